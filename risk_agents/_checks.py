@@ -1,0 +1,79 @@
+"""Argument checks and warnings, worded alike everywhere."""
+
+import difflib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
+
+
+class RiskAgentsWarning(UserWarning):
+    """An answer came back, but with a caveat that the user should read."""
+
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Gather this package's distinct warnings in a list. Unlike `catch_warnings`, it is safe in threads."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    if (messages := _collected.get()) is not None:
+        messages += [message] * (message not in messages)
+        return
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("risk_agents."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RiskAgentsWarning, stacklevel=level)
+
+
+def number(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, ends: str = "[]"
+) -> float:
+    """A finite float between `low` and `high`; `ends` holds the interval's two brackets."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    x = float(value)
+    if not math.isfinite(x):
+        raise ValueError(f"{name} must be a finite number, got {x}.")
+    if not low <= x <= high or (x == low and ends[0] == "(") or (x == high and ends[1] == ")"):
+        closing = ")" if high == math.inf else ends[1]
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{closing}, got {value}.")
+    return x
+
+
+def integer(name: str, value: object, least: int = 1) -> int:
+    """A whole number of at least `least`. Floats such as 1e6 pass."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        whole = int(value)
+    else:
+        x = number(name, value)
+        whole = int(x)
+        if whole != x:
+            raise ValueError(f"{name} must be a whole number, got {value}.")
+    if whole < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}.")
+    return whole
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """One of `choices`; the error suggests the nearest."""
+    if isinstance(value, str) and value in choices:
+        return value
+    near = difflib.get_close_matches(str(value), list(choices), n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise ValueError(f"Unknown {name} {value!r}; choose from {', '.join(choices)}.{hint}")

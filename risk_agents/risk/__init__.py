@@ -1,0 +1,1 @@
+"""Risk measures, their losses and spectra, and one compiled kernel for each family."""

@@ -1,0 +1,26 @@
+"""What counts as a probability distribution."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from risk_agents._types import Bools, Floats
+
+
+def sums_to_one(totals: ArrayLike, n_terms: ArrayLike) -> Bools:
+    """Allow for terms rounded to three decimals, but never for more than half a percent."""
+    slack = np.minimum(0.0005 * np.asarray(n_terms), 0.005) + 1e-12
+    return np.asarray(np.abs(np.asarray(totals) - 1) <= slack)
+
+
+def as_distribution(name: str, probs: ArrayLike, size: int | None = None) -> Floats:
+    """A checked and renormalised copy of `probs`."""
+    p = np.array(probs, dtype=float)
+    if p.ndim != 1 or (size is not None and p.size != size):
+        raise ValueError(f"{name} must be a list of {size or 'some'} probabilities, got shape {p.shape}.")
+    if not (p >= 0).all():
+        at = int((p >= 0).argmin())
+        raise ValueError(f"{name}[{at}] is {p[at]}; a probability cannot be negative or NaN.")
+    if not sums_to_one(p.sum(), np.count_nonzero(p)):
+        raise ValueError(f"{name} must sum to 1, but the sum is {p.sum():.6g}.")
+    p /= p.sum()
+    return p
