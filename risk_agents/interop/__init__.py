@@ -1,0 +1,1 @@
+"""The spaces, wrappers and vector conventions of Gymnasium and Stable-Baselines3."""

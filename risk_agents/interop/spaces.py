@@ -1,0 +1,187 @@
+"""Finite Gymnasium spaces as numbered lists of labels."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from risk_agents._types import Ints, Label
+from risk_agents.tables.labels import Labels
+
+MOST_PAIRS = 20_000_000
+
+
+@dataclass(frozen=True)
+class FiniteSpace:
+    """A label is an integer for `Discrete`, and a tuple of the parts for any other space.
+
+    A `Dict`'s parts go in the order of its sorted keys.
+    """
+
+    kind: str  # "discrete", "array", "tuple" or "dict"
+    start: int = 0
+    n: int = 0
+    parts: tuple["FiniteSpace", ...] = ()
+    keys: tuple[str, ...] = ()
+    shape: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, space: Any, role: str = "observation") -> "FiniteSpace":
+        if isinstance(space, spaces.Discrete):
+            return cls("discrete", int(space.start), int(space.n))
+        if isinstance(space, spaces.MultiBinary):
+            space = spaces.MultiDiscrete(np.full(space.shape, 2))
+        if isinstance(space, spaces.MultiDiscrete):
+            ranges = zip(space.start.flat, space.nvec.flat, strict=True)
+            return cls(
+                "array", parts=tuple(cls("discrete", int(a), int(n)) for a, n in ranges), shape=space.shape
+            )
+        if isinstance(space, spaces.Tuple):
+            return cls("tuple", parts=tuple(cls.of(part, role) for part in space.spaces))
+        if isinstance(space, spaces.Dict):
+            keys = tuple(sorted(space.spaces))
+            return cls("dict", parts=tuple(cls.of(space[key], role) for key in keys), keys=keys)
+        raise TypeError(
+            f"A table needs a finite {role} space (Discrete, MultiDiscrete, or a Tuple or Dict of them), not "
+            f"{space}. Bin a Box with gymnasium.wrappers.Discretize{role.title()}(env, bins=10)."
+        )
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "FiniteSpace":
+        """The inverse of `dataclasses.asdict`."""
+        parts = tuple(map(cls.from_dict, fields["parts"]))
+        return cls(
+            fields["kind"], fields["start"], fields["n"], parts, tuple(fields["keys"]), tuple(fields["shape"])
+        )
+
+    def to_gymnasium(self) -> spaces.Space[Any]:
+        if self.kind == "discrete":
+            return spaces.Discrete(self.n, start=self.start)
+        if self.kind == "array":
+            sizes, starts = zip(*((part.n, part.start) for part in self.parts), strict=True)
+            return spaces.MultiDiscrete(np.reshape(sizes, self.shape), start=np.reshape(starts, self.shape))
+        parts = [part.to_gymnasium() for part in self.parts]
+        return (
+            spaces.Tuple(parts)
+            if self.kind == "tuple"
+            else spaces.Dict(dict(zip(self.keys, parts, strict=True)))
+        )
+
+    @cached_property
+    def size(self) -> int:
+        return self.n if self.kind == "discrete" else math.prod(part.size for part in self.parts)
+
+    @cached_property
+    def labels(self) -> Labels:
+        if self.kind == "discrete":
+            return Labels(range(self.start, self.start + self.n))
+        return Labels(itertools.product(*(part.labels for part in self.parts)))
+
+    def positions(self, value: Any) -> Ints:
+        """The positions of one value (a 0-d array), or of a batch as vector environments stack them."""
+        if self.kind == "discrete":
+            given = np.asarray(value)
+            if given.dtype.kind not in "iubf":
+                raise self._outside(value)
+            inside = (given >= self.start) & (given < self.start + self.n) & (given == np.floor(given))
+            if not inside.all():
+                raise self._outside(given[~inside].flat[0].item())
+            return np.asarray(given.astype(np.int64) - self.start)
+        position = np.zeros((), np.int64)
+        for part, piece in zip(self.parts, self._pieces(value), strict=True):
+            position = position * part.size + part.positions(piece)
+        return np.asarray(position)
+
+    def values(self, positions: Any) -> Any:
+        """The inverse of `positions`, in the form that an environment takes or gives."""
+        if self.kind == "discrete":
+            return np.asarray(positions, np.int64)[()] + self.start
+        digits = np.unravel_index(positions, [part.size for part in self.parts])
+        pieces = [part.values(digit) for part, digit in zip(self.parts, digits, strict=True)]
+        if self.kind == "array":
+            return np.stack(pieces, axis=-1).reshape(np.shape(positions) + self.shape)
+        return tuple(pieces) if self.kind == "tuple" else dict(zip(self.keys, pieces, strict=True))
+
+    def value(self, position: int) -> Any:
+        """One value, with Python's integers where the space allows them."""
+        return self.labels[position] if self._labels_are_values else self.values(position)
+
+    def position_finder(self) -> Callable[[Any], int]:
+        """`positions` for one value at a time, fast enough to call at every step."""
+        known: dict[Label, int] = {}
+
+        def find(value: Any) -> int:
+            key = self._hashable(value) if self.kind == "dict" or type(value) is np.ndarray else value
+            try:
+                return known[key]
+            except KeyError:
+                known[key] = self.positions(value).item()
+                return known[key]
+            except TypeError:  # an array inside a tuple
+                return int(self.positions(value).item())
+
+        return find
+
+    @cached_property
+    def _labels_are_values(self) -> bool:
+        return self.kind in ("discrete", "tuple") and all(part._labels_are_values for part in self.parts)
+
+    def _hashable(self, value: Any) -> Label:
+        return (
+            tuple(map(value.get, self.keys))
+            if isinstance(value, Mapping)
+            else tuple(np.ravel(value).tolist())
+        )
+
+    def _pieces(self, value: Any) -> list[Any]:
+        if (
+            isinstance(value, list)
+            and value
+            and isinstance(value[0], tuple | Mapping)
+            and self.kind != "array"
+        ):
+            return [
+                list(column) for column in zip(*map(self._pieces, value), strict=True)
+            ]  # a list of values
+        if self.kind == "dict" and isinstance(value, Mapping):
+            if set(value) != set(self.keys):
+                raise self._outside(value)
+            return [value[key] for key in self.keys]
+        if self.kind == "array" or isinstance(value, np.ndarray):
+            array, shape = np.asarray(value), self.shape or (len(self.parts),)
+            if array.shape[-len(shape) :] == shape:
+                array = array.reshape(*array.shape[: -len(shape)], -1)
+            if array.shape[-1:] != (len(self.parts),):
+                raise self._outside(value)
+            return list(np.moveaxis(array, -1, 0))
+        if not isinstance(value, tuple | list) or len(value) != len(self.parts):
+            raise self._outside(value)
+        return list(value)
+
+    def _outside(self, value: Any) -> ValueError:
+        return ValueError(f"{value!r} is outside the space {self.to_gymnasium()}.")
+
+
+def require_table_fits(n_states: int, n_actions: int) -> None:
+    if n_states * n_actions > MOST_PAIRS:
+        raise ValueError(
+            f"{n_states:,} states x {n_actions:,} actions is too large for a table: the limit is "
+            f"{MOST_PAIRS:,} pairs. Use fewer or coarser bins."
+        )
+
+
+def finite_spaces(env: Any) -> tuple[FiniteSpace, FiniteSpace]:
+    """The observation and action spaces of one copy of an environment, vectorised or not."""
+    if not (hasattr(env, "observation_space") and hasattr(env, "step")):
+        hint = f"; make one with gymnasium.make({env!r})" if isinstance(env, str) else ""
+        raise TypeError(f"Expected a Gymnasium environment, got {type(env).__name__}{hint}.")
+    prefix = "single_" if hasattr(env, "single_observation_space") else ""
+    observations = FiniteSpace.of(getattr(env, f"{prefix}observation_space"), "observation")
+    actions = FiniteSpace.of(getattr(env, f"{prefix}action_space"), "action")
+    require_table_fits(observations.size, actions.size)
+    return observations, actions

@@ -1,0 +1,56 @@
+"""Which wrappers a shortcut may look through."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+
+# By name, since Stable-Baselines3 is not imported. A subclass may change anything, so it does not match.
+_INERT = {
+    "gymnasium.OrderEnforcing",
+    "gymnasium.PassiveEnvChecker",
+    "gymnasium.TimeLimit",
+    "risk_agents.GenerativeModel",
+}
+# These leave the dynamics alone too, but need to see every step.
+_RECORDING = {
+    "gymnasium.HumanRendering",
+    "gymnasium.RecordEpisodeStatistics",
+    "gymnasium.RecordVideo",
+    "gymnasium.RenderCollection",
+    "stable_baselines3.Monitor",
+}
+
+
+def wrappers_of(env: Any) -> Iterator[Any]:
+    """From the outermost in."""
+    while isinstance(env, gym.Wrapper):
+        yield env
+        env = env.env
+
+
+def _name(wrapper: object) -> str:
+    return f"{type(wrapper).__module__.partition('.')[0]}.{type(wrapper).__name__}"
+
+
+def is_inert(wrapper: object) -> bool:
+    return _name(wrapper) in _INERT
+
+
+def keeps_dynamics(wrapper: object) -> bool:
+    return _name(wrapper) in _INERT | _RECORDING
+
+
+def time_limit(env: Any) -> int:
+    """The steps after which an episode is truncated; 0 for never."""
+    limits = [
+        each._max_episode_steps for each in wrappers_of(env) if isinstance(each, gym.wrappers.TimeLimit)
+    ]
+    return int(min(limits, default=0))
+
+
+def step_owner(env: Any) -> type | None:
+    """The class whose `step` and `reset` the bare environment runs; None if they come from different places."""
+    bare = env.unwrapped
+    owners = {next(cls for cls in type(bare).__mro__ if name in vars(cls)) for name in ("step", "reset")}
+    return owners.pop() if len(owners) == 1 and not {"step", "reset"} & vars(bare).keys() else None

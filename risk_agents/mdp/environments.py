@@ -1,0 +1,88 @@
+"""Reading a model out of an environment, when that is sure to be the model that `step` follows."""
+
+import copy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from risk_agents._types import Floats
+from risk_agents.interop.spaces import finite_spaces
+from risk_agents.interop.wrappers import keeps_dynamics, step_owner, wrappers_of
+from risk_agents.mdp.arrays import Parts
+from risk_agents.mdp.outcomes import Rows
+from risk_agents.mdp.structure import reachable, restricted
+from risk_agents.tables.labels import Labels
+
+_MOST_RESETS = 1000
+
+
+def steps_by_model(env: Any) -> bool:
+    """Whether the bare environment promises to draw every step from its `mdp` and `start_probs`."""
+    owner = step_owner(env)
+    return owner is not None and bool(vars(owner).get("_steps_by_model"))
+
+
+def why_no_model(env: Any) -> str | None:
+    """Why the environment's model cannot be read; None if it can."""
+    if not isinstance(env, gym.Env):
+        return f"{type(env).__name__} is not a single Gymnasium environment"
+    bare: Any = env.unwrapped
+    if not hasattr(bare, "P") and not hasattr(bare, "_steps_by_model"):
+        return f"{type(bare).__name__} has no model (a TabularEnv's `mdp`, or a toy-text `P`)"
+    for wrapper in wrappers_of(env):
+        if not keeps_dynamics(wrapper):
+            return f"the wrapper {type(wrapper).__name__} may change what the model says"
+    if steps_by_model(env):
+        return None
+    toy_text = [cls for cls in type(bare).__mro__ if cls.__module__.startswith("gymnasium.envs.")]
+    if not hasattr(bare, "P") or (toy_text and step_owner(env) not in toy_text):
+        return f"{type(bare).__name__} overrides `step` or `reset`, so its model may not hold"
+    if getattr(bare, "fickle_passenger", False):
+        return "Taxi's fickle_passenger is not part of its table `P`"
+    return None
+
+
+def from_env(env: Any) -> Parts:
+    observations, actions = finite_spaces(env)
+    if reason := why_no_model(env):
+        raise ValueError(
+            f"Cannot read a model from this environment: {reason}. Learn from its steps instead."
+        )
+    bare = env.unwrapped
+    if steps_by_model(env):
+        rows, start = bare.mdp._rows(), bare.start_probs
+    else:
+        start = _start_probs(bare, observations.labels)
+        rows = _toy_text_rows(bare.P, observations.labels, actions.labels, start)
+    possible = rows.prob > 0
+    kept = reachable(
+        observations.size, rows.state[possible], rows.next_state[possible], np.flatnonzero(start)
+    )
+    return observations.labels.take(np.flatnonzero(kept)), actions.labels, restricted(rows, kept)
+
+
+def _start_probs(bare: Any, states: Labels) -> Floats:
+    if hasattr(bare, "initial_state_distrib"):
+        return np.asarray(bare.initial_state_distrib, float)
+    probe = copy.deepcopy(bare)
+    starts = {states.index(probe.reset(seed=seed)[0]) for seed in range(_MOST_RESETS)}
+    if len(starts) > 1:
+        raise ValueError(
+            f"{type(bare).__name__} starts in several states; give their probabilities as `initial_state_distrib`."
+        )
+    return np.asarray(np.arange(len(states)) == starts.pop(), float)
+
+
+def _toy_text_rows(table: Any, states: Labels, actions: Labels, start: Floats) -> Rows:
+    restarts = [(int(y), float(start[y])) for y in np.flatnonzero(start)]
+    rows = [
+        (s, a, y, prob * share, 0.0 - reward)
+        for s, state in enumerate(states)
+        if not isinstance(table, dict) or state in table
+        for a, action in enumerate(actions)
+        if not isinstance(table[state], dict) or action in table[state]
+        for prob, following, reward, terminated in table[state][action]
+        for y, share in (restarts if terminated else [(states.index(following), 1.0)])
+    ]
+    return Rows(*map(np.array, zip(*rows, strict=True)))

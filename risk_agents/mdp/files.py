@@ -1,0 +1,68 @@
+"""A model as a table of outcomes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from risk_agents._types import FilePath, Label
+from risk_agents.mdp.arrays import Coded, Parts, from_coded
+from risk_agents.mdp.outcomes import Rows
+from risk_agents.tables.labels import Labels
+from risk_agents.tables.reading import read_table
+from risk_agents.tables.table import ColumnNames, Roles
+from risk_agents.tables.writing import write_table
+
+_COLUMNS = {
+    "state": ["state", "idstatefrom"],
+    "action": ["action", "idaction"],
+    "next_state": ["next_state", "idstateto"],
+    "probability": ["probability", "prob"],
+    "cost": ["cost"],
+    "reward": ["reward"],
+}
+
+
+def holds_model(path: FilePath, columns: ColumnNames | None, **options: Any) -> bool:
+    """Whether the table has probabilities, which a log has not."""
+    chosen = {role: names for role, names in (columns or {}).items() if role in _COLUMNS}
+    return next(read_table(path, Roles(_COLUMNS, chosen), **options)).has("probability")
+
+
+def read_model(
+    path: FilePath, columns: ColumnNames | None, **options: Any
+) -> tuple[Parts, Callable[[int], str]]:
+    """The model's parts, and a function that says where in the file a row stands."""
+    coded: dict[str, list[Coded]] = {"state": [], "action": [], "next_state": []}
+    probs, costs, rows = [], [], []
+    for table in read_table(path, Roles(_COLUMNS, columns), **options):
+        for role, batches in coded.items():
+            batches.append(table.labels(role))
+        probs.append(table.numbers("probability"))
+        costs.append(table.costs())
+        rows.append(table.rows)
+    state, action, next_state = map(_joined, coded.values())
+    parts = from_coded(state, action, next_state, np.concatenate(probs), np.concatenate(costs))
+    return parts, lambda row: f"{path}, row {np.concatenate(rows)[row]}"
+
+
+def _joined(batches: list[Coded]) -> Coded:
+    labels: list[Label] = []
+    codes = []
+    for batch_codes, batch_labels in batches:
+        codes.append(batch_codes + len(labels))
+        labels += batch_labels
+    return np.concatenate(codes), labels
+
+
+def write_model(path: FilePath, states: Labels, actions: Labels, rows: Rows) -> None:
+    write_table(
+        path,
+        {
+            "state": (rows.state, states),
+            "action": (rows.action, actions),
+            "next_state": (rows.next_state, states),
+            "probability": rows.prob,
+            "cost": rows.cost,
+        },
+    )

@@ -1,0 +1,136 @@
+"""The model's storage, and the checks that every way of building one goes through."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from risk_agents._types import Bools, Floats, Ints
+from risk_agents.risk.probabilities import sums_to_one
+from risk_agents.tables.labels import Labels, named
+
+
+class Outcomes(NamedTuple):
+    """Allowed (state, action) pairs in order, each with a run of rows. Kernels read this directly."""
+
+    first_pair: Ints  # by state, and one past the end
+    state: Ints  # by pair
+    action: Ints  # by pair
+    first_row: Ints  # by pair, and one past the end
+    next_state: Ints  # by row
+    prob: Floats  # by row
+    pair_cost: Floats  # by pair; zeros if row_cost is used
+    row_cost: Floats  # by row; empty if no cost depends on the outcome
+
+    def pair_of_rows(self) -> Ints:
+        return np.repeat(np.arange(len(self.state), dtype=np.int32), np.diff(self.first_row))
+
+    def costs(self) -> Floats:
+        """By row."""
+        return self.row_cost if self.row_cost.size else np.repeat(self.pair_cost, np.diff(self.first_row))
+
+    def of_pair(self, state: int, action: int) -> tuple[Ints, Floats, Floats]:
+        """The next states, probabilities and costs of an allowed pair."""
+        first = self.first_pair[state]
+        pair = first + np.searchsorted(self.action[first : self.first_pair[state + 1]], action)
+        rows = slice(self.first_row[pair], self.first_row[pair + 1])
+        costs = (
+            self.row_cost[rows]
+            if self.row_cost.size
+            else np.full(rows.stop - rows.start, self.pair_cost[pair])
+        )
+        return self.next_state[rows], self.prob[rows], costs
+
+    def cost_range(self) -> tuple[float, float]:
+        costs = self.row_cost if self.row_cost.size else self.pair_cost
+        return float(costs.min()), float(costs.max())
+
+    def with_probs(self, weights: Floats) -> "Outcomes":
+        """The same rows, with probabilities in proportion to `weights`."""
+        totals = np.add.reduceat(weights, self.first_row[:-1])
+        return self._replace(prob=weights / np.repeat(totals, np.diff(self.first_row)))
+
+    def with_expected_costs(self) -> "Outcomes":
+        if not self.row_cost.size:
+            return self
+        expected = np.add.reduceat(self.prob * self.row_cost, self.first_row[:-1])
+        return self._replace(pair_cost=expected, row_cost=np.empty(0))
+
+
+class Rows(NamedTuple):
+    """Unchecked outcomes in any order, with states and actions as positions."""
+
+    state: Ints
+    action: Ints
+    next_state: Ints
+    prob: Floats
+    cost: Floats
+
+    def take(self, which: Ints | Bools) -> "Rows":
+        return Rows(*(column[which] for column in self))  # type: ignore[arg-type]
+
+
+def run_starts(*keys: Ints | Floats) -> Ints:
+    """Where any of the sorted key columns changes."""
+    changes = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
+    return np.flatnonzero(np.concatenate([[len(keys[0]) > 0], changes]))
+
+
+def build_outcomes(
+    states: Labels, actions: Labels, rows: Rows, locate: Callable[[int], str] | None = None
+) -> Outcomes:
+    """Check, sort and renormalise. `locate` says where in the user's file a row came from."""
+    if not len(rows.state):
+        raise ValueError("A model needs at least one outcome.")
+
+    def fault(row: int, problem: str) -> ValueError:
+        pair = f"state {states[rows.state[row]]!r}, action {actions[rows.action[row]]!r}"
+        return ValueError(f"{locate(row)}: {pair} {problem}." if locate else f"The pair of {pair} {problem}.")
+
+    if not (sound := (rows.prob >= 0) & (rows.prob < np.inf)).all():
+        row = int(sound.argmin())
+        raise fault(row, f"has the probability {rows.prob[row]}; it cannot be negative, NaN or infinite")
+    if not (sound := np.isfinite(rows.cost)).all():
+        row = int(sound.argmin())
+        raise fault(
+            row, f"has the cost {rows.cost[row]}; costs must be finite. To forbid an action, mask or omit it"
+        )
+
+    key = rows.state.astype(np.int64) * len(actions) + rows.action
+    order = None if (key[1:] >= key[:-1]).all() else np.argsort(key, kind="stable")
+    ordered = rows if order is None else rows.take(order)
+    starts = run_starts(ordered.state, ordered.action)
+    totals = np.add.reduceat(ordered.prob, starts)
+    sizes = np.add.reduceat(ordered.prob > 0, starts, dtype=np.int64)
+    if not (sound := sums_to_one(totals, sizes)).all():
+        pair = int(sound.argmin())
+        row = int(starts[pair] if order is None else order[starts[pair]])
+        raise fault(row, f"has probabilities that sum to {totals[pair]:.6g}, not 1")
+
+    state, action = ordered.state[starts].astype(np.int32), ordered.action[starts].astype(np.int32)
+    if sizes.sum() < len(key):
+        ordered = ordered.take(ordered.prob > 0)
+    _require_actions(states, state, ordered.next_state)
+    first_row = np.concatenate([[0], np.cumsum(sizes)])
+    pair_cost = ordered.cost[first_row[:-1]].astype(float)
+    varies = bool((np.repeat(pair_cost, sizes) != ordered.cost).any())
+    return Outcomes(
+        np.searchsorted(state, np.arange(len(states) + 1)).astype(np.int32),
+        state,
+        action,
+        first_row,
+        ordered.next_state.astype(np.int32),
+        ordered.prob / np.repeat(totals, sizes),
+        np.zeros(len(state)) if varies else pair_cost,
+        ordered.cost.astype(float) if varies else np.empty(0),
+    )
+
+
+def _require_actions(states: Labels, pair_state: Ints, next_state: Ints) -> None:
+    stuck = np.flatnonzero(np.bincount(pair_state, minlength=len(states)) == 0)
+    if stuck.size:
+        reached = " is a next state but" if np.isin(stuck, next_state).all() else ""
+        raise ValueError(
+            f"The model's {named('state', states.take(stuck))}{reached} has no action with outcomes. "
+            "The task never ends, so every state needs one: let it stay put, or lead back to a start."
+        )

@@ -1,0 +1,41 @@
+"""Which states lead to which."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from risk_agents._types import Bools, Ints
+from risk_agents.mdp.outcomes import Rows
+
+
+def _graph(n: int, sources: Ints, targets: Ints) -> Any:
+    return sparse.csr_array((np.ones(len(sources), bool), (sources, targets)), shape=(n, n))
+
+
+def reachable(n: int, sources: Ints, targets: Ints, starts: Ints) -> Bools:
+    """The states that the edges lead to from any of `starts`."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    graph = _graph(
+        n + 1, np.concatenate([sources, np.full(len(starts), n)]), np.concatenate([targets, starts])
+    )
+    reached = np.zeros(n + 1, bool)
+    reached[breadth_first_order(graph, n, return_predecessors=False)] = True
+    return reached[:n]
+
+
+def closed_classes(n: int, sources: Ints, targets: Ints) -> Ints:
+    """For each state, a number for the class that it can never leave; -1 if it is transient."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, component = connected_components(_graph(n, sources, targets), connection="strong")
+    leaky = component[sources[component[sources] != component[targets]]]
+    return np.where(np.isin(component, leaky), -1, component)
+
+
+def restricted(rows: Rows, kept: Bools) -> Rows:
+    """The rows of a closed set of states, renumbered."""
+    position = np.cumsum(kept) - 1
+    rows = rows.take(kept[rows.state])
+    return rows._replace(state=position[rows.state], next_state=position[rows.next_state])

@@ -1,0 +1,1 @@
+"""Tables as people save them. Only `labels` loads without Polars, so import the rest late."""

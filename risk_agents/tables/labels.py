@@ -1,0 +1,138 @@
+"""The user's names for things, and their positions in arrays."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from risk_agents._types import Ints, Label
+
+
+def plain(label: Any) -> Label:
+    """A hashable Python value: 3.0 and np.int64(3) become 3, lists and arrays become tuples."""
+    if type(label) in (int, str):
+        return label
+    if isinstance(label, np.generic | np.ndarray):
+        label = label.tolist()
+    if isinstance(label, Mapping):
+        label = [label[key] for key in sorted(label)]
+    if isinstance(label, list | tuple):
+        return tuple(plain(part) for part in label)
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def is_missing(label: Label) -> bool:
+    if isinstance(label, tuple):
+        return any(map(is_missing, label))
+    if isinstance(label, float):
+        return math.isnan(label)
+    return label is None or type(label).__name__ in ("NAType", "NaTType")
+
+
+def _sort_key(label: Label) -> tuple[Any, ...]:
+    if isinstance(label, int | float):
+        return 0, label
+    return (2, *map(_sort_key, label)) if isinstance(label, tuple) else (1, str(label))
+
+
+class Labels(tuple[Label, ...]):
+    """A tuple of distinct labels with constant-time `index` and `in`. It equals a list of the same."""
+
+    @classmethod
+    def sorted(cls, labels: Iterable[Label]) -> "Labels":
+        distinct = set(labels)
+        return cls(sorted(distinct, key=None if all(type(x) is int for x in distinct) else _sort_key))
+
+    @cached_property
+    def _positions(self) -> dict[Label, int]:
+        return {label: position for position, label in enumerate(self)}
+
+    def find(self, label: Label) -> int:
+        """The label's position, or -1."""
+        return self._positions.get(plain(label), -1)
+
+    def find_all(self, labels: Iterable[Label]) -> Ints:
+        """The positions of labels that are already plain, with -1 for the unknown."""
+        return np.array([self._positions.get(label, -1) for label in labels], np.int32)
+
+    def index(self, label: Label, *bounds: Any) -> int:
+        if (position := self.find(label)) < 0:
+            raise ValueError(f"{label!r} is not among {summarise(self)}.")
+        return position
+
+    def take(self, positions: Ints) -> "Labels":
+        return Labels(self[position] for position in positions.tolist())
+
+    def to_array(self) -> np.ndarray[Any, Any]:
+        """One entry a label: integers where all are, else objects."""
+        if all(type(label) is int and abs(label) < 2**63 for label in self):
+            return np.array(self, np.int64)
+        return np.fromiter(self, object, len(self))
+
+    def __contains__(self, label: object) -> bool:
+        return self.find(label) >= 0
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, list | tuple | range):
+            return tuple.__eq__(self, tuple(other))
+        return NotImplemented
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return tuple.__hash__(self)
+
+
+def factorise(column: Any) -> tuple[Ints, list[Label]]:
+    """Codes and distinct plain labels with `column[i] == labels[codes[i]]`. A row of a 2-D array is a tuple."""
+    if hasattr(column, "to_numpy"):
+        native = column.to_numpy()
+        # pandas and Polars turn integers with gaps into floats, which would round large ids.
+        column = column.to_list() if native.dtype.kind == "f" and np.isnan(native).any() else native
+    if not isinstance(column, np.ndarray) or column.dtype == object:
+        seen: dict[Label, int] = {}
+        codes = np.array([seen.setdefault(plain(label), len(seen)) for label in column], np.int32)
+        return codes, list(seen)
+    if column.ndim > 1:
+        return combine([factorise(part) for part in column.reshape(len(column), -1).T])
+    if column.dtype.kind == "i" and column.size and int(column.max()) - int(column.min()) < column.size:
+        offsets = column.astype(np.int64) - (least := int(column.min()))  # a look-up table beats a sort
+        present = np.bincount(offsets) > 0
+        return (np.cumsum(present, dtype=np.int32) - 1)[offsets], (np.flatnonzero(present) + least).tolist()
+    distinct, codes = np.unique(column, return_inverse=True)
+    return codes.astype(np.int32), [plain(label) for label in distinct.tolist()]
+
+
+def combine(parts: Sequence[tuple[Ints, list[Label]]]) -> tuple[Ints, list[Label]]:
+    """Several factorised columns as one column of tuples. A single column stays as it is."""
+    codes, labels = parts[0]
+    if len(parts) > 1:
+        labels = [(label,) for label in labels]
+    for more_codes, more in parts[1:]:
+        codes, keys = factorise(codes.astype(np.int64) * len(more) + more_codes)
+        labels = [(*labels[key // len(more)], more[key % len(more)]) for key in keys]
+    return codes, labels
+
+
+def summarise(labels: Sequence[Label], most: int = 8) -> str:
+    """Labels for a person to read, such as `0-11, 14 and 3 more`."""
+    runs: list[list[Label]] = []
+    shown = 0
+    for label in labels:
+        if runs and type(label) is type(runs[-1][1]) is int and label == runs[-1][1] + 1:
+            runs[-1][1] = label
+        elif len(runs) < most:
+            runs.append([label, label])
+        else:
+            break
+        shown += 1
+    words = [str(a) if a == b else f"{a}-{b}" if a >= 0 else f"{a} to {b}" for a, b in runs]
+    return ", ".join(words) + (f" and {len(labels) - shown:,} more" if shown < len(labels) else "")
+
+
+def named(noun: str, labels: Sequence[Label], most: int = 8) -> str:
+    """`state 3` or `states 0-11, 14`."""
+    return f"{noun}{'' if len(labels) == 1 else 's'} {summarise(labels, most)}"

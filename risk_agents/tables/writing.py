@@ -1,0 +1,74 @@
+"""Writing a table that `read_table` reads back the same."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from risk_agents._checks import one_of
+from risk_agents._files import replacing
+from risk_agents._types import FilePath, Floats, Ints
+from risk_agents.tables.labels import Labels
+from risk_agents.tables.spelling import spell
+
+SUFFIXES = (".csv", ".tsv", ".jsonl", ".parquet", ".xlsx")
+_SHEET_ROWS = 1_048_575
+
+
+def write_table(path: FilePath, columns: Mapping[str, tuple[Ints, Labels] | Floats | Ints]) -> None:
+    """The suffix picks the format. A column is numbers, or positions with their labels."""
+    suffix = one_of("file type", Path(path).suffix.lower(), SUFFIXES)
+    frame = pl.DataFrame(
+        {
+            name: _label_series(column[1], suffix).gather(column[0]) if isinstance(column, tuple) else column
+            for name, column in columns.items()
+        }
+    )
+    with replacing(path) as draft:
+        if suffix == ".parquet":
+            frame.write_parquet(draft)
+        elif suffix == ".jsonl":
+            frame.write_ndjson(draft)
+        elif suffix == ".xlsx":
+            _write_workbook(frame, draft)
+        else:
+            # Without a byte-order mark, Excel takes UTF-8 for the local code page.
+            accented = any(
+                not str(column[1]).isascii() for column in columns.values() if isinstance(column, tuple)
+            )
+            frame.write_csv(draft, separator="," if suffix == ".csv" else "\t", include_bom=accented)
+
+
+def _label_series(labels: Labels, suffix: str) -> pl.Series:
+    # A spreadsheet keeps 15 digits; longer ids go as text, which reads back as the same integer.
+    largest = 2**63 if suffix == ".parquet" else 10**15
+    if all(type(label) is int and abs(label) < largest for label in labels):
+        return pl.Series(list(labels), dtype=pl.Int64)
+    if suffix != ".parquet":
+        return pl.Series([spell(label) for label in labels], dtype=pl.String)
+    parts: list[Any] = [part for label in labels for part in (label if isinstance(label, tuple) else [label])]
+    kinds = {type(part) for part in parts}
+    if (len(kinds) > 1 and kinds != {int, float}) or len({isinstance(label, tuple) for label in labels}) > 1:
+        raise ValueError("A Parquet column holds one type, but these labels mix several; write a .csv file.")
+    return pl.Series(
+        [list(label) if isinstance(label, tuple) else label for label in labels],
+        dtype=pl.List(pl.Float64) if float in kinds and isinstance(labels[0], tuple) else None,
+        strict=False,
+    )
+
+
+def _write_workbook(frame: pl.DataFrame, path: Path) -> None:
+    try:
+        import openpyxl
+    except ImportError:
+        raise ImportError("Writing xlsx needs openpyxl: install the `excel` extra, or write a CSV.") from None
+    if frame.height > _SHEET_ROWS:
+        raise ValueError(
+            f"A sheet holds {_SHEET_ROWS:,} rows, not {frame.height:,}; write a .csv or .parquet file."
+        )
+    workbook = openpyxl.Workbook(write_only=True)
+    sheet = workbook.create_sheet()
+    for row in (frame.columns, *frame.iter_rows()):
+        sheet.append(row)
+    workbook.save(path)
