@@ -1,0 +1,63 @@
+"""When to replace a machine that wears out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from risk_agents.mdp import MDP, as_distribution, integer, number
+from risk_envs.building import decreasing, keeps_realized, model_rng, starting_at_zero
+from risk_envs.tabular import TabularEnv
+
+
+class MachineReplacementEnv(TabularEnv):
+    """Keep (0) costs `operating_cost s + maintenance_cost s^1.5` and wears the machine; replace (1) renews it.
+
+    The last state is failure, and costs `failure_cost` under either action. Replacing costs n^1.5 and failure
+    twice that, unless given. `degradation` is the (n, n) matrix of keeping, or one list: the probabilities of
+    wearing by 0, 1, ... states. Both cost models are the same here.
+    """
+
+    action_names = ("keep", "replace")
+
+    def __init__(
+        self,
+        n_states: int | None = None,
+        *,
+        operating_cost: float = 1.0,
+        maintenance_cost: float = 0.5,
+        replacement_cost: float | None = None,
+        failure_cost: float | None = None,
+        degradation: Sequence[Any] | None = None,
+        model_seed: int = 0,
+        cost_model: str = "expected",
+        render_mode: str | None = None,
+    ) -> None:
+        keeps_realized(cost_model)
+        if n_states is None:
+            n_states = len(degradation) if degradation is not None and np.ndim(degradation) == 2 else 30
+        n = integer("n_states", n_states, 2)
+        transitions = np.zeros((n, 2, n))
+        transitions[:, 0] = _wear(n, degradation, model_rng(model_seed))
+        transitions[:, 1, 0] = 1.0
+        s = np.arange(n)
+        replacing = n**1.5 if replacement_cost is None else number("replacement_cost", replacement_cost)
+        keeping = (
+            number("operating_cost", operating_cost) * s
+            + number("maintenance_cost", maintenance_cost) * s**1.5
+        )
+        costs = np.column_stack([keeping, np.full(n, replacing)])
+        costs[-1] = 2 * replacing if failure_cost is None else number("failure_cost", failure_cost)
+        mdp = MDP.from_arrays(transitions, costs)
+        super().__init__(mdp, start_probs=starting_at_zero(mdp), render_mode=render_mode)
+
+
+def _wear(n: int, degradation: Sequence[Any] | None, rng: np.random.Generator) -> list[Any]:
+    if degradation is None:
+        return [np.concatenate([np.zeros(s), decreasing(rng, n - s)]) for s in range(n)]
+    if np.ndim(degradation) == 1:
+        probs = as_distribution("degradation", degradation)
+        return [np.bincount(np.minimum(s + np.arange(len(probs)), n - 1), probs, n) for s in range(n)]
+    if np.shape(degradation) != (n, n):
+        raise ValueError(f"degradation must be a list or have shape {(n, n)}, got {np.shape(degradation)}.")
+    return [as_distribution(f"degradation[{s}]", row, n) for s, row in enumerate(degradation)]

@@ -1,0 +1,45 @@
+"""The paper's randomly drawn model."""
+
+import numpy as np
+
+from risk_agents.mdp import integer, number
+from risk_envs.building import keeps_realized, model_of_shocks, model_rng
+from risk_envs.tabular import TabularEnv
+
+
+class RandomMDPEnv(TabularEnv):
+    """Uniform draws, normalised, as each pair's probabilities, and a normal cost for each pair.
+
+    `branching` gives each pair that many distinct successors. Both cost models are the same here.
+    """
+
+    def __init__(
+        self,
+        n_states: int = 10,
+        n_actions: int = 5,
+        *,
+        branching: int | None = None,
+        cost_mean: float = 1.0,
+        cost_std: float = 1.0,
+        model_seed: int = 0,
+        cost_model: str = "expected",
+        render_mode: str | None = None,
+    ) -> None:
+        keeps_realized(cost_model)
+        n_states, n_actions = integer("n_states", n_states), integer("n_actions", n_actions)
+        width = n_states if branching is None else integer("branching", branching)
+        number("branching", width, 1, n_states)
+        if n_states * n_actions * width > 500_000_000:
+            raise ValueError(
+                f"{n_states * n_actions * width:,} outcomes are too many; set a smaller branching."
+            )
+        rng = model_rng(model_seed)
+        probs = rng.uniform(size=(n_states, n_actions, width))
+        probs /= probs.sum(axis=2, keepdims=True)
+        costs = rng.normal(
+            number("cost_mean", cost_mean), number("cost_std", cost_std, 0), (n_states, n_actions, 1)
+        )
+        # Sorted draws with repeats, spread out by their rank, are distinct.
+        successors = np.sort(rng.integers(n_states - width + 1, size=probs.shape, dtype=np.int32), axis=2)
+        successors += np.arange(width, dtype=np.int32)
+        super().__init__(model_of_shocks(successors, costs, probs, "realized"), render_mode=render_mode)

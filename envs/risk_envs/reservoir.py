@@ -1,0 +1,44 @@
+"""How much water to release."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from risk_agents.mdp import integer, number
+from risk_envs.building import model_of_shocks, shock_probs, starting_at_zero
+from risk_envs.tabular import TabularEnv
+
+
+class WaterReservoirEnv(TabularEnv):
+    """The level moves to level + inflow - release - demand. What falls below 0 or above `max_level` costs.
+
+    Inflows run from 0 to `max_inflow` (by default `max_level`), or follow `inflow_probs`.
+    """
+
+    def __init__(
+        self,
+        max_level: int = 19,
+        max_release: int = 5,
+        *,
+        demand: int = 4,
+        max_inflow: int | None = None,
+        release_cost: float = 2.0,
+        shortage_cost: float = 15.0,
+        overflow_cost: float = 20.0,
+        inflow_probs: Sequence[float] | None = None,
+        model_seed: int = 0,
+        cost_model: str = "expected",
+        render_mode: str | None = None,
+    ) -> None:
+        top, most = integer("max_level", max_level), integer("max_release", max_release, 0)
+        probs = shock_probs("inflow", inflow_probs, max_inflow, top, model_seed)
+        level, release, inflow = np.indices((top + 1, most + 1, len(probs)))
+        net = level + inflow - release - integer("demand", demand, 0)
+        cost = (
+            number("release_cost", release_cost) * release
+            + number("shortage_cost", shortage_cost) * np.maximum(-net, 0)
+            + number("overflow_cost", overflow_cost) * np.maximum(net - top, 0)
+        )
+        mdp = model_of_shocks(np.clip(net, 0, top), cost, probs, cost_model)
+        super().__init__(mdp, start_probs=starting_at_zero(mdp), render_mode=render_mode)
+        self.action_names = [f"release {amount}" for amount in mdp.actions]

@@ -1,0 +1,90 @@
+"""Any model as a Gymnasium environment."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from risk_agents.mdp import MDP, as_distribution
+
+
+class TabularEnv(gym.Env[int, int]):
+    """Draws each step from `mdp`, with reward = -cost. It never terminates.
+
+    Observations and actions are positions in `mdp.states` and `mdp.actions`, so that the spaces start at 0 as
+    Stable-Baselines3 requires. Episodes start uniformly, or by `start_probs`. A forbidden action raises;
+    `action_masks()` tells which are allowed.
+    """
+
+    metadata = {"render_modes": ["ansi", "human"], "render_fps": 4}  # noqa: RUF012
+    action_names: Sequence[str] | None = None
+    _steps_by_model = True  # lets learners sample `mdp` in compiled code, unless a subclass overrides `step`
+
+    def __init__(
+        self, mdp: MDP, *, start_probs: Sequence[float] | None = None, render_mode: str | None = None
+    ) -> None:
+        if not isinstance(mdp, MDP):
+            raise TypeError(f"TabularEnv takes an MDP, got {type(mdp).__name__}.")
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise ValueError(f"render_mode must be 'ansi', 'human' or None, got {render_mode!r}.")
+        n_states = len(mdp.states)
+        self.mdp, self.render_mode = mdp, render_mode
+        uniform = np.full(n_states, 1 / n_states)
+        self.start_probs = (
+            uniform if start_probs is None else as_distribution("start_probs", start_probs, n_states)
+        )
+        self.observation_space = gym.spaces.Discrete(n_states)  # type: ignore[assignment]
+        self.action_space = gym.spaces.Discrete(len(mdp.actions))  # type: ignore[assignment]
+        self.state = int(self.start_probs.argmax())
+        self._allowed = mdp.mask
+        self._start_levels = np.cumsum(self.start_probs)
+        self._last: tuple[int, float] | None = None
+        self._outcomes: dict[tuple[int, int], tuple[list[float], list[int], list[float]]] = {}
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[int, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.state = int(
+            np.searchsorted(self._start_levels, self.np_random.random() * self._start_levels[-1], "right")
+        )
+        self._last = None
+        return self.state, {}
+
+    def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        if isinstance(action, np.ndarray):
+            action = action.item()
+        levels, next_states, costs = self._outcomes.get((self.state, action)) or self._look_up(action)
+        row = bisect_right(levels, self.np_random.random())
+        self.state, self._last = next_states[row], (int(action), costs[row])
+        if self.render_mode == "human":
+            self.render()
+        return self.state, 0.0 - costs[row], False, False, {}
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Which actions the current state allows, as sb3-contrib asks."""
+        return np.array(self._allowed[self.state])
+
+    def render(self) -> Any:
+        filled = round(20 * self.state / max(len(self.mdp.states) - 1, 1))
+        text = f"[{'#' * filled:<20}] state {self.mdp.states[self.state]}"
+        if self._last is not None:
+            action, cost = self._last
+            text += f" after {(self.action_names or self.mdp.actions)[action]}, cost {cost:.4g}"
+        if self.render_mode == "human":
+            print(text)
+        return text if self.render_mode == "ansi" else None
+
+    def _look_up(self, action: int) -> tuple[list[float], list[int], list[float]]:
+        if action not in range(len(self.mdp.actions)) or not self._allowed[self.state, int(action)]:
+            allowed = np.flatnonzero(self._allowed[self.state]).tolist()
+            raise ValueError(
+                f"Action {action!r} is not allowed in state {self.state}; choose from {allowed}."
+            )
+        next_states, probs, costs = self.mdp._outcomes.of_pair(self.state, int(action))
+        found = np.cumsum(probs)[:-1].tolist(), next_states.tolist(), costs.tolist()
+        self._outcomes[self.state, action] = found
+        return found

@@ -1,0 +1,1 @@
+"""The Bellman operator, and the methods that solve or evaluate a model with it."""

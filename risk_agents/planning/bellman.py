@@ -1,0 +1,178 @@
+"""The risk-aware Bellman operator T, and its Jacobian.
+
+Everything is held as an advantage, risk(cost + v(next) - v(state)), which stays small and exact when the
+values themselves are huge. The least advantage of a state is (Tv - v)(state).
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from scipy import sparse
+
+from risk_agents._compile import kernel
+from risk_agents._types import Floats, Ints
+from risk_agents.mdp.model import MDP
+from risk_agents.mdp.outcomes import Outcomes
+from risk_agents.risk.kernels import NO_WEIGHTS, RiskCode, risk_of
+from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.user_functions import not_finite
+
+_ROWS_PER_THREAD = 400_000
+EPSILON = float(np.finfo(float).eps)
+
+
+class _Memory(NamedTuple):
+    """What one sweep leaves for the next."""
+
+    advantage: Floats  # by pair: exact where evaluated, else a lower bound
+    hint: Floats  # by pair
+    best: Ints  # by state: the pair with the least advantage
+
+
+@kernel
+def _sweep(
+    model: Outcomes,
+    code: RiskCode,
+    memory: _Memory,
+    v: Floats,
+    rise: Floats,
+    share: Floats,
+    residual: Floats,
+    weights: Floats,
+    values: Floats,
+    order: Ints,
+    start: int,
+    stop: int,
+) -> None:
+    """Fill `residual` with Tv - v for the states from `start` to `stop`.
+
+    With `share`, T mixes each state's pairs in those shares; else it takes the least. Risk is monotone, so an
+    advantage has risen by at least `rise[state]` since the last sweep, and a pair that still cannot win is
+    skipped. An empty `rise` skips none.
+    """
+    for state in range(start, stop):
+        first, incumbent = model.first_pair[state], memory.best[state]
+        own = v[state]
+        least, mixed = math.inf, 0.0
+        for turn in range(first, model.first_pair[state + 1]):
+            pair = np.uint32(incumbent if turn == first else first if turn == incumbent else turn)
+            if len(share):
+                if share[pair] == 0:
+                    continue
+            elif len(rise):
+                memory.advantage[pair] += rise[state]
+                if memory.advantage[pair] > least:
+                    continue
+            low, high = model.first_row[pair], model.first_row[pair + np.uint32(1)]
+            following, outcomes = model.next_state[low:high], values[: high - low]
+            cost = model.pair_cost[pair]
+            for i in range(len(outcomes)):
+                outcomes[i] = (v[np.uint32(following[i])] - own) + cost
+            costs = model.row_cost[low:high]
+            for i in range(len(costs)):
+                outcomes[i] += costs[i]
+            advantage, memory.hint[pair] = risk_of(
+                code, outcomes, model.prob[low:high], weights[low:high], order, memory.hint[pair]
+            )
+            memory.advantage[pair] = advantage
+            mixed += advantage * (share[pair] if len(share) else 0.0)  # carries any NaN
+            if advantage < least:
+                least, memory.best[state] = advantage, pair
+        residual[state] = mixed if len(share) else least + mixed
+
+
+class Bellman:
+    """T for one model and measure: the optimal operator, or a policy's if `share` gives each pair's probability."""
+
+    def __init__(self, mdp: MDP, risk: RiskMeasure, share: Floats | None = None) -> None:
+        self.mdp, self.risk, self.share = mdp, risk, share
+        self.model = model = mdp._outcomes
+        self.code = risk._code()
+        self.n_states = len(mdp.states)
+        self.cost_range = model.cost_range()
+        self._memory = _Memory(
+            np.zeros(len(model.state)), np.zeros(len(model.state)), model.first_pair[:-1].copy()
+        )
+        self._last: Floats | None = None  # the values at which every advantage is exact or a lower bound
+        self._longest = int(np.diff(model.first_row).max())
+        threads = max(1, min(numba.config.NUMBA_NUM_THREADS, len(model.prob) // _ROWS_PER_THREAD))
+        splits = np.searchsorted(
+            model.first_row[model.first_pair], np.arange(threads) * len(model.prob) // threads
+        )
+        self._edges = [*splits.tolist(), self.n_states]
+
+    def residual(self, v: Floats) -> Floats:
+        """Tv - v."""
+        if self.share is not None:
+            return self.policy_residual(v, self.share)
+        rise = NO_WEIGHTS
+        if self._last is not None:
+            change = v - self._last
+            rise = (change.min() - self.rounding(v) - self.rounding(self._last)) - change
+        self._last = v.copy()
+        return self._run(v, rise, NO_WEIGHTS, NO_WEIGHTS)
+
+    def policy_residual(self, v: Floats, share: Floats, weights: Floats = NO_WEIGHTS) -> Floats:
+        """Tv - v under a policy. `weights`, by row, receives the policy's reweighted probabilities."""
+        self._last = None
+        return self._run(v, NO_WEIGHTS, share, weights)
+
+    def advantages(self, v: Floats) -> Floats:
+        """The exact advantage of every pair. The next sweep overwrites the array."""
+        self._last = v.copy()
+        self._run(v, NO_WEIGHTS, NO_WEIGHTS, NO_WEIGHTS)
+        return self._memory.advantage
+
+    def current_share(self) -> Floats:
+        """The fixed policy, or else the greedy one of the last sweep."""
+        if self.share is not None:
+            return self.share
+        share = np.zeros(len(self.model.state))
+        share[self._memory.best] = 1.0
+        return share
+
+    def chain(self, share: Floats, weights: Floats) -> Any:
+        """The policy's (S, S) transition matrix with `weights` by row: T's Jacobian if they are reweighted."""
+        model = self.model
+        pairs = np.flatnonzero(share)
+        sizes = model.first_row[pairs + 1] - model.first_row[pairs]
+        ends = np.cumsum(sizes)
+        rows = np.repeat(model.first_row[pairs + 1] - ends, sizes) + np.arange(ends[-1])
+        first = np.concatenate([[0], ends])[np.searchsorted(pairs, model.first_pair)].astype(np.int32)
+        entries = weights[rows] * np.repeat(share[pairs], sizes)
+        return sparse.csr_array(
+            (entries, model.next_state[rows], first), shape=(self.n_states, self.n_states)
+        )
+
+    def rounding(self, v: Floats) -> float:
+        """How far rounding may move an entry of Tv - v."""
+        return 2 * EPSILON * (float(v.max() - v.min()) + max(map(abs, self.cost_range)))
+
+    def _run(self, v: Floats, rise: Floats, share: Floats, weights: Floats) -> Floats:
+        residual = np.empty(self.n_states)
+
+        def sweep(start: int, stop: int) -> None:
+            scratch = np.empty(self._longest), np.empty(self._longest, np.int32)
+            _sweep(
+                self.model, self.code, self._memory, v, rise, share, residual, weights, *scratch, start, stop
+            )
+
+        _in_threads(sweep, self._edges)
+        if not math.isfinite(residual.sum()):
+            raise not_finite(f"The risk in state {self.mdp.states[np.isfinite(residual).argmin()]!r}")
+        return residual
+
+
+def _in_threads(work: Callable[[int, int], None], edges: list[int]) -> None:
+    # Python's threads, since Numba's own pool is not safe across forks or concurrent callers.
+    if len(edges) == 2:
+        work(*edges)
+        return
+    with ThreadPoolExecutor(len(edges) - 2) as pool:
+        others = pool.map(work, edges[1:-1], edges[2:])
+        work(*edges[:2])
+        list(others)

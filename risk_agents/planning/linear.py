@@ -1,0 +1,56 @@
+"""The linear system of one Newton step."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from risk_agents._types import Floats
+
+_DENSE_STATES = 150
+_KRYLOV_STEPS = 150
+
+
+def is_narrow(n_states: int, sources: Any, targets: Any) -> bool:
+    """Whether an LU will stay sparse: states lead to neighbours, apart from a few hubs such as a restart."""
+    far = np.abs(sources - targets) > 64
+    return n_states <= 500 or np.count_nonzero(np.bincount(targets[far])) <= 64
+
+
+class StepSolver:
+    """Solves ((1 + eps) I - P) step + g = residual for a step of mean 0 and a constant g."""
+
+    def __init__(self) -> None:
+        self._direct: bool | None = None
+
+    def __call__(self, chain: Any, eps: float, residual: Floats) -> Floats:
+        step = self._up_to_a_constant(chain, eps, residual - residual.mean())
+        return np.asarray(step - step.mean())
+
+    def _up_to_a_constant(self, chain: Any, eps: float, residual: Floats) -> Floats:
+        from scipy.sparse import linalg
+
+        n = len(residual)
+        if n <= _DENSE_STATES:
+            matrix = (1 + eps) * np.eye(n) - chain.toarray()
+            matrix[:, 0] = 1.0  # g takes the place of step[0]
+            step = np.linalg.solve(matrix, residual)
+            step[0] = 0.0
+            return np.asarray(step, float)
+        if self._direct is None:
+            self._direct = is_narrow(n, np.repeat(np.arange(n), np.diff(chain.indptr)), chain.indices)
+        if not self._direct:
+            # On a fast-mixing chain an LU fills in, and a Krylov method needs few steps.
+            operator = linalg.LinearOperator(
+                (n, n), lambda x: (1 + eps) * x - chain @ x + x.mean(), dtype=float
+            )
+            scale = np.abs(residual).max() or 1.0  # the solver's tests for breakdown are absolute
+            with np.errstate(all="ignore"):
+                step, failed = linalg.bicgstab(operator, residual / scale, rtol=1e-9, maxiter=_KRYLOV_STEPS)
+            if not failed:
+                return np.asarray(step * scale)
+            self._direct = True
+        matrix = ((1 + eps) * sparse.eye_array(n, format="csc") - chain.tocsc())[:, 1:]
+        step = linalg.splu(sparse.hstack([np.ones((n, 1)), matrix], format="csc")).solve(residual)
+        step[0] = 0.0
+        return np.asarray(step)

@@ -1,0 +1,114 @@
+"""Risk-aware policy iteration.
+
+Newton's method on Tv - v = g meets a singular system when a policy has several closed classes. So each
+round solves Tv - v - eps (v - anchor) = g, a discounted problem that always has one solution, and then
+moves the anchor there and shrinks eps. The certificate judges the true residual throughout.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from risk_agents._types import Floats
+from risk_agents.planning.certificate import Certificate
+from risk_agents.planning.linear import StepSolver
+
+HORIZON = 1e7
+_SCHEDULE = (1e-1, 1e-3, 1e-5, 1 / HORIZON, 1e-9, 1e-11, 1e-13, 1e-13, 1e-13)
+_FREE_SETBACKS = 3
+_MOST_DAMPED_STEPS = 300
+
+
+class _Point(NamedTuple):
+    """Values under one policy, with the round's residual and Jacobian there."""
+
+    v: Floats
+    error: Floats
+    gap: float
+    chain: Any
+
+
+class PolicyIteration:
+    def __init__(self, certificate: Certificate) -> None:
+        self.certificate, self.bellman = certificate, certificate.bellman
+        # Values at which Tv - v is each state's own average risk over about HORIZON steps.
+        self.at_horizon: Floats | None = None
+        self._solve = StepSolver()
+        self._weights = np.empty(len(self.bellman.model.prob))
+        self._anchor, self._eps = certificate.values, _SCHEDULE[0]
+        self._most_steps = 50 + 2 * self.bellman.n_states  # news may travel one state at a time
+
+    def run(self, v: Floats) -> None:
+        """Go on until the bounds close, a round fails, or the schedule ends."""
+        residual = self.bellman.residual(v)
+        self.certificate.check(v, residual)
+        for self._eps in _SCHEDULE:
+            self._anchor = v
+            if (solved := self._round(v, residual)) is None:
+                return
+            v, residual = solved
+            if self._eps == 1 / HORIZON:
+                self.at_horizon = v
+
+    def _round(self, v: Floats, residual: Floats) -> tuple[Floats, Floats] | None:
+        """Improve and evaluate until the round's residual is small beside what its eps leaves open."""
+        certificate, bellman = self.certificate, self.bellman
+        target = math.inf
+        tried_exactly: set[int] = set()
+        for _ in range(self._most_steps):
+            if certificate.closed:
+                return None
+            error = float(np.ptp(residual - self._eps * (v - self._anchor)))
+            share = bellman.current_share()
+            policy = hash(share.tobytes())
+            if error <= 0.1 * certificate.gap or policy in tried_exactly:
+                return v, residual
+            # Rough evaluation is cheap but can make policies cycle, so it keeps getting finer.
+            target = min(0.03 * error, 0.3 * target)
+            if target <= self._noise(v):
+                tried_exactly.add(policy)
+            if (evaluated := self._evaluate(v, share, target)) is None:
+                return None
+            v, residual = evaluated, bellman.residual(evaluated)
+            certificate.check(v, residual)
+        return None
+
+    def _evaluate(self, v: Floats, share: Floats, target: float) -> Floats | None:
+        """Newton steps for one policy."""
+        best = here = self._point(v, share)
+        setbacks = 0
+        for _ in range(self._most_steps):
+            step = self._solve(here.chain, self._eps, here.error)
+            promised = float(np.mean(here.error - (1 + self._eps) * step + here.chain @ step))
+            here = self._point(here.v + step, share)
+            if here.gap <= max(target, self._noise(here.v)):
+                return here.v
+            self.certificate.count(float(here.error.mean()))
+            # Under a convex or concave measure the error lies to one side of the linear model's promise,
+            # and full steps converge even while it grows. Under others they may cycle.
+            if here.gap < 0.99 * best.gap:
+                best = here
+            elif min(here.error.max() - promised, promised - here.error.min()) > 1e-6 * here.gap:
+                setbacks += 1
+                if setbacks > _FREE_SETBACKS:
+                    break
+        return self._evaluate_damped(best, share, target)
+
+    def _evaluate_damped(self, here: _Point, share: Floats, target: float) -> Floats | None:
+        """Implicit steps along dv/dt = error, a flow on which the gap never grows, as long as it allows."""
+        damping = 0.1
+        for _ in range(_MOST_DAMPED_STEPS):
+            trial = self._point(here.v + self._solve(here.chain, self._eps + damping, here.error), share)
+            if trial.gap <= max(target, self._noise(trial.v)):
+                return trial.v
+            self.certificate.count(float(trial.error.mean()))
+            here, damping = (trial, damping / 3) if trial.gap <= 1.01 * here.gap else (here, damping * 4)
+        return None
+
+    def _point(self, v: Floats, share: Floats) -> _Point:
+        error = self.bellman.policy_residual(v, share, self._weights) - self._eps * (v - self._anchor)
+        return _Point(v, error, float(np.ptp(error)), self.bellman.chain(share, self._weights))
+
+    def _noise(self, v: Floats) -> float:
+        return 2 * self.bellman.rounding(v)

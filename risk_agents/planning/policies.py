@@ -1,0 +1,128 @@
+"""A policy in any of the forms that users hold, as a probability for each state and action."""
+
+import functools
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents.interop.spaces import FiniteSpace
+from risk_agents.planning.solution import Solution
+from risk_agents.risk.probabilities import sums_to_one
+from risk_agents.tables.labels import Labels, named, plain, summarise
+
+
+def policy_table(policy: Any, states: Labels, actions: Labels, allowed: Bools) -> Floats:
+    """(S, A) probabilities. The row of a state that a dict or an agent does not know is zero."""
+    if isinstance(policy, Solution):
+        policy = policy.policy
+    if hasattr(policy, "predict"):
+        chosen = _predicted(policy, states, actions, allowed)
+    elif isinstance(policy, Mapping):
+        given = {plain(state): action for state, action in policy.items()}
+        chosen = np.array([_position(given[x], x, actions) if x in given else -1 for x in states])
+    elif callable(policy):
+        chosen = np.array([_position(policy(state), state, actions) for state in states])
+    else:
+        array = np.asarray(policy)
+        if array.dtype.kind not in "iufb" or array.shape not in (allowed.shape, allowed.shape[:1]):
+            raise ValueError(
+                f"A policy is {len(states)} action positions, probabilities of shape {allowed.shape}, a dict "
+                f"{{state: action}}, or has predict(); got {type(policy).__name__} of shape {array.shape}."
+            )
+        if array.ndim == 2:
+            return _probabilities(array.astype(float), states)
+        if not (valid := np.isin(array, np.arange(len(actions)))).all():
+            raise ValueError(
+                f"The policy gives {array[valid.argmin()]} for state {states[valid.argmin()]!r}, but action "
+                f"positions run from 0 to {len(actions) - 1}. For labels, pass a dict {{state: action}}."
+            )
+        chosen = array
+    return np.asarray(chosen[:, None] == np.arange(len(actions)), float)
+
+
+def require_complete(table: Floats, states: Labels, actions: Labels, allowed: Bools) -> None:
+    if (undefined := np.flatnonzero(table.sum(axis=1) == 0)).size:
+        raise ValueError(f"The policy has no action for {named('state', states.take(undefined))}.")
+    if (forbidden := np.argwhere((table > 0) & ~allowed)).size:
+        state, action = forbidden[0]
+        raise ValueError(
+            f"The policy picks action {actions[action]!r} in state {states[state]!r}, where it is not allowed."
+        )
+
+
+def _position(action: Label, state: Label, actions: Labels) -> int:
+    if action not in actions:
+        raise ValueError(
+            f"The policy picks {action!r} in state {state!r}; the actions are {summarise(actions)}."
+        )
+    return actions.index(action)
+
+
+def _probabilities(table: Floats, states: Labels) -> Floats:
+    valid = (table >= 0).all(axis=1) & sums_to_one(table.sum(axis=1), np.count_nonzero(table, axis=1))
+    if not valid.all():
+        at = int(valid.argmin())
+        raise ValueError(
+            f"The policy's probabilities in state {states[at]!r} must be >= 0 and sum to 1: {table[at]}."
+        )
+    return np.asarray(table / table.sum(axis=1, keepdims=True))
+
+
+def _aligned(space: FiniteSpace, labels: Labels) -> Ints:
+    """Each label's position in the space. A `TabularEnv` numbers its labels, whatever they are."""
+    positions = space.labels.find_all(labels)
+    if positions.min() < 0 and space == FiniteSpace("discrete", 0, len(labels)):
+        return np.arange(len(labels))
+    return positions
+
+
+def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> Ints:
+    """Action positions; -1 in the states that an agent from a log has no advice for."""
+    knows = getattr(model, "_knows", lambda state: True)
+    chosen = np.full(len(states), -1)
+    if getattr(model, "observation_space", None) is None or getattr(model, "action_space", None) is None:
+        for row, state in enumerate(states):
+            if knows(state):
+                chosen[row] = _position(ask(model, state, True), state, actions)
+        return chosen
+    observations, moves = (
+        FiniteSpace.of(model.observation_space),
+        FiniteSpace.of(model.action_space, "action"),
+    )
+    rows, columns = _aligned(observations, states), _aligned(moves, actions)
+    if min(rows.min(), columns.min()) < 0:
+        raise ValueError(
+            f"The policy's spaces, {model.observation_space} and {model.action_space}, do not cover "
+            f"{named('state', states)} with {named('action', actions)}."
+        )
+    asked = np.array([knows(state) for state in observations.labels.take(rows)])
+    options: dict[str, Any] = {}
+    if takes_masks(model) and not hasattr(model, "_knows") and not allowed.all() and moves.kind == "discrete":
+        options["action_masks"] = np.zeros((len(states), moves.size), bool)
+        options["action_masks"][:, columns] = allowed
+    picked = moves.positions(ask(model, observations.values(rows[asked]), True, **options)).ravel()
+    position = np.full(moves.size, -1)
+    position[columns] = np.arange(len(actions))
+    chosen[asked] = position[picked]
+    return chosen
+
+
+@functools.lru_cache(maxsize=64)
+def _parameters(predict: Any) -> frozenset[str]:
+    parameters = inspect.signature(predict).parameters.values()
+    return frozenset("deterministic" if each.kind is each.VAR_KEYWORD else each.name for each in parameters)
+
+
+def takes_masks(model: Any) -> bool:
+    return "action_masks" in _parameters(getattr(model.predict, "__func__", model.predict))
+
+
+def ask(model: Any, observation: Any, deterministic: bool, **options: Any) -> Any:
+    """The action from a `predict` that may, as in Stable-Baselines3, return it with a hidden state."""
+    if "deterministic" in _parameters(getattr(model.predict, "__func__", model.predict)):
+        options["deterministic"] = deterministic
+    answer = model.predict(observation, **options)
+    return answer[0] if isinstance(answer, tuple) else answer

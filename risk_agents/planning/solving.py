@@ -1,0 +1,170 @@
+"""`solve` and `evaluate`: choose a method, run it to its certificate, and assemble the answer."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import integer, number, one_of
+from risk_agents._types import Floats, Label
+from risk_agents.mdp.model import MDP, require_mdp
+from risk_agents.planning import diagnosis, sweeps
+from risk_agents.planning.bellman import Bellman
+from risk_agents.planning.certificate import Certificate, OutOfIterations
+from risk_agents.planning.newton import PolicyIteration
+from risk_agents.planning.policies import policy_table, require_complete
+from risk_agents.planning.reference import Reference
+from risk_agents.planning.solution import ConvergenceError, Solution
+from risk_agents.risk.measures import RiskMeasure, require_measure
+
+_SWEEPS = {
+    "rvi": sweeps.relative_value_iteration,
+    "rqi": sweeps.relative_q_iteration,
+    "value_iteration": sweeps.value_iteration,
+}
+METHODS = ("auto", "policy_iteration", *_SWEEPS)
+_MOST_SWEEPS = 1_000_000
+_STALL_WINDOW = 200
+
+
+def solve(
+    mdp: MDP,
+    risk: RiskMeasure,
+    *,
+    method: str = "auto",
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    reference: Label = None,
+) -> Solution:
+    """The least average risk g and its policy: g + h(x) = min_a risk(cost + h(next) | x, a).
+
+    Stops when `bounds` are `tol` apart, or as close as rounding allows, and raises `ConvergenceError` otherwise.
+    `method` is "auto", "policy_iteration", or the paper's "rvi", "rqi" or "value_iteration". `reference` is
+    "mean", a state or a (state, action) pair; it fixes the level of h.
+    """
+    bellman = Bellman(require_mdp(mdp), require_measure(risk))
+    limit = None if max_iter is None else integer("max_iter", max_iter)
+    certificate = Certificate(bellman, number("tol", tol, 0, ends="()"), limit)
+    table = None if reference is None else mdp._table(np.zeros(len(bellman.model.state)))
+    f = Reference.parse(reference, mdp.states, mdp.actions, table)
+    _run(one_of("method", method, METHODS), certificate, f)
+    return _solution(certificate, f, level_on_q=method == "rqi")
+
+
+def evaluate(mdp: MDP, risk: RiskMeasure, policy: Any) -> Solution:
+    """The exact average risk of a policy.
+
+    `policy` is action positions, {state: action}, (S, A) probabilities, a function of the state, or anything
+    with `predict()`. As in the paper, a random policy's risk is the mean of its actions' risks.
+    """
+    allowed = require_mdp(mdp).mask
+    table = policy_table(policy, mdp.states, mdp.actions, allowed)
+    require_complete(table, mdp.states, mdp.actions, allowed)
+    certificate = Certificate(Bellman(mdp, require_measure(risk), table[allowed]), 1e-8, None)
+    _run("auto", certificate, Reference())
+    return _solution(certificate, Reference())
+
+
+def worst_start_risk(mdp: MDP, risk: RiskMeasure, policy: Any) -> float:
+    """A policy's average risk; where that depends on the start, the bound for the worst one."""
+    try:
+        return evaluate(mdp, risk, policy).average_risk
+    except ConvergenceError as error:
+        return error.bounds[1]
+
+
+def average_risk_from(bellman: Bellman, start: Floats, tol: float) -> float:
+    """The average risk alone, searched from values that are known to be near."""
+    certificate = Certificate(bellman, tol, None)
+    _auto(certificate, start)
+    return sum(certificate.bounds) / 2
+
+
+def _run(method: str, certificate: Certificate, f: Reference) -> None:
+    start = np.zeros(certificate.bellman.n_states)
+    try:
+        if method == "auto":
+            _auto(certificate, start)
+        elif method == "policy_iteration":
+            _policy_iteration(certificate, start)
+        else:
+            _paper_method(method, certificate, f)
+    except OutOfIterations:
+        cure = "Raise max_iter" + (", or use method='auto'." if method in _SWEEPS else ".")
+        raise diagnosis.unfinished(certificate, method, cure) from None
+
+
+def _auto(certificate: Certificate, v: Floats) -> None:
+    """Sweep while that promises to finish soon; else take Newton steps, which each cost a linear solve."""
+    bellman = certificate.bellman
+    patience = 30 if bellman.n_states < 5000 else 150
+    gaps: list[float] = []
+    while not certificate.check(v, residual := bellman.residual(v)):
+        gaps.append(certificate.gap)
+        v = v + (residual - residual.mean())
+        if len(gaps) > 4:
+            rate = (gaps[-1] / gaps[-4]) ** (1 / 3)
+            if len(gaps) > 3 * patience or gaps[-1] * min(rate, 1.0) ** patience > max(
+                certificate.tol, certificate.floor(v)
+            ):
+                _policy_iteration(certificate, v)
+                return
+
+
+def _policy_iteration(certificate: Certificate, v: Floats) -> None:
+    """Newton steps, and where they fall short, damped sweeps, which converge whenever there is a solution."""
+    bellman = certificate.bellman
+    newton = PolicyIteration(certificate)
+    newton.run(v)
+    v, before = certificate.values, math.inf
+    while not certificate.closed and (width := certificate.bounds[1] - certificate.bounds[0]) < 0.99 * before:
+        before = width
+        for _ in range(_STALL_WINDOW if newton.at_horizon is None else _STALL_WINDOW // 10):
+            if certificate.check(v, residual := bellman.residual(v)):
+                break
+            v = v + 0.5 * (residual - residual.mean())
+    if certificate.closed:
+        return
+    if newton.at_horizon is not None:
+        raise diagnosis.depends_on_start(certificate, newton.at_horizon)
+    cause = "The bounds have stopped closing: the average risk may depend on the starting state."
+    raise diagnosis.unfinished(certificate, "policy_iteration", cause)
+
+
+def _paper_method(method: str, certificate: Certificate, f: Reference) -> None:
+    """Plain sweeps cannot tell a slow model from a hopeless one, so a stall asks policy iteration once."""
+    bellman = certificate.bellman
+    limit = certificate.max_iter or _MOST_SWEEPS
+    solvable, gap_before = False, math.inf
+    recent: Floats | None = None
+    for n, (v, residual, estimate) in enumerate(_SWEEPS[method](bellman, f), 1):
+        if certificate.check(v, residual, estimate):
+            return
+        if n > limit:
+            raise OutOfIterations
+        if n % _STALL_WINDOW == 0:
+            stalled, gap_before = certificate.gap > 0.99 * gap_before, certificate.gap
+            if stalled and not solvable:
+                _policy_iteration(Certificate(Bellman(bellman.mdp, bellman.risk), certificate.tol, None), v)
+                solvable = True
+        # Brent's cycle test: values that come back while the bounds stay open will do so for ever.
+        if recent is not None and np.ptp(v - recent) <= 1e-9 * certificate.gap:
+            if certificate.gap <= 16 * certificate.floor(v):
+                return
+            raise diagnosis.unfinished(
+                certificate, method, "The values cycle, as the chain is periodic; use method='auto'."
+            )
+        if n & (n - 1) == 0:
+            recent = v
+
+
+def _solution(certificate: Certificate, f: Reference, level_on_q: bool = False) -> Solution:
+    bellman, v = certificate.bellman, certificate.values
+    g = sum(certificate.bounds) / 2
+    q = bellman.mdp._table(bellman.advantages(v))
+    policy = q.argmin(axis=1) if bellman.share is None else bellman.mdp._table(-bellman.share).argmin(axis=1)
+    q += (v - g)[:, None]
+    shift = g - (f.of_table(q) if level_on_q else f.of_values(v))
+    q += shift
+    history = np.array(certificate.history)
+    return Solution(g, certificate.bounds, policy, v + shift, q, len(history), history)

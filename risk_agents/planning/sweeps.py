@@ -1,0 +1,43 @@
+"""The paper's three iterations. Each yields (v, Tv - v, its estimate of g) for ever."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from risk_agents._types import Floats
+from risk_agents.planning.bellman import Bellman
+from risk_agents.planning.reference import Reference
+
+Iterates = Iterator[tuple[Floats, Floats, float]]
+
+
+def relative_value_iteration(bellman: Bellman, f: Reference) -> Iterates:
+    """V <- TV - f(V)."""
+    v = np.zeros(bellman.n_states)
+    while True:
+        residual = bellman.residual(v)
+        following = v + (residual - f.of_values(v))
+        yield v, residual, f.of_values(following)
+        v = following
+
+
+def relative_q_iteration(bellman: Bellman, f: Reference) -> Iterates:
+    """Q(x, a) <- risk(cost + min Q(next, .)) - f(Q)."""
+    q = bellman.mdp._table(np.zeros(len(bellman.model.state)))
+    while True:
+        v = q.min(axis=1)
+        advantages = bellman.mdp._table(bellman.advantages(v))
+        q = v[:, None] + (advantages - f.of_table(q))
+        yield v, advantages.min(axis=1), f.of_table(q)
+
+
+def value_iteration(bellman: Bellman, f: Reference) -> Iterates:
+    """V <- TV, with the estimate f(V) / n. The growing level is kept apart, so that it costs no digits."""
+    v, level = np.zeros(bellman.n_states), 0.0
+    for n in itertools.count(1):
+        residual = bellman.residual(v)
+        growth = f.of_values(residual)
+        level += growth
+        yield v, residual, level / n
+        v = v + (residual - growth)
