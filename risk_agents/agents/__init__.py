@@ -1,0 +1,1 @@
+"""The agents: a short base class, what they share, and one file for each algorithm."""

@@ -1,0 +1,130 @@
+"""What an agent has learned so far, and how it turns observations into actions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import warn
+from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents.interop.masks import joint_masks
+from risk_agents.interop.spaces import FiniteSpace
+from risk_agents.tables.labels import Labels, named, plain, summarise
+
+Spaces = tuple[FiniteSpace, FiniteSpace]
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    states: Labels
+    actions: Labels
+    q_values: Floats
+    average_risk: float | None  # None while the data supports none
+    tried: Bools | None = None  # where the table has a row for every observation, seen or not
+
+    @cached_property
+    def preferences(self) -> Floats:
+        """Q, with an action that was never tried as the last resort."""
+        if self.tried is None:
+            return self.q_values
+        return np.where(self.tried | np.isinf(self.q_values), self.q_values, np.finfo(float).max)
+
+    @cached_property
+    def policy(self) -> Ints:
+        return np.asarray(self.preferences.argmin(axis=1))
+
+    @cached_property
+    def seen(self) -> Bools:
+        return np.ones(len(self.states), bool) if self.tried is None else np.asarray(self.tried.any(axis=1))
+
+
+class Predictor:
+    """An unseen state gets the default action. Without one it raises, unless the agent may guess."""
+
+    def __init__(self, answer: Answer, spaces: Spaces | None, default_action: Label, may_guess: bool) -> None:
+        self._answer, self._spaces, self._may_guess = answer, spaces, may_guess
+        self._default = plain(default_action)
+        self._actions = spaces[1].labels if spaces else answer.actions
+        if spaces:
+            self._row = answer.states.find_all(spaces[0].labels)
+            if default_action is not None:
+                self._actions.index(default_action)
+        elif default_action is not None and default_action not in self._actions:
+            self._actions = Labels((*self._actions, self._default))
+        self._column = self._actions.find_all(answer.actions)
+
+    def knows(self, state: Label) -> bool:
+        row = self._answer.states.find(state)
+        return self._may_guess or self._default is not None or bool(row >= 0 and self._answer.seen[row])
+
+    def __call__(self, observation: Any, masks: Any, epsilon: float, rng: np.random.Generator) -> Any:
+        answer = self._answer
+        shape, rows, labels = self._locate(observation)
+        unseen = (rows < 0) | ~answer.seen[rows]
+        if masks is None and not epsilon and not unseen.any():
+            chosen = self._column[answer.policy[rows]]
+        else:
+            scores = np.full((len(rows), len(self._actions)), np.inf)
+            scores[:, self._column] = answer.preferences[rows]
+            if unseen.any():
+                self._score_unseen(scores, rows, unseen, labels)
+            if masks is not None:
+                scores[~self._flags(masks, len(rows))] = np.inf
+            if (stuck := np.isinf(scores).all(axis=1)).any():
+                raise ValueError(
+                    f"The mask allows no action that the agent knows in state {labels(int(stuck.argmax()))!r}."
+                )
+            if epsilon:
+                explores = (rng.random(len(rows)) < epsilon)[:, None] & (scores < np.inf)
+                scores = np.where(explores, rng.random(scores.shape), scores)
+            chosen = scores.argmin(axis=1)
+        if self._spaces:
+            return (
+                self._spaces[1].values(chosen.reshape(shape))
+                if shape
+                else self._spaces[1].value(int(chosen[0]))
+            )
+        return self._actions.to_array()[chosen].reshape(shape) if shape else self._actions[chosen[0]]
+
+    def _locate(self, observation: Any) -> tuple[tuple[int, ...], Ints, Any]:
+        """The batch's shape, each observation's row or -1, and a function from an index to its label."""
+        if self._spaces:
+            space = self._spaces[0]
+            positions = space.positions(observation)
+            return positions.shape, self._row[positions.ravel()], lambda i: space.labels[positions.flat[i]]
+        states, label = self._answer.states, plain(observation)
+        is_batch = isinstance(label, tuple) and not isinstance(observation, tuple | dict)
+        if is_batch and isinstance(states[-1], tuple):
+            is_batch = label not in states and all(
+                isinstance(each, tuple) or each in states for each in label
+            )
+        batch = label if is_batch else (label,)
+        return (len(batch),) if is_batch else (), states.find_all(batch), batch.__getitem__
+
+    def _flags(self, masks: Any, n: int) -> Bools:
+        space = self._spaces[1] if self._spaces else FiniteSpace("discrete", 0, len(self._answer.actions))
+        given = joint_masks(space, masks).reshape(-1, space.size)
+        if len(given) not in (1, n):
+            raise ValueError(f"Got {len(given)} action masks for {n} observations.")
+        flags = np.ones((n, len(self._actions)), bool)
+        flags[:, : space.size] = given
+        return flags
+
+    def _score_unseen(self, scores: Floats, rows: Ints, unseen: Bools, labels: Any) -> None:
+        scores[rows < 0] = 0.0
+        if self._default is not None:
+            scores[unseen] += np.where(
+                np.arange(len(self._actions)) == self._actions.index(self._default), 0.0, np.inf
+            )
+        elif self._may_guess:
+            # Raising here would stop a training run that evaluates before it has been everywhere.
+            warn(
+                "The agent is asked about a state that it has learned nothing of; it takes the first allowed action."
+            )
+        else:
+            names = Labels.sorted(labels(i) for i in np.flatnonzero(unseen))
+            raise ValueError(
+                f"The agent has no advice for {named('state', names)}: unseen, or left out for lack of data. It knows "
+                f"{summarise(self._answer.states)}. Give the agent a default_action for other states."
+            )

@@ -1,0 +1,103 @@
+"""Callbacks in Stable-Baselines3's protocol, by duck typing."""
+
+from pathlib import Path
+from typing import Any
+
+from risk_agents._checks import integer
+from risk_agents._types import FilePath
+from risk_agents.mdp.model import MDP, require_mdp
+from risk_agents.planning.solving import worst_start_risk
+from risk_agents.risk.measures import RiskMeasure, require_measure
+
+
+class Callbacks:
+    """What `learn` was given: None, a callback object, a function of (locals, globals), or a list of them."""
+
+    def __init__(self, given: Any) -> None:
+        self._all = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+        for callback in self._all:
+            if not hasattr(callback, "on_step") and not callable(callback):
+                raise TypeError(
+                    f"A callback has on_step(), or is a function of (locals, globals); got {callback!r}."
+                )
+        self._locals: dict[str, Any] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._all)
+
+    def start(self, agent: Any, run_locals: dict[str, Any]) -> None:
+        self._locals = {"self": agent, **run_locals}
+        self._tell("init_callback", agent)
+        self._tell("on_training_start", self._locals, {})
+        self._tell("on_rollout_start")
+
+    def step(self, step_locals: dict[str, Any]) -> bool:
+        """False if any callback returns False; None goes on."""
+        self._locals.update(step_locals)
+        self._tell("update_locals", self._locals)
+        replies = [
+            each.on_step() if hasattr(each, "on_step") else each(self._locals, {}) for each in self._all
+        ]
+        return all(reply is None or reply for reply in replies)
+
+    def end(self) -> None:
+        self._tell("on_rollout_end")
+        self._tell("on_training_end")
+
+    def _tell(self, method: str, *arguments: Any) -> None:
+        for callback in self._all:
+            if hasattr(callback, method):
+                getattr(callback, method)(*arguments)
+
+
+class RiskEvalCallback:
+    """Every `eval_freq` calls, scores the model exactly and saves it as `best_model.zip` if its risk is the least yet.
+
+    It serves our agents and Stable-Baselines3's alike. A policy whose risk depends on the start is scored by its
+    worst start. `evaluations` lists (timesteps, average risk).
+    """
+
+    def __init__(
+        self,
+        mdp: MDP,
+        risk: RiskMeasure,
+        *,
+        eval_freq: int = 10_000,
+        best_model_save_path: FilePath | None = None,
+    ) -> None:
+        self.mdp, self.risk = require_mdp(mdp), require_measure(risk)
+        self.eval_freq = integer("eval_freq", eval_freq)
+        self.best_model_save_path = best_model_save_path
+        self.best_average_risk = float("inf")
+        self.evaluations: list[tuple[int, float]] = []
+        self.n_calls = 0
+        self.model: Any = None
+
+    def init_callback(self, model: Any) -> None:
+        self.model = model
+
+    def on_step(self) -> bool:
+        self.n_calls += 1
+        if self.n_calls % self.eval_freq == 0:
+            self._score()
+        return True
+
+    def __call__(self, run_locals: dict[str, Any], run_globals: dict[str, Any]) -> bool:
+        # Stable-Baselines3 takes a lone callback that is not of its own class for a function.
+        self.model = run_locals["self"]
+        return self.on_step()
+
+    def _ignore(self, *arguments: Any, **keywords: Any) -> None:
+        pass
+
+    on_training_start = on_rollout_start = update_locals = on_rollout_end = on_training_end = _ignore
+
+    def _score(self) -> None:
+        risk = worst_start_risk(self.mdp, self.risk, self.model)
+        self.evaluations.append((self.model.num_timesteps, risk))
+        if (logger := self.model.logger) is not None:
+            logger.record("eval/average_risk", risk)
+        if risk < self.best_average_risk:
+            self.best_average_risk = risk
+            if self.best_model_save_path is not None:
+                self.model.save(Path(self.best_model_save_path) / "best_model.zip")

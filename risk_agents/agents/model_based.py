@@ -1,0 +1,229 @@
+"""Count, then plan."""
+
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import warn
+from risk_agents._compile import uninterrupted
+from risk_agents._types import Floats, Label
+from risk_agents.agents.answer import Answer
+from risk_agents.agents.archive import Saved
+from risk_agents.agents.base import Agent
+from risk_agents.agents.bootstrap import Scored, interval
+from risk_agents.agents.data_use import DataUse, caveats_of
+from risk_agents.agents.lesson import Lesson, default_budget
+from risk_agents.experience import caveats
+from risk_agents.experience.estimate import ThinDataError, estimate
+from risk_agents.experience.log import TransitionLog
+from risk_agents.experience.rollouts import CompiledRollout
+from risk_agents.experience.tally import Counting, Tally
+from risk_agents.mdp.model import MDP
+from risk_agents.planning.policies import policy_table
+from risk_agents.planning.solution import ConvergenceError, Solution
+from risk_agents.planning.solving import evaluate, solve
+from risk_agents.risk.measures import RiskMeasure
+from risk_agents.tables.labels import named
+
+
+class ModelBasedAgent(Agent):
+    """Counts what followed each pair, in a log or an environment, and solves that model under any measure.
+
+    Pairs with fewer than `min_count` records are not used: by default 5, or fewer if that leaves no model.
+    The risk is taken over the costs as logged; `cost_model="expected"` averages them per pair first.
+    `caveats` lists what the answer leaves out or rests on. `exploration` and `mask_from_info` are as in
+    `AsyncUBSRQLearning`.
+    """
+
+    def __init__(
+        self,
+        risk: RiskMeasure,
+        *,
+        env: Any = None,
+        seed: int | None = None,
+        min_count: int | None = None,
+        cost_model: str = "realized",
+        default_action: Label = None,
+        exploration: Any = None,
+        mask_from_info: bool = False,
+    ) -> None:
+        super().__init__(risk, env=env, seed=seed, default_action=default_action)
+        self._data = DataUse(exploration, mask_from_info, min_count, cost_model)
+        self._counting: Counting | None = None  # steps that the tally does not hold yet
+        self._plan: Scored | None = None
+        self.caveats: list[str] = []
+
+    @property
+    def mdp(self) -> MDP:
+        """The estimated model: the known states and the pairs that are used."""
+        return self._optimum().estimate.model()
+
+    def evaluate(self, policy: Any = "logged") -> Solution:
+        """A policy's average risk on the same records. "logged" is the behaviour that the log shows.
+
+        Arrays go by `states` and `actions`. The solution covers the states in which the log can follow the policy.
+        """
+        return self._scored(policy).solution
+
+    def confidence_interval(
+        self, level: float = 0.95, *, policy: Any = None, n_resamples: int = 200
+    ) -> tuple[float, float]:
+        """For the least average risk, or for that of `policy`. It covers sampling noise, not what was never logged."""
+        scored = self._optimum() if policy is None else self._scored(policy)
+        return interval(self.risk, scored, None, level, n_resamples, self.seed or 0)
+
+    def improvement_interval(
+        self, policy: Any = "logged", level: float = 0.95, *, n_resamples: int = 200
+    ) -> tuple[float, float]:
+        """For how much more risk `policy` carries than the optimum. Above 0 throughout, the log favours a change."""
+        return interval(self.risk, self._scored(policy), self._optimum(), level, n_resamples, self.seed or 0)
+
+    def _prepare(self, source: Any, total: int | None) -> Lesson:
+        if isinstance(source, TransitionLog | Tally):
+            return self._prepare_log(source._tally(total) if isinstance(source, TransitionLog) else source)
+        rollout = self._data.rollout(source, self._rng)
+        greedy_since = -1
+
+        def advance(n: int) -> bool:
+            nonlocal greedy_since
+            if self._data.is_greedy and greedy_since < len(self._history):
+                rollout.q, greedy_since = self._q_over_spaces(rollout.allowed.shape), len(self._history)
+            batch = rollout.gather(n)
+            with uninterrupted():
+                self._counting, self._plan = self._counting or Counting(), None
+                self._counting.add(batch)
+                self._samples += batch.size
+            return True
+
+        budget = (
+            total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout)) // 2
+        )
+        return Lesson(budget, advance, rollout.most_at_once, rollout, self._report, marks=20)
+
+    def _prepare_log(self, log: Tally) -> Lesson:
+        self._tally()
+        plan = self._solved(self._data.with_log(log))
+        self._data.keep(log, plan.estimate.tally)
+        self._plan = plan
+
+        def advance(n: int) -> bool:
+            self._samples += log.total
+            return False
+
+        return Lesson(log.total, advance, log.total, finish=self._report)
+
+    def _report(self) -> None:
+        plan = self._optimum()
+        self.caveats = caveats_of(plan.estimate, plan.solution.policy)
+
+    def _tally(self) -> Tally | None:
+        if self._counting is not None and self._spaces:
+            with uninterrupted():
+                if self._counting.holds_records:
+                    self._data.tally = self._counting.tally(*(space.labels for space in self._spaces)).plus(
+                        self._data.tally
+                    )
+                self._counting = None
+        return self._data.tally
+
+    def _solved(self, tally: Tally) -> Scored:
+        model = self._data.estimate(tally)
+        try:
+            return Scored(model, solve(model.model(), self.risk))
+        except ConvergenceError as error:
+            hint = "In a log this often means thin data: a state that was never seen to be left. Log more, or raise min_count."
+            raise ConvergenceError(f"{error} {hint}", error.bounds) from None
+
+    def _optimum(self) -> Scored:
+        if self._plan is None:
+            if (tally := self._tally()) is None:
+                raise self._not_learned()
+            self._plan = self._solved(tally)
+        return self._plan
+
+    def _compute_answer(self) -> Answer | None:
+        if (tally := self._tally()) is None:
+            return None
+        try:
+            plan = self._optimum()
+        except (ThinDataError, ConvergenceError):
+            return _cheapest_step(tally)  # lets a callback evaluate early in training
+        return Answer(
+            plan.estimate.mdp.states, tally.actions, plan.solution.q_values, plan.solution.average_risk
+        )
+
+    def _q_over_spaces(self, shape: tuple[int, ...]) -> Floats:
+        """What greedy exploration follows. Pairs that the plan does not cover come first."""
+        q = np.full(shape, -np.inf)
+        if self._spaces and self._tally() is not None:
+            answer = self._answer
+            cells = np.ix_(
+                self._spaces[0].labels.find_all(answer.states),
+                self._spaces[1].labels.find_all(answer.actions),
+            )
+            q[cells] = np.where(np.isinf(answer.q_values), -np.inf, answer.q_values)
+        return q
+
+    def _scored(self, policy: Any) -> Scored:
+        own = self._optimum().estimate
+        tally = own.tally
+        counts = tally.pair_counts
+        if isinstance(policy, str) and policy == "logged":
+            table = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+        else:
+            by_label = hasattr(policy, "predict") or hasattr(policy, "keys") or callable(policy)
+            rows = np.flatnonzero(counts.any(axis=1) if by_label else own.known)
+            table = np.zeros(counts.shape)
+            table[rows] = policy_table(policy, tally.states.take(rows), tally.actions, counts[rows] > 0)
+        blind = ((table > 0) & (counts == 0)).any(axis=1)
+        never = f"The policy picks an action that was never logged in {named('state', tally.states.take(np.flatnonzero(blind)))}"
+        try:
+            model = estimate(tally, 1, own.expected_costs, (table > 0) & ~blind[:, None])
+        except ThinDataError:
+            cause = (
+                never
+                if blind.any()
+                else "The policy leads to states that it has no action for, or that the log never leaves"
+            )
+            raise ValueError(f"{cause}, so the log cannot score it.") from None
+        table = table[model.known]
+        stray = ((table > 0) & ~model.mdp.mask).any(axis=1)
+        if blind[tally.records.next_state[model.redirected()]].any():
+            raise ValueError(f"{never}, so the log cannot score it.")
+        if blind.any():
+            warn(f"{never}; the score holds for the states that do not lead there.")
+        if stray.any():
+            table = np.where(model.mdp.mask, table, 0.0)
+            table /= table.sum(axis=1, keepdims=True)
+        if not isinstance(policy, str):
+            for note in caveats.thin_support(model, table > 0):
+                warn(note)
+        return Scored(model, evaluate(model.model(), self.risk, table), table[model.mdp.mask])
+
+    def _epsilon(self) -> float:
+        return self._data.epsilon()
+
+    def _settings(self) -> dict[str, Any]:
+        return self._data.settings()
+
+    def _store(self, saved: Saved) -> None:
+        self._tally()
+        self._data.store(saved)
+        saved.fields["caveats"] = self.caveats
+
+    def _restore(self, saved: Saved) -> None:
+        self._data.restore(saved)
+        self.caveats = saved.fields["caveats"]
+
+
+def _cheapest_step(tally: Tally) -> Answer:
+    totals = np.zeros(tally.pair_counts.shape)
+    np.add.at(totals, (tally.records.state, tally.records.action), tally.records.cost * tally.counts)
+    seen = np.flatnonzero(tally.pair_counts.any(axis=1))
+    counts = tally.pair_counts[seen]
+    return Answer(
+        tally.states.take(seen),
+        tally.actions,
+        np.where(counts > 0, totals[seen] / np.maximum(counts, 1), np.inf),
+        None,
+    )

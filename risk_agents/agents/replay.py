@@ -1,0 +1,68 @@
+"""Feeding a log to the asynchronous learner, and telling when it has settled."""
+
+import numpy as np
+
+from risk_agents.agents.answer import Answer
+from risk_agents.experience.estimate import Estimate
+from risk_agents.experience.log import TransitionLog
+from risk_agents.experience.samplers import ModelSampler
+from risk_agents.experience.transitions import Transitions
+from risk_agents.planning.bellman import Bellman
+from risk_agents.risk.measures import RiskMeasure
+
+_TOLERANCE = 0.02
+
+
+class Replay:
+    """Passes over the log in order, or takes the pairs in turn, each with one of its records at random.
+
+    The second gives rarely logged pairs as many updates as the rest, and so settles far sooner.
+    """
+
+    def __init__(
+        self,
+        log: TransitionLog,
+        estimate: Estimate,
+        risk: RiskMeasure,
+        rng: np.random.Generator,
+        in_order: bool,
+    ) -> None:
+        self._rng = rng
+        mdp, tally = estimate.model(), estimate.tally
+        self._bellman, self._sampler = Bellman(mdp, risk), ModelSampler(mdp)
+        self._ordered = None
+        if in_order:
+            records = log._records.renumbered(
+                tally.states.find_all(log._state_labels), tally.actions.find_all(log._action_labels)
+            )
+            kept, self._ordered = estimate.translate(records)
+            self._place_of = np.where(kept, np.cumsum(kept) - 1, -1)
+        costs, counts = tally.records.cost, tally.counts
+        self._spread = float(np.average(np.abs(costs - np.average(costs, weights=counts)), weights=counts))
+        self._served, self._due = 0, 200 * self._sampler.n_pairs
+        self.most = min(max(1_000_000 * self._sampler.n_pairs, 10_000_000), 200_000_000)
+
+    def next(self, n: int) -> Transitions:
+        """The next `n` records, less those that the estimate leaves out."""
+        turns = np.arange(self._served, self._served + n)
+        self._served += n
+        if self._ordered is None:
+            return self._sampler.draw(self._rng, turns % self._sampler.n_pairs)
+        places = self._place_of[turns % len(self._place_of)]
+        return self._ordered.take(places[places >= 0])
+
+    def is_due(self) -> bool:
+        """Whether to measure the residual now: each time that the replay has grown by half."""
+        due = self._served >= self._due
+        self._due = 3 * self._served // 2 if due else self._due
+        return due
+
+    def residual(self, answer: Answer) -> float:
+        """A bound on how far the estimate is from both the log's optimum and the greedy policy's risk on the log."""
+        advantages = self._bellman.mdp._table(self._bellman.advantages(answer.q_values.min(axis=1)))
+        greedy = advantages[np.arange(len(advantages)), answer.policy]
+        estimate = answer.average_risk or 0.0
+        return float(max(greedy.max() - estimate, estimate - advantages.min(), 0.0))
+
+    def tolerance(self, answer: Answer) -> float:
+        return _TOLERANCE * max(abs(answer.average_risk or 0.0), self._spread, 1e-9)

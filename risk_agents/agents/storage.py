@@ -1,0 +1,149 @@
+"""Saving an agent so that, once loaded, it learns on exactly as it would have."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from risk_agents._types import FilePath
+from risk_agents.agents.archive import Saved
+from risk_agents.agents.base import Agent, NotLearnedError
+from risk_agents.agents.registry import AGENTS
+from risk_agents.experience.exploration import EpsilonGreedy
+from risk_agents.interop.spaces import FiniteSpace, finite_spaces
+from risk_agents.risk.measures import OCE, UBSR, RiskMeasure, Spectral, require_measure
+from risk_agents.risk.specs import fingerprint, name_of, parse_risk, spec_of
+from risk_agents.tables.labels import plain
+
+_OWN_MEASURES: dict[str, tuple[Any, str]] = {
+    "UBSR": (UBSR, "loss"),
+    "OCE": (OCE, "loss"),
+    "Spectral": (Spectral, "spectrum"),
+}
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, EpsilonGreedy):
+        return {"epsilon_greedy": asdict(value)}
+    is_data = value is None or isinstance(value, str | int | float | tuple | np.generic)
+    return value if is_data else {"own": True}
+
+
+def save(agent: Agent, path: FilePath) -> None:
+    name = next((name for name, cls in AGENTS.items() if isinstance(agent, cls)), None)
+    if name is None:
+        raise TypeError(
+            f"Only the built-in agents and their subclasses can be saved, not {type(agent).__name__}."
+        )
+    risk, spec = agent.risk, spec_of(agent.risk)
+    settings = {"seed": agent.seed, "default_action": plain(agent.default_action), **agent._settings()}
+    saved = Saved(
+        {
+            "agent": name,
+            "risk": {
+                "name": name_of(risk),
+                "spec": spec,
+                "class": type(risk).__name__,
+                "values": fingerprint(risk),
+            },
+            "settings": {
+                key: _encoded(plain(value) if key == "reference" else value)
+                for key, value in settings.items()
+            },
+            "spaces": agent._spaces and [asdict(space) for space in agent._spaces],
+            "samples": agent._samples,
+            "uncounted": agent._uncounted,
+            "from_log": agent._from_log,
+            "rngs": [agent._rng.bit_generator.state, agent._predict_rng.bit_generator.state],
+            "history": agent._history,
+        }
+    )
+    with suppress(NotLearnedError):
+        saved.put_answer(agent._answer)
+    agent._store(saved)
+    saved.write(path)
+
+
+@contextmanager
+def reading(path: FilePath) -> Iterator[Saved]:
+    """The file's contents. Whatever turns out to be missing in them is reported as damage."""
+    saved = Saved.read(path)
+    try:
+        yield saved
+    except (KeyError, IndexError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: it lacks a part of the agent ({error}).") from None
+
+
+def load(
+    path: FilePath,
+    env: Any = None,
+    *,
+    risk: RiskMeasure | None = None,
+    loss: Callable[[float], float] | None = None,
+    spectrum: Callable[[float], float] | None = None,
+    step_size: Any = None,
+    exploration: Any = None,
+) -> Agent:
+    """The agent that `save` wrote; `.zip` may be left off.
+
+    A file holds no code, so pass your own functions again: `loss` or `spectrum` (or the whole `risk`), a
+    `step_size` schedule, or a behaviour policy as `exploration`.
+    """
+    with reading(path) as saved:
+        fields = saved.fields
+        given = {"step_size": step_size, "exploration": exploration}
+        settings = {
+            key: _decoded(path, key, value, given.get(key)) for key, value in fields["settings"].items()
+        }
+        measure = _measure(path, fields["risk"], risk, {"loss": loss, "spectrum": spectrum})
+        agent = AGENTS[fields["agent"]](measure, env=env, **settings)
+        if fields["spaces"]:
+            observations, actions = map(FiniteSpace.from_dict, fields["spaces"])
+            if env is not None and finite_spaces(env) != (observations, actions):
+                raise ValueError(
+                    f"{path} was saved for {observations.to_gymnasium()} with {actions.to_gymnasium()}; env differs."
+                )
+            agent._spaces = observations, actions
+        agent._samples, agent._uncounted, agent._from_log = (
+            fields["samples"],
+            fields["uncounted"],
+            fields["from_log"],
+        )
+        agent._rng.bit_generator.state, agent._predict_rng.bit_generator.state = fields["rngs"]
+        agent._history = [(samples, estimate) for samples, estimate in fields["history"]]
+        agent._restore(saved)
+        agent._known_answer = saved.answer()
+    return agent
+
+
+def _decoded(path: FilePath, key: str, value: Any, given: Any) -> Any:
+    if given is not None:
+        return given
+    if not isinstance(value, dict):
+        return plain(value) if isinstance(value, list) else value
+    if "epsilon_greedy" in value:
+        return EpsilonGreedy(**value["epsilon_greedy"])
+    raise ValueError(
+        f"{path} was saved with your own {key}, which a file cannot hold; call load(path, {key}=...)."
+    )
+
+
+def _measure(
+    path: FilePath, stored: dict[str, Any], risk: RiskMeasure | None, functions: dict[str, Any]
+) -> RiskMeasure:
+    if risk is None and stored["spec"] is not None:
+        return parse_risk(stored["spec"])
+    if risk is None:
+        measure, part = _OWN_MEASURES.get(stored["class"], (None, "risk"))
+        if functions.get(part) is None:
+            raise ValueError(
+                f"{path} was saved with your own {part}, which a file cannot hold; call load(path, {part}=...)."
+            )
+        risk = measure(functions[part])
+    if not np.allclose(fingerprint(require_measure(risk)), stored["values"], rtol=1e-6):
+        raise ValueError(
+            f"{path} was saved under {stored['name']}; the measure given, {risk}, has other values."
+        )
+    return risk

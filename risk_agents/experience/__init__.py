@@ -1,0 +1,1 @@
+"""Where samples come from: simulators, trajectories and logs."""

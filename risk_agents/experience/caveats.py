@@ -1,0 +1,77 @@
+"""What a policy from a log leaves out or rests on, in words."""
+
+import numpy as np
+
+from risk_agents._types import Bools, Ints
+from risk_agents.experience.estimate import Estimate
+from risk_agents.mdp.structure import closed_classes
+from risk_agents.tables.labels import named
+
+FEW_RECORDS = 10
+_MOST_NAMED = 12
+
+
+def left_out(estimate: Estimate) -> list[str]:
+    tally, known = estimate.tally, estimate.known
+    counts = tally.pair_counts
+    acted = counts.any(axis=1)
+    reached = np.bincount(tally.records.next_state, minlength=len(known)) > 0
+    trusted = counts >= estimate.min_count
+    notes = []
+    for states, reason in (
+        (reached & ~acted, "seen only as a next state"),
+        (acted & ~trusted.any(axis=1), f"no action has {estimate.min_count} records"),
+        (trusted.any(axis=1) & ~known, "every usable action leads on to states that are left out"),
+    ):
+        if states.any():
+            notes.append(
+                f"Left out, with no advice: {named('state', tally.states.take(np.flatnonzero(states)))} ({reason})."
+            )
+    for pairs, reason in (
+        ((counts > 0) & ~trusted, f"fewer than {estimate.min_count} records; see min_count"),
+        (trusted & ~estimate.used, "it mostly leads to states that are left out"),
+    ):
+        if (pairs := pairs & known[:, None]).any():
+            notes.append(f"Not considered: {_by_action(estimate, pairs)} ({reason}).")
+    if (rows := estimate.redirected()).size:
+        total = int(tally.counts[rows].sum())
+        sources = named("state", tally.states.take(np.unique(tally.records.state[rows])))
+        notes.append(
+            f"Counted as staying put: {_records(total)} from {sources} into states that are left out."
+        )
+    return notes
+
+
+def thin_support(estimate: Estimate, chosen: Bools) -> list[str]:
+    """For a policy's pairs, by the model's states and actions. Those that it keeps returning to come first."""
+    mdp = estimate.mdp
+    counts: Ints = estimate.tally.pair_counts[estimate.known]
+    thin = np.argwhere(chosen & (counts < FEW_RECORDS))
+    if not thin.size:
+        return []
+    rows = mdp._rows()
+    rows = rows.take(chosen[rows.state, rows.action])
+    transient = closed_classes(len(mdp.states), rows.state, rows.next_state) < 0
+    thin = thin[np.lexsort((counts[tuple(thin.T)], transient[thin[:, 0]]))]
+    names = [
+        f"state {mdp.states[s]}, action {mdp.actions[a]} ({_records(counts[s, a])})"
+        for s, a in thin[:_MOST_NAMED]
+    ]
+    more = f"; and {len(thin) - len(names):,} more" * (len(thin) > len(names))
+    return [f"The policy rests on pairs with few records: {'; '.join(names)}{more}."]
+
+
+def _records(count: int) -> str:
+    return f"{count:,} record{'s' * int(count != 1)}"
+
+
+def _by_action(estimate: Estimate, pairs: Bools) -> str:
+    states, actions = estimate.tally.states, estimate.tally.actions
+    columns = np.flatnonzero(pairs.any(axis=0))
+    parts = [
+        f"action {actions[a]} in {named('state', states.take(np.flatnonzero(pairs[:, a])))}"
+        for a in columns[:4]
+    ]
+    return "; ".join(parts) + f"; and {len(columns) - len(parts):,} more actions" * (
+        len(columns) > len(parts)
+    )

@@ -1,0 +1,186 @@
+"""Logged transitions."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from risk_agents._checks import integer
+from risk_agents._types import FilePath, Floats, Label
+from risk_agents.experience.exploration import UNIFORM, EpsilonGreedy, as_exploration
+from risk_agents.experience.rollouts import open_rollout
+from risk_agents.experience.tally import Tally
+from risk_agents.experience.transitions import Transitions
+from risk_agents.experience.walker import new_place
+from risk_agents.interop.spaces import FiniteSpace
+from risk_agents.tables.labels import Labels
+
+if TYPE_CHECKING:
+    from risk_agents.tables.table import Table
+
+Columns = Mapping[str, str | Sequence[str]] | None
+Cost = Callable[[Label, Label], float] | None
+
+
+class TransitionLog:
+    """Records of (state, action, cost, next state), in order. States and actions are any labels.
+
+    Tables have the columns `state`, `action`, `next_state`, and `cost` or `reward`; optionally `episode`,
+    `terminated` and `truncated`. Without `next_state` the next row of the episode supplies it. A terminated
+    row leads to the next episode's start. `columns` maps these roles to other names, or to several columns
+    that make one label; `cost(state, action)` takes the place of a cost column.
+    """
+
+    _spaces: tuple[FiniteSpace, FiniteSpace] | None = None
+
+    def __init__(self, states: Any, actions: Any, costs: Any, next_states: Any) -> None:
+        self._take_frame(
+            {"state": states, "action": actions, "cost": costs, "next_state": next_states}, None, None
+        )
+
+    @classmethod
+    def read(
+        cls,
+        path: FilePath,
+        *,
+        columns: Columns = None,
+        cost: Cost = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> Self:
+        """From a CSV, TSV, Parquet, JSON Lines or xlsx file."""
+        from risk_agents.experience.log_files import log_tables
+
+        return cls.__new__(cls)._take_tables(
+            log_tables(path, columns, encoding=encoding, decimal=decimal, sheet=sheet), cost
+        )
+
+    @classmethod
+    def from_frame(cls, frame: Any, *, columns: Columns = None, cost: Cost = None) -> Self:
+        """From a pandas or Polars frame, or a dict of columns."""
+        return cls.__new__(cls)._take_frame(frame, columns, cost)
+
+    @classmethod
+    def from_minari(cls, dataset: Any) -> Self:
+        """From a Minari dataset with finite spaces. Its environment is not needed."""
+        from risk_agents.experience.libraries import from_minari
+
+        return cls._from_spaces(*from_minari(dataset))
+
+    @classmethod
+    def from_replay_buffer(cls, buffer: Any) -> Self:
+        """From a Stable-Baselines3 replay buffer, oldest first, one environment after the other."""
+        from risk_agents.experience.libraries import from_replay_buffer
+
+        return cls._from_spaces(*from_replay_buffer(buffer))
+
+    @classmethod
+    def collect(cls, env: Any, n: int, policy: Any = None, seed: int | None = None) -> Self:
+        """`n` transitions under `policy`, which may explore; by default, uniform among the allowed actions."""
+        return cls._rolled_out(env, integer("n", n), as_exploration(policy), seed, deterministic=False)
+
+    @property
+    def states(self) -> np.ndarray[Any, Any]:
+        return self._state_labels.to_array()[self._records.state]
+
+    @property
+    def actions(self) -> np.ndarray[Any, Any]:
+        return self._action_labels.to_array()[self._records.action]
+
+    @property
+    def costs(self) -> Floats:
+        return self._records.cost.copy()
+
+    @property
+    def next_states(self) -> np.ndarray[Any, Any]:
+        return self._state_labels.to_array()[self._records.next_state]
+
+    def coverage(self) -> Counter[tuple[Label, Label]]:
+        """How often each (state, action) was seen."""
+        return self._tally().coverage()
+
+    def write(self, path: FilePath) -> None:
+        """Write the records as .csv, .tsv, .jsonl, .parquet or .xlsx."""
+        from risk_agents.tables.writing import write_table
+
+        state, action, cost, next_state = self._records
+        states, actions = self._state_labels, self._action_labels
+        write_table(
+            path,
+            {
+                "state": (state, states),
+                "action": (action, actions),
+                "cost": cost,
+                "next_state": (next_state, states),
+            },
+        )
+
+    def __len__(self) -> int:
+        return self._records.size
+
+    def __repr__(self) -> str:
+        return f"TransitionLog({len(self):,} records, {len(self._state_labels):,} states, {len(self._action_labels):,} actions)"
+
+    def _tally(self, most: int | None = None) -> Tally:
+        return Tally.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
+
+    @classmethod
+    def _rolled_out(cls, env: Any, n: int, policy: Any, seed: int | None, deterministic: bool) -> Self:
+        if isinstance(policy, EpsilonGreedy) and policy != UNIFORM:
+            raise ValueError("A greedy choice needs an agent; give a policy, or None for uniform actions.")
+        rollout = open_rollout(
+            env, np.random.default_rng(seed), new_place(), policy, deterministic=deterministic
+        )
+        parts, size = [], 0
+        while size < n:
+            parts.append(rollout.gather(max(min(n - size, rollout.most_at_once), rollout.n_envs)))
+            size += parts[-1].size
+        return cls._from_spaces(
+            rollout.observations, rollout.actions, Transitions.joined(parts).take(slice(n))
+        )
+
+    @classmethod
+    def _from_spaces(cls, observations: FiniteSpace, actions: FiniteSpace, records: Transitions) -> Self:
+        if not np.isfinite(records.cost).all():
+            raise ValueError(f"The reward of record {np.isfinite(records.cost).argmin()} is not finite.")
+        log = cls.__new__(cls)._take(observations.labels, actions.labels, records)
+        log._spaces = observations, actions
+        return log
+
+    def _take_frame(self, frame: Any, columns: Columns, cost: Cost) -> Self:
+        from risk_agents.experience.linking import COLUMNS
+        from risk_agents.tables.table import Roles, Table
+
+        return self._take_tables(
+            filter(len, [Table.from_frame(frame, Roles(COLUMNS, columns), "The log")]), cost
+        )
+
+    def _take_tables(self, tables: Iterable["Table"], cost: Cost) -> Self:
+        from risk_agents.experience.linking import Linker
+
+        linker = Linker(cost)
+        places, parts = zip(*linker.link(tables), strict=True)
+        place, records = np.concatenate(places), Transitions.joined(parts)
+        if (place[1:] < place[:-1]).any():
+            records = records.take(np.argsort(place))
+        states, actions = Labels.sorted(linker.states), Labels.sorted(linker.actions)
+        return self._take(
+            states,
+            actions,
+            records.renumbered(states.find_all(linker.states), actions.find_all(linker.actions)),
+        )
+
+    def _take(self, states: Labels, actions: Labels, records: Transitions) -> Self:
+        if not records.size:
+            raise ValueError("The log is empty: it has no complete transition.")
+        self._state_labels, self._action_labels, self._records = states, actions, records
+        return self
+
+
+def simulate(env: Any, policy: Any, n_steps: int, *, seed: int | None = None) -> TransitionLog:
+    """Exactly `n_steps` transitions under a policy, restarting where an episode ends. A model acts greedily."""
+    return TransitionLog._rolled_out(
+        env, integer("n_steps", n_steps), as_exploration(policy), seed, deterministic=True
+    )

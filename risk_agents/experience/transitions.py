@@ -1,0 +1,47 @@
+"""The form in which all experience reaches a learner."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from risk_agents._types import Floats, Ints
+
+
+class Transitions(NamedTuple):
+    """Equal-length columns, with states and actions as positions."""
+
+    state: Ints
+    action: Ints
+    cost: Floats
+    next_state: Ints
+
+    @classmethod
+    def of(cls, state: Any, action: Any, cost: Any, next_state: Any) -> "Transitions":
+        """With the one set of types that the kernels are compiled for."""
+        s, a, y = (np.require(column, np.int32, "CW") for column in (state, action, next_state))
+        return cls(s, a, np.require(cost, float, "CW"), y)
+
+    @classmethod
+    def empty(cls, size: int = 0) -> "Transitions":
+        return cls(
+            np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size), np.empty(size, np.int32)
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Transitions"]) -> "Transitions":
+        return (
+            parts[0]
+            if len(parts) == 1
+            else cls.of(*map(np.concatenate, zip(cls.empty(), *parts, strict=True)))
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.cost)
+
+    def take(self, which: Any) -> "Transitions":
+        return Transitions.of(*(column[which] for column in self))
+
+    def renumbered(self, states: Ints, actions: Ints) -> "Transitions":
+        return Transitions.of(states[self.state], actions[self.action], self.cost, states[self.next_state])
