@@ -1,0 +1,69 @@
+"""Plan and learn policies that minimise long-run average risk."""
+
+from risk_agents import losses
+from risk_agents._checks import RiskAgentsWarning
+from risk_agents.agents.async_ubsr import AsyncUBSRQLearning
+from risk_agents.agents.base import Agent
+from risk_agents.agents.callbacks import RiskEvalCallback
+from risk_agents.agents.mlmc import MLMCQLearning
+from risk_agents.agents.model_based import ModelBasedAgent
+from risk_agents.agents.planner import RVIPlanner
+from risk_agents.agents.storage import load
+from risk_agents.agents.sync_ubsr import SyncUBSRQLearning
+from risk_agents.analysis.comparison import Comparison, compare
+from risk_agents.analysis.sweep import sweep
+from risk_agents.experience.exploration import EpsilonGreedy
+from risk_agents.experience.generative import GenerativeModel
+from risk_agents.experience.log import TransitionLog, simulate
+from risk_agents.mdp.model import MDP
+from risk_agents.planning.solution import ConvergenceError, Solution
+from risk_agents.planning.solving import evaluate, solve
+from risk_agents.risk.measures import (
+    OCE,
+    UBSR,
+    CVaR,
+    Entropic,
+    Expectile,
+    Mean,
+    MeanCVaR,
+    RiskMeasure,
+    Spectral,
+)
+from risk_agents.risk.specs import parse_risk
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MDP",
+    "OCE",
+    "UBSR",
+    "Agent",
+    "AsyncUBSRQLearning",
+    "CVaR",
+    "Comparison",
+    "ConvergenceError",
+    "Entropic",
+    "EpsilonGreedy",
+    "Expectile",
+    "GenerativeModel",
+    "MLMCQLearning",
+    "Mean",
+    "MeanCVaR",
+    "ModelBasedAgent",
+    "RVIPlanner",
+    "RiskAgentsWarning",
+    "RiskEvalCallback",
+    "RiskMeasure",
+    "Solution",
+    "Spectral",
+    "SyncUBSRQLearning",
+    "TransitionLog",
+    "compare",
+    "evaluate",
+    "load",
+    "losses",
+    "parse_risk",
+    "simulate",
+    "solve",
+    "sweep",
+]

@@ -1,0 +1,3 @@
+from risk_agents.cli import main
+
+main()

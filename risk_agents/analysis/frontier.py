@@ -1,0 +1,63 @@
+"""How the optimal policy changes as an expectile grows more cautious."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from risk_agents._types import Bools, Ints
+from risk_agents.mdp.model import MDP
+from risk_agents.planning.solution import ConvergenceError
+from risk_agents.planning.solving import solve, worst_start_risk
+from risk_agents.risk.measures import Expectile, Mean
+
+TAUS = tuple(round(0.5 + 0.01 * k, 2) for k in range(50))
+_RESOLUTION = 0.001
+_MOST_REFINEMENTS = 80
+
+
+@dataclass(frozen=True, eq=False)
+class FrontierPoint:
+    tau: float
+    average_risk: float  # the least, under Expectile(tau)
+    mean_cost: float  # of that policy: what caution costs
+    neutral_risk: float  # of the risk-neutral policy under Expectile(tau): what caution saves from
+    policy: Ints
+    changed: Ints  # the positions of the states whose action differs from the point before
+
+
+def frontier(mdp: MDP, taus: Sequence[float], neutral: Ints) -> list[FrontierPoint]:
+    """A point for each tau that has a single average risk, and more where bisection narrows down a change."""
+    optimal: dict[float, tuple[float, Bools]] = {}
+
+    def add(tau: float) -> bool:
+        try:
+            solution = solve(mdp, Expectile(tau))
+        except ConvergenceError:
+            return False
+        # Actions that tie within the solver's accuracy are all optimal, so that a tie is no change.
+        slack = 1e-6 * (1 + abs(solution.average_risk)) + solution.bounds[1] - solution.bounds[0]
+        optimal[tau] = solution.average_risk, solution.q_values <= solution.values[:, None] + slack
+        return True
+
+    gaps = deque(pairwise([tau for tau in sorted(set(taus)) if add(tau)]))
+    most = len(optimal) + _MOST_REFINEMENTS
+    while gaps and len(optimal) < most:
+        low, high = gaps.popleft()
+        shared = (optimal[low][1] & optimal[high][1]).any(axis=1).all()
+        if not shared and high - low > _RESOLUTION and add(middle := (low + high) / 2):
+            gaps += [(low, middle), (middle, high)]
+
+    points: list[FrontierPoint] = []
+    policy = neutral
+    for tau, (risk, best) in sorted(optimal.items()):
+        stays = best[np.arange(len(policy)), policy]
+        policy = np.where(stays, policy, best.argmax(axis=1))
+        mean = points[-1].mean_cost if points and stays.all() else worst_start_risk(mdp, Mean(), policy)
+        changed = np.flatnonzero(~stays & bool(points))
+        points.append(
+            FrontierPoint(tau, risk, mean, worst_start_risk(mdp, Expectile(tau), neutral), policy, changed)
+        )
+    return points

@@ -1,0 +1,58 @@
+"""Where a policy spends its time, in reality and under the probabilities that its measure acts on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from risk_agents._types import Floats
+from risk_agents.mdp.model import MDP
+from risk_agents.planning.bellman import Bellman
+from risk_agents.planning.solution import Solution
+from risk_agents.risk.measures import RiskMeasure
+
+
+@dataclass(frozen=True, eq=False)
+class LongRun:
+    """Shares of time, from a uniform start where the start matters."""
+
+    real: Floats  # by state
+    guarded: Floats  # by state, under the reweighted probabilities
+    costs: Floats  # the distinct costs of a step, rising
+    real_costs: Floats  # the share of steps at each
+    guarded_costs: Floats
+
+    def cost_quantile(self, level: float) -> float:
+        return float(
+            self.costs[min(np.searchsorted(np.cumsum(self.real_costs), level - 1e-9), len(self.costs) - 1)]
+        )
+
+
+def long_run(mdp: MDP, risk: RiskMeasure, solution: Solution) -> LongRun:
+    model, bellman = mdp._outcomes, Bellman(mdp, risk)
+    share = np.asarray(model.action == solution.policy[model.state], float)
+    reweighted = np.zeros(len(model.prob))
+    bellman.policy_residual(solution.values, share, reweighted)
+    pair = model.pair_of_rows()
+    rows = np.flatnonzero(share[pair])
+    costs, which = np.unique(model.costs()[rows], return_inverse=True)
+    real, guarded = (_occupancy(bellman.chain(share, weights)) for weights in (model.prob, reweighted))
+    real_costs, guarded_costs = (
+        np.bincount(which, time[model.state[pair[rows]]] * weights[rows]).astype(float)
+        for time, weights in ((real, model.prob), (guarded, reweighted))
+    )
+    return LongRun(real, guarded, costs, real_costs, guarded_costs)
+
+
+def _occupancy(chain: Any) -> Floats:
+    from scipy.sparse.linalg import splu
+
+    n, forward = chain.shape[0], chain.T.tocsr()
+    shares = np.full(n, 1 / n)
+    for _ in range(300):  # enough for a fast-mixing chain, whose LU would fill in
+        previous, shares = shares, 0.5 * (shares + forward @ shares)
+        if np.abs(shares - previous).sum() < 1e-13:
+            return shares
+    shares = np.maximum(splu((sparse.eye_array(n) - (1 - 1e-11) * forward).tocsc()).solve(shares), 0)
+    return np.asarray(shares / shares.sum())

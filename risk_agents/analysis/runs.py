@@ -1,0 +1,99 @@
+"""One run of a sweep, and the key under which it is cached."""
+
+import copy
+import types
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import collecting_warnings
+from risk_agents.agents.base import Agent
+from risk_agents.interop.wrappers import time_limit, wrappers_of
+from risk_agents.mdp.environments import why_no_model
+from risk_agents.mdp.model import MDP
+from risk_agents.planning.solution import ConvergenceError
+from risk_agents.planning.solving import solve, worst_start_risk
+from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.specs import fingerprint, spec_of
+
+
+@dataclass(frozen=True)
+class Run:
+    agent: type[Agent]
+    setting: dict[str, Any]
+    seed: int
+
+    def key(self, env_key: str) -> str:
+        setting = {name: _identity(value) for name, value in self.setting.items()}
+        return _hash(
+            (
+                version("risk-agents"),
+                env_key,
+                self.agent.__module__,
+                self.agent.__qualname__,
+                setting,
+                self.seed,
+            )
+        )
+
+
+def _hash(value: Any) -> str:
+    import joblib
+
+    return str(joblib.hash(value))
+
+
+def _identity(value: Any) -> Any:
+    """By content, so that editing a function under the same name does not bring back stale runs."""
+    import cloudpickle
+
+    if isinstance(value, RiskMeasure):
+        return spec_of(value) or (type(value).__name__, fingerprint(value))
+    if isinstance(value, types.FunctionType):
+        return (
+            value.__code__.co_code,
+            [each for each in value.__code__.co_consts if np.isscalar(each)],
+            cloudpickle.dumps(value),
+        )
+    return value
+
+
+def env_key(env: Any) -> str:
+    import cloudpickle
+
+    if why_no_model(env):
+        return _hash(cloudpickle.dumps(env))
+    bare = env.unwrapped
+    start = getattr(bare, "start_probs", getattr(bare, "initial_state_distrib", None))
+    layers = [type(each).__name__ for each in (*wrappers_of(env), bare)]
+    return _hash((tuple(MDP.from_env(env)._outcomes), start, time_limit(env), layers))
+
+
+def perform(number: int, run: Run, env: Any) -> tuple[int, dict[str, Any]]:
+    try:
+        with collecting_warnings() as messages:
+            return number, _measured(run, copy.deepcopy(env)) | {"warnings": messages}
+    except Exception as error:  # one run's failure must not lose the others
+        return number, {"error": f"{type(error).__name__}: {error}"}
+
+
+def _measured(run: Run, env: Any) -> dict[str, Any]:
+    setting = dict(run.setting)
+    risk, total = setting.pop("risk"), setting.pop("total_timesteps", None)
+    agent = run.agent(risk, seed=run.seed, **setting).learn(env, total)
+    result = {
+        "average_risk": agent.average_risk,
+        "timesteps": agent.num_timesteps,
+        "iterations": getattr(agent, "iterations", None),
+        "curve_timesteps": agent.history.timesteps.tolist(),
+        "curve_average_risk": agent.history.average_risk.tolist(),
+    }
+    if why_no_model(env) is None:
+        mdp = MDP.from_env(env)
+        result["policy_risk"] = worst_start_risk(mdp, risk, agent)
+        with suppress(ConvergenceError):
+            result["optimal_risk"] = solve(mdp, risk).average_risk
+    return result

@@ -1,0 +1,127 @@
+"""Many runs at once: agents x settings x seeds."""
+
+import itertools
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+
+from risk_agents._checks import integer, one_of, warn
+from risk_agents._files import replacing
+from risk_agents._types import FilePath
+from risk_agents.agents.base import Agent
+from risk_agents.agents.registry import AGENTS
+from risk_agents.analysis.runs import Run, env_key, perform
+from risk_agents.interop.spaces import finite_spaces
+from risk_agents.risk.measures import RiskMeasure, require_measure
+from risk_agents.risk.specs import name_of, parse_risk
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+def sweep(
+    env: Any,
+    agents: Sequence[str | type[Agent]] | str | type[Agent],
+    settings: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    seeds: int | Iterable[int] = 10,
+    *,
+    n_jobs: int | None = None,
+    cache: FilePath | None = None,
+) -> "pl.DataFrame":
+    """Train every agent with every setting and seed, each on its own copy of `env`. One row a run.
+
+    `env` is an environment, an id, or a function that makes one. `settings` holds `risk`, optionally
+    `total_timesteps`, and the agent's keywords; a list as a value is swept, and a list of such dicts is their
+    union. Runs go through joblib, so `joblib.parallel_config("dask")` sends them to a cluster. With a `cache`
+    folder, finished runs are not done again. A run that fails has its message in `error`.
+    """
+    import joblib
+
+    env = gym.make(env) if isinstance(env, str) else env() if callable(env) else env
+    finite_spaces(env)
+    named = [agents] if isinstance(agents, str | type) else agents
+    classes = [AGENTS[one_of("agent", each, AGENTS)] if isinstance(each, str) else each for each in named]
+    numbers = (
+        [integer("seed", seed, 0) for seed in seeds]
+        if isinstance(seeds, Iterable)
+        else range(integer("seeds", seeds))
+    )
+    runs = [Run(*each) for each in itertools.product(classes, _expanded(settings), numbers)]
+    if not runs:
+        raise ValueError("The sweep is empty: it needs at least one agent, one setting and one seed.")
+
+    files: list[Path] = []
+    if cache is not None:
+        key = env_key(env)
+        files = [Path(cache) / f"{run.key(key)}.json" for run in runs]
+    results = {i: result for i, file in enumerate(files) if (result := _cached(file))}
+    jobs = (joblib.delayed(perform)(i, run, env) for i, run in enumerate(runs) if i not in results)
+    # This process writes the cache as results arrive, since a cluster's workers may not share its disk.
+    for i, result in joblib.Parallel(n_jobs=n_jobs, return_as="generator_unordered")(list(jobs)):
+        results[i] = result
+        if files and not result.get("error"):
+            with replacing(files[i]) as draft:
+                draft.write_text(json.dumps(result))
+    if errors := [results[i]["error"] for i in sorted(results) if results[i].get("error")]:
+        warn(f"{len(errors)} of {len(runs)} runs failed; see the `error` column. The first: {errors[0]}")
+    return _tidy(runs, [results[i] for i in range(len(runs))])
+
+
+def _expanded(settings: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    expanded = []
+    for grid in [settings] if isinstance(settings, Mapping) else settings:
+        if "risk" not in grid or {"seed", "env"} & grid.keys():
+            raise ValueError(f"Each setting needs a 'risk', and takes no 'seed' or 'env'; got {dict(grid)}.")
+        for values in itertools.product(
+            *(each if isinstance(each, list) else [each] for each in grid.values())
+        ):
+            setting = dict(zip(grid, values, strict=True))
+            risk = setting["risk"]
+            expanded.append(
+                setting | {"risk": parse_risk(risk) if isinstance(risk, str) else require_measure(risk)}
+            )
+    return expanded
+
+
+def _cached(file: Path) -> Any:
+    try:
+        return json.loads(file.read_text())
+    except (FileNotFoundError, ValueError):
+        return None  # a damaged entry is only a run to do again
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, RiskMeasure):
+        return name_of(value)
+    value = value.item() if getattr(value, "shape", None) == () else value
+    return (
+        value
+        if value is None or isinstance(value, str | int | float)
+        else getattr(value, "__name__", str(value))
+    )
+
+
+def _tidy(runs: list[Run], results: list[dict[str, Any]]) -> "pl.DataFrame":
+    import polars as pl
+
+    names = dict.fromkeys(name for run in runs for name in run.setting)
+    described = {
+        "agent": [run.agent.__name__ for run in runs],
+        **{name: [_cell(run.setting.get(name)) for run in runs] for name in names},
+        "seed": [run.seed for run in runs],
+    }
+    schema: dict[str, Any] = {
+        **dict.fromkeys(["average_risk", "policy_risk", "optimal_risk"], pl.Float64),
+        **dict.fromkeys(["timesteps", "iterations"], pl.Int64),
+        "curve_timesteps": pl.List(pl.Int64),
+        "curve_average_risk": pl.List(pl.Float64),
+        "warnings": pl.List(pl.String),
+        "error": pl.String,
+    }
+    measured = pl.DataFrame(
+        {name: [result.get(name) for result in results] for name in schema}, schema=schema
+    )
+    return pl.DataFrame(described, strict=False).hstack(measured)

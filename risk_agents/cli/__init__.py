@@ -1,0 +1,36 @@
+"""The `risk-agents` command."""
+
+import sys
+
+import gymnasium as gym
+import typer
+
+from risk_agents.cli.compare import compare
+from risk_agents.cli.fit import fit
+from risk_agents.cli.show import show
+from risk_agents.cli.solve import solve
+from risk_agents.cli.train import train
+
+app = typer.Typer(
+    help="Plan and learn policies that minimise long-run average risk.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (solve, train, fit, compare, show):
+    app.command()(_command)
+
+
+def main() -> None:
+    try:
+        app(prog_name="risk-agents")
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, gym.error.Error) as error:
+        is_file_error = isinstance(error, OSError) and error.filename
+        message = (
+            f"{error.filename}: {error.strerror}"
+            if isinstance(error, OSError) and is_file_error
+            else str(error)
+        )
+        print(f"Error: {message or type(error).__name__}", file=sys.stderr)
+        sys.exit(1)

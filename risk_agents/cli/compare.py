@@ -1,0 +1,99 @@
+"""`risk-agents compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from risk_agents.analysis import comparison
+from risk_agents.analysis.wording import action_words, changes, figure, policy_lines, score_rows
+from risk_agents.cli import options
+from risk_agents.cli.fit import read_log
+from risk_agents.cli.output import Output, check_target, output, policy_field
+from risk_agents.mdp.model import MDP
+from risk_agents.risk.measures import Mean
+from risk_agents.risk.specs import parse_risk
+
+_MOST_CHANGES = 15
+
+
+def compare(
+    source: Annotated[str, Argument(help="An environment id, a model file or a log.")],
+    risk: Annotated[list[str], Option("--risk", metavar="SPEC", help=f"Repeatable. {options.RISK_HELP}")],
+    report: Annotated[Path | None, Option(metavar="FILE.html", help="Write a self-contained page.")] = None,
+    keywords: options.EnvKeywords = None,
+    column: options.Columns = None,
+    costs: options.Costs = None,
+    min_count: options.MinCount = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    as_json: options.Json = False,
+) -> None:
+    """Show what caution costs and what it buys. A single measure is compared with the mean."""
+    from risk_agents.mdp.files import holds_model
+
+    with output(as_json) as result:
+        measures = [parse_risk(spec) for spec in risk]
+        check_target(report, source, costs)
+        names, columns = None, options.columns_of(column)
+        reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+        if not options.is_file(source, keywords):
+            env = options.make_env(source, keywords)
+            mdp, names = MDP.from_env(env), options.action_names(env)
+        elif holds_model(source, columns, **reading):
+            mdp = MDP.read(source, columns=columns, **reading)
+        else:
+            agent = options.make_agent("model-based", measures[-1], min_count=min_count)
+            mdp = agent.learn(read_log(Path(source), column, costs, True, **reading)).mdp
+        compared = comparison.compare(mdp, [Mean()] * (len(measures) == 1) + measures)
+        _add_policies(result, compared, action_words(mdp.actions, names))
+        _add_frontier(result, compared, action_words(mdp.actions, names))
+        if report:
+            compared.write_report(
+                report,
+                title=f"Risk attitudes for {Path(source).name}",
+                action_names=names,
+                notes=result.warnings,
+            )
+            result.add("report", str(report), "Report")
+        result.warnings += compared.notes
+
+
+def _add_policies(result: Output, compared: comparison.Comparison, words: list[str]) -> None:
+    mdp = compared.mdp
+    rows = [["policy for \\ judged by", *compared.names], *score_rows(compared)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    result.lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    result.add("risks", compared.names)
+    result.add("average_risks", compared.average_risks.tolist())
+    result.add("depends_on_start", compared.depends_on_start.tolist())
+    result.add(
+        "policies", [policy_field(mdp.states, mdp.actions, each.policy) for each in compared.solutions]
+    )
+    for name, solution in zip(compared.names, compared.solutions, strict=True):
+        result.lines += [
+            f"Policy for {name}:",
+            *(f"  {line}" for line in policy_lines(mdp.states, words, solution.policy)),
+        ]
+
+
+def _add_frontier(result: Output, compared: comparison.Comparison, words: list[str]) -> None:
+    states, points = compared.mdp.states, compared.frontier
+    fields = ("tau", "average_risk", "mean_cost", "neutral_risk")
+    result.add(
+        "frontier",
+        [{key: getattr(p, key) for key in fields} | {"changed": states.take(p.changed)} for p in points],
+    )
+    if not points:
+        return
+    found = changes(states, words, points)
+    result.lines.append(f"As tau of the expectile goes from {points[0].tau:g} to {points[-1].tau:g}:")
+    for point, what in found[:_MOST_CHANGES]:
+        result.lines.append(
+            f"  from {point.tau:.3f}  {what}  (risk {figure(point.average_risk)}, mean {figure(point.mean_cost)})"
+        )
+    if not found or len(found) > _MOST_CHANGES:
+        result.lines.append(
+            f"  and {len(found) - _MOST_CHANGES} more changes" if found else "  the policy never changes"
+        )

@@ -1,0 +1,113 @@
+"""Options that several commands share, and what they name."""
+
+import ast
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import gymnasium as gym
+from typer import Option
+
+import risk_envs  # noqa: F401  (registers the risk/... ids)
+from risk_agents._checks import one_of
+from risk_agents.agents.registry import AGENTS
+
+RISK_HELP = (
+    "mean, expectile:TAU, cvar:ALPHA, mean-cvar:ETA,ALPHA, entropic:BETA, oce:GAMMA1,GAMMA2, "
+    "soft-quantile:ALPHA,KAPPA or polynomial:K1,K2,B1,B2."
+)
+Risk = Annotated[str, Option("--risk", metavar="SPEC", help=RISK_HELP)]
+EnvKeywords = Annotated[
+    list[str] | None,
+    Option("--env-kwarg", "-k", metavar="NAME=VALUE", help="A keyword for the environment; repeatable."),
+]
+Columns = Annotated[
+    list[str] | None,
+    Option(
+        "--column",
+        metavar="ROLE=NAME",
+        help="The column for a role such as state; repeat a role to join columns.",
+    ),
+]
+Costs = Annotated[
+    Path | None,
+    Option("--costs", metavar="TABLE", help="A table of state, action and cost, for a log without."),
+]
+MinCount = Annotated[
+    int | None, Option("--min-count", help="Records that a pair needs to be used (default 5).")
+]
+Encoding = Annotated[
+    str | None, Option("--encoding", help="The file's code page, if not UTF or Windows-1252.")
+]
+Decimal = Annotated[
+    str | None, Option("--decimal", metavar="MARK", help="The decimal mark, where a file leaves doubt.")
+]
+Sheet = Annotated[str | None, Option("--sheet", help="The sheet of a workbook.")]
+Seed = Annotated[int, Option("--seed", help="The same seed gives the same result.")]
+Steps = Annotated[int | None, Option("--steps", help="The most samples to learn from.")]
+Preset = Annotated[str | None, Option("--preset", help="'paper' for the paper's algorithm to the letter.")]
+Out = Annotated[
+    Path | None, Option("--out", metavar="FILE", help="Save the agent as a .zip, or its policy as a table.")
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+
+def _assignments(given: Iterable[str] | None, option: str) -> Iterable[tuple[str, str]]:
+    for text in given or ():
+        name, equals, value = text.partition("=")
+        if not (name.strip() and equals):
+            raise ValueError(f"{option} takes NAME=VALUE, got {text!r}.")
+        yield name.strip().replace("-", "_"), value
+
+
+def _value(text: str) -> Any:
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            return parse(text)
+        except (ValueError, SyntaxError):
+            continue
+    return text
+
+
+def columns_of(given: list[str] | None) -> dict[str, list[str]]:
+    columns: dict[str, list[str]] = {}
+    for role, name in _assignments(given, "--column"):
+        columns.setdefault(role, []).append(name)
+    return columns
+
+
+def is_file(source: str, keywords: list[str] | None) -> bool:
+    """Whether SOURCE names a file rather than an environment."""
+    from risk_agents.tables.writing import SUFFIXES
+
+    names_file = source not in gym.registry and (
+        Path(source).exists() or Path(source).suffix.lower() in SUFFIXES
+    )
+    if names_file and keywords:
+        raise ValueError(f"--env-kwarg is for environments, but {source} is a file.")
+    return names_file
+
+
+def make_env(name: str, keywords: list[str] | None) -> Any:
+    settings = {key: _value(text) for key, text in _assignments(keywords, "--env-kwarg")}
+    try:
+        return gym.make(name, **settings)
+    except gym.error.UnregisteredEnv as error:
+        ours = ", ".join(each for each in gym.registry if each.startswith("risk/"))
+        raise ValueError(
+            f"{name!r} is neither a file nor a registered environment. {error} Built in: {ours}."
+        ) from None
+    except (KeyError, AssertionError) as error:
+        raise ValueError(f"{name} does not accept {settings}: {error!r}.") from None
+
+
+def make_agent(name: str, risk: Any, **settings: Any) -> Any:
+    given = {key: value for key, value in settings.items() if value is not None}
+    if name == "model-based" and "preset" in given:
+        raise ValueError("--preset is for the paper's algorithms, which the model-based agent is not one of.")
+    return AGENTS[one_of("agent", name, AGENTS)](risk, **given)
+
+
+def action_names(env: Any) -> list[str] | None:
+    return getattr(env.unwrapped, "action_names", None)

@@ -1,0 +1,99 @@
+"""A command's result, as text or as JSON."""
+
+import json
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import collecting_warnings
+from risk_agents._types import Ints
+from risk_agents.agents.answer import Answer
+from risk_agents.agents.base import Agent
+from risk_agents.analysis.wording import action_words, figure, policy_lines
+from risk_agents.tables.labels import Labels, named
+
+
+class Output:
+    def __init__(self, warnings: list[str]) -> None:
+        self.fields: dict[str, Any] = {}
+        self.lines: list[str] = []
+        self.warnings = warnings
+
+    def add(self, key: str, value: Any, label: str | None = None, text: str | None = None) -> None:
+        """A JSON field, and with `label` a line of text."""
+        self.fields[key] = value
+        if label:
+            self.lines.append(
+                f"{label + ':':<23}{text or (figure(value) if isinstance(value, float) else value)}"
+            )
+
+    def add_policy(
+        self, states: Labels, actions: Labels, policy: Ints, names: Sequence[str] | None = None
+    ) -> None:
+        self.fields["policy"] = policy_field(states, actions, policy)
+        self.lines += [
+            "Policy:",
+            *(f"  {line}" for line in policy_lines(states, action_words(actions, names), policy)),
+        ]
+
+    def add_answer(self, answer: Answer, names: Sequence[str] | None = None) -> None:
+        """The policy, without the states in which nothing was tried."""
+        seen = np.flatnonzero(answer.seen)
+        self.add_policy(answer.states.take(seen), answer.actions, answer.policy[seen], names)
+        if len(seen) < len(answer.states):
+            self.lines.append(
+                f"  never acted in: {named('state', answer.states.take(np.flatnonzero(~answer.seen)))}"
+            )
+
+
+def policy_field(states: Labels, actions: Labels, policy: Ints) -> list[dict[str, Any]]:
+    return [{"state": state, "action": actions[a]} for state, a in zip(states, policy.tolist(), strict=True)]
+
+
+@contextmanager
+def output(as_json: bool) -> Iterator[Output]:
+    """Prints once the command has succeeded. Warnings belong to the result, so they go where it goes."""
+    with collecting_warnings() as warnings:
+        yield (result := Output(warnings))
+    if as_json:
+        print(json.dumps(result.fields | {"warnings": warnings}, default=str))
+        return
+    text = "\n".join([*result.lines, *(f"Warning: {warning}" for warning in warnings)])
+    printable = "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(printable.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def check_target(target: Path | None, *sources: Path | str | None) -> None:
+    """Refuse before the work is done, not after."""
+    if target is None:
+        return
+    if target.is_dir():
+        raise ValueError(f"{target} is a folder; give a file name.")
+    if target.exists() and any(
+        source and Path(source).exists() and target.samefile(source) for source in sources
+    ):
+        raise ValueError(f"{target} is an input of this command; write to another file.")
+
+
+def export_policy(answer: Answer, path: Path) -> None:
+    from risk_agents.tables.writing import write_table
+
+    seen = np.flatnonzero(answer.seen)
+    write_table(path, {"state": (seen, answer.states), "action": (answer.policy[seen], answer.actions)})
+
+
+def write_out(agent: Agent, path: Path | None, result: Output) -> None:
+    from risk_agents.agents.archive import zip_path
+    from risk_agents.tables.writing import SUFFIXES
+
+    if path is not None and path.suffix.lower() in SUFFIXES:
+        export_policy(agent._answer, path)
+        result.add("out", str(path), "Policy written to")
+    elif path is not None:
+        agent.save(path)
+        result.add("out", str(zip_path(path)), "Agent saved as")

@@ -1,0 +1,43 @@
+"""`risk-agents show`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from risk_agents.agents.storage import reading
+from risk_agents.cli import options
+from risk_agents.cli.output import check_target, export_policy, output
+
+
+def show(
+    file: Annotated[Path, Argument(help="An agent saved by --out or agent.save().")],
+    out: Annotated[
+        Path | None,
+        Option(
+            "--out",
+            "--export",
+            metavar="TABLE",
+            help="Write the policy as .csv, .tsv, .jsonl, .parquet or .xlsx.",
+        ),
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Print or export the policy of a saved agent."""
+    with output(as_json) as result, reading(file) as saved:
+        check_target(out, file)
+        if (answer := saved.answer()) is None:
+            raise ValueError(f"{file} holds an agent that has learned nothing yet.")
+        result.add(
+            "agent",
+            saved.fields["agent"],
+            "Agent",
+            f"{saved.fields['agent']}, {saved.fields['samples']:,} samples",
+        )
+        result.add("risk", saved.fields["risk"]["name"], "Risk measure")
+        result.add("average_risk", answer.average_risk, "Average risk")
+        result.add_answer(answer)
+        result.warnings += saved.fields.get("caveats", [])
+        if out:
+            export_policy(answer, out)
+            result.add("out", str(out), "Policy written to")

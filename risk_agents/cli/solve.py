@@ -1,0 +1,50 @@
+"""`risk-agents solve`."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from risk_agents.agents.planner import RVIPlanner
+from risk_agents.cli import options
+from risk_agents.cli.output import check_target, output, write_out
+from risk_agents.mdp.model import MDP
+from risk_agents.planning.solving import METHODS
+from risk_agents.risk.specs import name_of, parse_risk
+
+
+def solve(
+    source: Annotated[str, Argument(help="An environment id, or a model file.")],
+    risk: options.Risk,
+    method: Annotated[str, Option(help=", ".join(METHODS))] = "auto",
+    tol: Annotated[float, Option(help="How close the bounds must come.")] = 1e-8,
+    keywords: options.EnvKeywords = None,
+    column: options.Columns = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find the exact optimal policy of a known model."""
+    with output(as_json) as result:
+        planner, names = RVIPlanner(parse_risk(risk), method=method, tol=tol), None
+        check_target(out, source)
+        if options.is_file(source, keywords):
+            planner.learn(
+                MDP.read(
+                    source,
+                    columns=options.columns_of(column),
+                    encoding=encoding,
+                    decimal=decimal,
+                    sheet=sheet,
+                )
+            )
+        else:
+            names = options.action_names(planner.learn(options.make_env(source, keywords)).env)
+        low, high = planner.bounds or (0.0, 0.0)
+        result.add("risk", name_of(planner.risk), "Risk measure")
+        result.add("average_risk", planner.average_risk, "Average risk")
+        result.add("bounds", [low, high], "Proved to within", f"{(high - low) / 2:.1g}")
+        result.add("iterations", len(planner.history))
+        result.add_answer(planner._answer, names)
+        write_out(planner, out, result)
