@@ -13,6 +13,7 @@ from risk_agents.agents.lesson import Lesson, default_budget
 from risk_agents.agents.q_learning import QLearner, is_paper
 from risk_agents.agents.replay import Replay
 from risk_agents.agents.shortfall import ShortfallRule, shortfall_step
+from risk_agents.agents.steps import BY_VISITS, replay_step, tabulate_steps
 from risk_agents.agents.table import QTable, count_update, least, level
 from risk_agents.experience.exploration import UNIFORM
 from risk_agents.experience.log import TransitionLog
@@ -94,7 +95,7 @@ class AsyncUBSRQLearning(QLearner):
         s, a, y = self._states.index(state), self._actions.index(action), self._states.index(next_state)
         if table.q[s, a] == np.inf:
             raise ValueError(f"Action {action!r} is not allowed in state {state!r}.")
-        self._learn_from(table, Transitions.of([s], [a], [cost], [y]))
+        self._learn_from(table, self._rule(), Transitions.of([s], [a], [cost], [y]), 1)
         self._forget_answer()
 
     def _table_with(self, state: Label, action: Label, next_state: Label) -> QTable:
@@ -105,13 +106,13 @@ class AsyncUBSRQLearning(QLearner):
             return self._table_for(states, actions, _known_mask(self.env, len(states), len(actions)))
         table, states, actions = self._table, self._states, self._actions
         s, a = states.find(state), actions.find(action)
-        if table is not None and min(s, a) >= 0 and next_state in states and table.direction[s, a]:
+        if table is not None and min(s, a) >= 0 and next_state in states and table.visits[s, a]:
             return table
         states, actions = Labels.sorted((*states, state, next_state)), Labels.sorted((*actions, action))
         allowed = np.zeros((len(states), len(actions)), bool)
         if table is not None:
             allowed[np.ix_(states.find_all(self._states), actions.find_all(self._actions))] = (
-                table.direction != 0
+                table.visits > 0
             )
         allowed[states.index(state), actions.index(action)] = True
         allowed[~allowed.any(axis=1), 0] = (
@@ -122,10 +123,10 @@ class AsyncUBSRQLearning(QLearner):
     def _rule(self) -> ShortfallRule:
         return ShortfallRule.of(self.risk, type(self).__name__, self._steps, self._tuned)
 
-    def _learn_from(self, table: QTable, batch: Transitions, samples: int | None = None) -> None:
+    def _learn_from(self, table: QTable, rule: ShortfallRule, batch: Transitions, samples: int) -> None:
         with uninterrupted():
-            _update_from(table, self._f, self._rule(), batch)
-            self._samples += batch.size if samples is None else samples
+            _update_from(table, self._f, rule, batch)
+            self._samples += samples
 
     def _prepare(self, source: Any, total: int | None) -> Lesson:
         return (
@@ -150,14 +151,15 @@ class AsyncUBSRQLearning(QLearner):
         ):
             allowed = self._table.q < np.inf  # with the masks seen in earlier calls
         table = self._table_for(states, actions, allowed)
-        rollout.q, start = table.q, self._samples
+        rollout.q, start, rule = table.q, self._samples, self._rule()
+        table.adapts[0] = self._tuned
         self.bellman_residual, self.caveats = None, []
 
         def advance(n: int) -> bool:
             if isinstance(rollout, CompiledRollout):
                 with uninterrupted():
                     rollout.note_step(
-                        *_walk_and_update(table, self._f, self._rule(), rollout.walker, self._rng, n)
+                        *_walk_and_update(table, self._f, rule, rollout.walker, self._rng, n)
                     )
                     self._samples += n
                 return True
@@ -165,11 +167,11 @@ class AsyncUBSRQLearning(QLearner):
             if rollout.newly_masked:
                 table.forbid(sorted(set(rollout.newly_masked)), rollout.allowed)
                 rollout.newly_masked.clear()
-            self._learn_from(table, batch)
+            self._learn_from(table, rule, batch, batch.size)
             return True
 
         at_once = 1 if self._data.is_greedy and not compiled else rollout.most_at_once
-        finish = (lambda: None) if total else lambda: self._warn_if_drifting(start)
+        finish = (lambda: None) if total else lambda: self._warn_if_unfinished(start)
         return Lesson(
             total or default_budget(int(allowed.sum()), compiled), advance, at_once, rollout, finish
         )
@@ -180,12 +182,15 @@ class AsyncUBSRQLearning(QLearner):
         replay = Replay(log, model, self.risk, self._rng, in_order=is_paper(self.preset))
         table = self._table_for(model.mdp.states, model.mdp.actions, model.mdp.mask)
         self._data.keep(counted, model.tally)
+        rule = self._rule()
+        if self._tuned:
+            rule, table.adapts[0] = rule._replace(steps=tabulate_steps(replay_step), ageing=BY_VISITS), False
 
         def advance(n: int) -> bool:
-            self._learn_from(table, replay.next(n), n)
+            self._learn_from(table, rule, replay.next(n), n)
             if total is None and replay.is_due():
                 self._forget_answer()
-                return replay.residual(self._answer) > replay.tolerance(self._answer) / 2
+                return replay.residual(self._answer) > replay.tolerance(self._answer) / 4
             return True
 
         def finish() -> None:

@@ -15,7 +15,9 @@ from risk_agents.agents.table import QTable
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.measures import RiskMeasure
 from risk_agents.risk.user_functions import not_finite
-from risk_agents.tables.labels import Labels
+from risk_agents.tables.labels import Labels, named
+
+_FEW_VISITS = 10
 
 
 def is_paper(preset: str | None) -> bool:
@@ -61,7 +63,7 @@ class QLearner(Agent):
         f = Reference.parse(self.reference, states, actions, np.where(allowed, 0.0, np.inf))
         table = self._table
         if table is None:
-            table = QTable.zeros(allowed, self.averaging)
+            table = QTable.zeros(allowed, self.averaging, self._tuned)
         elif (states, actions) != (self._states, self._actions) or (allowed != (table.q < np.inf)).any():
             table = table.moved(states.find_all(self._states), actions.find_all(self._actions), allowed)
         self._table, self._states, self._actions, self._f = table, states, actions, f
@@ -80,11 +82,19 @@ class QLearner(Agent):
         if self._table is None or (estimate := self._running_estimate()) is None:
             return None
         return Answer(
-            self._states, self._actions, self._table.averaged(), estimate, self._table.direction != 0
+            self._states, self._actions, self._table.averaged(), estimate, self._table.visits > 0
         )
 
-    def _warn_if_drifting(self, since: int) -> None:
-        """After a default budget, which promises an answer, say so if the estimate is still on its way."""
+    def _warn_if_unfinished(self, since: int) -> None:
+        """After a default budget, which promises an answer, say so if there is reason to doubt it."""
+        if self._table is not None:
+            visits = np.where(self._table.q < np.inf, self._table.visits, _FEW_VISITS)
+            rare = np.flatnonzero(self._answer.seen & (visits < _FEW_VISITS).any(axis=1))
+            if rare.size:
+                warn(
+                    f"Exploration barely reached {named('state', self._states.take(rare))}, so the answer may miss "
+                    "what lies there. Learn for longer, explore otherwise, or use a generative learner."
+                )
         earlier = [estimate for samples, estimate in self._history if samples >= (since + self._samples) / 2]
         q = self._answer.q_values
         scale = max(abs(self.average_risk), 0.02 * float(np.ptp(q.min(axis=1))))
@@ -106,5 +116,5 @@ class QLearner(Agent):
         if fields := saved.fields.get("table"):
             self._states, self._actions = saved.labels(fields["states"]), saved.labels(fields["actions"])
             self._f = Reference(*fields["f"])
-            like = QTable.zeros(np.ones((len(self._states), len(self._actions)), bool), self.averaging)
+            like = QTable.zeros(np.ones((len(self._states), len(self._actions)), bool), self.averaging, self._tuned)
             self._table = QTable(*saved.get("table", like))

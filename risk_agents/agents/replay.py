@@ -11,12 +11,14 @@ from risk_agents.planning.bellman import Bellman
 from risk_agents.risk.measures import RiskMeasure
 
 _TOLERANCE = 0.02
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Replay:
-    """Passes over the log in order, or takes the pairs in turn, each with one of its records at random.
+    """Passes over the log in order, or takes the pairs in turn, each going round its own records.
 
-    The second gives rarely logged pairs as many updates as the rest, and so settles far sooner.
+    The second gives rarely logged pairs as many updates as the rest. It strides through the records by the
+    golden ratio, so that their noise cancels much sooner than under random draws.
     """
 
     def __init__(
@@ -27,9 +29,9 @@ class Replay:
         rng: np.random.Generator,
         in_order: bool,
     ) -> None:
-        self._rng = rng
         mdp, tally = estimate.model(), estimate.tally
         self._bellman, self._sampler = Bellman(mdp, risk), ModelSampler(mdp)
+        self._offsets = rng.random(self._sampler.n_pairs)
         self._ordered = None
         if in_order:
             records = log._records.renumbered(
@@ -47,7 +49,9 @@ class Replay:
         turns = np.arange(self._served, self._served + n)
         self._served += n
         if self._ordered is None:
-            return self._sampler.draw(self._rng, turns % self._sampler.n_pairs)
+            rounds, pairs = np.divmod(turns, self._sampler.n_pairs)
+            points = self._offsets[pairs] + rounds * _GOLDEN
+            return self._sampler.pick(points - np.floor(points), pairs)
         places = self._place_of[turns % len(self._place_of)]
         return self._ordered.take(places[places >= 0])
 

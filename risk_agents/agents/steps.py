@@ -31,6 +31,11 @@ def default_step(n: Any) -> Any:
     return 1 / (1 + n / 30)
 
 
+def replay_step(n: Any) -> Any:
+    """A replayed log has little noise, so its steps can stay long enough for a slow-mixing chain."""
+    return (1 + n / 30) ** -0.75
+
+
 def _knots() -> Any:
     octaves = [
         np.arange(2**bits, 2 ** (bits + 1), 2 ** (bits - _KNOT_BITS))
@@ -46,7 +51,7 @@ def _built_in(schedule: Callable[[Any], Any]) -> Floats:
 
 def tabulate_steps(step_size: StepSize) -> Floats:
     """From a constant, or a function of the number of earlier updates."""
-    if step_size in (paper_step, default_step):
+    if step_size in (paper_step, default_step, replay_step):
         return _built_in(step_size)
     knots = _knots()
     if not callable(step_size):

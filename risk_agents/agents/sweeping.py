@@ -95,7 +95,7 @@ class SweepingLearner(QLearner):
             if self._samples == start:
                 raise ValueError(f"No sweep fitted into {budget:,} samples; raise total_timesteps.")
             if total is None and not self.n_iterations:
-                self._warn_if_drifting(start)
+                self._warn_if_unfinished(start)
 
         expected = int(min(budget, np.ceil(sweeps * per_sweep)))
         return Lesson(expected, advance, sampler.most_at_once, finish=finish, limit=budget)

@@ -19,33 +19,37 @@ _COUNTDOWN, _SNAPSHOTS, _BLOCK, _BLOCK_END = range(4)
 
 class QTable(NamedTuple):
     q: Floats  # (S, A); infinite where the action is not allowed
+    visits: Ints  # (S, A)
     age: Ints  # (S, A); the n of the next step size
     direction: Ints  # (S, A); the sign of the last change, 0 before the first
     mean: Floats  # the sum of the allowed entries, and one over their number
     clock: Ints
     block_q: Floats  # (blocks, S, A); no blocks without averaging
     block_level: Floats  # (blocks, 2); the sum of f(Q), and the number of snapshots
+    adapts: Bools  # one flag: whether a steady drift lengthens the steps
 
     @classmethod
-    def zeros(cls, allowed: Bools, averaging: bool) -> "QTable":
+    def zeros(cls, allowed: Bools, averaging: bool, adapts: bool) -> "QTable":
         blocks, shape = _BLOCKS * averaging, allowed.shape
         return cls(
             np.where(allowed, 0.0, np.inf),
+            np.zeros(shape, np.int64),
             np.zeros(shape, np.int64),
             np.zeros(shape, np.int8),
             np.array([0.0, 1 / allowed.sum()]),
             np.array([allowed.size, 0, 0, 1], np.int64),
             np.zeros((blocks, *shape)),
             np.zeros((blocks, 2)),
+            np.array([adapts]),
         )
 
     def moved(self, rows: Ints, columns: Ints, allowed: Bools) -> "QTable":
         """A table for other labels that keeps what this one has learned. -1 marks a label that is gone."""
-        table = QTable.zeros(allowed, len(self.block_q) > 0)
+        table = QTable.zeros(allowed, len(self.block_q) > 0, bool(self.adapts[0]))
         s, a = np.nonzero((self.q < np.inf) & (rows >= 0)[:, None] & (columns >= 0))
         kept = allowed[rows[s], columns[a]]
         s, a = s[kept], a[kept]
-        for new, old in zip(table[:3], self[:3], strict=True):
+        for new, old in zip(table[:4], self[:4], strict=True):
             new[rows[s], columns[a]] = old[s, a]
         table.recount()
         return table
@@ -101,8 +105,27 @@ def move(table: QTable, state: int, action: int, change: float, ageing: Ageing) 
     direction = 1 if change > 0 else -1
     table.age[s, a] += ageing[0] if direction == -table.direction[s, a] else ageing[1]
     table.direction[s, a] = direction
+    table.visits[s, a] += 1
     table.q[s, a] += change
     table.mean[_SUM] += change
+
+
+@kernel
+def _drift(table: QTable) -> float:
+    """The cosine between the last two moves of the block means: near 1 on the way, 0 or less in noise."""
+    newest = table.clock[_BLOCK]
+    middle, oldest = (newest + _BLOCKS - 1) % _BLOCKS, (newest + _BLOCKS - 2) % _BLOCKS
+    sums, counts = table.block_q, table.block_level[:, 1]
+    if counts[oldest] < 4:
+        return 0.0
+    product = early_size = late_size = 0.0
+    for s in range(table.q.shape[0]):
+        for a in range(table.q.shape[1]):
+            if table.q[s, a] < math.inf:
+                centre = sums[middle, s, a] / counts[middle]
+                early, late = centre - sums[oldest, s, a] / counts[oldest], sums[newest, s, a] / counts[newest] - centre
+                product, early_size, late_size = product + early * late, early_size + early**2, late_size + late**2
+    return product / math.sqrt(early_size * late_size) if product > 0 else 0.0
 
 
 @kernel
@@ -119,6 +142,10 @@ def snapshot(table: QTable, f: Reference) -> None:
         return
     keep = clock[_SNAPSHOTS] < clock[_BLOCK_END]
     if not keep:
+        if table.adapts[0] and _drift(table) > 0.5:  # a slow-mixing model: double the steps
+            for s in range(q.shape[0]):
+                for a in range(q.shape[1]):
+                    table.age[s, a] //= 2
         clock[_BLOCK] = (clock[_BLOCK] + 1) % _BLOCKS
         clock[_BLOCK_END] = math.ceil(clock[_BLOCK_END] * _GROWTH)
     sums, levels = table.block_q[clock[_BLOCK]], table.block_level[clock[_BLOCK]]

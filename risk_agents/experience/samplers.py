@@ -57,10 +57,10 @@ class Sampler(ABC):
 
 
 @kernel
-def _draw(model: Outcomes, alias: Alias, rng: np.random.Generator, pairs: Ints, out: Transitions) -> None:
+def _draw(model: Outcomes, alias: Alias, uniforms: Floats, pairs: Ints, out: Transitions) -> None:
     for i in range(len(pairs)):
         pair = np.uint32(pairs[i])
-        row = draw(alias, pairs[i], rng.random())
+        row = draw(alias, pairs[i], uniforms[i])
         out.state[i], out.action[i] = model.state[pair], model.action[pair]
         out.cost[i], out.next_state[i] = cost_of(model, pairs[i], row), model.next_state[np.uint64(row)]
 
@@ -104,9 +104,12 @@ class ModelSampler(Sampler):
         self._mdp = mdp
 
     def draw(self, rng: np.random.Generator, pairs: Ints) -> Transitions:
+        return self.pick(rng.random(len(pairs)), pairs)
+
+    def pick(self, uniforms: Floats, pairs: Ints) -> Transitions:
+        """The outcomes that these points of [0, 1) stand for."""
         out = Transitions.empty(len(pairs))
-        with uninterrupted():
-            _draw(self._mdp._outcomes, self._mdp._alias, rng, pairs, out)
+        _draw(self._mdp._outcomes, self._mdp._alias, uniforms, pairs, out)
         return out
 
     def draw_halves(self, rng: np.random.Generator, half_sizes: Ints) -> Halves:

@@ -1,0 +1,39 @@
+"""Time risk-agents against its peers, in one run and on the same models, and check that the answers agree.
+
+Needs the `benchmark` extra. Run it on an otherwise idle machine.
+"""
+
+import argparse
+import os
+import platform
+
+from benchmarks import learning, logs, planning
+from benchmarks.timing import import_time, print_row
+
+PARTS = {
+    "planning": planning.large_model,
+    "toolbox": planning.toolbox_model,
+    "scaling": planning.scaling,
+    "queue": planning.queue,
+    "learning": learning.learners,
+    "logs": logs.streaming,
+    "import": import_time,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--scale", type=float, default=1.0, help="shrink the work, to try the script out")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()}")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print_row("Work", "Ours", "Against", "Ratio", "Target")
+    print_row(*["---"] * 5)
+    for name in arguments.parts or PARTS:
+        PARTS[name](arguments.scale)
+
+
+if __name__ == "__main__":
+    main()

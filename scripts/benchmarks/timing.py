@@ -1,0 +1,58 @@
+"""Timing, and the rows of the table."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
+    """The best of a few runs, which leaves out loading the kernels, and the last result."""
+    best = float("inf")
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+def seconds(duration: float) -> str:
+    for unit, size in (("s", 1.0), ("ms", 1e-3), ("us", 1e-6)):
+        if duration >= size:
+            return f"{duration / size:.3g} {unit}"
+    return f"{duration / 1e-9:.3g} ns"
+
+
+def print_row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def _target(words: str, target: float | None, met: bool) -> str:
+    return "" if target is None else f"{words} {target:g}x" + ("" if met else ", **missed**")
+
+
+def faster(work: str, ours: float, peer: str, theirs: float, target: float | None = None) -> None:
+    ratio = theirs / ours
+    goal = _target("at least", target, ratio >= (target or 0))
+    print_row(work, seconds(ours), f"{peer}: {seconds(theirs)}", f"{ratio:,.{int(ratio < 100)}f}x faster", goal)
+
+
+def at_most(work: str, ours: float, peer: str, theirs: float, target: float, unit: Callable[[float], str] = seconds) -> None:
+    ratio = ours / theirs
+    print_row(work, unit(ours), f"{peer}: {unit(theirs)}", f"{ratio:.2f}x", _target("at most", target, ratio <= target))
+
+
+def require_close(what: str, ours: float, theirs: float, tolerance: float) -> None:
+    if not abs(ours - theirs) <= tolerance:
+        raise SystemExit(f"{what} disagrees: ours is {ours!r}, theirs {theirs!r}.")
+
+
+def import_time(scale: float) -> None:
+    def once(modules: str) -> float:
+        code = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
+        return float(subprocess.check_output([sys.executable, "-c", code]))
+
+    pairs = [(once("risk_agents"), once("numba, scipy.sparse, gymnasium")) for _ in range(max(int(10 * scale), 1))]
+    ours, theirs = map(min, zip(*pairs, strict=True))
+    at_most("`import risk_agents`", ours, "Numba, `scipy.sparse`, Gymnasium", theirs, 1.3)
