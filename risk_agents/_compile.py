@@ -11,8 +11,11 @@ from types import FrameType
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba.core import cgutils
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -66,6 +69,22 @@ kernel = _compiler(fastmath=False)
 inlined = _compiler(fastmath=False, forceinline=True)
 # The same, with sums that may be reordered so that they vectorise. Infinities and NaN keep their meaning.
 vectorised = _compiler(fastmath={"reassoc", "nsz", "contract"}, forceinline=True)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Start loading `array[index]` into the cache. An index out of range does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
+        word = ir.IntType(32)
+        shape = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])  # read, keep close, data
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64), generate
 
 
 @contextmanager

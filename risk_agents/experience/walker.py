@@ -56,7 +56,9 @@ def take_step(walker: Walker, rng: np.random.Generator, q: Floats) -> tuple[int,
     first = model.first_pair[np.uint32(state)]
     count = model.first_pair[np.uint32(state + 1)] - first
     uniform, epsilon = rng.random(), compiled_epsilon_at(walker.schedule, place[STEPS])
-    if uniform < epsilon:
+    if epsilon == 1:
+        pair = first + int(uniform * count)  # spares the usual case a division
+    elif uniform < epsilon:
         pair = first + min(int(uniform / epsilon * count), count - 1)
     else:
         pair = first

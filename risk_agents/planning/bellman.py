@@ -13,15 +13,16 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from risk_agents._compile import kernel
+from risk_agents._compile import inlined, kernel, prefetch, vectorised
 from risk_agents._types import Floats, Ints
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.outcomes import Outcomes
-from risk_agents.risk.kernels import NO_WEIGHTS, RiskCode, risk_of
+from risk_agents.risk.kernels import MEAN, NO_WEIGHTS, RiskCode, risk_of
 from risk_agents.risk.measures import RiskMeasure
 from risk_agents.risk.user_functions import not_finite
 
 _ROWS_PER_THREAD = 400_000
+_LOOK_AHEAD = 6
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -31,6 +32,26 @@ class _Memory(NamedTuple):
     advantage: Floats  # by pair: exact where evaluated, else a lower bound
     hint: Floats  # by pair
     best: Ints  # by state: the pair with the least advantage
+
+
+@inlined
+def _prefetch_rows(model: Outcomes, pair: int) -> None:
+    """Skipping pairs leaves gaps that the processor's own prefetching does not cross."""
+    low = model.first_row[pair]
+    for row in range(low, min(model.first_row[pair + 1], low + 64) + 7, 8):
+        prefetch(model.prob, row)
+        prefetch(model.next_state, row)
+        if len(model.row_cost):
+            prefetch(model.row_cost, row)
+
+
+@vectorised
+def _mean_gain(model: Outcomes, v: Floats, own: float, low: Any, high: Any) -> float:
+    """The mean needs one pass only, so it is worth not gathering the outcomes first."""
+    total = 0.0
+    for row in range(low, high):
+        total += model.prob[row] * (v[np.uint32(model.next_state[row])] - own)
+    return total
 
 
 @kernel
@@ -54,8 +75,11 @@ def _sweep(
     advantage has risen by at least `rise[state]` since the last sweep, and a pair that still cannot win is
     skipped. An empty `rise` skips none.
     """
+    is_plain_mean = code.family == MEAN and len(weights) == 0 and len(model.row_cost) == 0
     for state in range(start, stop):
         first, incumbent = model.first_pair[state], memory.best[state]
+        if len(rise) and state + _LOOK_AHEAD < stop:
+            _prefetch_rows(model, memory.best[state + _LOOK_AHEAD])
         own = v[state]
         least, mixed = math.inf, 0.0
         for turn in range(first, model.first_pair[state + 1]):
@@ -67,17 +91,20 @@ def _sweep(
                 memory.advantage[pair] += rise[state]
                 if memory.advantage[pair] > least:
                     continue
-            low, high = model.first_row[pair], model.first_row[pair + np.uint32(1)]
-            following, outcomes = model.next_state[low:high], values[: high - low]
+            low, high = np.uint64(model.first_row[pair]), np.uint64(model.first_row[pair + np.uint32(1)])
             cost = model.pair_cost[pair]
-            for i in range(len(outcomes)):
-                outcomes[i] = (v[np.uint32(following[i])] - own) + cost
-            costs = model.row_cost[low:high]
-            for i in range(len(costs)):
-                outcomes[i] += costs[i]
-            advantage, memory.hint[pair] = risk_of(
-                code, outcomes, model.prob[low:high], weights[low:high], order, memory.hint[pair]
-            )
+            if is_plain_mean:
+                advantage = cost + _mean_gain(model, v, own, low, high)
+            else:
+                outcomes = values[: high - low]
+                for row in range(low, high):
+                    outcomes[row - low] = (v[np.uint32(model.next_state[row])] - own) + cost
+                if len(model.row_cost):
+                    for row in range(low, high):
+                        outcomes[row - low] += model.row_cost[row]
+                advantage, memory.hint[pair] = risk_of(
+                    code, outcomes, model.prob[low:high], weights[low:high], order, memory.hint[pair]
+                )
             memory.advantage[pair] = advantage
             mixed += advantage * (share[pair] if len(share) else 0.0)  # carries any NaN
             if advantage < least:
@@ -109,6 +136,8 @@ class Bellman:
         """Tv - v."""
         if self.share is not None:
             return self.policy_residual(v, self.share)
+        if not self.model.row_cost.size and not v.any():
+            return self._residual_at_zero()
         rise = NO_WEIGHTS
         if self._last is not None:
             change = v - self._last
@@ -152,11 +181,21 @@ class Bellman:
         """How far rounding may move an entry of Tv - v."""
         return 2 * EPSILON * (float(v.max() - v.min()) + max(map(abs, self.cost_range)))
 
+    def _residual_at_zero(self) -> Floats:
+        """The risk of a sure cost is that cost, so the usual first sweep reads no outcome."""
+        costs = self.model.pair_cost
+        least = np.minimum.reduceat(costs, self.model.first_pair[:-1])
+        cheapest = np.flatnonzero(costs == least[self.model.state])[::-1]
+        self._memory.advantage[:], self._memory.best[self.model.state[cheapest]] = costs, cheapest
+        self._last = np.zeros(self.n_states)
+        return least
+
     def _run(self, v: Floats, rise: Floats, share: Floats, weights: Floats) -> Floats:
         residual = np.empty(self.n_states)
 
         def sweep(start: int, stop: int) -> None:
-            scratch = np.empty(self._longest), np.empty(self._longest, np.int32)
+            # Padded, so that two threads never write to one cache line.
+            scratch = np.empty(self._longest + 32), np.empty(self._longest + 32, np.int32)
             _sweep(
                 self.model, self.code, self._memory, v, rise, share, residual, weights, *scratch, start, stop
             )

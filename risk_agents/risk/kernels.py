@@ -99,6 +99,10 @@ def _mean_cvar(eta: float, tail: float, v: Floats, p: Floats, weights: Floats, k
     """eta E[v] + (1 - eta) (q + E[(v - q)+] / tail), where outcome k is moved to the quantile q."""
     low, high = -math.inf, math.inf
     attempt = 0
+    if k < 0:  # cold: a small tail's quantile is near the top
+        k, top = 0, v[0]
+        for i in range(1, len(v)):
+            k, top = (i, v[i]) if v[i] > top else (k, top)
     while True:
         q = v[k]
         mean = excess = above = equal = 0.0
@@ -116,7 +120,7 @@ def _mean_cvar(eta: float, tail: float, v: Floats, p: Floats, weights: Floats, k
         # The quantile is mostly a neighbour of the last one. If not, bisect.
         attempt += 1
         target = q
-        if attempt > 2:
+        if attempt > 3:
             least, most = _support(v, p)
             target = 0.5 * (max(low, least) + min(high, most))
         following = _nearest_between(v, low, high, target)
@@ -283,8 +287,8 @@ def risk_of(
         value = _expectile(code.a, v, p, weights, hint)
         return value, value
     if code.family == MEAN_CVAR:
-        value, quantile = _mean_cvar(code.a, code.b, v, p, weights, int(hint))
-        return value, float(quantile)
+        value, quantile = _mean_cvar(code.a, code.b, v, p, weights, int(hint) - 1)
+        return value, quantile + 1.0
     if code.family == EXTREME:
         return _extreme(code.a > 0, v, p, weights), 0.0
     if code.family == ENTROPIC:
