@@ -18,17 +18,7 @@ from risk_agents.experience.log import TransitionLog, simulate
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.planning.solving import evaluate, solve
-from risk_agents.risk.measures import (
-    OCE,
-    UBSR,
-    CVaR,
-    Entropic,
-    Expectile,
-    Mean,
-    MeanCVaR,
-    RiskMeasure,
-    Spectral,
-)
+from risk_agents.risk.measures import OCE, UBSR, CVaR, Entropic, Expectile, Mean, MeanCVaR, RiskMeasure, Spectral
 from risk_agents.risk.specs import parse_risk
 
 __version__ = "0.1.0"

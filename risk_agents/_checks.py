@@ -41,9 +41,7 @@ def warn(message: str) -> None:
     warnings.warn(message, RiskAgentsWarning, stacklevel=level)
 
 
-def number(
-    name: str, value: object, low: float = -math.inf, high: float = math.inf, ends: str = "[]"
-) -> float:
+def number(name: str, value: object, low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> float:
     """A finite float between `low` and `high`; `ends` holds the interval's two brackets."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}.")

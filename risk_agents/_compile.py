@@ -5,7 +5,7 @@ import logging
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FrameType
 from typing import Any, TypeVar, cast
@@ -54,10 +54,8 @@ def _compiler(**options: Any) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         # Without Numba's runtime a kernel cannot allocate, and passing arrays costs no atomic counting.
         compiled = numba.njit(nogil=True, error_model="numpy", _nrt=False, **options)(function)
-        try:
+        with suppress(RuntimeError, OSError):  # no folder to cache in: compile on every run
             compiled._cache = _KernelCache(function)
-        except (RuntimeError, OSError):
-            pass  # no folder to cache in: compile on every run
         return cast(F, compiled)
 
     return decorate

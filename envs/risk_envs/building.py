@@ -18,9 +18,7 @@ def decreasing(rng: np.random.Generator, size: int) -> NDArray[np.float64]:
     return np.asarray(draws / draws.sum())
 
 
-def shock_probs(
-    name: str, given: Sequence[float] | None, largest: int | None, default: int, model_seed: int
-) -> Any:
+def shock_probs(name: str, given: Sequence[float] | None, largest: int | None, default: int, model_seed: int) -> Any:
     """Probabilities of a shock of 0, 1, ...: the user's, or decreasing ones up to `largest`."""
     size = None if largest is None else integer(f"max_{name}", largest, 0) + 1
     if given is None:
@@ -37,9 +35,7 @@ def model_of_shocks(next_state: Any, cost: Any, probs: Any, cost_model: str) -> 
     if not keeps_realized(cost_model):
         cost = (cost * probs).sum(axis=2, keepdims=True)
     state, action, _ = np.indices(next_state.shape, sparse=True)
-    return MDP.from_outcomes(
-        *(each.ravel() for each in np.broadcast_arrays(state, action, next_state, probs, cost))
-    )
+    return MDP.from_outcomes(*(each.ravel() for each in np.broadcast_arrays(state, action, next_state, probs, cost)))
 
 
 def starting_at_zero(mdp: MDP) -> list[float]:

@@ -42,10 +42,7 @@ class MachineReplacementEnv(TabularEnv):
         transitions[:, 1, 0] = 1.0
         s = np.arange(n)
         replacing = n**1.5 if replacement_cost is None else number("replacement_cost", replacement_cost)
-        keeping = (
-            number("operating_cost", operating_cost) * s
-            + number("maintenance_cost", maintenance_cost) * s**1.5
-        )
+        keeping = number("operating_cost", operating_cost) * s + number("maintenance_cost", maintenance_cost) * s**1.5
         costs = np.column_stack([keeping, np.full(n, replacing)])
         costs[-1] = 2 * replacing if failure_cost is None else number("failure_cost", failure_cost)
         mdp = MDP.from_arrays(transitions, costs)

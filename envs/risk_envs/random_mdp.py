@@ -30,15 +30,11 @@ class RandomMDPEnv(TabularEnv):
         width = n_states if branching is None else integer("branching", branching)
         number("branching", width, 1, n_states)
         if n_states * n_actions * width > 500_000_000:
-            raise ValueError(
-                f"{n_states * n_actions * width:,} outcomes are too many; set a smaller branching."
-            )
+            raise ValueError(f"{n_states * n_actions * width:,} outcomes are too many; set a smaller branching.")
         rng = model_rng(model_seed)
         probs = rng.uniform(size=(n_states, n_actions, width))
         probs /= probs.sum(axis=2, keepdims=True)
-        costs = rng.normal(
-            number("cost_mean", cost_mean), number("cost_std", cost_std, 0), (n_states, n_actions, 1)
-        )
+        costs = rng.normal(number("cost_mean", cost_mean), number("cost_std", cost_std, 0), (n_states, n_actions, 1))
         # Sorted draws with repeats, spread out by their rank, are distinct.
         successors = np.sort(rng.integers(n_states - width + 1, size=probs.shape, dtype=np.int32), axis=2)
         successors += np.arange(width, dtype=np.int32)

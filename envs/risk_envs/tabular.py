@@ -23,9 +23,7 @@ class TabularEnv(gym.Env[int, int]):
     action_names: Sequence[str] | None = None
     _steps_by_model = True  # lets learners sample `mdp` in compiled code, unless a subclass overrides `step`
 
-    def __init__(
-        self, mdp: MDP, *, start_probs: Sequence[float] | None = None, render_mode: str | None = None
-    ) -> None:
+    def __init__(self, mdp: MDP, *, start_probs: Sequence[float] | None = None, render_mode: str | None = None) -> None:
         if not isinstance(mdp, MDP):
             raise TypeError(f"TabularEnv takes an MDP, got {type(mdp).__name__}.")
         if render_mode not in (None, *self.metadata["render_modes"]):
@@ -33,9 +31,7 @@ class TabularEnv(gym.Env[int, int]):
         n_states = len(mdp.states)
         self.mdp, self.render_mode = mdp, render_mode
         uniform = np.full(n_states, 1 / n_states)
-        self.start_probs = (
-            uniform if start_probs is None else as_distribution("start_probs", start_probs, n_states)
-        )
+        self.start_probs = uniform if start_probs is None else as_distribution("start_probs", start_probs, n_states)
         self.observation_space = gym.spaces.Discrete(n_states)  # type: ignore[assignment]
         self.action_space = gym.spaces.Discrete(len(mdp.actions))  # type: ignore[assignment]
         self.state = int(self.start_probs.argmax())
@@ -44,13 +40,9 @@ class TabularEnv(gym.Env[int, int]):
         self._last: tuple[int, float] | None = None
         self._outcomes: dict[tuple[int, int], tuple[list[float], list[int], list[float]]] = {}
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[int, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[int, dict[str, Any]]:
         super().reset(seed=seed)
-        self.state = int(
-            np.searchsorted(self._start_levels, self.np_random.random() * self._start_levels[-1], "right")
-        )
+        self.state = int(np.searchsorted(self._start_levels, self.np_random.random() * self._start_levels[-1], "right"))
         self._last = None
         return self.state, {}
 
@@ -81,9 +73,7 @@ class TabularEnv(gym.Env[int, int]):
     def _look_up(self, action: int) -> tuple[list[float], list[int], list[float]]:
         if action not in range(len(self.mdp.actions)) or not self._allowed[self.state, int(action)]:
             allowed = np.flatnonzero(self._allowed[self.state]).tolist()
-            raise ValueError(
-                f"Action {action!r} is not allowed in state {self.state}; choose from {allowed}."
-            )
+            raise ValueError(f"Action {action!r} is not allowed in state {self.state}; choose from {allowed}.")
         next_states, probs, costs = self.mdp._outcomes.of_pair(self.state, int(action))
         found = np.cumsum(probs)[:-1].tolist(), next_states.tolist(), costs.tolist()
         self._outcomes[self.state, action] = found

@@ -80,11 +80,7 @@ class Predictor:
                 scores = np.where(explores, rng.random(scores.shape), scores)
             chosen = scores.argmin(axis=1)
         if self._spaces:
-            return (
-                self._spaces[1].values(chosen.reshape(shape))
-                if shape
-                else self._spaces[1].value(int(chosen[0]))
-            )
+            return self._spaces[1].values(chosen.reshape(shape)) if shape else self._spaces[1].value(int(chosen[0]))
         return self._actions.to_array()[chosen].reshape(shape) if shape else self._actions[chosen[0]]
 
     def _locate(self, observation: Any) -> tuple[tuple[int, ...], Ints, Any]:
@@ -96,9 +92,7 @@ class Predictor:
         states, label = self._answer.states, plain(observation)
         is_batch = isinstance(label, tuple) and not isinstance(observation, tuple | dict)
         if is_batch and isinstance(states[-1], tuple):
-            is_batch = label not in states and all(
-                isinstance(each, tuple) or each in states for each in label
-            )
+            is_batch = label not in states and all(isinstance(each, tuple) or each in states for each in label)
         batch = label if is_batch else (label,)
         return (len(batch),) if is_batch else (), states.find_all(batch), batch.__getitem__
 
@@ -114,14 +108,10 @@ class Predictor:
     def _score_unseen(self, scores: Floats, rows: Ints, unseen: Bools, labels: Any) -> None:
         scores[rows < 0] = 0.0
         if self._default is not None:
-            scores[unseen] += np.where(
-                np.arange(len(self._actions)) == self._actions.index(self._default), 0.0, np.inf
-            )
+            scores[unseen] += np.where(np.arange(len(self._actions)) == self._actions.index(self._default), 0.0, np.inf)
         elif self._may_guess:
             # Raising here would stop a training run that evaluates before it has been everywhere.
-            warn(
-                "The agent is asked about a state that it has learned nothing of; it takes the first allowed action."
-            )
+            warn("The agent is asked about a state that it has learned nothing of; it takes the first allowed action.")
         else:
             names = Labels.sorted(labels(i) for i in np.flatnonzero(unseen))
             raise ValueError(

@@ -38,7 +38,7 @@ class Saved:
         arrays = [self.arrays[f"{prefix}.{name}"] for name in like._fields]
         if [(each.shape, each.dtype) for each in arrays] != [(each.shape, each.dtype) for each in like]:
             raise KeyError(f"{prefix} has the wrong shape")
-        return [np.require(each, requirements="CW") for each in arrays]
+        return [np.require(each, requirements=["C", "W"]) for each in arrays]
 
     @staticmethod
     def labels(stored: list[Any]) -> Labels:
@@ -86,10 +86,7 @@ class Saved:
                     fields = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
                     ours = isinstance(fields, dict) and fields.get("kind") == _KIND
                     names = [name for name in archive.namelist() if ours and name.endswith(".npy")]
-                    arrays = {
-                        name[:-4]: np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
-                        for name in names
-                    }
+                    arrays = {name[:-4]: np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in names}
             except (
                 zipfile.BadZipFile,
                 zlib.error,
@@ -99,14 +96,13 @@ class Saved:
                 NotImplementedError,
                 RuntimeError,
             ) as error:
-                raise ValueError(
-                    f"{path} is not a saved agent, or is cut off or damaged ({error})."
-                ) from None
+                raise ValueError(f"{path} is not a saved agent, or is cut off or damaged ({error}).") from None
         if not ours or fields is None:
             raise ValueError(f"{path} is a zip file, but not an agent saved by risk-agents.")
         if fields.get("format") != FORMAT:
             raise ValueError(
-                f"{path} has format {fields.get('format')}, newer than this version reads ({FORMAT}). Upgrade risk-agents."
+                f"{path} has format {fields.get('format')}, newer than this version reads ({FORMAT}). "
+                "Upgrade risk-agents."
             )
         return cls(fields, arrays)
 

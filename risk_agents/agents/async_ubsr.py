@@ -1,16 +1,16 @@
 """Asynchronous, off-policy Q-learning for shortfall risks."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from risk_agents._checks import number, warn
 from risk_agents._compile import inlined, kernel, uninterrupted
-from risk_agents._types import Label
+from risk_agents._types import Floats, Label
 from risk_agents.agents.archive import Saved
 from risk_agents.agents.data_use import DataUse, caveats_of
 from risk_agents.agents.lesson import Lesson, default_budget
-from risk_agents.agents.q_learning import QLearner, is_paper
+from risk_agents.agents.q_learning import QLearner, QSettings, is_paper
 from risk_agents.agents.replay import Replay
 from risk_agents.agents.shortfall import ShortfallRule, shortfall_step
 from risk_agents.agents.steps import BY_VISITS, replay_step, tabulate_steps
@@ -41,11 +41,11 @@ def _update_from(table: QTable, f: Reference, rule: ShortfallRule, batch: Transi
 
 @kernel
 def _walk_and_update(
-    table: QTable, f: Reference, rule: ShortfallRule, walker: Walker, rng: np.random.Generator, n: int
+    table: QTable, f: Reference, rule: ShortfallRule, walker: Walker, draws: Floats
 ) -> tuple[int, int, float, int]:
     step = (0, 0, 0.0, 0)
-    for _ in range(n):
-        step = take_step(walker, rng, table.q)
+    for i in range(len(draws)):
+        step = take_step(walker, table.q, draws[i, 0], draws[i, 1])
         _update(table, f, rule, step[0], step[1], step[2], step[3])
     return step
 
@@ -70,19 +70,14 @@ class AsyncUBSRQLearning(QLearner):
         mask_from_info: bool = False,
         min_count: int | None = None,
         cost_model: str = "realized",
-        **settings: Any,
+        **settings: Unpack[QSettings],
     ) -> None:
         super().__init__(risk, **settings)
         self._rule()
         self._data = DataUse(
-            exploration,
-            mask_from_info,
-            1 if min_count is None and is_paper(self.preset) else min_count,
-            cost_model,
+            exploration, mask_from_info, 1 if min_count is None and is_paper(self.preset) else min_count, cost_model
         )
-        self.bellman_residual: float | None = (
-            None  # after a log: how far the estimate can be from that log's optimum
-        )
+        self.bellman_residual: float | None = None  # after a log: how far the estimate can be from that log's optimum
         self.caveats: list[str] = []
 
     def update(self, state: Label, action: Label, cost: float, next_state: Label) -> None:
@@ -111,13 +106,9 @@ class AsyncUBSRQLearning(QLearner):
         states, actions = Labels.sorted((*states, state, next_state)), Labels.sorted((*actions, action))
         allowed = np.zeros((len(states), len(actions)), bool)
         if table is not None:
-            allowed[np.ix_(states.find_all(self._states), actions.find_all(self._actions))] = (
-                table.visits > 0
-            )
+            allowed[np.ix_(states.find_all(self._states), actions.find_all(self._actions))] = table.visits > 0
         allowed[states.index(state), actions.index(action)] = True
-        allowed[~allowed.any(axis=1), 0] = (
-            True  # a state not yet acted in is worth the table's starting value
-        )
+        allowed[~allowed.any(axis=1), 0] = True  # a state not yet acted in is worth the table's starting value
         return self._table_for(states, actions, allowed)
 
     def _rule(self) -> ShortfallRule:
@@ -130,16 +121,12 @@ class AsyncUBSRQLearning(QLearner):
 
     def _prepare(self, source: Any, total: int | None) -> Lesson:
         return (
-            self._prepare_log(source, total)
-            if isinstance(source, TransitionLog)
-            else self._prepare_env(source, total)
+            self._prepare_log(source, total) if isinstance(source, TransitionLog) else self._prepare_env(source, total)
         )
 
     def _prepare_env(self, env: Any, total: int | None) -> Lesson:
         if self._data.cost_model == "expected":
-            raise ValueError(
-                "cost_model='expected' needs a log to average over; collect one, or use ModelBasedAgent."
-            )
+            raise ValueError("cost_model='expected' needs a log to average over; collect one, or use ModelBasedAgent.")
         rollout = self._data.rollout(env, self._rng)
         states, actions, allowed = rollout.observations.labels, rollout.actions.labels, rollout.allowed
         compiled = isinstance(rollout, CompiledRollout)
@@ -158,9 +145,7 @@ class AsyncUBSRQLearning(QLearner):
         def advance(n: int) -> bool:
             if isinstance(rollout, CompiledRollout):
                 with uninterrupted():
-                    rollout.note_step(
-                        *_walk_and_update(table, self._f, rule, rollout.walker, self._rng, n)
-                    )
+                    rollout.note_step(*_walk_and_update(table, self._f, rule, rollout.walker, self._rng.random((n, 2))))
                     self._samples += n
                 return True
             batch = rollout.gather(n)
@@ -172,9 +157,7 @@ class AsyncUBSRQLearning(QLearner):
 
         at_once = 1 if self._data.is_greedy and not compiled else rollout.most_at_once
         finish = (lambda: None) if total else lambda: self._warn_if_unfinished(start)
-        return Lesson(
-            total or default_budget(int(allowed.sum()), compiled), advance, at_once, rollout, finish
-        )
+        return Lesson(total or default_budget(int(allowed.sum()), compiled), advance, at_once, rollout, finish)
 
     def _prepare_log(self, log: TransitionLog, total: int | None) -> Lesson:
         counted = log._tally()
@@ -199,7 +182,7 @@ class AsyncUBSRQLearning(QLearner):
             if self.bellman_residual > replay.tolerance(self._answer):
                 self.caveats.append(
                     f"The estimate {self.average_risk:.4g} has not settled: its Bellman residual on the log is "
-                    f"{self.bellman_residual:.3g}. Learn for longer, or use ModelBasedAgent, which solves the log exactly."
+                    f"{self.bellman_residual:.3g}. Learn for longer, or use ModelBasedAgent, which is exact."
                 )
                 warn(self.caveats[-1])
 

@@ -28,6 +28,9 @@ class NotLearnedError(ValueError):
 class Agent(PipelineModel, ABC):
     """`default_action` is what `predict` answers in a state that the agent has no advice for."""
 
+    _known_answer: Answer | None
+    _known_predictor: Predictor | None
+
     def __init__(
         self, risk: RiskMeasure, *, env: Any = None, seed: int | None = None, default_action: Label = None
     ) -> None:
@@ -39,7 +42,7 @@ class Agent(PipelineModel, ABC):
         self._samples = 0  # over the agent's life
         self._uncounted = 0  # of those, before `num_timesteps` was last reset
         self._unannounced = 0  # of those, not yet seen by the callbacks
-        self._history: list[tuple[int, float]] = []
+        self._history: list[tuple[int, int, float]] = []
         self._forget_answer()
 
     @abstractmethod
@@ -83,20 +86,19 @@ class Agent(PipelineModel, ABC):
         total = None if total_timesteps is None else integer("total_timesteps", total_timesteps)
         callbacks = Callbacks(callback)
         is_log = isinstance(source, TransitionLog | Tally)
-        spaces = (
-            getattr(source, "_spaces", None) if is_log or isinstance(source, MDP) else finite_spaces(source)
-        )
+        spaces = getattr(source, "_spaces", None) if is_log or isinstance(source, MDP) else finite_spaces(source)
         if self._samples and spaces and self._spaces and spaces != self._spaces:
             raise ValueError(
                 f"This agent has learned on {self.observation_space} with {self.action_space}; the new source has "
                 f"{spaces[0].to_gymnasium()} with {spaces[1].to_gymnasium()}. Use a new agent."
             )
         if total is not None and total < getattr(source, "num_envs", 1):
-            raise ValueError(
-                f"total_timesteps={total} is less than one step of {source.num_envs} environments."
-            )
+            raise ValueError(f"total_timesteps={total} is less than one step of {source.num_envs} environments.")
         work = self._prepare(source, total)
-        self._spaces, self._from_log = spaces or (self._spaces if is_log else None), is_log
+        self._spaces, self._from_log = (
+            spaces or (self._spaces if is_log and _fits(source, self._spaces) else None),
+            is_log,
+        )
         self.env = self.env if is_log else source
         self._episodes = work.rollout.episodes if work.rollout else ()
         self._uncounted = self._samples if reset_num_timesteps else self._uncounted
@@ -131,9 +133,7 @@ class Agent(PipelineModel, ABC):
         from risk_agents.agents.storage import load
 
         if not isinstance(agent := load(path, env, **own_functions), cls):
-            raise ValueError(
-                f"{path} holds a {type(agent).__name__}, not a {cls.__name__}; use risk_agents.load."
-            )
+            raise ValueError(f"{path} holds a {type(agent).__name__}, not a {cls.__name__}; use risk_agents.load.")
         return agent
 
     @property
@@ -163,8 +163,14 @@ class Agent(PipelineModel, ABC):
 
     @property
     def history(self) -> np.recarray[Any, Any]:
-        """Records of `timesteps`, over all calls of `learn`, and the `average_risk` estimated by then."""
-        return np.array(self._history, [("timesteps", np.int64), ("average_risk", float)]).view(np.recarray)
+        """Records of `timesteps` and `iterations`, over all calls of `learn`, and the `average_risk` by then."""
+        fields = [("timesteps", np.int64), ("iterations", np.int64), ("average_risk", float)]
+        return np.array(self._history, fields).view(np.recarray)
+
+    @property
+    def iterations(self) -> int:
+        """Over the agent's life: sweeps for an agent that sweeps, else samples."""
+        return self._samples
 
     @property
     def num_timesteps(self) -> int:
@@ -199,8 +205,7 @@ class Agent(PipelineModel, ABC):
         return self._known_predictor
 
     def _forget_answer(self) -> None:
-        self._known_answer: Answer | None = None
-        self._known_predictor: Predictor | None = None
+        self._known_answer = self._known_predictor = None
 
     def _knows(self, state: Label) -> bool:
         return self._predictor.knows(state)
@@ -214,4 +219,12 @@ class Agent(PipelineModel, ABC):
     def _note_history(self) -> None:
         is_new = not self._history or self._history[-1][0] < self._samples
         if is_new and (estimate := self._running_estimate()) is not None:
-            self._history.append((self._samples, estimate))
+            self._history.append((self._samples, self.iterations, estimate))
+
+
+def _fits(log: TransitionLog | Tally, spaces: Spaces | None) -> bool:
+    """Whether all of a log's labels belong to the spaces."""
+    labels = (log.states, log.actions) if isinstance(log, Tally) else (log._state_labels, log._action_labels)
+    return spaces is not None and all(
+        set(each) <= set(space.labels) for each, space in zip(labels, spaces, strict=True)
+    )

@@ -17,9 +17,7 @@ class Callbacks:
         self._all = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
         for callback in self._all:
             if not hasattr(callback, "on_step") and not callable(callback):
-                raise TypeError(
-                    f"A callback has on_step(), or is a function of (locals, globals); got {callback!r}."
-                )
+                raise TypeError(f"A callback has on_step(), or is a function of (locals, globals); got {callback!r}.")
         self._locals: dict[str, Any] = {}
 
     def __bool__(self) -> bool:
@@ -35,9 +33,7 @@ class Callbacks:
         """False if any callback returns False; None goes on."""
         self._locals.update(step_locals)
         self._tell("update_locals", self._locals)
-        replies = [
-            each.on_step() if hasattr(each, "on_step") else each(self._locals, {}) for each in self._all
-        ]
+        replies = [each.on_step() if hasattr(each, "on_step") else each(self._locals, {}) for each in self._all]
         return all(reply is None or reply for reply in replies)
 
     def end(self) -> None:
@@ -58,12 +54,7 @@ class RiskEvalCallback:
     """
 
     def __init__(
-        self,
-        mdp: MDP,
-        risk: RiskMeasure,
-        *,
-        eval_freq: int = 10_000,
-        best_model_save_path: FilePath | None = None,
+        self, mdp: MDP, risk: RiskMeasure, *, eval_freq: int = 10_000, best_model_save_path: FilePath | None = None
     ) -> None:
         self.mdp, self.risk = require_mdp(mdp), require_measure(risk)
         self.eval_freq = integer("eval_freq", eval_freq)

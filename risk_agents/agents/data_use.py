@@ -19,9 +19,7 @@ from risk_agents.mdp.model import MDP
 class DataUse:
     """How an agent explores, where its trajectory stands, and the records it has counted."""
 
-    def __init__(
-        self, exploration: Any, mask_from_info: bool, min_count: int | None, cost_model: str
-    ) -> None:
+    def __init__(self, exploration: Any, mask_from_info: bool, min_count: int | None, cost_model: str) -> None:
         self.exploration = as_exploration(exploration)
         self.mask_from_info = bool(mask_from_info)
         self.min_count = None if min_count is None else integer("min_count", min_count)
@@ -55,9 +53,7 @@ class DataUse:
         return estimate(tally, self.min_count, self.cost_model == "expected")
 
     def settings(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name) for name in ("exploration", "mask_from_info", "min_count", "cost_model")
-        }
+        return {name: getattr(self, name) for name in ("exploration", "mask_from_info", "min_count", "cost_model")}
 
     def store(self, saved: Saved) -> None:
         saved.fields["place"] = self.place.tolist()
@@ -75,17 +71,13 @@ class DataUse:
         if fields := saved.fields.get("tally"):
             counts = saved.arrays["tally.counts"]
             records = Transitions(*saved.get("tally", Transitions.empty(len(counts))))
-            self.tally = Tally(
-                saved.labels(fields["states"]), saved.labels(fields["actions"]), records, counts
-            )
+            self.tally = Tally(saved.labels(fields["states"]), saved.labels(fields["actions"]), records, counts)
             self.fingerprints = fields["logs"]
 
 
 def caveats_of(model: Estimate, policy: Any) -> list[str]:
     """Warn of, and return, what a policy by the model's states leaves out or rests on."""
-    notes = caveats.left_out(model) + caveats.thin_support(
-        model, policy[:, None] == np.arange(len(model.mdp.actions))
-    )
+    notes = caveats.left_out(model) + caveats.thin_support(model, policy[:, None] == np.arange(len(model.mdp.actions)))
     for note in notes:
         warn(note)
     return notes

@@ -27,7 +27,7 @@ class Lesson:
     rollout: Rollout | None = None
     finish: Callable[[], None] = field(default=lambda: None)
     marks: int = _MARKS  # entries in the history
-    limit: int | None = None  # the real bound on samples, where `total` is only what is expected
+    progress: Callable[[], int] | None = None  # towards `total`, if that is not the samples taken
 
 
 def default_budget(n_pairs: int, compiled: bool) -> int:
@@ -37,7 +37,7 @@ def default_budget(n_pairs: int, compiled: bool) -> int:
 
 
 @contextmanager
-def _progress(shown: bool, name: str, total: int) -> Iterator[Callable[[int], None]]:
+def _progress_bar(shown: bool, name: str, total: int) -> Iterator[Callable[[int], None]]:
     if not shown:
         yield lambda done: None
         return
@@ -51,36 +51,32 @@ def _progress(shown: bool, name: str, total: int) -> Iterator[Callable[[int], No
 
 
 def run(
-    agent: "Agent",
-    lesson: Lesson,
-    callbacks: Callbacks,
-    progress_bar: bool,
-    log_interval: int | None,
-    name: str,
+    agent: "Agent", lesson: Lesson, callbacks: Callbacks, progress_bar: bool, log_interval: int | None, name: str
 ) -> None:
     n_envs = lesson.rollout.n_envs if lesson.rollout else 1
     spacing = max(math.ceil(lesson.total / lesson.marks), 1)
-    limit = lesson.limit or lesson.total
     start, mark, n_marks = agent._samples, spacing, 0
+    progress = lesson.progress or (lambda: agent._samples - start)
     callbacks.start(agent, {"total_timesteps": agent.num_timesteps + lesson.total, "tb_log_name": name})
     try:
-        with _progress(progress_bar, type(agent).__name__, lesson.total) as show:
+        with _progress_bar(progress_bar, type(agent).__name__, lesson.total) as show:
             going = True
-            while going and limit - (done := agent._samples - start) >= n_envs:
-                wanted = n_envs if callbacks else max(min(mark - done, lesson.most_at_once), n_envs)
+            while going and lesson.total - (done := progress()) >= n_envs:
+                # Batches start small, so that an early Ctrl-C in a slow environment keeps most of the work.
+                wanted = min(mark - done, lesson.total - done, lesson.most_at_once, max(done, 4))
+                before = agent._samples
                 try:
-                    going = lesson.advance(min(wanted, limit - done))
+                    going = lesson.advance(n_envs if callbacks else max(wanted, n_envs))
                 finally:
                     agent._forget_answer()
-                used = agent._samples - start - done
-                if callbacks and not _call_back(agent, lesson, callbacks, used):
+                if callbacks and not _call_back(agent, lesson, callbacks, agent._samples - before):
                     going = False
-                if going and mark <= done + used < limit:
-                    mark, n_marks = ((done + used) // spacing + 1) * spacing, n_marks + 1
+                show(done := progress())
+                if going and mark <= done < lesson.total:
+                    mark, n_marks = (done // spacing + 1) * spacing, n_marks + 1
                     agent._note_history()
                     if log_interval and n_marks % log_interval == 0:
                         agent.dump_logs()
-                show(done + used)
         lesson.finish()
         agent._note_history()
         agent.dump_logs()

@@ -1,6 +1,6 @@
 """Q-learning for any risk measure, with a multilevel Monte Carlo estimate of the Bellman operator."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from risk_agents._checks import number
 from risk_agents._compile import inlined, kernel, uninterrupted
 from risk_agents._types import Floats, Ints
 from risk_agents.agents.archive import Saved
-from risk_agents.agents.q_learning import is_paper
+from risk_agents.agents.q_learning import QSettings, is_paper
 from risk_agents.agents.steps import BY_TURNS, BY_VISITS, Ageing
 from risk_agents.agents.sweeping import SweepingLearner, relative_values
 from risk_agents.agents.table import QTable, move, snapshot, step_size
@@ -24,14 +24,7 @@ _MOST_LEVELS = 62
 
 @inlined
 def multilevel_estimate(
-    code: RiskCode,
-    outcomes: Floats,
-    odd: Floats,
-    even: Floats,
-    half: int,
-    chance: float,
-    p: Floats,
-    order: Ints,
+    code: RiskCode, outcomes: Floats, odd: Floats, even: Floats, half: int, chance: float, p: Floats, order: Ints
 ) -> float:
     """first sample + (risk(all) - (risk(odd) + risk(even)) / 2) / P(level): unbiased, unlike risk(all)."""
     correction = 0.0
@@ -85,7 +78,7 @@ class MLMCQLearning(SweepingLearner):
 
     _fewest_per_pair = 2
 
-    def __init__(self, risk: RiskMeasure, *, r: float | None = None, **settings: Any) -> None:
+    def __init__(self, risk: RiskMeasure, *, r: float | None = None, **settings: Unpack[QSettings]) -> None:
         super().__init__(risk, **settings)
         self.r = (0.6 if is_paper(self.preset) else 0.65) if r is None else number("r", r, 0, 1, "()")
         if risk._code().family == kernels.EXTREME:
@@ -101,9 +94,7 @@ class MLMCQLearning(SweepingLearner):
     def _sweep(self, table: QTable, sampler: Sampler, sweeps: int, budget: int) -> bool:
         sweeps = min(sweeps, max(budget // (8 * sampler.n_pairs), 1))
         levels = self._level_rng.geometric(self.r, (sweeps, sampler.n_pairs)) - 1
-        levels = levels[
-            self._fitting(np.ldexp(2.0, np.minimum(levels, 2 * _MOST_LEVELS)).sum(axis=1), budget)
-        ]
+        levels = levels[self._fitting(np.ldexp(2.0, np.minimum(levels, 2 * _MOST_LEVELS)).sum(axis=1), budget)]
         if len(levels):
             halves = 1 << levels
             samples = sampler.draw_halves(self._rng, halves)
@@ -114,19 +105,10 @@ class MLMCQLearning(SweepingLearner):
             ageing = BY_TURNS if self._tuned else BY_VISITS
             with uninterrupted():
                 _update(
-                    table,
-                    self._f,
-                    self.risk._code(),
-                    self._steps,
-                    ageing,
-                    pairs,
-                    levels,
-                    chances,
-                    samples,
-                    *scratch,
+                    table, self._f, self.risk._code(), self._steps, ageing, pairs, levels, chances, samples, *scratch
                 )
                 self._samples += 2 * int(halves.sum())
-                self.iterations += len(levels)
+                self._sweeps += len(levels)
         spent, self._misfits = self._misfits >= _MOST_MISFITS, self._misfits * (self._misfits < _MOST_MISFITS)
         return not spent
 

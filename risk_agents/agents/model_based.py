@@ -95,9 +95,7 @@ class ModelBasedAgent(Agent):
                 self._samples += batch.size
             return True
 
-        budget = (
-            total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout)) // 2
-        )
+        budget = total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout)) // 2
         return Lesson(budget, advance, rollout.most_at_once, rollout, self._report, marks=20)
 
     def _prepare_log(self, log: Tally) -> Lesson:
@@ -131,7 +129,7 @@ class ModelBasedAgent(Agent):
         try:
             return Scored(model, solve(model.model(), self.risk))
         except ConvergenceError as error:
-            hint = "In a log this often means thin data: a state that was never seen to be left. Log more, or raise min_count."
+            hint = "In a log this often means a state that was never seen to be left. Log more, or raise min_count."
             raise ConvergenceError(f"{error} {hint}", error.bounds) from None
 
     def _optimum(self) -> Scored:
@@ -148,9 +146,7 @@ class ModelBasedAgent(Agent):
             plan = self._optimum()
         except (ThinDataError, ConvergenceError):
             return _cheapest_step(tally)  # lets a callback evaluate early in training
-        return Answer(
-            plan.estimate.mdp.states, tally.actions, plan.solution.q_values, plan.solution.average_risk
-        )
+        return Answer(plan.estimate.mdp.states, tally.actions, plan.solution.q_values, plan.solution.average_risk)
 
     def _q_over_spaces(self, shape: tuple[int, ...]) -> Floats:
         """What greedy exploration follows. Pairs that the plan does not cover come first."""
@@ -158,8 +154,7 @@ class ModelBasedAgent(Agent):
         if self._spaces and self._tally() is not None:
             answer = self._answer
             cells = np.ix_(
-                self._spaces[0].labels.find_all(answer.states),
-                self._spaces[1].labels.find_all(answer.actions),
+                self._spaces[0].labels.find_all(answer.states), self._spaces[1].labels.find_all(answer.actions)
             )
             q[cells] = np.where(np.isinf(answer.q_values), -np.inf, answer.q_values)
         return q
@@ -176,7 +171,8 @@ class ModelBasedAgent(Agent):
             table = np.zeros(counts.shape)
             table[rows] = policy_table(policy, tally.states.take(rows), tally.actions, counts[rows] > 0)
         blind = ((table > 0) & (counts == 0)).any(axis=1)
-        never = f"The policy picks an action that was never logged in {named('state', tally.states.take(np.flatnonzero(blind)))}"
+        where = named("state", tally.states.take(np.flatnonzero(blind)))
+        never = f"The policy picks an action that was never logged in {where}"
         try:
             model = estimate(tally, 1, own.expected_costs, (table > 0) & ~blind[:, None])
         except ThinDataError:
@@ -222,8 +218,5 @@ def _cheapest_step(tally: Tally) -> Answer:
     seen = np.flatnonzero(tally.pair_counts.any(axis=1))
     counts = tally.pair_counts[seen]
     return Answer(
-        tally.states.take(seen),
-        tally.actions,
-        np.where(counts > 0, totals[seen] / np.maximum(counts, 1), np.inf),
-        None,
+        tally.states.take(seen), tally.actions, np.where(counts > 0, totals[seen] / np.maximum(counts, 1), np.inf), None
     )

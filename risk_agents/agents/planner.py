@@ -18,7 +18,7 @@ from risk_agents.risk.measures import RiskMeasure
 class RVIPlanner(Agent):
     """Solves an `MDP`, or an environment's model, as `solve` does. It draws no samples.
 
-    `preset="paper"` makes the method plain relative value iteration. `history` counts iterations, not samples.
+    `preset="paper"` makes the method plain relative value iteration.
     """
 
     def __init__(
@@ -42,13 +42,18 @@ class RVIPlanner(Agent):
         self.bounds: tuple[float, float] | None = None
         self._solved: Answer | None = None
 
+    @property
+    def iterations(self) -> int:
+        return len(self._history)
+
     def _prepare(self, source: Any, total: int | None) -> Lesson:
         if isinstance(source, TransitionLog):
             raise TypeError("RVIPlanner needs a model. To plan from a log, use ModelBasedAgent.")
         mdp = source if isinstance(source, MDP) else MDP.from_env(source)
         solution = solve(mdp, self.risk, **self._settings())
         self._solved = Answer(mdp.states, mdp.actions, solution.q_values, solution.average_risk)
-        self.bounds, self._history = solution.bounds, list(enumerate(solution.history.tolist(), 1))
+        self.bounds = solution.bounds
+        self._history = [(0, n, estimate) for n, estimate in enumerate(solution.history.tolist(), 1)]
         return Lesson(0, lambda n: False, 1)
 
     def _compute_answer(self) -> Answer | None:

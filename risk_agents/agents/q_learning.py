@@ -1,7 +1,7 @@
 """What the three Q-learners share: their settings and their table."""
 
 import math
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -22,6 +22,16 @@ _FEW_VISITS = 10
 
 def is_paper(preset: str | None) -> bool:
     return one_of("preset", "default" if preset is None else preset, ("default", "paper")) == "paper"
+
+
+class QSettings(TypedDict, total=False):
+    env: Any
+    seed: int | None
+    preset: str | None
+    step_size: StepSize | None
+    averaging: bool | None
+    reference: Label
+    default_action: Label
 
 
 class QLearner(Agent):
@@ -51,9 +61,7 @@ class QLearner(Agent):
         self.preset, self.step_size, self.reference = preset, step_size, reference
         self.averaging = not paper if averaging is None else bool(averaging)
         self._tuned = not paper and step_size is None
-        self._steps = tabulate_steps(
-            (paper_step if paper else default_step) if step_size is None else step_size
-        )
+        self._steps = tabulate_steps((paper_step if paper else default_step) if step_size is None else step_size)
         self._table: QTable | None = None
         self._states = self._actions = Labels()
         self._f = Reference()
@@ -72,18 +80,14 @@ class QLearner(Agent):
     def _running_estimate(self) -> float | None:
         if self._table is None or not self._samples:
             return None
-        if not math.isfinite(estimate := self._table.estimate(self._f)) or not math.isfinite(
-            self._table.mean[0]
-        ):
+        if not math.isfinite(estimate := self._table.estimate(self._f)) or not math.isfinite(self._table.mean[0]):
             raise not_finite("The Q-table (is step_size too large, or the reference pair masked?)")
         return estimate
 
     def _compute_answer(self) -> Answer | None:
         if self._table is None or (estimate := self._running_estimate()) is None:
             return None
-        return Answer(
-            self._states, self._actions, self._table.averaged(), estimate, self._table.visits > 0
-        )
+        return Answer(self._states, self._actions, self._table.averaged(), estimate, self._table.visits > 0)
 
     def _warn_if_unfinished(self, since: int) -> None:
         """After a default budget, which promises an answer, say so if there is reason to doubt it."""
@@ -95,7 +99,7 @@ class QLearner(Agent):
                     f"Exploration barely reached {named('state', self._states.take(rare))}, so the answer may miss "
                     "what lies there. Learn for longer, explore otherwise, or use a generative learner."
                 )
-        earlier = [estimate for samples, estimate in self._history if samples >= (since + self._samples) / 2]
+        earlier = [estimate for samples, _, estimate in self._history if samples >= (since + self._samples) / 2]
         q = self._answer.q_values
         scale = max(abs(self.average_risk), 0.02 * float(np.ptp(q.min(axis=1))))
         if earlier and abs(earlier[0] - self.average_risk) > 0.1 * scale:

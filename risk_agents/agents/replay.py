@@ -22,12 +22,7 @@ class Replay:
     """
 
     def __init__(
-        self,
-        log: TransitionLog,
-        estimate: Estimate,
-        risk: RiskMeasure,
-        rng: np.random.Generator,
-        in_order: bool,
+        self, log: TransitionLog, estimate: Estimate, risk: RiskMeasure, rng: np.random.Generator, in_order: bool
     ) -> None:
         mdp, tally = estimate.model(), estimate.tally
         self._bellman, self._sampler = Bellman(mdp, risk), ModelSampler(mdp)

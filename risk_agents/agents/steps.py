@@ -37,10 +37,7 @@ def replay_step(n: Any) -> Any:
 
 
 def _knots() -> Any:
-    octaves = [
-        np.arange(2**bits, 2 ** (bits + 1), 2 ** (bits - _KNOT_BITS))
-        for bits in range(_EXACT_BITS, _MOST_BITS)
-    ]
+    octaves = [np.arange(2**bits, 2 ** (bits + 1), 2 ** (bits - _KNOT_BITS)) for bits in range(_EXACT_BITS, _MOST_BITS)]
     return np.concatenate([np.arange(2**_EXACT_BITS), *octaves, [2**_MOST_BITS]])
 
 

@@ -34,23 +34,15 @@ def _encoded(value: Any) -> Any:
 def save(agent: Agent, path: FilePath) -> None:
     name = next((name for name, cls in AGENTS.items() if isinstance(agent, cls)), None)
     if name is None:
-        raise TypeError(
-            f"Only the built-in agents and their subclasses can be saved, not {type(agent).__name__}."
-        )
+        raise TypeError(f"Only the built-in agents and their subclasses can be saved, not {type(agent).__name__}.")
     risk, spec = agent.risk, spec_of(agent.risk)
     settings = {"seed": agent.seed, "default_action": plain(agent.default_action), **agent._settings()}
     saved = Saved(
         {
             "agent": name,
-            "risk": {
-                "name": name_of(risk),
-                "spec": spec,
-                "class": type(risk).__name__,
-                "values": fingerprint(risk),
-            },
+            "risk": {"name": name_of(risk), "spec": spec, "class": type(risk).__name__, "values": fingerprint(risk)},
             "settings": {
-                key: _encoded(plain(value) if key == "reference" else value)
-                for key, value in settings.items()
+                key: _encoded(plain(value) if key == "reference" else value) for key, value in settings.items()
             },
             "spaces": agent._spaces and [asdict(space) for space in agent._spaces],
             "samples": agent._samples,
@@ -94,9 +86,7 @@ def load(
     with reading(path) as saved:
         fields = saved.fields
         given = {"step_size": step_size, "exploration": exploration}
-        settings = {
-            key: _decoded(path, key, value, given.get(key)) for key, value in fields["settings"].items()
-        }
+        settings = {key: _decoded(path, key, value, given.get(key)) for key, value in fields["settings"].items()}
         measure = _measure(path, fields["risk"], risk, {"loss": loss, "spectrum": spectrum})
         agent = AGENTS[fields["agent"]](measure, env=env, **settings)
         if fields["spaces"]:
@@ -106,13 +96,9 @@ def load(
                     f"{path} was saved for {observations.to_gymnasium()} with {actions.to_gymnasium()}; env differs."
                 )
             agent._spaces = observations, actions
-        agent._samples, agent._uncounted, agent._from_log = (
-            fields["samples"],
-            fields["uncounted"],
-            fields["from_log"],
-        )
+        agent._samples, agent._uncounted, agent._from_log = (fields["samples"], fields["uncounted"], fields["from_log"])
         agent._rng.bit_generator.state, agent._predict_rng.bit_generator.state = fields["rngs"]
-        agent._history = [(samples, estimate) for samples, estimate in fields["history"]]
+        agent._history = list(map(tuple, fields["history"]))
         agent._restore(saved)
         agent._known_answer = saved.answer()
     return agent
@@ -125,9 +111,7 @@ def _decoded(path: FilePath, key: str, value: Any, given: Any) -> Any:
         return plain(value) if isinstance(value, list) else value
     if "epsilon_greedy" in value:
         return EpsilonGreedy(**value["epsilon_greedy"])
-    raise ValueError(
-        f"{path} was saved with your own {key}, which a file cannot hold; call load(path, {key}=...)."
-    )
+    raise ValueError(f"{path} was saved with your own {key}, which a file cannot hold; call load(path, {key}=...).")
 
 
 def _measure(
@@ -143,7 +127,5 @@ def _measure(
             )
         risk = measure(functions[part])
     if not np.allclose(fingerprint(require_measure(risk)), stored["values"], rtol=1e-6):
-        raise ValueError(
-            f"{path} was saved under {stored['name']}; the measure given, {risk}, has other values."
-        )
+        raise ValueError(f"{path} was saved under {stored['name']}; the measure given, {risk}, has other values.")
     return risk

@@ -1,16 +1,14 @@
 """Learners that update every pair in each sweep, from a generative model."""
 
 from abc import abstractmethod
-from typing import Any, Self
-
-import numpy as np
+from typing import Any, Self, Unpack
 
 from risk_agents._checks import integer
 from risk_agents._compile import inlined
 from risk_agents._types import Floats
 from risk_agents.agents.archive import Saved
 from risk_agents.agents.lesson import Lesson, default_budget
-from risk_agents.agents.q_learning import QLearner
+from risk_agents.agents.q_learning import QLearner, QSettings
 from risk_agents.agents.table import QTable, least, level
 from risk_agents.experience.generative import sampler_of
 from risk_agents.experience.log import TransitionLog
@@ -35,10 +33,14 @@ class SweepingLearner(QLearner):
 
     _fewest_per_pair: int
 
-    def __init__(self, risk: RiskMeasure, *, n_iterations: int | None = None, **settings: Any) -> None:
+    def __init__(self, risk: RiskMeasure, *, n_iterations: int | None = None, **settings: Unpack[QSettings]) -> None:
         super().__init__(risk, **settings)
         self.n_iterations = None if n_iterations is None else integer("n_iterations", n_iterations)
-        self.iterations = 0  # sweeps over the agent's life
+        self._sweeps = 0
+
+    @property
+    def iterations(self) -> int:
+        return self._sweeps
 
     @abstractmethod
     def _sweep(self, table: QTable, sampler: Sampler, sweeps: int, budget: int) -> bool:
@@ -69,27 +71,21 @@ class SweepingLearner(QLearner):
                 "take AsyncUBSRQLearning or ModelBasedAgent; for a model, wrap it in risk_envs.TabularEnv."
             )
         sampler = sampler_of(source)
-        sweeps = self.n_iterations or _UNLIMITED
         budget = total or (
-            _UNLIMITED
-            if self.n_iterations
-            else default_budget(sampler.n_pairs, isinstance(sampler, ModelSampler))
+            _UNLIMITED if self.n_iterations else default_budget(sampler.n_pairs, isinstance(sampler, ModelSampler))
         )
         if budget < (fewest := self._fewest_per_pair * sampler.n_pairs):
-            raise ValueError(
-                f"One sweep takes at least {fewest:,} samples; raise total_timesteps from {budget:,}."
-            )
+            raise ValueError(f"One sweep takes at least {fewest:,} samples; raise total_timesteps from {budget:,}.")
         table = self._table_for(sampler.states, sampler.actions, sampler.allowed)
         sampler.restart(self._rng)
-        per_sweep = self._samples_per_pair() * sampler.n_pairs
-        start, last_sweep = self._samples, self.iterations + sweeps
+        per_sweep = round(self._samples_per_pair() * sampler.n_pairs)
+        start, first_sweep = self._samples, self._sweeps
+
+        def progress() -> int:
+            return (self._sweeps - first_sweep) * per_sweep if self.n_iterations else self._samples - start
 
         def advance(wanted: int) -> bool:
-            count = min(max(round(wanted / per_sweep), 1), last_sweep - self.iterations)
-            return (
-                self._sweep(table, sampler, count, start + budget - self._samples)
-                and self.iterations < last_sweep
-            )
+            return self._sweep(table, sampler, max(wanted // per_sweep, 1), start + budget - self._samples)
 
         def finish() -> None:
             if self._samples == start:
@@ -97,8 +93,8 @@ class SweepingLearner(QLearner):
             if total is None and not self.n_iterations:
                 self._warn_if_unfinished(start)
 
-        expected = int(min(budget, np.ceil(sweeps * per_sweep)))
-        return Lesson(expected, advance, sampler.most_at_once, finish=finish, limit=budget)
+        length = self.n_iterations * per_sweep if self.n_iterations else budget
+        return Lesson(length, advance, sampler.most_at_once, finish=finish, progress=progress)
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"n_iterations": self.n_iterations}
@@ -109,4 +105,4 @@ class SweepingLearner(QLearner):
 
     def _restore(self, saved: Saved) -> None:
         super()._restore(saved)
-        self.iterations = saved.fields["iterations"]
+        self._sweeps = saved.fields["iterations"]

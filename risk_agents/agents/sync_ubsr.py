@@ -1,11 +1,12 @@
 """Synchronous Q-learning for shortfall risks."""
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from risk_agents._compile import kernel, uninterrupted
 from risk_agents._types import Floats
+from risk_agents.agents.q_learning import QSettings
 from risk_agents.agents.shortfall import ShortfallRule, shortfall_step
 from risk_agents.agents.sweeping import SweepingLearner, relative_values
 from risk_agents.agents.table import QTable, snapshot
@@ -37,7 +38,7 @@ class SyncUBSRQLearning(SweepingLearner):
 
     _fewest_per_pair = 1
 
-    def __init__(self, risk: RiskMeasure, **settings: Any) -> None:
+    def __init__(self, risk: RiskMeasure, **settings: Unpack[QSettings]) -> None:
         super().__init__(risk, **settings)
         self._rule()
 
@@ -51,5 +52,5 @@ class SyncUBSRQLearning(SweepingLearner):
         with uninterrupted():
             _update(table, self._f, self._rule(), samples, sampler.n_pairs, np.empty(len(table.q)))
             self._samples += samples.size
-            self.iterations += sweeps
+            self._sweeps += sweeps
         return True

@@ -54,13 +54,11 @@ class Comparison:
             premium = solution.average_risk - self._neutral.average_risk
             at_answer = np.abs(run.costs - solution.average_risk) <= 0.02 * premium
             if premium > 1e-6 and run.guarded_costs[at_answer].sum() >= 0.98:
-                feared = named(
-                    "state", self.mdp.states.take(np.flatnonzero(run.guarded >= 0.1 * run.guarded.max()))
-                )
+                feared = named("state", self.mdp.states.take(np.flatnonzero(run.guarded >= 0.1 * run.guarded.max())))
                 notes.append(
-                    f"{name} is so cautious that its answer, {solution.average_risk + 0.0:.6g}, is only the worst state's "
-                    f"cost: it plans as if stuck for ever in {feared}. How often that happens no longer counts, "
-                    "so a milder measure tells you more."
+                    f"{name} is so cautious that its answer, {round(solution.average_risk, 8) + 0.0:.6g}, is only "
+                    f"the worst state's cost: it plans as if stuck for ever in {feared}. How often that happens "
+                    "no longer counts, so a milder measure tells you more."
                 )
         return notes
 
@@ -68,9 +66,7 @@ class Comparison:
         """A row for each optimal policy, and a column for each measure."""
         import polars as pl
 
-        return pl.DataFrame(
-            {"policy": self.names, **dict(zip(self.names, self.average_risks.T, strict=True))}
-        )
+        return pl.DataFrame({"policy": self.names, **dict(zip(self.names, self.average_risks.T, strict=True))})
 
     def write_report(
         self,
@@ -91,10 +87,7 @@ class Comparison:
 
     @cached_property
     def _long_runs(self) -> list[LongRun]:
-        return [
-            long_run(self.mdp, risk, solution)
-            for risk, solution in zip(self.risks, self.solutions, strict=True)
-        ]
+        return [long_run(self.mdp, risk, solution) for risk, solution in zip(self.risks, self.solutions, strict=True)]
 
     def __repr__(self) -> str:
         return f"Comparison({', '.join(self.names)})"

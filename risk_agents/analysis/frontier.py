@@ -57,7 +57,5 @@ def frontier(mdp: MDP, taus: Sequence[float], neutral: Ints) -> list[FrontierPoi
         policy = np.where(stays, policy, best.argmax(axis=1))
         mean = points[-1].mean_cost if points and stays.all() else worst_start_risk(mdp, Mean(), policy)
         changed = np.flatnonzero(~stays & bool(points))
-        points.append(
-            FrontierPoint(tau, risk, mean, worst_start_risk(mdp, Expectile(tau), neutral), policy, changed)
-        )
+        points.append(FrontierPoint(tau, risk, mean, worst_start_risk(mdp, Expectile(tau), neutral), policy, changed))
     return points

@@ -25,7 +25,7 @@ class LongRun:
 
     def cost_quantile(self, level: float) -> float:
         return float(
-            self.costs[min(np.searchsorted(np.cumsum(self.real_costs), level - 1e-9), len(self.costs) - 1)]
+            self.costs[min(int(np.searchsorted(np.cumsum(self.real_costs), level - 1e-9)), len(self.costs) - 1)]
         )
 
 
@@ -49,7 +49,7 @@ def _occupancy(chain: Any) -> Floats:
     from scipy.sparse.linalg import splu
 
     n, forward = chain.shape[0], chain.T.tocsr()
-    shares = np.full(n, 1 / n)
+    shares: Floats = np.full(n, 1 / n)
     for _ in range(300):  # enough for a fast-mixing chain, whose LU would fill in
         previous, shares = shares, 0.5 * (shares + forward @ shares)
         if np.abs(shares - previous).sum() < 1e-13:

@@ -66,11 +66,7 @@ def _state_axis(panel: Any, states: Labels) -> None:
 def learning_curve(history: Any, levels: Mapping[str, float], title: str, unit: str) -> Figure:
     figure, (panel,) = _panels(1, 7, 3.8)
     panel.plot(
-        history.timesteps,
-        history.average_risk,
-        color=COLOURS[0],
-        marker="." * (len(history) < 30),
-        label="estimate",
+        history[unit], history.average_risk, color=COLOURS[0], marker="." * (len(history) < 30), label="estimate"
     )
     for (name, level), colour in zip(levels.items(), COLOURS[1:], strict=False):
         panel.axhline(level, color=colour, linestyle="--", linewidth=1.2, label=name)
@@ -95,7 +91,7 @@ def policies(comparison: Comparison, words: Sequence[str]) -> Figure:
         bar = figure.colorbar(
             ScalarMappable(Normalize(-0.5, len(used) - 0.5), colours), ax=panel, ticks=ticks, aspect=8
         )
-        bar.set_ticklabels([_literal(words[used[tick]]) for tick in ticks])
+        bar.set_ticklabels([_literal(words[int(used[tick])]) for tick in ticks])
     panel.imshow(
         np.searchsorted(used, grid),
         aspect="auto",
@@ -136,12 +132,8 @@ def occupancy(states: Labels, run: LongRun) -> Figure:
     width = -(-len(states) // _MOST_BARS)
     starts = np.arange(0, len(states), width)
     edges = np.append(starts, len(states)) - 0.5
-    panel.stairs(
-        np.add.reduceat(run.real, starts), edges, fill=True, color=COLOURS[0], alpha=0.45, label="real"
-    )
-    panel.stairs(
-        np.add.reduceat(run.guarded, starts), edges, color=COLOURS[1], linewidth=2, label="guarded against"
-    )
+    panel.stairs(np.add.reduceat(run.real, starts), edges, fill=True, color=COLOURS[0], alpha=0.45, label="real")
+    panel.stairs(np.add.reduceat(run.guarded, starts), edges, color=COLOURS[1], linewidth=2, label="guarded against")
     panel.set_ylabel("share of time" + f", per {width} states" * (width > 1))
     panel.yaxis.set_major_formatter(PercentFormatter(1))
     _state_axis(panel, states)
@@ -152,9 +144,7 @@ def occupancy(states: Labels, run: LongRun) -> Figure:
 def frontier(comparison: Comparison) -> Figure:
     points = comparison.frontier
     figure, (levels, trade) = _panels(2, 9, 3.4)
-    tau, risk, mean, neutral = np.array(
-        [(p.tau, p.average_risk, p.mean_cost, p.neutral_risk) for p in points]
-    ).T
+    tau, risk, mean, neutral = np.array([(p.tau, p.average_risk, p.mean_cost, p.neutral_risk) for p in points]).T
     changed = np.array([point.changed.size > 0 for point in points])
     levels.plot(tau, neutral, color=COLOURS[1], linestyle="--", label="risk-neutral policy")
     levels.plot(tau, risk, color=COLOURS[0], label="optimal policy")
@@ -162,11 +152,7 @@ def frontier(comparison: Comparison) -> Figure:
     levels.set(xlabel="expectile level tau", ylabel="average risk per step")
     trade.plot(tau, (neutral - risk).round(7), color=COLOURS[2], label="risk saved")
     trade.step(
-        tau,
-        (mean - comparison._neutral.average_risk).round(7),
-        where="post",
-        color=COLOURS[3],
-        label="extra mean cost",
+        tau, (mean - comparison._neutral.average_risk).round(7), where="post", color=COLOURS[3], label="extra mean cost"
     )
     trade.set(xlabel="expectile level tau", ylabel="against the risk-neutral policy")
     for panel in (levels, trade):

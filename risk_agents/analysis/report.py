@@ -20,11 +20,7 @@ _MOST_ROWS = 200
 
 
 def write_report(
-    comparison: Comparison,
-    path: FilePath,
-    title: str,
-    action_names: Sequence[str] | None,
-    notes: Sequence[str],
+    comparison: Comparison, path: FilePath, title: str, action_names: Sequence[str] | None, notes: Sequence[str]
 ) -> None:
     mdp = comparison.mdp
     if action_names is not None and len(action_names) != len(mdp.actions):
@@ -61,9 +57,7 @@ def _tag(name: str, text: object, style: str = "") -> str:
 def _table(header: Sequence[str], rows: Sequence[Sequence[object]], diagonal: bool = False) -> str:
     lines = ["".join(_tag("th", cell) for cell in header)]
     for i, row in enumerate(rows[:_MOST_ROWS]):
-        lines.append(
-            "".join(_tag("td", cell, "best" * (diagonal and j == i + 1)) for j, cell in enumerate(row))
-        )
+        lines.append("".join(_tag("td", cell, "best" * (diagonal and j == i + 1)) for j, cell in enumerate(row)))
     rest = _tag("p", f"The first {_MOST_ROWS} of {len(rows):,} rows.", "quiet") * (len(rows) > _MOST_ROWS)
     return f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>{rest}'
 
@@ -75,9 +69,7 @@ def _image(drawing: Figure, description: str) -> str:
 
 def _scores(comparison: Comparison) -> Iterable[str]:
     yield _tag("h2", "Each policy under each measure")
-    yield _tag(
-        "p", "A row is the policy that is optimal under one measure; a column is the measure that judges it."
-    )
+    yield _tag("p", "A row is the policy that is optimal under one measure; a column is the measure that judges it.")
     yield _table(["policy for", *comparison.names], score_rows(comparison), diagonal=True)
     if comparison.depends_on_start.any():
         yield _tag("p", "“up to” marks a risk that depends on the starting state.", "quiet")
@@ -91,9 +83,7 @@ def _policies(comparison: Comparison, words: Sequence[str]) -> Iterable[str]:
     yield _tag("p", f"They differ in {differ.sum():,} of {len(states):,} states.")
     groups = [group for group in np.split(np.arange(len(states)), run_starts(*grid)[1:]) if differ[group[0]]]
     if groups:
-        rows = [
-            [summarise(states.take(group), 4), *(words[a] for a in grid[:, group[0]])] for group in groups
-        ]
+        rows = [[summarise(states.take(group), 4), *(words[a] for a in grid[:, group[0]])] for group in groups]
         yield _table(["states", *comparison.names], rows)
 
 
@@ -102,13 +92,7 @@ def _costs(comparison: Comparison) -> Iterable[str]:
     yield _tag("p", "How often a single step costs how much, once a policy has run for long.")
     yield _image(plots.cost_tails(comparison), "The tail of each policy's cost distribution")
     rows = [
-        [
-            name,
-            *(
-                f"{x:.4g}"
-                for x in (run.costs @ run.real_costs, *map(run.cost_quantile, (0.5, 0.95, 0.99, 0.999)))
-            ),
-        ]
+        [name, *(f"{x:.4g}" for x in (run.costs @ run.real_costs, *map(run.cost_quantile, (0.5, 0.95, 0.99, 0.999))))]
         for name, run in zip(comparison.names, comparison._long_runs, strict=True)
     ]
     yield _table(["policy for", "mean", "median", "95%", "99%", "99.9%"], rows)

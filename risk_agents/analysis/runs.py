@@ -29,14 +29,7 @@ class Run:
     def key(self, env_key: str) -> str:
         setting = {name: _identity(value) for name, value in self.setting.items()}
         return _hash(
-            (
-                version("risk-agents"),
-                env_key,
-                self.agent.__module__,
-                self.agent.__qualname__,
-                setting,
-                self.seed,
-            )
+            (version("risk-agents"), env_key, self.agent.__module__, self.agent.__qualname__, setting, self.seed)
         )
 
 
@@ -87,8 +80,9 @@ def _measured(run: Run, env: Any) -> dict[str, Any]:
     result = {
         "average_risk": agent.average_risk,
         "timesteps": agent.num_timesteps,
-        "iterations": getattr(agent, "iterations", None),
+        "iterations": agent.iterations,
         "curve_timesteps": agent.history.timesteps.tolist(),
+        "curve_iterations": agent.history.iterations.tolist(),
         "curve_average_risk": agent.history.average_risk.tolist(),
     }
     if why_no_model(env) is None:

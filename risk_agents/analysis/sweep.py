@@ -45,9 +45,7 @@ def sweep(
     named = [agents] if isinstance(agents, str | type) else agents
     classes = [AGENTS[one_of("agent", each, AGENTS)] if isinstance(each, str) else each for each in named]
     numbers = (
-        [integer("seed", seed, 0) for seed in seeds]
-        if isinstance(seeds, Iterable)
-        else range(integer("seeds", seeds))
+        [integer("seed", seed, 0) for seed in seeds] if isinstance(seeds, Iterable) else range(integer("seeds", seeds))
     )
     runs = [Run(*each) for each in itertools.product(classes, _expanded(settings), numbers)]
     if not runs:
@@ -75,14 +73,10 @@ def _expanded(settings: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> list
     for grid in [settings] if isinstance(settings, Mapping) else settings:
         if "risk" not in grid or {"seed", "env"} & grid.keys():
             raise ValueError(f"Each setting needs a 'risk', and takes no 'seed' or 'env'; got {dict(grid)}.")
-        for values in itertools.product(
-            *(each if isinstance(each, list) else [each] for each in grid.values())
-        ):
+        for values in itertools.product(*(each if isinstance(each, list) else [each] for each in grid.values())):
             setting = dict(zip(grid, values, strict=True))
             risk = setting["risk"]
-            expanded.append(
-                setting | {"risk": parse_risk(risk) if isinstance(risk, str) else require_measure(risk)}
-            )
+            expanded.append(setting | {"risk": parse_risk(risk) if isinstance(risk, str) else require_measure(risk)})
     return expanded
 
 
@@ -97,11 +91,7 @@ def _cell(value: Any) -> Any:
     if isinstance(value, RiskMeasure):
         return name_of(value)
     value = value.item() if getattr(value, "shape", None) == () else value
-    return (
-        value
-        if value is None or isinstance(value, str | int | float)
-        else getattr(value, "__name__", str(value))
-    )
+    return value if value is None or isinstance(value, str | int | float) else getattr(value, "__name__", str(value))
 
 
 def _tidy(runs: list[Run], results: list[dict[str, Any]]) -> "pl.DataFrame":
@@ -116,12 +106,10 @@ def _tidy(runs: list[Run], results: list[dict[str, Any]]) -> "pl.DataFrame":
     schema: dict[str, Any] = {
         **dict.fromkeys(["average_risk", "policy_risk", "optimal_risk"], pl.Float64),
         **dict.fromkeys(["timesteps", "iterations"], pl.Int64),
-        "curve_timesteps": pl.List(pl.Int64),
+        **dict.fromkeys(["curve_timesteps", "curve_iterations"], pl.List(pl.Int64)),
         "curve_average_risk": pl.List(pl.Float64),
         "warnings": pl.List(pl.String),
         "error": pl.String,
     }
-    measured = pl.DataFrame(
-        {name: [result.get(name) for result in results] for name in schema}, schema=schema
-    )
+    measured = pl.DataFrame({name: [result.get(name) for result in results] for name in schema}, schema=schema)
     return pl.DataFrame(described, strict=False).hstack(measured)

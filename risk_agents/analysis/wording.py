@@ -19,11 +19,7 @@ def figure(value: float) -> str:
 
 
 def action_words(actions: Labels, names: Sequence[str] | None = None) -> list[str]:
-    return (
-        list(names)
-        if names
-        else [action if isinstance(action, str) else f"action {action}" for action in actions]
-    )
+    return list(names) if names else [action if isinstance(action, str) else f"action {action}" for action in actions]
 
 
 def policy_lines(states: Labels, words: Sequence[str], policy: Ints) -> list[str]:
@@ -33,25 +29,17 @@ def policy_lines(states: Labels, words: Sequence[str], policy: Ints) -> list[str
         groups = np.split(np.arange(len(policy)), starts[1:])
     else:
         groups = [np.flatnonzero(policy == action) for action in np.unique(policy)]
-    lines = [
-        f"{named('state', states.take(group), 12)}: {words[policy[group[0]]]}"
-        for group in groups[:_MOST_LINES]
-    ]
+    lines = [f"{named('state', states.take(group), 12)}: {words[policy[group[0]]]}" for group in groups[:_MOST_LINES]]
     return lines + [f"and {len(groups) - len(lines):,} more actions"] * (len(groups) > len(lines))
 
 
-def changes(
-    states: Labels, words: Sequence[str], points: Sequence[FrontierPoint]
-) -> list[tuple[FrontierPoint, str]]:
+def changes(states: Labels, words: Sequence[str], points: Sequence[FrontierPoint]) -> list[tuple[FrontierPoint, str]]:
     """The points where the policy changes, each with what changes."""
     found = []
     for point in points:
         if point.changed.size:
             new = point.policy[point.changed]
-            parts = [
-                f"{named('state', states.take(point.changed[new == a]), 4)}: {words[a]}"
-                for a in np.unique(new)
-            ]
+            parts = [f"{named('state', states.take(point.changed[new == a]), 4)}: {words[a]}" for a in np.unique(new)]
             found.append((point, "; ".join(parts[:3]) + "; ..." * (len(parts) > 3)))
     return found
 

@@ -51,10 +51,7 @@ def compare(
         _add_frontier(result, compared, action_words(mdp.actions, names))
         if report:
             compared.write_report(
-                report,
-                title=f"Risk attitudes for {Path(source).name}",
-                action_names=names,
-                notes=result.warnings,
+                report, title=f"Risk attitudes for {Path(source).name}", action_names=names, notes=result.warnings
             )
             result.add("report", str(report), "Report")
         result.warnings += compared.notes
@@ -68,9 +65,7 @@ def _add_policies(result: Output, compared: comparison.Comparison, words: list[s
     result.add("risks", compared.names)
     result.add("average_risks", compared.average_risks.tolist())
     result.add("depends_on_start", compared.depends_on_start.tolist())
-    result.add(
-        "policies", [policy_field(mdp.states, mdp.actions, each.policy) for each in compared.solutions]
-    )
+    result.add("policies", [policy_field(mdp.states, mdp.actions, each.policy) for each in compared.solutions])
     for name, solution in zip(compared.names, compared.solutions, strict=True):
         result.lines += [
             f"Policy for {name}:",
@@ -82,8 +77,7 @@ def _add_frontier(result: Output, compared: comparison.Comparison, words: list[s
     states, points = compared.mdp.states, compared.frontier
     fields = ("tau", "average_risk", "mean_cost", "neutral_risk")
     result.add(
-        "frontier",
-        [{key: getattr(p, key) for key in fields} | {"changed": states.take(p.changed)} for p in points],
+        "frontier", [{key: getattr(p, key) for key in fields} | {"changed": states.take(p.changed)} for p in points]
     )
     if not points:
         return

@@ -37,9 +37,7 @@ def fit(
     """Learn a policy from logged transitions, with an error bar."""
     with output(as_json) as result:
         measure, settings = parse_risk(risk), {"seed": seed, "min_count": min_count, "cost_model": cost_model}
-        agent = options.make_agent(
-            one_of("agent for a log", agent_name, _AGENTS), measure, preset=preset, **settings
-        )
+        agent = options.make_agent(one_of("agent for a log", agent_name, _AGENTS), measure, preset=preset, **settings)
         check_target(out, log, costs)
         streams = isinstance(agent, ModelBasedAgent) and steps is None
         records = read_log(log, column, costs, streams, encoding=encoding, decimal=decimal, sheet=sheet)
@@ -47,12 +45,7 @@ def fit(
         result.add("risk", name_of(measure), "Risk measure")
         result.add("average_risk", agent.average_risk, "Average risk")
         if not isinstance(agent, ModelBasedAgent):
-            result.add(
-                "bellman_residual",
-                agent.bellman_residual,
-                "Bellman residual",
-                f"{agent.bellman_residual:.2g}",
-            )
+            result.add("bellman_residual", agent.bellman_residual, "Bellman residual", f"{agent.bellman_residual:.2g}")
             with collecting_warnings():  # the same as the agent has given
                 counted = options.make_agent(
                     "model-based", measure, **settings | {"min_count": agent._data.min_count}

@@ -24,22 +24,13 @@ EnvKeywords = Annotated[
 ]
 Columns = Annotated[
     list[str] | None,
-    Option(
-        "--column",
-        metavar="ROLE=NAME",
-        help="The column for a role such as state; repeat a role to join columns.",
-    ),
+    Option("--column", metavar="ROLE=NAME", help="The column for a role such as state; repeat a role to join columns."),
 ]
 Costs = Annotated[
-    Path | None,
-    Option("--costs", metavar="TABLE", help="A table of state, action and cost, for a log without."),
+    Path | None, Option("--costs", metavar="TABLE", help="A table of state, action and cost, for a log without.")
 ]
-MinCount = Annotated[
-    int | None, Option("--min-count", help="Records that a pair needs to be used (default 5).")
-]
-Encoding = Annotated[
-    str | None, Option("--encoding", help="The file's code page, if not UTF or Windows-1252.")
-]
+MinCount = Annotated[int | None, Option("--min-count", help="Records that a pair needs to be used (default 5).")]
+Encoding = Annotated[str | None, Option("--encoding", help="The file's code page, if not UTF or Windows-1252.")]
 Decimal = Annotated[
     str | None, Option("--decimal", metavar="MARK", help="The decimal mark, where a file leaves doubt.")
 ]
@@ -81,9 +72,7 @@ def is_file(source: str, keywords: list[str] | None) -> bool:
     """Whether SOURCE names a file rather than an environment."""
     from risk_agents.tables.writing import SUFFIXES
 
-    names_file = source not in gym.registry and (
-        Path(source).exists() or Path(source).suffix.lower() in SUFFIXES
-    )
+    names_file = source not in gym.registry and (Path(source).exists() or Path(source).suffix.lower() in SUFFIXES)
     if names_file and keywords:
         raise ValueError(f"--env-kwarg is for environments, but {source} is a file.")
     return names_file

@@ -27,27 +27,18 @@ class Output:
         """A JSON field, and with `label` a line of text."""
         self.fields[key] = value
         if label:
-            self.lines.append(
-                f"{label + ':':<23}{text or (figure(value) if isinstance(value, float) else value)}"
-            )
+            self.lines.append(f"{label + ':':<23}{text or (figure(value) if isinstance(value, float) else value)}")
 
-    def add_policy(
-        self, states: Labels, actions: Labels, policy: Ints, names: Sequence[str] | None = None
-    ) -> None:
+    def add_policy(self, states: Labels, actions: Labels, policy: Ints, names: Sequence[str] | None = None) -> None:
         self.fields["policy"] = policy_field(states, actions, policy)
-        self.lines += [
-            "Policy:",
-            *(f"  {line}" for line in policy_lines(states, action_words(actions, names), policy)),
-        ]
+        self.lines += ["Policy:", *(f"  {line}" for line in policy_lines(states, action_words(actions, names), policy))]
 
     def add_answer(self, answer: Answer, names: Sequence[str] | None = None) -> None:
         """The policy, without the states in which nothing was tried."""
         seen = np.flatnonzero(answer.seen)
         self.add_policy(answer.states.take(seen), answer.actions, answer.policy[seen], names)
         if len(seen) < len(answer.states):
-            self.lines.append(
-                f"  never acted in: {named('state', answer.states.take(np.flatnonzero(~answer.seen)))}"
-            )
+            self.lines.append(f"  never acted in: {named('state', answer.states.take(np.flatnonzero(~answer.seen)))}")
 
 
 def policy_field(states: Labels, actions: Labels, policy: Ints) -> list[dict[str, Any]]:
@@ -74,9 +65,7 @@ def check_target(target: Path | None, *sources: Path | str | None) -> None:
         return
     if target.is_dir():
         raise ValueError(f"{target} is a folder; give a file name.")
-    if target.exists() and any(
-        source and Path(source).exists() and target.samefile(source) for source in sources
-    ):
+    if target.exists() and any(source and Path(source).exists() and target.samefile(source) for source in sources):
         raise ValueError(f"{target} is an input of this command; write to another file.")
 
 

@@ -14,12 +14,7 @@ def show(
     file: Annotated[Path, Argument(help="An agent saved by --out or agent.save().")],
     out: Annotated[
         Path | None,
-        Option(
-            "--out",
-            "--export",
-            metavar="TABLE",
-            help="Write the policy as .csv, .tsv, .jsonl, .parquet or .xlsx.",
-        ),
+        Option("--out", "--export", metavar="TABLE", help="Write the policy as .csv, .tsv, .jsonl, .parquet or .xlsx."),
     ] = None,
     as_json: options.Json = False,
 ) -> None:
@@ -29,10 +24,7 @@ def show(
         if (answer := saved.answer()) is None:
             raise ValueError(f"{file} holds an agent that has learned nothing yet.")
         result.add(
-            "agent",
-            saved.fields["agent"],
-            "Agent",
-            f"{saved.fields['agent']}, {saved.fields['samples']:,} samples",
+            "agent", saved.fields["agent"], "Agent", f"{saved.fields['agent']}, {saved.fields['samples']:,} samples"
         )
         result.add("risk", saved.fields["risk"]["name"], "Risk measure")
         result.add("average_risk", answer.average_risk, "Average risk")

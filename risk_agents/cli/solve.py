@@ -31,13 +31,7 @@ def solve(
         check_target(out, source)
         if options.is_file(source, keywords):
             planner.learn(
-                MDP.read(
-                    source,
-                    columns=options.columns_of(column),
-                    encoding=encoding,
-                    decimal=decimal,
-                    sheet=sheet,
-                )
+                MDP.read(source, columns=options.columns_of(column), encoding=encoding, decimal=decimal, sheet=sheet)
             )
         else:
             names = options.action_names(planner.learn(options.make_env(source, keywords)).env)
@@ -45,6 +39,6 @@ def solve(
         result.add("risk", name_of(planner.risk), "Risk measure")
         result.add("average_risk", planner.average_risk, "Average risk")
         result.add("bounds", [low, high], "Proved to within", f"{(high - low) / 2:.1g}")
-        result.add("iterations", len(planner.history))
+        result.add("iterations", planner.iterations)
         result.add_answer(planner._answer, names)
         write_out(planner, out, result)

@@ -28,9 +28,7 @@ def train(
     seed: options.Seed = 0,
     preset: options.Preset = None,
     keywords: options.EnvKeywords = None,
-    plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw the learning curve, as .png, .svg or .pdf.")
-    ] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the learning curve, as .png, .svg or .pdf.")] = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -56,10 +54,7 @@ def train(
         result.add("timesteps", agent.num_timesteps)
         result.add("risk", name_of(agent.risk), "Risk measure")
         result.add(
-            "average_risk",
-            agent.average_risk,
-            "Average risk",
-            f"{figure(agent.average_risk)} (the agent's estimate)",
+            "average_risk", agent.average_risk, "Average risk", f"{figure(agent.average_risk)} (the agent's estimate)"
         )
         levels = {} if why_no_model(env) else _add_true_risks(result, MDP.from_env(env), agent)
         result.add_answer(agent._answer, options.action_names(env))
@@ -67,7 +62,7 @@ def train(
         if plot:
             title, unit = (
                 f"{agent_name} on {env_id}, {name_of(agent.risk)}",
-                "iterations" if agent_name == "rvi" else "samples",
+                "iterations" if agent_name == "rvi" else "timesteps",
             )
             plots.save(plots.learning_curve(agent.history, levels, title, unit), plot)
             result.add("plot", str(plot), "Learning curve")
@@ -81,20 +76,13 @@ def _add_true_risks(result: Output, mdp: MDP, agent: Agent) -> dict[str, float]:
     for key, label, score in (
         ("policy_risk", "learned policy", lambda: evaluate(mdp, agent.risk, agent)),
         ("optimal_risk", "optimal policy", lambda: solve(mdp, agent.risk)),
-        (
-            "risk_neutral_policy_risk",
-            "risk-neutral policy",
-            lambda: evaluate(mdp, agent.risk, solve(mdp, Mean())),
-        ),
+        ("risk_neutral_policy_risk", "risk-neutral policy", lambda: evaluate(mdp, agent.risk, solve(mdp, Mean()))),
     ):
         try:
             levels[label] = score().average_risk  # type: ignore[no-untyped-call]
         except ConvergenceError as error:
             result.add(
-                key,
-                None,
-                f"  {label}",
-                f"from {figure(error.bounds[0])} to {figure(error.bounds[1])}, by start",
+                key, None, f"  {label}", f"from {figure(error.bounds[0])} to {figure(error.bounds[1])}, by start"
             )
         else:
             result.add(key, levels[label], f"  {label}")

@@ -36,9 +36,7 @@ def left_out(estimate: Estimate) -> list[str]:
     if (rows := estimate.redirected()).size:
         total = int(tally.counts[rows].sum())
         sources = named("state", tally.states.take(np.unique(tally.records.state[rows])))
-        notes.append(
-            f"Counted as staying put: {_records(total)} from {sources} into states that are left out."
-        )
+        notes.append(f"Counted as staying put: {_records(total)} from {sources} into states that are left out.")
     return notes
 
 
@@ -54,8 +52,7 @@ def thin_support(estimate: Estimate, chosen: Bools) -> list[str]:
     transient = closed_classes(len(mdp.states), rows.state, rows.next_state) < 0
     thin = thin[np.lexsort((counts[tuple(thin.T)], transient[thin[:, 0]]))]
     names = [
-        f"state {mdp.states[s]}, action {mdp.actions[a]} ({_records(counts[s, a])})"
-        for s, a in thin[:_MOST_NAMED]
+        f"state {mdp.states[s]}, action {mdp.actions[a]} ({_records(counts[s, a])})" for s, a in thin[:_MOST_NAMED]
     ]
     more = f"; and {len(thin) - len(names):,} more" * (len(thin) > len(names))
     return [f"The policy rests on pairs with few records: {'; '.join(names)}{more}."]
@@ -68,10 +65,5 @@ def _records(count: int) -> str:
 def _by_action(estimate: Estimate, pairs: Bools) -> str:
     states, actions = estimate.tally.states, estimate.tally.actions
     columns = np.flatnonzero(pairs.any(axis=0))
-    parts = [
-        f"action {actions[a]} in {named('state', states.take(np.flatnonzero(pairs[:, a])))}"
-        for a in columns[:4]
-    ]
-    return "; ".join(parts) + f"; and {len(columns) - len(parts):,} more actions" * (
-        len(columns) > len(parts)
-    )
+    parts = [f"action {actions[a]} in {named('state', states.take(np.flatnonzero(pairs[:, a])))}" for a in columns[:4]]
+    return "; ".join(parts) + f"; and {len(columns) - len(parts):,} more actions" * (len(columns) > len(parts))

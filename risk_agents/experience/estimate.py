@@ -43,9 +43,7 @@ class Estimate:
             self.mdp._outcomes if weights is None else self.mdp._outcomes.with_probs(weights[self.rows])
         )
         return MDP(
-            self.mdp.states,
-            self.mdp.actions,
-            outcomes.with_expected_costs() if self.expected_costs else outcomes,
+            self.mdp.states, self.mdp.actions, outcomes.with_expected_costs() if self.expected_costs else outcomes
         )
 
     def redirected(self) -> Ints:
@@ -62,9 +60,7 @@ class Estimate:
         return kept, records
 
 
-def estimate(
-    tally: Tally, min_count: int | None, expected_costs: bool, wanted: Bools | None = None
-) -> Estimate:
+def estimate(tally: Tally, min_count: int | None, expected_costs: bool, wanted: Bools | None = None) -> Estimate:
     """With `min_count=None`, the default count, or the highest below it that leaves a model."""
     for least in range(DEFAULT_MIN_COUNT, 0, -1) if min_count is None else [min_count]:
         used = (tally.pair_counts >= least) & (True if wanted is None else wanted)
@@ -74,9 +70,9 @@ def estimate(
     else:
         raise ThinDataError(
             f"The log is too thin: with min_count={least}, no states remain that lead back to each other (the "
-            f"best-covered pair has {tally.pair_counts.max()} records). Log more, use coarser states, or lower min_count."
+            f"best-covered pair has {tally.pair_counts.max()} records). Log more, coarsen the states, or lower min_count."
         )
-    known = used.any(axis=1)
+    known = np.asarray(used.any(axis=1))
     rows = np.flatnonzero(used[tally.records.state, tally.records.action])
     records = tally.records.take(rows)
     probs = tally.counts[rows] / tally.pair_counts[records.state, records.action]

@@ -25,11 +25,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
     """
 
     def __init__(
-        self,
-        env: gym.Env[Any, Any],
-        set_state: Callable[[Any, Any], object] | None = None,
-        *,
-        seed: int | None = None,
+        self, env: gym.Env[Any, Any], set_state: Callable[[Any, Any], object] | None = None, *, seed: int | None = None
     ) -> None:
         finite_spaces(env)
         if not isinstance(env, gym.Env):
@@ -41,15 +37,11 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
                 f"Cannot resample this environment: {reason}. Wrap it as GenerativeModel(env, set_state=lambda env, "
                 "state: ...), or learn from its steps with AsyncUBSRQLearning or ModelBasedAgent."
             )
-        self._sampler = (
-            ModelSampler(MDP.from_env(env)) if set_state is None else SimulatorSampler(env, set_state)
-        )
+        self._sampler = ModelSampler(MDP.from_env(env)) if set_state is None else SimulatorSampler(env, set_state)
         self._follows_reset = seed is None
         self._seed_samples(seed)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         if seed is not None and self._follows_reset:
             self._seed_samples(seed)
         return super().reset(seed=seed, options=options)
@@ -58,9 +50,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
         """`n` independent next states, as labels, and their costs. Termination leads to a fresh start."""
         sampler = self._sampler
         if state not in sampler.states:
-            raise ValueError(
-                f"Unknown or unreachable state {state!r}; the states are {summarise(sampler.states)}."
-            )
+            raise ValueError(f"Unknown or unreachable state {state!r}; the states are {summarise(sampler.states)}.")
         s, a = sampler.states.index(state), sampler.actions.find(action)
         if a < 0 or not sampler.allowed[s, a]:
             raise ValueError(f"Action {action!r} is not allowed in state {state!r}.")

@@ -17,10 +17,7 @@ Recorded = tuple[FiniteSpace, FiniteSpace, Transitions]
 def _spaces(holder: Any, expected: str, *attributes: str) -> tuple[FiniteSpace, FiniteSpace]:
     if not all(hasattr(holder, name) for name in attributes):
         raise TypeError(f"Expected {expected}, got {type(holder).__name__}.")
-    observations, actions = (
-        FiniteSpace.of(holder.observation_space),
-        FiniteSpace.of(holder.action_space, "action"),
-    )
+    observations, actions = (FiniteSpace.of(holder.observation_space), FiniteSpace.of(holder.action_space, "action"))
     require_table_fits(observations.size, actions.size)
     return observations, actions
 
@@ -55,9 +52,7 @@ def from_minari(dataset: Any) -> Recorded:
 
 
 def from_replay_buffer(buffer: Any) -> Recorded:
-    observations, actions = _spaces(
-        buffer, "a replay buffer such as model.replay_buffer", "dones", "timeouts", "pos"
-    )
+    observations, actions = _spaces(buffer, "a replay buffer such as model.replay_buffer", "dones", "timeouts", "pos")
     slots = np.roll(np.arange(buffer.buffer_size), -buffer.pos) if buffer.full else np.arange(buffer.pos)
     if buffer.optimize_memory_usage and buffer.full:
         slots = slots[1:]  # the newest successor has overwritten the oldest observation
@@ -67,9 +62,7 @@ def from_replay_buffer(buffer: Any) -> Recorded:
 
         def shaped(part: FiniteSpace, array: Any) -> Any:
             if isinstance(array, Mapping):
-                return {
-                    key: shaped(each, array[key]) for key, each in zip(part.keys, part.parts, strict=True)
-                }
+                return {key: shaped(each, array[key]) for key, each in zip(part.keys, part.parts, strict=True)}
             return array[slots].reshape(len(slots), buffer.n_envs, *part.shape)
 
         return space.positions(shaped(space, stored)).T.ravel()
@@ -83,10 +76,7 @@ def from_replay_buffer(buffer: Any) -> Recorded:
         warn("This buffer does not record time-outs, so the end of every episode counts as a termination.")
     is_start = np.roll(done, 1, axis=1)
     is_start[:, :1] = not buffer.full
-    state, action = (
-        in_order(observations, buffer.observations, slots),
-        in_order(actions, buffer.actions, slots),
-    )
+    state, action = (in_order(observations, buffer.observations, slots), in_order(actions, buffer.actions, slots))
     steps = Transitions.of(state, action, 0.0 - buffer.rewards[slots].T.ravel(), following)
     return (
         observations,

@@ -1,6 +1,7 @@
 """From the rows of a table to transitions: labels, costs, and what follows each row."""
 
 import math
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -106,9 +107,7 @@ class Linker:
             rows["next"] = _numbered(self.states, codes, labels, used)
         require_table_fits(len(self.states), len(self.actions))
         rows["cost"] = (
-            self._logged_costs(table)
-            if self._cost is None
-            else self._computed_costs(self._cost, state, action)
+            self._logged_costs(table) if self._cost is None else self._computed_costs(self._cost, state, action)
         )
         return rows
 
@@ -175,9 +174,7 @@ def _emitted(rows: Any) -> tuple[Ints, Transitions]:
 
 def _numbered(known: dict[Label, int], codes: Ints, labels: list[Label], used: Bools | None = None) -> Ints:
     numbers = [
-        -1
-        if is_missing(label) or (used is not None and not used[code])
-        else known.setdefault(label, len(known))
+        -1 if is_missing(label) or (used is not None and not used[code]) else known.setdefault(label, len(known))
         for code, label in enumerate(labels)
     ]
     return np.array(numbers, np.int32)[codes]
@@ -186,8 +183,6 @@ def _numbered(known: dict[Label, int], codes: Ints, labels: list[Label], used: B
 def _warn_of_twins(source: str, role: str, labels: Iterable[Label]) -> None:
     seen: dict[str, Label] = {}
     for label in labels:
-        if (twin := seen.setdefault(str(label).strip().casefold(), label)) != label:
-            warn(
-                f"{source}: {twin!r} and {label!r} count as different {role}. If they are one, spell them alike."
-            )
+        if (twin := seen.setdefault(unicodedata.normalize("NFKC", str(label)).strip(" .").casefold(), label)) != label:
+            warn(f"{source}: {twin!r} and {label!r} count as different {role}. If they are one, spell them alike.")
             return

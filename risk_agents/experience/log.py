@@ -35,9 +35,7 @@ class TransitionLog:
     _spaces: tuple[FiniteSpace, FiniteSpace] | None = None
 
     def __init__(self, states: Any, actions: Any, costs: Any, next_states: Any) -> None:
-        self._take_frame(
-            {"state": states, "action": actions, "cost": costs, "next_state": next_states}, None, None
-        )
+        self._take_frame({"state": states, "action": actions, "cost": costs, "next_state": next_states}, None, None)
 
     @classmethod
     def read(
@@ -109,19 +107,15 @@ class TransitionLog:
         states, actions = self._state_labels, self._action_labels
         write_table(
             path,
-            {
-                "state": (state, states),
-                "action": (action, actions),
-                "cost": cost,
-                "next_state": (next_state, states),
-            },
+            {"state": (state, states), "action": (action, actions), "cost": cost, "next_state": (next_state, states)},
         )
 
     def __len__(self) -> int:
         return self._records.size
 
     def __repr__(self) -> str:
-        return f"TransitionLog({len(self):,} records, {len(self._state_labels):,} states, {len(self._action_labels):,} actions)"
+        states, actions = len(self._state_labels), len(self._action_labels)
+        return f"TransitionLog({len(self):,} records, {states:,} states, {actions:,} actions)"
 
     def _tally(self, most: int | None = None) -> Tally:
         return Tally.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
@@ -130,16 +124,12 @@ class TransitionLog:
     def _rolled_out(cls, env: Any, n: int, policy: Any, seed: int | None, deterministic: bool) -> Self:
         if isinstance(policy, EpsilonGreedy) and policy != UNIFORM:
             raise ValueError("A greedy choice needs an agent; give a policy, or None for uniform actions.")
-        rollout = open_rollout(
-            env, np.random.default_rng(seed), new_place(), policy, deterministic=deterministic
-        )
+        rollout = open_rollout(env, np.random.default_rng(seed), new_place(), policy, deterministic=deterministic)
         parts, size = [], 0
         while size < n:
             parts.append(rollout.gather(max(min(n - size, rollout.most_at_once), rollout.n_envs)))
             size += parts[-1].size
-        return cls._from_spaces(
-            rollout.observations, rollout.actions, Transitions.joined(parts).take(slice(n))
-        )
+        return cls._from_spaces(rollout.observations, rollout.actions, Transitions.joined(parts).take(slice(n)))
 
     @classmethod
     def _from_spaces(cls, observations: FiniteSpace, actions: FiniteSpace, records: Transitions) -> Self:
@@ -153,9 +143,7 @@ class TransitionLog:
         from risk_agents.experience.linking import COLUMNS
         from risk_agents.tables.table import Roles, Table
 
-        return self._take_tables(
-            filter(len, [Table.from_frame(frame, Roles(COLUMNS, columns), "The log")]), cost
-        )
+        return self._take_tables(filter(len, [Table.from_frame(frame, Roles(COLUMNS, columns), "The log")]), cost)
 
     def _take_tables(self, tables: Iterable["Table"], cost: Cost) -> Self:
         from risk_agents.experience.linking import Linker
@@ -167,9 +155,7 @@ class TransitionLog:
             records = records.take(np.argsort(place))
         states, actions = Labels.sorted(linker.states), Labels.sorted(linker.actions)
         return self._take(
-            states,
-            actions,
-            records.renumbered(states.find_all(linker.states), actions.find_all(linker.actions)),
+            states, actions, records.renumbered(states.find_all(linker.states), actions.find_all(linker.actions))
         )
 
     def _take(self, states: Labels, actions: Labels, records: Transitions) -> Self:
@@ -181,6 +167,4 @@ class TransitionLog:
 
 def simulate(env: Any, policy: Any, n_steps: int, *, seed: int | None = None) -> TransitionLog:
     """Exactly `n_steps` transitions under a policy, restarting where an episode ends. A model acts greedily."""
-    return TransitionLog._rolled_out(
-        env, integer("n_steps", n_steps), as_exploration(policy), seed, deterministic=True
-    )
+    return TransitionLog._rolled_out(env, integer("n_steps", n_steps), as_exploration(policy), seed, deterministic=True)

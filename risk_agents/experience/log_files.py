@@ -15,15 +15,11 @@ from risk_agents.tables.table import ColumnNames, Roles, Table, header_key
 def log_tables(path: FilePath, columns: ColumnNames | None, **options: Any) -> Iterator[Table]:
     for table in read_table(path, Roles(COLUMNS | {"probability": ["probability"]}, columns), **options):
         if table.has("probability") and table.has("next_state"):
-            warn(
-                f"{path} has a probability column, which a log ignores. If it is a model, use MDP.read or `solve`."
-            )
+            warn(f"{path} has a probability column, which a log ignores. If it is a model, use MDP.read or `solve`.")
         yield table
 
 
-def count_file(
-    path: FilePath, columns: ColumnNames | None, cost: CostFunction | None, **options: Any
-) -> Tally:
+def count_file(path: FilePath, columns: ColumnNames | None, cost: CostFunction | None, **options: Any) -> Tally:
     """The log's counts, without ever holding its records."""
     linker, counting = Linker(cost), Counting()
     for _, transitions in linker.link(log_tables(path, columns, **options)):
@@ -47,9 +43,7 @@ def read_costs(path: FilePath, columns: ColumnNames | None, **options: Any) -> C
 
     def look_up(state: Label, action: Label) -> float:
         if (state, action) not in costs:
-            raise ValueError(
-                f"{path} has no cost for state {state!r}, action {action!r}, which the log holds."
-            )
+            raise ValueError(f"{path} has no cost for state {state!r}, action {action!r}, which the log holds.")
         return costs[state, action]
 
     return look_up

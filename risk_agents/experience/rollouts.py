@@ -13,13 +13,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.experience.exploration import (
-    UNIFORM,
-    Chooser,
-    EpsilonGreedy,
-    epsilon_chooser,
-    policy_chooser,
-)
+from risk_agents.experience.exploration import UNIFORM, Chooser, EpsilonGreedy, epsilon_chooser, policy_chooser
 from risk_agents.experience.transitions import Transitions
 from risk_agents.experience.walker import STATE, STEPS, Walker, walk
 from risk_agents.interop.masks import joint_masks, mask_reader
@@ -61,7 +55,7 @@ class Rollout(ABC):
 class CompiledRollout(Rollout):
     """Samples a built-in environment's model and leaves the environment itself untouched."""
 
-    most_at_once = 1 << 19
+    most_at_once = 1 << 16
 
     def __init__(self, env: Any, rng: np.random.Generator, place: Ints, exploration: EpsilonGreedy) -> None:
         super().__init__(env, rng, place)
@@ -78,9 +72,7 @@ class CompiledRollout(Rollout):
 
 
 class _SteppedRollout(Rollout):
-    def __init__(
-        self, env: Any, rng: np.random.Generator, place: Ints, exploration: Any, deterministic: bool
-    ) -> None:
+    def __init__(self, env: Any, rng: np.random.Generator, place: Ints, exploration: Any, deterministic: bool) -> None:
         super().__init__(env, rng, place)
         self._choose: Chooser | None = None  # uniform
         if not isinstance(exploration, EpsilonGreedy):
@@ -105,11 +97,7 @@ class _SteppedRollout(Rollout):
             raise ValueError(
                 f"The action mask of state {label!r} has changed. Put all it depends on in the observation."
             )
-        self._raw_masks[state], self._options[state], self.allowed[state] = (
-            raw,
-            np.flatnonzero(flags).tolist(),
-            flags,
-        )
+        self._raw_masks[state], self._options[state], self.allowed[state] = (raw, np.flatnonzero(flags).tolist(), flags)
         self.newly_masked.append(state)
 
     def _checked(self, transitions: Transitions) -> Transitions:
@@ -205,9 +193,7 @@ class VectorRollout(_SteppedRollout):
     def _step(self) -> Transitions:
         states, resetting, awaiting, previous = self._states, self._resetting, self._awaiting, self._previous
         actions = np.zeros(self.n_envs, np.int64)
-        for i, (state, uniform) in enumerate(
-            zip(states.tolist(), self.rng.random(self.n_envs).tolist(), strict=True)
-        ):
+        for i, (state, uniform) in enumerate(zip(states.tolist(), self.rng.random(self.n_envs).tolist(), strict=True)):
             allowed = self._options.get(state, self._every_action)
             if self._choose is None or resetting[i]:
                 actions[i] = allowed[int(uniform * len(allowed))]
@@ -216,7 +202,7 @@ class VectorRollout(_SteppedRollout):
         step = self._vector.step(self.actions.values(actions))
         done = step.terminated | step.truncated
         self.episodes.extend(
-            step.infos[i]["episode"] for i in np.flatnonzero(done) if "episode" in step.infos[i]
+            step.infos[i]["episode"] for i in np.flatnonzero(done).tolist() if "episode" in step.infos[i]
         )
         self._states, self.last = step.current, (actions, step.rewards, step.current, done, step.infos)
         taken = Transitions.of(

@@ -66,24 +66,15 @@ def _draw(model: Outcomes, alias: Alias, uniforms: Floats, pairs: Ints, out: Tra
 
 
 @kernel
-def _draw_halves(
-    model: Outcomes, alias: Alias, rng: np.random.Generator, half_sizes: Ints, out: Halves
-) -> None:
+def _draw_halves(model: Outcomes, alias: Alias, rng: np.random.Generator, half_sizes: Ints, out: Halves) -> None:
     for sweep in range(half_sizes.shape[0]):
         for pair in range(half_sizes.shape[1]):
             group, half = sweep * half_sizes.shape[1] + pair, half_sizes[sweep, pair]
             start, stop = out.first[group], out.first[group + 1]
-            listed = (
-                stop - start
-                if 2 * half <= _LISTED_PER_ROW * (alias.first[pair + 1] - alias.first[pair])
-                else 1
-            )
+            listed = stop - start if 2 * half <= _LISTED_PER_ROW * (alias.first[pair + 1] - alias.first[pair]) else 1
             for i in range(listed):
                 row = draw(alias, pair, rng.random())
-                out.next_state[start + i], out.cost[start + i] = (
-                    model.next_state[row],
-                    cost_of(model, pair, row),
-                )
+                out.next_state[start + i], out.cost[start + i] = (model.next_state[row], cost_of(model, pair, row))
                 out.odd[start + i], out.even[start + i] = 1 - i % 2, i % 2
             # Multinomial counts, as a chain of binomials.
             odd, even, mass = half - 1, half, 1.0
@@ -196,6 +187,4 @@ class SimulatorSampler(Sampler):
             except Exception:
                 return  # it cannot be compared, so it is trusted
         if len(snapshots) < min(2, self._observations.size):
-            raise ValueError(
-                "set_state does not change the environment that it is given as its first argument."
-            )
+            raise ValueError("set_state does not change the environment that it is given as its first argument.")

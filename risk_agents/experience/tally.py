@@ -34,16 +34,12 @@ class Tally:
     def plus(self, other: "Tally | None") -> "Tally":
         if other is None:
             return self
-        states, actions = (
-            Labels.sorted(self.states + other.states),
-            Labels.sorted(self.actions + other.actions),
-        )
+        states, actions = (Labels.sorted(self.states + other.states), Labels.sorted(self.actions + other.actions))
         require_table_fits(len(states), len(actions))
         counting = Counting()
         for tally in (self, other):
             counting.add(
-                tally.records.renumbered(states.find_all(tally.states), actions.find_all(tally.actions)),
-                tally.counts,
+                tally.records.renumbered(states.find_all(tally.states), actions.find_all(tally.actions)), tally.counts
             )
         return counting.tally(states, actions)
 
@@ -78,9 +74,7 @@ class Counting:
         self._unmerged = 0
 
     def add(self, records: Transitions, counts: Ints | None = None) -> None:
-        self._parts.append(
-            (records, np.ones(records.size, np.int64) if counts is None else counts.astype(np.int64))
-        )
+        self._parts.append((records, np.ones(records.size, np.int64) if counts is None else counts.astype(np.int64)))
         self._unmerged += records.size
         # Waiting until the new rows match the merged ones in number keeps the total work linear.
         if self._unmerged >= max(_BATCH // 2, self._parts[0][0].size // 2) or len(self._parts) > 10_000:
@@ -105,9 +99,7 @@ class Counting:
         import polars as pl
 
         records = Transitions.joined([part for part, _ in self._parts])
-        frame = pl.DataFrame(
-            {**records._asdict(), "count": np.concatenate([counts for _, counts in self._parts])}
-        )
+        frame = pl.DataFrame({**records._asdict(), "count": np.concatenate([counts for _, counts in self._parts])})
         merged = frame.group_by(Transitions._fields).agg(pl.col("count").sum())
         if merged.height > MOST_DISTINCT_RECORDS:
             raise ValueError(

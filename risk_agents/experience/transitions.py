@@ -19,22 +19,16 @@ class Transitions(NamedTuple):
     @classmethod
     def of(cls, state: Any, action: Any, cost: Any, next_state: Any) -> "Transitions":
         """With the one set of types that the kernels are compiled for."""
-        s, a, y = (np.require(column, np.int32, "CW") for column in (state, action, next_state))
-        return cls(s, a, np.require(cost, float, "CW"), y)
+        s, a, y = (np.require(column, np.int32, ["C", "W"]) for column in (state, action, next_state))
+        return cls(s, a, np.require(cost, float, ["C", "W"]), y)
 
     @classmethod
     def empty(cls, size: int = 0) -> "Transitions":
-        return cls(
-            np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size), np.empty(size, np.int32)
-        )
+        return cls(np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size), np.empty(size, np.int32))
 
     @classmethod
     def joined(cls, parts: Sequence["Transitions"]) -> "Transitions":
-        return (
-            parts[0]
-            if len(parts) == 1
-            else cls.of(*map(np.concatenate, zip(cls.empty(), *parts, strict=True)))
-        )
+        return parts[0] if len(parts) == 1 else cls.of(*map(np.concatenate, zip(cls.empty(), *parts, strict=True)))
 
     @property
     def size(self) -> int:

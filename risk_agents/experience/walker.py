@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from risk_agents._compile import inlined, kernel, uninterrupted
+from risk_agents._compile import inlined, kernel, prefetch
 from risk_agents._types import Floats, Ints
 from risk_agents.experience.exploration import EpsilonGreedy, compiled_epsilon_at
 from risk_agents.experience.transitions import Transitions
 from risk_agents.interop.wrappers import is_inert, time_limit, wrappers_of
 from risk_agents.mdp.environments import steps_by_model
 from risk_agents.mdp.outcomes import Outcomes
-from risk_agents.mdp.sampling import Alias, build_alias, cost_of, draw
+from risk_agents.mdp.sampling import Alias, build_alias, cost_of, draw, spread
 
 STATE, ELAPSED, STEPS = range(3)
 
@@ -32,11 +32,7 @@ class Walker(NamedTuple):
     @staticmethod
     def fits(env: Any, exploration: Any) -> bool:
         """Whether walking the model is the same as stepping the environment."""
-        plain = (
-            hasattr(env, "unwrapped")
-            and hasattr(env.unwrapped, "mdp")
-            and all(map(is_inert, wrappers_of(env)))
-        )
+        plain = hasattr(env, "unwrapped") and hasattr(env.unwrapped, "mdp") and all(map(is_inert, wrappers_of(env)))
         return plain and steps_by_model(env) and isinstance(exploration, EpsilonGreedy)
 
     @classmethod
@@ -47,17 +43,21 @@ class Walker(NamedTuple):
 
 
 @inlined
-def take_step(walker: Walker, rng: np.random.Generator, q: Floats) -> tuple[int, int, float, int]:
-    """One epsilon-greedy transition: state, action, cost and next state."""
+def take_step(walker: Walker, q: Floats, uniform: float, luck: float) -> tuple[int, int, float, int]:
+    """One epsilon-greedy transition: state, action, cost and next state.
+
+    `uniform` picks the action and `luck` the outcome. A start takes the low bits of `luck`, so that every step
+    uses two draws and batching changes nothing.
+    """
     model, place = walker.model, walker.place
     state = place[STATE]
     if state < 0:
-        state, place[ELAPSED] = draw(walker.starts, 0, rng.random()), 0
+        state, place[ELAPSED] = draw(walker.starts, 0, luck * 2**24 % 1.0), 0
     first = model.first_pair[np.uint32(state)]
     count = model.first_pair[np.uint32(state + 1)] - first
-    uniform, epsilon = rng.random(), compiled_epsilon_at(walker.schedule, place[STEPS])
+    epsilon = compiled_epsilon_at(walker.schedule, place[STEPS])
     if epsilon == 1:
-        pair = first + int(uniform * count)  # spares the usual case a division
+        pair = first + spread(uniform, count)[0]  # spares the usual case a division
     elif uniform < epsilon:
         pair = first + min(int(uniform / epsilon * count), count - 1)
     else:
@@ -65,7 +65,8 @@ def take_step(walker: Walker, rng: np.random.Generator, q: Floats) -> tuple[int,
         for other in range(first + 1, first + count):
             if q[state, model.action[other]] < q[state, model.action[pair]]:
                 pair = other
-    row = draw(walker.outcomes, pair, rng.random())
+    prefetch(model.next_state, walker.outcomes.first[np.uint32(pair)])
+    row = draw(walker.outcomes, pair, luck)
     following = model.next_state[np.uint64(row)]
     place[ELAPSED] += 1
     place[STEPS] += 1
@@ -74,13 +75,12 @@ def take_step(walker: Walker, rng: np.random.Generator, q: Floats) -> tuple[int,
 
 
 @kernel
-def _walk(walker: Walker, rng: np.random.Generator, q: Floats, out: Transitions) -> None:
+def _walk(walker: Walker, q: Floats, draws: Floats, out: Transitions) -> None:
     for i in range(len(out.cost)):
-        out.state[i], out.action[i], out.cost[i], out.next_state[i] = take_step(walker, rng, q)
+        out.state[i], out.action[i], out.cost[i], out.next_state[i] = take_step(walker, q, draws[i, 0], draws[i, 1])
 
 
 def walk(walker: Walker, rng: np.random.Generator, q: Floats, n: int) -> Transitions:
     out = Transitions.empty(n)
-    with uninterrupted():
-        _walk(walker, rng, q, out)
+    _walk(walker, q, rng.random((n, 2)), out)
     return out

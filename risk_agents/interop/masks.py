@@ -17,13 +17,9 @@ def joint_masks(actions: FiniteSpace, masks: Any) -> Bools:
     if sizes and flags.shape[-1:] == (sum(sizes),):
         digits = np.unravel_index(np.arange(actions.size), sizes)
         parts = np.split(flags, np.cumsum(sizes)[:-1], axis=-1)
-        return functools.reduce(
-            np.logical_and, (part[..., digit] for part, digit in zip(parts, digits, strict=True))
-        )
+        return functools.reduce(np.logical_and, (part[..., digit] for part, digit in zip(parts, digits, strict=True)))
     if flags.shape[-1:] != (actions.size,):
-        raise ValueError(
-            f"An action mask needs {actions.size} flags, one for each action; got shape {flags.shape}."
-        )
+        raise ValueError(f"An action mask needs {actions.size} flags, one for each action; got shape {flags.shape}.")
     return flags
 
 

@@ -38,9 +38,7 @@ class FiniteSpace:
             space = spaces.MultiDiscrete(np.full(space.shape, 2))
         if isinstance(space, spaces.MultiDiscrete):
             ranges = zip(space.start.flat, space.nvec.flat, strict=True)
-            return cls(
-                "array", parts=tuple(cls("discrete", int(a), int(n)) for a, n in ranges), shape=space.shape
-            )
+            return cls("array", parts=tuple(cls("discrete", int(a), int(n)) for a, n in ranges), shape=space.shape)
         if isinstance(space, spaces.Tuple):
             return cls("tuple", parts=tuple(cls.of(part, role) for part in space.spaces))
         if isinstance(space, spaces.Dict):
@@ -55,9 +53,7 @@ class FiniteSpace:
     def from_dict(cls, fields: dict[str, Any]) -> "FiniteSpace":
         """The inverse of `dataclasses.asdict`."""
         parts = tuple(map(cls.from_dict, fields["parts"]))
-        return cls(
-            fields["kind"], fields["start"], fields["n"], parts, tuple(fields["keys"]), tuple(fields["shape"])
-        )
+        return cls(fields["kind"], fields["start"], fields["n"], parts, tuple(fields["keys"]), tuple(fields["shape"]))
 
     def to_gymnasium(self) -> spaces.Space[Any]:
         if self.kind == "discrete":
@@ -66,11 +62,7 @@ class FiniteSpace:
             sizes, starts = zip(*((part.n, part.start) for part in self.parts), strict=True)
             return spaces.MultiDiscrete(np.reshape(sizes, self.shape), start=np.reshape(starts, self.shape))
         parts = [part.to_gymnasium() for part in self.parts]
-        return (
-            spaces.Tuple(parts)
-            if self.kind == "tuple"
-            else spaces.Dict(dict(zip(self.keys, parts, strict=True)))
-        )
+        return spaces.Tuple(parts) if self.kind == "tuple" else spaces.Dict(dict(zip(self.keys, parts, strict=True)))
 
     @cached_property
     def size(self) -> int:
@@ -132,22 +124,11 @@ class FiniteSpace:
         return self.kind in ("discrete", "tuple") and all(part._labels_are_values for part in self.parts)
 
     def _hashable(self, value: Any) -> Label:
-        return (
-            tuple(map(value.get, self.keys))
-            if isinstance(value, Mapping)
-            else tuple(np.ravel(value).tolist())
-        )
+        return tuple(map(value.get, self.keys)) if isinstance(value, Mapping) else tuple(np.ravel(value).tolist())
 
     def _pieces(self, value: Any) -> list[Any]:
-        if (
-            isinstance(value, list)
-            and value
-            and isinstance(value[0], tuple | Mapping)
-            and self.kind != "array"
-        ):
-            return [
-                list(column) for column in zip(*map(self._pieces, value), strict=True)
-            ]  # a list of values
+        if isinstance(value, list) and value and isinstance(value[0], tuple | Mapping) and self.kind != "array":
+            return [list(column) for column in zip(*map(self._pieces, value), strict=True)]  # a list of values
         if self.kind == "dict" and isinstance(value, Mapping):
             if set(value) != set(self.keys):
                 raise self._outside(value)

@@ -102,10 +102,7 @@ class SB3Vector:
         for i in np.flatnonzero(dones):
             self._current_infos[i] = self.env.unwrapped.reset_infos[i]
             if infos[i].get("TimeLimit.truncated"):
-                truncated[i], reached[i] = (
-                    True,
-                    self._observations.positions(infos[i]["terminal_observation"]),
-                )
+                truncated[i], reached[i] = (True, self._observations.positions(infos[i]["terminal_observation"]))
         return VectorStep(reached, current, rewards, dones & ~truncated, truncated, infos)
 
     def masks(self) -> Any:

@@ -43,9 +43,7 @@ def keeps_dynamics(wrapper: object) -> bool:
 
 def time_limit(env: Any) -> int:
     """The steps after which an episode is truncated; 0 for never."""
-    limits = [
-        each._max_episode_steps for each in wrappers_of(env) if isinstance(each, gym.wrappers.TimeLimit)
-    ]
+    limits = [each._max_episode_steps for each in wrappers_of(env) if isinstance(each, gym.wrappers.TimeLimit)]
     return int(min(limits, default=0))
 
 

@@ -19,8 +19,8 @@ def _with_empty_pairs(rows: Rows, allowed: Any) -> Rows:
     missing = allowed.copy()
     missing[rows.state, rows.action] = False
     state, action = np.nonzero(missing)
-    filler = (state, action, state, np.zeros(len(state)), np.zeros(len(state)))
-    return Rows(*map(np.concatenate, zip(rows, filler, strict=True))) if len(state) else rows
+    filler: Any = (state, action, state, np.zeros(len(state)), np.zeros(len(state)))
+    return Rows._make(map(np.concatenate, zip(rows, filler, strict=True))) if len(state) else rows
 
 
 def from_arrays(transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None) -> Parts:
@@ -30,30 +30,20 @@ def from_arrays(transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None
         hint = " The axes look swapped: for (A, S, S) use MDP.from_toolbox, or transpose(1, 0, 2)." * swapped
         raise ValueError(f"transitions must have shape (S, A, S), got {p.shape}.{hint}")
     if c.shape not in (p.shape[:2], p.shape):
-        raise ValueError(
-            f"costs must have shape (S, A) = {p.shape[:2]} or (S, A, S) = {p.shape}, got {c.shape}."
-        )
+        raise ValueError(f"costs must have shape (S, A) = {p.shape[:2]} or (S, A, S) = {p.shape}, got {c.shape}.")
     allowed = np.ones(p.shape[:2], bool) if mask is None else np.asarray(mask)
     if allowed.shape != p.shape[:2] or not np.isin(allowed, (0, 1)).all():
-        raise ValueError(
-            f"mask must hold booleans in the shape (S, A) = {p.shape[:2]}, got shape {allowed.shape}."
-        )
+        raise ValueError(f"mask must hold booleans in the shape (S, A) = {p.shape[:2]}, got shape {allowed.shape}.")
     allowed = allowed.astype(bool)
     if mask is None and not np.allclose(p.sum(2), 1, atol=0.005) and np.allclose(p.sum(0), 1):
-        raise ValueError(
-            "transitions sum to 1 over the first axis, not the last: the axes of (S, A, S) look swapped."
-        )
+        raise ValueError("transitions sum to 1 over the first axis, not the last: the axes of (S, A, S) look swapped.")
     s, a, y = np.nonzero((p != 0) & allowed[:, :, None])
     rows = Rows(s, a, y, p[s, a, y], c[s, a] if c.ndim == 2 else c[s, a, y])
     return Labels(range(p.shape[0])), Labels(range(p.shape[1])), _with_empty_pairs(rows, allowed)
 
 
 def from_toolbox(transitions: Any, rewards: Any) -> Parts:
-    if (
-        sparse.issparse(transitions)
-        or not len(transitions)
-        or any(np.ndim(each) != 2 for each in transitions)
-    ):
+    if sparse.issparse(transitions) or not len(transitions) or any(np.ndim(each) != 2 for each in transitions):
         raise ValueError("P must have shape (A, S, S): one matrix for each action.")
     matrices = [sparse.coo_array(each, dtype=float) for each in transitions]
     n_actions, n_states = len(matrices), matrices[0].shape[1]
@@ -86,11 +76,7 @@ def _toolbox_rewards(rewards: Any, action: int, matrix: Any, n_actions: int) -> 
 
 
 def from_columns(states: Any, actions: Any, next_states: Any, probs: ArrayLike, costs: ArrayLike) -> Parts:
-    coded = {
-        "states": factorise(states),
-        "actions": factorise(actions),
-        "next_states": factorise(next_states),
-    }
+    coded = {"states": factorise(states), "actions": factorise(actions), "next_states": factorise(next_states)}
     p, c = np.asarray(probs, float), np.asarray(costs, float)
     shapes = {name: codes.shape for name, (codes, _) in coded.items()} | {"probs": p.shape, "costs": c.shape}
     if len(set(shapes.values())) > 1:
@@ -105,9 +91,7 @@ def from_coded(state: Coded, action: Coded, next_state: Coded, probs: Floats, co
     # A row of probability 0 is dropped, and must not bring in a state of its own.
     possible = np.zeros(len(next_state[1]), bool)
     possible[next_state[0][probs != 0]] = True
-    states = Labels.sorted(
-        [*state[1], *(label for label, kept in zip(next_state[1], possible, strict=True) if kept)]
-    )
+    states = Labels.sorted([*state[1], *(label for label, kept in zip(next_state[1], possible, strict=True) if kept)])
     actions = Labels.sorted(action[1])
     s, a, y = (
         known.find_all(labels)[codes]

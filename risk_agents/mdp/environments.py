@@ -46,9 +46,7 @@ def why_no_model(env: Any) -> str | None:
 def from_env(env: Any) -> Parts:
     observations, actions = finite_spaces(env)
     if reason := why_no_model(env):
-        raise ValueError(
-            f"Cannot read a model from this environment: {reason}. Learn from its steps instead."
-        )
+        raise ValueError(f"Cannot read a model from this environment: {reason}. Learn from its steps instead.")
     bare = env.unwrapped
     if steps_by_model(env):
         rows, start = bare.mdp._rows(), bare.start_probs
@@ -56,9 +54,7 @@ def from_env(env: Any) -> Parts:
         start = _start_probs(bare, observations.labels)
         rows = _toy_text_rows(bare.P, observations.labels, actions.labels, start)
     possible = rows.prob > 0
-    kept = reachable(
-        observations.size, rows.state[possible], rows.next_state[possible], np.flatnonzero(start)
-    )
+    kept = reachable(observations.size, rows.state[possible], rows.next_state[possible], np.flatnonzero(start))
     return observations.labels.take(np.flatnonzero(kept)), actions.labels, restricted(rows, kept)
 
 

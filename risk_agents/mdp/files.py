@@ -29,9 +29,7 @@ def holds_model(path: FilePath, columns: ColumnNames | None, **options: Any) -> 
     return next(read_table(path, Roles(_COLUMNS, chosen), **options)).has("probability")
 
 
-def read_model(
-    path: FilePath, columns: ColumnNames | None, **options: Any
-) -> tuple[Parts, Callable[[int], str]]:
+def read_model(path: FilePath, columns: ColumnNames | None, **options: Any) -> tuple[Parts, Callable[[int], str]]:
     """The model's parts, and a function that says where in the file a row stands."""
     coded: dict[str, list[Coded]] = {"state": [], "action": [], "next_state": []}
     probs, costs, rows = [], [], []

@@ -23,9 +23,7 @@ class MDP:
 
     def __init__(self, states: Labels, actions: Labels, outcomes: Outcomes) -> None:
         if not isinstance(outcomes, Outcomes):
-            raise TypeError(
-                "Build an MDP with MDP.from_arrays, from_outcomes, from_toolbox, from_env or read."
-            )
+            raise TypeError("Build an MDP with MDP.from_arrays, from_outcomes, from_toolbox, from_env or read.")
         self.states = states
         self.actions = actions
         self._outcomes = outcomes
@@ -40,9 +38,7 @@ class MDP:
         return cls._from_rows(*arrays.from_arrays(transitions, costs, mask))
 
     @classmethod
-    def from_outcomes(
-        cls, states: Any, actions: Any, next_states: Any, probs: ArrayLike, costs: ArrayLike
-    ) -> "MDP":
+    def from_outcomes(cls, states: Any, actions: Any, next_states: Any, probs: ArrayLike, costs: ArrayLike) -> "MDP":
         """From five columns with one outcome a row. A pair without rows is not allowed."""
         return cls._from_rows(*arrays.from_columns(states, actions, next_states, probs, costs))
 
@@ -69,9 +65,7 @@ class MDP:
         """From a table with the columns state, action, next_state, probability, and cost or reward."""
         from risk_agents.mdp.files import read_model
 
-        (states, actions, rows), locate = read_model(
-            path, columns, encoding=encoding, decimal=decimal, sheet=sheet
-        )
+        (states, actions, rows), locate = read_model(path, columns, encoding=encoding, decimal=decimal, sheet=sheet)
         return cls(states, actions, build_outcomes(states, actions, rows, locate))
 
     def write(self, path: FilePath) -> None:
@@ -98,9 +92,7 @@ class MDP:
     def _rows(self) -> Rows:
         outcomes = self._outcomes
         pair = outcomes.pair_of_rows()
-        return Rows(
-            outcomes.state[pair], outcomes.action[pair], outcomes.next_state, outcomes.prob, outcomes.costs()
-        )
+        return Rows(outcomes.state[pair], outcomes.action[pair], outcomes.next_state, outcomes.prob, outcomes.costs())
 
     def __repr__(self) -> str:
         return f"MDP({len(self.states):,} states, {len(self.actions):,} actions, {len(self._outcomes.prob):,} outcomes)"
@@ -108,7 +100,5 @@ class MDP:
 
 def require_mdp(mdp: object) -> MDP:
     if not isinstance(mdp, MDP):
-        raise TypeError(
-            f"Expected an MDP, got {type(mdp).__name__}; build one with MDP.from_env or MDP.read."
-        )
+        raise TypeError(f"Expected an MDP, got {type(mdp).__name__}; build one with MDP.from_env or MDP.read.")
     return mdp

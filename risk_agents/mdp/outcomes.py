@@ -34,11 +34,7 @@ class Outcomes(NamedTuple):
         first = self.first_pair[state]
         pair = first + np.searchsorted(self.action[first : self.first_pair[state + 1]], action)
         rows = slice(self.first_row[pair], self.first_row[pair + 1])
-        costs = (
-            self.row_cost[rows]
-            if self.row_cost.size
-            else np.full(rows.stop - rows.start, self.pair_cost[pair])
-        )
+        costs = self.row_cost[rows] if self.row_cost.size else np.full(rows.stop - rows.start, self.pair_cost[pair])
         return self.next_state[rows], self.prob[rows], costs
 
     def cost_range(self) -> tuple[float, float]:
@@ -76,9 +72,7 @@ def run_starts(*keys: Ints | Floats) -> Ints:
     return np.flatnonzero(np.concatenate([[len(keys[0]) > 0], changes]))
 
 
-def build_outcomes(
-    states: Labels, actions: Labels, rows: Rows, locate: Callable[[int], str] | None = None
-) -> Outcomes:
+def build_outcomes(states: Labels, actions: Labels, rows: Rows, locate: Callable[[int], str] | None = None) -> Outcomes:
     """Check, sort and renormalise. `locate` says where in the user's file a row came from."""
     if not len(rows.state):
         raise ValueError("A model needs at least one outcome.")
@@ -92,9 +86,7 @@ def build_outcomes(
         raise fault(row, f"has the probability {rows.prob[row]}; it cannot be negative, NaN or infinite")
     if not (sound := np.isfinite(rows.cost)).all():
         row = int(sound.argmin())
-        raise fault(
-            row, f"has the cost {rows.cost[row]}; costs must be finite. To forbid an action, mask or omit it"
-        )
+        raise fault(row, f"has the cost {rows.cost[row]}; costs must be finite. To forbid an action, mask or omit it")
 
     key = rows.state.astype(np.int64) * len(actions) + rows.action
     order = None if (key[1:] >= key[:-1]).all() else np.argsort(key, kind="stable")

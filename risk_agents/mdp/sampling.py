@@ -8,23 +8,25 @@ from risk_agents._compile import inlined, kernel
 from risk_agents._types import Floats, Ints
 from risk_agents.mdp.outcomes import Outcomes
 
+_BITS = 38  # probabilities are sampled to within 2^-38
+
 
 class Alias(NamedTuple):
     """Several distributions side by side. A uniform slot keeps itself with `keep`, or yields `other`."""
 
     first: Ints
-    keep: Floats
+    keep: Ints  # a probability in fixed point
     other: Ints
 
 
 @kernel
-def _fill_alias(alias: Alias, prob: Floats, stack: Ints) -> None:
-    for group in range(len(alias.first) - 1):
-        start, size = alias.first[group], alias.first[group + 1] - alias.first[group]
+def _fill_alias(first: Ints, prob: Floats, keep: Floats, other: Ints, stack: Ints) -> None:
+    for group in range(len(first) - 1):
+        start, size = first[group], first[group + 1] - first[group]
         small, large = 0, size  # two stacks in one array, growing towards each other
         for slot in range(start, start + size):
-            alias.keep[slot], alias.other[slot] = prob[slot] * size, slot
-            if alias.keep[slot] < 1:
+            keep[slot], other[slot] = prob[slot] * size, slot
+            if keep[slot] < 1:
                 stack[small] = slot
                 small += 1
             else:
@@ -32,9 +34,9 @@ def _fill_alias(alias: Alias, prob: Floats, stack: Ints) -> None:
                 stack[large] = slot
         while small > 0 and large < size:
             poor, rich = stack[small - 1], stack[large]
-            alias.other[poor] = rich
-            alias.keep[rich] -= 1 - alias.keep[poor]
-            if alias.keep[rich] < 1:
+            other[poor] = rich
+            keep[rich] -= 1 - keep[poor]
+            if keep[rich] < 1:
                 stack[small - 1] = rich
                 large += 1
             else:
@@ -42,24 +44,33 @@ def _fill_alias(alias: Alias, prob: Floats, stack: Ints) -> None:
 
 
 def build_alias(first: Ints, prob: Floats) -> Alias:
-    alias = Alias(first, np.empty(len(prob)), np.empty(len(prob), np.int32))
-    _fill_alias(alias, prob, np.empty(int(np.diff(first).max()), np.int32))
-    return alias
+    longest = int(np.diff(first).max())
+    if longest >= 2 ** (63 - _BITS):
+        raise ValueError(f"Cannot sample among {longest:,} outcomes of one pair.")
+    keep, other = np.empty(len(prob)), np.empty(len(prob), np.int32)
+    _fill_alias(first, prob, keep, other, np.empty(longest, np.int32))
+    return Alias(first, (keep * 2.0**_BITS).astype(np.int64), other)
+
+
+@inlined
+def spread(uniform: float, size: int) -> tuple[int, int]:
+    """uniform * size as a whole part and a fixed-point rest. Integers keep a trajectory's chain of steps short."""
+    scaled = int(uniform * 2.0**_BITS) * size
+    return scaled >> _BITS, scaled & (2**_BITS - 1)
 
 
 @inlined
 def draw(alias: Alias, group: int, uniform: float) -> int:
     """An index into the group's part of the arrays."""
     start = alias.first[np.uint32(group)]
-    scaled = uniform * (alias.first[np.uint32(group + 1)] - start)
-    slot = start + int(scaled)
-    other = alias.other[np.uint64(slot)]
-    return int(slot if scaled - int(scaled) < alias.keep[np.uint64(slot)] else other)
+    offset, rest = spread(uniform, alias.first[np.uint32(group + 1)] - start)
+    slot = np.uint64(start + offset)
+    other = alias.other[slot]
+    # Arithmetic, since a branch here would be mispredicted half the time.
+    return int(other + (rest < alias.keep[slot]) * (start + offset - other))
 
 
 @inlined
 def cost_of(outcomes: Outcomes, pair: int, row: int) -> float:
-    cost: float = (
-        outcomes.row_cost[np.uint64(row)] if len(outcomes.row_cost) else outcomes.pair_cost[np.uint32(pair)]
-    )
+    cost: float = outcomes.row_cost[np.uint64(row)] if len(outcomes.row_cost) else outcomes.pair_cost[np.uint32(pair)]
     return cost

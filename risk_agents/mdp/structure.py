@@ -17,9 +17,7 @@ def reachable(n: int, sources: Ints, targets: Ints, starts: Ints) -> Bools:
     """The states that the edges lead to from any of `starts`."""
     from scipy.sparse.csgraph import breadth_first_order
 
-    graph = _graph(
-        n + 1, np.concatenate([sources, np.full(len(starts), n)]), np.concatenate([targets, starts])
-    )
+    graph = _graph(n + 1, np.concatenate([sources, np.full(len(starts), n)]), np.concatenate([targets, starts]))
     reached = np.zeros(n + 1, bool)
     reached[breadth_first_order(graph, n, return_predecessors=False)] = True
     return reached[:n]

@@ -121,15 +121,11 @@ class Bellman:
         self.code = risk._code()
         self.n_states = len(mdp.states)
         self.cost_range = model.cost_range()
-        self._memory = _Memory(
-            np.zeros(len(model.state)), np.zeros(len(model.state)), model.first_pair[:-1].copy()
-        )
+        self._memory = _Memory(np.zeros(len(model.state)), np.zeros(len(model.state)), model.first_pair[:-1].copy())
         self._last: Floats | None = None  # the values at which every advantage is exact or a lower bound
         self._longest = int(np.diff(model.first_row).max())
         threads = max(1, min(numba.config.NUMBA_NUM_THREADS, len(model.prob) // _ROWS_PER_THREAD))
-        splits = np.searchsorted(
-            model.first_row[model.first_pair], np.arange(threads) * len(model.prob) // threads
-        )
+        splits = np.searchsorted(model.first_row[model.first_pair], np.arange(threads) * len(model.prob) // threads)
         self._edges = [*splits.tolist(), self.n_states]
 
     def residual(self, v: Floats) -> Floats:
@@ -173,9 +169,7 @@ class Bellman:
         rows = np.repeat(model.first_row[pairs + 1] - ends, sizes) + np.arange(ends[-1])
         first = np.concatenate([[0], ends])[np.searchsorted(pairs, model.first_pair)].astype(np.int32)
         entries = weights[rows] * np.repeat(share[pairs], sizes)
-        return sparse.csr_array(
-            (entries, model.next_state[rows], first), shape=(self.n_states, self.n_states)
-        )
+        return sparse.csr_array((entries, model.next_state[rows], first), shape=(self.n_states, self.n_states))
 
     def rounding(self, v: Floats) -> float:
         """How far rounding may move an entry of Tv - v."""
@@ -196,9 +190,7 @@ class Bellman:
         def sweep(start: int, stop: int) -> None:
             # Padded, so that two threads never write to one cache line.
             scratch = np.empty(self._longest + 32), np.empty(self._longest + 32, np.int32)
-            _sweep(
-                self.model, self.code, self._memory, v, rise, share, residual, weights, *scratch, start, stop
-            )
+            _sweep(self.model, self.code, self._memory, v, rise, share, residual, weights, *scratch, start, stop)
 
         _in_threads(sweep, self._edges)
         if not math.isfinite(residual.sum()):

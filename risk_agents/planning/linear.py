@@ -11,10 +11,10 @@ _DENSE_STATES = 150
 _KRYLOV_STEPS = 150
 
 
-def is_narrow(n_states: int, sources: Any, targets: Any) -> bool:
+def _is_narrow(n_states: int, sources: Any, targets: Any) -> bool:
     """Whether an LU will stay sparse: states lead to neighbours, apart from a few hubs such as a restart."""
     far = np.abs(sources - targets) > 64
-    return n_states <= 500 or np.count_nonzero(np.bincount(targets[far])) <= 64
+    return n_states <= 500 or int(np.count_nonzero(np.bincount(targets[far]))) <= 64
 
 
 class StepSolver:
@@ -38,12 +38,10 @@ class StepSolver:
             step[0] = 0.0
             return np.asarray(step, float)
         if self._direct is None:
-            self._direct = is_narrow(n, np.repeat(np.arange(n), np.diff(chain.indptr)), chain.indices)
+            self._direct = _is_narrow(n, np.repeat(np.arange(n), np.diff(chain.indptr)), chain.indices)
         if not self._direct:
             # On a fast-mixing chain an LU fills in, and a Krylov method needs few steps.
-            operator = linalg.LinearOperator(
-                (n, n), lambda x: (1 + eps) * x - chain @ x + x.mean(), dtype=float
-            )
+            operator = linalg.LinearOperator((n, n), lambda x: (1 + eps) * x - chain @ x + x.mean(), dtype=float)
             scale = np.abs(residual).max() or 1.0  # the solver's tests for breakdown are absolute
             with np.errstate(all="ignore"):
                 step, failed = linalg.bicgstab(operator, residual / scale, rtol=1e-9, maxiter=_KRYLOV_STEPS)

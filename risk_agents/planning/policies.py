@@ -55,9 +55,7 @@ def require_complete(table: Floats, states: Labels, actions: Labels, allowed: Bo
 
 def _position(action: Label, state: Label, actions: Labels) -> int:
     if action not in actions:
-        raise ValueError(
-            f"The policy picks {action!r} in state {state!r}; the actions are {summarise(actions)}."
-        )
+        raise ValueError(f"The policy picks {action!r} in state {state!r}; the actions are {summarise(actions)}.")
     return actions.index(action)
 
 
@@ -65,9 +63,7 @@ def _probabilities(table: Floats, states: Labels) -> Floats:
     valid = (table >= 0).all(axis=1) & sums_to_one(table.sum(axis=1), np.count_nonzero(table, axis=1))
     if not valid.all():
         at = int(valid.argmin())
-        raise ValueError(
-            f"The policy's probabilities in state {states[at]!r} must be >= 0 and sum to 1: {table[at]}."
-        )
+        raise ValueError(f"The policy's probabilities in state {states[at]!r} must be >= 0 and sum to 1: {table[at]}.")
     return np.asarray(table / table.sum(axis=1, keepdims=True))
 
 
@@ -88,10 +84,7 @@ def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> I
             if knows(state):
                 chosen[row] = _position(ask(model, state, True), state, actions)
         return chosen
-    observations, moves = (
-        FiniteSpace.of(model.observation_space),
-        FiniteSpace.of(model.action_space, "action"),
-    )
+    observations, moves = (FiniteSpace.of(model.observation_space), FiniteSpace.of(model.action_space, "action"))
     rows, columns = _aligned(observations, states), _aligned(moves, actions)
     if min(rows.min(), columns.min()) < 0:
         raise ValueError(

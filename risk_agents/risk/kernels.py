@@ -277,9 +277,7 @@ def _spectral(table: Floats, v: Floats, p: Floats, weights: Floats, order: Ints)
 
 
 @inlined
-def risk_of(
-    code: RiskCode, v: Floats, p: Floats, weights: Floats, order: Ints, hint: float
-) -> tuple[float, float]:
+def risk_of(code: RiskCode, v: Floats, p: Floats, weights: Floats, order: Ints, hint: float) -> tuple[float, float]:
     """The risk and the next hint. Start hints at 0; `order` is scratch space as long as `v`."""
     if code.family == MEAN:
         return _mean(v, p, weights), 0.0

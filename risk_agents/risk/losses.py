@@ -117,8 +117,7 @@ class UserLoss(Loss):
     def __init__(self, function: Callable[[float], float]) -> None:
         if not callable(function) or isinstance(function, type):
             raise TypeError(
-                f"A loss is a function of one number, or one such as losses.SoftQuantile(0.2, 2); "
-                f"got {function!r}."
+                f"A loss is a function of one number, or one such as losses.SoftQuantile(0.2, 2); got {function!r}."
             )
         self.function = function
         self.probed = np.array([saturating(function, x) for x in PROBES])
@@ -128,9 +127,7 @@ class UserLoss(Loss):
             raise ValueError(f"A loss must be 0 at 0, but this one gives {at_zero:g}; subtract that.")
         if (falls := self.probed[1:] < self.probed[:-1]).any():
             at = int(falls.argmax())
-            raise ValueError(
-                f"A loss must be non-decreasing; this one falls from {PROBES[at]} to {PROBES[at + 1]}."
-            )
+            raise ValueError(f"A loss must be non-decreasing; this one falls from {PROBES[at]} to {PROBES[at + 1]}.")
         self._c_function: tuple[int, object] | None = None
 
     def _code(self) -> LossCode:

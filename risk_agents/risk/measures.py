@@ -149,9 +149,7 @@ class OCE(RiskMeasure):
         y = self.loss.probed if isinstance(self.loss, UserLoss) else self.loss(x)
         x, y = x[np.isfinite(y)], y[np.isfinite(y)]
         if (np.diff(np.diff(y) / np.diff(x)) < -1e-9).any():
-            raise ValueError(
-                f"An OCE loss must be convex, and {self.loss} is not. UBSR takes any rising loss."
-            )
+            raise ValueError(f"An OCE loss must be convex, and {self.loss} is not. UBSR takes any rising loss.")
         if (y < x - 1e-9).any():
             raise ValueError(f"An OCE loss needs slope 1 at 0, so that loss(x) >= x; rescale {self.loss}.")
 

@@ -43,7 +43,7 @@ def spec_of(risk: RiskMeasure) -> str | None:
     holder: Any = getattr(risk, "loss", risk)
     for name, (measure, loss) in _SPECS.items():
         if type(risk) is measure and type(holder) is (loss or measure):
-            numbers = (repr(float(getattr(holder, each.name))).removesuffix(".0") for each in fields(holder))
+            numbers = (repr(float(getattr(holder, each.name))).removesuffix(".0") for each in fields(loss or measure))
             return f"{name}:{','.join(numbers)}".rstrip(":")
     return None
 

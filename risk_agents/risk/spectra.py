@@ -45,9 +45,7 @@ def _heights(spectrum: Callable[[float], float], levels: Floats) -> Floats:
     heights = np.array([float(spectrum(u)) for u in np.clip(levels, 1e-300, 1 - 2.0**-53).tolist()])
     if (bad := ~(np.isfinite(heights) & (heights >= 0))).any():
         at = bad.argmax()
-        raise ValueError(
-            f"A spectrum must be finite and non-negative; at {levels[at]:.4g} it is {heights[at]:g}."
-        )
+        raise ValueError(f"A spectrum must be finite and non-negative; at {levels[at]:.4g} it is {heights[at]:g}.")
     return heights
 
 

@@ -42,9 +42,7 @@ def text_table(
     return Table(source, header, columns, rows[keep.to_numpy()], roles, spelling)
 
 
-def _frame_of(
-    source: str, width: int, numbered: Iterable[tuple[int, list[str]]]
-) -> tuple[pl.DataFrame, Ints]:
+def _frame_of(source: str, width: int, numbered: Iterable[tuple[int, list[str]]]) -> tuple[pl.DataFrame, Ints]:
     numbers, rows = [], []
     for number, cells in numbered:
         if any(cell.strip() for cell in cells[width:]):
@@ -54,9 +52,7 @@ def _frame_of(
             )
         numbers.append(number)
         rows.append(cells[:width] + [""] * (width - len(cells)))
-    return pl.DataFrame(rows, schema={str(i): pl.String for i in range(width)}, orient="row"), np.array(
-        numbers, int
-    )
+    return pl.DataFrame(rows, schema={str(i): pl.String for i in range(width)}, orient="row"), np.array(numbers, int)
 
 
 def _csv_rows(source: str, text: str, delimiter: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
@@ -70,9 +66,7 @@ def _csv_rows(source: str, text: str, delimiter: str, first_line: int) -> Iterat
         raise ValueError(f"{source}, row {line}: a quote is misplaced or never closed ({error}).") from None
 
 
-def _parse_block(
-    source: str, text: str, delimiter: str, width: int, first_line: int
-) -> tuple[pl.DataFrame, Ints]:
+def _parse_block(source: str, text: str, delimiter: str, width: int, first_line: int) -> tuple[pl.DataFrame, Ints]:
     """Polars where lines and rows match one to one; else the slower csv module, which knows line numbers."""
     if ' "' not in text:
         # A header of our own fixes the width, whatever the block's first row holds.
@@ -92,8 +86,7 @@ def read_delimited(path: Path, roles: Roles, encoding: str | None, decimal: str 
     lines = first.split("\n", _TITLE_ROWS)
     split = {
         delimiter: [
-            next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))
-            for line in lines[:-1]
+            next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines[:-1]
         ]
         for delimiter in _DELIMITERS
     }
@@ -114,11 +107,7 @@ def read_workbook(path: Path, roles: Roles, sheet: str | None, decimal: str | No
     sheets = _sheets(path)
     if sheet is not None and sheet not in sheets:
         raise ValueError(f"{path} has no sheet {sheet!r}, only {', '.join(sheets)}.")
-    found = {
-        name: _find_header(rows[:_TITLE_ROWS], roles)
-        for name, rows in sheets.items()
-        if sheet in (None, name)
-    }
+    found = {name: _find_header(rows[:_TITLE_ROWS], roles) for name, rows in sheets.items() if sheet in (None, name)}
     name = max(found, key=lambda each: found[each][0])
     (score, filled), at = found[name]
     if score and len(rivals := [each for each in found if found[each][0][0] == score]) > 1:
@@ -142,9 +131,7 @@ def _sheets(path: Path) -> dict[str, list[list[str]]]:
         with path.open("rb") as file:
             for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()  # some programs record too small a range
-                sheets[sheet.title] = [
-                    list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True)
-                ]
+                sheets[sheet.title] = [list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True)]
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, EOFError) as error:
         raise ValueError(f"{path} is not a readable xlsx workbook ({error}).") from None
     return sheets

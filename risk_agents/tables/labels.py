@@ -102,8 +102,8 @@ def factorise(column: Any) -> tuple[Ints, list[Label]]:
         offsets = column.astype(np.int64) - (least := int(column.min()))  # a look-up table beats a sort
         present = np.bincount(offsets) > 0
         return (np.cumsum(present, dtype=np.int32) - 1)[offsets], (np.flatnonzero(present) + least).tolist()
-    distinct, codes = np.unique(column, return_inverse=True)
-    return codes.astype(np.int32), [plain(label) for label in distinct.tolist()]
+    distinct, inverse = np.unique(column, return_inverse=True)
+    return inverse.astype(np.int32), [plain(label) for label in distinct.tolist()]
 
 
 def combine(parts: Sequence[tuple[Ints, list[Label]]]) -> tuple[Ints, list[Label]]:

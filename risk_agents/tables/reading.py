@@ -20,11 +20,7 @@ JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 
 
 def read_table(
-    path: FilePath,
-    roles: Roles,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
+    path: FilePath, roles: Roles, encoding: str | None = None, decimal: str | None = None, sheet: str | None = None
 ) -> Iterator[Table]:
     """Non-empty batches of a CSV, TSV, JSON Lines, Parquet or xlsx file."""
     path = Path(path)
@@ -71,9 +67,7 @@ def _read_json_lines(path: Path, roles: Roles, encoding: str | None, decimal: st
             if line.strip():
                 records.append(_json_record(line, f"{path}, row {number}"))
                 rows.append(number)
-        keys = {
-            name: header_key(name) for name in dict.fromkeys(name for record in records for name in record)
-        }
+        keys = {name: header_key(name) for name in dict.fromkeys(name for record in records for name in record)}
         for name, key in keys.items():
             names.setdefault(key, name)
         if len(set(keys.values())) < len(keys) or not keys.keys() <= set(names.values()):
@@ -84,9 +78,7 @@ def _read_json_lines(path: Path, roles: Roles, encoding: str | None, decimal: st
             yield text_table(str(path), list(cells), frame, np.array(rows, int), roles, spelling)
 
 
-def _respelled(
-    record: dict[str, object], keys: dict[str, str], names: dict[str, str], path: Path
-) -> dict[str, object]:
+def _respelled(record: dict[str, object], keys: dict[str, str], names: dict[str, str], path: Path) -> dict[str, object]:
     renamed = {names[keys[name]]: value for name, value in record.items()}
     if len(renamed) < len(record):
         raise ValueError(f"{path} has two fields of one name among {', '.join(record)}; rename one.")
@@ -97,9 +89,7 @@ def _json_record(line: str, where: str) -> dict[str, object]:
     try:
         record = json.loads(line)
     except json.JSONDecodeError as error:
-        raise ValueError(
-            f"{where}, column {error.colno}: {error.msg}; expected one JSON object a line."
-        ) from None
+        raise ValueError(f"{where}, column {error.colno}: {error.msg}; expected one JSON object a line.") from None
     if not isinstance(record, dict):
         raise ValueError(f"{where}: expected one JSON object a line, got {type(record).__name__}.")
     return record

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import unicodedata
 from dataclasses import dataclass, field
 from decimal import Decimal
 
@@ -25,7 +26,7 @@ _BOOLEANS = {"true": True, "false": False}
 
 
 def tidy(text: str) -> str:
-    return re.sub("[\u00a0\u202f\u2009]", " ", text).replace("\u2212", "-").strip(" \t\u200b\ufeff")
+    return re.sub("[\u00a0\u202f\u2009]", " ", text).replace("\u2212", "-").strip(" \t\r\n\u200b\ufeff")
 
 
 @dataclass
@@ -42,9 +43,7 @@ class Spelling:
             return
         for cell in cells:
             if "." in cell or "," in cell:
-                marks = [
-                    mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(tidy(cell).rstrip(" %"))
-                ]
+                marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(tidy(cell).rstrip(" %"))]
                 if len(marks) == 1:
                     self.shown[column] = marks[0]
                     return
@@ -89,7 +88,7 @@ class Spelling:
             except (ValueError, SyntaxError, TypeError):
                 return text
             return parsed if isinstance(parsed, tuple) else text
-        return _BOOLEANS.get(text.lower(), cell.strip()) if text else None
+        return _BOOLEANS.get(text.lower(), unicodedata.normalize("NFC", text)) if text else None
 
 
 def spell(label: Label) -> str:
@@ -98,4 +97,8 @@ def spell(label: Label) -> str:
         return repr(label)
     text = str(label)
     special = text.lower() in MISSING_MARKS or text.lower() in _BOOLEANS or _DATE_LIKE.fullmatch(text)
-    return text if _SAFE_TEXT.fullmatch(text) and text == text.strip() and not special else f"'{text}"
+    return (
+        text
+        if _SAFE_TEXT.fullmatch(text) and text == unicodedata.normalize("NFC", text.strip()) and not special
+        else f"'{text}"
+    )

@@ -32,9 +32,7 @@ class Roles:
     def __init__(self, usual: Mapping[str, Sequence[str]], chosen: ColumnNames | None = None) -> None:
         self.usual = usual
         self.chosen = {
-            one_of("column role", role, usual): list(names)
-            if isinstance(names, list | tuple)
-            else [str(names)]
+            one_of("column role", role, usual): list(names) if isinstance(names, list | tuple) else [str(names)]
             for role, names in (chosen or {}).items()
         }
         self.taken = {header_key(name) for names in self.chosen.values() for name in names}
@@ -58,13 +56,9 @@ class Table:
         if isinstance(frame, pl.DataFrame):
             frame = frame.to_dict()
         if not hasattr(frame, "items"):
-            raise TypeError(
-                f"Expected a pandas or Polars frame or a dict of columns, got {type(frame).__name__}."
-            )
+            raise TypeError(f"Expected a pandas or Polars frame or a dict of columns, got {type(frame).__name__}.")
         header = [str(name) for name, _ in frame.items()]
-        columns = {
-            i: column for i, (name, column) in enumerate(frame.items()) if header_key(name) in roles.keys
-        }
+        columns = {i: column for i, (name, column) in enumerate(frame.items()) if header_key(name) in roles.keys}
         lengths = {header[i]: len(column) for i, column in columns.items()}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns must have the same length, got {lengths}.")
@@ -107,11 +101,7 @@ class Table:
 
     def costs(self) -> Floats:
         """The cost column, or the negated reward column."""
-        return (
-            self.numbers("cost")
-            if self.one_role("cost", "reward") == "cost"
-            else 0.0 - self.numbers("reward")
-        )
+        return self.numbers("cost") if self.one_role("cost", "reward") == "cost" else 0.0 - self.numbers("reward")
 
     def labels(self, role: str, optional: Bools | None = None) -> tuple[Ints, list[Label]]:
         """Codes and labels. Several columns make tuples. Only `optional` rows may be empty."""
@@ -130,9 +120,7 @@ class Table:
         flags = [_FLAGS.get(label.lower() if isinstance(label, str) else label) for label in labels]
         if None in flags:
             code = flags.index(None)
-            raise self.error(
-                int((codes == code).argmax()), role, f"{labels[code]!r} is neither true nor false"
-            )
+            raise self.error(int((codes == code).argmax()), role, f"{labels[code]!r} is neither true nor false")
         return np.array(flags, bool)[codes]
 
     def _places(self, role: str) -> list[int]:
@@ -141,18 +129,14 @@ class Table:
             if -1 in places:
                 raise self._no_column(self.roles.chosen[role][places.index(-1)], role)
             return places
-        place = self._place_of(
-            [name for name in self.roles.usual[role] if header_key(name) not in self.roles.taken]
-        )
+        place = self._place_of([name for name in self.roles.usual[role] if header_key(name) not in self.roles.taken])
         return [place] if place >= 0 else []
 
     def _place_of(self, names: Sequence[str]) -> int:
         for name in names:
             places = [i for i in self.columns if header_key(self.header[i]) == header_key(name)]
             if len(places) > 1:
-                raise ValueError(
-                    f"{self.source} has {len(places)} columns named {name!r}; rename all but one."
-                )
+                raise ValueError(f"{self.source} has {len(places)} columns named {name!r}; rename all but one.")
             if places:
                 return places[0]
         return -1
@@ -185,9 +169,7 @@ class Table:
             labels = [None if mark else x for x, mark in zip(labels, marks, strict=True)]
         return codes, labels
 
-    def _parse(
-        self, role: str, place: int, codes: Ints, texts: list[str], spelling: Spelling, parse: Any
-    ) -> list[Any]:
+    def _parse(self, role: str, place: int, codes: Ints, texts: list[str], spelling: Spelling, parse: Any) -> list[Any]:
         spelling.observe(self.header[place], texts)
         parsed = []
         for code, text in enumerate(texts):
@@ -208,12 +190,6 @@ def _distinct(column: Any) -> tuple[Ints, list[Label]]:
     if column.dtype in (pl.String, pl.Categorical, pl.Enum):
         text = column.cast(pl.String)
         cells = text.drop_nulls().unique(maintain_order=True)
-        codes = (
-            text.cast(pl.Enum(cells))
-            .to_physical()
-            .cast(pl.Int32)
-            .fill_null(len(cells))
-            .to_numpy(writable=True)
-        )
+        codes = text.cast(pl.Enum(cells)).to_physical().cast(pl.Int32).fill_null(len(cells)).to_numpy(writable=True)
         return codes, cells.to_list() + [None] * bool(text.null_count())
     return factorise(column.to_list() if column.dtype.is_nested() else column)

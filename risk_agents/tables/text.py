@@ -25,19 +25,32 @@ def detect_encoding(path: Path) -> str:
         even, odd = head[::2].count(0), head[1::2].count(0)
         if max(even, odd) > len(head) // 4 > 2 * min(even, odd):
             return "utf-16-le" if odd > even else "utf-16-be"
-        if b"\0" in head.rstrip(b"\0"):
-            raise ValueError(f"{path} is not a text table. Save it as CSV, TSV, JSON Lines, Parquet or xlsx.")
         file.seek(0)
-        try:
-            for _ in codecs.iterdecode(iter(lambda: file.read(_BLOCK_SIZE), b""), "utf-8"):
-                pass
-        except UnicodeDecodeError:
-            warn(
-                f"{path} is not UTF-8, so it is read as Windows-1252. "
-                "If names look wrong, give the code page, as in encoding='cp1251' (--encoding)."
-            )
-            return "cp1252"
-    return "utf-8"
+        line, stray_line, has_utf8 = 1, 0, False
+        while block := (file.read(_BLOCK_SIZE) + file.readline()).rstrip(b"\0"):
+            if (at := block.find(0)) >= 0:
+                raise ValueError(
+                    f"{path}, row {line + block[:at].count(10)}: a NUL byte, so the file is damaged or is no text. "
+                    "Save the table as CSV, TSV, JSON Lines, Parquet or xlsx."
+                )
+            if not block.isascii():
+                has_utf8 = has_utf8 or not block.decode(errors="ignore").isascii()
+                try:
+                    block.decode()
+                except UnicodeDecodeError as error:
+                    stray_line = stray_line or line + block[: error.start].count(10)
+            line += block.count(10)
+    if stray_line and has_utf8:
+        raise ValueError(
+            f"{path}, row {stray_line}: a byte that is not UTF-8, in a file that elsewhere is. Mend it, or if the "
+            "file uses another code page, name that, as in encoding='gbk' (--encoding)."
+        )
+    if stray_line:
+        warn(
+            f"{path} is not UTF-8, so it is read as Windows-1252. "
+            "If names look wrong, give the code page, as in encoding='cp1251' (--encoding)."
+        )
+    return "cp1252" if stray_line else "utf-8"
 
 
 def read_blocks(path: Path, encoding: str | None, quoted: bool) -> Iterator[tuple[int, str]]:

@@ -34,9 +34,7 @@ def write_table(path: FilePath, columns: Mapping[str, tuple[Ints, Labels] | Floa
             _write_workbook(frame, draft)
         else:
             # Without a byte-order mark, Excel takes UTF-8 for the local code page.
-            accented = any(
-                not str(column[1]).isascii() for column in columns.values() if isinstance(column, tuple)
-            )
+            accented = any(not str(column[1]).isascii() for column in columns.values() if isinstance(column, tuple))
             frame.write_csv(draft, separator="," if suffix == ".csv" else "\t", include_bom=accented)
 
 
@@ -64,9 +62,7 @@ def _write_workbook(frame: pl.DataFrame, path: Path) -> None:
     except ImportError:
         raise ImportError("Writing xlsx needs openpyxl: install the `excel` extra, or write a CSV.") from None
     if frame.height > _SHEET_ROWS:
-        raise ValueError(
-            f"A sheet holds {_SHEET_ROWS:,} rows, not {frame.height:,}; write a .csv or .parquet file."
-        )
+        raise ValueError(f"A sheet holds {_SHEET_ROWS:,} rows, not {frame.height:,}; write a .csv or .parquet file.")
     workbook = openpyxl.Workbook(write_only=True)
     sheet = workbook.create_sheet()
     for row in (frame.columns, *frame.iter_rows()):

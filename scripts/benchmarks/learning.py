@@ -64,7 +64,7 @@ def plain_sweeps(env: Any, steps: int, multilevel: bool) -> tuple[float, int]:
 def ours(agent_class: Any, env: Any, steps: int, preset: str | None = "paper") -> tuple[float, int]:
     """The estimate, and the number of updates."""
     agent = agent_class(Expectile(TAU), seed=0, preset=preset).learn(env, steps)
-    return agent.average_risk, agent.iterations * agent.q_values.size if hasattr(agent, "iterations") else steps
+    return agent.average_risk, steps if agent_class is AsyncUBSRQLearning else agent.iterations * agent.q_values.size
 
 
 def only_stepping(env: Any, steps: int) -> None:
@@ -89,7 +89,13 @@ def learners(scale: float) -> None:
         for preset in ("paper", None):
             duration, (estimate, updates) = timed(partial(ours, agent_class, env, many, preset))
             require_close(name, estimate, optimum, 0.02 / scale**0.5)
-            faster(f"{name} update, {preset or 'default'} preset", duration / updates, "plain loop", theirs / their_updates, target)
+            faster(
+                f"{name} update, {preset or 'default'} preset",
+                duration / updates,
+                "plain loop",
+                theirs / their_updates,
+                target,
+            )
     for n_states in (100, 10_000, max(int(1_000_000 * scale), 20_000)):
         sized = gym.make("risk/RandomMDP-v0", n_states=n_states, branching=10)
         duration, _ = timed(partial(ours, AsyncUBSRQLearning, sized, many), 2)
@@ -97,7 +103,10 @@ def learners(scale: float) -> None:
     for name in ("FrozenLake-v1", "Taxi-v4"):
         foreign = gym.make(name)
         runs = [
-            (timed(partial(ours, AsyncUBSRQLearning, foreign, few, None), 1)[0], timed(partial(only_stepping, foreign, few), 1)[0])
+            (
+                timed(partial(ours, AsyncUBSRQLearning, foreign, few, None), 1)[0],
+                timed(partial(only_stepping, foreign, few), 1)[0],
+            )
             for _ in range(3)
         ]
         learning, stepping = map(min, zip(*runs, strict=True))

@@ -32,7 +32,10 @@ def fit(path: Path) -> tuple[float, float]:
 def streaming(scale: float) -> None:
     rows = int(50_000_000 * scale)
     # A child's peak starts from its parent's size, so a fresh small process launches each command.
-    with tempfile.TemporaryDirectory() as folder, multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool,
+    ):
         results = []
         for size in (rows // 10, rows):
             path = Path(folder) / f"{size}.parquet"

@@ -82,7 +82,9 @@ def toolbox_model(scale: float) -> None:
 
     def toolbox() -> tuple[float, Any]:
         with warnings.catch_warnings(action="ignore"):
-            solver = RelativeValueIteration([sparse.csr_matrix(matrix[a::ACTIONS]) for a in range(ACTIONS)], -costs.reshape(-1, ACTIONS), TOL)
+            solver = RelativeValueIteration(
+                [sparse.csr_matrix(matrix[a::ACTIONS]) for a in range(ACTIONS)], -costs.reshape(-1, ACTIONS), TOL
+            )
         return timed(solver.run, 1)[0], -solver.average_reward
 
     ours, solution = timed(lambda: solve(mdp, Mean(), tol=TOL))

@@ -38,7 +38,9 @@ def faster(work: str, ours: float, peer: str, theirs: float, target: float | Non
     print_row(work, seconds(ours), f"{peer}: {seconds(theirs)}", f"{ratio:,.{int(ratio < 100)}f}x faster", goal)
 
 
-def at_most(work: str, ours: float, peer: str, theirs: float, target: float, unit: Callable[[float], str] = seconds) -> None:
+def at_most(
+    work: str, ours: float, peer: str, theirs: float, target: float, unit: Callable[[float], str] = seconds
+) -> None:
     ratio = ours / theirs
     print_row(work, unit(ours), f"{peer}: {unit(theirs)}", f"{ratio:.2f}x", _target("at most", target, ratio <= target))
 

@@ -1,0 +1,111 @@
+"""Measure how close the agents come to the exact optimum: the figures in docs/agents.md and docs/logs.md."""
+
+import argparse
+
+import gymnasium as gym
+import numpy as np
+import polars as pl
+from joblib import Parallel, delayed
+
+import risk_envs  # noqa: F401
+from benchmarks.timing import print_row
+from risk_agents import MDP, AsyncUBSRQLearning, Expectile, Mean, ModelBasedAgent, TransitionLog, simulate, solve, sweep
+
+ENVIRONMENTS = ("RandomMDP", "MachineReplacement", "WaterReservoir", "Inventory")
+RISK, SAMPLES = Expectile(0.9), 300_000
+LEARNERS = ["async-ubsr", "sync-ubsr", "mlmc"]
+
+
+def header(*names: str) -> None:
+    print()
+    print_row(*names)
+    print_row(*["---"] * len(names))
+
+
+def rmse(errors: object) -> float:
+    return float(np.sqrt(np.mean(np.square(np.asarray(errors)))))
+
+
+def fit_one_log(name: str, seed: int) -> tuple[float, ...]:
+    log = TransitionLog.collect(gym.make(f"risk/{name}-v0"), SAMPLES, seed=seed)
+    counted = ModelBasedAgent(RISK, seed=seed).learn(log)
+    one_pass = AsyncUBSRQLearning(RISK, preset="paper", seed=seed).learn(log, len(log))
+    return counted.average_risk, one_pass.average_risk, *counted.confidence_interval(0.95)
+
+
+def logs(seeds: int) -> None:
+    header(
+        "Environment",
+        "Optimum",
+        "Model-based RMSE",
+        "One pass RMSE",
+        "Ratio",
+        "95% intervals that cover",
+        "Mean half-width",
+    )
+    for name in ENVIRONMENTS:
+        g = solve(MDP.from_env(gym.make(f"risk/{name}-v0")), RISK).average_risk
+        counted, one_pass, low, high = np.array(
+            Parallel(-1)(delayed(fit_one_log)(name, seed) for seed in range(seeds))
+        ).T
+        ours, theirs, covered = rmse(counted - g), rmse(one_pass - g), ((low <= g) & (g <= high)).mean()
+        print_row(
+            name,
+            f"{g:.4g}",
+            f"{ours:.2g}",
+            f"{theirs:.2g}",
+            f"{ours / theirs:.2f}",
+            f"{covered:.0%}",
+            f"{np.mean(high - low) / 2:.2g}",
+        )
+
+
+def presets(seeds: int) -> None:
+    header("RMSE, default / paper", *LEARNERS)
+    for name in ENVIRONMENTS:
+        runs = sweep(
+            f"risk/{name}-v0",
+            LEARNERS,
+            {"risk": RISK, "preset": ["default", "paper"], "total_timesteps": SAMPLES},
+            seeds,
+            n_jobs=-1,
+        )
+        errors = [rmse(group["average_risk"] - group["optimal_risk"]) for group in runs.partition_by("agent", "preset")]
+        print_row(name, *(f"{ours:.2g} / {theirs:.2g}" for ours, theirs in zip(errors[::2], errors[1::2], strict=True)))
+
+
+def budgets(seeds: int) -> None:
+    header("Worst excess risk", *LEARNERS, "model-based", "mlmc, `oce:2,0.5`", "mlmc, `mean-cvar:0.1,0.2`")
+    for name in ENVIRONMENTS[1:]:
+        grids = (([*LEARNERS, "model-based"], [RISK]), ("mlmc", ["oce:2,0.5", "mean-cvar:0.1,0.2"]))
+        runs = pl.concat(
+            sweep(f"risk/{name}-v0", agents, {"risk": risks}, max(seeds // 5, 1), n_jobs=-1) for agents, risks in grids
+        )
+        groups = runs.partition_by("agent", "risk")
+        print_row(name, *(f"{abs((group['policy_risk'] / group['optimal_risk']).max() - 1):.2%}" for group in groups))
+
+
+def taxi_return(risk: object, seed: int) -> float:
+    env = gym.make("Taxi-v4")
+    log = simulate(env, AsyncUBSRQLearning(risk, seed=seed).learn(env, 1_500_000), 100_000, seed=seed)
+    return -log.costs.sum() / max((log.costs == -20).sum(), 1)
+
+
+def taxi(seeds: int) -> None:
+    header("Taxi-v4", "Return per delivery, by seed")
+    for risk in (Mean(), Expectile(0.8)):
+        returns = Parallel(-1)(delayed(taxi_return)(risk, seed) for seed in range(max(seeds // 25, 1)))
+        print_row(str(risk), ", ".join(f"{each:.2f}" for each in returns))
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (logs, presets, budgets, taxi)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--seeds", type=int, default=100, help="budgets takes a fifth of these, and taxi a 25th")
+    arguments = parser.parse_args()
+    parts[arguments.part](arguments.seeds)
+
+
+if __name__ == "__main__":
+    main()
