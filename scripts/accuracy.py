@@ -27,7 +27,7 @@ def rmse(errors: object) -> float:
 
 
 def fit_one_log(name: str, seed: int) -> tuple[float, ...]:
-    log = TransitionLog.collect(gym.make(f"risk/{name}-v0"), SAMPLES, seed=seed)
+    log = TransitionLog.collect(gym.make(f"risk_envs:risk/{name}-v0"), SAMPLES, seed=seed)
     counted = ModelBasedAgent(RISK, seed=seed).learn(log)
     one_pass = AsyncUBSRQLearning(RISK, preset="paper", seed=seed).learn(log, len(log))
     return counted.average_risk, one_pass.average_risk, *counted.confidence_interval(0.95)

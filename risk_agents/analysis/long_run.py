@@ -53,6 +53,6 @@ def _occupancy(chain: Any) -> Floats:
     for _ in range(300):  # enough for a fast-mixing chain, whose LU would fill in
         previous, shares = shares, 0.5 * (shares + forward @ shares)
         if np.abs(shares - previous).sum() < 1e-13:
-            return shares
+            return np.asarray(shares)
     shares = np.maximum(splu((sparse.eye_array(n) - (1 - 1e-11) * forward).tocsc()).solve(shares), 0)
     return np.asarray(shares / shares.sum())

@@ -70,7 +70,7 @@ def estimate(tally: Tally, min_count: int | None, expected_costs: bool, wanted: 
     else:
         raise ThinDataError(
             f"The log is too thin: with min_count={least}, no states remain that lead back to each other (the "
-            f"best-covered pair has {tally.pair_counts.max()} records). Log more, coarsen the states, or lower min_count."
+            f"best-covered pair has {tally.pair_counts.max()} records). Log more, merge states, or lower min_count."
         )
     known = np.asarray(used.any(axis=1))
     rows = np.flatnonzero(used[tally.records.state, tally.records.action])

@@ -41,9 +41,10 @@ def parse_risk(spec: str) -> RiskMeasure:
 def spec_of(risk: RiskMeasure) -> str | None:
     """The spec that parses back to `risk`; None if the measure holds a user's function."""
     holder: Any = getattr(risk, "loss", risk)
+    names = [each.name for each in fields(holder)] if hasattr(holder, "__dataclass_fields__") else []
     for name, (measure, loss) in _SPECS.items():
         if type(risk) is measure and type(holder) is (loss or measure):
-            numbers = (repr(float(getattr(holder, each.name))).removesuffix(".0") for each in fields(loss or measure))
+            numbers = (repr(float(getattr(holder, each))).removesuffix(".0") for each in names)
             return f"{name}:{','.join(numbers)}".rstrip(":")
     return None
 

@@ -1,0 +1,144 @@
+import warnings
+
+import numpy as np
+import pytest
+
+from helpers import bus_cost, shared
+from risk_agents import (
+    MDP,
+    AsyncUBSRQLearning,
+    CVaR,
+    Expectile,
+    Mean,
+    ModelBasedAgent,
+    RiskAgentsWarning,
+    TransitionLog,
+    evaluate,
+    solve,
+)
+
+AGENTS = [ModelBasedAgent, AsyncUBSRQLearning]
+pytestmark = pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+
+
+def log_of(*counted):
+    return TransitionLog(*zip(*(record for count, *record in counted for _ in range(count)), strict=True))
+
+
+LOOP = [(20, "new", "run", 1, "old"), (20, "old", "fix", 5, "new")]
+
+
+@pytest.fixture(scope="module")
+def buses():
+    return TransitionLog.read(shared("bus_engines/transitions.csv"), cost=bus_cost)
+
+
+def test_counts_become_the_model_with_costs_as_logged():
+    log = log_of((30, 0, "gamble", 0, 0), (10, 0, "gamble", 8, 0), (10, 0, "insure", 3, 0))
+    cautious = ModelBasedAgent(CVaR(0.5)).learn(log)
+    assert (cautious.average_risk, cautious.predict(0)[0]) == (pytest.approx(3), "insure")
+    assert cautious.evaluate({0: "gamble"}).average_risk == pytest.approx(4)
+    assert cautious.evaluate("logged").average_risk == pytest.approx(0.8 * 4 + 0.2 * 3)
+    for agent in AGENTS:
+        assert agent(Expectile(0.9), cost_model="expected", seed=0).learn(log).average_risk == pytest.approx(
+            2, abs=0.02
+        )
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_unlogged_actions_are_neither_picked_nor_bootstrapped_from(agent):
+    fitted = agent(Mean(), seed=0).learn(log_of(*LOOP))
+    assert fitted.predict(["new", "old"])[0].tolist() == ["run", "fix"]
+    assert fitted.average_risk == pytest.approx(3, abs=0.02)
+    assert np.isinf(fitted.q_values).tolist() == [[True, False], [False, True]]
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_a_lucky_loop_is_left_out_or_named(agent):
+    log = log_of(*LOOP, (1, "old", "run", 0, "old"))
+    with pytest.warns(RiskAgentsWarning, match="Not considered: action run in state old"):
+        assert agent(Mean(), seed=0).learn(log).average_risk == pytest.approx(3, abs=0.02)
+    with pytest.warns(RiskAgentsWarning, match=r"state old, action run \(1 record\)"):
+        assert agent(Mean(), seed=0, min_count=1).learn(log).average_risk == pytest.approx(0, abs=0.02)
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_a_state_seen_only_as_next(agent):
+    log = log_of(*LOOP, (5, "new", "run", 1, "scrap"), (9, "old", "sell", -99, "scrap"))
+    fitted = agent(Mean(), seed=0).learn(log)
+    assert fitted.average_risk == pytest.approx((1.25 * 1 + 5) / 2.25, abs=0.02)
+    assert "state scrap (seen only as a next state)" in fitted.caveats[0]
+    assert any("5 records from state new" in note for note in fitted.caveats)
+    with pytest.raises(ValueError, match="no advice for state scrap"):
+        fitted.predict("scrap")
+    assert agent(Mean(), default_action="call").learn(log).predict(["scrap", "old"])[0].tolist() == ["call", "fix"]
+
+
+def test_thin_logs():
+    tiny = log_of((2, 0, 0, 1, 1), (2, 1, 0, 3, 0))
+    assert ModelBasedAgent(Mean()).learn(tiny).average_risk == pytest.approx(2)
+    with pytest.raises(ValueError, match="too thin"):
+        ModelBasedAgent(Mean(), min_count=5).learn(tiny)
+    with pytest.raises(ValueError, match="too thin"):
+        ModelBasedAgent(Mean()).learn(log_of((9, 0, 0, 1, 1), (9, 1, 0, 1, 2)))
+
+
+def test_new_logs_add_up_but_the_same_log_does_not():
+    agent = ModelBasedAgent(Mean()).learn(log_of((10, 0, 0, 1, 0))).learn(log_of((30, 0, 0, 5, 0)))
+    assert agent.average_risk == pytest.approx(4)
+    assert agent.learn(log_of((10, 0, 0, 1, 0))).average_risk == pytest.approx(4)
+
+
+def test_scoring_a_policy_that_the_log_cannot_follow():
+    agent = ModelBasedAgent(Mean()).learn(log_of(*LOOP))
+    with pytest.raises(ValueError, match="never logged in state old"):
+        agent.evaluate(lambda state: "run")
+    assert agent.evaluate(agent).average_risk == agent.evaluate(agent.policy).average_risk == pytest.approx(3)
+
+
+def test_the_interval_of_a_mean_is_the_textbook_one():
+    costs = np.random.default_rng(0).normal(5, 2, 400)
+    agent = ModelBasedAgent(Mean()).learn(TransitionLog([0] * 400, [0] * 400, costs, [0] * 400))
+    low, high = agent.confidence_interval(0.95, n_resamples=2000)
+    assert (low + high) / 2 == pytest.approx(costs.mean())
+    assert (high - low) / 2 == pytest.approx(1.96 * costs.std() / 20, rel=0.1)
+
+
+def test_intervals_cover_the_truth(inventory):
+    risk, mdp, covered = Expectile(0.9), MDP.from_env(inventory), []
+    optimum, habit = solve(mdp, risk).average_risk, evaluate(mdp, risk, np.full((10, 10), 0.1)).average_risk
+    for seed in range(20):
+        agent = ModelBasedAgent(risk).learn(TransitionLog.collect(inventory, 30_000, seed=seed))
+        low, high = agent.confidence_interval(n_resamples=60)
+        covered.append(low <= optimum <= high)
+    assert sum(covered) >= 17
+    assert agent.improvement_interval() == pytest.approx((habit - optimum,) * 2, rel=0.05)
+
+
+def test_replay_settles_on_the_logs_own_optimum(inventory):
+    log = TransitionLog.collect(inventory, 30_000, seed=0)
+    with warnings.catch_warnings(action="error"):
+        agent = AsyncUBSRQLearning(Expectile(0.9), seed=0).learn(log)
+    assert (
+        abs(agent.average_risk - ModelBasedAgent(Expectile(0.9)).learn(log).average_risk)
+        <= agent.bellman_residual
+        < 0.2
+    )
+
+
+def test_buses_at_face_value(buses):
+    assert ModelBasedAgent(Mean(), min_count=1).learn(buses).average_risk == pytest.approx(0.153426, abs=1e-6)
+    with pytest.warns(RiskAgentsWarning, match="few records: state 77"):
+        agent = ModelBasedAgent(Expectile(0.9), min_count=1).learn(buses)
+    assert agent.average_risk == pytest.approx(0.176561, abs=1e-6)
+    with pytest.warns(RiskAgentsWarning, match="not settled"):
+        one_pass = AsyncUBSRQLearning(Expectile(0.9), preset="paper").learn(buses, len(buses))
+    assert one_pass.average_risk == pytest.approx(2, abs=0.1)
+
+
+def test_buses_with_the_defaults(buses):
+    counted, replayed = (agent(Expectile(0.9), seed=0).learn(buses) for agent in AGENTS)
+    assert counted.policy.tolist() == replayed.policy.tolist() == [0] * 54 + [1]
+    assert replayed.average_risk == pytest.approx(counted.average_risk, rel=0.01)
+    assert replayed.caveats == counted.caveats
+    assert "states 55-71" in " ".join(counted.caveats)

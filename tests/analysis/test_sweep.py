@@ -1,0 +1,71 @@
+import gymnasium as gym
+import joblib
+import pytest
+from dask.distributed import Client, LocalCluster
+
+from helpers import corridor
+from risk_agents import MDP, UBSR, AsyncUBSRQLearning, Expectile, RiskAgentsWarning, evaluate, sweep
+from risk_agents.analysis import runs
+
+ENV = "risk/RandomMDP-v0"
+GRID = (["async-ubsr", "sync-ubsr"], {"risk": ["mean", Expectile(0.9)], "total_timesteps": 2000}, 2)
+
+
+def test_a_row_is_what_the_agent_gives(random_env):
+    table = sweep(ENV, *GRID)
+    row = table.filter(agent="AsyncUBSRQLearning", risk="expectile:0.9", seed=1).row(0, named=True)
+    agent = AsyncUBSRQLearning(Expectile(0.9), seed=1).learn(random_env, 2000)
+    assert (table.height, row["average_risk"], row["timesteps"]) == (8, agent.average_risk, 2000)
+    assert row["policy_risk"] == evaluate(MDP.from_env(random_env), agent.risk, agent).average_risk
+    assert row["curve_average_risk"] == agent.history.average_risk.tolist()
+
+
+def test_workers_and_a_dask_cluster_change_nothing():
+    alone = sweep(ENV, *GRID)
+    assert sweep(ENV, *GRID, n_jobs=2).equals(alone)
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client, joblib.parallel_config("dask"):
+        assert sweep(ENV, *GRID).equals(alone)
+        assert any(client.run(lambda: "risk_agents" in __import__("sys").modules).values())
+
+
+def test_a_killed_sweep_resumes(tmp_path, monkeypatch):
+    measure, done = runs._measured, []
+
+    def dying(run, env):
+        done.append(run)
+        if len(done) == 4:
+            raise KeyboardInterrupt
+        return measure(run, env)
+
+    monkeypatch.setattr(runs, "_measured", dying)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(ENV, *GRID, cache=tmp_path)
+    resumed = sweep(ENV, *GRID, cache=tmp_path)
+    assert len(done) == 4 + 5
+    assert resumed.equals(sweep(ENV, *GRID))
+
+
+def test_the_cache_tells_environments_and_functions_apart(tmp_path):
+    def estimate(env=ENV, **settings):
+        return sweep(env, "async-ubsr", {"risk": "mean", "total_timesteps": 500} | settings, 1, cache=tmp_path)[
+            "average_risk"
+        ][0]
+
+    for _ in range(2):
+        estimates = [
+            estimate(),
+            estimate(gym.make(ENV, model_seed=1)),
+            estimate(corridor),
+            estimate(step_size=lambda n: 0.1),
+            estimate(step_size=lambda n: 0.2),
+            estimate(risk=UBSR(lambda x: x + max(x, 0.0))),
+        ]
+        assert len(set(estimates)) == len(list(tmp_path.iterdir())) == 6
+
+
+def test_a_failed_run_is_reported_and_loses_no_other():
+    with pytest.warns(RiskAgentsWarning, match="1 of 2 runs failed"):
+        table = sweep(ENV, ["async-ubsr", "mlmc"], {"risk": "cvar:0.5", "total_timesteps": 2000}, 1)
+    assert "shortfall" in table["error"][0]
+    assert table["average_risk"].is_null().to_list() == [True, False]

@@ -1,0 +1,112 @@
+import csv
+import json
+import sys
+
+import pytest
+
+from helpers import ROOT, bus_cost, shared
+from risk_agents import load
+from risk_agents.cli import main
+
+MACHINE = "risk/MachineReplacement-v0"
+PUMPS = [
+    ROOT / "examples" / "simulated_pumps.csv",
+    "--column",
+    "state=condition",
+    "--column",
+    "next_state=next_condition",
+]
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """Run the command in a scratch folder. Returns its output, or its error when it is meant to fail."""
+
+    def command(*arguments, fails=False):
+        monkeypatch.setattr(sys, "argv", ["risk-agents", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        out, err = capsys.readouterr()
+        assert bool(ended.value.code) == fails, err
+        return err if fails else json.loads(out) if "--json" in arguments else out
+
+    monkeypatch.chdir(tmp_path)
+    return command
+
+
+def test_solve_matches_the_reference(run):
+    for row in csv.DictReader(shared("reference.csv").read_text().splitlines()):
+        source = shared(f"models/{row['model']}") if row["model"].endswith(".csv") else row["model"]
+        result = run("solve", source, "--risk", row["risk"], "--json")
+        assert result["average_risk"] == pytest.approx(float(row["average_risk"]), abs=1e-6)
+
+
+def test_solve_reads_at_a_glance_and_takes_keywords(run):
+    assert "states 0-17: keep\n  states 18-29: replace" in run("solve", MACHINE, "--risk", "mean")
+    result = run("solve", "FrozenLake-v1", "--risk", "mean", "-k", "is_slippery=false", "--json")
+    assert result["average_risk"] == pytest.approx(-1 / 6)
+
+
+@pytest.mark.parametrize("agent", ["rvi", "mlmc", "sync-ubsr", "async-ubsr", "model-based"])
+def test_train_then_show(run, tmp_path, agent):
+    options = ["--agent", agent, "--steps", 500_000, "--seed", 1, "--plot", "curve.png", "--out", "agent", "--json"]
+    result = run("train", MACHINE, "--risk", "expectile:0.9", *options)
+    assert result["optimal_risk"] - 1e-8 <= result["policy_risk"] < result["risk_neutral_policy_risk"]
+    assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
+    assert load("agent").average_risk == result["average_risk"]
+    assert run("show", "agent.zip", "--out", "policy.csv", "--json")["policy"] == result["policy"]
+    assert (tmp_path / "policy.csv").read_text().splitlines()[:2] == ["state,action", "0,0"]
+
+
+def test_train_without_a_model(run):
+    out = run("train", "Blackjack-v1", "--risk", "mean", "--steps", 2000)
+    assert "never acted in" in out and "optimal policy" not in out
+
+
+@pytest.mark.parametrize("agent", ["model-based", "async-ubsr"])
+def test_fit(run, agent):
+    result = run("fit", *PUMPS, "--risk", "expectile:0.9", "--agent", agent, "--out", "a.zip", "--json")
+    low, high = result["confidence_interval"]
+    assert low < result["average_risk"] < high < result["logged_average_risk"]
+    assert result["coverage"]["records"] == 1800
+    assert load("a.zip").predict("poor")[0] == "overhaul"
+
+
+def test_fit_the_buses(run, tmp_path):
+    rows = [f"{s},{a},{bus_cost(s, a)}" for s in range(78) for a in (0, 1)]
+    (tmp_path / "costs.csv").write_text("\n".join(["state,action,cost", *rows]))
+    command = ["fit", shared("bus_engines/transitions.csv"), "--costs", "costs.csv", "--risk", "expectile:0.9"]
+    at_face_value, by_default = run(*command, "--min-count", 1), run(*command)
+    assert "0.176561" in at_face_value and "few records: state 77" in at_face_value
+    assert "state 54: action 1" in by_default and "Left out" in by_default
+
+
+def test_compare_takes_every_kind_of_source(run, tmp_path):
+    (tmp_path / "m.csv").write_text("state,action,next_state,probability,cost\n0,a,0,0.5,0\n0,a,0,0.5,10")
+    assert run("compare", "m.csv", "--risk", "cvar:0.5", "--json")["average_risks"] == [pytest.approx([5, 10])] * 2
+    assert "from 0.589  state 18: keep" in run("compare", MACHINE, "--risk", "mean", "--risk", "expectile:0.9")
+    run("compare", *PUMPS, "--risk", "mean", "--risk", "expectile:0.9", "--report", "r.html")
+    assert "overhaul" in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["solve", "missing.csv", "--risk", "mean"], "missing.csv: No such file"),
+        (["solve", "risk/Inventry-v0", "--risk", "mean"], "risk/Inventory-v0"),
+        (["solve", MACHINE, "--risk", "expectile:2"], "tau must lie"),
+        (["solve", MACHINE, "--risk", "mean", "-k", "colour=red"], "colour"),
+        (["solve", MACHINE, "--risk", "mean", "-k", "colour"], "NAME=VALUE"),
+        (["solve", "FrozenLake-v1", "--risk", "mean", "-k", "map_name=9x9"], "9x9"),
+        (["train", "CartPole-v1", "--risk", "mean"], "DiscretizeObservation"),
+        (["train", MACHINE, "--risk", "cvar:0.9"], "mlmc"),
+        (["train", MACHINE, "--risk", "mean", "--agent", "dqn"], "Unknown agent"),
+        (["train", MACHINE, "--risk", "mean", "--plot", "curve.doc"], "image type"),
+        (["fit", PUMPS[0], "--risk", "mean"], "--column state=NAME"),
+        (["fit", *PUMPS, "--risk", "mean", "--out", PUMPS[0]], "is an input"),
+        (["show", PUMPS[0]], "not a saved agent"),
+    ],
+)
+def test_one_message_and_no_traceback(run, arguments, message):
+    (line,) = run(*arguments, fails=True).splitlines()
+    assert line.startswith("Error: ") and message in line

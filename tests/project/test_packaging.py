@@ -1,0 +1,64 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+from helpers import ROOT
+
+LAYERS = ["risk", "tables", "interop", "mdp", "planning", "experience", "agents", "analysis", "cli"]
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield node.module
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_run_one_way():
+    for rank, layer in enumerate(LAYERS):
+        banned = (*(f"risk_agents.{later}" for later in LAYERS[rank + 1 :]), *["risk_envs"] * (layer != "cli"))
+        for path in (ROOT / "risk_agents" / layer).glob("*.py"):
+            assert not [name for name in imports_of(path) if name.startswith(banned)], path
+    used = {name for path in (ROOT / "envs" / "risk_envs").glob("*.py") for name in imports_of(path)}
+    assert {name for name in used if name.startswith("risk_agents")} == {"risk_agents.mdp"}
+
+
+TRAIN = """
+import sys, gymnasium, risk_agents, risk_envs, envs
+agent = risk_agents.AsyncUBSRQLearning(risk_agents.Expectile({tau})).learn(gymnasium.make("risk/Inventory-v0"), 1000)
+print(risk_agents.__file__, envs.MINE, sorted({{"torch", "matplotlib", "polars"}} & set(sys.modules)))
+"""
+
+
+def test_the_wheel_trains_beside_a_users_envs_folder_and_compiles_once(tmp_path):
+    source, site, work = (tmp_path / name for name in ("source", "site", "work"))
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "*.egg-info", "results"))
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
+    )
+    zipfile.ZipFile(next((source / "dist").glob("*.whl"))).extractall(site)
+    assert {path.name for path in site.iterdir() if not path.suffix} == {"risk_agents", "risk_envs"}
+    assert all(
+        (site / name).exists()
+        for name in ("risk_agents/py.typed", "risk_envs/py.typed", "risk_agents/analysis/report.css")
+    )
+    (work / "envs").mkdir(parents=True)
+    (work / "envs" / "__init__.py").write_text("MINE = True")
+
+    def train(tau):
+        environment = os.environ | {"PYTHONPATH": str(site)}
+        ran = subprocess.run(
+            [sys.executable, "-c", TRAIN.format(tau=tau)], cwd=work, env=environment, capture_output=True, text=True
+        )
+        assert ran.stdout == f"{site / 'risk_agents' / '__init__.py'} True []\n", ran.stderr
+        return "compiling" in ran.stderr
+
+    assert [train(0.9), train(0.6)] == [True, False]
+    # A kernel is stale when one that it calls has changed, in whichever file.
+    with (site / "risk_agents" / "risk" / "losses.py").open("a") as file:
+        file.write("\n")
+    assert train(0.6)

@@ -1,0 +1,109 @@
+"""Models, environments and plain reference code that several test files use."""
+
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import optimize
+
+import risk_envs
+from risk_agents import MDP
+
+ROOT = Path(__file__).parents[2]
+SHARED = ROOT.parent / "shared" / "data"
+APPLICATIONS = ["risk/MachineReplacement-v0", "risk/WaterReservoir-v0", "risk/Inventory-v0"]
+SPECS = [
+    "mean", "expectile:0.2", "expectile:0.9", "entropic:0.5", "entropic:-0.5", "cvar:0.7", "mean-cvar:0.3,0.8",
+    "oce:2,0.5", "soft-quantile:0.2,2", "polynomial:0.3,0.7,0.5,0.5",
+]  # fmt: skip
+
+
+def shared(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"the public data file {name} is not beside this checkout")
+    return SHARED / name
+
+
+def bus_cost(state, action):
+    return 10.075 if action else 0.002293 * state
+
+
+def random_arrays(n_states, n_actions, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.dirichlet(np.ones(n_states), (n_states, n_actions)), rng.normal(1, 1, (n_states, n_actions))
+
+
+def outcomes(mdp):
+    """Sorted (state, action, next state, probability, cost), in labels."""
+    rows = zip(*(column.tolist() for column in mdp._rows()), strict=True)
+    return sorted(((mdp.states[s], mdp.actions[a], mdp.states[y], round(p, 12), c) for s, a, y, p, c in rows), key=repr)
+
+
+def records(log):
+    return list(
+        zip(log.states.tolist(), log.actions.tolist(), log.costs.tolist(), log.next_states.tolist(), strict=True)
+    )
+
+
+def plain_expectile(values, tau, probs=None):
+    values = np.asarray(values, float)
+    probs = np.ones(len(values)) if probs is None else probs
+    if np.ptp(values) == 0:
+        return values[0]
+    return optimize.brentq(
+        lambda m: (probs * np.where(values > m, tau, 1 - tau)) @ (values - m), values.min(), values.max(), xtol=1e-14
+    )
+
+
+def masked_env():
+    """Action 2 would be by far the cheapest, but no state allows it together with action 0."""
+    transitions, costs = random_arrays(4, 3)
+    mask = np.array([[1, 1, 0], [0, 1, 1], [1, 1, 0], [1, 0, 0]], bool)
+    return gym.wrappers.TimeLimit(risk_envs.TabularEnv(MDP.from_arrays(transitions, costs + 5, mask)), 7)
+
+
+class Corridor(gym.Env):
+    """Someone else's episodic task, with no model: cells 5 to 8, where action 2 moves on and 1 stays.
+
+    Steps cost 1, except the terminating one from cell 7, which pays 5. The optimum is -1 a step.
+    """
+
+    def __init__(self):
+        self.observation_space = gym.spaces.Discrete(4, start=5)
+        self.action_space = gym.spaces.Discrete(2, start=1)
+        self.cell = 5
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.cell = 5
+        return self.cell, {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        self.cell += int(action) - 1
+        return self.cell, 5.0 if self.cell == 8 else -1.0, self.cell == 8, False, {}
+
+
+CORRIDOR_RECORDS = {(5, 1, 1.0, 5), (5, 2, 1.0, 6), (6, 1, 1.0, 6), (6, 2, 1.0, 7), (7, 1, 1.0, 7), (7, 2, -5.0, 5)}
+
+
+def corridor():
+    return gym.wrappers.TimeLimit(Corridor(), 5)
+
+
+class Dials(gym.Env):
+    """Shows random observations from any finite space. Only the action `target` is free."""
+
+    def __init__(self, observation_space, action_space=None, target=1):
+        self.observation_space, self.target = observation_space, target
+        self.action_space = action_space or gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.observation_space.seed(int(self.np_random.integers(2**31)))
+        return self.observation_space.sample(), {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        return self.observation_space.sample(), -float(not np.array_equal(action, self.target)), False, False, {}

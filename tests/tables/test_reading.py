@@ -1,0 +1,168 @@
+"""Every form is tried on a model file and on a log: the table below is both."""
+
+import json
+import unicodedata
+
+import openpyxl
+import pandas as pd
+import polars as pl
+import pytest
+
+from helpers import outcomes, records
+from risk_agents import MDP, RiskAgentsWarning, TransitionLog
+from risk_agents.tables import text
+
+CLEAN = "state,action,next_state,probability,cost\n1,run,1,0.75,0.5\n1,run,3,0.25,1250.5\n3,réparer,1,1,-2\n"
+HEADER, *ROWS = CLEAN.splitlines()
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+MODEL = [(1, "run", 1, 0.75, 0.5), (1, "run", 3, 0.25, 1250.5), (3, "réparer", 1, 1.0, -2.0)]
+pytestmark = pytest.mark.filterwarnings("ignore:.*probability column")
+
+FORMS = {
+    "clean": CLEAN.encode(),
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    "windows lines": CLEAN.replace("\n", "\r\n").encode(),
+    "old mac lines": CLEAN.replace("\n", "\r").encode(),
+    "no last newline": CLEAN.rstrip().encode(),
+    "decomposed accents": unicodedata.normalize("NFD", CLEAN).encode(),
+    "decimal commas": SEMICOLONS.encode(),
+    "grouped digits": SEMICOLONS.replace("1250", "1.250").encode(),
+    "quoted groups": CLEAN.replace("1250.5", '"1,250.50"').encode(),
+    "percent": CLEAN.replace("0.75", "75%").encode(),
+    "tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "sep line": f"sep=;\n{SEMICOLONS}".encode(),
+    "header spelling": CLEAN.replace(HEADER, " State ,ACTION,Next State,Probability, cost").encode(),
+    "title": f"Pumps, by state\n\n{CLEAN}".encode(),
+    "empty rows": CLEAN.replace("\n", "\n\n,,,,\n").encode(),
+    "trailing delimiters": CLEAN.replace("\n", ",,\n").encode(),
+    "spaces": CLEAN.replace(",", " , ").encode(),
+    "float states": CLEAN.replace("\n3,", "\n3.0,").encode(),
+    "pandas index": "\n".join(f"{i},{row}" for i, row in zip(["", 0, 1, 2], [HEADER, *ROWS], strict=True)).encode(),
+    "joined files": "\n".join([HEADER, ROWS[0], HEADER, *ROWS[1:]]).encode(),
+    "notes over lines": "\n".join([f"{HEADER},note", f'{ROWS[0]},"a\nb"', *ROWS[1:]]).encode(),
+}
+
+
+def read_both(path, **options):
+    log = records(TransitionLog.read(path, **options))
+    assert log == [(s, a, c, y) for s, a, y, _, c in MODEL]
+    return outcomes(MDP.read(path, **options))
+
+
+@pytest.mark.parametrize("block_size", [1 << 20, 60])
+@pytest.mark.parametrize("form", FORMS)
+def test_forms_give_the_clean_result(tmp_path, monkeypatch, form, block_size):
+    monkeypatch.setattr(text, "_BLOCK_SIZE", block_size)
+    (path := tmp_path / "t[1].csv").write_bytes(FORMS[form])
+    assert read_both(path) == MODEL
+
+
+def test_a_code_page_is_assumed_aloud_or_given(tmp_path):
+    (path := tmp_path / "t.csv").write_bytes(SEMICOLONS.encode("cp1252"))
+    with pytest.warns(RiskAgentsWarning, match="Windows-1252"):
+        assert read_both(path) == MODEL
+    path.write_bytes(CLEAN.encode("cp850"))
+    assert read_both(path, encoding="cp850") == MODEL
+
+
+def test_other_formats(tmp_path):
+    frame = pd.DataFrame(MODEL, columns=HEADER.split(","))
+    frame.to_excel(tmp_path / "t.xlsx", startrow=2)
+    frame.to_json(tmp_path / "t.jsonl", orient="records", lines=True)
+    pl.DataFrame(frame.to_dict("list")).write_parquet(tmp_path / "t.parquet")
+    for name in ("t.xlsx", "t.jsonl", "t.parquet"):
+        assert read_both(tmp_path / name) == MODEL
+
+
+def test_two_sheets_need_a_choice(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "t.xlsx") as writer:
+        for sheet in ("north", "south"):
+            pd.DataFrame(MODEL, columns=HEADER.split(",")).to_excel(writer, sheet_name=sheet)
+    with pytest.raises(ValueError, match="north, south"):
+        MDP.read(path)
+    assert read_both(path, sheet="south") == MODEL
+
+
+@pytest.mark.parametrize("read", [MDP.read, TransitionLog.read])
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("t.csv", "Title\n\n" + CLEAN.replace("1250.5", "lots"), "row 5, column 'cost': 'lots' is not a number"),
+        ("t.csv", CLEAN.replace("1250.5", ""), "row 3, column 'cost': the cell is empty"),
+        ("t.csv", CLEAN.replace("1250.5", "inf"), "row 3, column 'cost': expected a finite"),
+        ("t.csv", CLEAN.replace("1250.5", "1250,5"), "row 3, column 6: the row has 6 cells"),
+        ("t.csv", CLEAN.replace("\n3,", "\nNA,"), "row 4, column 'state': the value is missing"),
+        ("t.csv", CLEAN.replace("réparer", '"réparer'), "row 4: a quote"),
+        ("t.csv", CLEAN + "Total,,,,1249\n", "row 5, column 'action'"),
+        ("t.csv", CLEAN.replace("action", "move"), "no action column, only 'state', 'move'"),
+        ("t.csv", CLEAN.replace("cost", "cost,Cost"), "2 columns named 'cost'"),
+        ("t.csv", CLEAN.replace("cost", "cost,reward"), "both cost and reward"),
+        ("t.csv", SEMICOLONS.replace("-2", "2.5"), "row 4, column 'cost'.*decimal mark"),
+        ("t.csv", "state;action;next_state;probability;cost\n1;a;1;1;1.250", "could be 1.250 or 1250"),
+        ("t.csv", CLEAN.encode().replace(b"run,3", b"r\xffn,3"), "row 3: a byte that is not UTF-8"),
+        ("t.csv", CLEAN.replace("run,3", "r\0n,3"), "row 3: a NUL byte"),
+        ("t.csv", HEADER, "no rows"),
+        ("t.csv", "", "no rows"),
+        ("t.jsonl", json.dumps({"state": 1}) + "\n{oops", "row 2, column 2"),
+        ("t.parquet", "PAR1 cut off", "not a readable Parquet"),
+        ("t.xlsx", b"PK\x03\x04 cut off", "not a readable xlsx"),
+    ],
+)
+def test_faults_are_named(tmp_path, read, name, content, message):
+    (path := tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    with pytest.raises(ValueError, match=message):
+        read(path)
+
+
+@pytest.mark.parametrize(("mark", "cost"), [(".", 1.25), (",", 1250)])
+def test_the_decimal_mark_can_be_given(tmp_path, mark, cost):
+    (path := tmp_path / "t.csv").write_text("state;action;next_state;cost\n1;a;1;1.250")
+    assert TransitionLog.read(path, decimal=mark).costs.tolist() == [cost]
+
+
+AWKWARD = [
+    "=1+1",
+    "+x",
+    "-x",
+    "@x",
+    "007",
+    "3",
+    3,
+    "1-2",
+    "MAR1",
+    "'q",
+    " pad ",
+    "a,b",
+    "NA",
+    "",
+    "true",
+    (1, "x"),
+    2.5,
+    10**17 + 1,
+]
+
+
+def ring(labels):
+    return MDP.from_outcomes(
+        labels, ["go"] * len(labels), labels[1:] + labels[:1], [1] * len(labels), range(len(labels))
+    )
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".jsonl", ".xlsx"])
+def test_awkward_labels_survive_writing(tmp_path, suffix):
+    ring(AWKWARD).write(path := tmp_path / f"m{suffix}")
+    assert outcomes(MDP.read(path)) == outcomes(ring(AWKWARD))
+
+
+@pytest.mark.parametrize("labels", [["3", "007"], [(0, 1), (2, 3)], [1, 10**17 + 1]])
+def test_parquet_keeps_types(tmp_path, labels):
+    ring(labels).write(path := tmp_path / "m.parquet")
+    assert MDP.read(path).states == sorted(labels)
+
+
+def test_written_labels_stay_text_in_a_spreadsheet(tmp_path):
+    mdp = ring(["=1+1", "+x", "-x", "@x", "007", "1-2", "MAR1"])
+    mdp.write(tmp_path / "m.csv")
+    mdp.write(tmp_path / "m.xlsx")
+    assert all(line.startswith("'") for line in (tmp_path / "m.csv").read_text().splitlines()[1:])
+    assert {cell.data_type for cell in openpyxl.load_workbook(tmp_path / "m.xlsx").active["A"]} == {"s"}
