@@ -1,25 +1,30 @@
 """Plan and learn policies that minimise long-run average risk."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 from risk_agents import losses
 from risk_agents._checks import RiskAgentsWarning
-from risk_agents.agents.async_ubsr import AsyncUBSRQLearning
-from risk_agents.agents.base import Agent
-from risk_agents.agents.callbacks import RiskEvalCallback
-from risk_agents.agents.mlmc import MLMCQLearning
-from risk_agents.agents.model_based import ModelBasedAgent
-from risk_agents.agents.planner import RVIPlanner
-from risk_agents.agents.storage import load
-from risk_agents.agents.sync_ubsr import SyncUBSRQLearning
-from risk_agents.analysis.comparison import Comparison, compare
-from risk_agents.analysis.sweep import sweep
-from risk_agents.experience.exploration import EpsilonGreedy
-from risk_agents.experience.generative import GenerativeModel
-from risk_agents.experience.log import TransitionLog, simulate
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.planning.solving import evaluate, solve
 from risk_agents.risk.measures import OCE, UBSR, CVaR, Entropic, Expectile, Mean, MeanCVaR, RiskMeasure, Spectral
 from risk_agents.risk.specs import parse_risk
+
+if TYPE_CHECKING:
+    from risk_agents.agents.async_ubsr import AsyncUBSRQLearning
+    from risk_agents.agents.base import Agent
+    from risk_agents.agents.callbacks import RiskEvalCallback
+    from risk_agents.agents.mlmc import MLMCQLearning
+    from risk_agents.agents.model_based import ModelBasedAgent
+    from risk_agents.agents.planner import RVIPlanner
+    from risk_agents.agents.storage import load
+    from risk_agents.agents.sync_ubsr import SyncUBSRQLearning
+    from risk_agents.analysis.comparison import Comparison, compare
+    from risk_agents.analysis.sweep import sweep
+    from risk_agents.experience.exploration import EpsilonGreedy
+    from risk_agents.experience.generative import GenerativeModel
+    from risk_agents.experience.log import TransitionLog, simulate
 
 __version__ = "0.1.0"
 
@@ -57,3 +62,32 @@ __all__ = [
     "solve",
     "sweep",
 ]
+
+# Loaded on first use, so that a script that only plans does not pay for the learners.
+_LATE = {
+    "AsyncUBSRQLearning": "agents.async_ubsr",
+    "Agent": "agents.base",
+    "RiskEvalCallback": "agents.callbacks",
+    "MLMCQLearning": "agents.mlmc",
+    "ModelBasedAgent": "agents.model_based",
+    "RVIPlanner": "agents.planner",
+    "load": "agents.storage",
+    "SyncUBSRQLearning": "agents.sync_ubsr",
+    "Comparison": "analysis.comparison",
+    "compare": "analysis.comparison",
+    "sweep": "analysis.sweep",
+    "EpsilonGreedy": "experience.exploration",
+    "GenerativeModel": "experience.generative",
+    "TransitionLog": "experience.log",
+    "simulate": "experience.log",
+}
+
+if not TYPE_CHECKING:  # a type checker would take any misspelt name for an export
+
+    def __getattr__(name: str) -> object:
+        if name not in _LATE:
+            raise AttributeError(f"module 'risk_agents' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"risk_agents.{_LATE[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_LATE})

@@ -1,6 +1,7 @@
 """Measure how close the agents come to the exact optimum: the figures in docs/agents.md and docs/logs.md."""
 
 import argparse
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -29,7 +30,8 @@ def rmse(errors: object) -> float:
 def fit_one_log(name: str, seed: int) -> tuple[float, ...]:
     log = TransitionLog.collect(gym.make(f"risk_envs:risk/{name}-v0"), SAMPLES, seed=seed)
     counted = ModelBasedAgent(RISK, seed=seed).learn(log)
-    one_pass = AsyncUBSRQLearning(RISK, preset="paper", seed=seed).learn(log, len(log))
+    with warnings.catch_warnings(action="ignore"):  # that one pass has not settled is the point
+        one_pass = AsyncUBSRQLearning(RISK, preset="paper", seed=seed).learn(log, len(log))
     return counted.average_risk, one_pass.average_risk, *counted.confidence_interval(0.95)
 
 

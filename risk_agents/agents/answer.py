@@ -42,8 +42,11 @@ class Answer:
 class Predictor:
     """An unseen state gets the default action. Without one it raises, unless the agent may guess."""
 
-    def __init__(self, answer: Answer, spaces: Spaces | None, default_action: Label, may_guess: bool) -> None:
+    def __init__(
+        self, answer: Answer, spaces: Spaces | None, default_action: Label, may_guess: bool, allowed: Bools | None
+    ) -> None:
         self._answer, self._spaces, self._may_guess = answer, spaces, may_guess
+        self._allowed = allowed
         self._default = plain(default_action)
         self._actions = spaces[1].labels if spaces else answer.actions
         if spaces:
@@ -69,11 +72,13 @@ class Predictor:
             scores[:, self._column] = answer.preferences[rows]
             if unseen.any():
                 self._score_unseen(scores, rows, unseen, labels)
+                if self._spaces and self._allowed is not None:
+                    scores[~self._allowed[self._spaces[0].positions(observation).ravel()]] = np.inf
             if masks is not None:
                 scores[~self._flags(masks, len(rows))] = np.inf
             if (stuck := np.isinf(scores).all(axis=1)).any():
                 raise ValueError(
-                    f"The mask allows no action that the agent knows in state {labels(int(stuck.argmax()))!r}."
+                    f"The mask allows no action that the agent would take in state {labels(int(stuck.argmax()))!r}."
                 )
             if epsilon:
                 explores = (rng.random(len(rows)) < epsilon)[:, None] & (scores < np.inf)

@@ -21,8 +21,8 @@ _MANIFEST = "agent.json"
 
 
 def zip_path(path: FilePath) -> Path:
-    path = Path(path)
-    return path if path.suffix.lower() == ".zip" else path.with_name(f"{path.name}.zip")
+    """As in Stable-Baselines3, a name without a suffix gets `.zip`."""
+    return Path(path) if Path(path).suffix else Path(f"{path}.zip")
 
 
 @dataclass
@@ -79,7 +79,7 @@ class Saved:
 
     @classmethod
     def read(cls, path: FilePath) -> "Saved":
-        path = zip_path(path) if zip_path(path).is_file() or not Path(path).is_file() else Path(path)
+        path = next(filter(Path.is_file, [zip_path(path), Path(path), Path(f"{path}.zip")]), zip_path(path))
         with path.open("rb") as file:
             try:
                 with zipfile.ZipFile(file) as archive:

@@ -127,16 +127,9 @@ class AsyncUBSRQLearning(QLearner):
     def _prepare_env(self, env: Any, total: int | None) -> Lesson:
         if self._data.cost_model == "expected":
             raise ValueError("cost_model='expected' needs a log to average over; collect one, or use ModelBasedAgent.")
-        rollout = self._data.rollout(env, self._rng)
+        rollout = self._data.rollout(env, self._rng, self._allowed)
         states, actions, allowed = rollout.observations.labels, rollout.actions.labels, rollout.allowed
         compiled = isinstance(rollout, CompiledRollout)
-        if (
-            self._table is not None
-            and not compiled
-            and not self._from_log
-            and (states, actions) == (self._states, self._actions)
-        ):
-            allowed = self._table.q < np.inf  # with the masks seen in earlier calls
         table = self._table_for(states, actions, allowed)
         rollout.q, start, rule = table.q, self._samples, self._rule()
         table.adapts[0] = self._tuned

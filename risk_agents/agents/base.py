@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from risk_agents._checks import integer
-from risk_agents._types import FilePath, Floats, Ints, Label
+from risk_agents._types import Bools, FilePath, Floats, Ints, Label
 from risk_agents.agents import lesson
 from risk_agents.agents.answer import Answer, Predictor, Spaces
 from risk_agents.agents.archive import Saved
@@ -39,6 +39,7 @@ class Agent(PipelineModel, ABC):
         self._spaces: Spaces | None = None if env is None or isinstance(env, MDP) else finite_spaces(env)
         self._rng, self._predict_rng = np.random.default_rng(self.seed).spawn(2)
         self._from_log = False
+        self._allowed: Bools | None = None  # over the spaces, as far as an environment's masks have been seen
         self._samples = 0  # over the agent's life
         self._uncounted = 0  # of those, before `num_timesteps` was last reset
         self._unannounced = 0  # of those, not yet seen by the callbacks
@@ -87,7 +88,7 @@ class Agent(PipelineModel, ABC):
         callbacks = Callbacks(callback)
         is_log = isinstance(source, TransitionLog | Tally)
         spaces = getattr(source, "_spaces", None) if is_log or isinstance(source, MDP) else finite_spaces(source)
-        if self._samples and spaces and self._spaces and spaces != self._spaces:
+        if (self._samples or self._allowed is not None) and spaces and self._spaces and spaces != self._spaces:
             raise ValueError(
                 f"This agent has learned on {self.observation_space} with {self.action_space}; the new source has "
                 f"{spaces[0].to_gymnasium()} with {spaces[1].to_gymnasium()}. Use a new agent."
@@ -100,6 +101,7 @@ class Agent(PipelineModel, ABC):
             is_log,
         )
         self.env = self.env if is_log else source
+        self._allowed = work.rollout.allowed if work.rollout else self._allowed
         self._episodes = work.rollout.episodes if work.rollout else ()
         self._uncounted = self._samples if reset_num_timesteps else self._uncounted
         self._forget_answer()
@@ -122,7 +124,7 @@ class Agent(PipelineModel, ABC):
         return self._predictor(observation, action_masks, epsilon, self._predict_rng), None
 
     def save(self, path: FilePath) -> None:
-        """Write a zip of JSON and arrays, adding `.zip` unless the name has it. The environment is not saved."""
+        """Write a zip of JSON and arrays, adding `.zip` to a name without a suffix. The environment is not saved."""
         from risk_agents.agents.storage import save
 
         save(self, path)
@@ -201,7 +203,7 @@ class Agent(PipelineModel, ABC):
     def _predictor(self) -> Predictor:
         if self._known_predictor is None:
             may_guess = self._spaces is not None and not self._from_log
-            self._known_predictor = Predictor(self._answer, self._spaces, self.default_action, may_guess)
+            self._known_predictor = Predictor(self._answer, self._spaces, self.default_action, may_guess, self._allowed)
         return self._known_predictor
 
     def _forget_answer(self) -> None:

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from risk_agents._checks import integer, one_of, warn
+from risk_agents._types import Bools
 from risk_agents.agents.archive import Saved
 from risk_agents.experience import caveats
 from risk_agents.experience.estimate import Estimate, estimate
 from risk_agents.experience.exploration import UNIFORM, EpsilonGreedy, as_exploration, epsilon_at
-from risk_agents.experience.rollouts import Rollout, open_rollout
+from risk_agents.experience.rollouts import CompiledRollout, Rollout, open_rollout
 from risk_agents.experience.tally import Tally
 from risk_agents.experience.transitions import Transitions
 from risk_agents.experience.walker import STEPS, new_place
@@ -35,12 +36,16 @@ class DataUse:
     def epsilon(self) -> float:
         return epsilon_at(self.exploration._schedule(), int(self.place[STEPS])) if self.is_greedy else 0.0
 
-    def rollout(self, env: Any, rng: np.random.Generator) -> Rollout:
+    def rollout(self, env: Any, rng: np.random.Generator, allowed: Bools | None) -> Rollout:
+        """`allowed` holds the masks seen in earlier calls."""
         if isinstance(env, MDP):
             raise TypeError(
                 "This agent learns from samples. Wrap the model in risk_envs.TabularEnv, or use RVIPlanner."
             )
-        return open_rollout(env, rng, self.place, self.exploration, self.mask_from_info)
+        rollout = open_rollout(env, rng, self.place, self.exploration, self.mask_from_info)
+        if allowed is not None and not isinstance(rollout, CompiledRollout):
+            rollout.allowed &= allowed
+        return rollout
 
     def with_log(self, log: Tally) -> Tally:
         """All records so far. The same log twice is no more evidence than once."""

@@ -4,26 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import warn
 from risk_agents._compile import uninterrupted
 from risk_agents._types import Floats, Label
 from risk_agents.agents.answer import Answer
 from risk_agents.agents.archive import Saved
 from risk_agents.agents.base import Agent
-from risk_agents.agents.bootstrap import Scored, interval
 from risk_agents.agents.data_use import DataUse, caveats_of
 from risk_agents.agents.lesson import Lesson, default_budget
-from risk_agents.experience import caveats
-from risk_agents.experience.estimate import ThinDataError, estimate
+from risk_agents.agents.scoring import Scored, interval, score_policy
+from risk_agents.experience.estimate import ThinDataError
 from risk_agents.experience.log import TransitionLog
 from risk_agents.experience.rollouts import CompiledRollout
 from risk_agents.experience.tally import Counting, Tally
 from risk_agents.mdp.model import MDP
-from risk_agents.planning.policies import policy_table
 from risk_agents.planning.solution import ConvergenceError, Solution
-from risk_agents.planning.solving import evaluate, solve
+from risk_agents.planning.solving import solve
 from risk_agents.risk.measures import RiskMeasure
-from risk_agents.tables.labels import named
 
 
 class ModelBasedAgent(Agent):
@@ -81,7 +77,7 @@ class ModelBasedAgent(Agent):
     def _prepare(self, source: Any, total: int | None) -> Lesson:
         if isinstance(source, TransitionLog | Tally):
             return self._prepare_log(source._tally(total) if isinstance(source, TransitionLog) else source)
-        rollout = self._data.rollout(source, self._rng)
+        rollout = self._data.rollout(source, self._rng, self._allowed)
         greedy_since = -1
 
         def advance(n: int) -> bool:
@@ -160,41 +156,7 @@ class ModelBasedAgent(Agent):
         return q
 
     def _scored(self, policy: Any) -> Scored:
-        own = self._optimum().estimate
-        tally = own.tally
-        counts = tally.pair_counts
-        if isinstance(policy, str) and policy == "logged":
-            table = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-        else:
-            by_label = hasattr(policy, "predict") or hasattr(policy, "keys") or callable(policy)
-            rows = np.flatnonzero(counts.any(axis=1) if by_label else own.known)
-            table = np.zeros(counts.shape)
-            table[rows] = policy_table(policy, tally.states.take(rows), tally.actions, counts[rows] > 0)
-        blind = ((table > 0) & (counts == 0)).any(axis=1)
-        where = named("state", tally.states.take(np.flatnonzero(blind)))
-        never = f"The policy picks an action that was never logged in {where}"
-        try:
-            model = estimate(tally, 1, own.expected_costs, (table > 0) & ~blind[:, None])
-        except ThinDataError:
-            cause = (
-                never
-                if blind.any()
-                else "The policy leads to states that it has no action for, or that the log never leaves"
-            )
-            raise ValueError(f"{cause}, so the log cannot score it.") from None
-        table = table[model.known]
-        stray = ((table > 0) & ~model.mdp.mask).any(axis=1)
-        if blind[tally.records.next_state[model.redirected()]].any():
-            raise ValueError(f"{never}, so the log cannot score it.")
-        if blind.any():
-            warn(f"{never}; the score holds for the states that do not lead there.")
-        if stray.any():
-            table = np.where(model.mdp.mask, table, 0.0)
-            table /= table.sum(axis=1, keepdims=True)
-        if not isinstance(policy, str):
-            for note in caveats.thin_support(model, table > 0):
-                warn(note)
-        return Scored(model, evaluate(model.model(), self.risk, table), table[model.mdp.mask])
+        return score_policy(self._optimum().estimate, self.risk, policy)
 
     def _epsilon(self) -> float:
         return self._data.epsilon()

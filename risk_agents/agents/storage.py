@@ -54,6 +54,8 @@ def save(agent: Agent, path: FilePath) -> None:
     )
     with suppress(NotLearnedError):
         saved.put_answer(agent._answer)
+    if agent._allowed is not None:
+        saved.arrays["allowed"] = agent._allowed
     agent._store(saved)
     saved.write(path)
 
@@ -99,6 +101,7 @@ def load(
         agent._samples, agent._uncounted, agent._from_log = (fields["samples"], fields["uncounted"], fields["from_log"])
         agent._rng.bit_generator.state, agent._predict_rng.bit_generator.state = fields["rngs"]
         agent._history = list(map(tuple, fields["history"]))
+        agent._allowed = saved.arrays.get("allowed")
         agent._restore(saved)
         agent._known_answer = saved.answer()
     return agent

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from typing import Any, Self, Unpack
 
-from risk_agents._checks import integer
+from risk_agents._checks import integer, warn
 from risk_agents._compile import inlined
 from risk_agents._types import Floats
 from risk_agents.agents.archive import Saved
@@ -79,6 +79,7 @@ class SweepingLearner(QLearner):
         table = self._table_for(sampler.states, sampler.actions, sampler.allowed)
         sampler.restart(self._rng)
         per_sweep = round(self._samples_per_pair() * sampler.n_pairs)
+        length = self.n_iterations * per_sweep if self.n_iterations else budget
         start, first_sweep = self._samples, self._sweeps
 
         def progress() -> int:
@@ -90,10 +91,11 @@ class SweepingLearner(QLearner):
         def finish() -> None:
             if self._samples == start:
                 raise ValueError(f"No sweep fitted into {budget:,} samples; raise total_timesteps.")
+            if progress() < length and budget - (self._samples - start) > max(budget / 2, 10 * fewest):
+                warn(f"Learning ended after {self._sweeps - first_sweep:,} sweeps: no more would fit. Raise r.")
             if total is None and not self.n_iterations:
                 self._warn_if_unfinished(start)
 
-        length = self.n_iterations * per_sweep if self.n_iterations else budget
         return Lesson(length, advance, sampler.most_at_once, finish=finish, progress=progress)
 
     def _settings(self) -> dict[str, Any]:

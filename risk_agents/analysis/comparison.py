@@ -53,7 +53,8 @@ class Comparison:
         for name, solution, run in zip(self.names, self.solutions, self._long_runs, strict=True):
             premium = solution.average_risk - self._neutral.average_risk
             at_answer = np.abs(run.costs - solution.average_risk) <= 0.02 * premium
-            if premium > 1e-6 and run.guarded_costs[at_answer].sum() >= 0.98:
+            stuck = max(run.guarded_costs[at_answer].sum(), run.guarded.max()) >= 0.98
+            if stuck and premium > 1e-6 and len(self.mdp.states) > 1:
                 feared = named("state", self.mdp.states.take(np.flatnonzero(run.guarded >= 0.1 * run.guarded.max())))
                 notes.append(
                     f"{name} is so cautious that its answer, {round(solution.average_risk, 8) + 0.0:.6g}, is only "

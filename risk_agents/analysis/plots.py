@@ -129,14 +129,19 @@ def cost_tails(comparison: Comparison) -> Figure:
 
 def occupancy(states: Labels, run: LongRun) -> Figure:
     figure, (panel,) = _panels(1, 9, 2.7)
-    width = -(-len(states) // _MOST_BARS)
-    starts = np.arange(0, len(states), width)
-    edges = np.append(starts, len(states)) - 0.5
-    panel.stairs(np.add.reduceat(run.real, starts), edges, fill=True, color=COLOURS[0], alpha=0.45, label="real")
-    panel.stairs(np.add.reduceat(run.guarded, starts), edges, color=COLOURS[1], linewidth=2, label="guarded against")
+    visited = np.flatnonzero(np.maximum(run.real, run.guarded) > 1e-3 / len(states))
+    low, high = max(visited[0] - 2, 0), min(visited[-1] + 3, len(states))
+    width = -(-(high - low) // _MOST_BARS)
+    starts = np.arange(low, high, width)
+    edges = np.append(starts, high) - 0.5
+    panel.stairs(np.add.reduceat(run.real[:high], starts), edges, fill=True, color=COLOURS[0], alpha=0.45, label="real")
+    panel.stairs(
+        np.add.reduceat(run.guarded[:high], starts), edges, color=COLOURS[1], linewidth=2, label="guarded against"
+    )
     panel.set_ylabel("share of time" + f", per {width} states" * (width > 1))
     panel.yaxis.set_major_formatter(PercentFormatter(1))
     _state_axis(panel, states)
+    panel.set_xlim(edges[0], edges[-1])
     panel.legend(frameon=False)
     return figure
 

@@ -4,7 +4,6 @@ import copy
 import types
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,8 @@ class Run:
     seed: int
 
     def key(self, env_key: str) -> str:
+        from importlib.metadata import version
+
         setting = {name: _identity(value) for name, value in self.setting.items()}
         return _hash(
             (version("risk-agents"), env_key, self.agent.__module__, self.agent.__qualname__, setting, self.seed)

@@ -28,9 +28,11 @@ def policy_lines(states: Labels, words: Sequence[str], policy: Ints) -> list[str
     if len(starts) <= _MOST_LINES and type(states[-1]) is int:
         groups = np.split(np.arange(len(policy)), starts[1:])
     else:
-        groups = [np.flatnonzero(policy == action) for action in np.unique(policy)]
+        groups = [np.flatnonzero(policy == action) for action in dict.fromkeys(policy.tolist())]
     lines = [f"{named('state', states.take(group), 12)}: {words[policy[group[0]]]}" for group in groups[:_MOST_LINES]]
-    return lines + [f"and {len(groups) - len(lines):,} more actions"] * (len(groups) > len(lines))
+    return lines + [f"and {len(groups) - len(lines):,} more actions; --out or --json gives them all"] * (
+        len(groups) > len(lines)
+    )
 
 
 def changes(states: Labels, words: Sequence[str], points: Sequence[FrontierPoint]) -> list[tuple[FrontierPoint, str]]:

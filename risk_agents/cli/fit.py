@@ -50,6 +50,7 @@ def fit(
                 counted = options.make_agent(
                     "model-based", measure, **settings | {"min_count": agent._data.min_count}
                 ).learn(records)
+            result.add("exact_average_risk", counted.average_risk, "Exact for this log")
         _add_intervals(result, counted)
         _add_coverage(result, counted)
         result.add_answer(agent._answer)

@@ -12,7 +12,7 @@ from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.experience.transitions import Transitions
 from risk_agents.interop.spaces import require_table_fits
 from risk_agents.tables.labels import factorise, is_missing
-from risk_agents.tables.table import Table
+from risk_agents.tables.table import Table, header_key
 
 COLUMNS = {
     "state": ["state"],
@@ -24,6 +24,7 @@ COLUMNS = {
     "terminated": ["terminated"],
     "truncated": ["truncated"],
 }
+_END_COLUMNS = {"done", "dones", "terminal", "terminals", "terminations", "truncations", "timeout", "timeouts"}
 MOST_EPISODES = 5_000_000
 CostFunction = Callable[[Label, Label], float]
 
@@ -69,6 +70,8 @@ class Linker:
         """Transitions with their places in the log. They may come out of order."""
         source = ""
         for table in tables:
+            if not source:
+                _warn_of_unread_ends(table)
             source, rows = table.source, self._read(table)
             in_sequence = table.has("terminated") or not table.has("next_state")
             yield self._complete(self._follow(table, rows) if in_sequence else rows)
@@ -86,6 +89,8 @@ class Linker:
             warn(
                 f"{source}: {self._unfinished:,} of {self._n_rows:,} rows are the last of their episode. Without a "
                 "next_state column nothing says what followed, so they only end the transition before them."
+                + " No episode column is named, so all rows count as one trajectory."
+                * (len(self._episodes) == 1)
             )
         for role, labels in (("states", self.states), ("actions", self.actions)):
             _warn_of_twins(source, role, labels)
@@ -178,6 +183,16 @@ def _numbered(known: dict[Label, int], codes: Ints, labels: list[Label], used: B
         for code, label in enumerate(labels)
     ]
     return np.array(numbers, np.int32)[codes]
+
+
+def _warn_of_unread_ends(table: Table) -> None:
+    """Such a column may mark terminations or time-outs, so it is not guessed at."""
+    names = [name for name in table.header if header_key(name) in _END_COLUMNS - table.roles.keys]
+    if names and not table.has("terminated") and not table.has("truncated"):
+        warn(
+            f"{table.source}: the column {names[0]!r} is not read. If it marks the end of an episode, name it with "
+            f"columns={{'terminated': {names[0]!r}}} (--column terminated={names[0]}), or as truncated for a time-out."
+        )
 
 
 def _warn_of_twins(source: str, role: str, labels: Iterable[Label]) -> None:

@@ -7,7 +7,7 @@ and the reset after it is no transition.
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from gymnasium.vector import VectorEnv
@@ -112,19 +112,11 @@ class _SteppedRollout(Rollout):
 
 
 class SingleRollout(_SteppedRollout):
-    def __init__(
-        self,
-        env: Any,
-        rng: np.random.Generator,
-        place: Ints,
-        exploration: Any,
-        deterministic: bool,
-        mask_from_info: bool,
-    ) -> None:
-        super().__init__(env, rng, place, exploration, deterministic)
-        self._read_mask = mask_reader(env, mask_from_info)
+    def start(self, mask_from_info: bool) -> Self:
+        self._read_mask = mask_reader(self.env, mask_from_info)
         self._find = self.observations.position_finder()
         self._state = self._reset(self._seed())
+        return self
 
     def _reset(self, seed: int | None = None) -> int:
         observation, info = self.env.reset(seed=seed)
@@ -167,16 +159,8 @@ class SingleRollout(_SteppedRollout):
 
 
 class VectorRollout(_SteppedRollout):
-    def __init__(
-        self,
-        env: Any,
-        rng: np.random.Generator,
-        place: Ints,
-        exploration: Any,
-        deterministic: bool,
-        mask_from_info: bool,
-    ) -> None:
-        super().__init__(env, rng, place, exploration, deterministic)
+    def start(self, mask_from_info: bool) -> Self:
+        env = self.env
         self.n_envs = env.num_envs
         self._vector = (GymnasiumVector if isinstance(env, VectorEnv) else SB3Vector)(
             env, self.observations, mask_from_info
@@ -186,6 +170,7 @@ class VectorRollout(_SteppedRollout):
         self._resetting = self._awaiting = np.zeros(self.n_envs, bool)
         self._previous = Transitions.empty(self.n_envs)
         self._note_masks()
+        return self
 
     def gather(self, n: int) -> Transitions:
         return Transitions.joined([self._checked(self._step()) for _ in range(n // self.n_envs)])
@@ -232,7 +217,7 @@ def open_rollout(
 ) -> Rollout:
     """The fastest rollout that honours every wrapper. A stepped one resets `env`, with a seed from `rng`."""
     if is_vectorised(env):
-        return VectorRollout(env, rng, place, exploration, deterministic, mask_from_info)
+        return VectorRollout(env, rng, place, exploration, deterministic).start(mask_from_info)
     if Walker.fits(env, exploration) and not mask_from_info:
         return CompiledRollout(env, rng, place, exploration)
-    return SingleRollout(env, rng, place, exploration, deterministic, mask_from_info)
+    return SingleRollout(env, rng, place, exploration, deterministic).start(mask_from_info)

@@ -172,7 +172,13 @@ class SimulatorSampler(Sampler):
             raise ValueError(
                 f"The simulator gave the reward {reward} in state {self.states[state]!r}; it must be finite."
             )
-        reached = -1 if terminated else self._find(observation)
+        try:
+            reached = -1 if terminated else self._find(observation)
+        except ValueError as error:
+            raise ValueError(
+                f"After action {self.actions[action]!r} in state {self.states[state]!r}: {error} Every state is "
+                "sampled, so a step from a terminal one should terminate again."
+            ) from None
         if terminated or truncated:
             start = self._find(self._env.reset()[0])
             reached = start if terminated else reached

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,13 +29,14 @@ class FiniteSpace:
     parts: tuple["FiniteSpace", ...] = ()
     keys: tuple[str, ...] = ()
     shape: tuple[int, ...] = ()
+    binary: bool = False
 
     @classmethod
     def of(cls, space: Any, role: str = "observation") -> "FiniteSpace":
         if isinstance(space, spaces.Discrete):
             return cls("discrete", int(space.start), int(space.n))
         if isinstance(space, spaces.MultiBinary):
-            space = spaces.MultiDiscrete(np.full(space.shape, 2))
+            return replace(cls.of(spaces.MultiDiscrete(np.full(space.shape, 2))), binary=True)
         if isinstance(space, spaces.MultiDiscrete):
             ranges = zip(space.start.flat, space.nvec.flat, strict=True)
             return cls("array", parts=tuple(cls("discrete", int(a), int(n)) for a, n in ranges), shape=space.shape)
@@ -53,11 +54,13 @@ class FiniteSpace:
     def from_dict(cls, fields: dict[str, Any]) -> "FiniteSpace":
         """The inverse of `dataclasses.asdict`."""
         parts = tuple(map(cls.from_dict, fields["parts"]))
-        return cls(fields["kind"], fields["start"], fields["n"], parts, tuple(fields["keys"]), tuple(fields["shape"]))
+        return replace(cls(**fields), parts=parts, keys=tuple(fields["keys"]), shape=tuple(fields["shape"]))
 
     def to_gymnasium(self) -> spaces.Space[Any]:
         if self.kind == "discrete":
             return spaces.Discrete(self.n, start=self.start)
+        if self.binary:
+            return spaces.MultiBinary(self.shape[0] if len(self.shape) == 1 else self.shape)
         if self.kind == "array":
             sizes, starts = zip(*((part.n, part.start) for part in self.parts), strict=True)
             return spaces.MultiDiscrete(np.reshape(sizes, self.shape), start=np.reshape(starts, self.shape))

@@ -51,10 +51,12 @@ def require_close(what: str, ours: float, theirs: float, tolerance: float) -> No
 
 
 def import_time(scale: float) -> None:
-    def once(modules: str) -> float:
-        code = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
+    def once(statement: str) -> float:
+        code = f"import time; start = time.perf_counter(); {statement}; print(time.perf_counter() - start)"
         return float(subprocess.check_output([sys.executable, "-c", code]))
 
-    pairs = [(once("risk_agents"), once("numba, scipy.sparse, gymnasium")) for _ in range(max(int(10 * scale), 1))]
-    ours, theirs = map(min, zip(*pairs, strict=True))
-    at_most("`import risk_agents`", ours, "Numba, `scipy.sparse`, Gymnasium", theirs, 1.3)
+    statements = ("import risk_agents", "from risk_agents import *", "import numba, scipy.sparse, gymnasium")
+    runs = [list(map(once, statements)) for _ in range(max(int(10 * scale), 1))]
+    *ours, theirs = map(min, zip(*runs, strict=True))
+    for statement, duration in zip(statements, ours, strict=False):
+        at_most(f"`{statement}`", duration, "Numba, `scipy.sparse`, Gymnasium", theirs, 1.3)

@@ -107,3 +107,10 @@ def test_simulate_matches_the_exact_mean_and_always_ends(inventory):
     log = simulate(inventory.unwrapped, solution, 30_000, seed=0)
     assert len(log) == 30_000
     assert log.costs.mean() == pytest.approx(solution.average_risk, rel=0.01)
+
+
+def test_a_done_column_is_pointed_out_not_guessed_at():
+    frame = {"state": [0, 1], "action": [0, 0], "cost": [1, 1], "next_state": [1, 2], "done": [0, 1]}
+    with pytest.warns(RiskAgentsWarning, match="--column terminated=done"):
+        TransitionLog.from_frame(frame)
+    assert TransitionLog.from_frame(frame, columns={"terminated": "done"}).next_states.tolist() == [1, 0]

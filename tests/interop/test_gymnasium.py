@@ -20,6 +20,7 @@ from risk_agents import (
     load,
     solve,
 )
+from risk_envs import TabularEnv
 
 STEPPERS = [AsyncUBSRQLearning, ModelBasedAgent]
 VECTORS = {
@@ -122,3 +123,11 @@ def test_a_mask_that_is_no_function_of_the_state_is_refused():
     env.action_masks = lambda: next(flips)
     with pytest.raises(ValueError, match="has changed"):
         AsyncUBSRQLearning(Mean()).learn(env, 10)
+
+
+@pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+@pytest.mark.parametrize("learner", STEPPERS)
+def test_a_guess_in_an_unseen_state_is_still_an_allowed_action(tmp_path, learner):
+    mdp = MDP.from_outcomes([0, 1], [0, 1], [0, 0], [1, 1], [1, 1])
+    learner(Mean()).learn(TabularEnv(mdp, start_probs=[1, 0]), 50).save(tmp_path / "a")
+    assert load(tmp_path / "a").predict(1)[0] == 1

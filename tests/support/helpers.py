@@ -57,7 +57,7 @@ def plain_expectile(values, tau, probs=None):
 
 
 def masked_env():
-    """Action 2 would be by far the cheapest, but no state allows it together with action 0."""
+    """Costs are near 6, so a forbidden pair left at Q = 0 would look best."""
     transitions, costs = random_arrays(4, 3)
     mask = np.array([[1, 1, 0], [0, 1, 1], [1, 1, 0], [1, 0, 0]], bool)
     return gym.wrappers.TimeLimit(risk_envs.TabularEnv(MDP.from_arrays(transitions, costs + 5, mask)), 7)
@@ -81,7 +81,7 @@ class Corridor(gym.Env):
 
     def step(self, action):
         assert self.action_space.contains(action)
-        self.cell += int(action) - 1
+        self.cell = min(self.cell + int(action) - 1, 8)
         return self.cell, 5.0 if self.cell == 8 else -1.0, self.cell == 8, False, {}
 
 
