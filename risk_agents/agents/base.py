@@ -2,6 +2,7 @@
 
 import numbers
 from abc import ABC, abstractmethod
+from pathlib import PurePath
 from typing import Any, Self
 
 import numpy as np
@@ -87,6 +88,12 @@ class Agent(PipelineModel, ABC):
         total = None if total_timesteps is None else integer("total_timesteps", total_timesteps)
         callbacks = Callbacks(callback)
         is_log = isinstance(source, TransitionLog | Tally)
+        if (
+            hasattr(source, "columns")
+            or isinstance(source, dict | PurePath)
+            or (isinstance(source, str) and "." in source)
+        ):
+            raise TypeError("To learn from a table, pass TransitionLog.read(path) or TransitionLog.from_frame(frame).")
         spaces = getattr(source, "_spaces", None) if is_log or isinstance(source, MDP) else finite_spaces(source)
         if (self._samples or self._allowed is not None) and spaces and self._spaces and spaces != self._spaces:
             raise ValueError(

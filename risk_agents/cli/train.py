@@ -32,7 +32,7 @@ def train(
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
-    """Learn a policy in an environment, and score it exactly where the model is known."""
+    """Learn a policy in an environment, and score it."""
     interrupted = False
     with output(as_json) as result:
         agent = options.make_agent(agent_name, parse_risk(risk), seed=seed, preset=preset)

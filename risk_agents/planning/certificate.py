@@ -1,11 +1,13 @@
 """The stopping rule of every method: for any v, min(Tv - v) <= g <= max(Tv - v)."""
 
+import itertools
 import math
 
 import numpy as np
 
 from risk_agents._types import Floats
 from risk_agents.planning.bellman import EPSILON, Bellman
+from risk_agents.planning.sweeps import Iterates
 
 
 class OutOfIterations(Exception):
@@ -39,6 +41,10 @@ class Certificate:
         if self.closed or self.gap + 2 * margin < self.bounds[1] - self.bounds[0]:
             self.values, self.residual, self.bounds = v, residual, (low - margin, high + margin)
         return self.closed
+
+    def follow(self, iterates: Iterates, most: int) -> bool:
+        """Check up to `most` iterates. True once the bounds have closed."""
+        return any(self.check(*iterate) for iterate in itertools.islice(iterates, most))
 
     def floor(self, v: Floats) -> float:
         """The gap that rounding alone can leave; 0 for values so huge that it would excuse anything."""

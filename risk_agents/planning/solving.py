@@ -94,35 +94,30 @@ def _run(method: str, certificate: Certificate, f: Reference) -> None:
         raise diagnosis.unfinished(certificate, method, cure) from None
 
 
-def _auto(certificate: Certificate, v: Floats) -> None:
+def _auto(certificate: Certificate, start: Floats) -> None:
     """Sweep while that promises to finish soon; else take Newton steps, which each cost a linear solve."""
-    bellman = certificate.bellman
-    patience = 30 if bellman.n_states < 5000 else 150
+    patience = 30 if certificate.bellman.n_states < 5000 else 150
     gaps: list[float] = []
-    while not certificate.check(v, residual := bellman.residual(v)):
+    for v, residual, estimate in sweeps.damped_iteration(certificate.bellman, start, 1.0):
+        if certificate.check(v, residual, estimate):
+            return
         gaps.append(certificate.gap)
-        v = v + (residual - residual.mean())
         if len(gaps) > 4:
-            rate = (gaps[-1] / gaps[-4]) ** (1 / 3)
-            if len(gaps) > 3 * patience or gaps[-1] * min(rate, 1.0) ** patience > max(
-                certificate.tol, certificate.floor(v)
-            ):
+            rate = min(gaps[-1] / gaps[-4], 1.0) ** (1 / 3) if gaps[-4] else 1.0
+            if len(gaps) > 3 * patience or gaps[-1] * rate**patience > max(certificate.tol, certificate.floor(v)):
                 _policy_iteration(certificate, v)
                 return
 
 
 def _policy_iteration(certificate: Certificate, v: Floats) -> None:
     """Newton steps, and where they fall short, damped sweeps, which converge whenever there is a solution."""
-    bellman = certificate.bellman
     newton = PolicyIteration(certificate)
     newton.run(v)
-    v, before = certificate.values, math.inf
+    damped, before = sweeps.damped_iteration(certificate.bellman, certificate.values, 0.5), math.inf
+    window = _STALL_WINDOW if newton.at_horizon is None else _STALL_WINDOW // 10
     while not certificate.closed and (width := certificate.bounds[1] - certificate.bounds[0]) < 0.99 * before:
         before = width
-        for _ in range(_STALL_WINDOW if newton.at_horizon is None else _STALL_WINDOW // 10):
-            if certificate.check(v, residual := bellman.residual(v)):
-                break
-            v = v + 0.5 * (residual - residual.mean())
+        certificate.follow(damped, window)
     if certificate.closed:
         return
     if newton.at_horizon is not None:

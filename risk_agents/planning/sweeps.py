@@ -1,4 +1,4 @@
-"""The paper's three iterations. Each yields (v, Tv - v, its estimate of g) for ever."""
+"""The paper's three iterations, and a damped one. Each yields (v, Tv - v, its estimate of g) for ever."""
 
 import itertools
 from collections.abc import Iterator
@@ -41,3 +41,11 @@ def value_iteration(bellman: Bellman, f: Reference) -> Iterates:
         level += growth
         yield v, residual, level / n
         v = v + (residual - growth)
+
+
+def damped_iteration(bellman: Bellman, v: Floats, weight: float) -> Iterates:
+    """V <- V + weight (TV - V), kept centred. Any weight below 1 also settles a periodic chain."""
+    while True:
+        residual = bellman.residual(v)
+        yield v, residual, float(residual.max() + residual.min()) / 2
+        v = v + weight * (residual - residual.mean())

@@ -16,6 +16,8 @@ def plain(label: Any) -> Label:
         return label
     if isinstance(label, np.generic | np.ndarray):
         label = label.tolist()
+    elif hasattr(label, "to_list"):  # a pandas or Polars series
+        label = label.to_list()
     if isinstance(label, Mapping):
         label = [label[key] for key in sorted(label)]
     if isinstance(label, list | tuple):

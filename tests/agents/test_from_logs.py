@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from helpers import bus_cost, shared
@@ -48,7 +49,7 @@ def test_counts_become_the_model_with_costs_as_logged():
 @pytest.mark.parametrize("agent", AGENTS)
 def test_unlogged_actions_are_neither_picked_nor_bootstrapped_from(agent):
     fitted = agent(Mean(), seed=0).learn(log_of(*LOOP))
-    assert fitted.predict(["new", "old"])[0].tolist() == ["run", "fix"]
+    assert fitted.predict(pd.Series(["new", "old"]))[0].tolist() == ["run", "fix"]
     assert fitted.average_risk == pytest.approx(3, abs=0.02)
     assert np.isinf(fitted.q_values).tolist() == [[True, False], [False, True]]
 

@@ -197,6 +197,7 @@ def nan_rewards():
         (lambda: MLMCQLearning(Mean(), step_size=-1), "step_size"),
         (lambda: MLMCQLearning(Mean()).learn(masked_env(), 5), "at least 14 samples"),
         (lambda: AsyncUBSRQLearning(Mean()).learn(gym.make("CartPole-v1")), "DiscretizeObservation"),
+        (lambda: ModelBasedAgent(Mean()).learn("log.csv"), "TransitionLog.read"),
         (lambda: AsyncUBSRQLearning(Mean()).learn(1000), "nothing to learn from"),
         (lambda: AsyncUBSRQLearning(Mean()).learn("Taxi-v4"), "gymnasium.make"),
         (lambda: AsyncUBSRQLearning(Mean()).learn(corridor(), -5), "total_timesteps"),

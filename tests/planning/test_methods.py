@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from helpers import SPECS, random_arrays
 from risk_agents import MDP, ConvergenceError, CVaR, Expectile, Mean, Spectral, evaluate, parse_risk, solve
-from risk_agents.planning import bellman
+from risk_agents.planning import bellman, linear
 from risk_envs import RandomMDPEnv
 
 
@@ -85,6 +85,17 @@ def test_threads_and_krylov_steps_change_nothing(risk, monkeypatch):
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 3)
     np.testing.assert_array_equal(solve(mdp, risk).q_values, alone.q_values)
     assert solve(mdp, risk, method="policy_iteration").average_risk == pytest.approx(alone.average_risk, abs=1e-8)
+
+
+def test_a_grid_needs_the_direct_solver_and_still_agrees_with_sweeps(monkeypatch):
+    monkeypatch.setattr(linear, "_KRYLOV_STEPS", 2)
+    n = 70
+    x, y, action, move = np.indices((n, n, 4, 4))
+    following = np.clip(x + (move == 0) - (move == 1), 0, n - 1) * n + np.clip(y + (move == 2) - (move == 3), 0, n - 1)
+    columns = (x * n + y, action, following, np.where(action == move, 0.7, 0.1), (x + y) / n)
+    mdp = MDP.from_outcomes(*(column.ravel() for column in columns))
+    answers = [solve(mdp, Expectile(0.6), method=method).average_risk for method in ("auto", "policy_iteration", "rvi")]
+    assert np.ptp(answers) <= 1e-8
 
 
 class Always:
