@@ -22,7 +22,8 @@ from risk_agents.risk.measures import RiskMeasure
 from risk_agents.risk.user_functions import not_finite
 
 _ROWS_PER_THREAD = 400_000
-_LOOK_AHEAD = 6
+_LOOK_AHEAD = 12
+_CACHED_STATES = 250_000  # beyond this, the values themselves no longer stay in the cache
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -43,6 +44,12 @@ def _prefetch_rows(model: Outcomes, pair: int) -> None:
         prefetch(model.next_state, row)
         if len(model.row_cost):
             prefetch(model.row_cost, row)
+
+
+@inlined
+def _prefetch_values(model: Outcomes, v: Floats, pair: int) -> None:
+    for row in range(model.first_row[pair], model.first_row[pair + 1]):
+        prefetch(v, np.int64(model.next_state[np.uint64(row)]))
 
 
 @vectorised
@@ -80,6 +87,8 @@ def _sweep(
         first, incumbent = model.first_pair[state], memory.best[state]
         if len(rise) and state + _LOOK_AHEAD < stop:
             _prefetch_rows(model, memory.best[state + _LOOK_AHEAD])
+            if len(v) > _CACHED_STATES:
+                _prefetch_values(model, v, memory.best[state + _LOOK_AHEAD // 4])
         own = v[state]
         least, mixed = math.inf, 0.0
         for turn in range(first, model.first_pair[state + 1]):
