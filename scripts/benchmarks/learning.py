@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 import risk_envs  # noqa: F401
-from benchmarks.timing import at_most, faster, print_row, require_close, seconds, timed
+from benchmarks.timing import at_most, faster, in_turns, print_row, require_close, seconds, timed
 from risk_agents import MDP, AsyncUBSRQLearning, Expectile, MLMCQLearning, SyncUBSRQLearning, solve
 
 TAU, R = 0.75, 0.6
@@ -102,12 +102,7 @@ def learners(scale: float) -> None:
         print_row(f"Asynchronous update, {n_states:,} states", seconds(duration / many), "", "", "flat, cache aside")
     for name in ("FrozenLake-v1", "Taxi-v4"):
         foreign = gym.make(name)
-        runs = [
-            (
-                timed(partial(ours, AsyncUBSRQLearning, foreign, few, None), 1)[0],
-                timed(partial(only_stepping, foreign, few), 1)[0],
-            )
-            for _ in range(3)
-        ]
-        learning, stepping = map(min, zip(*runs, strict=True))
+        learning, stepping = in_turns(
+            [partial(ours, AsyncUBSRQLearning, foreign, few, None), partial(only_stepping, foreign, few)], 3
+        )
         at_most(f"Asynchronous step on {name}", learning / few, "only stepping", stepping / few, 1.5)

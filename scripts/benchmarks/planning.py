@@ -2,14 +2,14 @@
 
 import tracemalloc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse, stats
 
-from benchmarks.timing import at_most, faster, print_row, require_close, timed
+from benchmarks.timing import at_most, faster, in_turns, print_row, require_close, timed
 from risk_agents import MDP, Expectile, Mean, evaluate, parse_risk, solve
 from risk_agents.planning.bellman import Bellman
 from risk_envs import RandomMDPEnv
@@ -37,8 +37,8 @@ def relative_value_iteration(q_of: Callable[[Any], Any], n_states: int) -> float
         v += residual - residual[0]
 
 
-def run_mdpsolver(mdp: MDP) -> tuple[float, str, list[int]]:
-    """Its fastest algorithm, by solve time alone."""
+def mdpsolver_runs(mdp: MDP) -> Iterator[tuple[float, str, list[int]]]:
+    """Each of its algorithms twice, by solve time alone."""
     import mdpsolver
 
     model, shape = mdp._outcomes, (len(mdp.states), ACTIONS, SUCCESSORS)
@@ -47,30 +47,30 @@ def run_mdpsolver(mdp: MDP) -> tuple[float, str, list[int]]:
         "tranMatProbs": model.prob.reshape(shape).tolist(),
         "tranMatColumns": model.next_state.reshape(shape).tolist(),
     }
-    results = []
     for algorithm in ("vi", "mpi", "pi") * 2:
         solver = mdpsolver.model()  # a used one would start from its last answer
         solver.mdp(**arguments)
         solver.solve(algorithm=algorithm, tolerance=TOL, criterion="average")
-        results.append((solver.getRuntime() / 1000, algorithm, solver.getPolicy()))
-    return min(results)
+        yield solver.getRuntime() / 1000, algorithm, solver.getPolicy()
 
 
 def large_model(scale: float) -> None:
     mdp = random_model(100_000 * scale)
     n, (matrix, costs) = len(mdp.states), as_scipy(mdp)
-    ours, solution = timed(lambda: solve(mdp, Mean(), tol=TOL), 5)
-    theirs, algorithm, policy = run_mdpsolver(mdp)
+    solvers = {spec: partial(solve, mdp, parse_risk(spec), tol=TOL) for spec in ("mean", *RISKS)}
+    # Ours runs after each of the peer's, so that both meet the same spells of a busy machine.
+    rounds = [(run, *(timed(solver, 1)[0] for solver in solvers.values())) for run in mdpsolver_runs(mdp)]
+    (theirs, algorithm, policy), ours, *cautious = map(min, zip(*rounds, strict=True))
+    solution = solvers["mean"]()
     require_close("mdpsolver", solution.average_risk, evaluate(mdp, Mean(), policy).average_risk, 1e-7)
     faster(f"{n:,} states, mean", ours, f"mdpsolver ({algorithm})", theirs, 5)
     loop, gain = timed(lambda: relative_value_iteration(lambda v: costs + matrix @ v, n))
     require_close("SciPy's loop", solution.average_risk, gain, 1e-7)
     faster(f"{n:,} states, mean", ours, "RVI on SciPy's product", loop)
-    product, _ = timed(lambda: matrix @ solution.values, 20)
-    for spec in RISKS:
-        ours, cautious = timed(partial(solve, mdp, parse_risk(spec), tol=TOL), 5)
-        faster(f"{n:,} states, `{spec}`", ours, "mdpsolver, risk-neutral", theirs, 2)
-        sweep, _ = timed(partial(Bellman(mdp, parse_risk(spec)).advantages, cautious.values), 20)
+    for spec, duration in zip(RISKS, cautious, strict=True):
+        faster(f"{n:,} states, `{spec}`", duration, "mdpsolver, risk-neutral", theirs, 2)
+        v = solvers[spec]().values
+        sweep, product = in_turns([partial(Bellman(mdp, parse_risk(spec)).advantages, v), partial(matrix.dot, v)], 30)
         at_most(f"One warm sweep of every pair, `{spec}`", sweep, "SciPy's product", product, 2)
 
 
@@ -110,7 +110,7 @@ def scaling(scale: float) -> None:
     size = sum(array.nbytes for array in large._outcomes)
     for spec in ("mean", *RISKS):
         work = partial(solve, risk=parse_risk(spec), tol=TOL)
-        tenth, whole = timed(partial(work, small))[0], timed(partial(work, large))[0]
+        tenth, whole = in_turns([partial(work, small), partial(work, large)], 3)
         at_most(f"{len(large.states):,} states, `{spec}`", whole, f"{len(small.states):,} states", tenth, 20)
     tracemalloc.start()  # sees everything, since kernels cannot allocate
     work(large)

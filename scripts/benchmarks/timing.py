@@ -17,6 +17,11 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     return best, result
 
 
+def in_turns(works: list[Callable[[], Any]], repeats: int) -> list[float]:
+    """The best time of each, run in turn so that a busy spell of the machine hits all alike."""
+    return list(map(min, zip(*([timed(work, 1)[0] for work in works] for _ in range(repeats)), strict=True)))
+
+
 def seconds(duration: float) -> str:
     for unit, size in (("s", 1.0), ("ms", 1e-3), ("us", 1e-6)):
         if duration >= size:
