@@ -84,15 +84,17 @@ def _sweep(
     """
     is_plain_mean = code.family == MEAN and len(weights) == 0 and len(model.row_cost) == 0
     for state in range(start, stop):
-        first, incumbent = model.first_pair[state], memory.best[state]
+        first = model.first_pair[state]
+        incumbent = memory.best[state] if len(rise) else first  # going first, it lets the others be skipped
         if len(rise) and state + _LOOK_AHEAD < stop:
             _prefetch_rows(model, memory.best[state + _LOOK_AHEAD])
             if len(v) > _CACHED_STATES:
                 _prefetch_values(model, v, memory.best[state + _LOOK_AHEAD // 4])
         own = v[state]
-        least, mixed = math.inf, 0.0
+        least, mixed, best = math.inf, 0.0, np.int64(incumbent)
         for turn in range(first, model.first_pair[state + 1]):
-            pair = np.uint32(incumbent if turn == first else first if turn == incumbent else turn)
+            # The incumbent and the first pair trade places. Arithmetic, here and below, mispredicts no branch.
+            pair = np.uint32(turn + (incumbent - first) * ((turn == first) - np.int64(turn == incumbent)))
             if len(share):
                 if share[pair] == 0:
                     continue
@@ -116,8 +118,9 @@ def _sweep(
                 )
             memory.advantage[pair] = advantage
             mixed += advantage * (share[pair] if len(share) else 0.0)  # carries any NaN
-            if advantage < least:
-                least, memory.best[state] = advantage, pair
+            best += (advantage < least) * (np.int64(pair) - best)
+            least = min(least, advantage)
+        memory.best[state] = best
         residual[state] = mixed if len(share) else least + mixed
 
 
