@@ -32,7 +32,8 @@ def collecting_warnings() -> Iterator[list[str]]:
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
     if (messages := _collected.get()) is not None:
-        messages += [message] * (message not in messages)
+        if message not in messages:
+            messages.append(message)
         return
     frame: FrameType | None = sys._getframe()
     level = 1

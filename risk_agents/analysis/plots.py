@@ -59,14 +59,14 @@ def _state_axis(panel: Any, states: Labels) -> None:
     panel.xaxis.set_major_formatter(
         FuncFormatter(lambda x, _: _literal(states[int(x)], 14) if 0 <= x < len(states) else "")
     )
-    panel.tick_params(axis="x", labelrotation=30 * wordy)
+    panel.tick_params(axis="x", labelrotation=30 if wordy else 0)
     panel.set(xlabel="state", xlim=(-0.5, len(states) - 0.5))
 
 
 def learning_curve(history: Any, levels: Mapping[str, float], title: str, unit: str) -> Figure:
     figure, (panel,) = _panels(1, 7, 3.8)
     panel.plot(
-        history[unit], history.average_risk, color=COLOURS[0], marker="." * (len(history) < 30), label="estimate"
+        history[unit], history.average_risk, color=COLOURS[0], marker="." if len(history) < 30 else "", label="estimate"
     )
     for (name, level), colour in zip(levels.items(), COLOURS[1:], strict=False):
         panel.axhline(level, color=colour, linestyle="--", linewidth=1.2, label=name)
@@ -138,7 +138,7 @@ def occupancy(states: Labels, run: LongRun) -> Figure:
     panel.stairs(
         np.add.reduceat(run.guarded[:high], starts), edges, color=COLOURS[1], linewidth=2, label="guarded against"
     )
-    panel.set_ylabel("share of time" + f", per {width} states" * (width > 1))
+    panel.set_ylabel(f"share of time, per {width} states" if width > 1 else "share of time")
     panel.yaxis.set_major_formatter(PercentFormatter(1))
     _state_axis(panel, states)
     panel.set_xlim(edges[0], edges[-1])

@@ -57,8 +57,8 @@ def _tag(name: str, text: object, style: str = "") -> str:
 def _table(header: Sequence[str], rows: Sequence[Sequence[object]], diagonal: bool = False) -> str:
     lines = ["".join(_tag("th", cell) for cell in header)]
     for i, row in enumerate(rows[:_MOST_ROWS]):
-        lines.append("".join(_tag("td", cell, "best" * (diagonal and j == i + 1)) for j, cell in enumerate(row)))
-    rest = _tag("p", f"The first {_MOST_ROWS} of {len(rows):,} rows.", "quiet") * (len(rows) > _MOST_ROWS)
+        lines.append("".join(_tag("td", cell, "best" if diagonal and j == i + 1 else "") for j, cell in enumerate(row)))
+    rest = _tag("p", f"The first {_MOST_ROWS} of {len(rows):,} rows.", "quiet") if len(rows) > _MOST_ROWS else ""
     return f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>{rest}'
 
 

@@ -30,9 +30,9 @@ def policy_lines(states: Labels, words: Sequence[str], policy: Ints) -> list[str
     else:
         groups = [np.flatnonzero(policy == action) for action in dict.fromkeys(policy.tolist())]
     lines = [f"{named('state', states.take(group), 12)}: {words[policy[group[0]]]}" for group in groups[:_MOST_LINES]]
-    return lines + [f"and {len(groups) - len(lines):,} more actions; --out or --json gives them all"] * (
-        len(groups) > len(lines)
-    )
+    if len(groups) > len(lines):
+        lines.append(f"and {len(groups) - len(lines):,} more actions; --json gives them all")
+    return lines
 
 
 def changes(states: Labels, words: Sequence[str], points: Sequence[FrontierPoint]) -> list[tuple[FrontierPoint, str]]:
@@ -42,13 +42,13 @@ def changes(states: Labels, words: Sequence[str], points: Sequence[FrontierPoint
         if point.changed.size:
             new = point.policy[point.changed]
             parts = [f"{named('state', states.take(point.changed[new == a]), 4)}: {words[a]}" for a in np.unique(new)]
-            found.append((point, "; ".join(parts[:3]) + "; ..." * (len(parts) > 3)))
+            found.append((point, "; ".join(parts[:3]) + ("; ..." if len(parts) > 3 else "")))
     return found
 
 
 def score_rows(comparison: Comparison) -> list[list[str]]:
     rows = zip(comparison.names, comparison.average_risks, comparison.depends_on_start, strict=True)
     return [
-        [name, *("up to " * bool(flag) + figure(x) for x, flag in zip(row, flags, strict=True))]
+        [name, *(f"up to {figure(x)}" if flag else figure(x) for x, flag in zip(row, flags, strict=True))]
         for name, row, flags in rows
     ]

@@ -46,7 +46,7 @@ def compare(
         else:
             agent = options.make_agent("model-based", measures[-1], min_count=min_count)
             mdp = agent.learn(read_log(Path(source), column, costs, True, **reading)).mdp
-        compared = comparison.compare(mdp, [Mean()] * (len(measures) == 1) + measures)
+        compared = comparison.compare(mdp, measures if len(measures) > 1 else [Mean(), *measures])
         _add_policies(result, compared, action_words(mdp.actions, names))
         _add_frontier(result, compared, action_words(mdp.actions, names))
         if report:

@@ -54,16 +54,17 @@ def thin_support(estimate: Estimate, chosen: Bools) -> list[str]:
     names = [
         f"state {mdp.states[s]}, action {mdp.actions[a]} ({_records(counts[s, a])})" for s, a in thin[:_MOST_NAMED]
     ]
-    more = f"; and {len(thin) - len(names):,} more" * (len(thin) > len(names))
+    more = f"; and {len(thin) - len(names):,} more" if len(thin) > len(names) else ""
     return [f"The policy rests on pairs with few records: {'; '.join(names)}{more}."]
 
 
 def _records(count: int) -> str:
-    return f"{count:,} record{'s' * int(count != 1)}"
+    return "1 record" if count == 1 else f"{count:,} records"
 
 
 def _by_action(estimate: Estimate, pairs: Bools) -> str:
     states, actions = estimate.tally.states, estimate.tally.actions
     columns = np.flatnonzero(pairs.any(axis=0))
     parts = [f"action {actions[a]} in {named('state', states.take(np.flatnonzero(pairs[:, a])))}" for a in columns[:4]]
-    return "; ".join(parts) + f"; and {len(columns) - len(parts):,} more actions" * (len(columns) > len(parts))
+    more = f"; and {len(columns) - len(parts):,} more actions" if len(columns) > len(parts) else ""
+    return "; ".join(parts) + more

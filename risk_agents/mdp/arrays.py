@@ -27,7 +27,7 @@ def from_arrays(transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None
     p, c = np.asarray(transitions, float), np.asarray(costs, float)
     if p.ndim != 3 or p.shape[0] != p.shape[2]:
         swapped = p.ndim == 3 and p.shape[1] == p.shape[2]
-        hint = " The axes look swapped: for (A, S, S) use MDP.from_toolbox, or transpose(1, 0, 2)." * swapped
+        hint = " The axes look swapped: for (A, S, S) use MDP.from_toolbox, or transpose(1, 0, 2)." if swapped else ""
         raise ValueError(f"transitions must have shape (S, A, S), got {p.shape}.{hint}")
     if c.shape not in (p.shape[:2], p.shape):
         raise ValueError(f"costs must have shape (S, A) = {p.shape[:2]} or (S, A, S) = {p.shape}, got {c.shape}.")
