@@ -142,7 +142,7 @@ def occupancy(states: Labels, run: LongRun) -> Figure:
     panel.yaxis.set_major_formatter(PercentFormatter(1))
     _state_axis(panel, states)
     panel.set_xlim(edges[0], edges[-1])
-    panel.legend(frameon=False)
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
     return figure
 
 

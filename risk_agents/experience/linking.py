@@ -89,8 +89,11 @@ class Linker:
             warn(
                 f"{source}: {self._unfinished:,} of {self._n_rows:,} rows are the last of their episode. Without a "
                 "next_state column nothing says what followed, so they only end the transition before them."
-                + " No episode column is named, so all rows count as one trajectory."
-                * (len(self._episodes) == 1)
+                + (
+                    " All rows count as one episode; if they are not, name its column."
+                    if len(self._episodes) == 1
+                    else ""
+                )
             )
         for role, labels in (("states", self.states), ("actions", self.actions)):
             _warn_of_twins(source, role, labels)

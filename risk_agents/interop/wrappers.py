@@ -48,7 +48,10 @@ def time_limit(env: Any) -> int:
 
 
 def step_owner(env: Any) -> type | None:
-    """The class whose `step` and `reset` the bare environment runs; None if they come from different places."""
+    """The class whose `step`, `reset` and masks the bare environment runs; None if they come from several."""
     bare = env.unwrapped
-    owners = {next(cls for cls in type(bare).__mro__ if name in vars(cls)) for name in ("step", "reset")}
-    return owners.pop() if len(owners) == 1 and not {"step", "reset"} & vars(bare).keys() else None
+    methods = {name for name in ("step", "reset", "action_masks") if hasattr(bare, name)}
+    if methods & vars(bare).keys():
+        return None
+    owners = {next(cls for cls in type(bare).__mro__ if name in vars(cls)) for name in methods}
+    return owners.pop() if len(owners) == 1 else None

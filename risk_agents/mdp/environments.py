@@ -37,7 +37,7 @@ def why_no_model(env: Any) -> str | None:
         return None
     toy_text = [cls for cls in type(bare).__mro__ if cls.__module__.startswith("gymnasium.envs.")]
     if not hasattr(bare, "P") or (toy_text and step_owner(env) not in toy_text):
-        return f"{type(bare).__name__} overrides `step` or `reset`, so its model may not hold"
+        return f"{type(bare).__name__} overrides `step`, `reset` or `action_masks`, so its model may not hold"
     if getattr(bare, "fickle_passenger", False):
         return "Taxi's fickle_passenger is not part of its table `P`"
     return None

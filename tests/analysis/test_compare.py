@@ -58,7 +58,14 @@ def test_the_report_is_self_contained_and_escapes_labels(tmp_path):
     assert action in "".join(images[0].itertext())
 
 
-def test_the_report_stays_small_with_a_thousand_states(tmp_path):
-    mdp = MDP.from_env(gym.make("risk/RandomMDP-v0", n_states=1000, branching=5))
+@pytest.mark.parametrize(
+    ("name", "keywords"),
+    [
+        ("risk/RandomMDP-v0", {"n_states": 1000, "branching": 5}),
+        ("risk/Inventory-v0", {"capacity": 999, "max_order": 9, "max_demand": 9}),
+    ],
+)
+def test_the_report_stays_small_with_a_thousand_states(tmp_path, name, keywords):
+    mdp = MDP.from_env(gym.make(name, **keywords))
     compare(mdp, ["mean", "expectile:0.9"], taus=[0.5]).write_report(tmp_path / "r.html")
     assert (tmp_path / "r.html").stat().st_size < 400_000

@@ -131,3 +131,14 @@ def test_a_guess_in_an_unseen_state_is_still_an_allowed_action(tmp_path, learner
     mdp = MDP.from_outcomes([0, 1], [0, 1], [0, 0], [1, 1], [1, 1])
     learner(Mean()).learn(TabularEnv(mdp, start_probs=[1, 0]), 50).save(tmp_path / "a")
     assert load(tmp_path / "a").predict(1)[0] == 1
+
+
+def test_a_subclasss_own_masks_are_honoured():
+    class FirstOnly(TabularEnv):
+        def action_masks(self):
+            return np.array([True, False])
+
+    env = FirstOnly(MDP.from_outcomes([0, 0], [0, 1], [0, 0], [1, 1], [5, 1]))
+    assert AsyncUBSRQLearning(Mean(), seed=0).learn(env, 500).average_risk == pytest.approx(5)
+    with pytest.raises(ValueError, match="action_masks"):
+        MDP.from_env(env)
