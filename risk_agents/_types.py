@@ -1,5 +1,6 @@
 """Type names that the whole package shares."""
 
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any, TypeAlias
 
@@ -10,4 +11,5 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 FilePath: TypeAlias = str | PathLike[str]
+ColumnNames: TypeAlias = Mapping[str, str | Sequence[str]]  # by role
 Label: TypeAlias = Any  # the user's name for a state or an action: anything hashable

@@ -9,7 +9,7 @@ from risk_agents._types import Bools
 from risk_agents.agents.archive import Saved
 from risk_agents.experience import caveats
 from risk_agents.experience.estimate import Estimate, estimate
-from risk_agents.experience.exploration import UNIFORM, EpsilonGreedy, as_exploration, epsilon_at
+from risk_agents.experience.exploration import as_exploration, epsilon_at, is_greedy
 from risk_agents.experience.rollouts import CompiledRollout, Rollout, open_rollout
 from risk_agents.experience.tally import Tally
 from risk_agents.experience.transitions import Transitions
@@ -31,7 +31,7 @@ class DataUse:
 
     @property
     def is_greedy(self) -> bool:
-        return isinstance(self.exploration, EpsilonGreedy) and self.exploration != UNIFORM
+        return is_greedy(self.exploration)
 
     def epsilon(self) -> float:
         return epsilon_at(self.exploration._schedule(), int(self.place[STEPS])) if self.is_greedy else 0.0

@@ -68,7 +68,7 @@ class QLearner(Agent):
 
     def _table_for(self, states: Labels, actions: Labels, allowed: Bools) -> QTable:
         """Make the table fit these pairs, keeping what is known of them."""
-        f = Reference.parse(self.reference, states, actions, np.where(allowed, 0.0, np.inf))
+        f = Reference.parse(self.reference, states, actions, allowed)
         table = self._table
         if table is None:
             table = QTable.zeros(allowed, self.averaging, self._tuned)

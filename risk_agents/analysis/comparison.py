@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from risk_agents._checks import number
-from risk_agents._types import FilePath, Floats
+from risk_agents._types import Bools, FilePath, Floats
 from risk_agents.analysis.frontier import TAUS, FrontierPoint, frontier
 from risk_agents.analysis.long_run import LongRun, long_run
 from risk_agents.mdp.model import MDP, require_mdp
 from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.planning.solving import evaluate, solve
-from risk_agents.risk.measures import Mean, RiskMeasure, require_measure
-from risk_agents.risk.specs import name_of, parse_risk
+from risk_agents.risk.measures import Mean, RiskMeasure
+from risk_agents.risk.specs import as_measure, name_of
 from risk_agents.tables.labels import named
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class Comparison:
     risks: tuple[RiskMeasure, ...]
     solutions: tuple[Solution, ...]
     average_risks: Floats
-    depends_on_start: np.ndarray[tuple[int, ...], np.dtype[np.bool_]]
+    depends_on_start: Bools
     taus: tuple[float, ...]
 
     @property
@@ -99,9 +99,7 @@ def compare(mdp: MDP, risks: Iterable[RiskMeasure | str], *, taus: Iterable[floa
     require_mdp(mdp)
     if isinstance(risks, str | RiskMeasure):
         raise TypeError("risks must be a list, such as [Mean(), Expectile(0.9)].")
-    measures = tuple(
-        dict.fromkeys(parse_risk(risk) if isinstance(risk, str) else require_measure(risk) for risk in risks)
-    )
+    measures = tuple(dict.fromkeys(map(as_measure, risks)))
     levels = tuple(number("tau", tau, 0, 1) for tau in taus)
     if not measures:
         raise ValueError("There is nothing to compare: risks is empty.")

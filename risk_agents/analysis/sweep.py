@@ -15,8 +15,8 @@ from risk_agents.agents.base import Agent
 from risk_agents.agents.registry import AGENTS
 from risk_agents.analysis.runs import Run, env_key, perform
 from risk_agents.interop.spaces import finite_spaces
-from risk_agents.risk.measures import RiskMeasure, require_measure
-from risk_agents.risk.specs import name_of, parse_risk
+from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.specs import as_measure, name_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -75,8 +75,7 @@ def _expanded(settings: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> list
             raise ValueError(f"Each setting needs a 'risk', and takes no 'seed' or 'env'; got {dict(grid)}.")
         for values in itertools.product(*(each if isinstance(each, list) else [each] for each in grid.values())):
             setting = dict(zip(grid, values, strict=True))
-            risk = setting["risk"]
-            expanded.append(setting | {"risk": parse_risk(risk) if isinstance(risk, str) else require_measure(risk)})
+            expanded.append(setting | {"risk": as_measure(setting["risk"])})
     return expanded
 
 

@@ -26,7 +26,6 @@ def main() -> None:
     try:
         app(prog_name="risk-agents")
     except (ValueError, TypeError, OSError, ImportError, MemoryError, gym.error.Error) as error:
-        is_file_error = isinstance(error, OSError) and error.filename
-        message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and is_file_error else str(error)
+        message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
         print(f"Error: {message or type(error).__name__}", file=sys.stderr)
         sys.exit(1)

@@ -12,6 +12,7 @@ from typer import Option
 import risk_envs  # noqa: F401  (registers the risk/... ids)
 from risk_agents._checks import one_of
 from risk_agents.agents.registry import AGENTS
+from risk_agents.tables import SUFFIXES
 
 RISK_HELP = (
     "mean, expectile:TAU, cvar:ALPHA, mean-cvar:ETA,ALPHA, entropic:BETA, oce:GAMMA1,GAMMA2, "
@@ -70,8 +71,6 @@ def columns_of(given: list[str] | None) -> dict[str, list[str]]:
 
 def is_file(source: str, keywords: list[str] | None) -> bool:
     """Whether SOURCE names a file rather than an environment."""
-    from risk_agents.tables.writing import SUFFIXES
-
     names_file = source not in gym.registry and (Path(source).exists() or Path(source).suffix.lower() in SUFFIXES)
     if names_file and keywords:
         raise ValueError(f"--env-kwarg is for environments, but {source} is a file.")

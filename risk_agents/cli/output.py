@@ -12,8 +12,10 @@ import numpy as np
 from risk_agents._checks import collecting_warnings
 from risk_agents._types import Ints
 from risk_agents.agents.answer import Answer
+from risk_agents.agents.archive import zip_path
 from risk_agents.agents.base import Agent
 from risk_agents.analysis.wording import action_words, figure, policy_lines
+from risk_agents.tables import SUFFIXES
 from risk_agents.tables.labels import Labels, named
 
 
@@ -77,9 +79,6 @@ def export_policy(answer: Answer, path: Path) -> None:
 
 
 def write_out(agent: Agent, path: Path | None, result: Output) -> None:
-    from risk_agents.agents.archive import zip_path
-    from risk_agents.tables.writing import SUFFIXES
-
     if path is not None and path.suffix.lower() in SUFFIXES:
         export_policy(agent._answer, path)
         result.add("out", str(path), "Policy written to")

@@ -42,6 +42,11 @@ class EpsilonGreedy:
 UNIFORM = EpsilonGreedy(1.0, 1.0, 1)
 
 
+def is_greedy(exploration: Any) -> bool:
+    """Whether it ever consults a table."""
+    return isinstance(exploration, EpsilonGreedy) and exploration != UNIFORM
+
+
 def epsilon_at(schedule: tuple[float, float, float], step: int) -> float:
     start, end, steps = schedule
     return end if step >= steps else start + (end - start) * step / steps

@@ -9,7 +9,7 @@ from risk_agents._checks import warn
 from risk_agents._types import Bools, Ints
 from risk_agents.experience.linking import restarts
 from risk_agents.experience.transitions import Transitions
-from risk_agents.interop.spaces import FiniteSpace, require_table_fits
+from risk_agents.interop.spaces import FiniteSpace, table_spaces
 
 Recorded = tuple[FiniteSpace, FiniteSpace, Transitions]
 
@@ -17,9 +17,7 @@ Recorded = tuple[FiniteSpace, FiniteSpace, Transitions]
 def _spaces(holder: Any, expected: str, *attributes: str) -> tuple[FiniteSpace, FiniteSpace]:
     if not all(hasattr(holder, name) for name in attributes):
         raise TypeError(f"Expected {expected}, got {type(holder).__name__}.")
-    observations, actions = (FiniteSpace.of(holder.observation_space), FiniteSpace.of(holder.action_space, "action"))
-    require_table_fits(observations.size, actions.size)
-    return observations, actions
+    return table_spaces(holder.observation_space, holder.action_space)
 
 
 def _restarted(steps: Transitions, terminated: Bools, is_start: Bools) -> Transitions:

@@ -1,14 +1,14 @@
 """Logged transitions."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from risk_agents._checks import integer
-from risk_agents._types import FilePath, Floats, Label
-from risk_agents.experience.exploration import UNIFORM, EpsilonGreedy, as_exploration
+from risk_agents._types import ColumnNames, FilePath, Floats, Label
+from risk_agents.experience.exploration import as_exploration, is_greedy
 from risk_agents.experience.rollouts import open_rollout
 from risk_agents.experience.tally import Tally
 from risk_agents.experience.transitions import Transitions
@@ -19,7 +19,7 @@ from risk_agents.tables.labels import Labels
 if TYPE_CHECKING:
     from risk_agents.tables.table import Table
 
-Columns = Mapping[str, str | Sequence[str]] | None
+Columns = ColumnNames | None
 Cost = Callable[[Label, Label], float] | None
 
 
@@ -122,7 +122,7 @@ class TransitionLog:
 
     @classmethod
     def _rolled_out(cls, env: Any, n: int, policy: Any, seed: int | None, deterministic: bool) -> Self:
-        if isinstance(policy, EpsilonGreedy) and policy != UNIFORM:
+        if is_greedy(policy):
             raise ValueError("A greedy choice needs an agent; give a policy, or None for uniform actions.")
         rollout = open_rollout(env, np.random.default_rng(seed), new_place(), policy, deterministic=deterministic)
         parts, size = [], 0

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from risk_agents._checks import warn
-from risk_agents._types import FilePath, Label
+from risk_agents._types import ColumnNames, FilePath, Label
 from risk_agents.experience.linking import COLUMNS, CostFunction, Linker
 from risk_agents.experience.tally import Counting, Tally
 from risk_agents.tables.labels import Labels
 from risk_agents.tables.reading import read_table
-from risk_agents.tables.table import ColumnNames, Roles, Table, header_key
+from risk_agents.tables.table import Roles, Table, header_key
 
 
 def log_tables(path: FilePath, columns: ColumnNames | None, **options: Any) -> Iterator[Table]:

@@ -159,13 +159,16 @@ def require_table_fits(n_states: int, n_actions: int) -> None:
         )
 
 
+def table_spaces(observation_space: Any, action_space: Any) -> tuple[FiniteSpace, FiniteSpace]:
+    observations, actions = FiniteSpace.of(observation_space), FiniteSpace.of(action_space, "action")
+    require_table_fits(observations.size, actions.size)
+    return observations, actions
+
+
 def finite_spaces(env: Any) -> tuple[FiniteSpace, FiniteSpace]:
     """The observation and action spaces of one copy of an environment, vectorised or not."""
     if not (hasattr(env, "observation_space") and hasattr(env, "step")):
         hint = f"; make one with gymnasium.make({env!r})" if isinstance(env, str) else ""
         raise TypeError(f"Expected a Gymnasium environment, got {type(env).__name__}{hint}.")
     prefix = "single_" if hasattr(env, "single_observation_space") else ""
-    observations = FiniteSpace.of(getattr(env, f"{prefix}observation_space"), "observation")
-    actions = FiniteSpace.of(getattr(env, f"{prefix}action_space"), "action")
-    require_table_fits(observations.size, actions.size)
-    return observations, actions
+    return table_spaces(getattr(env, f"{prefix}observation_space"), getattr(env, f"{prefix}action_space"))

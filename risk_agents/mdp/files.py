@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents._types import FilePath, Label
+from risk_agents._types import ColumnNames, FilePath, Label
 from risk_agents.mdp.arrays import Coded, Parts, from_coded
 from risk_agents.mdp.outcomes import Rows
 from risk_agents.tables.labels import Labels
 from risk_agents.tables.reading import read_table
-from risk_agents.tables.table import ColumnNames, Roles
+from risk_agents.tables.table import Roles
 from risk_agents.tables.writing import write_table
 
 _COLUMNS = {

@@ -1,13 +1,12 @@
 """The finite Markov decision process."""
 
-from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_agents._types import Bools, FilePath, Floats
+from risk_agents._types import Bools, ColumnNames, FilePath, Floats
 from risk_agents.mdp import arrays, environments
 from risk_agents.mdp.outcomes import Outcomes, Rows, build_outcomes
 from risk_agents.mdp.sampling import Alias, build_alias
@@ -57,7 +56,7 @@ class MDP:
         cls,
         path: FilePath,
         *,
-        columns: Mapping[str, str | Sequence[str]] | None = None,
+        columns: ColumnNames | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,

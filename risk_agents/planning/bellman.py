@@ -17,14 +17,13 @@ from risk_agents._compile import inlined, kernel, prefetch, vectorised
 from risk_agents._types import Floats, Ints
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.outcomes import Outcomes
-from risk_agents.risk.kernels import MEAN, NO_WEIGHTS, RiskCode, risk_of
+from risk_agents.risk.kernels import EPSILON, MEAN, NO_WEIGHTS, RiskCode, risk_of
 from risk_agents.risk.measures import RiskMeasure
 from risk_agents.risk.user_functions import not_finite
 
 _ROWS_PER_THREAD = 400_000
 _LOOK_AHEAD = 12
 _CACHED_STATES = 250_000  # beyond this, the values themselves no longer stay in the cache
-EPSILON = float(np.finfo(float).eps)
 
 
 class _Memory(NamedTuple):

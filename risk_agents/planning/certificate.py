@@ -6,8 +6,9 @@ import math
 import numpy as np
 
 from risk_agents._types import Floats
-from risk_agents.planning.bellman import EPSILON, Bellman
+from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.sweeps import Iterates
+from risk_agents.risk.kernels import EPSILON
 
 
 class OutOfIterations(Exception):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_agents._types import Floats, Label
+from risk_agents._types import Bools, Floats, Label
 from risk_agents.tables.labels import Labels, summarise
 
 
@@ -15,15 +15,15 @@ class Reference(NamedTuple):
     action: int = -1
 
     @classmethod
-    def parse(cls, reference: Label, states: Labels, actions: Labels, q: Floats | None = None) -> "Reference":
-        """From None or "mean", a state, or a (state, action) pair. Infinity in `q` marks a forbidden pair."""
+    def parse(cls, reference: Label, states: Labels, actions: Labels, allowed: Bools) -> "Reference":
+        """From None or "mean", a state, or a (state, action) pair."""
         if reference is None or (isinstance(reference, str) and reference == "mean"):
             return cls()
         if reference in states:
             return cls(states.index(reference))
         if isinstance(reference, tuple | list) and len(reference) == 2:
             found = cls(states.find(reference[0]), actions.find(reference[1]))
-            if min(found) >= 0 and (q is None or np.isfinite(q[found])):
+            if min(found) >= 0 and allowed[found]:
                 return found
         raise ValueError(
             f"reference must be 'mean', a state, or an allowed (state, action) pair; got {reference!r}. "

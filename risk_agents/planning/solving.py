@@ -45,8 +45,7 @@ def solve(
     bellman = Bellman(require_mdp(mdp), require_measure(risk))
     limit = None if max_iter is None else integer("max_iter", max_iter)
     certificate = Certificate(bellman, number("tol", tol, 0, ends="()"), limit)
-    table = None if reference is None else mdp._table(np.zeros(len(bellman.model.state)))
-    f = Reference.parse(reference, mdp.states, mdp.actions, table)
+    f = Reference() if reference is None else Reference.parse(reference, mdp.states, mdp.actions, mdp.mask)
     _run(one_of("method", method, METHODS), certificate, f)
     return _solution(certificate, f, level_on_q=method == "rqi")
 

@@ -17,7 +17,7 @@ from risk_agents.risk.spectra import spectrum_integral
 
 MEAN, EXPECTILE, MEAN_CVAR, EXTREME, ENTROPIC, SHORTFALL, CERTAINTY_EQUIVALENT, SPECTRAL = range(8)
 NO_WEIGHTS = np.empty(0)
-_EPSILON = float(np.finfo(float).eps)
+EPSILON = float(np.finfo(float).eps)
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -176,7 +176,7 @@ def _expected_loss(loss: LossCode, v: Floats, p: Floats, m: float) -> float:
 def _shortfall(loss: LossCode, v: Floats, p: Floats, weights: Floats) -> float:
     """The least m with E[l(v - m)] <= 0: false position (Illinois), with bisection to bound the work."""
     low, high = _support(v, p)
-    spread, resolution = high - low, 2 * _EPSILON * max(abs(low), abs(high))
+    spread, resolution = high - low, 2 * EPSILON * max(abs(low), abs(high))
     at_low, at_high = _expected_loss(loss, v, p, low), _expected_loss(loss, v, p, high)
     if math.isnan(at_low) or math.isnan(at_high):
         return math.nan
@@ -209,7 +209,7 @@ def _shortfall(loss: LossCode, v: Floats, p: Floats, weights: Floats) -> float:
 def _certainty_equivalent(loss: LossCode, v: Floats, p: Floats, weights: Floats) -> float:
     """The least value of m + E[l(v - m)], by golden section: l is convex but may have kinks."""
     low, high = _support(v, p)
-    h = 1e-7 * min(high - low, 1.0) + 16 * _EPSILON * max(abs(low), abs(high))
+    h = 1e-7 * min(high - low, 1.0) + 16 * EPSILON * max(abs(low), abs(high))
     left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
     at_left, at_right = left + _expected_loss(loss, v, p, left), right + _expected_loss(loss, v, p, right)
     for _ in range(80):

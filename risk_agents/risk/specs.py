@@ -5,7 +5,7 @@ from typing import Any
 
 from risk_agents._checks import one_of
 from risk_agents.risk.losses import PiecewiseLinear, PolynomialMixed, SoftQuantile
-from risk_agents.risk.measures import OCE, UBSR, CVaR, Entropic, Expectile, Mean, MeanCVaR, RiskMeasure
+from risk_agents.risk.measures import OCE, UBSR, CVaR, Entropic, Expectile, Mean, MeanCVaR, RiskMeasure, require_measure
 
 # name: (the measure, the loss that takes the parameters in its place)
 _SPECS: dict[str, tuple[Any, Any]] = {
@@ -56,3 +56,7 @@ def name_of(risk: RiskMeasure) -> str:
 def fingerprint(risk: RiskMeasure) -> list[float]:
     """A few of a measure's values, to tell whether two users' functions are the same. Saved files hold it."""
     return [risk([0.0, scale, 3 * scale, 10 * scale], [0.4, 0.3, 0.25, 0.05]) for scale in (0.1, 1.0, 10.0)]
+
+
+def as_measure(risk: RiskMeasure | str) -> RiskMeasure:
+    return parse_risk(risk) if isinstance(risk, str) else require_measure(risk)

@@ -9,11 +9,9 @@ import numpy as np
 import polars as pl
 
 from risk_agents._checks import one_of
-from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents._types import Bools, ColumnNames, Floats, Ints, Label
 from risk_agents.tables.labels import combine, factorise, is_missing, summarise
 from risk_agents.tables.spelling import MISSING_MARKS, Spelling
-
-ColumnNames = Mapping[str, str | Sequence[str]]
 
 _FLAGS: dict[Label, bool] = {
     **dict.fromkeys([1, "1", "true", "t", "yes", "y", "wahr", "vrai"], True),
@@ -49,7 +47,7 @@ class Table:
     spelling: Spelling | None = None  # None where the format has types, so that text stays text
 
     @classmethod
-    def from_frame(cls, frame: Any, roles: Roles, source: str = "The frame", first_row: int = 0) -> "Table":
+    def from_frame(cls, frame: Any, roles: Roles, source: str) -> "Table":
         """From pandas, Polars or a dict of columns."""
         if isinstance(frame, pl.LazyFrame):
             frame = frame.collect()
@@ -62,7 +60,7 @@ class Table:
         lengths = {header[i]: len(column) for i, column in columns.items()}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns must have the same length, got {lengths}.")
-        return cls(source, header, columns, first_row + np.arange(max(lengths.values(), default=0)), roles)
+        return cls(source, header, columns, np.arange(max(lengths.values(), default=0)), roles)
 
     def __len__(self) -> int:
         return len(self.rows)

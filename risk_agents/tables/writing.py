@@ -9,10 +9,10 @@ import polars as pl
 from risk_agents._checks import one_of
 from risk_agents._files import replacing
 from risk_agents._types import FilePath, Floats, Ints
+from risk_agents.tables import SUFFIXES
 from risk_agents.tables.labels import Labels
 from risk_agents.tables.spelling import spell
 
-SUFFIXES = (".csv", ".tsv", ".jsonl", ".parquet", ".xlsx")
 _SHEET_ROWS = 1_048_575
 
 
