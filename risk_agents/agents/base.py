@@ -108,7 +108,7 @@ class Agent(PipelineModel, ABC):
             is_log,
         )
         self.env = self.env if is_log else source
-        self._allowed = work.rollout.allowed if work.rollout else self._allowed
+        self._allowed = work.rollout.allowed if work.rollout else self._allowed if self._spaces else None
         self._episodes = work.rollout.episodes if work.rollout else ()
         self._uncounted = self._samples if reset_num_timesteps else self._uncounted
         self._forget_answer()

@@ -39,7 +39,10 @@ class Walker(NamedTuple):
     def through(cls, env: Any, exploration: EpsilonGreedy, place: Ints) -> "Walker":
         mdp, start = env.unwrapped.mdp, np.array(env.unwrapped.start_probs, float)
         starts = build_alias(np.array([0, len(start)], np.int64), start)
-        return cls(mdp._outcomes, mdp._alias, starts, time_limit(env), exploration._schedule(), place)
+        horizon = time_limit(env)
+        if place[STATE] >= len(start) or 0 < horizon <= place[ELAPSED]:
+            place[STATE] = -1  # it was left in another environment, and has no meaning in this one
+        return cls(mdp._outcomes, mdp._alias, starts, horizon, exploration._schedule(), place)
 
 
 @inlined

@@ -37,6 +37,11 @@ class Spelling:
     given: str | None = None  # the user's word
     shown: dict[str, str] = field(default_factory=dict)  # by column
 
+    @property
+    def points_are_decimal(self) -> bool:
+        """Whether nothing so far suggests that a point groups thousands."""
+        return (self.given or self.usual) == "." and "," not in self.shown.values()
+
     def observe(self, column: str, cells: list[str]) -> None:
         """Note the mark of the first cell that can be read only one way."""
         if self.given or column in self.shown:

@@ -148,7 +148,7 @@ class Table:
         if not isinstance(column, pl.Series):
             array = np.asarray(column)
             return array.astype(float) if array.dtype.kind in "iufb" and array.ndim == 1 else None
-        points_are_decimal = self.spelling is None or (self.spelling.given or self.spelling.usual) == "."
+        points_are_decimal = self.spelling is None or self.spelling.points_are_decimal
         if column.dtype.is_numeric() or (column.dtype == pl.String and points_are_decimal):
             converted = column.cast(pl.Float64, strict=False)
             if not converted.null_count():

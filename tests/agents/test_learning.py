@@ -21,6 +21,7 @@ from risk_agents import (
     RiskAgentsWarning,
     RVIPlanner,
     SyncUBSRQLearning,
+    TransitionLog,
     evaluate,
     parse_risk,
     simulate,
@@ -222,3 +223,19 @@ def test_a_refused_call_changes_nothing(random_env):
             call()
     np.testing.assert_array_equal(agent.q_values, before)
     assert (agent.num_timesteps, agent.env) == (1000, random_env)
+
+
+def test_a_shorter_time_limit_holds_when_learning_goes_on(inventory):
+    agent, dones = AsyncUBSRQLearning(Mean(), seed=0).learn(inventory, 500), []
+    agent.learn(
+        gym.make(inventory.spec.id, max_episode_steps=10), 100, callback=lambda run, _: dones.append(run["dones"][0])
+    )
+    assert sum(dones) == 10
+
+
+@pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+@pytest.mark.parametrize("wrap", [lambda env: env, gym.Wrapper])
+def test_nothing_of_a_larger_environment_reaches_a_smaller_one(random_env, wrap):
+    agent = AsyncUBSRQLearning(Mean(), seed=0).learn(gym.make("risk/RandomMDP-v0", n_states=500, branching=3), 500)
+    agent.learn(TransitionLog(["x"] * 9, ["a"] * 9, [1] * 9, ["x"] * 9), 100).learn(wrap(random_env), 5000)
+    assert agent._table.visits.shape == (10, 5) and agent._table.visits.sum() == 5000

@@ -166,3 +166,10 @@ def test_written_labels_stay_text_in_a_spreadsheet(tmp_path):
     mdp.write(tmp_path / "m.xlsx")
     assert all(line.startswith("'") for line in (tmp_path / "m.csv").read_text().splitlines()[1:])
     assert {cell.data_type for cell in openpyxl.load_workbook(tmp_path / "m.xlsx").active["A"]} == {"s"}
+
+
+def test_decimal_commas_in_one_column_of_a_tsv_settle_the_next(tmp_path):
+    (path := tmp_path / "t.tsv").write_text(
+        "state\taction\tnext_state\tprobability\tcost\n1\ta\t1\t0,5\t1.250\n1\ta\t1\t0,5\t2"
+    )
+    assert [row[4] for row in outcomes(MDP.read(path))] == [1250, 2]
