@@ -9,6 +9,11 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from risk_agents._types import Floats
 
 
 class RiskAgentsWarning(UserWarning):
@@ -67,6 +72,17 @@ def integer(name: str, value: object, least: int = 1) -> int:
     if whole < least:
         raise ValueError(f"{name} must be at least {least}, got {value}.")
     return whole
+
+
+def floats(name: str, values: Any) -> Floats:
+    """An array of floats, which may share memory with `values`. A masked entry becomes NaN: it is missing."""
+    if isinstance(values, list | tuple) and np.ma.MaskedArray in set(map(type, values)):
+        values = np.ma.asarray(values)
+    if getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M", "c"):
+        raise TypeError(f"{name} must be real numbers, not {values.dtype}; convert them to the unit that you mean.")
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    return np.asarray(values, float)
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:

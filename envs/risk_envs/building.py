@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from risk_agents.mdp import MDP, as_distribution, integer, one_of
+from risk_agents.mdp import MDP, as_distribution, integer, one_of, require_model_fits
 
 
 def model_rng(model_seed: int) -> np.random.Generator:
@@ -18,12 +18,15 @@ def decreasing(rng: np.random.Generator, size: int) -> NDArray[np.float64]:
     return np.asarray(draws / draws.sum())
 
 
-def shock_probs(name: str, given: Sequence[float] | None, largest: int | None, default: int, model_seed: int) -> Any:
-    """Probabilities of a shock of 0, 1, ...: the user's, or decreasing ones up to `largest`."""
+def shock_probs(
+    name: str, given: Sequence[float] | None, largest: int | None, default: int, model_seed: int, shape: tuple[int, int]
+) -> Any:
+    """Probabilities of a shock of 0, 1, ... for a model of `shape`: the user's, or decreasing ones up to `largest`."""
     size = None if largest is None else integer(f"max_{name}", largest, 0) + 1
-    if given is None:
-        return decreasing(model_rng(model_seed), size or default + 1)
-    return as_distribution(f"{name}_probs", given, size)
+    probs = None if given is None else as_distribution(f"{name}_probs", given, size)
+    size = (size or default + 1) if probs is None else len(probs)
+    require_model_fits(*shape, shape[0] * shape[1] * size)
+    return decreasing(model_rng(model_seed), size) if probs is None else probs
 
 
 def keeps_realized(cost_model: str) -> bool:

@@ -31,7 +31,7 @@ class InventoryEnv(TabularEnv):
     ) -> None:
         capacity = integer("capacity", capacity)
         most = capacity if max_order is None else integer("max_order", max_order, 0)
-        probs = shock_probs("demand", demand_probs, max_demand, capacity, model_seed)
+        probs = shock_probs("demand", demand_probs, max_demand, capacity, model_seed, (capacity + 1, most + 1))
         stock, order, demand = np.indices((capacity + 1, most + 1, len(probs)))
         net = np.minimum(stock + order, capacity) - demand
         cost = (

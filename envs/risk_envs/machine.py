@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents.mdp import MDP, as_distribution, integer, number
+from risk_agents.mdp import MDP, as_distribution, integer, number, require_model_fits
 from risk_envs.building import decreasing, keeps_realized, model_rng, starting_at_zero
 from risk_envs.tabular import TabularEnv
 
@@ -37,6 +37,7 @@ class MachineReplacementEnv(TabularEnv):
         if n_states is None:
             n_states = len(degradation) if degradation is not None and np.ndim(degradation) == 2 else 30
         n = integer("n_states", n_states, 2)
+        require_model_fits(n, 2, 2 * n * n)
         transitions = np.zeros((n, 2, n))
         transitions[:, 0] = _wear(n, degradation, model_rng(model_seed))
         transitions[:, 1, 0] = 1.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from risk_agents.mdp import integer, number
+from risk_agents.mdp import integer, number, require_model_fits
 from risk_envs.building import keeps_realized, model_of_shocks, model_rng
 from risk_envs.tabular import TabularEnv
 
@@ -29,8 +29,7 @@ class RandomMDPEnv(TabularEnv):
         n_states, n_actions = integer("n_states", n_states), integer("n_actions", n_actions)
         width = n_states if branching is None else integer("branching", branching)
         number("branching", width, 1, n_states)
-        if n_states * n_actions * width > 500_000_000:
-            raise ValueError(f"{n_states * n_actions * width:,} outcomes are too many; set a smaller branching.")
+        require_model_fits(n_states, n_actions, n_states * n_actions * width)
         rng = model_rng(model_seed)
         probs = rng.uniform(size=(n_states, n_actions, width))
         probs /= probs.sum(axis=2, keepdims=True)

@@ -31,7 +31,7 @@ class WaterReservoirEnv(TabularEnv):
         render_mode: str | None = None,
     ) -> None:
         top, most = integer("max_level", max_level), integer("max_release", max_release, 0)
-        probs = shock_probs("inflow", inflow_probs, max_inflow, top, model_seed)
+        probs = shock_probs("inflow", inflow_probs, max_inflow, top, model_seed, (top + 1, most + 1))
         level, release, inflow = np.indices((top + 1, most + 1, len(probs)))
         net = level + inflow - release - integer("demand", demand, 0)
         cost = (

@@ -29,7 +29,7 @@ class RVIPlanner(Agent):
         seed: int | None = None,
         preset: str | None = None,
         method: str | None = None,
-        tol: float = 1e-8,
+        tol: float | None = None,
         max_iter: int | None = None,
         reference: Label = None,
         default_action: Label = None,
@@ -37,10 +37,12 @@ class RVIPlanner(Agent):
         super().__init__(risk, env=env, seed=seed, default_action=default_action)
         usual = "rvi" if is_paper(preset) else "auto"
         self.method = one_of("method", method or usual, METHODS)
-        self.tol, self.reference = number("tol", tol, 0, ends="()"), reference
+        self.tol = None if tol is None else number("tol", tol, 0, ends="()")
+        self.reference = reference
         self.max_iter = None if max_iter is None else integer("max_iter", max_iter)
         self.bounds: tuple[float, float] | None = None
         self._solved: Answer | None = None
+        self._proved = False
 
     @property
     def iterations(self) -> int:
@@ -52,7 +54,7 @@ class RVIPlanner(Agent):
         mdp = source if isinstance(source, MDP) else MDP.from_env(source)
         solution = solve(mdp, self.risk, **self._settings())
         self._solved = Answer(mdp.states, mdp.actions, solution.q_values, solution.average_risk)
-        self.bounds = solution.bounds
+        self.bounds, self._proved = solution.bounds, solution._proved
         self._history = [(0, n, estimate) for n, estimate in enumerate(solution.history.tolist(), 1)]
         return Lesson(0, lambda n: False, 1)
 

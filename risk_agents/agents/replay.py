@@ -34,8 +34,8 @@ class Replay:
             )
             kept, self._ordered = estimate.translate(records)
             self._place_of = np.where(kept, np.cumsum(kept) - 1, -1)
-        costs, counts = tally.records.cost, tally.counts
-        self._spread = float(np.average(np.abs(costs - np.average(costs, weights=counts)), weights=counts))
+        self._rows = mdp._rows()
+        self._counts = tally.counts[estimate.rows]
         self._served, self._due = 0, 200 * self._sampler.n_pairs
         self.most = min(max(1_000_000 * self._sampler.n_pairs, 10_000_000), 200_000_000)
 
@@ -64,4 +64,10 @@ class Replay:
         return float(max(greedy.max() - estimate, estimate - advantages.min(), 0.0))
 
     def tolerance(self, answer: Answer) -> float:
-        return _TOLERANCE * max(abs(answer.average_risk or 0.0), self._spread, 1e-9)
+        """In proportion to the costs that the policy pays; those of other actions may be of any size."""
+        paid = self._rows.action == answer.policy[self._rows.state]
+        costs, counts = self._rows.cost[paid], self._counts[paid]
+        spread = np.average(np.abs(costs - np.average(costs, weights=counts)), weights=counts)
+        sizes = np.abs(self._rows.cost)
+        smallest = sizes[sizes > 0].min(initial=sizes.max())
+        return _TOLERANCE * float(max(abs(answer.average_risk or 0.0), spread) if costs.any() else smallest)

@@ -1,6 +1,7 @@
 """Scoring policies on a log, with error bars."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,11 +26,17 @@ class Scored:
     solution: Solution
     share: Floats | None = None
 
+    @cached_property
+    def _tol(self) -> float:
+        """Small beside the costs that the policy pays; those of other actions may be of any size."""
+        rows = self.estimate.mdp._rows()
+        paid = rows.cost[rows.action == self.solution.policy[rows.state]]
+        return 1e-6 * min(float(np.ptp(paid)) or np.inf, abs(self.solution.average_risk) or float(np.abs(paid).max()))
+
     def reweighted(self, risk: RiskMeasure, weights: Floats) -> float:
         bellman = Bellman(self.estimate.model(weights), risk, self.share)
-        tol = 1e-6 * (bellman.cost_range[1] - bellman.cost_range[0]) or 1e-8
         try:
-            return average_risk_from(bellman, self.solution.values, tol)
+            return average_risk_from(bellman, self.solution.values, self._tol)
         except ConvergenceError as error:
             # Of a risk that depends on the start, the end that widens the interval.
             return max(error.bounds, key=lambda end: abs(end - self.solution.average_risk))

@@ -54,10 +54,11 @@ class Comparison:
             premium = solution.average_risk - self._neutral.average_risk
             at_answer = np.abs(run.costs - solution.average_risk) <= 0.02 * premium
             stuck = max(run.guarded_costs[at_answer].sum(), run.guarded.max()) >= 0.98
-            if stuck and premium > 1e-6 and len(self.mdp.states) > 1:
+            noise = 100 * (np.ptp(solution.bounds) + np.ptp(self._neutral.bounds))
+            if stuck and premium > noise and len(self.mdp.states) > 1:
                 feared = named("state", self.mdp.states.take(np.flatnonzero(run.guarded >= 0.1 * run.guarded.max())))
                 notes.append(
-                    f"{name} is so cautious that its answer, {round(solution.average_risk, 8) + 0.0:.6g}, is only "
+                    f"{name} is so cautious that its answer, {solution.average_risk:.6g}, is only "
                     f"the worst state's cost: it plans as if stuck for ever in {feared}. How often that happens "
                     "no longer counts, so a milder measure tells you more."
                 )

@@ -38,7 +38,8 @@ def frontier(mdp: MDP, taus: Sequence[float], neutral: Ints) -> list[FrontierPoi
         except ConvergenceError:
             return False
         # Actions that tie within the solver's accuracy are all optimal, so that a tie is no change.
-        slack = 1e-6 * (1 + abs(solution.average_risk)) + solution.bounds[1] - solution.bounds[0]
+        values, (low, high) = solution.values, solution.bounds
+        slack = 1e-6 * np.quantile(np.abs(values - np.median(values)), 0.5, method="lower") + 100 * (high - low)
         optimal[tau] = solution.average_risk, solution.q_values <= solution.values[:, None] + slack
         return True
 

@@ -155,10 +155,11 @@ def frontier(comparison: Comparison) -> Figure:
     levels.plot(tau, risk, color=COLOURS[0], label="optimal policy")
     levels.plot(tau[changed], risk[changed], "o", color="black", markersize=3, label="policy changes")
     levels.set(xlabel="expectile level tau", ylabel="average risk per step")
-    trade.plot(tau, (neutral - risk).round(7), color=COLOURS[2], label="risk saved")
-    trade.step(
-        tau, (mean - comparison._neutral.average_risk).round(7), where="post", color=COLOURS[3], label="extra mean cost"
-    )
+    saved, extra = neutral - risk, mean - comparison._neutral.average_risk
+    for gain in (saved, extra):
+        gain[np.abs(gain) < 1e-7 * np.abs(risk).max()] = 0.0  # or the axis would zoom in on the solver's dust
+    trade.plot(tau, saved, color=COLOURS[2], label="risk saved")
+    trade.step(tau, extra, where="post", color=COLOURS[3], label="extra mean cost")
     trade.set(xlabel="expectile level tau", ylabel="against the risk-neutral policy")
     for panel in (levels, trade):
         panel.legend(frameon=False)

@@ -14,8 +14,7 @@ _MOST_LINES = 24
 
 
 def figure(value: float) -> str:
-    """Seven digits, without the dust that a solver leaves around zero."""
-    return f"{round(value, 8) + 0.0:.7g}"
+    return f"{value + 0.0:.7g}"
 
 
 def action_words(actions: Labels, names: Sequence[str] | None = None) -> list[str]:

@@ -16,7 +16,7 @@ def solve(
     source: Annotated[str, Argument(help="An environment id, or a model file.")],
     risk: options.Risk,
     method: Annotated[str, Option(help=", ".join(METHODS))] = "auto",
-    tol: Annotated[float, Option(help="How close the bounds must come.")] = 1e-8,
+    tol: Annotated[float | None, Option(help="How close the bounds must come; by default 1e-8, or less for small costs.")] = None,
     keywords: options.EnvKeywords = None,
     column: options.Columns = None,
     encoding: options.Encoding = None,
@@ -38,7 +38,10 @@ def solve(
         low, high = planner.bounds or (0.0, 0.0)
         result.add("risk", name_of(planner.risk), "Risk measure")
         result.add("average_risk", planner.average_risk, "Average risk")
-        result.add("bounds", [low, high], "Proved to within", f"{(high - low) / 2:.1g}")
+        if planner._proved:
+            result.add("bounds", [low, high], "Proved to within", f"{(high - low) / 2:.1g}")
+        else:
+            result.add("bounds", [low, high], "Only known to lie in", f"{low:.4g} to {high:.4g}")
         result.add("iterations", planner.iterations)
         result.add_answer(planner._answer, names)
         write_out(planner, out, result)

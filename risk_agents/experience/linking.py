@@ -10,7 +10,7 @@ import numpy as np
 from risk_agents._checks import warn
 from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.experience.transitions import Transitions
-from risk_agents.interop.spaces import require_table_fits
+from risk_agents._limits import require_table_fits
 from risk_agents.tables.labels import factorise, is_missing
 from risk_agents.tables.table import Table, header_key
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from risk_agents._types import Ints, Label
 from risk_agents.experience.transitions import Transitions
-from risk_agents.interop.spaces import require_table_fits
+from risk_agents._limits import require_table_fits
 from risk_agents.mdp.outcomes import run_starts
 from risk_agents.tables.labels import Labels
 

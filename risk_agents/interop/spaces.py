@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from risk_agents._limits import require_table_fits
 from risk_agents._types import Ints, Label
 from risk_agents.tables.labels import Labels
-
-MOST_PAIRS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -149,14 +148,6 @@ class FiniteSpace:
 
     def _outside(self, value: Any) -> ValueError:
         return ValueError(f"{value!r} is outside the space {self.to_gymnasium()}.")
-
-
-def require_table_fits(n_states: int, n_actions: int) -> None:
-    if n_states * n_actions > MOST_PAIRS:
-        raise ValueError(
-            f"{n_states:,} states x {n_actions:,} actions is too large for a table: the limit is "
-            f"{MOST_PAIRS:,} pairs. Use fewer or coarser bins."
-        )
 
 
 def table_spaces(observation_space: Any, action_space: Any) -> tuple[FiniteSpace, FiniteSpace]:

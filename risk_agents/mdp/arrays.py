@@ -6,78 +6,105 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from risk_agents._types import Floats, Ints, Label
-from risk_agents.mdp.outcomes import Rows
+from risk_agents._checks import floats
+from risk_agents._limits import require_model_fits
+from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents.mdp.outcomes import FORBIDDING, Rows
+from risk_agents.risk.probabilities import as_probabilities
 from risk_agents.tables.labels import Labels, factorise, is_missing
 
 Parts = tuple[Labels, Labels, Rows]
 Coded = tuple[Ints, list[Label]]
 
 
-def _with_empty_pairs(rows: Rows, allowed: Any) -> Rows:
-    """Give an allowed pair without outcomes a row of probability 0, so that the sum check names it."""
+def _with_empty_pairs(rows: Rows, allowed: Bools, infinite: Bools) -> Rows:
+    """Give an allowed pair without outcomes a row of probability 0: the sum check names it, unless it is `infinite`."""
     missing = allowed.copy()
     missing[rows.state, rows.action] = False
     state, action = np.nonzero(missing)
-    filler: Any = (state, action, state, np.zeros(len(state)), np.zeros(len(state)))
+    filler: Any = (state, action, state, np.zeros(len(state)), np.where(infinite[missing], np.inf, 0.0))
     return Rows._make(map(np.concatenate, zip(rows, filler, strict=True))) if len(state) else rows
 
 
+def _allowed(mask: ArrayLike | None, shape: tuple[int, ...]) -> Bools:
+    allowed = np.ones(shape) if mask is None else floats("mask", mask)
+    if allowed.shape != shape or not np.isin(allowed, (0, 1)).all():
+        raise ValueError(f"mask must hold booleans in the shape (S, A) = {shape}, got shape {allowed.shape}.")
+    return allowed.astype(bool)
+
+
 def from_arrays(transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None) -> Parts:
-    p, c = np.asarray(transitions, float), np.asarray(costs, float)
+    if getattr(transitions, "ndim", 0) == 3:
+        require_model_fits(*np.shape(transitions)[:2])
+    p, c = floats("transitions", transitions), floats("costs", costs)
     if p.ndim != 3 or p.shape[0] != p.shape[2]:
         swapped = p.ndim == 3 and p.shape[1] == p.shape[2]
         hint = " The axes look swapped: for (A, S, S) use MDP.from_toolbox, or transpose(1, 0, 2)." if swapped else ""
         raise ValueError(f"transitions must have shape (S, A, S), got {p.shape}.{hint}")
     if c.shape not in (p.shape[:2], p.shape):
         raise ValueError(f"costs must have shape (S, A) = {p.shape[:2]} or (S, A, S) = {p.shape}, got {c.shape}.")
-    allowed = np.ones(p.shape[:2], bool) if mask is None else np.asarray(mask)
-    if allowed.shape != p.shape[:2] or not np.isin(allowed, (0, 1)).all():
-        raise ValueError(f"mask must hold booleans in the shape (S, A) = {p.shape[:2]}, got shape {allowed.shape}.")
-    allowed = allowed.astype(bool)
+    require_model_fits(*p.shape[:2], int(np.count_nonzero(p)))
+    allowed = _allowed(mask, p.shape[:2])
     if mask is None and not np.allclose(p.sum(2), 1, atol=0.005) and np.allclose(p.sum(0), 1):
         raise ValueError("transitions sum to 1 over the first axis, not the last: the axes of (S, A, S) look swapped.")
     s, a, y = np.nonzero((p != 0) & allowed[:, :, None])
     rows = Rows(s, a, y, p[s, a, y], c[s, a] if c.ndim == 2 else c[s, a, y])
-    return Labels(range(p.shape[0])), Labels(range(p.shape[1])), _with_empty_pairs(rows, allowed)
+    infinite = (c if c.ndim == 2 else c.max(axis=2)) >= FORBIDDING
+    return Labels(range(p.shape[0])), Labels(range(p.shape[1])), _with_empty_pairs(rows, allowed, infinite)
 
 
-def from_toolbox(transitions: Any, rewards: Any) -> Parts:
+def from_toolbox(transitions: Any, rewards: Any, mask: ArrayLike | None) -> Parts:
     if sparse.issparse(transitions) or not len(transitions) or any(np.ndim(each) != 2 for each in transitions):
         raise ValueError("P must have shape (A, S, S): one matrix for each action.")
-    matrices = [sparse.coo_array(each, dtype=float) for each in transitions]
+    require_model_fits(np.shape(transitions[0])[0], len(transitions))
+    matrices = [sparse.coo_array(_matrix("P", each), dtype=float) for each in transitions]
     n_actions, n_states = len(matrices), matrices[0].shape[1]
     if any(each.shape != (n_states, n_states) for each in matrices):
         raise ValueError(
             f"P must have shape (A, S, S), got {(n_actions, *matrices[0].shape)}. "
             "If the axes are (S, A, S), use MDP.from_arrays."
         )
+    allowed = _allowed(mask, (n_states, n_actions))
+    tables = _rewards_by_action(rewards, n_states, n_actions)
     parts = [
-        (m.row, np.full(m.nnz, a), m.col, m.data, -_toolbox_rewards(rewards, a, m, n_actions) + 0.0)
-        for a, m in enumerate(matrices)
+        (m.row, np.full(m.nnz, a), m.col, m.data, 0.0 - _rewards_at(table, m))
+        for a, (m, table) in enumerate(zip(matrices, tables, strict=True))
     ]
     rows = Rows(*map(np.concatenate, zip(*parts, strict=True)))
-    return (
-        Labels(range(n_states)),
-        Labels(range(n_actions)),
-        _with_empty_pairs(rows, np.ones((n_states, n_actions), bool)),
-    )
+    worst = [table if table.ndim == 1 else table.min(axis=1).toarray().ravel() for table in tables]
+    infinite = np.column_stack(worst) <= -FORBIDDING
+    rows = _with_empty_pairs(rows.take(allowed[rows.state, rows.action]), allowed, infinite)
+    return Labels(range(n_states)), Labels(range(n_actions)), rows
 
 
-def _toolbox_rewards(rewards: Any, action: int, matrix: Any, n_actions: int) -> Floats:
-    n_states = matrix.shape[0]
-    table = rewards.toarray() if sparse.issparse(rewards) else rewards
-    if np.ndim(table[0]) == 2 and len(table) == n_actions and np.shape(table[action]) == matrix.shape:
-        return np.asarray(sparse.csr_array(table[action])[matrix.row, matrix.col], float).ravel()
-    if np.ndim(table[0]) < 2 and np.shape(table) in ((n_states,), (n_states, n_actions)):
-        table = np.asarray(table, float)
-        return np.asarray(table[matrix.row] if table.ndim == 1 else table[matrix.row, action])
+def _matrix(name: str, given: Any) -> Any:
+    return given if sparse.issparse(given) else floats(name, given)
+
+
+def _rewards_by_action(rewards: Any, n_states: int, n_actions: int) -> list[Any]:
+    """For each action, an array by state or a sparse matrix by state and next state."""
+    table = rewards.toarray() if sparse.issparse(rewards) and rewards.shape[-1] <= n_actions else rewards
+    if isinstance(table, np.matrix):  # whose rows stay two-dimensional
+        table = np.asarray(table)
+    if np.isscalar(table) or sparse.issparse(table):
+        pass
+    elif np.ndim(table[0]) == 2:
+        if len(table) == n_actions and all(np.shape(each) == (n_states, n_states) for each in table):
+            return [sparse.csr_array(_matrix("R", each)) for each in table]
+    elif np.shape(table) in ((n_states,), (n_states, 1), (n_states, n_actions)):
+        return list(np.broadcast_to(floats("R", table).reshape(n_states, -1), (n_states, n_actions)).T)
     raise ValueError(f"R must have shape (S,), (S, A) or (A, S, S) with S = {n_states} and A = {n_actions}.")
+
+
+def _rewards_at(table: Any, matrix: Any) -> Floats:
+    if not matrix.nnz:
+        return np.zeros(0)
+    return np.asarray(table[matrix.row] if table.ndim == 1 else table[matrix.row, matrix.col], float).ravel()
 
 
 def from_columns(states: Any, actions: Any, next_states: Any, probs: ArrayLike, costs: ArrayLike) -> Parts:
     coded = {"states": factorise(states), "actions": factorise(actions), "next_states": factorise(next_states)}
-    p, c = np.asarray(probs, float), np.asarray(costs, float)
+    p, c = floats("probs", probs), floats("costs", costs)
     shapes = {name: codes.shape for name, (codes, _) in coded.items()} | {"probs": p.shape, "costs": c.shape}
     if len(set(shapes.values())) > 1:
         raise ValueError(f"The five columns must have the same length, got the shapes {shapes}.")
@@ -88,10 +115,15 @@ def from_columns(states: Any, actions: Any, next_states: Any, probs: ArrayLike, 
 
 
 def from_coded(state: Coded, action: Coded, next_state: Coded, probs: Floats, costs: Floats) -> Parts:
-    # A row of probability 0 is dropped, and must not bring in a state of its own.
+    # A row that cannot happen, or that forbids its action, must not bring in a state of its own.
+    probs = as_probabilities("probs", probs)
     possible = np.zeros(len(next_state[1]), bool)
-    possible[next_state[0][probs != 0]] = True
-    states = Labels.sorted([*state[1], *(label for label, kept in zip(next_state[1], possible, strict=True) if kept)])
+    possible[next_state[0][(probs != 0) & ~(costs >= FORBIDDING)]] = True
+    states = Labels.sorted(state[1])
+    # One with no actions of its own may be a look-alike of one that has, as 0.1 + 0.2 is of 0.3.
+    unknown = np.flatnonzero(possible & (states.find_all(next_state[1]) < 0))
+    if unknown.size:
+        states = Labels.sorted([*states, *(next_state[1][code] for code in unknown)])
     actions = Labels.sorted(action[1])
     s, a, y = (
         known.find_all(labels)[codes]

@@ -10,7 +10,7 @@ from risk_agents._types import Floats
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.interop.wrappers import keeps_dynamics, step_owner, wrappers_of
 from risk_agents.mdp.arrays import Parts
-from risk_agents.mdp.outcomes import Rows
+from risk_agents.mdp.outcomes import FORBIDDING, Rows
 from risk_agents.mdp.structure import reachable, restricted
 from risk_agents.tables.labels import Labels
 
@@ -53,7 +53,8 @@ def from_env(env: Any) -> Parts:
     else:
         start = _start_probs(bare, observations.labels)
         rows = _toy_text_rows(bare.P, observations.labels, actions.labels, start)
-    possible = rows.prob > 0
+    pair = rows.state.astype(np.int64) * actions.size + rows.action
+    possible = (rows.prob > 0) & ~np.isin(pair, pair[(rows.prob > 0) & (rows.cost >= FORBIDDING)])
     kept = reachable(observations.size, rows.state[possible], rows.next_state[possible], np.flatnonzero(start))
     return observations.labels.take(np.flatnonzero(kept)), actions.labels, restricted(rows, kept)
 

@@ -42,9 +42,9 @@ class MDP:
         return cls._from_rows(*arrays.from_columns(states, actions, next_states, probs, costs))
 
     @classmethod
-    def from_toolbox(cls, P: Any, R: Any) -> "MDP":
-        """From pymdptoolbox's (A, S, S) arrays or sparse matrices, and its rewards."""
-        return cls._from_rows(*arrays.from_toolbox(P, R))
+    def from_toolbox(cls, P: Any, R: Any, mask: ArrayLike | None = None) -> "MDP":
+        """From pymdptoolbox's (A, S, S) arrays or sparse matrices, its rewards, and an (S, A) mask."""
+        return cls._from_rows(*arrays.from_toolbox(P, R, mask))
 
     @classmethod
     def from_env(cls, env: Any) -> "MDP":
@@ -76,7 +76,13 @@ class MDP:
     @property
     def mask(self) -> Bools:
         """(S, A): True where the action is allowed."""
-        return np.isfinite(self._table(np.zeros(len(self._outcomes.state))))
+        allowed = np.zeros((len(self.states), len(self.actions)), bool)
+        allowed[self._outcomes.state, self._outcomes.action] = True
+        return allowed
+
+    @cached_property
+    def _cost_sizes(self) -> Floats:
+        return self._outcomes.cost_sizes()
 
     @cached_property
     def _alias(self) -> Alias:

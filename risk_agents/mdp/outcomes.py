@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risk_agents._limits import require_model_fits
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.risk.probabilities import sums_to_one
+from risk_agents.risk.probabilities import as_probabilities, sums_to_one
 from risk_agents.tables.labels import Labels, named
+
+FORBIDDING = 1e300  # a cost from here up counts as infinite, since sums of such costs overflow
 
 
 class Outcomes(NamedTuple):
@@ -41,6 +44,12 @@ class Outcomes(NamedTuple):
         costs = self.row_cost if self.row_cost.size else self.pair_cost
         return float(costs.min()), float(costs.max())
 
+    def cost_sizes(self) -> Floats:
+        """By pair: the largest absolute cost."""
+        if not self.row_cost.size:
+            return np.abs(self.pair_cost)
+        return np.maximum.reduceat(np.abs(self.row_cost), self.first_row[:-1])
+
     def with_probs(self, weights: Floats) -> "Outcomes":
         """The same rows, with probabilities in proportion to `weights`."""
         totals = np.add.reduceat(weights, self.first_row[:-1])
@@ -73,9 +82,11 @@ def run_starts(*keys: Ints | Floats) -> Ints:
 
 
 def build_outcomes(states: Labels, actions: Labels, rows: Rows, locate: Callable[[int], str] | None = None) -> Outcomes:
-    """Check, sort and renormalise. `locate` says where in the user's file a row came from."""
+    """Check, sort and renormalise. An infinite cost forbids its pair. `locate` says where in a file a row stands."""
     if not len(rows.state):
         raise ValueError("A model needs at least one outcome.")
+    require_model_fits(len(states), len(actions), len(rows.state))
+    rows = rows._replace(prob=as_probabilities("probs", rows.prob))
 
     def fault(row: int, problem: str) -> ValueError:
         pair = f"state {states[rows.state[row]]!r}, action {actions[rows.action[row]]!r}"
@@ -84,11 +95,14 @@ def build_outcomes(states: Labels, actions: Labels, rows: Rows, locate: Callable
     if not (sound := (rows.prob >= 0) & (rows.prob < np.inf)).all():
         row = int(sound.argmin())
         raise fault(row, f"has the probability {rows.prob[row]}; it cannot be negative, NaN or infinite")
-    if not (sound := np.isfinite(rows.cost)).all():
+    if not (sound := rows.cost > -np.inf).all():
         row = int(sound.argmin())
-        raise fault(row, f"has the cost {rows.cost[row]}; costs must be finite. To forbid an action, mask or omit it")
+        raise fault(row, f"has the cost {rows.cost[row]}; a cost is finite, or +inf to forbid the action")
 
     key = rows.state.astype(np.int64) * len(actions) + rows.action
+    if rows.cost.max() >= FORBIDDING:
+        kept = np.flatnonzero(~_forbidden(states, rows, key, locate))
+        return build_outcomes(states, actions, _finite(rows.take(kept)), locate and (lambda row: locate(kept[row])))
     order = None if (key[1:] >= key[:-1]).all() else np.argsort(key, kind="stable")
     ordered = rows if order is None else rows.take(order)
     starts = run_starts(ordered.state, ordered.action)
@@ -116,6 +130,27 @@ def build_outcomes(states: Labels, actions: Labels, rows: Rows, locate: Callable
         np.zeros(len(state)) if varies else pair_cost,
         ordered.cost.astype(float) if varies else np.empty(0),
     )
+
+
+def _forbidden(states: Labels, rows: Rows, key: Ints, locate: Callable[[int], str] | None) -> Bools:
+    """The rows of the pairs that may cost infinitely much."""
+    infinite = rows.cost >= FORBIDDING
+    possible = np.isin(key, key[rows.prob > 0])  # a forbidden pair's probabilities are often all zero
+    forbidden = np.isin(key, key[infinite & ((rows.prob > 0) | ~possible)])
+    stuck = infinite & ~np.isin(rows.state, rows.state[~forbidden])
+    if stuck.any():
+        row = int(stuck.argmax())
+        where = f"{locate(row)}, column 'cost'" if locate else "The model"
+        raise ValueError(
+            f"{where}: expected a finite cost for some action of state {states[rows.state[row]]!r}. An infinite "
+            "cost forbids an action, and every state needs one that is allowed."
+        )
+    return forbidden
+
+
+def _finite(rows: Rows) -> Rows:
+    """What infinite costs remain have probability 0."""
+    return rows._replace(cost=np.where(rows.cost >= FORBIDDING, 0.0, rows.cost))
 
 
 def _require_actions(states: Labels, pair_state: Ints, next_state: Ints) -> None:

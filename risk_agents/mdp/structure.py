@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from risk_agents._types import Bools, Ints
-from risk_agents.mdp.outcomes import Rows
+from risk_agents.mdp.outcomes import Outcomes, Rows
 
 
 def _graph(n: int, sources: Ints, targets: Ints) -> Any:
@@ -30,6 +30,18 @@ def closed_classes(n: int, sources: Ints, targets: Ints) -> Ints:
     _, component = connected_components(_graph(n, sources, targets), connection="strong")
     leaky = component[sources[component[sources] != component[targets]]]
     return np.where(np.isin(component, leaky), -1, component)
+
+
+def drop_dead_ends(model: Outcomes, pairs: Bools, needs_all: bool) -> Bools:
+    """Those of `pairs` that can be followed for ever. With `needs_all`, a state that loses one pair loses them all."""
+    while True:
+        alive = np.bincount(model.state, pairs) > 0
+        lost = pairs & ~np.logical_and.reduceat(alive[model.next_state], model.first_row[:-1])
+        if not lost.any():
+            return pairs
+        if needs_all:
+            lost = (np.bincount(model.state, lost) > 0)[model.state]
+        pairs = pairs & ~lost
 
 
 def restricted(rows: Rows, kept: Bools) -> Rows:

@@ -131,7 +131,11 @@ class Bellman:
         self.model = model = mdp._outcomes
         self.code = risk._code()
         self.n_states = len(mdp.states)
-        self.cost_range = model.cost_range()
+        # Of the pairs that decide Tv. One that cannot win adds no rounding, however much it costs.
+        sizes = mdp._cost_sizes
+        self.cost_size = float(sizes.max() if share is None else sizes[share > 0].max())
+        unavoidable = np.minimum.reduceat(sizes, model.first_pair[:-1]).max()
+        self._has_outliers = share is None and self.cost_size / 100 > unavoidable
         self._memory = _Memory(np.zeros(len(model.state)), np.zeros(len(model.state)), model.first_pair[:-1].copy())
         self._last: Floats | None = None  # the values at which every advantage is exact or a lower bound
         self._longest = int(np.diff(model.first_row).max())
@@ -184,7 +188,16 @@ class Bellman:
 
     def rounding(self, v: Floats) -> float:
         """How far rounding may move an entry of Tv - v."""
-        return 2 * EPSILON * (float(v.max() - v.min()) + max(map(abs, self.cost_range)))
+        return 2 * EPSILON * (float(v.max() - v.min()) + self.cost_size)
+
+    def _measure_contenders(self) -> None:
+        if not self._has_outliers:
+            return
+        sizes, (advantage, _, best) = self.mdp._cost_sizes, self._memory
+        self.cost_size = float(sizes[best].max())
+        if self.model.row_cost.size:  # huge outcomes may cancel, and hide a winner in their rounding
+            near = advantage - 2 * EPSILON * sizes < advantage[best][self.model.state]
+            self.cost_size = float(sizes.max(where=near, initial=self.cost_size))
 
     def _residual_at_zero(self) -> Floats:
         """The risk of a sure cost is that cost, so the usual first sweep reads no outcome."""
@@ -193,6 +206,7 @@ class Bellman:
         cheapest = np.flatnonzero(costs == least[self.model.state])[::-1]
         self._memory.advantage[:], self._memory.best[self.model.state[cheapest]] = costs, cheapest
         self._last = np.zeros(self.n_states)
+        self._measure_contenders()
         return least
 
     def _run(self, v: Floats, rise: Floats, share: Floats, weights: Floats) -> Floats:
@@ -206,6 +220,8 @@ class Bellman:
         _in_threads(sweep, self._edges)
         if not math.isfinite(residual.sum()):
             raise not_finite(f"The risk in state {self.mdp.states[np.isfinite(residual).argmin()]!r}")
+        if not len(share):
+            self._measure_contenders()
         return residual
 
 

@@ -10,21 +10,47 @@ from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.sweeps import Iterates
 from risk_agents.risk.kernels import EPSILON
 
+PRECISION = 1e-8
+
 
 class OutOfIterations(Exception):
     """`max_iter` is spent."""
 
 
 class Certificate:
-    """Counts a method's sweeps, and keeps the values with the tightest bounds so far."""
+    """Counts a method's sweeps, and keeps the values with the tightest bounds so far.
 
-    def __init__(self, bellman: Bellman, tol: float, max_iter: int | None) -> None:
-        self.bellman, self.tol, self.max_iter = bellman, tol, max_iter
+    Without a `tol`, it aims at `PRECISION` times the model's scale, if that is below 1. The first values must then
+    be zero: the spread of the states' cheapest steps is what measures the scale.
+    """
+
+    def __init__(self, bellman: Bellman, tol: float | None, max_iter: int | None) -> None:
+        self.bellman, self.given_tol, self.max_iter = bellman, tol, max_iter
+        self.spread: float | None = None
         self.history: list[float] = []
         self.values = self.residual = np.zeros(bellman.n_states)
         self.bounds = (-math.inf, math.inf)
         self.gap = math.inf  # of the latest values, which need not be the best
         self.closed = False
+
+    @property
+    def width(self) -> float:
+        return self.bounds[1] - self.bounds[0]
+
+    @property
+    def tol(self) -> float:
+        if self.given_tol is not None:
+            return self.given_tol
+        spread = self.spread or 0.0
+        # Rare costs leave an average far below the spread. It needs digits too, unless it is simply zero.
+        average = max(abs(self.bounds[0]), abs(self.bounds[1]), 1e-4 * spread)
+        return PRECISION * min(1.0, spread, average)
+
+    def settle(self) -> bool:
+        """For bounds that close no further: accept them if they are tight in proportion to the costs."""
+        if self.given_tol is None and self.width <= PRECISION * (self.spread or 0.0):
+            self.closed = True
+        return self.closed
 
     def count(self, estimate: float) -> None:
         """Record a sweep that bounds nothing, such as one under a trial policy."""
@@ -38,9 +64,12 @@ class Certificate:
         self.count((low + high) / 2 if estimate is None else estimate)
         margin = self.bellman.rounding(v)
         self.gap = high - low
-        self.closed = self.gap + 2 * margin <= self.tol or self.gap < self.floor(v)
-        if self.closed or self.gap + 2 * margin < self.bounds[1] - self.bounds[0]:
+        if self.spread is None:
+            self.spread = self.gap
+        at_floor = self.gap <= self.floor(v)
+        if at_floor or self.gap + 2 * margin < self.width:
             self.values, self.residual, self.bounds = v, residual, (low - margin, high + margin)
+        self.closed = at_floor or self.width <= self.tol
         return self.closed
 
     def follow(self, iterates: Iterates, most: int) -> bool:
@@ -49,6 +78,6 @@ class Certificate:
 
     def floor(self, v: Floats) -> float:
         """The gap that rounding alone can leave; 0 for values so huge that it would excuse anything."""
-        cost = max(map(abs, self.bellman.cost_range))
+        cost = self.bellman.cost_size
         floor = 4 * EPSILON * (float(np.abs(v).max()) + cost)
         return floor if floor <= 1e-7 * cost else 0.0

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from risk_agents._checks import floats
 from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.interop.spaces import FiniteSpace
 from risk_agents.planning.solution import Solution
-from risk_agents.risk.probabilities import sums_to_one
+from risk_agents.risk.probabilities import as_probabilities, sums_to_one
 from risk_agents.tables.labels import Labels, named, plain, summarise
 
 
@@ -21,19 +22,21 @@ def policy_table(policy: Any, states: Labels, actions: Labels, allowed: Bools) -
     if hasattr(policy, "predict"):
         chosen = _predicted(policy, states, actions, allowed)
     elif isinstance(policy, Mapping):
-        given = {plain(state): action for state, action in policy.items()}
-        chosen = np.array([_position(given[x], x, actions) if x in given else -1 for x in states])
+        chosen = np.full(len(states), -1)
+        for state, action in policy.items():
+            if (row := states.find(state)) >= 0:
+                chosen[row] = _position(action, states[row], actions)
     elif callable(policy):
         chosen = np.array([_position(policy(state), state, actions) for state in states])
     else:
-        array = np.asarray(policy)
+        array = floats("policy", policy) if np.ma.is_masked(policy) else np.asarray(policy)
         if array.dtype.kind not in "iufb" or array.shape not in (allowed.shape, allowed.shape[:1]):
             raise ValueError(
                 f"A policy is {len(states)} action positions, probabilities of shape {allowed.shape}, a dict "
                 f"{{state: action}}, or has predict(); got {type(policy).__name__} of shape {array.shape}."
             )
         if array.ndim == 2:
-            return _probabilities(array.astype(float), states)
+            return _probabilities(as_probabilities("policy", array), states)
         if not (valid := np.isin(array, np.arange(len(actions)))).all():
             raise ValueError(
                 f"The policy gives {array[valid.argmin()]} for state {states[valid.argmin()]!r}, but action "

@@ -17,6 +17,7 @@ class Solution:
     q_values: Floats  # risk(cost + h(next)) - g; infinite where the action is not allowed
     iterations: int  # sweeps and Newton steps
     history: Floats  # the method's estimate of g after each
+    _proved: bool = True  # whether the bounds are tight enough, beside the costs, to call them a proof
 
     def __repr__(self) -> str:
         width = self.bounds[1] - self.bounds[0]

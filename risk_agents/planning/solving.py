@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import integer, number, one_of
-from risk_agents._types import Floats, Label
+from risk_agents._checks import integer, number, one_of, warn
+from risk_agents._types import Bools, Floats, Label
 from risk_agents.mdp.model import MDP, require_mdp
-from risk_agents.planning import diagnosis, sweeps
+from risk_agents.planning import diagnosis, penalties, sweeps
 from risk_agents.planning.bellman import Bellman
-from risk_agents.planning.certificate import Certificate, OutOfIterations
+from risk_agents.planning.certificate import PRECISION, Certificate, OutOfIterations
 from risk_agents.planning.newton import PolicyIteration
 from risk_agents.planning.policies import policy_table, require_complete
 from risk_agents.planning.reference import Reference
@@ -32,22 +32,23 @@ def solve(
     risk: RiskMeasure,
     *,
     method: str = "auto",
-    tol: float = 1e-8,
+    tol: float | None = None,
     max_iter: int | None = None,
     reference: Label = None,
 ) -> Solution:
     """The least average risk g and its policy: g + h(x) = min_a risk(cost + h(next) | x, a).
 
     Stops when `bounds` are `tol` apart, or as close as rounding allows, and raises `ConvergenceError` otherwise.
+    A `tol` that you give is in cost units; the default is 1e-8, or less for a model with small costs.
     `method` is "auto", "policy_iteration", or the paper's "rvi", "rqi" or "value_iteration". `reference` is
     "mean", a state or a (state, action) pair; it fixes the level of h.
     """
     bellman = Bellman(require_mdp(mdp), require_measure(risk))
     limit = None if max_iter is None else integer("max_iter", max_iter)
-    certificate = Certificate(bellman, number("tol", tol, 0, ends="()"), limit)
+    certificate = Certificate(bellman, None if tol is None else number("tol", tol, 0, ends="()"), limit)
     f = Reference() if reference is None else Reference.parse(reference, mdp.states, mdp.actions, mdp.mask)
-    _run(one_of("method", method, METHODS), certificate, f)
-    return _solution(certificate, f, level_on_q=method == "rqi")
+    sharp = _certify(one_of("method", method, METHODS), certificate, f)
+    return _solution(certificate, f, sharp, level_on_q=method == "rqi")
 
 
 def evaluate(mdp: MDP, risk: RiskMeasure, policy: Any) -> Solution:
@@ -59,9 +60,8 @@ def evaluate(mdp: MDP, risk: RiskMeasure, policy: Any) -> Solution:
     allowed = require_mdp(mdp).mask
     table = policy_table(policy, mdp.states, mdp.actions, allowed)
     require_complete(table, mdp.states, mdp.actions, allowed)
-    certificate = Certificate(Bellman(mdp, require_measure(risk), table[allowed]), 1e-8, None)
-    _run("auto", certificate, Reference())
-    return _solution(certificate, Reference())
+    certificate = Certificate(Bellman(mdp, require_measure(risk), table[allowed]), None, None)
+    return _solution(certificate, Reference(), _certify("auto", certificate, Reference()))
 
 
 def worst_start_risk(mdp: MDP, risk: RiskMeasure, policy: Any) -> float:
@@ -76,7 +76,41 @@ def average_risk_from(bellman: Bellman, start: Floats, tol: float) -> float:
     """The average risk alone, searched from values that are known to be near."""
     certificate = Certificate(bellman, tol, None)
     _auto(certificate, start)
+    _sharpen("auto", certificate)
     return sum(certificate.bounds) / 2
+
+
+def _certify(method: str, certificate: Certificate, f: Reference) -> Bools | None:
+    _run(method, certificate, f)
+    return _sharpen(method, certificate)
+
+
+def _relative_width(certificate: Certificate) -> float:
+    """The width of the bounds beside the average risk, or beside a typical cost if that is larger."""
+    average = abs(sum(certificate.bounds)) / 2
+    if certificate.width <= PRECISION * average:
+        return PRECISION  # at most, which spares the usual case a look at the chain
+    return certificate.width / (max(average, penalties.typical_cost(certificate.bellman)) or math.inf)
+
+
+def _sharpen(method: str, certificate: Certificate) -> Bools | None:
+    """Solve again without the states that only penalties reach. Returns those that remain, if that helped."""
+    bellman, tol = certificate.bellman, certificate.given_tol
+    if certificate.width <= (tol or 0.0) or _relative_width(certificate) <= 2 * PRECISION:
+        return None
+    if (found := penalties.without_penalties(bellman, penalties.typical_cost(bellman))) is None:
+        return None
+    kept, operator = found
+    part = Certificate(operator, tol, certificate.max_iter)
+    _certify(method, part, Reference())
+    v = certificate.values - certificate.values[kept].mean() + part.values.mean()
+    v[kept] = part.values
+    residual = bellman.residual(v)
+    if residual[kept].min() < part.bounds[0]:
+        return None  # a penalty is worth paying after all
+    certificate.values, certificate.residual, certificate.bounds = v, residual, part.bounds
+    certificate.history += part.history
+    return kept
 
 
 def _run(method: str, certificate: Certificate, f: Reference) -> None:
@@ -89,6 +123,8 @@ def _run(method: str, certificate: Certificate, f: Reference) -> None:
         else:
             _paper_method(method, certificate, f)
     except OutOfIterations:
+        if certificate.settle():
+            return
         cure = "Raise max_iter" + (", or use method='auto'." if method in _SWEEPS else ".")
         raise diagnosis.unfinished(certificate, method, cure) from None
 
@@ -114,10 +150,10 @@ def _policy_iteration(certificate: Certificate, v: Floats) -> None:
     newton.run(v)
     damped, before = sweeps.damped_iteration(certificate.bellman, certificate.values, 0.5), math.inf
     window = _STALL_WINDOW if newton.at_horizon is None else _STALL_WINDOW // 10
-    while not certificate.closed and (width := certificate.bounds[1] - certificate.bounds[0]) < 0.99 * before:
-        before = width
+    while not certificate.closed and certificate.width < 0.99 * before:
+        before = certificate.width
         certificate.follow(damped, window)
-    if certificate.closed:
+    if certificate.settle():
         return
     if newton.at_horizon is not None:
         raise diagnosis.depends_on_start(certificate, newton.at_horizon)
@@ -138,12 +174,16 @@ def _paper_method(method: str, certificate: Certificate, f: Reference) -> None:
             raise OutOfIterations
         if n % _STALL_WINDOW == 0:
             stalled, gap_before = certificate.gap > 0.99 * gap_before, certificate.gap
+            if stalled and certificate.settle():
+                return
             if stalled and not solvable:
-                _policy_iteration(Certificate(Bellman(bellman.mdp, bellman.risk), certificate.tol, None), v)
+                trial = Certificate(Bellman(bellman.mdp, bellman.risk), certificate.given_tol, None)
+                trial.spread = certificate.spread
+                _policy_iteration(trial, v)
                 solvable = True
         # Brent's cycle test: values that come back while the bounds stay open will do so for ever.
         if recent is not None and np.ptp(v - recent) <= 1e-9 * certificate.gap:
-            if certificate.gap <= 16 * certificate.floor(v):
+            if certificate.gap <= 16 * certificate.floor(v) or certificate.settle():
                 return
             raise diagnosis.unfinished(
                 certificate, method, "The values cycle, as the chain is periodic; use method='auto'."
@@ -152,13 +192,33 @@ def _paper_method(method: str, certificate: Certificate, f: Reference) -> None:
             recent = v
 
 
-def _solution(certificate: Certificate, f: Reference, level_on_q: bool = False) -> Solution:
-    bellman, v = certificate.bellman, certificate.values
-    g = sum(certificate.bounds) / 2
+def _solution(certificate: Certificate, f: Reference, sharp: Bools | None, level_on_q: bool = False) -> Solution:
+    bellman, v, (low, high) = certificate.bellman, certificate.values, certificate.bounds
+    g = 0.0 if low <= 0 <= high and high - low <= 1e-6 * (certificate.spread or 0.0) else (low + high) / 2
     q = bellman.mdp._table(bellman.advantages(v))
     policy = q.argmin(axis=1) if bellman.share is None else bellman.mdp._table(-bellman.share).argmin(axis=1)
     q += (v - g)[:, None]
-    shift = g - (f.of_table(q) if level_on_q else f.of_values(v))
+    # A mean over penalties would leave the other entries no digits.
+    ordinary = v if sharp is None or f.state >= 0 else v[sharp]
+    if level_on_q and f.state < 0:
+        ceiling = ordinary.max() + penalties.PENALTY * (penalties.typical_cost(bellman) + np.ptp(ordinary))
+        shift = g - f.of_table(np.where(q <= ceiling, q, np.inf))
+    else:
+        shift = g - (f.of_table(q) if level_on_q else f.of_values(ordinary))
     q += shift
     history = np.array(certificate.history)
-    return Solution(g, certificate.bounds, policy, v + shift, q, len(history), history)
+    return Solution(g, certificate.bounds, policy, v + shift, q, len(history), history, _is_proof(certificate))
+
+
+def _is_proof(certificate: Certificate) -> bool:
+    """Bounds that the user did not ask to be so wide get a warning."""
+    relative = _relative_width(certificate)
+    if certificate.width <= (certificate.given_tol or 0.0):
+        return relative <= 1e-2
+    if relative > 1e-4:
+        low, high = certificate.bounds
+        warn(
+            f"The costs differ so much in size that rounding leaves the average risk between {low:.6g} and "
+            f"{high:.6g}, and the policy unproved. To forbid an action, give it an infinite cost."
+        )
+    return relative <= 1e-4

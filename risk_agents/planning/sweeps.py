@@ -23,13 +23,16 @@ def relative_value_iteration(bellman: Bellman, f: Reference) -> Iterates:
 
 
 def relative_q_iteration(bellman: Bellman, f: Reference) -> Iterates:
-    """Q(x, a) <- risk(cost + min Q(next, .)) - f(Q)."""
-    q = bellman.mdp._table(np.zeros(len(bellman.model.state)))
+    """Q(x, a) <- risk(cost + min Q(next, .)) - f(Q). Q's level is kept apart, as a penalty in f would take its digits."""
+    v, level, estimate = np.zeros(bellman.n_states), 0.0, 0.0
     while True:
-        v = q.min(axis=1)
         advantages = bellman.mdp._table(bellman.advantages(v))
-        q = v[:, None] + (advantages - f.of_table(q))
-        yield v, advantages.min(axis=1), f.of_table(q)
+        residual = advantages.min(axis=1)
+        level -= estimate
+        estimate = f.of_table(v[:, None] + advantages) + level
+        yield v, residual, estimate
+        growth = f.of_values(residual)
+        v, level = v + (residual - growth), level + growth
 
 
 def value_iteration(bellman: Bellman, f: Reference) -> Iterates:

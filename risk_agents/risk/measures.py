@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_agents._checks import number
+from risk_agents._checks import floats, number
 from risk_agents._types import Floats
 from risk_agents.risk import kernels
 from risk_agents.risk.kernels import RiskCode
@@ -36,7 +36,7 @@ class RiskMeasure(ABC):
         return self._apply(values, probs)[1]
 
     def _apply(self, values: ArrayLike, probs: ArrayLike | None) -> tuple[float, Floats]:
-        v = np.array(values, dtype=float)
+        v = floats("values", values).copy()
         if v.ndim != 1 or not v.size:
             raise ValueError(f"values must be a non-empty list of numbers, got shape {v.shape}.")
         if not np.isfinite(v).all():

@@ -3,7 +3,16 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from risk_agents._checks import floats
 from risk_agents._types import Bools, Floats
+
+_DUST = 2e-7  # what 1 - p - q can leave below zero, in single precision too
+
+
+def as_probabilities(name: str, probs: ArrayLike) -> Floats:
+    """As floats, with rounding dust below zero read as 0."""
+    p = floats(name, probs)
+    return p if p.min(initial=0.0) >= 0 else np.where((p < 0) & (p > -_DUST), 0.0, p)
 
 
 def sums_to_one(totals: ArrayLike, n_terms: ArrayLike) -> Bools:
@@ -14,7 +23,7 @@ def sums_to_one(totals: ArrayLike, n_terms: ArrayLike) -> Bools:
 
 def as_distribution(name: str, probs: ArrayLike, size: int | None = None) -> Floats:
     """A checked and renormalised copy of `probs`."""
-    p = np.array(probs, dtype=float)
+    p = as_probabilities(name, probs).copy()
     if p.ndim != 1 or (size is not None and p.size != size):
         raise ValueError(f"{name} must be a list of {size or 'some'} probabilities, got shape {p.shape}.")
     if not (p >= 0).all():

@@ -1,0 +1,43 @@
+"""Keeping huge costs, which only forbid something, from drowning the costs that matter.
+
+The Bellman operator already ignores the size of a pair that cannot win. But a state with nothing but huge costs has
+a huge value, whose rounding widens the bounds. Such states are left out for a second, sharp solve.
+"""
+
+import numpy as np
+
+from risk_agents._types import Bools
+from risk_agents.mdp.model import MDP
+from risk_agents.mdp.structure import closed_classes, drop_dead_ends, restricted
+from risk_agents.planning.bellman import Bellman
+
+PENALTY = 1e6  # times the typical cost
+
+
+def typical_cost(bellman: Bellman) -> float:
+    """The median size of the nonzero costs that the latest policy keeps paying; else the model's least."""
+    model, share = bellman.model, bellman.current_share()
+    recurrent = closed_classes(bellman.n_states, *bellman.chain(share, model.prob).nonzero()) >= 0
+    paid = np.abs(model.costs()[((share > 0) & recurrent[model.state])[model.pair_of_rows()]])
+    if paid.any():
+        return float(np.quantile(paid[paid > 0], 0.5, method="lower"))
+    sizes = bellman.mdp._cost_sizes
+    return float(sizes[sizes > 0].min(initial=sizes.max()))
+
+
+def without_penalties(bellman: Bellman, typical: float) -> tuple[Bools, Bellman] | None:
+    """The states that can avoid every penalty for ever, and the operator on them; None if there is no such part."""
+    mdp, model = bellman.mdp, bellman.model
+    cheap = mdp._cost_sizes <= PENALTY * typical
+    if cheap.all():
+        return None
+    if bellman.share is not None:
+        pays_penalty = np.bincount(model.state, (bellman.share > 0) & ~cheap) > 0
+        cheap = (bellman.share > 0) & ~pays_penalty[model.state]
+    pairs = drop_dead_ends(model, cheap, needs_all=bellman.share is not None)
+    states = np.bincount(model.state, pairs) > 0
+    if not states.any():
+        return None
+    rows = restricted(mdp._rows().take(pairs[model.pair_of_rows()]), states)
+    part = MDP._from_rows(mdp.states.take(np.flatnonzero(states)), mdp.actions, rows)
+    return states, Bellman(part, bellman.risk, None if bellman.share is None else bellman.share[pairs])
