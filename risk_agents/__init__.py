@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from risk_agents import losses
 from risk_agents._checks import RiskAgentsWarning
+from risk_agents._version import __version__ as __version__
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.planning.solving import evaluate, solve
@@ -25,8 +26,6 @@ if TYPE_CHECKING:
     from risk_agents.experience.exploration import EpsilonGreedy
     from risk_agents.experience.generative import GenerativeModel
     from risk_agents.experience.log import TransitionLog, simulate
-
-__version__ = "0.1.0"
 
 __all__ = [
     "MDP",

@@ -81,7 +81,7 @@ def floats(name: str, values: Any) -> Floats:
     if getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M", "c"):
         raise TypeError(f"{name} must be real numbers, not {values.dtype}; convert them to the unit that you mean.")
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     return np.asarray(values, float)
 
 

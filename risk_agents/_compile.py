@@ -1,7 +1,9 @@
 """The decorators behind every compiled loop, and their disk cache."""
 
 import functools
+import hashlib
 import logging
+import pickle
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -11,9 +13,10 @@ from types import FrameType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
@@ -30,6 +33,28 @@ def _announce() -> None:
     )
 
 
+class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
+    """Damaged machine code would crash the process, so each entry carries a digest. Damage counts as absence."""
+
+    def _load_index(self) -> Any:
+        try:
+            return super()._load_index()
+        except Exception:
+            return {}
+
+    def save(self, key: Any, data: Any) -> None:
+        content = self._dump((key, self._source_stamp, data))
+        super().save(key, (hashlib.sha256(content).digest(), content))
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):
+            digest, content = super().load(key)
+            if hashlib.sha256(content).digest() == digest:
+                *built_for, data = pickle.loads(content)
+                return data if built_for == [key, self._source_stamp] else None
+        return None
+
+
 class _KernelCache(FunctionCache):  # type: ignore[misc]
     """Numba watches only a kernel's own file. This also watches the files of the kernels it calls."""
 
@@ -41,7 +66,12 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
                 files |= _sources.get(getattr(imported, "__module__", ""), set())
             _sources[function.__module__] = files
         stats = [Path(file).stat() for file in sorted(_sources[function.__module__])]
-        self._cache_file._source_stamp = [(stat.st_mtime, stat.st_size) for stat in stats]
+        stamp = [(stat.st_mtime, stat.st_size) for stat in stats]
+        self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError):  # a full or read-only disk: compile again next time
+            super().save_overload(signature, data)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         loaded = super().load_overload(signature, context)
@@ -50,8 +80,20 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
         return loaded
 
 
+def _interpreted(function: F) -> F:
+    """Under NUMBA_DISABLE_JIT. Compiled arithmetic overflows and divides by zero without a word."""
+    return np.errstate(all="ignore")(function)
+
+
+def native(in_python: F) -> Callable[[Any], F]:
+    """For a Numba intrinsic, with the function that stands in for it under NUMBA_DISABLE_JIT."""
+    return lambda generator: in_python if numba.config.DISABLE_JIT else cast(F, intrinsic(generator))
+
+
 def _compiler(**options: Any) -> Callable[[F], F]:
     def decorate(function: F) -> F:
+        if numba.config.DISABLE_JIT:
+            return _interpreted(function)
         # Without Numba's runtime a kernel cannot allocate, and passing arrays costs no atomic counting.
         compiled = numba.njit(nogil=True, error_model="numpy", _nrt=False, **options)(function)
         with suppress(RuntimeError, OSError):  # no folder to cache in: compile on every run
@@ -69,7 +111,11 @@ inlined = _compiler(fastmath=False, forceinline=True)
 vectorised = _compiler(fastmath={"reassoc", "nsz", "contract"}, forceinline=True)
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+def _no_prefetch(array: Any, index: Any) -> None:
+    pass
+
+
+@native(_no_prefetch)
 def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Start loading `array[index]` into the cache. An index out of range does no harm."""
 

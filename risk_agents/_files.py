@@ -1,7 +1,8 @@
-"""Writing files so that a failure leaves the old one whole."""
+"""Care with files: a failed write leaves the old one whole, and a small zip cannot claim all memory."""
 
 import os
 import uuid
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,3 +25,10 @@ def replacing(path: FilePath) -> Iterator[Path]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def require_plausible_size(member: zipfile.ZipInfo, most: int) -> None:
+    """For JSON or XML, which no honest writer shrinks a hundredfold."""
+    limit = min(most, max(100 * member.compress_size, 16_000_000))
+    if member.file_size > limit:
+        raise ValueError(f"{member.filename} unpacks to {member.file_size:,} bytes, past its limit of {limit:,}")

@@ -1,6 +1,7 @@
 """Any model as a Gymnasium environment."""
 
 from bisect import bisect_right
+from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from risk_agents.mdp import MDP, as_distribution
+from risk_envs import picture
 
 
 class TabularEnv(gym.Env[int, int]):
@@ -19,7 +21,7 @@ class TabularEnv(gym.Env[int, int]):
     `action_masks()` tells which are allowed.
     """
 
-    metadata = {"render_modes": ["ansi", "human"], "render_fps": 4}  # noqa: RUF012
+    metadata = {"render_modes": ["ansi", "human", "rgb_array"], "render_fps": 4}  # noqa: RUF012
     action_names: Sequence[str] | None = None
     _steps_by_model = True  # lets learners sample `mdp` in compiled code, unless a subclass overrides `step`
 
@@ -27,7 +29,7 @@ class TabularEnv(gym.Env[int, int]):
         if not isinstance(mdp, MDP):
             raise TypeError(f"TabularEnv takes an MDP, got {type(mdp).__name__}.")
         if render_mode not in (None, *self.metadata["render_modes"]):
-            raise ValueError(f"render_mode must be 'ansi', 'human' or None, got {render_mode!r}.")
+            raise ValueError(f"render_mode must be 'ansi', 'human', 'rgb_array' or None, got {render_mode!r}.")
         n_states = len(mdp.states)
         self.mdp, self.render_mode = mdp, render_mode
         uniform = np.full(n_states, 1 / n_states)
@@ -38,12 +40,14 @@ class TabularEnv(gym.Env[int, int]):
         self._allowed = mdp.mask
         self._start_levels = np.cumsum(self.start_probs)
         self._last: tuple[int, float] | None = None
+        self._costs: deque[float] = deque(maxlen=picture.HISTORY)
         self._outcomes: dict[tuple[int, int], tuple[list[float], list[int], list[float]]] = {}
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[int, dict[str, Any]]:
         super().reset(seed=seed)
         self.state = int(np.searchsorted(self._start_levels, self.np_random.random() * self._start_levels[-1], "right"))
         self._last = None
+        self._costs.clear()
         return self.state, {}
 
     def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
@@ -52,6 +56,7 @@ class TabularEnv(gym.Env[int, int]):
         levels, next_states, costs = self._outcomes.get((self.state, action)) or self._look_up(action)
         row = bisect_right(levels, self.np_random.random())
         self.state, self._last = next_states[row], (int(action), costs[row])
+        self._costs.append(costs[row])
         if self.render_mode == "human":
             self.render()
         return self.state, 0.0 - costs[row], False, False, {}
@@ -61,11 +66,14 @@ class TabularEnv(gym.Env[int, int]):
         return np.array(self._allowed[self.state])
 
     def render(self) -> Any:
-        filled = round(20 * self.state / max(len(self.mdp.states) - 1, 1))
-        text = f"[{'#' * filled:<20}] state {self.mdp.states[self.state]}"
+        states = self.mdp.states
+        fraction, text = self.state / max(len(states) - 1, 1), f"state {states[self.state]}"
         if self._last is not None:
             action, cost = self._last
             text += f" after {(self.action_names or self.mdp.actions)[action]}, cost {cost:.4g}"
+        if self.render_mode == "rgb_array":
+            return picture.draw(text, fraction, (str(states[0]), str(states[-1])), self._costs)
+        text = f"[{'#' * round(20 * fraction):<20}] {text}"
         if self.render_mode == "human":
             print(text)
         return text if self.render_mode == "ansi" else None

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import warn
 from risk_agents._types import Bools, Floats, Ints, Label
-from risk_agents.interop.masks import joint_masks
+from risk_agents.agents.doubts import Doubts
+from risk_agents.interop.masks import MaskReader
 from risk_agents.interop.spaces import FiniteSpace
-from risk_agents.tables.labels import Labels, named, plain, summarise
+from risk_agents.tables.labels import Labels, named, summarise
+from risk_agents.tables.values import plain
 
 Spaces = tuple[FiniteSpace, FiniteSpace]
+_GUESSING = "The agent is asked about a state that it has learned nothing of; it takes the first allowed action."
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,29 +42,39 @@ class Answer:
 
 
 class Predictor:
-    """An unseen state gets the default action. Without one it raises, unless the agent may guess."""
+    """An unseen state gets the default action. Without one it raises, unless it may note a guess in `guesses`."""
 
     def __init__(
-        self, answer: Answer, spaces: Spaces | None, default_action: Label, may_guess: bool, allowed: Bools | None
+        self,
+        answer: Answer,
+        spaces: Spaces | None,
+        default_action: Label,
+        guesses: Doubts | None,
+        allowed: Bools | None,
     ) -> None:
-        self._answer, self._spaces, self._may_guess = answer, spaces, may_guess
+        self._answer, self._spaces, self._guesses = answer, spaces, guesses
         self._allowed = allowed
         self._default = plain(default_action)
         self._actions = spaces[1].labels if spaces else answer.actions
         if spaces:
-            self._row = answer.states.find_all(spaces[0].labels)
+            positions = spaces[0].find_all(answer.states)
+            self._row = np.full(spaces[0].size, -1, np.int32)
+            self._row[positions[positions >= 0]] = np.flatnonzero(positions >= 0)
             if default_action is not None:
                 self._actions.index(default_action)
         elif default_action is not None and default_action not in self._actions:
             self._actions = Labels((*self._actions, self._default))
         self._column = self._actions.find_all(answer.actions)
+        self._read_masks = MaskReader(spaces[1] if spaces else FiniteSpace("discrete", 0, len(answer.actions)))
 
     def knows(self, state: Label) -> bool:
         row = self._answer.states.find(state)
-        return self._may_guess or self._default is not None or bool(row >= 0 and self._answer.seen[row])
+        return self._guesses is not None or self._default is not None or bool(row >= 0 and self._answer.seen[row])
 
     def __call__(self, observation: Any, masks: Any, epsilon: float, rng: np.random.Generator) -> Any:
         answer = self._answer
+        if isinstance(observation, np.ndarray) and np.ma.is_masked(observation):
+            raise ValueError("An observation is masked, so it is missing.")
         shape, rows, labels = self._locate(observation)
         unseen = (rows < 0) | ~answer.seen[rows]
         if masks is None and not epsilon and not unseen.any():
@@ -93,7 +105,7 @@ class Predictor:
         if self._spaces:
             space = self._spaces[0]
             positions = space.positions(observation)
-            return positions.shape, self._row[positions.ravel()], lambda i: space.labels[positions.flat[i]]
+            return positions.shape, self._row[positions.ravel()], lambda i: space.label(positions.item(i))
         states, label = self._answer.states, plain(observation)
         is_batch = isinstance(label, tuple) and not isinstance(observation, tuple | dict)
         if is_batch and isinstance(states[-1], tuple):
@@ -102,8 +114,8 @@ class Predictor:
         return (len(batch),) if is_batch else (), states.find_all(batch), batch.__getitem__
 
     def _flags(self, masks: Any, n: int) -> Bools:
-        space = self._spaces[1] if self._spaces else FiniteSpace("discrete", 0, len(self._answer.actions))
-        given = joint_masks(space, masks).reshape(-1, space.size)
+        space = self._read_masks.actions
+        given = self._read_masks(masks).reshape(-1, space.size)
         if len(given) not in (1, n):
             raise ValueError(f"Got {len(given)} action masks for {n} observations.")
         flags = np.ones((n, len(self._actions)), bool)
@@ -114,9 +126,9 @@ class Predictor:
         scores[rows < 0] = 0.0
         if self._default is not None:
             scores[unseen] += np.where(np.arange(len(self._actions)) == self._actions.index(self._default), 0.0, np.inf)
-        elif self._may_guess:
+        elif self._guesses is not None:
             # Raising here would stop a training run that evaluates before it has been everywhere.
-            warn("The agent is asked about a state that it has learned nothing of; it takes the first allowed action.")
+            self._guesses.report({"guess": _GUESSING})
         else:
             names = Labels.sorted(labels(i) for i in np.flatnonzero(unseen))
             raise ValueError(

@@ -1,28 +1,54 @@
 """The saved file: a zip of `agent.json` and `.npy` arrays, with no pickle. docs/pipelines.md has the layout."""
 
-import io
 import json
+import math
 import zipfile
-import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from risk_agents._files import replacing
+from risk_agents._files import replacing, require_plausible_size
+from risk_agents._limits import MOST_MODEL_PAIRS
 from risk_agents._types import FilePath
+from risk_agents.agents import label_json
 from risk_agents.agents.answer import Answer
-from risk_agents.tables.labels import Labels, plain
+from risk_agents.tables.labels import Labels
+from risk_agents.tables.values import plain
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "risk-agents"
 _MANIFEST = "agent.json"
+_MOST_MANIFEST_BYTES = 2_000_000_000
 
 
 def zip_path(path: FilePath) -> Path:
     """As in Stable-Baselines3, a name without a suffix gets `.zip`."""
     return Path(path) if Path(path).suffix else Path(f"{path}.zip")
+
+
+class _Member:
+    """An array in the file. Only its header is read until its shape is known to be the right one."""
+
+    def __init__(self, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> None:
+        self._archive, self._info = archive, info
+        with archive.open(info) as member:
+            if np.lib.format.read_magic(member) != (1, 0):
+                raise ValueError(f"{info.filename} has an unknown header")
+            self.shape, _, self.dtype = np.lib.format.read_array_header_1_0(member)
+            size = math.prod(self.shape)
+            if size > MOST_MODEL_PAIRS or member.tell() + size * self.dtype.itemsize != info.file_size:
+                raise ValueError(f"{info.filename} claims the shape {self.shape}, past the limit or its own size")
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        try:
+            with self._archive.open(self._info) as member:
+                return np.lib.format.read_array(member, allow_pickle=False)
+        except Exception as error:  # each decompressor has its own
+            raise KeyError(f"{self._info.filename}: {error}") from None
 
 
 @dataclass
@@ -34,11 +60,20 @@ class Saved:
         self.arrays |= {f"{prefix}.{name}": array for name, array in columns._asdict().items()}
 
     def get(self, prefix: str, like: Any) -> list[Any]:
-        """Arrays with the shapes and types of `like`. Kernels trust them, so a mismatch must stop here."""
-        arrays = [self.arrays[f"{prefix}.{name}"] for name in like._fields]
-        if [(each.shape, each.dtype) for each in arrays] != [(each.shape, each.dtype) for each in like]:
-            raise KeyError(f"{prefix} has the wrong shape")
-        return [np.require(each, requirements=["C", "W"]) for each in arrays]
+        """Arrays with the shapes and types of `like`."""
+        return [self.array(f"{prefix}.{name}", each.shape, each.dtype) for name, each in like._asdict().items()]
+
+    def require(self, name: str, shape: tuple[int, ...], dtype: Any) -> None:
+        """Kernels trust these arrays, so a mismatch must stop here."""
+        if (self.arrays[name].shape, self.arrays[name].dtype) != (shape, dtype):
+            raise KeyError(f"{name} of the shape {shape}")
+
+    def array(self, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+        self.require(name, shape, dtype)
+        return np.require(np.asarray(self.arrays[name]), requirements=["C", "W"])
+
+    def length(self, name: str) -> int:
+        return int(self.arrays[name].shape[0])
 
     @staticmethod
     def labels(stored: list[Any]) -> Labels:
@@ -57,17 +92,13 @@ class Saved:
     def answer(self) -> Answer | None:
         if not (fields := self.fields.get("answer")):
             return None
-        states, actions, q = (
-            self.labels(fields["states"]),
-            self.labels(fields["actions"]),
-            self.arrays["answer.q_values"],
-        )
-        if q.shape != (len(states), len(actions)):
-            raise KeyError("answer has the wrong shape")
-        return Answer(states, actions, q, fields["average_risk"], self.arrays.get("answer.tried"))
+        states, actions = self.labels(fields["states"]), self.labels(fields["actions"])
+        shape = len(states), len(actions)
+        tried = self.array("answer.tried", shape, bool) if "answer.tried" in self.arrays else None
+        return Answer(states, actions, self.array("answer.q_values", shape, float), fields["average_risk"], tried)
 
     def write(self, path: FilePath) -> None:
-        manifest = json.dumps({"kind": _KIND, "format": FORMAT, **self.fields}, default=_as_json)
+        manifest = json.dumps({"kind": _KIND, "format": FORMAT, **self.fields}, default=label_json.to_json)
         with (
             replacing(zip_path(path)) as draft,
             zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -77,37 +108,55 @@ class Saved:
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.save(member, array, allow_pickle=False)
 
-    @classmethod
-    def read(cls, path: FilePath) -> "Saved":
-        path = next(filter(Path.is_file, [zip_path(path), Path(path), Path(f"{path}.zip")]), zip_path(path))
-        with path.open("rb") as file:
-            try:
-                with zipfile.ZipFile(file) as archive:
-                    fields = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
-                    ours = isinstance(fields, dict) and fields.get("kind") == _KIND
-                    names = [name for name in archive.namelist() if ours and name.endswith(".npy")]
-                    arrays = {name[:-4]: np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in names}
-            except (
-                zipfile.BadZipFile,
-                zlib.error,
-                EOFError,
-                ValueError,
-                OSError,
-                NotImplementedError,
-                RuntimeError,
-            ) as error:
-                raise ValueError(f"{path} is not a saved agent, or is cut off or damaged ({error}).") from None
-        if not ours or fields is None:
+
+@contextmanager
+def reading(path: FilePath) -> Iterator[Saved]:
+    """The file's contents, in today's format. Whatever turns out to be missing in them is reported as damage."""
+    path = next(filter(Path.is_file, [zip_path(path), Path(path), Path(f"{path}.zip")]), zip_path(path))
+    with path.open("rb") as file:
+        try:
+            saved = _opened(zipfile.ZipFile(file))
+        except ImportError:
+            raise
+        except Exception as error:  # damage surfaces from zipfile, zlib, json or NumPy, as almost any type
+            raise ValueError(f"{path} is not a saved agent, or is cut off or damaged ({error}).") from None
+        if saved is None:
             raise ValueError(f"{path} is a zip file, but not an agent saved by risk-agents.")
-        if fields.get("format") != FORMAT:
+        if (found := saved.fields.get("format")) not in range(1, FORMAT + 1):
             raise ValueError(
-                f"{path} has format {fields.get('format')}, newer than this version reads ({FORMAT}). "
-                "Upgrade risk-agents."
+                f"{path} has format {found}, newer than this version reads ({FORMAT}). Upgrade risk-agents."
             )
-        return cls(fields, arrays)
+        try:
+            if found == 1:
+                _upgrade_format_1(saved)
+            yield saved
+        except (KeyError, IndexError, AttributeError) as error:
+            raise ValueError(f"{path} is damaged: it lacks a part of the agent ({error}).") from None
 
 
-def _as_json(value: Any) -> Any:
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    raise TypeError(f"Cannot save {value!r}: labels must be numbers, text, or tuples of them.")
+def _opened(archive: zipfile.ZipFile) -> Saved | None:
+    if _MANIFEST not in archive.namelist():
+        return None
+    require_plausible_size(archive.getinfo(_MANIFEST), _MOST_MANIFEST_BYTES)
+    with archive.open(_MANIFEST) as manifest:
+        fields = json.loads(manifest.read(archive.getinfo(_MANIFEST).file_size), object_hook=label_json.from_json)
+    if not isinstance(fields, dict) or fields.get("kind") != _KIND:
+        return None
+    members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
+    return Saved(fields, {info.filename[:-4]: _Member(archive, info) for info in members})
+
+
+def _upgrade_format_1(saved: Saved) -> None:
+    fields = saved.fields
+    fields["costs"], fields["risk"]["wide_values"] = {}, None
+    saved.arrays["table.best_only"] = np.array([False])
+    if fields["settings"].get("tol") == 1e-8:  # the default then
+        fields["settings"]["tol"] = None
+    for space in fields["spaces"] or ():
+        _add_dtypes(space)
+
+
+def _add_dtypes(space: dict[str, Any]) -> None:
+    space["dtype"] = "int8" if space["binary"] else "int64"
+    for part in space["parts"]:
+        _add_dtypes(part)

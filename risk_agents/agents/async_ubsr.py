@@ -4,9 +4,11 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from risk_agents._checks import number, warn
+from risk_agents._checks import number
 from risk_agents._compile import inlined, kernel, uninterrupted
+from risk_agents._limits import require_table_fits
 from risk_agents._types import Floats, Label
+from risk_agents.agents import doubts
 from risk_agents.agents.archive import Saved
 from risk_agents.agents.data_use import DataUse, caveats_of
 from risk_agents.agents.lesson import Lesson, default_budget
@@ -20,9 +22,11 @@ from risk_agents.experience.log import TransitionLog
 from risk_agents.experience.rollouts import CompiledRollout
 from risk_agents.experience.transitions import Transitions
 from risk_agents.experience.walker import Walker, take_step
+from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.measures import RiskMeasure
-from risk_agents.tables.labels import Labels, is_missing, plain
+from risk_agents.tables.labels import Labels
+from risk_agents.tables.values import is_missing, plain
 
 
 @inlined
@@ -82,12 +86,21 @@ class AsyncUBSRQLearning(QLearner):
 
     def update(self, state: Label, action: Label, cost: float, next_state: Label) -> None:
         """Learn from one transition. Without an environment, the table grows as new labels come."""
-        cost = number("cost", cost)
+        forbids = isinstance(cost, float | np.floating) and float(cost) >= FORBIDDING
+        cost = float(cost) if forbids else number("cost", cost)
         state, action, next_state = plain(state), plain(action), plain(next_state)
         if any(map(is_missing, (state, action, next_state))):
             raise ValueError(f"A state or action is missing in ({state}, {action}, {cost}, {next_state}).")
         table = self._table_with(state, action, next_state)
         s, a, y = self._states.index(state), self._actions.index(action), self._states.index(next_state)
+        if forbids:
+            allowed = table.q < np.inf
+            allowed[s, a] = False
+            if not allowed[s].any():
+                raise ValueError(f"An infinite cost forbids {action!r}, but state {state!r} has no other action yet.")
+            table.forbid([s], allowed)
+            self._forget_answer()
+            return
         if table.q[s, a] == np.inf:
             raise ValueError(f"Action {action!r} is not allowed in state {state!r}.")
         self._learn_from(table, self._rule(), Transitions.of([s], [a], [cost], [y]), 1)
@@ -103,7 +116,8 @@ class AsyncUBSRQLearning(QLearner):
         s, a = states.find(state), actions.find(action)
         if table is not None and min(s, a) >= 0 and next_state in states and table.visits[s, a]:
             return table
-        states, actions = Labels.sorted((*states, state, next_state)), Labels.sorted((*actions, action))
+        states, actions = Labels.merged((*states, state, next_state)), Labels.merged((*actions, action))
+        require_table_fits(len(states), len(actions))
         allowed = np.zeros((len(states), len(actions)), bool)
         if table is not None:
             allowed[np.ix_(states.find_all(self._states), actions.find_all(self._actions))] = table.visits > 0
@@ -116,6 +130,7 @@ class AsyncUBSRQLearning(QLearner):
 
     def _learn_from(self, table: QTable, rule: ShortfallRule, batch: Transitions, samples: int) -> None:
         with uninterrupted():
+            self._note_costs(table, batch.cost)
             _update_from(table, self._f, rule, batch)
             self._samples += samples
 
@@ -131,7 +146,9 @@ class AsyncUBSRQLearning(QLearner):
         states, actions, allowed = rollout.observations.labels, rollout.actions.labels, rollout.allowed
         compiled = isinstance(rollout, CompiledRollout)
         table = self._table_for(states, actions, allowed)
-        rollout.q, start, rule = table.q, self._samples, self._rule()
+        rollout.q, rule = table.q, self._rule()
+        if compiled:
+            self._note_costs(table, env.unwrapped.mdp._outcomes.costs())
         table.adapts[0] = self._tuned
         self.bellman_residual, self.caveats = None, []
 
@@ -142,14 +159,20 @@ class AsyncUBSRQLearning(QLearner):
                     self._samples += n
                 return True
             batch = rollout.gather(n)
-            if rollout.newly_masked:
+            if forbids := bool(rollout.newly_masked):
                 table.forbid(sorted(set(rollout.newly_masked)), rollout.allowed)
                 rollout.newly_masked.clear()
-            self._learn_from(table, rule, batch, batch.size)
+            self._learn_from(
+                table, rule, batch.take(table.q[batch.state, batch.action] < np.inf) if forbids else batch, batch.size
+            )
             return True
 
+        def finish() -> None:
+            self._costs.episodic |= rollout.episodic
+            thin = doubts.thin_exploration(states, table.visits, table.q < np.inf)
+            self.caveats = self._doubts.report(thin | self._common_doubts())
+
         at_once = 1 if self._data.is_greedy and not compiled else rollout.most_at_once
-        finish = (lambda: None) if total else lambda: self._warn_if_unfinished(start)
         return Lesson(total or default_budget(int(allowed.sum()), compiled), advance, at_once, rollout, finish)
 
     def _prepare_log(self, log: TransitionLog, total: int | None) -> Lesson:
@@ -158,6 +181,8 @@ class AsyncUBSRQLearning(QLearner):
         replay = Replay(log, model, self.risk, self._rng, in_order=is_paper(self.preset))
         table = self._table_for(model.mdp.states, model.mdp.actions, model.mdp.mask)
         self._data.keep(counted, model.tally)
+        self._note_costs(table, model.model()._outcomes.costs())
+        self._costs.episodic |= counted.episodic
         rule = self._rule()
         if self._tuned:
             rule, table.adapts[0] = rule._replace(steps=tabulate_steps(replay_step), ageing=BY_VISITS), False
@@ -171,13 +196,15 @@ class AsyncUBSRQLearning(QLearner):
 
         def finish() -> None:
             self.bellman_residual = replay.residual(self._answer)
-            self.caveats = caveats_of(model, self.policy)
+            found = caveats_of(model, self.policy)
+            found |= doubts.tied_policies(self._costs, len(self._actions))
+            found |= doubts.unsettled(self.average_risk, None, np.zeros(1), self._costs)
             if self.bellman_residual > replay.tolerance(self._answer):
-                self.caveats.append(
+                found["unsettled"] = (
                     f"The estimate {self.average_risk:.4g} has not settled: its Bellman residual on the log is "
                     f"{self.bellman_residual:.3g}. Learn for longer, or use ModelBasedAgent, which is exact."
                 )
-                warn(self.caveats[-1])
+            self.caveats = self._doubts.report(found)
 
         return Lesson(total or replay.most, advance, 1 << 16, finish=finish, marks=100 if total else 2000)
 

@@ -13,6 +13,7 @@ from risk_agents.agents import lesson
 from risk_agents.agents.answer import Answer, Predictor, Spaces
 from risk_agents.agents.archive import Saved
 from risk_agents.agents.callbacks import Callbacks
+from risk_agents.agents.doubts import CostsSeen, Doubts
 from risk_agents.agents.pipeline import PipelineModel
 from risk_agents.experience.log import TransitionLog
 from risk_agents.experience.tally import Tally
@@ -44,6 +45,8 @@ class Agent(PipelineModel, ABC):
         self._samples = 0  # over the agent's life
         self._uncounted = 0  # of those, before `num_timesteps` was last reset
         self._unannounced = 0  # of those, not yet seen by the callbacks
+        self._costs, self._doubts = CostsSeen(), Doubts()
+        self._guesses = Doubts()
         self._history: list[tuple[int, int, float]] = []
         self._forget_answer()
 
@@ -112,7 +115,11 @@ class Agent(PipelineModel, ABC):
         self._episodes = work.rollout.episodes if work.rollout else ()
         self._uncounted = self._samples if reset_num_timesteps else self._uncounted
         self._forget_answer()
-        lesson.run(self, work, callbacks, progress_bar, log_interval, tb_log_name)
+        self._is_learning = True
+        try:
+            lesson.run(self, work, callbacks, progress_bar, log_interval, tb_log_name)
+        finally:
+            self._is_learning = False
         return self
 
     def predict(
@@ -209,8 +216,8 @@ class Agent(PipelineModel, ABC):
     @property
     def _predictor(self) -> Predictor:
         if self._known_predictor is None:
-            may_guess = self._spaces is not None and not self._from_log
-            self._known_predictor = Predictor(self._answer, self._spaces, self.default_action, may_guess, self._allowed)
+            guesses = self._guesses if self._spaces is not None and not self._from_log else None
+            self._known_predictor = Predictor(self._answer, self._spaces, self.default_action, guesses, self._allowed)
         return self._known_predictor
 
     def _forget_answer(self) -> None:
@@ -235,5 +242,5 @@ def _fits(log: TransitionLog | Tally, spaces: Spaces | None) -> bool:
     """Whether all of a log's labels belong to the spaces."""
     labels = (log.states, log.actions) if isinstance(log, Tally) else (log._state_labels, log._action_labels)
     return spaces is not None and all(
-        set(each) <= set(space.labels) for each, space in zip(labels, spaces, strict=True)
+        (space.find_all(each) >= 0).all() for each, space in zip(labels, spaces, strict=True)
     )

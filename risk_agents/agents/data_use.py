@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import integer, one_of, warn
+from risk_agents._checks import integer, one_of
+from risk_agents._limits import require_table_fits
 from risk_agents._types import Bools
 from risk_agents.agents.archive import Saved
 from risk_agents.experience import caveats
 from risk_agents.experience.estimate import Estimate, estimate
 from risk_agents.experience.exploration import as_exploration, epsilon_at, is_greedy
 from risk_agents.experience.rollouts import CompiledRollout, Rollout, open_rollout
-from risk_agents.experience.tally import Tally
+from risk_agents.experience.tally import MOST_DISTINCT_RECORDS, Tally
 from risk_agents.experience.transitions import Transitions
 from risk_agents.experience.walker import STEPS, new_place
 from risk_agents.mdp.model import MDP
@@ -44,12 +45,18 @@ class DataUse:
             )
         rollout = open_rollout(env, rng, self.place, self.exploration, self.mask_from_info)
         if allowed is not None and not isinstance(rollout, CompiledRollout):
-            rollout.allowed &= allowed
+            rollout.keep_to(allowed)
         return rollout
 
     def with_log(self, log: Tally) -> Tally:
         """All records so far. The same log twice is no more evidence than once."""
-        return self.tally if self.tally and log.fingerprint() in self.fingerprints else log.plus(self.tally)
+        if self.tally is not None:
+            spellings = [log]
+            if (self.tally.states.find_all(log.states) >= 0).all():
+                spellings.append(log.over(self.tally.states))  # format 1 counted unseen states in
+            if any(each.fingerprint() in self.fingerprints for each in spellings):
+                return self.tally
+        return log.plus(self.tally)
 
     def keep(self, log: Tally, tally: Tally) -> None:
         self.tally, self.fingerprints = tally, sorted({*self.fingerprints, log.fingerprint()})
@@ -74,15 +81,18 @@ class DataUse:
     def restore(self, saved: Saved) -> None:
         self.place[:] = saved.fields["place"]
         if fields := saved.fields.get("tally"):
-            counts = saved.arrays["tally.counts"]
-            records = Transitions(*saved.get("tally", Transitions.empty(len(counts))))
-            self.tally = Tally(saved.labels(fields["states"]), saved.labels(fields["actions"]), records, counts)
+            states, actions = saved.labels(fields["states"]), saved.labels(fields["actions"])
+            require_table_fits(len(states), len(actions))
+            size = min(saved.length("tally.counts"), MOST_DISTINCT_RECORDS)
+            counts = saved.array("tally.counts", (size,), np.int64)
+            records = Transitions(*saved.get("tally", Transitions.empty(size)))
+            for column, labels in ((records.state, states), (records.action, actions), (records.next_state, states)):
+                if not 0 <= column.min() <= column.max() < len(labels):
+                    raise KeyError("a label of the tally")
+            self.tally = Tally(states, actions, records, counts)
             self.fingerprints = fields["logs"]
 
 
-def caveats_of(model: Estimate, policy: Any) -> list[str]:
-    """Warn of, and return, what a policy by the model's states leaves out or rests on."""
-    notes = caveats.left_out(model) + caveats.thin_support(model, policy[:, None] == np.arange(len(model.mdp.actions)))
-    for note in notes:
-        warn(note)
-    return notes
+def caveats_of(model: Estimate, policy: Any) -> dict[str, str]:
+    """What a policy by the model's states leaves out or rests on."""
+    return caveats.left_out(model) | caveats.thin_support(model, policy[:, None] == np.arange(len(model.mdp.actions)))

@@ -104,6 +104,8 @@ class MLMCQLearning(SweepingLearner):
             scratch = np.empty(len(table.q)), np.empty((2, longest)), np.empty(longest, np.int32)
             ageing = BY_TURNS if self._tuned else BY_VISITS
             with uninterrupted():
+                if not sampler.known_costs.size:
+                    self._note_costs(table, samples.cost)
                 _update(
                     table, self._f, self.risk._code(), self._steps, ageing, pairs, levels, chances, samples, *scratch
                 )

@@ -10,6 +10,7 @@ from risk_agents.agents.answer import Answer
 from risk_agents.agents.archive import Saved
 from risk_agents.agents.base import Agent
 from risk_agents.agents.data_use import DataUse, caveats_of
+from risk_agents.agents.doubts import Doubts, tied_policies
 from risk_agents.agents.lesson import Lesson, default_budget
 from risk_agents.agents.scoring import Scored, interval, score_policy
 from risk_agents.experience.estimate import ThinDataError
@@ -89,6 +90,7 @@ class ModelBasedAgent(Agent):
                 self._counting, self._plan = self._counting or Counting(), None
                 self._counting.add(batch)
                 self._samples += batch.size
+                self._costs.episodic |= rollout.episodic
             return True
 
         budget = total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout)) // 2
@@ -99,6 +101,7 @@ class ModelBasedAgent(Agent):
         plan = self._solved(self._data.with_log(log))
         self._data.keep(log, plan.estimate.tally)
         self._plan = plan
+        self._costs.episodic |= log.episodic
 
         def advance(n: int) -> bool:
             self._samples += log.total
@@ -108,15 +111,17 @@ class ModelBasedAgent(Agent):
 
     def _report(self) -> None:
         plan = self._optimum()
-        self.caveats = caveats_of(plan.estimate, plan.solution.policy)
+        self._costs.add(plan.estimate.mdp._outcomes.costs())
+        found = caveats_of(plan.estimate, plan.solution.policy)
+        if self._from_log:
+            self._doubts = Doubts()  # another log's caveats are news
+        self.caveats = self._doubts.report(found | tied_policies(self._costs, len(plan.estimate.mdp.actions)))
 
     def _tally(self) -> Tally | None:
         if self._counting is not None and self._spaces:
             with uninterrupted():
                 if self._counting.holds_records:
-                    self._data.tally = self._counting.tally(*(space.labels for space in self._spaces)).plus(
-                        self._data.tally
-                    )
+                    self._data.tally = self._counting.tally_in(*self._spaces).plus(self._data.tally)
                 self._counting = None
         return self._data.tally
 
@@ -149,9 +154,7 @@ class ModelBasedAgent(Agent):
         q = np.full(shape, -np.inf)
         if self._spaces and self._tally() is not None:
             answer = self._answer
-            cells = np.ix_(
-                self._spaces[0].labels.find_all(answer.states), self._spaces[1].labels.find_all(answer.actions)
-            )
+            cells = np.ix_(self._spaces[0].find_all(answer.states), self._spaces[1].find_all(answer.actions))
             q[cells] = np.where(np.isinf(answer.q_values), -np.inf, answer.q_values)
         return q
 

@@ -16,7 +16,8 @@ def _sb3(module: str) -> Any:
 class PipelineModel:
     env: Any
     _logger: Any = None
-    _vec_view: Any = None
+    _vec_view: tuple[Any, Any] | None = None  # an environment, and its `VecEnv`
+    _is_learning = False
     _episodes: Sequence[Mapping[str, Any]] = ()
 
     @property
@@ -31,11 +32,14 @@ class PipelineModel:
 
     def get_env(self) -> Any:
         """The environment; as a `VecEnv` when Stable-Baselines3 is in use, since its tools expect one."""
-        if not (isinstance(self.env, gym.Env) and _sb3("vec_env")):
+        needs_view = isinstance(self.env, gym.Env | gym.vector.VectorEnv) or self._is_learning
+        if not _sb3("vec_env") or not needs_view or isinstance(self.env, _sb3("vec_env").VecEnv):
             return self.env
-        if self._vec_view is None or self._vec_view.envs[0] is not self.env:
-            self._vec_view = _sb3("vec_env").DummyVecEnv([lambda: self.env])
-        return self._vec_view
+        if self._vec_view is None or self._vec_view[0] is not self.env:
+            from risk_agents.interop.vec_views import as_vec_env
+
+            self._vec_view = self.env, as_vec_env(self.env)
+        return self._vec_view[1]
 
     def get_vec_normalize_env(self) -> Any:
         return _sb3("vec_env") and _sb3("vec_env").unwrap_vec_normalize(self.env)
@@ -62,4 +66,4 @@ class PipelineModel:
         self._logger.dump(self.num_timesteps)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_logger": None, "_vec_view": None}  # these hold open files
+        return vars(self) | {"_logger": None, "_vec_view": None, "_is_learning": False}  # these hold open files

@@ -7,9 +7,11 @@ from risk_agents._types import Label
 from risk_agents.agents.answer import Answer
 from risk_agents.agents.archive import Saved
 from risk_agents.agents.base import Agent
+from risk_agents.agents.doubts import CostsSeen, tied_policies
 from risk_agents.agents.lesson import Lesson
 from risk_agents.agents.q_learning import is_paper
 from risk_agents.experience.log import TransitionLog
+from risk_agents.mdp.environments import steps_by_model
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.solving import METHODS, solve
 from risk_agents.risk.measures import RiskMeasure
@@ -56,6 +58,8 @@ class RVIPlanner(Agent):
         self._solved = Answer(mdp.states, mdp.actions, solution.q_values, solution.average_risk)
         self.bounds, self._proved = solution.bounds, solution._proved
         self._history = [(0, n, estimate) for n, estimate in enumerate(solution.history.tolist(), 1)]
+        costs = CostsSeen(*mdp._outcomes.cost_range(), episodic=source is not mdp and not steps_by_model(source))
+        self._doubts.report(tied_policies(costs, len(mdp.actions)))
         return Lesson(0, lambda n: False, 1)
 
     def _compute_answer(self) -> Answer | None:

@@ -5,8 +5,10 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from risk_agents._checks import one_of, warn
-from risk_agents._types import Bools, Label
+from risk_agents._checks import one_of
+from risk_agents._limits import require_table_fits
+from risk_agents._types import Bools, Floats, Label
+from risk_agents.agents import doubts
 from risk_agents.agents.answer import Answer
 from risk_agents.agents.archive import Saved
 from risk_agents.agents.base import Agent
@@ -15,9 +17,7 @@ from risk_agents.agents.table import QTable
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.measures import RiskMeasure
 from risk_agents.risk.user_functions import not_finite
-from risk_agents.tables.labels import Labels, named
-
-_FEW_VISITS = 10
+from risk_agents.tables.labels import Labels
 
 
 def is_paper(preset: str | None) -> bool:
@@ -68,6 +68,7 @@ class QLearner(Agent):
 
     def _table_for(self, states: Labels, actions: Labels, allowed: Bools) -> QTable:
         """Make the table fit these pairs, keeping what is known of them."""
+        require_table_fits(len(states), len(actions))
         f = Reference.parse(self.reference, states, actions, allowed)
         table = self._table
         if table is None:
@@ -77,36 +78,33 @@ class QLearner(Agent):
         self._table, self._states, self._actions, self._f = table, states, actions, f
         return table
 
+    def _note_costs(self, table: QTable, costs: Floats) -> None:
+        """Before learning from them."""
+        highest_learned = self._costs.high if self._samples else 0.0
+        self._costs.add(costs)
+        is_ours_to_choose = self.reference is None and not table.best_only[0]
+        if is_ours_to_choose and self._costs.is_penalty(self._costs.high) and not is_paper(self.preset):
+            table.ignore_losers(start_over=self._costs.is_penalty(highest_learned))
+
     def _running_estimate(self) -> float | None:
         if self._table is None or not self._samples:
             return None
         if not math.isfinite(estimate := self._table.estimate(self._f)) or not math.isfinite(self._table.mean[0]):
             raise not_finite("The Q-table (is step_size too large, or the reference pair masked?)")
-        return estimate
+        return self._costs.clipped(estimate) if self._tuned else estimate
 
     def _compute_answer(self) -> Answer | None:
         if self._table is None or (estimate := self._running_estimate()) is None:
             return None
         return Answer(self._states, self._actions, self._table.averaged(), estimate, self._table.visits > 0)
 
-    def _warn_if_unfinished(self, since: int) -> None:
-        """After a default budget, which promises an answer, say so if there is reason to doubt it."""
-        if self._table is not None:
-            visits = np.where(self._table.q < np.inf, self._table.visits, _FEW_VISITS)
-            rare = np.flatnonzero(self._answer.seen & (visits < _FEW_VISITS).any(axis=1))
-            if rare.size:
-                warn(
-                    f"Exploration barely reached {named('state', self._states.take(rare))}, so the answer may miss "
-                    "what lies there. Learn for longer, explore otherwise, or use a generative learner."
-                )
-        earlier = [estimate for samples, _, estimate in self._history if samples >= (since + self._samples) / 2]
-        q = self._answer.q_values
-        scale = max(abs(self.average_risk), 0.02 * float(np.ptp(q.min(axis=1))))
-        if earlier and abs(earlier[0] - self.average_risk) > 0.1 * scale:
-            warn(
-                f"The estimate has not settled: it moved from {earlier[0]:.4g} to {self.average_risk:.4g} over the "
-                "second half of learning. Call learn again, or raise total_timesteps."
-            )
+    def _common_doubts(self) -> dict[str, str]:
+        if tie := doubts.tied_policies(self._costs, len(self._actions)):
+            return tie
+        answer = self._answer
+        halfway = next((estimate for samples, _, estimate in self._history if samples >= self._samples / 2), None)
+        values = answer.preferences.min(axis=1)[answer.seen]
+        return doubts.unsettled(self.average_risk, halfway, values[values < np.finfo(float).max], self._costs)
 
     def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("preset", "step_size", "averaging", "reference")}
@@ -120,5 +118,9 @@ class QLearner(Agent):
         if fields := saved.fields.get("table"):
             self._states, self._actions = saved.labels(fields["states"]), saved.labels(fields["actions"])
             self._f = Reference(*fields["f"])
+            if not (-1 <= self._f.state < len(self._states) and -1 <= self._f.action < len(self._actions)):
+                raise KeyError("reference")
+            require_table_fits(len(self._states), len(self._actions))
+            saved.require("table.q", (len(self._states), len(self._actions)), float)
             like = QTable.zeros(np.ones((len(self._states), len(self._actions)), bool), self.averaging, self._tuned)
             self._table = QTable(*saved.get("table", like))

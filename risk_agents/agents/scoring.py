@@ -66,7 +66,7 @@ def score_policy(own: Estimate, risk: RiskMeasure, policy: Any) -> Scored:
     table = np.where(model.mdp.mask, table[model.known], 0.0)
     table /= table.sum(axis=1, keepdims=True)
     if not isinstance(policy, str):
-        for note in thin_support(model, table > 0):
+        for note in thin_support(model, table > 0).values():
             warn(note)
     return Scored(model, evaluate(model.model(), risk, table), table[model.mdp.mask])
 

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
-from numba.cpython.unsafe.numbers import leading_zeros
 
 from risk_agents._checks import number
-from risk_agents._compile import inlined
+from risk_agents._compile import inlined, native
 from risk_agents._types import Floats
 
 # Exact below 2^16. Each octave above has 2^11 knots, and a straight line between them is right to 1e-7.
@@ -60,11 +60,24 @@ def tabulate_steps(step_size: StepSize) -> Floats:
     return steps
 
 
+def _bit_length_less_one(n: int) -> int:
+    return int(n).bit_length() - 1
+
+
+@native(_bit_length_less_one)
+def _highest_bit(typing_context: Any, n: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        zeros = builder.ctlz(arguments[0], context.get_constant(numba.boolean, False))
+        return builder.sub(context.get_constant(numba.int64, 63), zeros)
+
+    return numba.int64(numba.int64), generate
+
+
 @inlined
 def step_at(steps: Floats, n: int) -> float:
     if n < 2**_EXACT_BITS:
         return float(steps[np.uint32(n)])
-    bits = 63 - leading_zeros(n)
+    bits = _highest_bit(n)
     shift = bits - _KNOT_BITS
     knot = 2**_EXACT_BITS + ((bits - _EXACT_BITS - 1) << _KNOT_BITS) + (n >> shift)
     return float(steps[knot] + (steps[knot + 1] - steps[knot]) * (n & ((1 << shift) - 1)) / (1 << shift))

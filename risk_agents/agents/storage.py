@@ -1,21 +1,24 @@
 """Saving an agent so that, once loaded, it learns on exactly as it would have."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from risk_agents._limits import require_table_fits
 from risk_agents._types import FilePath
-from risk_agents.agents.archive import Saved
+from risk_agents.agents.archive import Saved, reading
 from risk_agents.agents.base import Agent, NotLearnedError
+from risk_agents.agents.doubts import CostsSeen
 from risk_agents.agents.registry import AGENTS
 from risk_agents.experience.exploration import EpsilonGreedy
 from risk_agents.interop.spaces import FiniteSpace, finite_spaces
+from risk_agents.risk.fingerprints import fingerprint, same_wide_fingerprint, wide_fingerprint
 from risk_agents.risk.measures import OCE, UBSR, RiskMeasure, Spectral, require_measure
-from risk_agents.risk.specs import fingerprint, name_of, parse_risk, spec_of
-from risk_agents.tables.labels import plain
+from risk_agents.risk.specs import name_of, parse_risk, spec_of
+from risk_agents.tables.values import plain
 
 _OWN_MEASURES: dict[str, tuple[Any, str]] = {
     "UBSR": (UBSR, "loss"),
@@ -36,13 +39,20 @@ def save(agent: Agent, path: FilePath) -> None:
     if name is None:
         raise TypeError(f"Only the built-in agents and their subclasses can be saved, not {type(agent).__name__}.")
     risk, spec = agent.risk, spec_of(agent.risk)
-    settings = {"seed": agent.seed, "default_action": plain(agent.default_action), **agent._settings()}
+    settings = {"seed": agent.seed, "default_action": agent.default_action, **agent._settings()}
     saved = Saved(
         {
             "agent": name,
-            "risk": {"name": name_of(risk), "spec": spec, "class": type(risk).__name__, "values": fingerprint(risk)},
+            "risk": {
+                "name": name_of(risk),
+                "spec": spec,
+                "class": type(risk).__name__,
+                "values": fingerprint(risk),
+                "wide_values": None if spec else wide_fingerprint(risk),
+            },
             "settings": {
-                key: _encoded(plain(value) if key == "reference" else value) for key, value in settings.items()
+                key: plain(value) if key in ("reference", "default_action") else _encoded(value)
+                for key, value in settings.items()
             },
             "spaces": agent._spaces and [asdict(space) for space in agent._spaces],
             "samples": agent._samples,
@@ -50,6 +60,7 @@ def save(agent: Agent, path: FilePath) -> None:
             "from_log": agent._from_log,
             "rngs": [agent._rng.bit_generator.state, agent._predict_rng.bit_generator.state],
             "history": agent._history,
+            "costs": asdict(agent._costs),
         }
     )
     with suppress(NotLearnedError):
@@ -58,16 +69,6 @@ def save(agent: Agent, path: FilePath) -> None:
         saved.arrays["allowed"] = agent._allowed
     agent._store(saved)
     saved.write(path)
-
-
-@contextmanager
-def reading(path: FilePath) -> Iterator[Saved]:
-    """The file's contents. Whatever turns out to be missing in them is reported as damage."""
-    saved = Saved.read(path)
-    try:
-        yield saved
-    except (KeyError, IndexError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged: it lacks a part of the agent ({error}).") from None
 
 
 def load(
@@ -97,11 +98,14 @@ def load(
                 raise ValueError(
                     f"{path} was saved for {observations.to_gymnasium()} with {actions.to_gymnasium()}; env differs."
                 )
-            agent._spaces = observations, actions
+            require_table_fits(observations.size, actions.size)
+            agent._spaces = (observations, actions) if env is None else finite_spaces(env)
+            if "allowed" in saved.arrays:
+                agent._allowed = saved.array("allowed", (observations.size, actions.size), bool)
         agent._samples, agent._uncounted, agent._from_log = (fields["samples"], fields["uncounted"], fields["from_log"])
         agent._rng.bit_generator.state, agent._predict_rng.bit_generator.state = fields["rngs"]
         agent._history = list(map(tuple, fields["history"]))
-        agent._allowed = saved.arrays.get("allowed")
+        agent._costs = CostsSeen(**fields["costs"])
         agent._restore(saved)
         agent._known_answer = saved.answer()
     return agent
@@ -129,6 +133,8 @@ def _measure(
                 f"{path} was saved with your own {part}, which a file cannot hold; call load(path, {part}=...)."
             )
         risk = measure(functions[part])
-    if not np.allclose(fingerprint(require_measure(risk)), stored["values"], rtol=1e-6):
+    is_alike = np.allclose(fingerprint(require_measure(risk)), stored["values"], rtol=1e-6)
+    wide = wide_fingerprint(parse_risk(stored["spec"])) if stored["spec"] else stored["wide_values"]
+    if not is_alike or (wide is not None and not same_wide_fingerprint(risk, wide)):
         raise ValueError(f"{path} was saved under {stored['name']}; the measure given, {risk}, has other values.")
     return risk

@@ -3,10 +3,11 @@
 from abc import abstractmethod
 from typing import Any, Self, Unpack
 
-from risk_agents._checks import integer, warn
+from risk_agents._checks import integer
 from risk_agents._compile import inlined
 from risk_agents._types import Floats
 from risk_agents.agents.archive import Saved
+from risk_agents.agents.doubts import FEW_VISITS
 from risk_agents.agents.lesson import Lesson, default_budget
 from risk_agents.agents.q_learning import QLearner, QSettings
 from risk_agents.agents.table import QTable, least, level
@@ -78,23 +79,31 @@ class SweepingLearner(QLearner):
             raise ValueError(f"One sweep takes at least {fewest:,} samples; raise total_timesteps from {budget:,}.")
         table = self._table_for(sampler.states, sampler.actions, sampler.allowed)
         sampler.restart(self._rng)
+        self._note_costs(table, sampler.known_costs)
         per_sweep = round(self._samples_per_pair() * sampler.n_pairs)
         length = self.n_iterations * per_sweep if self.n_iterations else budget
-        start, first_sweep = self._samples, self._sweeps
+        start, first_sweep, fits = self._samples, self._sweeps, True
 
         def progress() -> int:
             return (self._sweeps - first_sweep) * per_sweep if self.n_iterations else self._samples - start
 
         def advance(wanted: int) -> bool:
-            return self._sweep(table, sampler, max(wanted // per_sweep, 1), start + budget - self._samples)
+            nonlocal fits
+            fits = self._sweep(table, sampler, max(wanted // per_sweep, 1), start + budget - self._samples)
+            return fits
 
         def finish() -> None:
             if self._samples == start:
                 raise ValueError(f"No sweep fitted into {budget:,} samples; raise total_timesteps.")
-            if progress() < length and budget - (self._samples - start) > max(budget / 2, 10 * fewest):
-                warn(f"Learning ended after {self._sweeps - first_sweep:,} sweeps: no more would fit. Raise r.")
-            if total is None and not self.n_iterations:
-                self._warn_if_unfinished(start)
+            self._costs.episodic |= sampler.episodic
+            doubts = self._common_doubts()
+            if not fits and progress() < length and budget - (self._samples - start) > max(budget / 2, 10 * fewest):
+                doubts["r"] = f"Learning ended after {self._sweeps - first_sweep:,} sweeps: no more would fit. Raise r."
+            elif self._sweeps < FEW_VISITS and not doubts:
+                doubts["unsettled"] = (
+                    f"The estimate has not settled: it rests on {self._sweeps} sweeps. Learn for longer."
+                )
+            self._doubts.report(doubts)
 
         return Lesson(length, advance, sampler.most_at_once, finish=finish, progress=progress)
 

@@ -50,6 +50,8 @@ class SyncUBSRQLearning(SweepingLearner):
             return False
         samples = sampler.draw(self._rng, np.tile(np.arange(sampler.n_pairs), sweeps))
         with uninterrupted():
+            if not sampler.known_costs.size:
+                self._note_costs(table, samples.cost)
             _update(table, self._f, self._rule(), samples, sampler.n_pairs, np.empty(len(table.q)))
             self._samples += samples.size
             self._sweeps += sweeps

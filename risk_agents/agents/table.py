@@ -27,6 +27,7 @@ class QTable(NamedTuple):
     block_q: Floats  # (blocks, S, A); no blocks without averaging
     block_level: Floats  # (blocks, 2); the sum of f(Q), and the number of snapshots
     adapts: Bools  # one flag: whether a steady drift lengthens the steps
+    best_only: Bools  # one flag: whether `mean` is over each state's least entry, in place of all entries
 
     @classmethod
     def zeros(cls, allowed: Bools, averaging: bool, adapts: bool) -> "QTable":
@@ -41,6 +42,7 @@ class QTable(NamedTuple):
             np.zeros((blocks, *shape)),
             np.zeros((blocks, 2)),
             np.array([adapts]),
+            np.array([False]),
         )
 
     def moved(self, rows: Ints, columns: Ints, allowed: Bools) -> "QTable":
@@ -51,19 +53,39 @@ class QTable(NamedTuple):
         s, a = s[kept], a[kept]
         for new, old in zip(table[:4], self[:4], strict=True):
             new[rows[s], columns[a]] = old[s, a]
+        table.best_only[:] = self.best_only
         table.recount()
         return table
 
     def forbid(self, states: list[int], allowed: Bools) -> None:
         newly = ~allowed[states] & (self.q[states] < np.inf)
-        if newly.any():
+        if self.best_only[0]:
+            before = self.q[states].min(axis=1).sum()
+            self.q[states] = np.where(newly, np.inf, self.q[states])
+            self.mean[_SUM] += self.q[states].min(axis=1).sum() - before
+        elif newly.any():
             self.mean[_SUM] -= self.q[states][newly].sum()
             self.mean[_SHARE] = 1 / (round(1 / self.mean[_SHARE]) - newly.sum())
             self.q[states] = np.where(newly, np.inf, self.q[states])
 
     def recount(self) -> None:
-        allowed = self.q < np.inf
-        self.mean[:] = self.q.sum(where=allowed), 1 / allowed.sum()
+        entries = self.q.min(axis=1) if self.best_only[0] else self.q
+        allowed = entries < np.inf
+        self.mean[:] = entries.sum(where=allowed), 1 / allowed.sum()
+
+    def ignore_losers(self, start_over: bool) -> None:
+        """Take f over each state's best action, so that a penalty on another cannot drown the table."""
+        if start_over:
+            fresh = QTable.zeros(self.q < np.inf, len(self.block_q) > 0, bool(self.adapts[0]))
+            for array, zeros in zip(self, fresh, strict=True):
+                array[:] = zeros
+        before = self.mean[_SUM] * self.mean[_SHARE]
+        self.best_only[0] = True
+        self.recount()
+        shift = before - self.mean[_SUM] * self.mean[_SHARE]  # keeps f, and so the estimate, where it was
+        self.q[:] += shift
+        self.block_q[:] += shift * self.block_level[:, 1, None, None]
+        self.recount()
 
     def estimate(self, f: Reference) -> float:
         """The average risk: f(Q), averaged if the table averages."""
@@ -106,8 +128,13 @@ def move(table: QTable, state: int, action: int, change: float, ageing: Ageing) 
     table.age[s, a] += ageing[0] if direction == -table.direction[s, a] else ageing[1]
     table.direction[s, a] = direction
     table.visits[s, a] += 1
-    table.q[s, a] += change
-    table.mean[_SUM] += change
+    if table.best_only[0]:
+        before = least(table.q, state)
+        table.q[s, a] += change
+        table.mean[_SUM] += least(table.q, state) - before + 0.0 * change  # carries any NaN
+    else:
+        table.q[s, a] += change
+        table.mean[_SUM] += change
 
 
 @kernel
@@ -120,8 +147,9 @@ def _drift(table: QTable) -> float:
         return 0.0
     product = early_size = late_size = 0.0
     for s in range(table.q.shape[0]):
+        best = least(table.q, s)
         for a in range(table.q.shape[1]):
-            if table.q[s, a] < math.inf:
+            if table.q[s, a] == best if table.best_only[0] else table.q[s, a] < math.inf:
                 centre = sums[middle, s, a] / counts[middle]
                 early, late = centre - sums[oldest, s, a] / counts[oldest], sums[newest, s, a] / counts[newest] - centre
                 product, early_size, late_size = product + early * late, early_size + early**2, late_size + late**2
@@ -134,6 +162,9 @@ def snapshot(table: QTable, f: Reference) -> None:
     q, clock = table.q, table.clock
     total = 0.0
     for s in range(q.shape[0]):
+        if table.best_only[0]:
+            total += least(q, s)
+            continue
         for a in range(q.shape[1]):
             total += 0.0 if q[s, a] == math.inf else q[s, a]
     table.mean[_SUM] = total if math.isfinite(table.mean[_SUM]) else math.nan

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from risk_agents._checks import collecting_warnings
+from risk_agents._version import __version__
 from risk_agents.agents.base import Agent
 from risk_agents.interop.wrappers import time_limit, wrappers_of
-from risk_agents.mdp.environments import why_no_model
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import model_if_known
 from risk_agents.planning.solution import ConvergenceError
 from risk_agents.planning.solving import solve, worst_start_risk
+from risk_agents.risk.fingerprints import wide_fingerprint
 from risk_agents.risk.measures import RiskMeasure
-from risk_agents.risk.specs import fingerprint, spec_of
+from risk_agents.risk.specs import spec_of
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,8 @@ class Run:
     seed: int
 
     def key(self, env_key: str) -> str:
-        from importlib.metadata import version
-
         setting = {name: _identity(value) for name, value in self.setting.items()}
-        return _hash(
-            (version("risk-agents"), env_key, self.agent.__module__, self.agent.__qualname__, setting, self.seed)
-        )
+        return _hash((__version__, env_key, self.agent.__module__, self.agent.__qualname__, setting, self.seed))
 
 
 def _hash(value: Any) -> str:
@@ -45,25 +42,26 @@ def _identity(value: Any) -> Any:
     import cloudpickle
 
     if isinstance(value, RiskMeasure):
-        return spec_of(value) or (type(value).__name__, fingerprint(value))
+        own = getattr(getattr(value, "loss", None), "function", getattr(value, "spectrum", None))
+        return spec_of(value) or (type(value).__name__, wide_fingerprint(value), _identity(own))
     if isinstance(value, types.FunctionType):
         return (
             value.__code__.co_code,
             [each for each in value.__code__.co_consts if np.isscalar(each)],
             cloudpickle.dumps(value),
         )
-    return value
+    return cloudpickle.dumps(value) if callable(value) else value
 
 
 def env_key(env: Any) -> str:
     import cloudpickle
 
-    if why_no_model(env):
+    if (mdp := model_if_known(env)) is None:
         return _hash(cloudpickle.dumps(env))
     bare = env.unwrapped
     start = getattr(bare, "start_probs", getattr(bare, "initial_state_distrib", None))
     layers = [type(each).__name__ for each in (*wrappers_of(env), bare)]
-    return _hash((tuple(MDP.from_env(env)._outcomes), start, time_limit(env), layers))
+    return _hash((tuple(mdp._outcomes), start, time_limit(env), layers))
 
 
 def perform(number: int, run: Run, env: Any) -> tuple[int, dict[str, Any]]:
@@ -86,8 +84,7 @@ def _measured(run: Run, env: Any) -> dict[str, Any]:
         "curve_iterations": agent.history.iterations.tolist(),
         "curve_average_risk": agent.history.average_risk.tolist(),
     }
-    if why_no_model(env) is None:
-        mdp = MDP.from_env(env)
+    if (mdp := model_if_known(env)) is not None:
         result["policy_risk"] = worst_start_risk(mdp, risk, agent)
         with suppress(ConvergenceError):
             result["optimal_risk"] = solve(mdp, risk).average_risk

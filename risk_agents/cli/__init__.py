@@ -1,10 +1,12 @@
 """The `risk-agents` command."""
 
 import sys
+from typing import Annotated
 
 import gymnasium as gym
 import typer
 
+from risk_agents._version import __version__
 from risk_agents.cli.compare import compare
 from risk_agents.cli.fit import fit
 from risk_agents.cli.show import show
@@ -20,6 +22,21 @@ app = typer.Typer(
 )
 for _command in (solve, train, fit, compare, show):
     app.command()(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"risk-agents {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _shared_options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

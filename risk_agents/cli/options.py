@@ -12,6 +12,7 @@ from typer import Option
 import risk_envs  # noqa: F401  (registers the risk/... ids)
 from risk_agents._checks import one_of
 from risk_agents.agents.registry import AGENTS
+from risk_agents.interop.spaces import finite_spaces
 from risk_agents.tables import SUFFIXES
 
 RISK_HELP = (
@@ -98,4 +99,7 @@ def make_agent(name: str, risk: Any, **settings: Any) -> Any:
 
 
 def action_names(env: Any) -> list[str] | None:
-    return getattr(env.unwrapped, "action_names", None)
+    """Someone else's environment may use the attribute for something else."""
+    names = getattr(env.unwrapped, "action_names", None)
+    fits = isinstance(names, list | tuple) and len(names) == finite_spaces(env)[1].size
+    return list(map(str, names)) if names and fits and env.action_space == env.unwrapped.action_space else None

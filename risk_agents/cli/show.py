@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from risk_agents.agents.storage import reading
+from risk_agents.agents.archive import reading
 from risk_agents.cli import options
 from risk_agents.cli.output import check_target, export_policy, output
 

@@ -16,7 +16,9 @@ def solve(
     source: Annotated[str, Argument(help="An environment id, or a model file.")],
     risk: options.Risk,
     method: Annotated[str, Option(help=", ".join(METHODS))] = "auto",
-    tol: Annotated[float | None, Option(help="How close the bounds must come; by default 1e-8, or less for small costs.")] = None,
+    tol: Annotated[
+        float | None, Option(help="How close the bounds must come; by default 1e-8, or less for small costs.")
+    ] = None,
     keywords: options.EnvKeywords = None,
     column: options.Columns = None,
     encoding: options.Encoding = None,

@@ -12,8 +12,7 @@ from risk_agents.agents.registry import AGENTS
 from risk_agents.analysis.wording import figure
 from risk_agents.cli import options
 from risk_agents.cli.output import Output, check_target, output, write_out
-from risk_agents.mdp.environments import why_no_model
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import MDP, model_if_known
 from risk_agents.planning.solution import ConvergenceError
 from risk_agents.planning.solving import evaluate, solve
 from risk_agents.risk.measures import Mean
@@ -56,7 +55,8 @@ def train(
         result.add(
             "average_risk", agent.average_risk, "Average risk", f"{figure(agent.average_risk)} (the agent's estimate)"
         )
-        levels = {} if why_no_model(env) else _add_true_risks(result, MDP.from_env(env), agent)
+        mdp = model_if_known(env)
+        levels = {} if mdp is None else _add_true_risks(result, mdp, agent)
         result.add_answer(agent._answer, options.action_names(env))
         write_out(agent, out, result)
         if plot:

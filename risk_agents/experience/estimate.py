@@ -16,8 +16,10 @@ from risk_agents.experience.tally import Tally
 from risk_agents.experience.transitions import Transitions
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.outcomes import Outcomes, Rows
+from risk_agents.tables.labels import named
 
 DEFAULT_MIN_COUNT = 5
+FLAG_THE_ENDS = "If episodes end there, mark their last rows in a `terminated` column, so that they lead to a start."
 
 
 class ThinDataError(ValueError):
@@ -63,15 +65,12 @@ class Estimate:
 def estimate(tally: Tally, min_count: int | None, expected_costs: bool, wanted: Bools | None = None) -> Estimate:
     """With `min_count=None`, the default count, or the highest below it that leaves a model."""
     for least in range(DEFAULT_MIN_COUNT, 0, -1) if min_count is None else [min_count]:
-        used = (tally.pair_counts >= least) & (True if wanted is None else wanted)
+        used = (tally.pair_counts >= least) & ~tally.forbidden & (True if wanted is None else wanted)
         _drop_dead_ends(tally, used)
         if used.any():
             break
     else:
-        raise ThinDataError(
-            f"The log is too thin: with min_count={least}, no states remain that lead back to each other (the "
-            f"best-covered pair has {tally.pair_counts.max()} records). Log more, merge states, or lower min_count."
-        )
+        raise ThinDataError(_why_no_model(tally, least))
     known = np.asarray(used.any(axis=1))
     rows = np.flatnonzero(used[tally.records.state, tally.records.action])
     records = tally.records.take(rows)
@@ -81,6 +80,25 @@ def estimate(tally: Tally, min_count: int | None, expected_costs: bool, wanted: 
         tally.states.take(np.flatnonzero(known)), tally.actions, Rows(state, action, next_state, probs, cost)
     )
     return Estimate(tally, least, used, mdp, rows, expected_costs)
+
+
+def likely_ends(tally: Tally) -> Bools:
+    """The states that are reached often and never acted in, as where an episode ends."""
+    arrivals = np.bincount(tally.records.next_state, tally.counts, len(tally.states))
+    return np.asarray((arrivals >= DEFAULT_MIN_COUNT) & ~tally.pair_counts.any(axis=1))
+
+
+def _why_no_model(tally: Tally, min_count: int) -> str:
+    if (ends := likely_ends(tally)).any():
+        where = named("state", tally.states.take(np.flatnonzero(ends)))
+        return f"The log looks episodic: its records lead on to {where}, where nothing follows. {FLAG_THE_ENDS}"
+    if tally.forbidden.any():
+        return "Without the actions that an infinite cost forbids, no states of the log lead back to each other."
+    return (
+        f"The log is too thin: with min_count={min_count}, no states remain that lead back to each other (the "
+        f"best-covered pair has {tally.pair_counts.max()} records). Log more, or merge states"
+        + (", or lower min_count." if min_count > 1 else ". If it holds episodes, add a `terminated` column.")
+    )
 
 
 def _within(known: Bools, records: Transitions) -> Transitions:

@@ -9,6 +9,7 @@ import numpy as np
 from risk_agents._checks import integer, number, one_of
 from risk_agents._compile import inlined
 from risk_agents._types import Floats
+from risk_agents.interop.masks import side_by_side
 from risk_agents.interop.spaces import FiniteSpace
 from risk_agents.mdp.environments import why_no_model
 from risk_agents.mdp.model import MDP
@@ -84,11 +85,11 @@ def policy_chooser(
     """For a function of the observation, a model with `predict`, or a table as `evaluate` takes it."""
     find_action = actions.position_finder()
     if hasattr(policy, "predict"):
-        masked = takes_masks(policy) and actions.kind == "discrete"
+        masked = takes_masks(policy)
 
         def pick(state: int, allowed: list[int], uniform: float) -> int:
             restricts = masked and len(allowed) < actions.size
-            options = {"action_masks": np.isin(np.arange(actions.size), allowed)} if restricts else {}
+            options = {"action_masks": _mask_for(policy, actions, allowed)} if restricts else {}
             return find_action(ask(policy, observations.value(state), deterministic, **options))
 
     elif callable(policy):
@@ -101,18 +102,24 @@ def policy_chooser(
 
         def pick(state: int, allowed: list[int], uniform: float) -> int:
             if not levels[state, -1]:
-                raise ValueError(f"The policy has no action for state {observations.labels[state]!r}.")
+                raise ValueError(f"The policy has no action for state {observations.label(state)!r}.")
             return int(levels[state].searchsorted(uniform * levels[state, -1], "right"))
 
     def choose(state: int, allowed: list[int], uniform: float, step: int) -> int:
         if (action := pick(state, allowed, uniform)) not in allowed:
             raise ValueError(
-                f"The policy picks action {actions.labels[action]!r} in state {observations.labels[state]!r}, "
+                f"The policy picks action {actions.labels[action]!r} in state {observations.label(state)!r}, "
                 "where it is not allowed."
             )
         return action
 
     return choose
+
+
+def _mask_for(policy: Any, actions: FiniteSpace, allowed: list[int]) -> Any:
+    if actions.parts and hasattr(policy, "_knows"):  # our own agents can be told the joint actions
+        return set(map(actions.label, allowed))
+    return side_by_side(actions, np.isin(np.arange(actions.size), allowed))
 
 
 def _table_over_space(policy: Any, env: Any, observations: FiniteSpace, actions: FiniteSpace) -> Floats:

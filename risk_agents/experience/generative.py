@@ -7,11 +7,12 @@ import gymnasium as gym
 import numpy as np
 
 from risk_agents._checks import integer
+from risk_agents._limits import require_samples_fit
 from risk_agents._types import Floats, Label
 from risk_agents.experience.samplers import ModelSampler, Sampler, SimulatorSampler
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.interop.wrappers import keeps_dynamics, wrappers_of
-from risk_agents.mdp.environments import why_no_model
+from risk_agents.mdp.environments import steps_by_model, why_no_model
 from risk_agents.mdp.model import MDP
 from risk_agents.tables.labels import summarise
 
@@ -38,6 +39,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
                 "state: ...), or learn from its steps with AsyncUBSRQLearning or ModelBasedAgent."
             )
         self._sampler = ModelSampler(MDP.from_env(env)) if set_state is None else SimulatorSampler(env, set_state)
+        self._sampler.episodic = set_state is None and not steps_by_model(env)  # a toy-text task
         self._follows_reset = seed is None
         self._seed_samples(seed)
 
@@ -55,7 +57,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
         if a < 0 or not sampler.allowed[s, a]:
             raise ValueError(f"Action {action!r} is not allowed in state {state!r}.")
         pair = np.searchsorted(sampler.pair_state, s) + np.count_nonzero(sampler.allowed[s, :a])
-        drawn = sampler.draw(self._sample_rng, np.full(integer("n", n), pair))
+        drawn = sampler.draw(self._sample_rng, np.full(require_samples_fit(integer("n", n)), pair))
         return sampler.states.take(drawn.next_state).to_array(), drawn.cost
 
     def _seed_samples(self, seed: int | None) -> None:

@@ -11,7 +11,7 @@ from risk_agents.experience.linking import restarts
 from risk_agents.experience.transitions import Transitions
 from risk_agents.interop.spaces import FiniteSpace, table_spaces
 
-Recorded = tuple[FiniteSpace, FiniteSpace, Transitions]
+Recorded = tuple[FiniteSpace, FiniteSpace, Transitions, bool]  # and whether an episode ends in them
 
 
 def _spaces(holder: Any, expected: str, *attributes: str) -> tuple[FiniteSpace, FiniteSpace]:
@@ -33,20 +33,27 @@ def _restarted(steps: Transitions, terminated: Bools, is_start: Bools) -> Transi
 def from_minari(dataset: Any) -> Recorded:
     observations, actions = _spaces(dataset, "a dataset from minari.load_dataset", "iterate_episodes")
     parts, terminated, is_start = [], [np.zeros(0, bool)], [np.zeros(0, bool)]
+    unfinished = 0
     for episode in dataset.iterate_episodes():
-        path = observations.positions(episode.observations).ravel()
-        parts.append(
-            Transitions.of(
-                path[:-1], actions.positions(episode.actions).ravel(), 0.0 - episode.rewards, path[1:].copy()
+        path, moves = observations.positions(episode.observations).ravel(), actions.positions(episode.actions).ravel()
+        costs, ends = 0.0 - np.ravel(episode.rewards), np.ravel(episode.terminations).astype(bool)
+        n = len(moves)
+        if not (len(costs) == len(ends) == n and len(path) in (n, n + 1)):
+            raise ValueError(
+                f"Episode {episode.id} has {len(path)} observations, {n} actions, {len(costs)} rewards and "
+                f"{len(ends)} termination flags. It needs one of each for every step, and one more observation."
             )
-        )
-        terminated.append(np.asarray(episode.terminations, bool))
-        is_start.append(np.arange(len(path) - 1) == 0)
-    return (
-        observations,
-        actions,
-        _restarted(Transitions.joined(parts), np.concatenate(terminated), np.concatenate(is_start)),
-    )
+        if len(path) == n > 0 and ends[-1]:
+            path = np.append(path, 0)  # a restart takes its place anyway
+        elif len(path) == n > 0:
+            n, unfinished = n - 1, unfinished + 1
+        parts.append(Transitions.of(path[:n], moves[:n], costs[:n], path[1 : n + 1].copy()))
+        terminated.append(ends[:n])
+        is_start.append(np.arange(n) == 0)
+    if unfinished:
+        warn(f"The last observation is missing from {unfinished:,} of the episodes, so their last step is left out.")
+    steps = _restarted(Transitions.joined(parts), np.concatenate(terminated), np.concatenate(is_start))
+    return observations, actions, steps, len(parts) > 1
 
 
 def from_replay_buffer(buffer: Any) -> Recorded:
@@ -80,4 +87,5 @@ def from_replay_buffer(buffer: Any) -> Recorded:
         observations,
         actions,
         _restarted(steps, (done & (buffer.timeouts[slots].T == 0)).ravel(), is_start.ravel()),
+        bool(done.any()),
     )

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from risk_agents._checks import integer
+from risk_agents._limits import require_samples_fit
 from risk_agents._types import ColumnNames, FilePath, Floats, Label
 from risk_agents.experience.exploration import as_exploration, is_greedy
 from risk_agents.experience.rollouts import open_rollout
@@ -26,13 +28,14 @@ Cost = Callable[[Label, Label], float] | None
 class TransitionLog:
     """Records of (state, action, cost, next state), in order. States and actions are any labels.
 
-    Tables have the columns `state`, `action`, `next_state`, and `cost` or `reward`; optionally `episode`,
+    Tables have the columns `state`, `action`, `next_state`, and `cost` or `reward`; optionally `episode`, `time`,
     `terminated` and `truncated`. Without `next_state` the next row of the episode supplies it. A terminated
     row leads to the next episode's start. `columns` maps these roles to other names, or to several columns
     that make one label; `cost(state, action)` takes the place of a cost column.
     """
 
     _spaces: tuple[FiniteSpace, FiniteSpace] | None = None
+    _episodic = False
 
     def __init__(self, states: Any, actions: Any, costs: Any, next_states: Any) -> None:
         self._take_frame({"state": states, "action": actions, "cost": costs, "next_state": next_states}, None, None)
@@ -52,7 +55,7 @@ class TransitionLog:
         from risk_agents.experience.log_files import log_tables
 
         return cls.__new__(cls)._take_tables(
-            log_tables(path, columns, encoding=encoding, decimal=decimal, sheet=sheet), cost
+            lambda: log_tables(path, columns, encoding=encoding, decimal=decimal, sheet=sheet), cost
         )
 
     @classmethod
@@ -118,45 +121,53 @@ class TransitionLog:
         return f"TransitionLog({len(self):,} records, {states:,} states, {actions:,} actions)"
 
     def _tally(self, most: int | None = None) -> Tally:
-        return Tally.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
+        tally = Tally.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
+        return replace(tally, episodic=self._episodic)
 
     @classmethod
     def _rolled_out(cls, env: Any, n: int, policy: Any, seed: int | None, deterministic: bool) -> Self:
         if is_greedy(policy):
             raise ValueError("A greedy choice needs an agent; give a policy, or None for uniform actions.")
+        require_samples_fit(n)
         rollout = open_rollout(env, np.random.default_rng(seed), new_place(), policy, deterministic=deterministic)
         parts, size = [], 0
         while size < n:
             parts.append(rollout.gather(max(min(n - size, rollout.most_at_once), rollout.n_envs)))
             size += parts[-1].size
-        return cls._from_spaces(rollout.observations, rollout.actions, Transitions.joined(parts).take(slice(n)))
+        records = Transitions.joined(parts).take(slice(n))
+        return cls._from_spaces(rollout.observations, rollout.actions, records, rollout.episodic)
 
     @classmethod
-    def _from_spaces(cls, observations: FiniteSpace, actions: FiniteSpace, records: Transitions) -> Self:
-        if not np.isfinite(records.cost).all():
-            raise ValueError(f"The reward of record {np.isfinite(records.cost).argmin()} is not finite.")
-        log = cls.__new__(cls)._take(observations.labels, actions.labels, records)
-        log._spaces = observations, actions
+    def _from_spaces(
+        cls, observations: FiniteSpace, actions: FiniteSpace, records: Transitions, episodic: bool
+    ) -> Self:
+        if not (sound := records.cost > -np.inf).all():
+            raise ValueError(f"The reward of record {sound.argmin()} is not finite.")
+        seen, records = records.among_seen_states()
+        log = cls.__new__(cls)._take(observations.labels_at(seen), actions.labels, records)
+        log._spaces, log._episodic = (observations, actions), episodic
         return log
 
     def _take_frame(self, frame: Any, columns: Columns, cost: Cost) -> Self:
-        from risk_agents.experience.linking import COLUMNS
-        from risk_agents.tables.table import Roles, Table
+        from risk_agents.experience.linking import COLUMNS, WATCHED
+        from risk_agents.tables.roles import Roles
+        from risk_agents.tables.table import Table
 
-        return self._take_tables(filter(len, [Table.from_frame(frame, Roles(COLUMNS, columns), "The log")]), cost)
+        table = Table.from_frame(frame, Roles(COLUMNS, columns, WATCHED), "The log")
+        return self._take_tables(lambda: filter(len, [table]), cost)
 
-    def _take_tables(self, tables: Iterable["Table"], cost: Cost) -> Self:
+    def _take_tables(self, open_tables: Callable[[], Iterable["Table"]], cost: Cost) -> Self:
         from risk_agents.experience.linking import Linker
 
         linker = Linker(cost)
-        places, parts = zip(*linker.link(tables), strict=True)
+        places, parts = zip(*linker.link(open_tables, keeps_order=True), strict=True)
         place, records = np.concatenate(places), Transitions.joined(parts)
         if (place[1:] < place[:-1]).any():
             records = records.take(np.argsort(place))
-        states, actions = Labels.sorted(linker.states), Labels.sorted(linker.actions)
-        return self._take(
-            states, actions, records.renumbered(states.find_all(linker.states), actions.find_all(linker.actions))
-        )
+        self._episodic = linker.episodic
+        states, actions = Labels.sorted(linker.states.labels), Labels.sorted(linker.actions.labels)
+        records = records.renumbered(states.find_all(linker.states.labels), actions.find_all(linker.actions.labels))
+        return self._take(states, actions, records)
 
     def _take(self, states: Labels, actions: Labels, records: Transitions) -> Self:
         if not records.size:

@@ -1,20 +1,23 @@
 """Files that go with a log: the log itself, counted as it streams by, and a table of costs."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from risk_agents._checks import warn
 from risk_agents._types import ColumnNames, FilePath, Label
-from risk_agents.experience.linking import COLUMNS, CostFunction, Linker
+from risk_agents.experience.linking import COLUMNS, WATCHED, CostFunction, Linker
 from risk_agents.experience.tally import Counting, Tally
-from risk_agents.tables.labels import Labels
 from risk_agents.tables.reading import read_table
-from risk_agents.tables.table import Roles, Table, header_key
+from risk_agents.tables.roles import Roles, header_key
+from risk_agents.tables.table import Table
+from risk_agents.tables.values import meaning
 
 
 def log_tables(path: FilePath, columns: ColumnNames | None, **options: Any) -> Iterator[Table]:
-    for table in read_table(path, Roles(COLUMNS | {"probability": ["probability"]}, columns), **options):
-        if table.has("probability") and table.has("next_state"):
+    roles = Roles(COLUMNS | {"probability": ["probability"]}, columns, WATCHED)
+    for number, table in enumerate(read_table(path, roles, **options)):
+        if number == 0 and table.has("probability") and table.has("next_state"):
             warn(f"{path} has a probability column, which a log ignores. If it is a model, use MDP.read or `solve`.")
         yield table
 
@@ -22,9 +25,9 @@ def log_tables(path: FilePath, columns: ColumnNames | None, **options: Any) -> I
 def count_file(path: FilePath, columns: ColumnNames | None, cost: CostFunction | None, **options: Any) -> Tally:
     """The log's counts, without ever holding its records."""
     linker, counting = Linker(cost), Counting()
-    for _, transitions in linker.link(log_tables(path, columns, **options)):
+    for _, transitions in linker.link(lambda: log_tables(path, columns, **options), keeps_order=False):
         counting.add(transitions)
-    return counting.tally(Labels(linker.states), Labels(linker.actions))
+    return replace(counting.tally(linker.states.labels, linker.actions.labels), episodic=linker.episodic)
 
 
 def read_costs(path: FilePath, columns: ColumnNames | None, **options: Any) -> CostFunction:
@@ -38,12 +41,12 @@ def read_costs(path: FilePath, columns: ColumnNames | None, **options: Any) -> C
     for table in read_table(path, Roles(usual, chosen), **options):
         (state, states), (action, actions) = table.labels("state"), table.labels("action")
         for row, cost in enumerate(table.costs().tolist()):
-            if costs.setdefault((states[state[row]], actions[action[row]]), cost) != cost:
+            if costs.setdefault(meaning((states[state[row]], actions[action[row]])), cost) != cost:
                 raise table.error(row, "state", "an earlier row gives this state and action another cost")
 
     def look_up(state: Label, action: Label) -> float:
-        if (state, action) not in costs:
+        if meaning((state, action)) not in costs:
             raise ValueError(f"{path} has no cost for state {state!r}, action {action!r}, which the log holds.")
-        return costs[state, action]
+        return costs[meaning((state, action))]
 
     return look_up

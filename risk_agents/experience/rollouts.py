@@ -4,6 +4,7 @@ A terminated step leads to the fresh start that follows. A truncated step leads 
 and the reset after it is no transition.
 """
 
+import pickle
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -16,15 +17,18 @@ from risk_agents._types import Bools, Floats, Ints
 from risk_agents.experience.exploration import UNIFORM, Chooser, EpsilonGreedy, epsilon_chooser, policy_chooser
 from risk_agents.experience.transitions import Transitions
 from risk_agents.experience.walker import STATE, STEPS, Walker, walk
-from risk_agents.interop.masks import joint_masks, mask_reader
-from risk_agents.interop.spaces import finite_spaces
+from risk_agents.interop.masks import MaskReader, action_maps, mask_getter, mask_reader
+from risk_agents.interop.spaces import finite_spaces, scalar_reward
 from risk_agents.interop.vectors import GymnasiumVector, SB3Vector, is_vectorised
+from risk_agents.interop.wrappers import warn_of_normalised_rewards
+from risk_agents.mdp.outcomes import FORBIDDING
 
 
 class Rollout(ABC):
-    """Gathers transitions. `allowed` holds what the masks seen so far permit."""
+    """Gathers transitions. `allowed` holds what the masks and infinite costs seen so far permit."""
 
     n_envs = 1
+    episodic = False  # whether an episode has ended
     most_at_once = 2048  # keeps the progress bar moving
 
     def __init__(self, env: Any, rng: np.random.Generator, place: Ints) -> None:
@@ -35,6 +39,10 @@ class Rollout(ABC):
         self.episodes: deque[Mapping[str, Any]] = deque(maxlen=100)  # as a Monitor reports them
         self.last: tuple[Any, ...] = ()  # the latest actions, rewards, positions, dones and infos
         self.q: Floats = np.empty((0, 0))  # what a greedy choice minimises
+
+    def keep_to(self, allowed: Bools) -> None:
+        """Go on from what earlier rollouts found to be allowed."""
+        self.allowed &= allowed
 
     @abstractmethod
     def gather(self, n: int) -> Transitions:
@@ -81,39 +89,57 @@ class _SteppedRollout(Rollout):
             self._choose = epsilon_chooser(exploration, lambda state: self.q[state])
         self._every_action = list(range(self.actions.size))
         self._options: dict[int, list[int]] = {}
-        self._raw_masks: dict[int, bytes] = {}
+        self._masks: dict[int, tuple[bytes, Bools]] = {}  # as given, and as flags
+        warn_of_normalised_rewards(env)
+
+    def keep_to(self, allowed: Bools) -> None:
+        super().keep_to(allowed)
+        for state in np.flatnonzero(~allowed.all(axis=1)).tolist():
+            self._options[state] = np.flatnonzero(self.allowed[state]).tolist()
 
     def _seed(self) -> int:
         return int(self.rng.integers(2**31 - 2**16))
 
-    def _note_mask(self, state: int, mask: Any) -> None:
-        raw = np.asarray(mask).tobytes()
-        if self._raw_masks.get(state) == raw:
+    def _note_mask(self, state: int, mask: Any, read: MaskReader) -> None:
+        raw = mask.tobytes() if type(mask) is np.ndarray else pickle.dumps(mask)
+        known = self._masks.get(state)
+        if known is not None and known[0] == raw:
             return
-        flags, label = joint_masks(self.actions, mask), self.observations.labels[state]
-        if not flags.any():
-            raise ValueError(f"The action mask allows nothing in state {label!r}.")
-        if state in self._options and not np.array_equal(flags, self.allowed[state]):
+        flags = read(mask)
+        if flags.ndim != 1:
+            flags = flags.reshape(self.actions.size)
+        if known is not None and not np.array_equal(flags, known[1]):
             raise ValueError(
-                f"The action mask of state {label!r} has changed. Put all it depends on in the observation."
+                f"The action mask of state {self.observations.label(state)!r} has changed. "
+                "Put all it depends on in the observation."
             )
-        self._raw_masks[state], self._options[state], self.allowed[state] = (raw, np.flatnonzero(flags).tolist(), flags)
+        self._masks[state] = raw, flags
+        self._restrict(state, flags & self.allowed[state], "The action mask")
+
+    def _restrict(self, state: int, flags: Bools, cause: str) -> None:
+        if not flags.any():
+            raise ValueError(f"{cause} allows nothing in state {self.observations.label(state)!r}.")
+        self._options[state], self.allowed[state] = np.flatnonzero(flags).tolist(), flags
         self.newly_masked.append(state)
 
     def _checked(self, transitions: Transitions) -> Transitions:
-        if not (finite := np.isfinite(transitions.cost)).all():
-            state, action, cost, _ = (column[finite.argmin()] for column in transitions)
-            raise ValueError(
-                f"The environment gave the reward {-cost} for action {self.actions.labels[action]!r} in state "
-                f"{self.observations.labels[state]!r}; rewards must be finite."
-            )
+        for index in np.flatnonzero(~(np.abs(transitions.cost) < FORBIDDING)):
+            state, action, cost, _ = (column[index].item() for column in transitions)
+            if not cost > 0:
+                raise ValueError(
+                    f"The environment gave the reward {-cost} for action {self.actions.label(action)!r} in state "
+                    f"{self.observations.label(state)!r}; a reward is finite, or -inf to forbid the action."
+                )
+            others = np.arange(self.actions.size) != action
+            self._restrict(state, self.allowed[state] & others, "A reward of -inf for each action")
         self.place[STEPS] += transitions.size
         return transitions
 
 
 class SingleRollout(_SteppedRollout):
     def start(self, mask_from_info: bool) -> Self:
-        self._read_mask = mask_reader(self.env, mask_from_info)
+        self._get_mask = mask_getter(self.env, mask_from_info)
+        self._read_mask = mask_reader(self.actions, action_maps(self.env, mask_from_info) if self._get_mask else [])
         self._find = self.observations.position_finder()
         self._state = self._reset(self._seed())
         return self
@@ -121,16 +147,16 @@ class SingleRollout(_SteppedRollout):
     def _reset(self, seed: int | None = None) -> int:
         observation, info = self.env.reset(seed=seed)
         state = self._find(observation)
-        if self._read_mask:
-            self._note_mask(state, self._read_mask(info))
+        if self._get_mask:
+            self._note_mask(state, self._get_mask(info), self._read_mask)
         return state
 
     def gather(self, n: int) -> Transitions:
         # Local names: this loop's overhead is measured against the environment's own step.
-        step, find, choose, read_mask = self.env.step, self._find, self._choose, self._read_mask
+        step, find, choose, get_mask = self.env.step, self._find, self._choose, self._get_mask
         options, every_action, clock = self._options.get, self._every_action, int(self.place[STEPS])
         value: Callable[[int], Any] = (
-            self.actions.labels.__getitem__ if self.actions.kind == "discrete" else self.actions.value
+            self.actions.labels.__getitem__ if self.actions.labels_are_values else self.actions.value
         )
         state = self._state
         flat: list[Any] = []
@@ -141,16 +167,18 @@ class SingleRollout(_SteppedRollout):
             else:
                 action = choose(state, allowed, uniform, clock + len(flat) // 4)
             observation, reward, terminated, truncated, info = step(value(action))
+            if type(reward) is not float:
+                reward = scalar_reward(reward)
             if terminated:
                 reached = self._reset()
             else:
                 reached = find(observation)
-                if read_mask:
-                    self._note_mask(reached, read_mask(info))
+                if get_mask:
+                    self._note_mask(reached, get_mask(info), self._read_mask)
             flat += (state, action, reward, reached)
             state = reached
             if terminated or truncated:
-                state = reached if terminated else self._reset()
+                state, self.episodic = reached if terminated else self._reset(), True
                 if "episode" in info:
                     self.episodes.append(info["episode"])
         self._state, self.last = state, ([action], [reward], [state], [terminated or truncated], [info])
@@ -162,9 +190,8 @@ class VectorRollout(_SteppedRollout):
     def start(self, mask_from_info: bool) -> Self:
         env = self.env
         self.n_envs = env.num_envs
-        self._vector = (GymnasiumVector if isinstance(env, VectorEnv) else SB3Vector)(
-            env, self.observations, mask_from_info
-        )
+        self._vector = (GymnasiumVector if isinstance(env, VectorEnv) else SB3Vector)(env, mask_from_info)
+        self._read_masks = self._vector.mask_readers()
         self._states = self._vector.reset(self._seed())
         # In next-step mode: the copies whose next step is only a reset, and the terminated steps that await it.
         self._resetting = self._awaiting = np.zeros(self.n_envs, bool)
@@ -186,6 +213,7 @@ class VectorRollout(_SteppedRollout):
                 actions[i] = self._choose(state, allowed, uniform, int(self.place[STEPS]))
         step = self._vector.step(self.actions.values(actions))
         done = step.terminated | step.truncated
+        self.episodic = self.episodic or bool(done.any())
         self.episodes.extend(
             step.infos[i]["episode"] for i in np.flatnonzero(done).tolist() if "episode" in step.infos[i]
         )
@@ -204,7 +232,7 @@ class VectorRollout(_SteppedRollout):
     def _note_masks(self) -> None:
         if (masks := self._vector.masks()) is not None:
             for i in np.flatnonzero(~self._awaiting):
-                self._note_mask(int(self._states[i]), masks[i])
+                self._note_mask(int(self._states[i]), masks[i], self._read_masks[i])
 
 
 def open_rollout(

@@ -13,11 +13,11 @@ import numpy as np
 from risk_agents._compile import kernel, uninterrupted
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.experience.transitions import Transitions
-from risk_agents.interop.masks import joint_masks, mask_reader
-from risk_agents.interop.spaces import finite_spaces
-from risk_agents.interop.wrappers import keeps_dynamics
+from risk_agents.interop.masks import action_maps, mask_getter, mask_reader
+from risk_agents.interop.spaces import finite_spaces, scalar_reward
+from risk_agents.interop.wrappers import keeps_dynamics, warn_of_normalised_rewards
 from risk_agents.mdp.model import MDP
-from risk_agents.mdp.outcomes import Outcomes
+from risk_agents.mdp.outcomes import FORBIDDING, Outcomes
 from risk_agents.mdp.sampling import Alias, cost_of, draw
 from risk_agents.tables.labels import Labels
 
@@ -38,6 +38,8 @@ class Sampler(ABC):
     """Pairs are numbered in the order of `np.nonzero(allowed)`."""
 
     most_at_once: int
+    episodic = False  # whether a step can end an episode, as far as is known
+    known_costs: Floats = np.zeros(0)  # those that can be told without sampling
 
     def __init__(self, states: Labels, actions: Labels, allowed: Bools) -> None:
         self.states, self.actions, self.allowed = states, actions, allowed
@@ -93,6 +95,7 @@ class ModelSampler(Sampler):
     def __init__(self, mdp: MDP) -> None:
         super().__init__(mdp.states, mdp.actions, mdp.mask)
         self._mdp = mdp
+        self.known_costs = mdp._outcomes.row_cost if mdp._outcomes.row_cost.size else mdp._outcomes.pair_cost
 
     def draw(self, rng: np.random.Generator, pairs: Ints) -> Transitions:
         return self.pick(rng.random(len(pairs)), pairs)
@@ -131,10 +134,12 @@ class SimulatorSampler(Sampler):
         self._env.reset(seed=0)
         self._require_state_to_move()
         allowed = np.ones((self._observations.size, self._moves.size), bool)
-        if read_mask := mask_reader(self._env, from_info=False):
+        warn_of_normalised_rewards(env)
+        if get_mask := mask_getter(self._env, from_info=False):
+            read_mask = mask_reader(self._moves, action_maps(self._env, from_info=False))
             for state in range(len(allowed)):
                 self._place(state)
-                allowed[state] = joint_masks(self._moves, read_mask({}))
+                allowed[state] = read_mask(get_mask({}))
             if not (usable := allowed.any(axis=1)).all():
                 raise ValueError(
                     f"The action mask allows nothing in state {self._observations.labels[usable.argmin()]!r}."
@@ -168,9 +173,11 @@ class SimulatorSampler(Sampler):
         state, action = int(self.pair_state[pair]), int(self.pair_action[pair])
         self._place(state)
         observation, reward, terminated, truncated, _ = self._env.step(self._moves.value(action))
-        if not np.isfinite(reward):
+        reward = scalar_reward(reward)
+        if not abs(reward) < FORBIDDING:
             raise ValueError(
-                f"The simulator gave the reward {reward} in state {self.states[state]!r}; it must be finite."
+                f"The simulator gave the reward {reward} in state {self.states[state]!r}; it must be finite. "
+                "A sweep needs to know its pairs beforehand, so forbid an action with action_masks()."
             )
         try:
             reached = -1 if terminated else self._find(observation)
@@ -180,7 +187,7 @@ class SimulatorSampler(Sampler):
                 "sampled, so a step from a terminal one should terminate again."
             ) from None
         if terminated or truncated:
-            start = self._find(self._env.reset()[0])
+            start, self.episodic = self._find(self._env.reset()[0]), True
             reached = start if terminated else reached
         return reached, 0.0 - float(reward)
 

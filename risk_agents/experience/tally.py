@@ -2,15 +2,17 @@
 
 import hashlib
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from risk_agents._types import Ints, Label
-from risk_agents.experience.transitions import Transitions
 from risk_agents._limits import require_table_fits
-from risk_agents.mdp.outcomes import run_starts
+from risk_agents._types import Bools, Ints, Label
+from risk_agents.experience.transitions import Transitions
+from risk_agents.interop.spaces import FiniteSpace
+from risk_agents.mdp.outcomes import FORBIDDING, run_starts
 from risk_agents.tables.labels import Labels
 
 MOST_DISTINCT_RECORDS = 5_000_000
@@ -23,6 +25,7 @@ class Tally:
     actions: Labels
     records: Transitions  # distinct, and sorted by state and action
     counts: Ints
+    episodic: bool = False  # whether the records hold the end of an episode
 
     @classmethod
     def of(cls, states: Labels, actions: Labels, records: Transitions) -> "Tally":
@@ -34,14 +37,19 @@ class Tally:
     def plus(self, other: "Tally | None") -> "Tally":
         if other is None:
             return self
-        states, actions = (Labels.sorted(self.states + other.states), Labels.sorted(self.actions + other.actions))
+        states, actions = Labels.merged(self.states + other.states), Labels.merged(self.actions + other.actions)
         require_table_fits(len(states), len(actions))
         counting = Counting()
         for tally in (self, other):
             counting.add(
                 tally.records.renumbered(states.find_all(tally.states), actions.find_all(tally.actions)), tally.counts
             )
-        return counting.tally(states, actions)
+        return replace(counting.tally(states, actions), episodic=self.episodic or other.episodic)
+
+    def over(self, states: Labels) -> "Tally":
+        """The same records among more states."""
+        records = self.records.renumbered(states.find_all(self.states), np.arange(len(self.actions)))
+        return replace(self, states=states, records=records)
 
     @property
     def total(self) -> int:
@@ -53,6 +61,14 @@ class Tally:
         table = np.zeros((len(self.states), len(self.actions)), np.int64)
         starts = run_starts(self.records.state, self.records.action)
         table[self.records.state[starts], self.records.action[starts]] = np.add.reduceat(self.counts, starts)
+        return table
+
+    @cached_property
+    def forbidden(self) -> Bools:
+        """(S, A): the pairs with an infinite cost."""
+        table = np.zeros(self.pair_counts.shape, bool)
+        infinite = self.records.take(self.records.cost >= FORBIDDING)
+        table[infinite.state, infinite.action] = True
         return table
 
     def coverage(self) -> Counter[tuple[Label, Label]]:
@@ -84,16 +100,17 @@ class Counting:
     def holds_records(self) -> bool:
         return any(records.size for records, _ in self._parts)
 
-    def tally(self, states: Labels, actions: Labels) -> Tally:
-        """With the labels sorted. Those given are in the order that the added positions use."""
+    def tally_in(self, observations: FiniteSpace, actions: FiniteSpace) -> Tally:
+        """For positions in these spaces. Only the states that were seen get a label."""
         self._merge()
         records, counts = self._parts[0]
-        if not records.size:
-            raise ValueError("The log is empty: it has no complete transition.")
-        sorted_states, sorted_actions = Labels.sorted(states), Labels.sorted(actions)
-        records = records.renumbered(sorted_states.find_all(states), sorted_actions.find_all(actions))
-        order = np.lexsort((records.cost, records.next_state, records.action, records.state))
-        return Tally(sorted_states, sorted_actions, records.take(order), counts[order])
+        seen, records = records.among_seen_states()
+        return _sorted(observations.labels_at(seen), actions.labels, records, counts)
+
+    def tally(self, states: Sequence[Label], actions: Sequence[Label]) -> Tally:
+        """With the labels sorted. Those given are in the order that the added positions use."""
+        self._merge()
+        return _sorted(states, actions, *self._parts[0])
 
     def _merge(self) -> None:
         import polars as pl
@@ -108,3 +125,12 @@ class Counting:
             )
         *columns, counts = (column.to_numpy(writable=True) for column in merged.get_columns())
         self._parts, self._unmerged = [(Transitions.of(*columns), counts)], 0
+
+
+def _sorted(states: Sequence[Label], actions: Sequence[Label], records: Transitions, counts: Ints) -> Tally:
+    if not records.size:
+        raise ValueError("The log is empty: it has no complete transition.")
+    sorted_states, sorted_actions = Labels.sorted(states), Labels.sorted(actions)
+    records = records.renumbered(sorted_states.find_all(states), sorted_actions.find_all(actions))
+    order = np.lexsort((records.cost, records.next_state, records.action, records.state))
+    return Tally(sorted_states, sorted_actions, records.take(order), counts[order])

@@ -39,3 +39,12 @@ class Transitions(NamedTuple):
 
     def renumbered(self, states: Ints, actions: Ints) -> "Transitions":
         return Transitions.of(states[self.state], actions[self.action], self.cost, states[self.next_state])
+
+    def among_seen_states(self) -> tuple[Ints, "Transitions"]:
+        """The states that occur, and the transitions with positions among those."""
+        occurs = np.zeros(max(self.state.max(initial=0), self.next_state.max(initial=0)) + 1, bool)
+        occurs[self.state] = occurs[self.next_state] = True
+        seen = np.flatnonzero(occurs)
+        position = np.empty(len(occurs), np.int32)
+        position[seen] = np.arange(len(seen))
+        return seen, Transitions.of(position[self.state], self.action, self.cost, position[self.next_state])

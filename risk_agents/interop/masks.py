@@ -1,26 +1,170 @@
-"""Action masks, as sb3-contrib and Gymnasium's toy-text environments give them."""
+"""Action masks, in the forms of sb3-contrib and of Gymnasium's `sample`, as one flag for each joint action."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence, Set
+from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
+from risk_agents._checks import warn
 from risk_agents._types import Bools
 from risk_agents.interop.spaces import FiniteSpace
+from risk_agents.interop.wrappers import wrappers_of
+from risk_agents.tables.values import plain
+
+_BE_CLEAR = "Give a tuple with one mask for each part, or a set of the allowed actions."
 
 
 def joint_masks(actions: FiniteSpace, masks: Any) -> Bools:
-    """One flag an action along the last axis. For a composite action sb3-contrib joins a mask of each part."""
-    flags = np.asarray(masks).astype(bool)
-    sizes = [part.size for part in actions.parts]
-    if sizes and flags.shape[-1:] == (sum(sizes),):
-        digits = np.unravel_index(np.arange(actions.size), sizes)
-        parts = np.split(flags, np.cumsum(sizes)[:-1], axis=-1)
-        return functools.reduce(np.logical_and, (part[..., digit] for part, digit in zip(parts, digits, strict=True)))
-    if flags.shape[-1:] != (actions.size,):
-        raise ValueError(f"An action mask needs {actions.size} flags, one for each action; got shape {flags.shape}.")
-    return flags
+    """One flag an action along the last axis. Flags that fit the parts side by side are read so."""
+    if isinstance(masks, Set):
+        positions = actions.find_all(list(map(plain, masks)))
+        if (positions < 0).any():
+            raise ValueError(f"An action mask names an action outside {actions.to_gymnasium()}: {masks}.")
+        return np.isin(np.arange(actions.size), positions)
+    if (parts := _by_part(actions, masks)) is not None:
+        return _joined(actions, parts)
+    if isinstance(masks, list | tuple) and masks and not np.isscalar(masks[0]) and not _is_flat(masks[0]):
+        return np.array([joint_masks(actions, each) for each in masks])
+    given, sizes = np.asarray(masks), [part.size for part in actions.parts]
+    if given.dtype.kind in "biuf" and given.ndim:
+        if sizes and given.shape[-1] == sum(sizes):
+            return _joined(actions, np.split(given.astype(bool), np.cumsum(sizes)[:-1], axis=-1))
+        if given.shape[-1] == actions.size:
+            return given.astype(bool)
+        if actions.binary and given.dtype == np.int8 and given.shape == actions.shape:  # 0, 1, or 2 for either
+            return _joined(actions, [np.array([bit != 1, bit != 0]) for bit in given.flat])
+    raise ValueError(f"An action mask needs {actions.size} flags, one for each action; got shape {given.shape}.")
+
+
+def _is_flat(mask: Any) -> bool:
+    return isinstance(mask, np.ndarray) or (isinstance(mask, list | tuple) and all(map(np.isscalar, mask)))
+
+
+def _by_part(actions: FiniteSpace, masks: Any) -> list[Bools] | None:
+    """From a tuple or dict with one mask for each part; None for any other form."""
+    if isinstance(masks, Mapping) and actions.kind == "dict" and set(masks) == set(actions.keys):
+        pieces = [masks[key] for key in actions.keys]
+    elif isinstance(masks, list | tuple) or np.ndim(masks) == 2:
+        pieces = list(masks)
+    else:
+        return None
+    for _ in actions.shape[1:]:  # a MultiDiscrete of several dimensions nests its tuples
+        pieces = [piece for row in pieces for piece in (row if isinstance(row, list | tuple) else [row])]
+    if len(pieces) != len(actions.parts) or not pieces or any(map(np.isscalar, pieces)):
+        return None
+    try:
+        return [
+            np.ones(part.size, bool) if piece is None else joint_masks(part, piece)
+            for part, piece in zip(actions.parts, pieces, strict=True)
+        ]
+    except ValueError:
+        return None
+
+
+def _joined(actions: FiniteSpace, parts: Sequence[Bools]) -> Bools:
+    digits = np.unravel_index(np.arange(actions.size), [part.size for part in actions.parts])
+    return functools.reduce(np.logical_and, (part[..., digit] for part, digit in zip(parts, digits, strict=True)))
+
+
+def side_by_side(actions: FiniteSpace, flags: Bools) -> Bools:
+    """Joint flags in sb3-contrib's form: for each part in turn, the values that some allowed action has."""
+    if not actions.parts:
+        return flags
+    grid = flags.reshape(*flags.shape[:-1], *(part.size for part in actions.parts))
+    axes = range(-len(actions.parts), 0)
+    return np.concatenate([grid.any(axis=tuple(other for other in axes if other != axis)) for axis in axes], axis=-1)
+
+
+class MaskReader:
+    """Reads one source's masks. For `MultiDiscrete([2, 2])` four flags could be by part or by joint action."""
+
+    def __init__(self, actions: FiniteSpace) -> None:
+        self.actions = actions
+        self._fits_both = len(actions.parts) > 1 and sum(part.size for part in actions.parts) == actions.size
+        self._by_joint_action: bool | None = None
+
+    def __call__(self, masks: Any) -> Bools:
+        by_part = joint_masks(self.actions, masks)
+        if not self._fits_both or not _is_flat(masks) or np.shape(masks) != by_part.shape:
+            return by_part
+        by_action = np.asarray(masks).astype(bool)
+        if np.array_equal(by_part, by_action):
+            return by_part
+        if not by_part.any(axis=-1).all():
+            if self._by_joint_action is False:
+                raise ValueError(f"Earlier action masks were read part by part, but {masks} cannot be. {_BE_CLEAR}")
+            self._by_joint_action = True
+        elif self._by_joint_action is None:
+            self._by_joint_action = False
+            warn(
+                f"An action mask of {self.actions.size} flags for {self.actions.to_gymnasium()} can be read two "
+                f"ways. It is read part by part, as in sb3-contrib, not as one flag for each joint action. {_BE_CLEAR}"
+            )
+        return by_action if self._by_joint_action else by_part
+
+
+class ActionMap(NamedTuple):
+    """A wrapper that stands between the agent's actions and those that a mask speaks of."""
+
+    name: str
+    inner_space: Any
+    translate: Callable[[Any], Any] | None  # None if the wrapper does not say how
+
+
+def action_maps(env: Any, from_info: bool) -> list[ActionMap]:
+    maps = []
+    for wrapper in wrappers_of(env):
+        if not from_info and hasattr(wrapper, "action_masks"):
+            break
+        # A sticky action is the same action, late.
+        translates = isinstance(wrapper, gym.ActionWrapper) and not isinstance(wrapper, gym.wrappers.StickyAction)
+        if translates or wrapper.action_space != wrapper.env.action_space:
+            maps.append(
+                ActionMap(type(wrapper).__name__, wrapper.env.action_space, wrapper.action if translates else None)
+            )
+    return maps
+
+
+class WrappedMaskReader(MaskReader):
+    """Carries a mask from under action wrappers out to the agent's actions."""
+
+    def __init__(self, actions: FiniteSpace, maps: Sequence[ActionMap]) -> None:
+        super().__init__(actions)
+        self._maps = maps
+        try:
+            self._inner = MaskReader(FiniteSpace.of(maps[-1].inner_space, "action"))
+        except TypeError:  # a continuous space has no masks, so they are for the wrapper's actions
+            self._maps = ()
+
+    def __call__(self, masks: Any) -> Bools:
+        try:
+            inner = self._inner(masks) if self._maps else None
+        except ValueError:
+            inner = None  # a wrapper has rewritten it
+        if inner is None:
+            return super().__call__(masks)
+        if inner.all():
+            return np.ones(self.actions.size, bool)
+        return np.array([self._allows(inner, self.actions.value(position)) for position in range(self.actions.size)])
+
+    def _allows(self, inner: Bools, action: Any) -> bool:
+        for each in self._maps:
+            if each.translate is None:
+                raise ValueError(
+                    f"The wrapper {each.name} changes the actions, so the action mask under it cannot be used. "
+                    "Give the wrapper its own action_masks(), or make it a gymnasium.ActionWrapper."
+                )
+            action = each.translate(action)
+        try:
+            return bool(inner[self._inner.actions.positions(action).item()])
+        except ValueError:
+            return False
+
+
+def mask_reader(actions: FiniteSpace, maps: Sequence[ActionMap]) -> MaskReader:
+    return WrappedMaskReader(actions, maps) if maps else MaskReader(actions)
 
 
 def mask_in(info: Mapping[str, Any]) -> Any:
@@ -29,11 +173,12 @@ def mask_in(info: Mapping[str, Any]) -> Any:
     return info["action_mask"]
 
 
-def mask_reader(env: Any, from_info: bool) -> Callable[[Mapping[str, Any]], Any] | None:
+def mask_getter(env: Any, from_info: bool) -> Callable[[Mapping[str, Any]], Any] | None:
     """For a single environment, a function from the latest info to the current mask; None without masks."""
     if from_info:
         return mask_in
     if not env.has_wrapper_attr("action_masks"):
         return None
-    method = env.get_wrapper_attr("action_masks")
-    return lambda info: method()
+    if callable(method := env.get_wrapper_attr("action_masks")):
+        return lambda info: method()
+    return lambda info: env.get_wrapper_attr("action_masks")

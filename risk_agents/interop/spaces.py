@@ -2,15 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from risk_agents._limits import require_table_fits
+from risk_agents._limits import MOST_PAIRS, require_table_fits
 from risk_agents._types import Ints, Label
 from risk_agents.tables.labels import Labels
 
@@ -29,25 +29,41 @@ class FiniteSpace:
     keys: tuple[str, ...] = ()
     shape: tuple[int, ...] = ()
     binary: bool = False
+    # How values are handed over, which does not change what they mean.
+    dtype: str = field(default="int64", compare=False)
+    box: bool = field(default=False, compare=False)
 
     @classmethod
     def of(cls, space: Any, role: str = "observation") -> "FiniteSpace":
         if isinstance(space, spaces.Discrete):
-            return cls("discrete", int(space.start), int(space.n))
+            return cls("discrete", int(space.start), int(space.n), dtype=str(space.dtype))
         if isinstance(space, spaces.MultiBinary):
-            return replace(cls.of(spaces.MultiDiscrete(np.full(space.shape, 2))), binary=True)
+            ones = np.ones(space.shape, np.int8)
+            return replace(cls._of_array(space, role, 0 * ones, ones), binary=True)
         if isinstance(space, spaces.MultiDiscrete):
-            ranges = zip(space.start.flat, space.nvec.flat, strict=True)
-            return cls("array", parts=tuple(cls("discrete", int(a), int(n)) for a, n in ranges), shape=space.shape)
+            return cls._of_array(space, role, space.start, space.start.astype(np.int64) + space.nvec - 1)
+        if isinstance(space, spaces.Box) and space.dtype.kind in "iub" and space.is_bounded():
+            return replace(cls._of_array(space, role, space.low, space.high), box=True)
         if isinstance(space, spaces.Tuple):
             return cls("tuple", parts=tuple(cls.of(part, role) for part in space.spaces))
         if isinstance(space, spaces.Dict):
             keys = tuple(sorted(space.spaces))
             return cls("dict", parts=tuple(cls.of(space[key], role) for key in keys), keys=keys)
         raise TypeError(
-            f"A table needs a finite {role} space (Discrete, MultiDiscrete, or a Tuple or Dict of them), not "
-            f"{space}. Bin a Box with gymnasium.wrappers.Discretize{role.title()}(env, bins=10)."
+            f"A table needs a finite {role} space (Discrete, MultiDiscrete, a bounded Box of integers, or a Tuple or "
+            f"Dict of them), not {space}. Bin a Box with gymnasium.wrappers.Discretize{role.title()}(env, bins=10)."
         )
+
+    @classmethod
+    def _of_array(cls, space: Any, role: str, low: Any, high: Any) -> "FiniteSpace":
+        if (digits := np.log10(high.astype(float) - low + 1).sum()) > 100:  # an image: not even worth describing
+            raise ValueError(
+                f"The {role} space has about 10^{digits:.0f} values, too many for a table: the limit is "
+                f"{MOST_PAIRS:,} pairs of state and action."
+            )
+        parts = tuple(cls("discrete", int(a), int(b) - int(a) + 1) for a, b in zip(low.flat, high.flat, strict=True))
+        whole = cls("array", parts=parts, shape=space.shape) if space.shape else parts[0]
+        return replace(whole, dtype=str(space.dtype))
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "FiniteSpace":
@@ -56,13 +72,18 @@ class FiniteSpace:
         return replace(cls(**fields), parts=parts, keys=tuple(fields["keys"]), shape=tuple(fields["shape"]))
 
     def to_gymnasium(self) -> spaces.Space[Any]:
+        if self.box:
+            return spaces.Box(self.values(0), self.values(self.size - 1), dtype=np.dtype(self.dtype).type)
         if self.kind == "discrete":
-            return spaces.Discrete(self.n, start=self.start)
+            typed: dict[str, Any] = {} if self.dtype == "int64" else {"dtype": self.dtype}
+            return spaces.Discrete(self.n, start=self.start, **typed)
         if self.binary:
             return spaces.MultiBinary(self.shape[0] if len(self.shape) == 1 else self.shape)
         if self.kind == "array":
             sizes, starts = zip(*((part.n, part.start) for part in self.parts), strict=True)
-            return spaces.MultiDiscrete(np.reshape(sizes, self.shape), start=np.reshape(starts, self.shape))
+            return spaces.MultiDiscrete(
+                np.reshape(sizes, self.shape), np.dtype(self.dtype).type, start=np.reshape(starts, self.shape)
+            )
         parts = [part.to_gymnasium() for part in self.parts]
         return spaces.Tuple(parts) if self.kind == "tuple" else spaces.Dict(dict(zip(self.keys, parts, strict=True)))
 
@@ -75,6 +96,39 @@ class FiniteSpace:
         if self.kind == "discrete":
             return Labels(range(self.start, self.start + self.n))
         return Labels(itertools.product(*(part.labels for part in self.parts)))
+
+    def label(self, position: int) -> Label:
+        """`labels[position]`, without listing a large space."""
+        if self.kind == "discrete":
+            return self.start + int(position)
+        parts = []
+        for part in reversed(self.parts):
+            position, digit = divmod(position, part.size)
+            parts.append(part.label(digit))
+        return tuple(reversed(parts))
+
+    def labels_at(self, positions: Ints) -> Labels:
+        if len(positions) > self.size // 20:
+            return self.labels.take(positions)
+        return Labels(map(self.label, positions.tolist()))
+
+    def find_all(self, labels: Sequence[Label]) -> Ints:
+        """`labels.find_all`, without listing a large space."""
+        if len(labels) > self.size // 20:
+            return self.labels.find_all(labels)
+        return np.array(list(map(self._find, labels)), np.int32)
+
+    def _find(self, label: Label) -> int:
+        if self.kind == "discrete":
+            return label - self.start if isinstance(label, int) and 0 <= label - self.start < self.n else -1
+        if not isinstance(label, tuple) or len(label) != len(self.parts):
+            return -1
+        position = 0
+        for part, piece in zip(self.parts, label, strict=True):
+            if (digit := part._find(piece)) < 0:
+                return -1
+            position = position * part.size + digit
+        return position
 
     def positions(self, value: Any) -> Ints:
         """The positions of one value (a 0-d array), or of a batch as vector environments stack them."""
@@ -94,16 +148,17 @@ class FiniteSpace:
     def values(self, positions: Any) -> Any:
         """The inverse of `positions`, in the form that an environment takes or gives."""
         if self.kind == "discrete":
-            return np.asarray(positions, np.int64)[()] + self.start
+            values = np.asarray(np.asarray(positions, np.int64) + self.start).astype(self.dtype)
+            return values if self.box else values[()]
         digits = np.unravel_index(positions, [part.size for part in self.parts])
         pieces = [part.values(digit) for part, digit in zip(self.parts, digits, strict=True)]
         if self.kind == "array":
-            return np.stack(pieces, axis=-1).reshape(np.shape(positions) + self.shape)
+            return np.stack(pieces, axis=-1).reshape(np.shape(positions) + self.shape).astype(self.dtype)
         return tuple(pieces) if self.kind == "tuple" else dict(zip(self.keys, pieces, strict=True))
 
     def value(self, position: int) -> Any:
         """One value, with Python's integers where the space allows them."""
-        return self.labels[position] if self._labels_are_values else self.values(position)
+        return self.label(position) if self.labels_are_values else self.values(position)
 
     def position_finder(self) -> Callable[[Any], int]:
         """`positions` for one value at a time, fast enough to call at every step."""
@@ -122,8 +177,10 @@ class FiniteSpace:
         return find
 
     @cached_property
-    def _labels_are_values(self) -> bool:
-        return self.kind in ("discrete", "tuple") and all(part._labels_are_values for part in self.parts)
+    def labels_are_values(self) -> bool:
+        return (
+            self.kind in ("discrete", "tuple") and not self.box and all(part.labels_are_values for part in self.parts)
+        )
 
     def _hashable(self, value: Any) -> Label:
         return tuple(map(value.get, self.keys)) if isinstance(value, Mapping) else tuple(np.ravel(value).tolist())
@@ -163,3 +220,13 @@ def finite_spaces(env: Any) -> tuple[FiniteSpace, FiniteSpace]:
         raise TypeError(f"Expected a Gymnasium environment, got {type(env).__name__}{hint}.")
     prefix = "single_" if hasattr(env, "single_observation_space") else ""
     return table_spaces(getattr(env, f"{prefix}observation_space"), getattr(env, f"{prefix}action_space"))
+
+
+def scalar_reward(reward: Any) -> float:
+    """As a float at once, since an environment may refill the same array at its next step."""
+    if isinstance(reward, float | int):
+        return reward
+    values = np.asarray(reward)
+    if values.size != 1 or values.dtype.kind not in "iubfO" or values.item() is None:
+        raise ValueError(f"A reward must be one number, got {reward!r}. Combine several with TransformReward.")
+    return float(values.item())

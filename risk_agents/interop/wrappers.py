@@ -5,6 +5,8 @@ from typing import Any
 
 import gymnasium as gym
 
+from risk_agents._checks import warn
+
 # By name, since Stable-Baselines3 is not imported. A subclass may change anything, so it does not match.
 _INERT = {
     "gymnasium.OrderEnforcing",
@@ -24,9 +26,26 @@ _RECORDING = {
 
 def wrappers_of(env: Any) -> Iterator[Any]:
     """From the outermost in."""
-    while isinstance(env, gym.Wrapper):
+    while True:
+        if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+            inner = env.env
+        elif hasattr(env, "step_wait") and "venv" in vars(env):
+            inner = env.venv
+        else:
+            return
         yield env
-        env = env.env
+        env = inner
+
+
+def warn_of_normalised_rewards(env: Any) -> None:
+    """Unlike Stable-Baselines3's VecNormalize, Gymnasium's wrapper keeps no original to learn from."""
+    copies = getattr(env.unwrapped, "envs", ()) if hasattr(env, "num_envs") else ()
+    layers = [*wrappers_of(env), *wrappers_of(next(iter(copies), None))]
+    if any(_name(each) == "gymnasium.NormalizeReward" for each in layers):
+        warn(
+            "NormalizeReward rescales the rewards as it goes, so the average risk is not in your units and the drift "
+            "counts as risk. A table needs no normalising: remove the wrapper."
+        )
 
 
 def _name(wrapper: object) -> str:

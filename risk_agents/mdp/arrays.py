@@ -11,7 +11,8 @@ from risk_agents._limits import require_model_fits
 from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.mdp.outcomes import FORBIDDING, Rows
 from risk_agents.risk.probabilities import as_probabilities
-from risk_agents.tables.labels import Labels, factorise, is_missing
+from risk_agents.tables.labels import Labels, factorise
+from risk_agents.tables.values import is_missing
 
 Parts = tuple[Labels, Labels, Rows]
 Coded = tuple[Ints, list[Label]]
@@ -43,7 +44,7 @@ def from_arrays(transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None
         raise ValueError(f"transitions must have shape (S, A, S), got {p.shape}.{hint}")
     if c.shape not in (p.shape[:2], p.shape):
         raise ValueError(f"costs must have shape (S, A) = {p.shape[:2]} or (S, A, S) = {p.shape}, got {c.shape}.")
-    require_model_fits(*p.shape[:2], int(np.count_nonzero(p)))
+    require_model_fits(p.shape[0], p.shape[1], int(np.count_nonzero(p)))
     allowed = _allowed(mask, p.shape[:2])
     if mask is None and not np.allclose(p.sum(2), 1, atol=0.005) and np.allclose(p.sum(0), 1):
         raise ValueError("transitions sum to 1 over the first axis, not the last: the axes of (S, A, S) look swapped.")

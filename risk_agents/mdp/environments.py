@@ -1,6 +1,7 @@
 """Reading a model out of an environment, when that is sure to be the model that `step` follows."""
 
 import copy
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import gymnasium as gym
@@ -23,12 +24,23 @@ def steps_by_model(env: Any) -> bool:
     return owner is not None and bool(vars(owner).get("_steps_by_model"))
 
 
+def _has_toy_text_table(bare: Any) -> bool:
+    """Whether `P[state][action]` lists (probability, next state, reward, terminated). Others use the name too."""
+    level = getattr(bare, "P", None)
+    for _ in range(3):
+        entries = level.values() if isinstance(level, Mapping) else level if isinstance(level, list | tuple) else ()
+        level = next((entry for entry in entries if isinstance(entry, Sized) and len(entry)), None)
+    if not isinstance(level, list | tuple) or len(level) != 4:
+        return False
+    return isinstance(level[3], int | np.bool_ | np.integer) and level[3] in (0, 1)
+
+
 def why_no_model(env: Any) -> str | None:
     """Why the environment's model cannot be read; None if it can."""
     if not isinstance(env, gym.Env):
         return f"{type(env).__name__} is not a single Gymnasium environment"
     bare: Any = env.unwrapped
-    if not hasattr(bare, "P") and not hasattr(bare, "_steps_by_model"):
+    if not _has_toy_text_table(bare) and not hasattr(bare, "_steps_by_model"):
         return f"{type(bare).__name__} has no model (a TabularEnv's `mdp`, or a toy-text `P`)"
     for wrapper in wrappers_of(env):
         if not keeps_dynamics(wrapper):
@@ -36,7 +48,7 @@ def why_no_model(env: Any) -> str | None:
     if steps_by_model(env):
         return None
     toy_text = [cls for cls in type(bare).__mro__ if cls.__module__.startswith("gymnasium.envs.")]
-    if not hasattr(bare, "P") or (toy_text and step_owner(env) not in toy_text):
+    if not _has_toy_text_table(bare) or (toy_text and step_owner(env) not in toy_text):
         return f"{type(bare).__name__} overrides `step`, `reset` or `action_masks`, so its model may not hold"
     if getattr(bare, "fickle_passenger", False):
         return "Taxi's fickle_passenger is not part of its table `P`"

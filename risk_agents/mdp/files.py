@@ -8,9 +8,9 @@ import numpy as np
 from risk_agents._types import ColumnNames, FilePath, Label
 from risk_agents.mdp.arrays import Coded, Parts, from_coded
 from risk_agents.mdp.outcomes import Rows
-from risk_agents.tables.labels import Labels
+from risk_agents.tables.labels import Labels, factorise
 from risk_agents.tables.reading import read_table
-from risk_agents.tables.table import Roles
+from risk_agents.tables.roles import Roles
 from risk_agents.tables.writing import write_table
 
 _COLUMNS = {
@@ -33,7 +33,10 @@ def read_model(path: FilePath, columns: ColumnNames | None, **options: Any) -> t
     """The model's parts, and a function that says where in the file a row stands."""
     coded: dict[str, list[Coded]] = {"state": [], "action": [], "next_state": []}
     probs, costs, rows = [], [], []
-    for table in read_table(path, Roles(_COLUMNS, columns), **options):
+    models: set[Label] = set()
+    for table in read_table(path, Roles(_COLUMNS, columns, watched=["idoutcome"]), **options):
+        for place in table.unclaimed(["idoutcome"]):
+            models.update(table.columns[place].unique())
         for role, batches in coded.items():
             batches.append(table.labels(role))
         probs.append(table.numbers("probability"))
@@ -41,7 +44,19 @@ def read_model(path: FilePath, columns: ColumnNames | None, **options: Any) -> t
         rows.append(table.rows)
     state, action, next_state = map(_joined, coded.values())
     parts = from_coded(state, action, next_state, np.concatenate(probs), np.concatenate(costs))
+    if len(models) > 1:
+        _require_one_model(path, parts[2], len(models))
     return parts, lambda row: f"{path}, row {np.concatenate(rows)[row]}"
+
+
+def _require_one_model(path: FilePath, rows: Rows, n_models: int) -> None:
+    """`idoutcome` may also just number a pair's outcomes; then the probabilities still sum to 1."""
+    pair = factorise(rows.state.astype(np.int64) * (rows.action.max() + 1) + rows.action)[0]
+    if np.bincount(pair, rows.prob).max() > 1.5:
+        raise ValueError(
+            f"{path} holds several models: its idoutcome column has {n_models:,} values, each with its own "
+            "probabilities. Keep the rows of one."
+        )
 
 
 def _joined(batches: list[Coded]) -> Coded:

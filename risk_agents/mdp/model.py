@@ -107,3 +107,11 @@ def require_mdp(mdp: object) -> MDP:
     if not isinstance(mdp, MDP):
         raise TypeError(f"Expected an MDP, got {type(mdp).__name__}; build one with MDP.from_env or MDP.read.")
     return mdp
+
+
+def model_if_known(env: Any) -> MDP | None:
+    """For scoring, which is a bonus: a model that cannot be read must not spoil a finished run."""
+    try:
+        return MDP.from_env(env)
+    except (ValueError, TypeError, LookupError):
+        return None

@@ -55,7 +55,7 @@ def build_alias(first: Ints, prob: Floats) -> Alias:
 @inlined
 def spread(uniform: float, size: int) -> tuple[int, int]:
     """uniform * size as a whole part and a fixed-point rest. Integers keep a trajectory's chain of steps short."""
-    scaled = int(uniform * 2.0**_BITS) * size
+    scaled = int(uniform * 2.0**_BITS) * int(size)
     return scaled >> _BITS, scaled & (2**_BITS - 1)
 
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from risk_agents._checks import floats
 from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents.interop.masks import side_by_side
 from risk_agents.interop.spaces import FiniteSpace
 from risk_agents.planning.solution import Solution
 from risk_agents.risk.probabilities import as_probabilities, sums_to_one
-from risk_agents.tables.labels import Labels, named, plain, summarise
+from risk_agents.tables.labels import Labels, named, summarise
 
 
 def policy_table(policy: Any, states: Labels, actions: Labels, allowed: Bools) -> Floats:
@@ -42,7 +43,7 @@ def policy_table(policy: Any, states: Labels, actions: Labels, allowed: Bools) -
                 f"The policy gives {array[valid.argmin()]} for state {states[valid.argmin()]!r}, but action "
                 f"positions run from 0 to {len(actions) - 1}. For labels, pass a dict {{state: action}}."
             )
-        chosen = array
+        chosen = array.astype(int)
     return np.asarray(chosen[:, None] == np.arange(len(actions)), float)
 
 
@@ -72,7 +73,7 @@ def _probabilities(table: Floats, states: Labels) -> Floats:
 
 def _aligned(space: FiniteSpace, labels: Labels) -> Ints:
     """Each label's position in the space. A `TabularEnv` numbers its labels, whatever they are."""
-    positions = space.labels.find_all(labels)
+    positions = space.find_all(labels)
     if positions.min() < 0 and space == FiniteSpace("discrete", 0, len(labels)):
         return np.arange(len(labels))
     return positions
@@ -94,11 +95,12 @@ def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> I
             f"The policy's spaces, {model.observation_space} and {model.action_space}, do not cover "
             f"{named('state', states)} with {named('action', actions)}."
         )
-    asked = np.array([knows(state) for state in observations.labels.take(rows)])
+    asked = np.array([knows(state) for state in observations.labels_at(rows)])
     options: dict[str, Any] = {}
-    if takes_masks(model) and not hasattr(model, "_knows") and not allowed.all() and moves.kind == "discrete":
-        options["action_masks"] = np.zeros((len(states), moves.size), bool)
-        options["action_masks"][:, columns] = allowed
+    if takes_masks(model) and not hasattr(model, "_knows") and not allowed.all():
+        flags = np.zeros((len(states), moves.size), bool)
+        flags[:, columns] = allowed
+        options["action_masks"] = side_by_side(moves, flags)
     picked = moves.positions(ask(model, observations.values(rows[asked]), True, **options)).ravel()
     position = np.full(moves.size, -1)
     position[columns] = np.arange(len(actions))

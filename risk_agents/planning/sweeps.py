@@ -23,7 +23,7 @@ def relative_value_iteration(bellman: Bellman, f: Reference) -> Iterates:
 
 
 def relative_q_iteration(bellman: Bellman, f: Reference) -> Iterates:
-    """Q(x, a) <- risk(cost + min Q(next, .)) - f(Q). Q's level is kept apart, as a penalty in f would take its digits."""
+    """Q(x, a) <- risk(cost + min Q(next, .)) - f(Q). Q's level is kept apart, or a penalty would take its digits."""
     v, level, estimate = np.zeros(bellman.n_states), 0.0, 0.0
     while True:
         advantages = bellman.mdp._table(bellman.advantages(v))

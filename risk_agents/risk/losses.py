@@ -29,7 +29,7 @@ class LossCode(NamedTuple):
 @kernel
 def _curved_loss(kind: int, a: float, b: float, c: float, d: float, address: int, x: float) -> float:
     if kind == EXPONENTIAL:
-        return math.expm1(a * x) if a > 0 else -math.expm1(a * x)
+        return float(np.expm1(a * x) if a > 0 else -np.expm1(a * x))
     if kind == SOFT_QUANTILE:
         size = abs(x) / b if abs(x) < b else b * (abs(x) - b) + 1.0
         return a * size if x >= 0 else (a - 1.0) * size

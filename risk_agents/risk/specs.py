@@ -53,10 +53,5 @@ def name_of(risk: RiskMeasure) -> str:
     return spec_of(risk) or repr(risk)
 
 
-def fingerprint(risk: RiskMeasure) -> list[float]:
-    """A few of a measure's values, to tell whether two users' functions are the same. Saved files hold it."""
-    return [risk([0.0, scale, 3 * scale, 10 * scale], [0.4, 0.3, 0.25, 0.05]) for scale in (0.1, 1.0, 10.0)]
-
-
 def as_measure(risk: RiskMeasure | str) -> RiskMeasure:
     return parse_risk(risk) if isinstance(risk, str) else require_measure(risk)

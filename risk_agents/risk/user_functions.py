@@ -9,9 +9,9 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.extending import intrinsic
 
 from risk_agents._checks import warn
+from risk_agents._compile import native
 
 PROBES = (-100.0, -10.0, -3.0, -1.0, -0.3, -1e-3, 0.0, 1e-3, 0.3, 1.0, 3.0, 10.0, 100.0)
 
@@ -20,7 +20,14 @@ _parked: dict[str, BaseException] = {}
 _parking = threading.Lock()
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+_C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)
+
+
+def _call_through_ctypes(address: int, x: float) -> float:
+    return float(_C_FUNCTION(address)(x))
+
+
+@native(_call_through_ctypes)
 def call_address(typing_context: Any, address: Any, x: Any) -> Any:
     """Call the function `double f(double)` at `address`."""
 
@@ -42,17 +49,18 @@ def saturating(function: Callable[[float], float], x: float) -> float:
 
 def to_c_function(function: Callable[[float], float]) -> tuple[int, object]:
     """The address of a C version of `function`, and the object that keeps it alive."""
-    try:
-        compiled = _compiled(function)
-    except Exception:  # Numba refuses code with many kinds of error
-        name = getattr(function, "__name__", repr(function))
-        warn(
-            f"Numba cannot compile the loss {name}, so it runs in Python, which is much slower. "
-            "For full speed use only arithmetic, math and NumPy in it."
-        )
-        callback = _interpreted(function)
-        return ctypes.cast(callback, ctypes.c_void_p).value or 0, callback
-    return compiled.address, compiled
+    if not numba.config.DISABLE_JIT:
+        try:
+            compiled = _compiled(function)
+            return compiled.address, compiled
+        except Exception:  # Numba refuses code with many kinds of error
+            name = getattr(function, "__name__", repr(function))
+            warn(
+                f"Numba cannot compile the loss {name}, so it runs in Python, which is much slower. "
+                "For full speed use only arithmetic, math and NumPy in it."
+            )
+    callback = _interpreted(function)
+    return ctypes.cast(callback, ctypes.c_void_p).value or 0, callback
 
 
 def not_finite(what: str) -> BaseException:
@@ -93,4 +101,4 @@ def _interpreted(function: Callable[[float], float]) -> Any:
                 _parked["error"] = error
             return math.nan
 
-    return ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(guarded)
+    return _C_FUNCTION(guarded)

@@ -1,9 +1,8 @@
-"""Formats that are a grid of text with a header somewhere near the top: CSV, TSV and xlsx."""
+"""Formats that are a grid of text with a header somewhere near the top: CSV and TSV, and what xlsx shares."""
 
 import csv
 import io
 import itertools
-import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -11,11 +10,13 @@ import numpy as np
 import polars as pl
 
 from risk_agents._types import Ints
+from risk_agents.tables.roles import Roles, header_key
 from risk_agents.tables.spelling import Spelling
-from risk_agents.tables.table import Roles, Table, header_key
+from risk_agents.tables.stray_rows import refuse_stray_rows
+from risk_agents.tables.table import Table
 from risk_agents.tables.text import read_blocks
 
-_TITLE_ROWS = 100
+TITLE_ROWS = 100
 _DELIMITERS = ",;\t|"
 
 
@@ -23,7 +24,7 @@ def _header_score(cells: Sequence[str], roles: Roles) -> int:
     return len({header_key(cell) for cell in cells} & roles.keys)
 
 
-def _find_header(rows: Sequence[Sequence[str]], roles: Roles) -> tuple[tuple[int, int], int]:
+def find_header(rows: Sequence[Sequence[str]], roles: Roles) -> tuple[tuple[int, int], int]:
     """The best row's merit and index: most known names, then most cells, then the first."""
     merits = [(_header_score(row, roles), sum(map(bool, row))) for row in rows]
     return max(merits, default=(0, 0)), merits.index(max(merits)) if merits else 0
@@ -33,16 +34,20 @@ def text_table(
     source: str, header: list[str], frame: pl.DataFrame, rows: Ints, roles: Roles, spelling: Spelling
 ) -> Table:
     """Leave out what is no data: rows with nothing in them, and the header where files were joined."""
-    wanted = [i for i, name in enumerate(header) if header_key(name) in roles.keys]
+    known = [i for i, name in enumerate(header) if header_key(name) in roles.keys]
     cells = [pl.nth(i).str.strip_chars().fill_null("") for i in range(len(header))]
     blank = pl.all_horizontal(cell == "" for cell in cells)
-    repeated = pl.all_horizontal(cells[i] == header[i] for i in wanted or range(len(header)))
+    repeated = pl.all_horizontal(cells[i] == header[i] for i in known or range(len(header)))
     keep = frame.select(~(blank | repeated)).to_series()
-    columns = {i: frame.to_series(i).filter(keep) for i in wanted}
-    return Table(source, header, columns, rows[keep.to_numpy()], roles, spelling)
+    frame = frame.filter(keep)
+    columns = {i: frame.to_series(i) for i, name in enumerate(header) if header_key(name) in roles.wanted}
+    table = Table(source, header, columns, rows[keep.to_numpy()], roles, spelling)
+    refuse_stray_rows(table, frame)
+    table.observe_numbers()
+    return table
 
 
-def _frame_of(source: str, width: int, numbered: Iterable[tuple[int, list[str]]]) -> tuple[pl.DataFrame, Ints]:
+def frame_of(source: str, width: int, numbered: Iterable[tuple[int, list[str]]]) -> tuple[pl.DataFrame, Ints]:
     numbers, rows = [], []
     for number, cells in numbered:
         if any(cell.strip() for cell in cells[width:]):
@@ -77,65 +82,27 @@ def _parse_block(source: str, text: str, delimiter: str, width: int, first_line:
                 return frame, first_line + np.arange(frame.height)
         except pl.exceptions.PolarsError:
             pass
-    return _frame_of(source, width, _csv_rows(source, text, delimiter, first_line))
+    return frame_of(source, width, _csv_rows(source, text, delimiter, first_line))
 
 
-def read_delimited(path: Path, roles: Roles, encoding: str | None, decimal: str | None) -> Iterator[Table]:
-    blocks = read_blocks(path, encoding, quoted=True)
+def read_delimited(path: Path, source: str, roles: Roles, encoding: str | None, decimal: str | None) -> Iterator[Table]:
+    blocks = read_blocks(path, source, encoding, quoted=True)
     _, first = next(blocks, (1, ""))
-    lines = first.split("\n", _TITLE_ROWS)
+    lines = first.split("\n", TITLE_ROWS)
     split = {
         delimiter: [
             next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines[:-1]
         ]
         for delimiter in _DELIMITERS
     }
-    delimiter = max(split, key=lambda each: _find_header(split[each], roles)[0])
-    (_, filled), at = _find_header(split[delimiter], roles)
+    delimiter = max(split, key=lambda each: find_header(split[each], roles)[0])
+    (_, filled), at = find_header(split[delimiter], roles)
     if not filled:
         return
     header = [name.strip() for name in split[delimiter][at]]
     while not header[-1]:
         header.pop()
-    spelling = Spelling("," if delimiter == ";" else ".", decimal)
+    spelling = Spelling(delimiter, decimal)
     for line, text in itertools.chain([(at + 2, "\n".join(lines[at + 1 :]))], blocks):
-        frame, rows = _parse_block(str(path), text, delimiter, len(header), line)
-        yield text_table(str(path), header, frame, rows, roles, spelling)
-
-
-def read_workbook(path: Path, roles: Roles, sheet: str | None, decimal: str | None) -> Iterator[Table]:
-    sheets = _sheets(path)
-    if sheet is not None and sheet not in sheets:
-        raise ValueError(f"{path} has no sheet {sheet!r}, only {', '.join(sheets)}.")
-    found = {name: _find_header(rows[:_TITLE_ROWS], roles) for name, rows in sheets.items() if sheet in (None, name)}
-    name = max(found, key=lambda each: found[each][0])
-    (score, filled), at = found[name]
-    if score and len(rivals := [each for each in found if found[each][0][0] == score]) > 1:
-        raise ValueError(
-            f"{path} has such a table on the sheets {', '.join(rivals)}; choose one with sheet= (--sheet)."
-        )
-    if filled:
-        source, header = f"{path}, sheet {name!r}", [cell.strip() for cell in sheets[name][at]]
-        # Cells right of the header are notes: unlike in a CSV, they cannot be shifted data.
-        body = ((number, cells[: len(header)]) for number, cells in enumerate(sheets[name][at + 1 :], at + 2))
-        yield text_table(source, header, *_frame_of(source, len(header), body), roles, Spelling(".", decimal))
-
-
-def _sheets(path: Path) -> dict[str, list[list[str]]]:
-    try:
-        import openpyxl
-    except ImportError:
-        raise ImportError("Reading xlsx needs openpyxl: install the `excel` extra, or save as CSV.") from None
-    sheets = {}
-    try:
-        with path.open("rb") as file:
-            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # some programs record too small a range
-                sheets[sheet.title] = [list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True)]
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, EOFError) as error:
-        raise ValueError(f"{path} is not a readable xlsx workbook ({error}).") from None
-    return sheets
-
-
-def _cell_text(value: object) -> str:
-    return "" if value is None else str(value)
+        frame, rows = _parse_block(source, text, delimiter, len(header), line)
+        yield text_table(source, header, frame, rows, roles, spelling)

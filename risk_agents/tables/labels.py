@@ -1,63 +1,55 @@
 """The user's names for things, and their positions in arrays."""
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from risk_agents._types import Ints, Label
-
-
-def plain(label: Any) -> Label:
-    """A hashable Python value: 3.0 and np.int64(3) become 3, lists and arrays become tuples."""
-    if type(label) in (int, str):
-        return label
-    if isinstance(label, np.generic | np.ndarray):
-        label = label.tolist()
-    elif hasattr(label, "to_list"):  # a pandas or Polars series
-        label = label.to_list()
-    if isinstance(label, Mapping):
-        label = [label[key] for key in sorted(label)]
-    if isinstance(label, list | tuple):
-        return tuple(plain(part) for part in label)
-    return int(label) if isinstance(label, float) and label.is_integer() else label
-
-
-def is_missing(label: Label) -> bool:
-    if isinstance(label, tuple):
-        return any(map(is_missing, label))
-    if isinstance(label, float):
-        return math.isnan(label)
-    return label is None or type(label).__name__ in ("NAType", "NaTType")
-
-
-def _sort_key(label: Label) -> tuple[Any, ...]:
-    if isinstance(label, int | float):
-        return 0, label
-    return (2, *map(_sort_key, label)) if isinstance(label, tuple) else (1, str(label))
+from risk_agents._types import Bools, Ints, Label
+from risk_agents.tables.values import is_missing, meaning, plain, sort_key
 
 
 class Labels(tuple[Label, ...]):
-    """A tuple of distinct labels with constant-time `index` and `in`. It equals a list of the same."""
+    """A tuple of distinct labels with constant-time `index` and `in`. It equals a list of the same.
+
+    A label that is not there finds its look-alike, as 0.1 + 0.2 finds 0.3.
+    """
 
     @classmethod
     def sorted(cls, labels: Iterable[Label]) -> "Labels":
         distinct = set(labels)
-        return cls(sorted(distinct, key=None if all(type(x) is int for x in distinct) else _sort_key))
+        return cls(sorted(distinct, key=None if all(type(x) is int for x in distinct) else sort_key))
+
+    @classmethod
+    def merged(cls, labels: Iterable[Label]) -> "Labels":
+        """Sorted, with look-alikes as one."""
+        numbering = Numbering()
+        for label in labels:
+            numbering.number(label)
+        return cls.sorted(numbering.labels)
 
     @cached_property
     def _positions(self) -> dict[Label, int]:
         return {label: position for position, label in enumerate(self)}
 
+    @cached_property
+    def _by_meaning(self) -> dict[Label, int]:
+        if set(map(type, self)) <= {int, str}:
+            return self._positions
+        return {meaning(label): position for position, label in enumerate(self)}
+
+    def _find_plain(self, label: Label) -> int:
+        position = self._positions.get(label)
+        return self._by_meaning.get(meaning(label), -1) if position is None else position
+
     def find(self, label: Label) -> int:
         """The label's position, or -1."""
-        return self._positions.get(plain(label), -1)
+        return self._find_plain(plain(label))
 
     def find_all(self, labels: Iterable[Label]) -> Ints:
         """The positions of labels that are already plain, with -1 for the unknown."""
-        return np.array([self._positions.get(label, -1) for label in labels], np.int32)
+        return np.array(list(map(self._find_plain, labels)), np.int32)
 
     def index(self, label: Label, *bounds: Any) -> int:
         if (position := self.find(label)) < 0:
@@ -88,9 +80,40 @@ class Labels(tuple[Label, ...]):
         return tuple.__hash__(self)
 
 
+class Numbering:
+    """Numbers labels as they first appear. Look-alikes share a number, and the shortest of them names it."""
+
+    def __init__(self) -> None:
+        self.labels: list[Label] = []
+        self._numbers: dict[Label, int] = {}
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def number(self, label: Label) -> int:
+        number = self._numbers.setdefault(meaning(label), len(self.labels))
+        if number == len(self.labels):
+            self.labels.append(label)
+        elif label != self.labels[number]:
+            self.labels[number] = min(self.labels[number], label, key=lambda each: (len(str(each)), str(each)))
+        return number
+
+    def numbers(self, codes: Ints, labels: list[Label], used: Bools | None = None) -> Ints:
+        """For a factorised column; -1 where the label is missing or not `used`."""
+        numbers = [
+            -1 if is_missing(label) or (used is not None and not used[code]) else self.number(label)
+            for code, label in enumerate(labels)
+        ]
+        return np.array(numbers, np.int32)[codes]
+
+
 def factorise(column: Any) -> tuple[Ints, list[Label]]:
     """Codes and distinct plain labels with `column[i] == labels[codes[i]]`. A row of a 2-D array is a tuple."""
-    if hasattr(column, "to_numpy"):
+    if isinstance(column, np.ndarray) and np.ma.is_masked(column):
+        column = list(column)
+    elif getattr(getattr(column, "dtype", None), "time_zone", None):  # Polars would drop the zone
+        column = column.to_list()
+    elif hasattr(column, "to_numpy"):
         native = column.to_numpy()
         # pandas and Polars turn integers with gaps into floats, which would round large ids.
         column = column.to_list() if native.dtype.kind == "f" and np.isnan(native).any() else native
@@ -98,6 +121,7 @@ def factorise(column: Any) -> tuple[Ints, list[Label]]:
         seen: dict[Label, int] = {}
         codes = np.array([seen.setdefault(plain(label), len(seen)) for label in column], np.int32)
         return codes, list(seen)
+    column = np.asarray(column)
     if column.ndim > 1:
         return combine([factorise(part) for part in column.reshape(len(column), -1).T])
     if column.dtype.kind == "i" and column.size and int(column.max()) - int(column.min()) < column.size:
@@ -105,7 +129,7 @@ def factorise(column: Any) -> tuple[Ints, list[Label]]:
         present = np.bincount(offsets) > 0
         return (np.cumsum(present, dtype=np.int32) - 1)[offsets], (np.flatnonzero(present) + least).tolist()
     distinct, inverse = np.unique(column, return_inverse=True)
-    return inverse.astype(np.int32), [plain(label) for label in distinct.tolist()]
+    return inverse.astype(np.int32), list(plain(distinct))
 
 
 def combine(parts: Sequence[tuple[Ints, list[Label]]]) -> tuple[Ints, list[Label]]:

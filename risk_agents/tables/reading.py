@@ -1,6 +1,7 @@
 """The one way in for table files. They come in batches, so that a large file never sits in memory."""
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,11 +10,14 @@ import polars as pl
 
 from risk_agents._checks import one_of
 from risk_agents._types import FilePath
-from risk_agents.tables.grids import read_delimited, read_workbook, text_table
-from risk_agents.tables.labels import plain
-from risk_agents.tables.spelling import Spelling
-from risk_agents.tables.table import Roles, Table, header_key
+from risk_agents.tables.compression import ZIP, magic_of, unpacked
+from risk_agents.tables.grids import read_delimited, text_table
+from risk_agents.tables.roles import Roles, header_key
+from risk_agents.tables.spelling import Spelling, as_cell
+from risk_agents.tables.table import Table
 from risk_agents.tables.text import read_blocks
+from risk_agents.tables.values import plain
+from risk_agents.tables.workbooks import read_workbook
 
 _PARQUET_BATCH = 500_000
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
@@ -22,66 +26,95 @@ JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 def read_table(
     path: FilePath, roles: Roles, encoding: str | None = None, decimal: str | None = None, sheet: str | None = None
 ) -> Iterator[Table]:
-    """Non-empty batches of a CSV, TSV, JSON Lines, Parquet or xlsx file."""
-    path = Path(path)
+    """Non-empty batches of a CSV, TSV, JSON Lines, Parquet or xlsx file, compressed or not, or a Parquet folder."""
     if decimal is not None:
         one_of("decimal mark", decimal, (".", ","))
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if magic == b"PAR1" or path.suffix.lower() == ".parquet":
-        tables = _read_parquet(path, roles)
-    elif magic == b"PK\x03\x04":
-        tables = read_workbook(path, roles, sheet, decimal)
-    elif path.suffix.lower() in JSON_SUFFIXES:
-        tables = _read_json_lines(path, roles, encoding, decimal)
-    else:
-        tables = read_delimited(path, roles, encoding, decimal)
     empty = True
-    for table in filter(len, tables):
+    for table in filter(len, _batches(Path(path), roles, encoding, decimal, sheet)):
         empty = False
         yield table
     if empty:
         raise ValueError(f"{path} has no rows of data under a header.")
 
 
-def _read_parquet(path: Path, roles: Roles) -> Iterator[Table]:
+def _batches(path: Path, roles: Roles, encoding: str | None, decimal: str | None, sheet: str | None) -> Iterator[Table]:
+    source = str(path)
+    if path.is_dir():
+        yield from _read_parquet(_parquet_parts(path), source, roles, _partitions(path))
+        return
+    with unpacked(path) as file:
+        magic, suffix = magic_of(file), file.suffix.lower()
+        if magic.startswith(b"PAR1") or suffix == ".parquet":
+            yield from _read_parquet([file], source, roles, ())
+        elif magic.startswith(ZIP):
+            yield from read_workbook(file, source, roles, sheet, decimal)
+        elif suffix in JSON_SUFFIXES:
+            yield from _read_json_lines(file, source, roles, encoding, decimal)
+        else:
+            yield from read_delimited(file, source, roles, encoding, decimal)
+
+
+def _parquet_parts(folder: Path) -> list[Path]:
+    """In the order that a person would give them: part-2 before part-10."""
+    visible = [
+        file
+        for file in folder.rglob("*")
+        if file.is_file() and not any(part[0] in "._" and "=" not in part for part in file.relative_to(folder).parts)
+    ]
+    parts = [file for file in visible if file.suffix.lower() == ".parquet" or magic_of(file).startswith(b"PAR1")]
+    if not parts:
+        raise ValueError(f"{folder} is a folder without Parquet files; name the table's file.")
+    return sorted(parts, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
+
+
+def _partitions(folder: Path) -> tuple[str, ...]:
+    """The columns in folder names such as `site=north`."""
+    names = _parquet_parts(folder)[0].relative_to(folder).parent.parts
+    return tuple(name.partition("=")[0] for name in names if "=" in name)
+
+
+def _read_parquet(files: list[Path], source: str, roles: Roles, partitions: tuple[str, ...]) -> Iterator[Table]:
     try:
-        scan = pl.scan_parquet(path, glob=False)
+        scan = pl.scan_parquet(files, glob=False, hive_partitioning=bool(partitions))
         header = scan.collect_schema().names()
-        wanted = [i for i, name in enumerate(header) if header_key(name) in roles.keys] or [0]
+        wanted = [i for i, name in enumerate(header) if header_key(name) in roles.wanted] or [0]
         first_row = 1
         for frame in scan.select(pl.nth(wanted)).collect_batches(chunk_size=_PARQUET_BATCH):
             columns = dict(zip(wanted, frame.get_columns(), strict=True))
-            yield Table(str(path), header, columns, first_row + np.arange(frame.height), roles)
+            yield Table(source, header, columns, first_row + np.arange(frame.height), roles, None, partitions)
             first_row += frame.height
-    except pl.exceptions.PolarsError as error:
-        raise ValueError(f"{path} is not a readable Parquet file ({error}).") from None
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        raise ValueError(f"{source} is not a readable Parquet file or folder ({error}).") from None
 
 
-def _read_json_lines(path: Path, roles: Roles, encoding: str | None, decimal: str | None) -> Iterator[Table]:
-    spelling = Spelling(".", decimal)
+def _read_json_lines(
+    path: Path, source: str, roles: Roles, encoding: str | None, decimal: str | None
+) -> Iterator[Table]:
+    spelling = Spelling(given=decimal)
     names: dict[str, str] = {}  # in every block, so that a field absent from one shows as empty cells
-    for first_line, text in read_blocks(path, encoding, quoted=False):
+    for first_line, text in read_blocks(path, source, encoding, quoted=False):
         records, rows = [], []
         for number, line in enumerate(text.split("\n"), first_line):
             if line.strip():
-                records.append(_json_record(line, f"{path}, row {number}"))
+                records.append(_json_record(line, f"{source}, row {number}"))
                 rows.append(number)
         keys = {name: header_key(name) for name in dict.fromkeys(name for record in records for name in record)}
         for name, key in keys.items():
             names.setdefault(key, name)
         if len(set(keys.values())) < len(keys) or not keys.keys() <= set(names.values()):
-            records = [_respelled(record, keys, names, path) for record in records]
+            records = [_respelled(record, keys, names, source) for record in records]
         if names:
-            cells = {name: [_json_text(record.get(name)) for record in records] for name in names.values()}
+            cells = {name: [as_cell(plain(record.get(name))) for record in records] for name in names.values()}
             frame = pl.DataFrame(cells, schema=dict.fromkeys(cells, pl.String))
-            yield text_table(str(path), list(cells), frame, np.array(rows, int), roles, spelling)
+            yield text_table(source, list(cells), frame, np.array(rows, int), roles, spelling)
 
 
-def _respelled(record: dict[str, object], keys: dict[str, str], names: dict[str, str], path: Path) -> dict[str, object]:
+def _respelled(
+    record: dict[str, object], keys: dict[str, str], names: dict[str, str], source: str
+) -> dict[str, object]:
     renamed = {names[keys[name]]: value for name, value in record.items()}
     if len(renamed) < len(record):
-        raise ValueError(f"{path} has two fields of one name among {', '.join(record)}; rename one.")
+        raise ValueError(f"{source} has two fields of one name among {', '.join(record)}; rename one.")
     return renamed
 
 
@@ -93,7 +126,3 @@ def _json_record(line: str, where: str) -> dict[str, object]:
     if not isinstance(record, dict):
         raise ValueError(f"{where}: expected one JSON object a line, got {type(record).__name__}.")
     return record
-
-
-def _json_text(value: object) -> str | None:
-    return None if value is None else str(plain(value))

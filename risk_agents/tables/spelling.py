@@ -1,92 +1,118 @@
-"""How numbers and labels are spelled in a cell of text, both ways."""
+"""How one file spells its numbers and labels, and how we spell ours."""
 
 import ast
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 
+import polars as pl
+
 from risk_agents._types import Label
-from risk_agents.tables.labels import plain
+from risk_agents.tables.numerals import amount_of, narrow, readings_of, tidy
+from risk_agents.tables.values import plain
 
 MISSING_MARKS = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "?", "\\n"])
+# Cells travel as text. These noncharacters, which Unicode keeps for internal use, begin one that is no text:
+TYPED = "\ufdd0"  # a number that the format stored as a number
+BROKEN = "\ufdd1"  # a spreadsheet cell without a value, followed by the reason
 
-
-def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+"
-    return re.compile(rf"[+-]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
-
-
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_ERROR_VALUE = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!|WERT!|BEZUG!|NV)|Err:5\d\d|#{5,}")
 # Leading zeros, or an exponent without its sign, mark a code such as 007 or 12E3.
 _CODE = re.compile(r"[+-]?0\d.*|\d+[eE]\d+")
 _SAFE_TEXT = re.compile(r"[^\W\d_][\w .,/()-]*")
 _DATE_LIKE = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ ./-]*\d.*", re.IGNORECASE)
 _BOOLEANS = {"true": True, "false": False}
+_ANY_MARK = "[.,\uff0e\uff0c]"
+_TWO_WAYS = rf"^\D*[1-9\uff11-\uff19]\d{{0,2}}{_ANY_MARK}\d{{3}}\D*$"
+_NAME_THE_MARK = "name the decimal mark with decimal='.' or decimal=',' (--decimal)"
 
 
-def tidy(text: str) -> str:
-    return re.sub("[\u00a0\u202f\u2009]", " ", text).replace("\u2212", "-").strip(" \t\r\n\u200b\ufeff")
+def as_cell(value: object) -> str:
+    """A typed value as a cell. A number is marked, so that no one guesses at its point."""
+    if isinstance(value, int | float | Decimal) and not isinstance(value, bool):
+        return f"{TYPED}{value}"
+    return "" if value is None else str(value)
 
 
 @dataclass
 class Spelling:
     """What a file has shown of its decimal mark. `1.234` alone could be near one or above a thousand."""
 
-    usual: str = "."  # the mark that goes with the file's delimiter
+    delimiter: str = ","  # a comma also stands for the formats that have none
     given: str | None = None  # the user's word
-    shown: dict[str, str] = field(default_factory=dict)  # by column
+    _shown: dict[str, str] = field(default_factory=dict)  # by column of numbers
+    _assumed: dict[str, str] = field(default_factory=dict)  # for those read without a clear case of their own
+    _shown_by_labels: dict[str, str] = field(default_factory=dict)  # counts for that column alone
+    _currencies: dict[str, str] = field(default_factory=dict)
+    _has_points: bool = False
+    _comma_labels_are_numbers: bool | None = None
 
     @property
-    def points_are_decimal(self) -> bool:
-        """Whether nothing so far suggests that a point groups thousands."""
-        return (self.given or self.usual) == "." and "," not in self.shown.values()
+    def _usual(self) -> str:
+        return "," if self.delimiter == ";" else "."
 
-    def observe(self, column: str, cells: list[str]) -> None:
-        """Note the mark of the first cell that can be read only one way."""
-        if self.given or column in self.shown:
-            return
-        for cell in cells:
-            if "." in cell or "," in cell:
-                marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(tidy(cell).rstrip(" %"))]
-                if len(marks) == 1:
-                    self.shown[column] = marks[0]
+    def _known_mark(self, column: str | None = None) -> str | None:
+        return self.given or self._shown.get(column or "") or next(iter(self._shown.values()), None)
+
+    def mark(self, column: str) -> str:
+        return self._known_mark(column) or self._usual
+
+    def observe(self, columns: Mapping[str, pl.Series]) -> None:
+        """Learn from a batch's columns of numbers. Raises if that overturns how an earlier batch was read."""
+        doubtful = []
+        for name, cells in columns.items():
+            if self.given or name in self._shown:
+                continue
+            marked = cells.filter(cells.str.contains(_ANY_MARK) & ~cells.str.starts_with(TYPED))
+            self._has_points |= bool(marked.str.contains(".", literal=True).any())
+            two_ways = marked.str.contains(_TWO_WAYS)
+            for cell in marked.filter(~two_ways).head(100):
+                if len(readings := amount_of(cell).readings) == 1:
+                    self._shown[name] = next(iter(readings))
+                    break
+            if two_ways.any():
+                doubtful.append(name)
+        for name, mark in self._assumed.items():
+            if self.mark(name) != mark:
+                raise ValueError(f"the column {name!r} was read with {mark!r} until these rows; {_NAME_THE_MARK}")
+        self._assumed |= {name: self.mark(name) for name in doubtful}
+
+    def observe_labels(self, column: str, cells: list[str]) -> None:
+        if column not in self._shown_by_labels:
+            for cell in cells:
+                if ("." in cell or "," in cell) and (mark := self._only_mark(narrow(tidy(cell)))):
+                    self._shown_by_labels[column] = mark
                     return
 
     def number(self, column: str, cell: str) -> Decimal:
-        text = tidy(cell)
-        if text.endswith("%"):
-            return self.number(column, text[:-1]) / 100
-        readings = {
-            mark: Decimal(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(",", "."))
-            for mark, pattern in _NUMBER.items()
-            if pattern.fullmatch(text)
-        }
+        _refuse_broken(cell)
+        if cell.startswith(TYPED):
+            return Decimal(cell[1:])
+        readings, currency = amount_of(cell)
         if not readings:
-            raise ValueError(f"{cell!r} is not a number" if text else "the cell is empty")
-        if len(readings) == 2 and readings["."] == readings[","]:
-            return readings["."]
-        mark = self.given or self.shown.get(column)
-        if mark is None and len(readings) == 1:
-            return next(iter(readings.values()))
-        mark = mark or next(iter(self.shown.values()), self.usual if self.usual in text else None)
-        if mark is None:
-            raise ValueError(
-                f"{cell!r} could be {readings['.']} or {readings[',']}; "
-                "name the decimal mark with decimal='.' or decimal=',' (--decimal)"
-            )
-        if mark not in readings:
+            raise ValueError(f"{cell!r} is not a number" if tidy(cell) else "the cell is empty")
+        if currency and self._currencies.setdefault(column, currency) != currency:
+            raise ValueError(f"{cell!r} is in another currency than the column's {self._currencies[column]}")
+        mark = self.given or self._shown.get(column)
+        if mark and mark not in readings:
             raise ValueError(f"{cell!r} does not use the column's decimal mark {mark!r}")
-        return readings[mark]
+        return self._chosen(cell, readings, self._known_mark(column))
 
     def label(self, column: str, cell: str) -> Label:
         """`3.0` is 3 and `(1, 2)` a tuple. A leading apostrophe keeps the rest as text."""
         if cell.startswith("'"):
             return cell[1:]
+        _refuse_broken(cell)
+        if cell.startswith(TYPED):
+            return _as_label(Decimal(cell[1:]))
         text = tidy(cell)
-        if any(pattern.fullmatch(text) for pattern in _NUMBER.values()) and not _CODE.fullmatch(text):
-            value = self.number(column, text)
-            return int(value) if value.adjusted() < 100 and value == int(value) else float(value)
+        digits = narrow(text)
+        readings = {} if _CODE.fullmatch(digits) else readings_of(digits)
+        if len(readings) == 2 or (readings and self._only_mark(digits)):
+            mark = self.given or self._shown_by_labels.get(column) or self._known_mark()
+            return _as_label(self._chosen(cell, readings, mark))
         if text[:1] + text[-1:] in ("()", "[]"):
             try:
                 parsed = plain(ast.literal_eval(text))
@@ -95,15 +121,54 @@ class Spelling:
             return parsed if isinstance(parsed, tuple) else text
         return _BOOLEANS.get(text.lower(), unicodedata.normalize("NFC", text)) if text else None
 
+    def _only_mark(self, label: str) -> str | None:
+        """The mark of a label that is a number under just one, unless the file shows that `1,5` is a name."""
+        marks = list(readings_of(label))
+        if marks == ["."] and self.given != ",":
+            return "."
+        if marks != [","]:
+            return None
+        if self._comma_labels_are_numbers is None:  # settled once, so that all batches agree
+            plausible = self.delimiter == ";" or (self.delimiter != "," and not self._has_points)
+            self._comma_labels_are_numbers = (self._known_mark() or ("," if plausible else ".")) == ","
+        return "," if self._comma_labels_are_numbers else None
+
+    def _chosen(self, cell: str, readings: dict[str, Decimal], mark: str | None) -> Decimal:
+        if len(set(readings.values())) == 1:
+            return next(iter(readings.values()))
+        if mark is None and self._usual not in narrow(cell):
+            raise ValueError(f"{cell!r} could be {readings['.']} or {readings[',']}; {_NAME_THE_MARK}")
+        return readings[mark or self._usual]
+
+
+def _refuse_broken(cell: str) -> None:
+    if cell.startswith(BROKEN):
+        raise ValueError(cell[1:])
+    if _ERROR_VALUE.fullmatch(cell.strip()):
+        raise ValueError(f"the value is missing: the cell holds the spreadsheet error {cell.strip()}")
+
+
+def _as_label(value: Decimal) -> Label:
+    is_whole = value.is_finite() and value.adjusted() < 100 and value == int(value)
+    return int(value) if is_whole else float(value)
+
 
 def spell(label: Label) -> str:
     """A label as a cell that reads back the same, and that no spreadsheet runs or turns into a date."""
-    if isinstance(label, int | float | tuple):
-        return repr(label)
+    if isinstance(label, tuple):
+        return repr(_as_literal(label))
+    if isinstance(label, int | float | Decimal):
+        return str(label)
     text = str(label)
     special = text.lower() in MISSING_MARKS or text.lower() in _BOOLEANS or _DATE_LIKE.fullmatch(text)
-    return (
-        text
-        if _SAFE_TEXT.fullmatch(text) and text == unicodedata.normalize("NFC", text.strip()) and not special
-        else f"'{text}"
-    )
+    if _SAFE_TEXT.fullmatch(text) and text == unicodedata.normalize("NFC", text.strip()) and not special:
+        return text
+    return f"'{text}"
+
+
+def _as_literal(label: Label) -> Label:
+    if isinstance(label, tuple):
+        return tuple(map(_as_literal, label))
+    if isinstance(label, Decimal):
+        return float(label)
+    return label if isinstance(label, int | float | str) else str(label)

@@ -1,40 +1,23 @@
 """A batch of rows whose columns are read as numbers, labels or flags, with errors that say where."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from risk_agents._checks import one_of
-from risk_agents._types import Bools, ColumnNames, Floats, Ints, Label
-from risk_agents.tables.labels import combine, factorise, is_missing, summarise
-from risk_agents.tables.spelling import MISSING_MARKS, Spelling
+from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents.tables.labels import combine, factorise, summarise
+from risk_agents.tables.roles import NUMBER_ROLES, Roles, header_key, how_to_name
+from risk_agents.tables.spelling import MISSING_MARKS, TYPED, Spelling, as_cell
+from risk_agents.tables.values import is_missing
 
 _FLAGS: dict[Label, bool] = {
     **dict.fromkeys([1, "1", "true", "t", "yes", "y", "wahr", "vrai"], True),
     **dict.fromkeys([0, "0", "false", "f", "no", "n", "falsch", "faux"], False),
 }
-
-
-def header_key(name: object) -> str:
-    """`Next State`, `next_state` and `nextState` are one name."""
-    return re.sub(r"[\W_]+", "", str(name)).casefold()
-
-
-class Roles:
-    """Which column plays which role: the one that the user names, or else one with a usual name."""
-
-    def __init__(self, usual: Mapping[str, Sequence[str]], chosen: ColumnNames | None = None) -> None:
-        self.usual = usual
-        self.chosen = {
-            one_of("column role", role, usual): list(names) if isinstance(names, list | tuple) else [str(names)]
-            for role, names in (chosen or {}).items()
-        }
-        self.taken = {header_key(name) for names in self.chosen.values() for name in names}
-        self.keys = self.taken | {header_key(name) for names in usual.values() for name in names}
 
 
 @dataclass
@@ -45,6 +28,7 @@ class Table:
     rows: Ints  # each row's number, as the user counts
     roles: Roles
     spelling: Spelling | None = None  # None where the format has types, so that text stays text
+    partitions: tuple[str, ...] = ()  # the columns by which a Parquet folder has regrouped the rows
 
     @classmethod
     def from_frame(cls, frame: Any, roles: Roles, source: str) -> "Table":
@@ -55,8 +39,11 @@ class Table:
             frame = frame.to_dict()
         if not hasattr(frame, "items"):
             raise TypeError(f"Expected a pandas or Polars frame or a dict of columns, got {type(frame).__name__}.")
-        header = [str(name) for name, _ in frame.items()]
-        columns = {i: column for i, (name, column) in enumerate(frame.items()) if header_key(name) in roles.keys}
+        named = [(str(name), column) for name, column in frame.items()]
+        if "time" in roles.usual:
+            named += _time_index(frame, roles)
+        header = [name for name, _ in named]
+        columns = {i: column for i, (name, column) in enumerate(named) if header_key(name) in roles.wanted}
         lengths = {header[i]: len(column) for i, column in columns.items()}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns must have the same length, got {lengths}.")
@@ -66,7 +53,28 @@ class Table:
         return len(self.rows)
 
     def has(self, role: str) -> bool:
-        return bool(self._places(role))
+        return bool(self.places(role))
+
+    def found(self, roles: Iterable[str]) -> dict[str, int]:
+        """The first column of each of these roles, where there is no doubt of one."""
+        found = {}
+        for role in roles:
+            with suppress(KeyError, IndexError, ValueError):
+                found[role] = self.places(role)[0]
+        return found
+
+    def unclaimed(self, names: Iterable[str]) -> list[int]:
+        """The columns with these names, unless the user has given them a role or they are an end flag's own."""
+        keys = set(map(header_key, names)) - self.roles.taken - {"terminated", "truncated"}
+        return [place for place in self.columns if header_key(self.header[place]) in keys]
+
+    def observe_numbers(self) -> None:
+        """Let the columns of numbers show the decimal mark, before any label is read."""
+        if self.spelling is not None and len(self):
+            try:
+                self.spelling.observe({self.header[i]: self.columns[i] for i in self.found(NUMBER_ROLES).values()})
+            except ValueError as error:
+                raise ValueError(f"{self.source}, from row {self.rows[0]}: {error}.") from None
 
     def one_role(self, *roles: str) -> str:
         """The one of several alternatives, such as cost and reward, that the table has."""
@@ -74,36 +82,41 @@ class Table:
         if not present:
             raise self._no_column(" or ".join(roles), roles[0])
         if len(present) > 1:
-            raise ValueError(f"{self.source} has both {' and '.join(present)}; {_how_to_name(present[0])}")
+            raise ValueError(f"{self.source} has both {' and '.join(present)}; {how_to_name(present[0])}")
         return present[0]
 
     def error(self, index: int, role: str, problem: str) -> ValueError:
-        column = ", ".join(repr(self.header[place]) for place in self._places(role))
+        column = ", ".join(repr(self.header[place]) for place in self.places(role))
         return ValueError(f"{self.source}, row {self.rows[index]}, column {column}: {problem}.")
 
-    def numbers(self, role: str) -> Floats:
-        """The role's column as finite numbers."""
-        place, *others = self._places(self.one_role(role))
+    def numbers(self, role: str, infinity: float | None = None) -> Floats:
+        """The role's column as numbers, all finite or equal to `infinity`."""
+        place, *others = self.places(self.one_role(role))
         if others:
             raise ValueError(f"{role} must be a single column.")
-        values = self._plain_numbers(self.columns[place])
+        values = self._plain_numbers(place)
         if values is None:
             codes, cells = _distinct(self.columns[place])
-            texts = ["" if cell is None else str(cell) for cell in cells]
-            spelling = self.spelling or Spelling()
-            values = np.array(self._parse(role, place, codes, texts, spelling, spelling.number), float)[codes]
-        if not np.isfinite(values).all():
-            at = int(np.isfinite(values).argmin())
-            raise self.error(at, role, f"expected a finite number, got {values[at]}")
+            texts, spelling = list(map(as_cell, cells)), self.spelling
+            if spelling is None:
+                spelling = Spelling()
+                spelling.observe({self.header[place]: pl.Series(texts, dtype=pl.String)})
+            values = np.array(self._parse(role, place, codes, texts, spelling.number), float)[codes]
+        if not (sound := np.isfinite(values) | (values == infinity)).all():
+            at = int(sound.argmin())
+            forbids = "" if infinity is None else f" ({infinity} forbids the action)"
+            raise self.error(at, role, f"expected a finite number, got {values[at]}{forbids}")
         return values
 
     def costs(self) -> Floats:
-        """The cost column, or the negated reward column."""
-        return self.numbers("cost") if self.one_role("cost", "reward") == "cost" else 0.0 - self.numbers("reward")
+        """The cost column, or the negated reward column. An infinite cost forbids the action."""
+        if self.one_role("cost", "reward") == "cost":
+            return self.numbers("cost", np.inf)
+        return 0.0 - self.numbers("reward", -np.inf)
 
     def labels(self, role: str, optional: Bools | None = None) -> tuple[Ints, list[Label]]:
         """Codes and labels. Several columns make tuples. Only `optional` rows may be empty."""
-        parts = [self._column_labels(role, place) for place in self._places(self.one_role(role))]
+        parts = [self._column_labels(role, place) for place in self.places(self.one_role(role))]
         codes, labels = combine(parts)
         empty = np.array([is_missing(label) for label in labels], bool)
         if empty.any() and (bad := empty[codes] & (True if optional is None else ~optional)).any():
@@ -115,13 +128,22 @@ class Table:
         if not self.has(role):
             return np.zeros(len(self), bool)
         codes, labels = self.labels(role)
-        flags = [_FLAGS.get(label.lower() if isinstance(label, str) else label) for label in labels]
+        flags = [_as_flag(label) for label in labels]
         if None in flags:
             code = flags.index(None)
             raise self.error(int((codes == code).argmax()), role, f"{labels[code]!r} is neither true nor false")
         return np.array(flags, bool)[codes]
 
-    def _places(self, role: str) -> list[int]:
+    def holds_flags(self, place: int) -> bool:
+        try:
+            cells = _distinct(self.columns[place])[1]
+            if self.spelling is not None:
+                cells = [self.spelling.label(self.header[place], cell or "") for cell in cells]
+            return all(is_missing(cell) or _as_flag(cell) is not None or cell in ("x", "X") for cell in cells)
+        except (ValueError, TypeError):
+            return False
+
+    def places(self, role: str) -> list[int]:
         if role in self.roles.chosen:
             places = [self._place_of([name]) for name in self.roles.chosen[role]]
             if -1 in places:
@@ -141,34 +163,41 @@ class Table:
 
     def _no_column(self, name: str, role: str) -> ValueError:
         found = summarise([repr(each) for each in self.header], 20)
-        return ValueError(f"{self.source} has no {name} column, only {found}; {_how_to_name(role)}")
+        return ValueError(f"{self.source} has no {name} column, only {found}; {how_to_name(role)}")
 
-    def _plain_numbers(self, column: Any) -> Floats | None:
+    def _plain_numbers(self, place: int) -> Floats | None:
         """The fast path, for a column with no doubt in it."""
+        column = self.columns[place]
         if not isinstance(column, pl.Series):
             array = np.asarray(column)
-            return array.astype(float) if array.dtype.kind in "iufb" and array.ndim == 1 else None
-        points_are_decimal = self.spelling is None or self.spelling.points_are_decimal
-        if column.dtype.is_numeric() or (column.dtype == pl.String and points_are_decimal):
-            converted = column.cast(pl.Float64, strict=False)
-            if not converted.null_count():
-                return converted.to_numpy(writable=True)
-        return None
+            is_plain = array.dtype.kind in "iufb" and array.ndim == 1 and not np.ma.is_masked(column)
+            return array.astype(float) if is_plain else None
+        if column.dtype == pl.String:
+            if column.str.starts_with(TYPED).all():
+                column = column.str.strip_prefix(TYPED)
+            elif self.spelling is not None and self.spelling.mark(self.header[place]) != ".":
+                return None
+        elif not column.dtype.is_numeric():
+            return None
+        converted = column.cast(pl.Float64, strict=False)
+        return None if converted.null_count() else converted.to_numpy(writable=True)
 
     def _column_labels(self, role: str, place: int) -> tuple[Ints, list[Label]]:
         codes, cells = _distinct(self.columns[place])
         if self.spelling is None:
             return codes, cells
         texts = ["" if cell is None else cell for cell in cells]
-        labels = self._parse(role, place, codes, texts, self.spelling, self.spelling.label)
+        self.spelling.observe_labels(self.header[place], texts)
+        labels = self._parse(role, place, codes, texts, self.spelling.label)
         # NA or "none" can name something; among numbers it can only mean that one is missing.
         marks = [text.strip().lower() in MISSING_MARKS for text in texts]
         if any(marks) and {type(x) for x, mark in zip(labels, marks, strict=True) if not mark} & {int, float}:
             labels = [None if mark else x for x, mark in zip(labels, marks, strict=True)]
         return codes, labels
 
-    def _parse(self, role: str, place: int, codes: Ints, texts: list[str], spelling: Spelling, parse: Any) -> list[Any]:
-        spelling.observe(self.header[place], texts)
+    def _parse(
+        self, role: str, place: int, codes: Ints, texts: list[str], parse: Callable[[str, str], Any]
+    ) -> list[Any]:
         parsed = []
         for code, text in enumerate(texts):
             try:
@@ -178,8 +207,21 @@ class Table:
         return parsed
 
 
-def _how_to_name(role: str) -> str:
-    return f"name the one to use with columns={{{role!r}: NAME}} (--column {role}=NAME)."
+def _as_flag(label: Label) -> bool | None:
+    return _FLAGS.get(label.lower() if isinstance(label, str) else label)
+
+
+def _time_index(frame: Any, roles: Roles) -> list[tuple[str, Any]]:
+    """pandas often keeps the time in the index."""
+    index: Any = getattr(frame, "index", None)
+    if not hasattr(index, "dtype") or ("time" in roles.chosen and index.name not in roles.chosen["time"]):
+        return []
+    names = set(map(header_key, roles.chosen.get("time") or roles.usual["time"]))
+    if names & {header_key(name) for name in frame}:
+        return []
+    if header_key(index.name) in names:
+        return [(str(index.name), index)]
+    return [("timestamp", index)] if type(index).__name__ in ("DatetimeIndex", "PeriodIndex") else []
 
 
 def _distinct(column: Any) -> tuple[Ints, list[Label]]:

@@ -16,7 +16,7 @@ _MARKS = (
 )
 
 
-def detect_encoding(path: Path) -> str:
+def detect_encoding(path: Path, source: str) -> str:
     with path.open("rb") as file:
         head = file.read(4096)
         for mark, encoding in _MARKS:
@@ -30,7 +30,7 @@ def detect_encoding(path: Path) -> str:
         while block := (file.read(_BLOCK_SIZE) + file.readline()).rstrip(b"\0"):
             if (at := block.find(0)) >= 0:
                 raise ValueError(
-                    f"{path}, row {line + block[:at].count(10)}: a NUL byte, so the file is damaged or is no text. "
+                    f"{source}, row {line + block[:at].count(10)}: a NUL byte, so the file is damaged or is no text. "
                     "Save the table as CSV, TSV, JSON Lines, Parquet or xlsx."
                 )
             if not block.isascii():
@@ -42,20 +42,20 @@ def detect_encoding(path: Path) -> str:
             line += block.count(10)
     if stray_line and has_utf8:
         raise ValueError(
-            f"{path}, row {stray_line}: a byte that is not UTF-8, in a file that elsewhere is. Mend it, or if the "
+            f"{source}, row {stray_line}: a byte that is not UTF-8, in a file that elsewhere is. Mend it, or if the "
             "file uses another code page, name that, as in encoding='gbk' (--encoding)."
         )
     if stray_line:
         warn(
-            f"{path} is not UTF-8, so it is read as Windows-1252. "
+            f"{source} is not UTF-8, so it is read as Windows-1252. "
             "If names look wrong, give the code page, as in encoding='cp1251' (--encoding)."
         )
     return "cp1252" if stray_line else "utf-8"
 
 
-def read_blocks(path: Path, encoding: str | None, quoted: bool) -> Iterator[tuple[int, str]]:
+def read_blocks(path: Path, source: str, encoding: str | None, quoted: bool) -> Iterator[tuple[int, str]]:
     """Each block with the number of its first line. With `quoted`, a block does not end inside quotes."""
-    encoding = encoding or detect_encoding(path)
+    encoding = encoding or detect_encoding(path, source)
     line = 1
     try:
         with path.open(encoding=encoding) as file:
@@ -72,5 +72,5 @@ def read_blocks(path: Path, encoding: str | None, quoted: bool) -> Iterator[tupl
         raise ValueError(f"Unknown encoding {encoding!r}; try utf-8, utf-16 or cp1252.") from None
     except UnicodeError as error:
         raise ValueError(
-            f"{path} cannot be decoded as {encoding} ({error}). Save it as UTF-8, or give encoding= (--encoding)."
+            f"{source} cannot be decoded as {encoding} ({error}). Save it as UTF-8, or give encoding= (--encoding)."
         ) from None

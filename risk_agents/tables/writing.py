@@ -12,8 +12,10 @@ from risk_agents._types import FilePath, Floats, Ints
 from risk_agents.tables import SUFFIXES
 from risk_agents.tables.labels import Labels
 from risk_agents.tables.spelling import spell
+from risk_agents.tables.values import is_interval
+from risk_agents.tables.workbooks import SHEET_ROWS
 
-_SHEET_ROWS = 1_048_575
+_SHEET_ROWS = SHEET_ROWS - 1  # below the header
 
 
 def write_table(path: FilePath, columns: Mapping[str, tuple[Ints, Labels] | Floats | Ints]) -> None:
@@ -29,13 +31,20 @@ def write_table(path: FilePath, columns: Mapping[str, tuple[Ints, Labels] | Floa
         if suffix == ".parquet":
             frame.write_parquet(draft)
         elif suffix == ".jsonl":
-            frame.write_ndjson(draft)
+            _infinities_as_text(frame).write_ndjson(draft)
         elif suffix == ".xlsx":
-            _write_workbook(frame, draft)
+            _write_workbook(_infinities_as_text(frame), draft)
         else:
             # Without a byte-order mark, Excel takes UTF-8 for the local code page.
             accented = any(not str(column[1]).isascii() for column in columns.values() if isinstance(column, tuple))
             frame.write_csv(draft, separator="," if suffix == ".csv" else "\t", include_bom=accented)
+
+
+def _infinities_as_text(frame: pl.DataFrame) -> pl.DataFrame:
+    """JSON and xlsx have no infinity."""
+    return frame.with_columns(
+        each.cast(pl.String) for each in frame if each.dtype.is_float() and each.is_infinite().any()
+    )
 
 
 def _label_series(labels: Labels, suffix: str) -> pl.Series:
@@ -45,6 +54,7 @@ def _label_series(labels: Labels, suffix: str) -> pl.Series:
         return pl.Series(list(labels), dtype=pl.Int64)
     if suffix != ".parquet":
         return pl.Series([spell(label) for label in labels], dtype=pl.String)
+    labels = Labels(str(label) if is_interval(label) else label for label in labels)
     parts: list[Any] = [part for label in labels for part in (label if isinstance(label, tuple) else [label])]
     kinds = {type(part) for part in parts}
     if (len(kinds) > 1 and kinds != {int, float}) or len({isinstance(label, tuple) for label in labels}) > 1:

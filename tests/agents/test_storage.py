@@ -77,9 +77,9 @@ def test_bad_files(tmp_path):
     with zipfile.ZipFile(good) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     assert all(name.endswith((".json", ".npy")) for name in members)
-    newer = json.dumps(json.loads(members["agent.json"]) | {"format": 2})
+    newer = json.dumps(json.loads(members["agent.json"]) | {"format": 99})
     for content, message in [
-        (members | {"agent.json": newer}, "format 2, newer"),
+        (members | {"agent.json": newer}, "format 99, newer"),
         ({"data": "{}"}, "not an agent saved by risk-agents"),
         ({name: data for name, data in members.items() if name != "table.q.npy"}, "damaged"),
         (members | {"table.q.npy": members["table.mean.npy"]}, "damaged"),

@@ -1,0 +1,95 @@
+"""Reasons to doubt what an agent has learned, each said once."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from risk_agents._checks import warn
+from risk_agents._types import Bools, Floats, Ints
+from risk_agents.tables.labels import Labels, named
+
+FEW_VISITS = 10
+_PENALTY = 1000  # times a small cost
+_MOST_SIZES = 64
+
+
+@dataclass
+class CostsSeen:
+    """The range of the finite costs so far, and a sample of their sizes."""
+
+    low: float = math.inf
+    high: float = -math.inf
+    sizes: list[float] = field(default_factory=list)  # distinct, nonzero and rising
+    episodic: bool = False  # whether some step ended an episode
+
+    def add(self, costs: Floats) -> None:
+        if not len(costs):
+            return
+        self.low, self.high = min(self.low, float(costs.min())), max(self.high, float(costs.max()))
+        if len(self.sizes) < _MOST_SIZES:
+            sizes = sorted({*self.sizes, *map(abs, costs[:: len(costs) // 1000 | 1].tolist())} - {0.0})
+            self.sizes = sizes[:: max(len(sizes) // _MOST_SIZES, 1)]
+
+    @property
+    def small(self) -> float:
+        return self.sizes[len(self.sizes) // 10] if self.sizes else 0.0
+
+    def is_penalty(self, cost: float) -> bool:
+        """Whether it dwarfs the other costs, as one that is meant to forbid an action does."""
+        return cost > _PENALTY * self.small > 0
+
+    def clipped(self, estimate: float) -> float:
+        """Noise can carry an estimate just past the least or greatest cost, where no average can lie."""
+        nearest = min(max(estimate, self.low), self.high)
+        return nearest if abs(estimate - nearest) <= 0.02 * max(abs(nearest), self.small) < math.inf else estimate
+
+
+class Doubts:
+    """A doubt that lasts over several calls of `learn` is a warning at the first only."""
+
+    def __init__(self) -> None:
+        self._causes: set[str] = set()
+
+    def report(self, doubts: Mapping[str, str]) -> list[str]:
+        """Takes a message for each cause that holds now, and returns the messages."""
+        said, self._causes = self._causes, set(doubts)
+        for cause, message in doubts.items():
+            if cause not in said:
+                warn(message)
+        return list(doubts.values())
+
+
+def tied_policies(costs: CostsSeen, n_actions: int) -> dict[str, str]:
+    if not (costs.episodic and costs.low == costs.high and n_actions > 1):
+        return {}
+    return {
+        "tie": f"Every step had the same cost, {costs.low:g}, so all policies tie: an average per step does not see "
+        "how long an episode lasts. Give the step that ends one its own cost or reward, or learn until one is met."
+    }
+
+
+def thin_exploration(states: Labels, visits: Ints, allowed: Bools) -> dict[str, str]:
+    """`visits` and `allowed` go by state and action."""
+    seen = visits.any(axis=1)
+    rare = seen & ((visits < FEW_VISITS) & allowed).any(axis=1)
+    # A few rare states matter little, unless they may be the way to others.
+    if not rare.any() or (seen.all() and rare.mean() < 0.1):
+        return {}
+    return {
+        "exploration": f"Exploration barely reached {named('state', states.take(np.flatnonzero(rare)))}, so the answer "
+        "may miss what lies there. Learn for longer, explore otherwise, or use a generative learner."
+    }
+
+
+def unsettled(estimate: float, halfway: float | None, values: Floats, costs: CostsSeen) -> dict[str, str]:
+    """`halfway` is the estimate after half of the samples, and `values` are the states' relative values."""
+    scale = max(abs(estimate), 0.02 * float(np.ptp(values)), 0.1 * costs.small)
+    if not costs.low <= costs.clipped(estimate) <= costs.high:
+        sign = f"{estimate:.4g} lies outside the range of the costs, {costs.low:.4g} to {costs.high:.4g}"
+    elif halfway is not None and abs(halfway - estimate) > 0.1 * scale:
+        sign = f"it moved from {halfway:.4g} to {estimate:.4g} over the second half of learning"
+    else:
+        return {}
+    return {"unsettled": f"The estimate has not settled: {sign}. Call learn again, or raise total_timesteps."}

@@ -1,0 +1,79 @@
+"""Stable-Baselines3's `VecEnv` over what is none. Importing this loads Stable-Baselines3, and with it torch."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
+
+from risk_agents.interop.vectors import GymnasiumVector
+from risk_agents.interop.wrappers import wrappers_of
+
+
+def as_vec_env(env: Any) -> Any:
+    if isinstance(env, gym.vector.VectorEnv):
+        return _VectorView(env)
+    return DummyVecEnv([lambda: env if isinstance(env, gym.Env) else _NoEnvironment()])
+
+
+class _NoEnvironment(gym.Env[int, int]):
+    """Callbacks insist on a training environment, even when the agent learns from a log or a model."""
+
+    observation_space = action_space = gym.spaces.Discrete(1)  # type: ignore[assignment]
+
+    def reset(self, **options: Any) -> Any:
+        raise ValueError("This agent is not learning in an environment; give the callback one of its own.")
+
+
+class _VectorView(VecEnv):  # type: ignore[misc]
+    def __init__(self, env: Any) -> None:
+        self.vector_env, self._vector = env, GymnasiumVector(env, reset_at_once=True)
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+
+    def reset(self) -> Any:
+        if not hasattr(self.vector_env.unwrapped, "call"):
+            raise ValueError(f"{self.vector_env} cannot reset one copy alone; use vectorization_mode='sync'.")
+        positions = self._vector.reset(None if self._seeds[0] is None else self._seeds)
+        self._reset_seeds()
+        return self._vector.observations.values(positions)
+
+    def step_async(self, actions: Any) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> Any:
+        step, observations = self._vector.step(self._actions), self._vector.observations
+        dones, infos = step.terminated | step.truncated, list(map(dict, step.infos))
+        for i in np.flatnonzero(dones):
+            infos[i].setdefault("terminal_observation", infos[i].get("final_obs", observations.value(step.reached[i])))
+            infos[i]["TimeLimit.truncated"] = not step.terminated[i]
+        return observations.values(step.current), step.rewards, dones, infos
+
+    def close(self) -> None:
+        self.vector_env.close()
+
+    def get_images(self) -> Any:
+        return self.vector_env.render()
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        if attr_name == "render_mode":
+            return [self.vector_env.render_mode for _ in self._get_indices(indices)]
+        if not self.has_attr(attr_name):
+            raise AttributeError(attr_name)
+        return self.env_method("get_wrapper_attr", attr_name, indices=indices)
+
+    def has_attr(self, attr_name: str) -> bool:
+        return all(self.env_method("has_wrapper_attr", attr_name))
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        chosen, old = self._get_indices(indices), self.get_attr(attr_name)
+        self.vector_env.unwrapped.set_attr(attr_name, [value if i in chosen else old[i] for i in range(self.num_envs)])
+
+    def env_method(self, method_name: str, *arguments: Any, indices: Any = None, **keywords: Any) -> list[Any]:
+        results = self.vector_env.unwrapped.call(method_name, *arguments, **keywords)
+        return [results[i] for i in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
+        copies = getattr(self.vector_env.unwrapped, "envs", [None] * self.num_envs)
+        return [
+            any(isinstance(each, wrapper_class) for each in wrappers_of(copies[i])) for i in self._get_indices(indices)
+        ]

@@ -1,0 +1,72 @@
+"""Rows among the data that are no data: units under the header, and totals."""
+
+import re
+
+import numpy as np
+import polars as pl
+
+from risk_agents.tables.numerals import amount_of
+from risk_agents.tables.roles import KEY_ROLES, NUMBER_ROLES
+from risk_agents.tables.spelling import BROKEN, TYPED
+from risk_agents.tables.table import Table
+
+_TOTAL = re.compile(
+    r"(grand |sub-? ?)?tota(ls?|le|al|ux)\b.*|.* total|sum|summe|somme|suma|gesamt\w*|"
+    r"average|\u5408\u8a08|\u603b\u8ba1",
+    re.IGNORECASE,
+)
+
+
+def refuse_stray_rows(table: Table, frame: pl.DataFrame) -> None:
+    """`frame` holds every column of the batch, as text."""
+    keys, numbers = table.found(KEY_ROLES), table.found(NUMBER_ROLES)
+    if not len(table) or not keys:
+        return
+    if len(table) > 1 and (role := _role_with_a_unit(frame, keys, numbers)):
+        cell = _cells(frame, 0)[numbers[role]]
+        raise table.error(0, role, f"{cell!r} is not a number. This looks like a row of units; remove it")
+    keyless = frame.select(pl.any_horizontal(pl.nth(i).fill_null("") == "" for i in keys.values())).to_series()
+    for index in [*np.flatnonzero(keyless.to_numpy())[:3].tolist(), len(table) - 1]:
+        cells = _cells(frame, index)
+        empty = [role for role, place in keys.items() if not cells[place]]
+        if _is_totals(frame, index, len(empty), len(keys), numbers):
+            raise table.error(index, (empty or list(keys))[0], "this is a row of totals, not of data; remove it")
+
+
+def _cells(frame: pl.DataFrame, index: int) -> list[str]:
+    return [(cell or "").strip() for cell in frame.row(index)]
+
+
+def _is_number(cell: str) -> bool:
+    return cell.startswith(TYPED) or bool(amount_of(cell).readings)
+
+
+def _role_with_a_unit(frame: pl.DataFrame, keys: dict[str, int], numbers: dict[str, int]) -> str | None:
+    first, second = _cells(frame, 0), _cells(frame, 1)
+    if any(
+        _is_number(first[place]) or first[place].startswith(BROKEN) for place in (*keys.values(), *numbers.values())
+    ):
+        return None
+    if any(first[place] and (frame.to_series(place) == frame[0, place]).sum() > 1 for place in keys.values()):
+        return None  # a label that comes again names something real
+    return next((role for role, place in numbers.items() if first[place] and _is_number(second[place])), None)
+
+
+def _is_totals(frame: pl.DataFrame, index: int, n_empty: int, n_keys: int, numbers: dict[str, int]) -> bool:
+    cells = _cells(frame, index)
+    lead = next(place for place, cell in enumerate(cells) if cell)
+    is_last = index == frame.height - 1
+    if not _TOTAL.fullmatch(cells[lead].rstrip(": ")):
+        return is_last and index > 0 and n_empty == n_keys and any(_is_number(cells[i]) for i in numbers.values())
+    if n_empty:
+        return True
+    # "total" can name a state, so a full row needs more evidence.
+    if index < 2 or sum(column.eq(frame[index, lead]).sum() for column in frame) > 1:
+        return False
+    among_numbers = all(_is_number(cell or "") for cell in frame.to_series(lead)[:index].head(20))
+    return among_numbers or any(_ends_in_its_sum(frame.to_series(place)) for place in numbers.values())
+
+
+def _ends_in_its_sum(column: pl.Series) -> bool:
+    values = column.str.strip_chars(f" {TYPED}").str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy()
+    return bool(values[-1] != 0 and np.isclose(values[:-1].sum(), values[-1], rtol=1e-3, atol=0))
