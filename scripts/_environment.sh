@@ -1,4 +1,4 @@
-# Sourced by the other scripts. `prepare DIR EXTRAS` makes a virtual environment with this checkout in it.
+# Sourced by the other scripts. `prepare DIR EXTRAS [PIP OPTIONS]` makes a virtual environment with this checkout in it.
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 find_python() {
@@ -27,7 +27,7 @@ prepare() {
     if ! cmp -s pyproject.toml "$folder/installed.toml"; then
         echo "Installing into $folder ..." >&2
         if [ "$extras" = "[dev]" ]; then install_torch; fi
-        python -m pip install --quiet --editable ".$extras"
+        python -m pip install --quiet --editable ".$extras" "${@:3}"
         cp pyproject.toml "$folder/installed.toml"
     fi
 }

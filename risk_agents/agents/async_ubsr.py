@@ -169,7 +169,7 @@ class AsyncUBSRQLearning(QLearner):
 
         def finish() -> None:
             self._costs.episodic |= rollout.episodic
-            thin = doubts.thin_exploration(states, table.visits, table.q < np.inf)
+            thin = doubts.thin_exploration(states, table.visits, table.q < np.inf, self._answer.seen, len(states))
             self.caveats = self._doubts.report(thin | self._common_doubts())
 
         at_once = 1 if self._data.is_greedy and not compiled else rollout.most_at_once
@@ -198,7 +198,7 @@ class AsyncUBSRQLearning(QLearner):
             self.bellman_residual = replay.residual(self._answer)
             found = caveats_of(model, self.policy)
             found |= doubts.tied_policies(self._costs, len(self._actions))
-            found |= doubts.unsettled(self.average_risk, None, np.zeros(1), self._costs)
+            found |= doubts.unsettled(self.average_risk, [], self._costs)
             if self.bellman_residual > replay.tolerance(self._answer):
                 found["unsettled"] = (
                     f"The estimate {self.average_risk:.4g} has not settled: its Bellman residual on the log is "

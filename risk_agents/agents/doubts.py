@@ -1,7 +1,7 @@
 """Reasons to doubt what an agent has learned, each said once."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,15 +22,25 @@ class CostsSeen:
     low: float = math.inf
     high: float = -math.inf
     sizes: list[float] = field(default_factory=list)  # distinct, nonzero and rising
+    total_size: float = 0.0  # of the sampled costs, penalties aside
+    n_sampled: int = 0
     episodic: bool = False  # whether some step ended an episode
 
     def add(self, costs: Floats) -> None:
         if not len(costs):
             return
         self.low, self.high = min(self.low, float(costs.min())), max(self.high, float(costs.max()))
+        sample = costs[:: len(costs) // 200 | 1].tolist()
         if len(self.sizes) < _MOST_SIZES:
-            sizes = sorted({*self.sizes, *map(abs, costs[:: len(costs) // 1000 | 1].tolist())} - {0.0})
+            sizes = sorted({*self.sizes, *map(abs, sample)} - {0.0})
             self.sizes = sizes[:: max(len(sizes) // _MOST_SIZES, 1)]
+        ceiling = _PENALTY * self.small
+        ordinary = [abs(cost) for cost in sample if cost <= ceiling]
+        self.total_size, self.n_sampled = self.total_size + sum(ordinary), self.n_sampled + len(ordinary)
+
+    @property
+    def mean_size(self) -> float:
+        return min(self.total_size / max(self.n_sampled, 1), _PENALTY * self.small)
 
     @property
     def small(self) -> float:
@@ -43,7 +53,8 @@ class CostsSeen:
     def clipped(self, estimate: float) -> float:
         """Noise can carry an estimate just past the least or greatest cost, where no average can lie."""
         nearest = min(max(estimate, self.low), self.high)
-        return nearest if abs(estimate - nearest) <= 0.02 * max(abs(nearest), self.small) < math.inf else estimate
+        slack = 0.02 * min(self.mean_size, self.high - self.low or math.inf)
+        return nearest if abs(estimate - nearest) <= slack else estimate
 
 
 class Doubts:
@@ -70,12 +81,11 @@ def tied_policies(costs: CostsSeen, n_actions: int) -> dict[str, str]:
     }
 
 
-def thin_exploration(states: Labels, visits: Ints, allowed: Bools) -> dict[str, str]:
-    """`visits` and `allowed` go by state and action."""
-    seen = visits.any(axis=1)
-    rare = seen & ((visits < FEW_VISITS) & allowed).any(axis=1)
+def thin_exploration(states: Labels, visits: Ints, allowed: Bools, reached: Bools, n_states: int) -> dict[str, str]:
+    """The arrays go by `states`, which are some of the space's `n_states`."""
+    rare = reached & ((visits < FEW_VISITS) & allowed).any(axis=1)
     # A few rare states matter little, unless they may be the way to others.
-    if not rare.any() or (seen.all() and rare.mean() < 0.1):
+    if not rare.any() or (reached.sum() == n_states and rare.sum() < 0.1 * n_states):
         return {}
     return {
         "exploration": f"Exploration barely reached {named('state', states.take(np.flatnonzero(rare)))}, so the answer "
@@ -83,13 +93,14 @@ def thin_exploration(states: Labels, visits: Ints, allowed: Bools) -> dict[str, 
     }
 
 
-def unsettled(estimate: float, halfway: float | None, values: Floats, costs: CostsSeen) -> dict[str, str]:
-    """`halfway` is the estimate after half of the samples, and `values` are the states' relative values."""
-    scale = max(abs(estimate), 0.02 * float(np.ptp(values)), 0.1 * costs.small)
+def unsettled(estimate: float, later_half: Sequence[float], costs: CostsSeen) -> dict[str, str]:
+    """`later_half` has the estimates since half of the samples were taken."""
+    scale = max(abs(estimate), 0.2 * costs.mean_size)
+    moves = np.abs(np.subtract(later_half, estimate))
     if not costs.low <= costs.clipped(estimate) <= costs.high:
         sign = f"{estimate:.4g} lies outside the range of the costs, {costs.low:.4g} to {costs.high:.4g}"
-    elif halfway is not None and abs(halfway - estimate) > 0.1 * scale:
-        sign = f"it moved from {halfway:.4g} to {estimate:.4g} over the second half of learning"
+    elif len(moves) and moves[0] > 0.1 * scale and moves[len(moves) // 2 :].max(initial=0.0) > 0.03 * scale:
+        sign = f"it moved from {later_half[0]:.4g} to {estimate:.4g} over the second half of learning"
     else:
         return {}
     return {"unsettled": f"The estimate has not settled: {sign}. Call learn again, or raise total_timesteps."}

@@ -10,7 +10,7 @@ from risk_agents.agents.answer import Answer
 from risk_agents.agents.archive import Saved
 from risk_agents.agents.base import Agent
 from risk_agents.agents.data_use import DataUse, caveats_of
-from risk_agents.agents.doubts import Doubts, tied_policies
+from risk_agents.agents.doubts import Doubts, thin_exploration, tied_policies
 from risk_agents.agents.lesson import Lesson, default_budget
 from risk_agents.agents.scoring import Scored, interval, score_policy
 from risk_agents.experience.estimate import ThinDataError
@@ -112,10 +112,16 @@ class ModelBasedAgent(Agent):
     def _report(self) -> None:
         plan = self._optimum()
         self._costs.add(plan.estimate.mdp._outcomes.costs())
-        found = caveats_of(plan.estimate, plan.solution.policy)
-        if self._from_log:
-            self._doubts = Doubts()  # another log's caveats are news
-        self.caveats = self._doubts.report(found | tied_policies(self._costs, len(plan.estimate.mdp.actions)))
+        tally, caveats = plan.estimate.tally, caveats_of(plan.estimate, plan.solution.policy)
+        tie = tied_policies(self._costs, len(tally.actions))
+        if self._from_log or self._spaces is None or self._allowed is None:
+            self.caveats = Doubts().report(caveats | tie)  # another log's caveats are news
+            return
+        # In an environment they all have one cause, and so share one warning.
+        allowed = self._allowed[self._spaces[0].find_all(tally.states)]
+        reached = np.ones(len(tally.states), bool)
+        thin = thin_exploration(tally.states, tally.pair_counts, allowed, reached, self._spaces[0].size)
+        self.caveats = [*self._doubts.report(thin | tie), *caveats.values()]
 
     def _tally(self) -> Tally | None:
         if self._counting is not None and self._spaces:

@@ -101,10 +101,8 @@ class QLearner(Agent):
     def _common_doubts(self) -> dict[str, str]:
         if tie := doubts.tied_policies(self._costs, len(self._actions)):
             return tie
-        answer = self._answer
-        halfway = next((estimate for samples, _, estimate in self._history if samples >= self._samples / 2), None)
-        values = answer.preferences.min(axis=1)[answer.seen]
-        return doubts.unsettled(self.average_risk, halfway, values[values < np.finfo(float).max], self._costs)
+        later_half = [estimate for samples, _, estimate in self._history if samples >= self._samples / 2]
+        return doubts.unsettled(self.average_risk, later_half, self._costs)
 
     def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("preset", "step_size", "averaging", "reference")}

@@ -3,11 +3,10 @@
 import numpy as np
 
 from risk_agents._types import Bools, Ints
-from risk_agents.experience.estimate import FLAG_THE_ENDS, Estimate, likely_ends
+from risk_agents.experience.estimate import FEW_RECORDS, FLAG_THE_ENDS, Estimate, likely_ends
 from risk_agents.mdp.structure import closed_classes
 from risk_agents.tables.labels import named
 
-FEW_RECORDS = 10
 _MOST_NAMED = 12
 
 

@@ -19,6 +19,7 @@ from risk_agents.mdp.outcomes import Outcomes, Rows
 from risk_agents.tables.labels import named
 
 DEFAULT_MIN_COUNT = 5
+FEW_RECORDS = 10
 FLAG_THE_ENDS = "If episodes end there, mark their last rows in a `terminated` column, so that they lead to a start."
 
 
@@ -85,7 +86,7 @@ def estimate(tally: Tally, min_count: int | None, expected_costs: bool, wanted: 
 def likely_ends(tally: Tally) -> Bools:
     """The states that are reached often and never acted in, as where an episode ends."""
     arrivals = np.bincount(tally.records.next_state, tally.counts, len(tally.states))
-    return np.asarray((arrivals >= DEFAULT_MIN_COUNT) & ~tally.pair_counts.any(axis=1))
+    return np.asarray((arrivals >= FEW_RECORDS) & ~tally.pair_counts.any(axis=1))
 
 
 def _why_no_model(tally: Tally, min_count: int) -> str:

@@ -118,9 +118,20 @@ def _order(time: Any, episode: Ints, done: Bools, cyclic: bool, is_clock: bool) 
         raise _Doubt("the times come round again, so they cannot order the rows; add the date, with its year")
     if len(np.unique(episode.astype(np.int64) * len(time) + ranks)) < len(time):
         raise _Doubt("the rows are not in its order, and times repeat; for several units, name the episode column")
-    is_even = time.dtype.kind in "mM" or np.allclose(gaps := np.diff(np.unique(time)), gaps[0], rtol=1e-6, atol=0)
-    notes = [] if is_clock or is_even else [f"the rows were out of order, and are now sorted by it. {_OPT_OUT}"]
+    notes = (
+        []
+        if is_clock or _looks_like_a_clock(time)
+        else [f"the rows were out of order, and are now sorted by it. {_OPT_OUT}"]
+    )
     return _by_episode(ranks, episode, backwards), notes
+
+
+def _looks_like_a_clock(time: Any) -> bool:
+    """A column called `time` may hold durations. Dates, Unix times and even counts are none."""
+    if time.dtype.kind == "M" or (time.dtype.kind != "m" and time.min() > 1e7):
+        return True
+    gaps = np.diff(np.unique(time)).astype(float)
+    return bool(np.allclose(gaps, gaps[0], rtol=1e-6, atol=0))
 
 
 def _by_episode(ranks: Ints, episode: Ints, tie_break: Ints) -> Ints:

@@ -17,6 +17,7 @@ from risk_agents.tables.labels import Labels
 
 MOST_DISTINCT_RECORDS = 5_000_000
 _BATCH = 1_000_000
+_WORTH_POLARS = 20_000  # records; sorting fewer is faster than loading it
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ class Counting:
     """Counts a stream of transitions, in memory that grows only with the distinct ones."""
 
     def __init__(self) -> None:
-        self._parts = [(Transitions.empty(), np.zeros(0, np.int64))]
+        self._parts: list[tuple[Transitions, Ints]] = [(Transitions.empty(), np.zeros(0, np.int64))]
         self._unmerged = 0
 
     def add(self, records: Transitions, counts: Ints | None = None) -> None:
@@ -113,18 +114,27 @@ class Counting:
         return _sorted(states, actions, *self._parts[0])
 
     def _merge(self) -> None:
-        import polars as pl
-
         records = Transitions.joined([part for part, _ in self._parts])
-        frame = pl.DataFrame({**records._asdict(), "count": np.concatenate([counts for _, counts in self._parts])})
-        merged = frame.group_by(Transitions._fields).agg(pl.col("count").sum())
-        if merged.height > MOST_DISTINCT_RECORDS:
+        records, counts = _summed(records, np.concatenate([counts for _, counts in self._parts]))
+        if records.size > MOST_DISTINCT_RECORDS:
             raise ValueError(
                 f"The log has more than {MOST_DISTINCT_RECORDS:,} distinct records, which is the limit. "
                 "Round the costs, or use coarser states."
             )
-        *columns, counts = (column.to_numpy(writable=True) for column in merged.get_columns())
-        self._parts, self._unmerged = [(Transitions.of(*columns), counts)], 0
+        self._parts, self._unmerged = [(records, counts)], 0
+
+
+def _summed(records: Transitions, counts: Ints) -> tuple[Transitions, Ints]:
+    """The distinct records, each with the sum of its counts."""
+    if 0 < records.size < _WORTH_POLARS:
+        order = np.lexsort(records)
+        starts = run_starts(*records.take(order))
+        return records.take(order[starts]), np.add.reduceat(counts[order], starts)
+    import polars as pl
+
+    merged = pl.DataFrame({**records._asdict(), "count": counts}).group_by(Transitions._fields).sum()
+    *columns, counts = (column.to_numpy(writable=True) for column in merged.get_columns())
+    return Transitions.of(*columns), counts
 
 
 def _sorted(states: Sequence[Label], actions: Sequence[Label], records: Transitions, counts: Ints) -> Tally:

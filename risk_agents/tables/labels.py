@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,10 @@ class Labels(tuple[Label, ...]):
     @classmethod
     def sorted(cls, labels: Iterable[Label]) -> "Labels":
         distinct = set(labels)
-        return cls(sorted(distinct, key=None if all(type(x) is int for x in distinct) else sort_key))
+        kinds = set(map(type, distinct))
+        if kinds == {tuple}:
+            kinds = set(map(type, chain.from_iterable(distinct)))
+        return cls(sorted(distinct, key=None if kinds == {int} else sort_key))
 
     @classmethod
     def merged(cls, labels: Iterable[Label]) -> "Labels":

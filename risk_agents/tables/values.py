@@ -78,7 +78,7 @@ def meaning(label: Label) -> Label:
     if type(label) in (int, str):
         return label
     if isinstance(label, tuple):
-        return tuple(map(meaning, label))
+        return label if set(map(type, label)) <= {int, str} else tuple(map(meaning, label))
     if isinstance(label, float):
         return _without_dust(label)
     if isinstance(label, Decimal) and Decimal(repr(float(label))) == label:

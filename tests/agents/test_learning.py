@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from helpers import APPLICATIONS, Corridor, corridor, masked_env, shared
+from helpers import APPLICATIONS, TAXI, Corridor, corridor, masked_env, shared
 from risk_agents import (
     MDP,
     UBSR,
@@ -60,7 +60,7 @@ def test_the_spread_is_near_the_papers(random_env, learner, spread):
 
 @pytest.mark.parametrize("risk", [Mean(), Expectile(0.8)], ids=str)
 def test_taxi(risk):
-    env = gym.make("Taxi-v4")
+    env = gym.make(TAXI)
     agent = AsyncUBSRQLearning(risk, seed=0).learn(env, 1_500_000)
     costs = simulate(env, agent, 20_000, seed=1).costs
     assert -costs.sum() / (costs == -20).sum() > 7
@@ -200,7 +200,7 @@ def nan_rewards():
         (lambda: AsyncUBSRQLearning(Mean()).learn(gym.make("CartPole-v1")), "DiscretizeObservation"),
         (lambda: ModelBasedAgent(Mean()).learn("log.csv"), "TransitionLog.read"),
         (lambda: AsyncUBSRQLearning(Mean()).learn(1000), "nothing to learn from"),
-        (lambda: AsyncUBSRQLearning(Mean()).learn("Taxi-v4"), "gymnasium.make"),
+        (lambda: AsyncUBSRQLearning(Mean()).learn(TAXI), "gymnasium.make"),
         (lambda: AsyncUBSRQLearning(Mean()).learn(corridor(), -5), "total_timesteps"),
         (lambda: AsyncUBSRQLearning(Mean()).learn(nan_rewards(), 10), "reward nan"),
         *((lambda each=each: each(Mean()).predict(0), r"call learn\(\) first") for each in [*LEARNERS, RVIPlanner]),

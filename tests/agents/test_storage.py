@@ -1,5 +1,6 @@
 import json
 import math
+import pickle
 import zipfile
 
 import gymnasium as gym
@@ -20,6 +21,8 @@ from risk_agents import (
     SyncUBSRQLearning,
     TransitionLog,
     load,
+    parse_risk,
+    solve,
 )
 
 AGENTS = [AsyncUBSRQLearning, SyncUBSRQLearning, MLMCQLearning, ModelBasedAgent, RVIPlanner]
@@ -108,13 +111,36 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
 
 
+@pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+@pytest.mark.parametrize("version", ["format1", "format2"])
 @pytest.mark.parametrize("name", ["async-ubsr", "sync-ubsr", "mlmc", "model-based", "rvi"])
-def test_format_1_opens_for_good(name):
+def test_every_format_opens_for_good(name, version):
     """Never regenerate these files: they stand for what users have saved."""
-    folder = ROOT / "tests" / "data" / "format1"
+    folder = ROOT / "tests" / "data" / version
     expected = json.loads((folder / "expected.json").read_text())[name]
     agent = load(folder / name, env=gym.make("risk/RandomMDP-v0"))
     assert (agent.risk, agent.num_timesteps) == (Expectile(0.9), expected["num_timesteps"])
     assert agent.average_risk == pytest.approx(expected["average_risk"])
     assert agent.predict(np.arange(10))[0].tolist() == expected["policy"]
     assert agent.learn(500).average_risk == pytest.approx(expected["average_risk"], abs=0.05)
+
+
+def test_format_1_with_an_own_loss_a_composite_space_and_a_log():
+    path = ROOT / "tests" / "data" / "format1" / "own-loss.zip"
+    with pytest.raises(ValueError, match="other values"):
+        load(path, loss=math.sinh)
+    agent = load(path, loss=math.expm1)
+    assert agent.predict([1, 0])[0].tolist() == [0, 1] and agent.action_space == gym.spaces.MultiBinary(2)
+    log = TransitionLog([(0, 0), (1, 0)] * 20, [(0, 1)] * 40, [1, 3] * 20, [(1, 0), (0, 0)] * 20)
+    collected = TransitionLog._from_spaces(
+        *agent._spaces, log._records.renumbered(np.array([0, 3]), np.array([1])), False
+    )
+    assert agent.learn(collected)._data.tally.total == 40  # it is the log that the file has counted already
+
+
+def test_pickles_of_release_0_1_open_for_good():
+    measures, mdp, solution = pickle.loads((ROOT / "tests" / "data" / "format1" / "objects.pickle").read_bytes())
+    for name, (measure, value) in measures.items():
+        assert measure([0, 1, 10], [0.5, 0.3, 0.2]) == pytest.approx(value)
+        assert name.startswith("own") or measure == parse_risk(name)
+    assert solve(mdp, Mean()).average_risk == pytest.approx(solution.average_risk)

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from helpers import ROOT, bus_cost, shared
-from risk_agents import load
+from risk_agents import __version__, load
 from risk_agents.cli import main
 
 MACHINE = "risk/MachineReplacement-v0"
@@ -110,3 +110,16 @@ def test_compare_takes_every_kind_of_source(run, tmp_path):
 def test_one_message_and_no_traceback(run, arguments, message):
     (line,) = run(*arguments, fails=True).splitlines()
     assert line.startswith("Error: ") and message in line
+
+
+def test_version_and_required_arguments(run):
+    assert run("--version") == f"risk-agents {__version__}\n"
+    assert "Missing argument" in run("solve", "--risk", "mean", fails=True)
+    assert "Missing option" in run("solve", MACHINE, fails=True)
+
+
+def test_small_costs_keep_their_digits_and_wide_bounds_are_no_proof(run, tmp_path):
+    rows = "ok,run,ok,0.5,0\nok,run,worn,0.5,0\nworn,run,worn,1,2e-9\nworn,fix,ok,1,3e-9"
+    (tmp_path / "m.csv").write_text(f"state,action,next_state,probability,cost\n{rows}")
+    assert "1e-09\nProved to within" in run("solve", "m.csv", "--risk", "mean")
+    assert "Proved" not in run("solve", "m.csv", "--risk", "mean", "--tol", "1e-8")

@@ -1,3 +1,5 @@
+import contextlib
+
 import gymnasium as gym
 import minari
 import numpy as np
@@ -64,3 +66,23 @@ def test_minari_without_an_environment(tmp_path, monkeypatch):
     minari.create_dataset_from_buffers("tiny/test-v0", episodes, **spaces)
     log = TransitionLog.from_minari(minari.load_dataset("tiny/test-v0"))
     assert records(log) == [(0, 0, -1.0, 1), (1, 1, -2.0, 2), (2, 0, -1.0, 1), (1, 1, -2.0, 1)]
+
+
+@pytest.mark.filterwarnings("ignore:.*is set to None")
+@pytest.mark.parametrize(("length", "ends", "size"), [(4, True, 8), (4, False, 7), (2, True, None)])
+def test_a_minari_episode_that_lacks_observations(tmp_path, monkeypatch, length, ends, size):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    flags = {"terminations": [False] * 3 + [ends], "truncations": [False] * 3 + [not ends]}
+    episodes = [
+        EpisodeBuffer(id=i, observations=[0, 1, 0, 1, 0][:n], actions=[0] * 4, rewards=[-1.0, -3.0] * 2, **flags)
+        for i, n in enumerate([length, 5])
+    ]
+    spaces = {"observation_space": gym.spaces.Discrete(2), "action_space": gym.spaces.Discrete(1)}
+    dataset = minari.create_dataset_from_buffers("short-v0", episodes, **spaces)
+    if size is None:
+        with pytest.raises(ValueError, match="Episode 0 has 2 observations, 4 actions"):
+            TransitionLog.from_minari(dataset)
+        return
+    with contextlib.nullcontext() if ends else pytest.warns(RiskAgentsWarning, match="missing from 1 of the episodes"):
+        log = TransitionLog.from_minari(dataset)
+    assert (len(log), set(records(log))) == (size, {(0, 0, 1, 1), (1, 0, 3, 0)})

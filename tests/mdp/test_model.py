@@ -4,7 +4,7 @@ import pytest
 from gymnasium.envs.toy_text import FrozenLakeEnv
 from scipy import sparse
 
-from helpers import corridor, outcomes, random_arrays
+from helpers import TAXI, corridor, outcomes, random_arrays
 from risk_agents import MDP, CVaR, solve
 
 
@@ -73,7 +73,7 @@ def test_toy_text_restarts_and_keeps_reachable_states():
     lake = MDP.from_env(gym.make("FrozenLake-v1", is_slippery=False))
     assert lake.states == [0, 1, 2, 3, 4, 6, 8, 9, 10, 13, 14]
     assert (14, 2, 0, 1.0, -1.0) in outcomes(lake)
-    assert len(MDP.from_env(gym.make("Taxi-v4")).states) == 400
+    assert len(MDP.from_env(gym.make(TAXI)).states) == 400
 
 
 class SteeperLake(FrozenLakeEnv):
@@ -85,7 +85,7 @@ class SteeperLake(FrozenLakeEnv):
     ("make", "message"),
     [
         (lambda: gym.wrappers.TransformReward(gym.make("FrozenLake-v1"), abs), "TransformReward"),
-        (lambda: gym.make("Taxi-v4", fickle_passenger=True), "fickle"),
+        (lambda: gym.make(TAXI, fickle_passenger=True), "fickle"),
         (SteeperLake, "overrides"),
         (corridor, "no model"),
     ],

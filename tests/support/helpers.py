@@ -13,6 +13,7 @@ from risk_agents import MDP
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared" / "data"
 APPLICATIONS = ["risk/MachineReplacement-v0", "risk/WaterReservoir-v0", "risk/Inventory-v0"]
+TAXI = next(name for name in gym.registry if name.startswith("Taxi-v"))
 SPECS = [
     "mean", "expectile:0.2", "expectile:0.9", "entropic:0.5", "entropic:-0.5", "cvar:0.7", "mean-cvar:0.3,0.8",
     "oce:2,0.5", "soft-quantile:0.2,2", "polynomial:0.3,0.7,0.5,0.5",

@@ -89,7 +89,7 @@ def test_two_sheets_need_a_choice(tmp_path):
     [
         ("t.csv", "Title\n\n" + CLEAN.replace("1250.5", "lots"), "row 5, column 'cost': 'lots' is not a number"),
         ("t.csv", CLEAN.replace("1250.5", ""), "row 3, column 'cost': the cell is empty"),
-        ("t.csv", CLEAN.replace("1250.5", "inf"), "row 3, column 'cost': expected a finite"),
+        ("t.csv", CLEAN.replace("1250.5", "-inf"), "row 3, column 'cost': expected a finite"),
         ("t.csv", CLEAN.replace("1250.5", "1250,5"), "row 3, column 6: the row has 6 cells"),
         ("t.csv", CLEAN.replace("\n3,", "\nNA,"), "row 4, column 'state': the value is missing"),
         ("t.csv", CLEAN.replace("réparer", '"réparer'), "row 4: a quote"),
