@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 import time
 
@@ -168,6 +169,7 @@ class Slow(Corridor):
 
 @pytest.mark.parametrize(("learner", "make"), [*((each, masked_env) for each in LEARNERS), (AsyncUBSRQLearning, Slow)])
 def test_ctrl_c_leaves_a_usable_agent(learner, make):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with Ctrl-C ignored
     env = make()
     learner(Mean(), seed=0).learn(masked_env() if make is masked_env else corridor(), 500)  # compile first
     agent = learner(Mean(), seed=0)
