@@ -9,7 +9,8 @@ from risk_agents._version import __version__ as __version__
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.planning.solving import evaluate, solve
-from risk_agents.risk.measures import OCE, UBSR, CVaR, Entropic, Expectile, Mean, MeanCVaR, RiskMeasure, Spectral
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.measures import OCE, UBSR, CVaR, Entropic, Expectile, Mean, MeanCVaR, Spectral
 from risk_agents.risk.specs import parse_risk
 
 if TYPE_CHECKING:

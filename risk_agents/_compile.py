@@ -18,7 +18,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -64,6 +64,8 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
             files = {__file__, function.__code__.co_filename}
             for imported in function.__globals__.values():
                 files |= _sources.get(getattr(imported, "__module__", ""), set())
+            if function.__module__ == "risk_agents.risk.base":  # its callers run the kernel of whichever measure
+                files |= set(map(str, Path(function.__code__.co_filename).parent.glob("*.py")))
             _sources[function.__module__] = files
         stats = [Path(file).stat() for file in sorted(_sources[function.__module__])]
         stamp = [(stat.st_mtime, stat.st_size) for stat in stats]
@@ -109,6 +111,20 @@ kernel = _compiler(fastmath=False)
 inlined = _compiler(fastmath=False, forceinline=True)
 # The same, with sums that may be reordered so that they vectorise. Infinities and NaN keep their meaning.
 vectorised = _compiler(fastmath={"reassoc", "nsz", "contract"}, forceinline=True)
+
+
+def method_call(name: str) -> Callable[..., Any]:
+    """A function that calls a named tuple's compiled method. Numba picks the method by type, as it compiles."""
+
+    def call(owner: Any, *arguments: Any) -> Any:
+        return getattr(type(owner), name)(owner, *arguments)
+
+    @overload(call, jit_options={"forceinline": True, "_nrt": False}, strict=False)  # type: ignore[untyped-decorator]
+    def compiled_call(owner: Any, *arguments: Any) -> Any:
+        method = getattr(owner.instance_class, name)
+        return lambda owner, *arguments: method(owner, *arguments)
+
+    return call
 
 
 def _no_prefetch(array: Any, index: Any) -> None:

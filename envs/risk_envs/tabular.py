@@ -21,7 +21,7 @@ class TabularEnv(gym.Env[int, int]):
     `action_masks()` tells which are allowed.
     """
 
-    metadata = {"render_modes": ["ansi", "human", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+    metadata = {"render_modes": ["ansi", "human", "rgb_array"], "render_fps": 4}
     action_names: Sequence[str] | None = None
     _steps_by_model = True  # lets learners sample `mdp` in compiled code, unless a subclass overrides `step`
 

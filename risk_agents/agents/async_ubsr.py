@@ -24,7 +24,7 @@ from risk_agents.experience.transitions import Transitions
 from risk_agents.experience.walker import Walker, take_step
 from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.planning.reference import Reference
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import RiskMeasure
 from risk_agents.tables.labels import Labels
 from risk_agents.tables.values import is_missing, plain
 

@@ -19,7 +19,7 @@ from risk_agents.experience.log import TransitionLog
 from risk_agents.experience.tally import Tally
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.mdp.model import MDP
-from risk_agents.risk.measures import RiskMeasure, require_measure
+from risk_agents.risk.base import RiskMeasure, require_measure
 from risk_agents.tables.labels import Labels
 
 

@@ -7,7 +7,7 @@ from risk_agents._checks import integer
 from risk_agents._types import FilePath
 from risk_agents.mdp.model import MDP, require_mdp
 from risk_agents.planning.solving import worst_start_risk
-from risk_agents.risk.measures import RiskMeasure, require_measure
+from risk_agents.risk.base import RiskMeasure, require_measure
 
 
 class Callbacks:

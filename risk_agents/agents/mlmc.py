@@ -14,9 +14,8 @@ from risk_agents.agents.sweeping import SweepingLearner, relative_values
 from risk_agents.agents.table import QTable, move, snapshot, step_size
 from risk_agents.experience.samplers import Halves, Sampler
 from risk_agents.planning.reference import Reference
-from risk_agents.risk import kernels
-from risk_agents.risk.kernels import RiskCode, risk_value
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import Kernel, RiskMeasure, risk_value
+from risk_agents.risk.expectile import ExtremeKernel
 
 _MOST_MISFITS = 20
 _MOST_LEVELS = 62
@@ -24,14 +23,14 @@ _MOST_LEVELS = 62
 
 @inlined
 def multilevel_estimate(
-    code: RiskCode, outcomes: Floats, odd: Floats, even: Floats, half: int, chance: float, p: Floats, order: Ints
+    measure: Kernel, outcomes: Floats, odd: Floats, even: Floats, half: int, chance: float, p: Floats, order: Ints
 ) -> float:
     """first sample + (risk(all) - (risk(odd) + risk(even)) / 2) / P(level): unbiased, unlike risk(all)."""
     correction = 0.0
     for odd_share, even_share, sign in ((0.5, 0.5, 1.0), (1.0, 0.0, -0.5), (0.0, 1.0, -0.5)):
         for i in range(len(p)):
             p[i] = (odd_share * odd[i] + even_share * even[i]) / half
-        correction += sign * risk_value(code, outcomes, p, p[:0], order)
+        correction += sign * risk_value(measure, outcomes, p, p[:0], order)
     return float(outcomes[0] + correction / chance)
 
 
@@ -39,7 +38,7 @@ def multilevel_estimate(
 def _update(
     table: QTable,
     f: Reference,
-    code: RiskCode,
+    measure: Kernel,
     steps: Floats,
     ageing: Ageing,
     pairs: Ints,
@@ -59,7 +58,7 @@ def _update(
             for i in range(high - low):
                 outcomes[i] = samples.cost[low + i] + values[samples.next_state[low + i]]
             odd, even = samples.odd[low:high], samples.even[low:high]
-            target = multilevel_estimate(code, outcomes, odd, even, 1 << level, chances[level], p, order)
+            target = multilevel_estimate(measure, outcomes, odd, even, 1 << level, chances[level], p, order)
             state, action = pairs[pair, 0], pairs[pair, 1]
             change = step_size(table, steps, state, action) * (target - table.q[state, action])
             move(table, state, action, change, ageing)
@@ -81,7 +80,7 @@ class MLMCQLearning(SweepingLearner):
     def __init__(self, risk: RiskMeasure, *, r: float | None = None, **settings: Unpack[QSettings]) -> None:
         super().__init__(risk, **settings)
         self.r = (0.6 if is_paper(self.preset) else 0.65) if r is None else number("r", r, 0, 1, "()")
-        if risk._code().family == kernels.EXTREME:
+        if isinstance(risk._kernel(), ExtremeKernel):
             raise ValueError(
                 f"MLMCQLearning cannot learn the best or worst case, {risk}. Take 0 < tau < 1, or use RVIPlanner."
             )
@@ -107,7 +106,7 @@ class MLMCQLearning(SweepingLearner):
                 if not sampler.known_costs.size:
                     self._note_costs(table, samples.cost)
                 _update(
-                    table, self._f, self.risk._code(), self._steps, ageing, pairs, levels, chances, samples, *scratch
+                    table, self._f, self.risk._kernel(), self._steps, ageing, pairs, levels, chances, samples, *scratch
                 )
                 self._samples += 2 * int(halves.sum())
                 self._sweeps += len(levels)

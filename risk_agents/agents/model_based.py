@@ -20,7 +20,7 @@ from risk_agents.experience.tally import Counting, Tally
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.planning.solving import solve
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import RiskMeasure
 
 
 class ModelBasedAgent(Agent):

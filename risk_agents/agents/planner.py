@@ -14,7 +14,7 @@ from risk_agents.experience.log import TransitionLog
 from risk_agents.mdp.environments import steps_by_model
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.solving import METHODS, solve
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import RiskMeasure
 
 
 class RVIPlanner(Agent):

@@ -15,7 +15,7 @@ from risk_agents.agents.base import Agent
 from risk_agents.agents.steps import StepSize, default_step, paper_step, tabulate_steps
 from risk_agents.agents.table import QTable
 from risk_agents.planning.reference import Reference
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.user_functions import not_finite
 from risk_agents.tables.labels import Labels
 

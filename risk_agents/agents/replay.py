@@ -8,7 +8,7 @@ from risk_agents.experience.log import TransitionLog
 from risk_agents.experience.samplers import ModelSampler
 from risk_agents.experience.transitions import Transitions
 from risk_agents.planning.bellman import Bellman
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import RiskMeasure
 
 _TOLERANCE = 0.02
 _GOLDEN = (5**0.5 - 1) / 2

@@ -14,7 +14,7 @@ from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.policies import policy_table
 from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.planning.solving import average_risk_from, evaluate
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import RiskMeasure
 from risk_agents.tables.labels import named
 
 

@@ -7,8 +7,8 @@ from risk_agents._compile import inlined
 from risk_agents._types import Floats
 from risk_agents.agents.steps import BY_TURNS, BY_VISITS, Ageing
 from risk_agents.agents.table import QTable, move, step_size
+from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.losses import EXPONENTIAL, LINEAR, POLYNOMIAL, USER, LossCode, loss_at
-from risk_agents.risk.measures import RiskMeasure
 
 
 class ShortfallRule(NamedTuple):

@@ -15,8 +15,9 @@ from risk_agents.agents.doubts import CostsSeen
 from risk_agents.agents.registry import AGENTS
 from risk_agents.experience.exploration import EpsilonGreedy
 from risk_agents.interop.spaces import FiniteSpace, finite_spaces
+from risk_agents.risk.base import RiskMeasure, require_measure
 from risk_agents.risk.fingerprints import fingerprint, same_wide_fingerprint, wide_fingerprint
-from risk_agents.risk.measures import OCE, UBSR, RiskMeasure, Spectral, require_measure
+from risk_agents.risk.measures import OCE, UBSR, Spectral
 from risk_agents.risk.specs import name_of, parse_risk, spec_of
 from risk_agents.tables.values import plain
 

@@ -16,7 +16,7 @@ from risk_agents.experience.log import TransitionLog
 from risk_agents.experience.samplers import ModelSampler, Sampler
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.reference import Reference
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import RiskMeasure
 
 _UNLIMITED = 2**62
 

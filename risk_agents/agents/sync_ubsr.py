@@ -13,7 +13,7 @@ from risk_agents.agents.table import QTable, snapshot
 from risk_agents.experience.samplers import Sampler
 from risk_agents.experience.transitions import Transitions
 from risk_agents.planning.reference import Reference
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import RiskMeasure
 
 
 @kernel

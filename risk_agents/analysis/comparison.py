@@ -14,7 +14,8 @@ from risk_agents.analysis.long_run import LongRun, long_run
 from risk_agents.mdp.model import MDP, require_mdp
 from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.planning.solving import evaluate, solve
-from risk_agents.risk.measures import Mean, RiskMeasure
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.measures import Mean
 from risk_agents.risk.specs import as_measure, name_of
 from risk_agents.tables.labels import named
 

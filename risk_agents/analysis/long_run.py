@@ -10,7 +10,7 @@ from risk_agents._types import Floats
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.solution import Solution
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import RiskMeasure
 
 
 @dataclass(frozen=True, eq=False)

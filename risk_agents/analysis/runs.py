@@ -15,8 +15,8 @@ from risk_agents.interop.wrappers import time_limit, wrappers_of
 from risk_agents.mdp.model import model_if_known
 from risk_agents.planning.solution import ConvergenceError
 from risk_agents.planning.solving import solve, worst_start_risk
+from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.fingerprints import wide_fingerprint
-from risk_agents.risk.measures import RiskMeasure
 from risk_agents.risk.specs import spec_of
 
 

@@ -15,7 +15,7 @@ from risk_agents.agents.base import Agent
 from risk_agents.agents.registry import AGENTS
 from risk_agents.analysis.runs import Run, env_key, perform
 from risk_agents.interop.spaces import finite_spaces
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import as_measure, name_of
 
 if TYPE_CHECKING:

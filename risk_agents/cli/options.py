@@ -13,12 +13,10 @@ import risk_envs  # noqa: F401  (registers the risk/... ids)
 from risk_agents._checks import one_of
 from risk_agents.agents.registry import AGENTS
 from risk_agents.interop.spaces import finite_spaces
+from risk_agents.risk.specs import SPEC_FORMS
 from risk_agents.tables import SUFFIXES
 
-RISK_HELP = (
-    "mean, expectile:TAU, cvar:ALPHA, mean-cvar:ETA,ALPHA, entropic:BETA, oce:GAMMA1,GAMMA2, "
-    "soft-quantile:ALPHA,KAPPA or polynomial:K1,K2,B1,B2."
-)
+RISK_HELP = f"One of {SPEC_FORMS}."
 Risk = Annotated[str, Option("--risk", metavar="SPEC", help=RISK_HELP)]
 EnvKeywords = Annotated[
     list[str] | None,

@@ -17,8 +17,7 @@ from risk_agents._compile import inlined, kernel, prefetch, vectorised
 from risk_agents._types import Floats, Ints
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.outcomes import Outcomes
-from risk_agents.risk.kernels import EPSILON, MEAN, NO_WEIGHTS, RiskCode, risk_of
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import EPSILON, NO_WEIGHTS, Kernel, RiskMeasure, risk_of
 from risk_agents.risk.user_functions import not_finite
 
 _ROWS_PER_THREAD = 400_000
@@ -63,7 +62,7 @@ def _mean_gain(model: Outcomes, v: Floats, own: float, low: Any, high: Any) -> f
 @kernel
 def _sweep(
     model: Outcomes,
-    code: RiskCode,
+    measure: Kernel,
     memory: _Memory,
     v: Floats,
     rise: Floats,
@@ -81,7 +80,8 @@ def _sweep(
     advantage has risen by at least `rise[state]` since the last sweep, and a pair that still cannot win is
     skipped. An empty `rise` skips none.
     """
-    is_plain_mean = code.family == MEAN and len(weights) == 0 and len(model.row_cost) == 0
+    # The mean is the one measure without parameters.
+    is_plain_mean = len(measure) == 0 and len(weights) == 0 and len(model.row_cost) == 0
     for state in range(start, stop):
         first = model.first_pair[state]
         incumbent = memory.best[state] if len(rise) else first  # going first, it lets the others be skipped
@@ -113,7 +113,7 @@ def _sweep(
                     for row in range(low, high):
                         outcomes[row - low] += model.row_cost[row]
                 advantage, memory.hint[pair] = risk_of(
-                    code, outcomes, model.prob[low:high], weights[low:high], order, memory.hint[pair]
+                    measure, outcomes, model.prob[low:high], weights[low:high], order, memory.hint[pair]
                 )
             memory.advantage[pair] = advantage
             mixed += advantage * (share[pair] if len(share) else 0.0)  # carries any NaN
@@ -129,7 +129,7 @@ class Bellman:
     def __init__(self, mdp: MDP, risk: RiskMeasure, share: Floats | None = None) -> None:
         self.mdp, self.risk, self.share = mdp, risk, share
         self.model = model = mdp._outcomes
-        self.code = risk._code()
+        self.kernel = risk._kernel()
         self.n_states = len(mdp.states)
         # Of the pairs that decide Tv. One that cannot win adds no rounding, however much it costs.
         sizes = mdp._cost_sizes
@@ -215,7 +215,7 @@ class Bellman:
         def sweep(start: int, stop: int) -> None:
             # Padded, so that two threads never write to one cache line.
             scratch = np.empty(self._longest + 32), np.empty(self._longest + 32, np.int32)
-            _sweep(self.model, self.code, self._memory, v, rise, share, residual, weights, *scratch, start, stop)
+            _sweep(self.model, self.kernel, self._memory, v, rise, share, residual, weights, *scratch, start, stop)
 
         _in_threads(sweep, self._edges)
         if not math.isfinite(residual.sum()):

@@ -8,7 +8,7 @@ import numpy as np
 from risk_agents._types import Floats
 from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.sweeps import Iterates
-from risk_agents.risk.kernels import EPSILON
+from risk_agents.risk.base import EPSILON
 
 PRECISION = 1e-8
 

@@ -15,7 +15,7 @@ from risk_agents.planning.newton import PolicyIteration
 from risk_agents.planning.policies import policy_table, require_complete
 from risk_agents.planning.reference import Reference
 from risk_agents.planning.solution import ConvergenceError, Solution
-from risk_agents.risk.measures import RiskMeasure, require_measure
+from risk_agents.risk.base import RiskMeasure, require_measure
 
 _SWEEPS = {
     "rvi": sweeps.relative_value_iteration,

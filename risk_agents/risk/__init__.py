@@ -1,1 +1,1 @@
-"""Risk measures, their losses and spectra, and one compiled kernel for each family."""
+"""Risk measures: one file for each family, with its class and its kernel."""

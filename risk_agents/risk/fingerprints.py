@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from risk_agents.risk.measures import RiskMeasure
+from risk_agents.risk.base import RiskMeasure
 
 _VALUES, _PROBS = (0.0, 1.0, 3.0, 10.0), (0.4, 0.3, 0.25, 0.05)
 _SCALES = [10 ** (k / 4) for k in range(-48, 61)]

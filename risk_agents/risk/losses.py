@@ -10,6 +10,7 @@ import numpy as np
 
 from risk_agents._checks import number
 from risk_agents._compile import inlined, kernel
+from risk_agents._types import Floats
 from risk_agents.risk.user_functions import PROBES, call_address, saturating, to_c_function
 
 LINEAR, EXPONENTIAL, SOFT_QUANTILE, POLYNOMIAL, USER = range(5)
@@ -49,6 +50,15 @@ def loss_at(loss: LossCode, x: float) -> float:
     return _curved_loss(loss.kind, loss.a, loss.b, loss.c, loss.d, loss.address, x)
 
 
+@kernel
+def expected_loss(loss: LossCode, v: Floats, p: Floats, m: float) -> float:
+    total = 0.0
+    for i in range(len(v)):
+        if p[i] > 0:
+            total += p[i] * loss_at(loss, v[i] - m)
+    return total
+
+
 class Loss(ABC):
     """Call it on a number or an array."""
 
@@ -63,7 +73,15 @@ class Loss(ABC):
 
 @dataclass(frozen=True)
 class PiecewiseLinear(Loss):
-    """l(x) = gamma1 x above 0 and gamma2 x below. An OCE needs gamma2 <= 1 <= gamma1."""
+    """l(x) = gamma1 x above 0 and gamma2 x below. An OCE needs gamma2 <= 1 <= gamma1.
+
+    Args:
+        gamma1: The slope above 0; positive.
+        gamma2: The slope below 0; at least 0.
+
+    Raises:
+        ValueError: A slope is out of range.
+    """
 
     gamma1: float
     gamma2: float
@@ -80,7 +98,12 @@ class PiecewiseLinear(Loss):
 class SoftQuantile(Loss):
     """Slope 1 / kappa within kappa of 0 and kappa beyond, times alpha above 0 and 1 - alpha below.
 
-    As kappa shrinks, its UBSR nears the alpha-quantile.
+    Args:
+        alpha: The level, in (0, 1).
+        kappa: Positive. As it shrinks, the UBSR of this loss nears the alpha-quantile.
+
+    Raises:
+        ValueError: A parameter is out of range.
     """
 
     alpha: float
@@ -96,7 +119,17 @@ class SoftQuantile(Loss):
 
 @dataclass(frozen=True)
 class PolynomialMixed(Loss):
-    """l(x) = k1 x^b1 above 0 and -k2 (-x)^b2 below: the S-shape of prospect theory when b1, b2 < 1."""
+    """l(x) = k1 x^b1 above 0 and -k2 (-x)^b2 below: the S-shape of prospect theory when b1, b2 < 1.
+
+    Args:
+        k1: The weight above 0.
+        k2: The weight below 0.
+        b1: The power above 0.
+        b2: The power below 0.
+
+    Raises:
+        ValueError: A parameter is not positive.
+    """
 
     k1: float
     k2: float

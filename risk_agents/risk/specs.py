@@ -4,35 +4,51 @@ from dataclasses import fields
 from typing import Any
 
 from risk_agents._checks import one_of
-from risk_agents.risk.losses import PiecewiseLinear, PolynomialMixed, SoftQuantile
-from risk_agents.risk.measures import OCE, UBSR, CVaR, Entropic, Expectile, Mean, MeanCVaR, RiskMeasure, require_measure
+from risk_agents.risk import measures
+from risk_agents.risk.base import RiskMeasure, require_measure
 
 # name: (the measure, the loss that takes the parameters in its place)
 _SPECS: dict[str, tuple[Any, Any]] = {
-    "mean": (Mean, None),
-    "expectile": (Expectile, None),
-    "entropic": (Entropic, None),
-    "cvar": (CVaR, None),
-    "mean-cvar": (MeanCVaR, None),
-    "oce": (OCE, PiecewiseLinear),
-    "soft-quantile": (UBSR, SoftQuantile),
-    "polynomial": (UBSR, PolynomialMixed),
-    "piecewise-linear": (UBSR, PiecewiseLinear),
+    name: (measure, loss)
+    for measure in (getattr(measures, each) for each in measures.__all__)
+    for name, loss in measure._specs.items()
 }
 
 
+def _parameters(name: str) -> list[str]:
+    measure, loss = _SPECS[name]
+    return [parameter.name for parameter in fields(loss or measure)]
+
+
+def _form(name: str) -> str:
+    return f"{name}:{','.join(_parameters(name)).upper()}".rstrip(":")
+
+
+SPEC_FORMS = ", ".join(sorted(map(_form, _SPECS), key=len))
+
+
 def parse_risk(spec: str) -> RiskMeasure:
-    """The measure that a spec such as `mean`, `cvar:0.9` or `oce:2,0.5` names."""
+    """The measure that a spec such as `mean`, `cvar:0.9` or `oce:2,0.5` names.
+
+    Args:
+        spec: A measure's name, then a colon and its parameters. The manual's page on risk measures lists them.
+
+    Returns:
+        The measure.
+
+    Raises:
+        ValueError: The name is unknown, or the parameters do not fit it.
+    """
     if not isinstance(spec, str):
         raise TypeError(f"A risk spec is text such as 'expectile:0.9', got {spec!r}.")
     head, _, tail = spec.partition(":")
     name = one_of("risk measure", head.strip().lower().replace("_", "-"), _SPECS)
     measure, loss = _SPECS[name]
-    names = [parameter.name for parameter in fields(loss or measure)]
+    names = _parameters(name)
     try:
         parameters = dict(zip(names, map(float, tail.split(",") if tail.strip() else []), strict=True))
     except ValueError:
-        form = f"{name}:{','.join(names).upper()}, with numbers such as 0.9" if names else name
+        form = f"{_form(name)}, with numbers such as 0.9" if names else name
         raise ValueError(f"Cannot read the risk {spec!r}; write it as {form}.") from None
     risk: RiskMeasure = measure(loss(**parameters)) if loss else measure(**parameters)
     return risk
@@ -41,10 +57,9 @@ def parse_risk(spec: str) -> RiskMeasure:
 def spec_of(risk: RiskMeasure) -> str | None:
     """The spec that parses back to `risk`; None if the measure holds a user's function."""
     holder: Any = getattr(risk, "loss", risk)
-    names = [each.name for each in fields(holder)] if hasattr(holder, "__dataclass_fields__") else []
     for name, (measure, loss) in _SPECS.items():
         if type(risk) is measure and type(holder) is (loss or measure):
-            numbers = (repr(float(getattr(holder, each))).removesuffix(".0") for each in names)
+            numbers = (repr(float(getattr(holder, each))).removesuffix(".0") for each in _parameters(name))
             return f"{name}:{','.join(numbers)}".rstrip(":")
     return None
 

@@ -123,7 +123,7 @@ def test_the_multilevel_estimate_is_unbiased_where_the_plain_one_is_not():
     for i, level in enumerate(levels):
         cost, odd, even = (column[drawn.first[i] : drawn.first[i + 1]] for column in drawn[2:])
         scratch = np.empty(len(cost)), np.empty(len(cost), np.int32)
-        multilevel[i] = multilevel_estimate(risk._code(), cost, odd, even, 2**level, 0.55 * 0.45**level, *scratch)
+        multilevel[i] = multilevel_estimate(risk._kernel(), cost, odd, even, 2**level, 0.55 * 0.45**level, *scratch)
         plain[i] = min(50 * (odd + even)[cost > 0].sum() / 2 ** (level + 1), 10)
     error = multilevel.std() / np.sqrt(n)
     assert abs(multilevel.mean() - 5) < 3 * error

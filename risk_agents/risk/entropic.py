@@ -1,0 +1,57 @@
+"""The entropic risk, or exponential utility."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from risk_agents._checks import number
+from risk_agents._compile import kernel
+from risk_agents._types import Floats, Ints
+from risk_agents.risk.base import Kernel, Result, RiskMeasure, normalise, support
+from risk_agents.risk.losses import EXPONENTIAL, LossCode
+from risk_agents.risk.mean import MeanKernel
+
+
+@dataclass(frozen=True)
+class Entropic(RiskMeasure):
+    """log E[exp(beta v)] / beta: large costs count out of all proportion.
+
+    Args:
+        beta: The aversion to risk, in 1 / cost. 0 is the mean; below 0 seeks risk.
+
+    Raises:
+        ValueError: `beta` is not finite.
+    """
+
+    _specs = {"entropic": None}
+    beta: float
+
+    def __post_init__(self) -> None:
+        number("beta", self.beta)
+
+    def _kernel(self) -> Kernel:
+        return EntropicKernel(float(self.beta)) if self.beta else MeanKernel()
+
+    def _shortfall_loss(self) -> LossCode:
+        return LossCode(EXPONENTIAL, float(self.beta)) if self.beta else LossCode()
+
+
+class EntropicKernel(NamedTuple):
+    beta: float
+
+    @kernel
+    def risk(self, v: Floats, p: Floats, weights: Floats, order: Ints, hint: float) -> Result:
+        """log E[exp(beta v)] / beta, taken from the dominant outcome so that nothing overflows."""
+        beta = self.beta
+        low, high = support(v, p)
+        top = high if beta > 0 else low
+        gentle = abs(beta) * (high - low) < 1.0  # log(exp()) would lose the digits that matter
+        total = 0.0
+        for i in range(len(v)):
+            x = min(beta * (v[i] - top), 0.0)
+            term = p[i] * (math.expm1(x) if gentle else math.exp(x))
+            total += term
+            if len(weights):
+                weights[i] = term + p[i] if gentle else term
+        normalise(weights, p)
+        return top + (math.log1p(total) if gentle else math.log(total)) / beta, 0.0
