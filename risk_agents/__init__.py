@@ -15,18 +15,17 @@ from risk_agents.risk.specs import parse_risk
 
 if TYPE_CHECKING:
     from risk_agents.agents.async_ubsr import AsyncUBSRQLearning
-    from risk_agents.agents.base import Agent
-    from risk_agents.agents.callbacks import RiskEvalCallback
+    from risk_agents.agents.base import Agent, load
     from risk_agents.agents.mlmc import MLMCQLearning
     from risk_agents.agents.model_based import ModelBasedAgent
-    from risk_agents.agents.planner import RVIPlanner
-    from risk_agents.agents.storage import load
+    from risk_agents.agents.rvi import RVIPlanner
     from risk_agents.agents.sync_ubsr import SyncUBSRQLearning
     from risk_agents.analysis.comparison import Comparison, compare
     from risk_agents.analysis.sweep import sweep
-    from risk_agents.experience.exploration import EpsilonGreedy
-    from risk_agents.experience.generative import GenerativeModel
-    from risk_agents.experience.log import TransitionLog, simulate
+    from risk_agents.logs.log import TransitionLog, simulate
+    from risk_agents.sampling.exploration import EpsilonGreedy
+    from risk_agents.sampling.generative import GenerativeModel
+    from risk_agents.training.callbacks import RiskEvalCallback
 
 __all__ = [
     "MDP",
@@ -67,19 +66,19 @@ __all__ = [
 _LATE = {
     "AsyncUBSRQLearning": "agents.async_ubsr",
     "Agent": "agents.base",
-    "RiskEvalCallback": "agents.callbacks",
+    "RiskEvalCallback": "training.callbacks",
     "MLMCQLearning": "agents.mlmc",
     "ModelBasedAgent": "agents.model_based",
-    "RVIPlanner": "agents.planner",
-    "load": "agents.storage",
+    "RVIPlanner": "agents.rvi",
+    "load": "agents.base",
     "SyncUBSRQLearning": "agents.sync_ubsr",
     "Comparison": "analysis.comparison",
     "compare": "analysis.comparison",
     "sweep": "analysis.sweep",
-    "EpsilonGreedy": "experience.exploration",
-    "GenerativeModel": "experience.generative",
-    "TransitionLog": "experience.log",
-    "simulate": "experience.log",
+    "EpsilonGreedy": "sampling.exploration",
+    "GenerativeModel": "sampling.generative",
+    "TransitionLog": "logs.log",
+    "simulate": "logs.log",
 }
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for an export

@@ -74,6 +74,14 @@ def integer(name: str, value: object, least: int = 1) -> int:
     return whole
 
 
+def optional_integer(name: str, value: object, least: int = 1) -> int | None:
+    return None if value is None else integer(name, value, least)
+
+
+def is_paper(preset: str | None) -> bool:
+    return one_of("preset", "default" if preset is None else preset, ("default", "paper")) == "paper"
+
+
 def floats(name: str, values: Any) -> Floats:
     """An array of floats, which may share memory with `values`. A masked entry becomes NaN: it is missing."""
     if isinstance(values, list | tuple) and np.ma.MaskedArray in set(map(type, values)):

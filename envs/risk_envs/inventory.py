@@ -10,9 +10,23 @@ from risk_envs.tabular import TabularEnv
 
 
 class InventoryEnv(TabularEnv):
-    """An order arrives at once, up to `capacity`; then demand is met from stock or lost.
+    """An order arrives at once, up to the capacity; then demand is met from stock or lost.
 
-    Orders run to `max_order` and demand to `max_demand` (by default both `capacity`), or by `demand_probs`.
+    Args:
+        capacity: The most stock.
+        max_order: The largest order; by default `capacity`.
+        max_demand: The largest demand; by default `capacity`.
+        order_cost: For each unit ordered.
+        holding_cost: For each unit left over.
+        shortage_cost: For each unit of demand that is lost.
+        demand_probs: The probabilities of a demand of 0, 1, ...; by default random and decreasing.
+        model_seed: Seeds the probabilities that are not given.
+        cost_model: "expected" charges each pair's mean cost, as the paper does; "realized" charges what the draw
+            causes.
+        render_mode: "ansi", "human" or "rgb_array".
+
+    Raises:
+        ValueError: A size or probability is out of range, or the model is past a limit.
     """
 
     def __init__(

@@ -10,9 +10,24 @@ from risk_envs.tabular import TabularEnv
 
 
 class WaterReservoirEnv(TabularEnv):
-    """The level moves to level + inflow - release - demand. What falls below 0 or above `max_level` costs.
+    """The level moves to level + inflow - release - demand. What falls below 0 or above the top costs.
 
-    Inflows run from 0 to `max_inflow` (by default `max_level`), or follow `inflow_probs`.
+    Args:
+        max_level: The top level.
+        max_release: The largest release.
+        demand: What is drawn at every step, on top of the release.
+        max_inflow: The largest inflow; by default `max_level`.
+        release_cost: For each unit released.
+        shortage_cost: For each unit below 0.
+        overflow_cost: For each unit above the top.
+        inflow_probs: The probabilities of an inflow of 0, 1, ...; by default random and decreasing.
+        model_seed: Seeds the probabilities that are not given.
+        cost_model: "expected" charges each pair's mean cost, as the paper does; "realized" charges what the draw
+            causes.
+        render_mode: "ansi", "human" or "rgb_array".
+
+    Raises:
+        ValueError: A size or probability is out of range, or the model is past a limit.
     """
 
     def __init__(

@@ -10,15 +10,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from risk_agents.mdp import MDP, as_distribution
-from risk_envs import picture
+from risk_envs.picture import HISTORY, draw
 
 
 class TabularEnv(gym.Env[int, int]):
-    """Draws each step from `mdp`, with reward = -cost. It never terminates.
+    """Any model as a Gymnasium environment, with reward = -cost. It never terminates.
 
     Observations and actions are positions in `mdp.states` and `mdp.actions`, so that the spaces start at 0 as
-    Stable-Baselines3 requires. Episodes start uniformly, or by `start_probs`. A forbidden action raises;
-    `action_masks()` tells which are allowed.
+    Stable-Baselines3 requires.
+
+    Args:
+        mdp: The model that each step is drawn from.
+        start_probs: The probability of starting in each state; by default all equal.
+        render_mode: "ansi", "human" or "rgb_array".
+
+    Raises:
+        ValueError: `start_probs` is no distribution over the states.
     """
 
     metadata = {"render_modes": ["ansi", "human", "rgb_array"], "render_fps": 4}
@@ -40,10 +47,11 @@ class TabularEnv(gym.Env[int, int]):
         self._allowed = mdp.mask
         self._start_levels = np.cumsum(self.start_probs)
         self._last: tuple[int, float] | None = None
-        self._costs: deque[float] = deque(maxlen=picture.HISTORY)
+        self._costs: deque[float] = deque(maxlen=HISTORY)
         self._outcomes: dict[tuple[int, int], tuple[list[float], list[int], list[float]]] = {}
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[int, dict[str, Any]]:
+        """Returns a start and an empty info. `seed` seeds the draws, and `options` is ignored."""
         super().reset(seed=seed)
         self.state = int(np.searchsorted(self._start_levels, self.np_random.random() * self._start_levels[-1], "right"))
         self._last = None
@@ -51,6 +59,7 @@ class TabularEnv(gym.Env[int, int]):
         return self.state, {}
 
     def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        """Returns Gymnasium's five values for an `action`. Raises `ValueError` if it is not allowed."""
         if isinstance(action, np.ndarray):
             action = action.item()
         levels, next_states, costs = self._outcomes.get((self.state, action)) or self._look_up(action)
@@ -62,17 +71,18 @@ class TabularEnv(gym.Env[int, int]):
         return self.state, 0.0 - costs[row], False, False, {}
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """Which actions the current state allows, as sb3-contrib asks."""
+        """Returns which actions the current state allows, as sb3-contrib asks."""
         return np.array(self._allowed[self.state])
 
     def render(self) -> Any:
+        """Returns a line of text under "ansi" and a picture under "rgb_array"; prints the line under "human"."""
         states = self.mdp.states
         fraction, text = self.state / max(len(states) - 1, 1), f"state {states[self.state]}"
         if self._last is not None:
             action, cost = self._last
             text += f" after {(self.action_names or self.mdp.actions)[action]}, cost {cost:.4g}"
         if self.render_mode == "rgb_array":
-            return picture.draw(text, fraction, (str(states[0]), str(states[-1])), self._costs)
+            return draw(text, fraction, (str(states[0]), str(states[-1])), self._costs)
         text = f"[{'#' * round(20 * fraction):<20}] {text}"
         if self.render_mode == "human":
             print(text)

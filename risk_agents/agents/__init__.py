@@ -1,1 +1,12 @@
-"""The agents: a short base class, what they share, and one file for each algorithm."""
+"""The algorithms, one file each, by the names that the command line and saved files use."""
+
+from risk_agents.agents.async_ubsr import AsyncUBSRQLearning
+from risk_agents.agents.base import Agent
+from risk_agents.agents.mlmc import MLMCQLearning
+from risk_agents.agents.model_based import ModelBasedAgent
+from risk_agents.agents.rvi import RVIPlanner
+from risk_agents.agents.sync_ubsr import SyncUBSRQLearning
+
+AGENTS: dict[str, type[Agent]] = {
+    agent._name: agent for agent in (RVIPlanner, MLMCQLearning, SyncUBSRQLearning, AsyncUBSRQLearning, ModelBasedAgent)
+}

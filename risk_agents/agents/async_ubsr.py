@@ -1,32 +1,37 @@
 """Asynchronous, off-policy Q-learning for shortfall risks."""
 
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import number
+from risk_agents._checks import is_paper, number
 from risk_agents._compile import inlined, kernel, uninterrupted
 from risk_agents._limits import require_table_fits
 from risk_agents._types import Floats, Label
-from risk_agents.agents import doubts
-from risk_agents.agents.archive import Saved
-from risk_agents.agents.data_use import DataUse, caveats_of
-from risk_agents.agents.lesson import Lesson, default_budget
-from risk_agents.agents.q_learning import QLearner, QSettings, is_paper
-from risk_agents.agents.replay import Replay
-from risk_agents.agents.shortfall import ShortfallRule, shortfall_step
-from risk_agents.agents.steps import BY_VISITS, replay_step, tabulate_steps
-from risk_agents.agents.table import QTable, count_update, least, level
-from risk_agents.experience.exploration import UNIFORM
-from risk_agents.experience.log import TransitionLog
-from risk_agents.experience.rollouts import CompiledRollout
-from risk_agents.experience.transitions import Transitions
-from risk_agents.experience.walker import Walker, take_step
+from risk_agents.agents.base import Jobs
+from risk_agents.agents.qtable.labelled import LabelledTable
+from risk_agents.agents.qtable.learner import QLearner
+from risk_agents.agents.qtable.shortfall import ShortfallRule, shortfall_step
+from risk_agents.agents.qtable.steps import BY_VISITS, StepSize, replay_step, tabulate_steps
+from risk_agents.agents.qtable.table import QTable, count_update, least, level
+from risk_agents.logs.caveats import caveats_of
+from risk_agents.logs.log import TransitionLog
+from risk_agents.logs.replay import Replay
+from risk_agents.logs.store import RecordStore
 from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.base import RiskMeasure
+from risk_agents.sampling.compiled_env import CompiledEnv, known_mask, take_step
+from risk_agents.sampling.explorer import Explorer
+from risk_agents.sampling.rollouts import CompiledRollout
+from risk_agents.sampling.transitions import Transitions
+from risk_agents.storage.archive import Saved
+from risk_agents.storage.parts import put_records, restore_records
 from risk_agents.tables.labels import Labels
 from risk_agents.tables.values import is_missing, plain
+from risk_agents.training import doubts
+from risk_agents.training.loop import TrainingJob, default_budget
+from risk_agents.training.sources import SourceKind
 
 
 @inlined
@@ -44,12 +49,12 @@ def _update_from(table: QTable, f: Reference, rule: ShortfallRule, batch: Transi
 
 
 @kernel
-def _walk_and_update(
-    table: QTable, f: Reference, rule: ShortfallRule, walker: Walker, draws: Floats
+def _step_and_update(
+    table: QTable, f: Reference, rule: ShortfallRule, compiled_env: CompiledEnv, draws: Floats
 ) -> tuple[int, int, float, int]:
     step = (0, 0, 0.0, 0)
     for i in range(len(draws)):
-        step = take_step(walker, table.q, draws[i, 0], draws[i, 1])
+        step = take_step(compiled_env, table.q, draws[i, 0], draws[i, 1])
         _update(table, f, rule, step[0], step[1], step[2], step[3])
     return step
 
@@ -61,10 +66,31 @@ class AsyncUBSRQLearning(QLearner):
 
     It needs a shortfall risk. Its convergence is observed, not proved.
 
-    `exploration` is "uniform", an `EpsilonGreedy`, a constant epsilon, or a behaviour policy. `mask_from_info`
-    reads masks from `info["action_mask"]`. For logs, `min_count` and `cost_model` are as in `ModelBasedAgent`;
-    the paper's preset uses every pair, and passes over the log in order.
+    Args:
+        risk: A shortfall risk: `Mean`, `Expectile`, `Entropic` or `UBSR`.
+        exploration: "uniform" (the default), an `EpsilonGreedy`, a constant epsilon, or a behaviour policy.
+        mask_from_info: Whether to read action masks from `info["action_mask"]`, in place of `env.action_masks()`.
+        min_count: The records that a logged pair needs to be used: by default 5, or fewer if that leaves no model.
+        cost_model: "realized" takes the risk over the costs as recorded; "expected" averages each pair's first.
+            The paper's preset uses every pair of a log, and passes over it in order.
+        env: The environment that `learn` uses when it is given none.
+        seed: The same seed and calls give the same result.
+        default_action: What `predict` answers in a state that the agent has no advice for.
+        preset: "paper" steps by (n + 1)^(-2/3) and answers with the last iterate. The default shortens a step
+            each time that its entry changes direction, and answers with the mean of the later iterates.
+        step_size: In place of the preset's: a constant in (0, 1], or a function of the entry's earlier updates.
+        averaging: In place of the preset's: whether to answer with the mean of the later iterates.
+        reference: The paper's f: "mean" (of the table), a state (its least Q), or a (state, action) pair.
+
+    Attributes:
+        bellman_residual: After a log, how far the estimate can be from that log's exact optimum.
+        caveats: The doubts that hold after the latest `learn`.
+
+    Raises:
+        ValueError: `risk` is no shortfall risk, or a setting is out of range.
     """
+
+    _name = "async-ubsr"
 
     def __init__(
         self,
@@ -74,157 +100,169 @@ class AsyncUBSRQLearning(QLearner):
         mask_from_info: bool = False,
         min_count: int | None = None,
         cost_model: str = "realized",
-        **settings: Unpack[QSettings],
+        env: Any = None,
+        seed: int | None = None,
+        preset: str | None = None,
+        step_size: StepSize | None = None,
+        averaging: bool | None = None,
+        reference: Label = None,
+        default_action: Label = None,
     ) -> None:
-        super().__init__(risk, **settings)
+        super().__init__(risk, env=env, seed=seed, default_action=default_action)
+        self._configure(preset, step_size, averaging, reference)
         self._rule()
-        self._data = DataUse(
-            exploration, mask_from_info, 1 if min_count is None and is_paper(self.preset) else min_count, cost_model
-        )
-        self.bellman_residual: float | None = None  # after a log: how far the estimate can be from that log's optimum
+        self._explorer = Explorer(exploration, mask_from_info)
+        self._records = RecordStore(1 if min_count is None and is_paper(preset) else min_count, cost_model)
+        self.bellman_residual: float | None = None
         self.caveats: list[str] = []
 
     def update(self, state: Label, action: Label, cost: float, next_state: Label) -> None:
-        """Learn from one transition. Without an environment, the table grows as new labels come."""
+        """Learn from one transition. Without an environment, the table grows as new labels come.
+
+        Args:
+            state: Where the step began.
+            action: What was done.
+            cost: What it cost. Infinity forbids the action in this state.
+            next_state: Where it led.
+
+        Raises:
+            ValueError: A value is missing or lies outside the agent's spaces, or the action is not allowed.
+        """
         forbids = isinstance(cost, float | np.floating) and float(cost) >= FORBIDDING
         cost = float(cost) if forbids else number("cost", cost)
         state, action, next_state = plain(state), plain(action), plain(next_state)
         if any(map(is_missing, (state, action, next_state))):
             raise ValueError(f"A state or action is missing in ({state}, {action}, {cost}, {next_state}).")
-        table = self._table_with(state, action, next_state)
-        s, a, y = self._states.index(state), self._actions.index(action), self._states.index(next_state)
+        q = self._table_with(state, action, next_state)
+        s, a, y = q.states.index(state), q.actions.index(action), q.states.index(next_state)
         if forbids:
-            allowed = table.q < np.inf
+            allowed = q.table.allowed()
             allowed[s, a] = False
             if not allowed[s].any():
                 raise ValueError(f"An infinite cost forbids {action!r}, but state {state!r} has no other action yet.")
-            table.forbid([s], allowed)
-            self._forget_answer()
-            return
-        if table.q[s, a] == np.inf:
+            q.table.forbid([s], allowed)
+            self._progress.add(0)
+        elif q.table.q[s, a] == np.inf:
             raise ValueError(f"Action {action!r} is not allowed in state {state!r}.")
-        self._learn_from(table, self._rule(), Transitions.of([s], [a], [cost], [y]), 1)
-        self._forget_answer()
+        else:
+            self._learn_from(q, self._rule(), Transitions.of([s], [a], [cost], [y]), 1)
 
-    def _table_with(self, state: Label, action: Label, next_state: Label) -> QTable:
-        if self._spaces and not self._from_log:
-            if self._table is not None:
-                return self._table
-            states, actions = (space.labels for space in self._spaces)
-            return self._table_for(states, actions, _known_mask(self.env, len(states), len(actions)))
-        table, states, actions = self._table, self._states, self._actions
+    def _table_with(self, state: Label, action: Label, next_state: Label) -> LabelledTable:
+        q, spaces = self._q, self._domain.spaces
+        if spaces and not self._domain.from_log:
+            return q or self._fit_table(spaces.observations.labels, spaces.actions.labels, known_mask(self.env, spaces))
+        states, actions = (q.states, q.actions) if q else (Labels(), Labels())
         s, a = states.find(state), actions.find(action)
-        if table is not None and min(s, a) >= 0 and next_state in states and table.visits[s, a]:
-            return table
+        if q and min(s, a) >= 0 and next_state in states and q.table.visits[s, a]:
+            return q
         states, actions = Labels.merged((*states, state, next_state)), Labels.merged((*actions, action))
         require_table_fits(len(states), len(actions))
         allowed = np.zeros((len(states), len(actions)), bool)
-        if table is not None:
-            allowed[np.ix_(states.find_all(self._states), actions.find_all(self._actions))] = table.visits > 0
+        if q:
+            allowed[np.ix_(states.find_all(q.states), actions.find_all(q.actions))] = q.table.allowed() & (
+                q.table.visits > 0
+            )
         allowed[states.index(state), actions.index(action)] = True
         allowed[~allowed.any(axis=1), 0] = True  # a state not yet acted in is worth the table's starting value
-        return self._table_for(states, actions, allowed)
+        return self._fit_table(states, actions, allowed)
 
     def _rule(self) -> ShortfallRule:
         return ShortfallRule.of(self.risk, type(self).__name__, self._steps, self._tuned)
 
-    def _learn_from(self, table: QTable, rule: ShortfallRule, batch: Transitions, samples: int) -> None:
+    def _learn_from(self, q: LabelledTable, rule: ShortfallRule, batch: Transitions, samples: int) -> None:
         with uninterrupted():
-            self._note_costs(table, batch.cost)
-            _update_from(table, self._f, rule, batch)
-            self._samples += samples
+            self._note_costs(q.table, batch.cost)
+            _update_from(q.table, q.f, rule, batch)
+            self._progress.add(samples)
 
-    def _prepare(self, source: Any, total: int | None) -> Lesson:
-        return (
-            self._prepare_log(source, total) if isinstance(source, TransitionLog) else self._prepare_env(source, total)
-        )
+    def _jobs(self) -> Jobs:
+        return {SourceKind.TRAJECTORY: self._trajectory_job, SourceKind.LOG: self._log_job}
 
-    def _prepare_env(self, env: Any, total: int | None) -> Lesson:
-        if self._data.cost_model == "expected":
+    def _trajectory_job(self, env: Any, total: int | None) -> TrainingJob:
+        if self._records.cost_model == "expected":
             raise ValueError("cost_model='expected' needs a log to average over; collect one, or use ModelBasedAgent.")
-        rollout = self._data.rollout(env, self._rng, self._allowed)
-        states, actions, allowed = rollout.observations.labels, rollout.actions.labels, rollout.allowed
-        compiled = isinstance(rollout, CompiledRollout)
-        table = self._table_for(states, actions, allowed)
-        rollout.q, rule = table.q, self._rule()
+        rollout, rule = self._explorer.rollout(env, self._rng, self._domain.allowed), self._rule()
+        q = self._fit_table(rollout.observations.labels, rollout.actions.labels, rollout.allowed)
+        table, compiled = q.table, isinstance(rollout, CompiledRollout)
+        rollout.q, table.adapts[0] = table.q, self._tuned
         if compiled:
             self._note_costs(table, env.unwrapped.mdp._outcomes.costs())
-        table.adapts[0] = self._tuned
         self.bellman_residual, self.caveats = None, []
 
         def advance(n: int) -> bool:
             if isinstance(rollout, CompiledRollout):
                 with uninterrupted():
-                    rollout.note_step(*_walk_and_update(table, self._f, rule, rollout.walker, self._rng.random((n, 2))))
-                    self._samples += n
+                    rollout.note_step(
+                        *_step_and_update(table, q.f, rule, rollout.compiled_env, self._rng.random((n, 2)))
+                    )
+                    self._progress.add(n)
                 return True
-            batch = rollout.gather(n)
-            if forbids := bool(rollout.newly_masked):
+            batch = usable = rollout.gather(n)
+            if rollout.newly_masked:
                 table.forbid(sorted(set(rollout.newly_masked)), rollout.allowed)
                 rollout.newly_masked.clear()
-            self._learn_from(
-                table, rule, batch.take(table.q[batch.state, batch.action] < np.inf) if forbids else batch, batch.size
-            )
+                usable = batch.take(rollout.allowed[batch.state, batch.action])
+            self._learn_from(q, rule, usable, batch.size)
             return True
 
         def finish() -> None:
             self._costs.episodic |= rollout.episodic
-            thin = doubts.thin_exploration(states, table.visits, table.q < np.inf, self._answer.seen, len(states))
+            thin = doubts.thin_exploration(q.states, table.visits, table.allowed(), self._greedy.seen, len(q.states))
             self.caveats = self._doubts.report(thin | self._common_doubts())
 
-        at_once = 1 if self._data.is_greedy and not compiled else rollout.most_at_once
-        return Lesson(total or default_budget(int(allowed.sum()), compiled), advance, at_once, rollout, finish)
+        at_once = 1 if self._explorer.is_greedy and not compiled else rollout.most_at_once
+        return TrainingJob(
+            total or default_budget(int(rollout.allowed.sum()), compiled), advance, at_once, finish, rollout
+        )
 
-    def _prepare_log(self, log: TransitionLog, total: int | None) -> Lesson:
-        counted = log._tally()
-        model = self._data.estimate(self._data.with_log(counted))
+    def _log_job(self, log: TransitionLog, total: int | None) -> TrainingJob:
+        counted, rule = log._tally(), self._rule()
+        model = self._records.estimate(self._records.with_log(counted))
         replay = Replay(log, model, self.risk, self._rng, in_order=is_paper(self.preset))
-        table = self._table_for(model.mdp.states, model.mdp.actions, model.mdp.mask)
-        self._data.keep(counted, model.tally)
-        self._note_costs(table, model.model()._outcomes.costs())
+        q = self._fit_table(model.mdp.states, model.mdp.actions, model.mdp.mask)
+        self._records.keep(counted, model.tally)
+        self._note_costs(q.table, model.model()._outcomes.costs())
         self._costs.episodic |= counted.episodic
-        rule = self._rule()
         if self._tuned:
-            rule, table.adapts[0] = rule._replace(steps=tabulate_steps(replay_step), ageing=BY_VISITS), False
+            rule = rule._replace(steps=tabulate_steps(replay_step), ageing=BY_VISITS)
+            q.table.adapts[0] = False
 
         def advance(n: int) -> bool:
-            self._learn_from(table, rule, replay.next(n), n)
+            self._learn_from(q, rule, replay.next(n), n)
             if total is None and replay.is_due():
-                self._forget_answer()
-                return replay.residual(self._answer) > replay.tolerance(self._answer) / 4
+                return replay.residual(self._greedy) > replay.tolerance(self._greedy) / 4
             return True
 
         def finish() -> None:
-            self.bellman_residual = replay.residual(self._answer)
-            found = caveats_of(model, self.policy)
-            found |= doubts.tied_policies(self._costs, len(self._actions))
+            self.bellman_residual = replay.residual(self._greedy)
+            found = caveats_of(model, self.policy) | doubts.tied_policies(self._costs, len(q.actions))
             found |= doubts.unsettled(self.average_risk, [], self._costs)
-            if self.bellman_residual > replay.tolerance(self._answer):
+            if self.bellman_residual > replay.tolerance(self._greedy):
                 found["unsettled"] = (
                     f"The estimate {self.average_risk:.4g} has not settled: its Bellman residual on the log is "
                     f"{self.bellman_residual:.3g}. Learn for longer, or use ModelBasedAgent, which is exact."
                 )
             self.caveats = self._doubts.report(found)
 
-        return Lesson(total or replay.most, advance, 1 << 16, finish=finish, marks=100 if total else 2000)
+        return TrainingJob(total or replay.most, advance, 1 << 16, finish, n_checkpoints=100 if total else 2000)
 
     def _epsilon(self) -> float:
-        return self._data.epsilon()
+        return self._explorer.epsilon()
 
     def _settings(self) -> dict[str, Any]:
-        return super()._settings() | self._data.settings()
+        return super()._settings() | self._explorer.settings() | self._records.settings()
 
     def _store(self, saved: Saved) -> None:
         super()._store(saved)
-        self._data.store(saved)
-        saved.fields |= {"bellman_residual": self.bellman_residual, "caveats": self.caveats}
+        put_records(saved, self._records)
+        saved.fields |= {
+            "place": self._explorer.cursor,
+            "bellman_residual": self.bellman_residual,
+            "caveats": self.caveats,
+        }
 
     def _restore(self, saved: Saved) -> None:
         super()._restore(saved)
-        self._data.restore(saved)
+        restore_records(saved, self._records)
+        self._explorer.cursor[:] = saved.fields["place"]
         self.bellman_residual, self.caveats = saved.fields["bellman_residual"], saved.fields["caveats"]
-
-
-def _known_mask(env: Any, n_states: int, n_actions: int) -> Any:
-    """A built-in environment tells all its masks at once."""
-    return env.unwrapped.mdp.mask if Walker.fits(env, UNIFORM) else np.ones((n_states, n_actions), bool)

@@ -2,25 +2,38 @@
 
 import numbers
 from abc import ABC, abstractmethod
-from pathlib import PurePath
-from typing import Any, Self
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from risk_agents._checks import integer
-from risk_agents._types import Bools, FilePath, Floats, Ints, Label
-from risk_agents.agents import lesson
-from risk_agents.agents.answer import Answer, Predictor, Spaces
-from risk_agents.agents.archive import Saved
-from risk_agents.agents.callbacks import Callbacks
-from risk_agents.agents.doubts import CostsSeen, Doubts
-from risk_agents.agents.pipeline import PipelineModel
-from risk_agents.experience.log import TransitionLog
-from risk_agents.experience.tally import Tally
+from risk_agents._checks import integer, optional_integer
+from risk_agents._types import FilePath, Floats, Ints, Label
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.mdp.model import MDP
+from risk_agents.planning.greedy_policy import GreedyPolicy, Predictor
 from risk_agents.risk.base import RiskMeasure, require_measure
+from risk_agents.storage import parts
+from risk_agents.storage.archive import Saved, reading
+from risk_agents.storage.measures import get_measure, put_measure
 from risk_agents.tables.labels import Labels
+from risk_agents.training.callbacks import Callbacks
+from risk_agents.training.doubts import CostsSeen, Doubts
+from risk_agents.training.loop import TrainingJob, train
+from risk_agents.training.pipeline import PipelineModel
+from risk_agents.training.progress import Progress
+from risk_agents.training.sources import Domain, Source, SourceKind
+
+# For each kind of source that an agent takes: (the source, the most samples or None) -> the job.
+Jobs = dict[SourceKind, Callable[[Any, int | None], TrainingJob]]
+
+_CLASSES: dict[str, type["Agent"]] = {}
+_ADVICE = {
+    SourceKind.LOG: "To learn from a log, use ModelBasedAgent or AsyncUBSRQLearning.",
+    SourceKind.MODEL: "It learns from samples: wrap the model in risk_envs.TabularEnv, or use RVIPlanner.",
+}
 
 
 class NotLearnedError(ValueError):
@@ -28,34 +41,41 @@ class NotLearnedError(ValueError):
 
 
 class Agent(PipelineModel, ABC):
-    """`default_action` is what `predict` answers in a state that the agent has no advice for."""
+    """The base class of all agents, which follow Stable-Baselines3's `learn`, `predict`, `save` and `load`.
 
-    _known_answer: Answer | None
-    _known_predictor: Predictor | None
+    Args:
+        risk: The measure whose long-run average is minimised.
+        env: The environment that `learn` uses when it is given none.
+        seed: The same seed and calls give the same result.
+        default_action: What `predict` answers in a state that the agent has no advice for.
+
+    Raises:
+        TypeError: `risk` is no measure, or the spaces of `env` are not finite.
+    """
+
+    _name: ClassVar[str]  # in saved files and on the command line
+
+    def __init_subclass__(cls) -> None:
+        if "_name" in vars(cls):
+            _CLASSES.setdefault(cls._name, cls)
 
     def __init__(
         self, risk: RiskMeasure, *, env: Any = None, seed: int | None = None, default_action: Label = None
     ) -> None:
         self.risk, self.env, self.default_action = require_measure(risk), env, default_action
-        self.seed = None if seed is None else integer("seed", seed, 0)
-        self._spaces: Spaces | None = None if env is None or isinstance(env, MDP) else finite_spaces(env)
+        self.seed = optional_integer("seed", seed, 0)
         self._rng, self._predict_rng = np.random.default_rng(self.seed).spawn(2)
-        self._from_log = False
-        self._allowed: Bools | None = None  # over the spaces, as far as an environment's masks have been seen
-        self._samples = 0  # over the agent's life
-        self._uncounted = 0  # of those, before `num_timesteps` was last reset
-        self._unannounced = 0  # of those, not yet seen by the callbacks
-        self._costs, self._doubts = CostsSeen(), Doubts()
-        self._guesses = Doubts()
-        self._history: list[tuple[int, int, float]] = []
-        self._forget_answer()
+        self._domain = Domain(None if env is None or isinstance(env, MDP) else finite_spaces(env))
+        self._progress, self._costs = Progress(), CostsSeen()
+        self._doubts, self._guesses = Doubts(), Doubts()  # of `learn`, and of `predict`
+        self._cached: tuple[int, Predictor] | None = None  # with the revision that it stands for
 
     @abstractmethod
-    def _prepare(self, source: Any, total: int | None) -> lesson.Lesson:
-        """Check the source and set up the work, changing nothing if that fails."""
+    def _jobs(self) -> Jobs:
+        """Each function checks its source and sets up the work, changing nothing if that fails."""
 
     @abstractmethod
-    def _compute_answer(self) -> Answer | None: ...
+    def _compute_policy(self) -> GreedyPolicy | None: ...
 
     @abstractmethod
     def _settings(self) -> dict[str, Any]:
@@ -78,49 +98,52 @@ class Agent(PipelineModel, ABC):
         log_interval: int | None = 1,
         tb_log_name: str = "run",
     ) -> Self:
-        """Learn from at most `total_timesteps` more samples, going on from what the agent knows.
+        """Learn, going on from what the agent knows. Ctrl-C leaves the agent usable.
 
-        `learn(50_000)` uses the agent's environment. `reset_num_timesteps` restarts only the counter. Ctrl-C
-        raises `KeyboardInterrupt` as usual and leaves the agent whole.
+        Args:
+            env_or_log: An environment, a `TransitionLog` or an `MDP`, as far as the agent takes them. By default the
+                agent's own environment, so that `learn(50_000)` works.
+            total_timesteps: The most samples to use. The default grows with the number of states and actions.
+            callback: A Stable-Baselines3 callback, a function of (locals, globals), or a list of them.
+            progress_bar: Whether to show one.
+            reset_num_timesteps: Whether `num_timesteps` starts from 0. Nothing else is reset.
+            log_interval: The logger is written at every such entry of `history`; with None, only at the end.
+            tb_log_name: The name of the run, which callbacks receive.
+
+        Returns:
+            The agent.
+
+        Raises:
+            TypeError: The agent cannot use this kind of source.
+            ValueError: The spaces differ from those learned on, or the source gives a faulty step.
         """
         if isinstance(env_or_log, numbers.Real) and total_timesteps is None:
             env_or_log, total_timesteps = None, integer("total_timesteps", env_or_log)
-        source = self.env if env_or_log is None else env_or_log
-        if source is None:
-            raise ValueError("There is nothing to learn from: call learn(env), or build the agent with env=.")
-        total = None if total_timesteps is None else integer("total_timesteps", total_timesteps)
+        total = optional_integer("total_timesteps", total_timesteps)
         callbacks = Callbacks(callback)
-        is_log = isinstance(source, TransitionLog | Tally)
-        if (
-            hasattr(source, "columns")
-            or isinstance(source, dict | PurePath)
-            or (isinstance(source, str) and "." in source)
-        ):
-            raise TypeError("To learn from a table, pass TransitionLog.read(path) or TransitionLog.from_frame(frame).")
-        spaces = getattr(source, "_spaces", None) if is_log or isinstance(source, MDP) else finite_spaces(source)
-        if (self._samples or self._allowed is not None) and spaces and self._spaces and spaces != self._spaces:
-            raise ValueError(
-                f"This agent has learned on {self.observation_space} with {self.action_space}; the new source has "
-                f"{spaces[0].to_gymnasium()} with {spaces[1].to_gymnasium()}. Use a new agent."
-            )
-        if total is not None and total < getattr(source, "num_envs", 1):
-            raise ValueError(f"total_timesteps={total} is less than one step of {source.num_envs} environments.")
-        work = self._prepare(source, total)
-        self._spaces, self._from_log = (
-            spaces or (self._spaces if is_log and _fits(source, self._spaces) else None),
-            is_log,
-        )
-        self.env = self.env if is_log else source
-        self._allowed = work.rollout.allowed if work.rollout else self._allowed if self._spaces else None
-        self._episodes = work.rollout.episodes if work.rollout else ()
-        self._uncounted = self._samples if reset_num_timesteps else self._uncounted
-        self._forget_answer()
-        self._is_learning = True
-        try:
-            lesson.run(self, work, callbacks, progress_bar, log_interval, tb_log_name)
-        finally:
-            self._is_learning = False
+        job = self._start_job(self.env if env_or_log is None else env_or_log, total)
+        if reset_num_timesteps:
+            self._progress.uncounted = self._progress.samples
+        run_locals = {"total_timesteps": self.num_timesteps + job.total, "tb_log_name": tb_log_name}
+        title = type(self).__name__ if progress_bar else None
+        with self._learning(job.rollout), callbacks.attached(self, run_locals):
+            train(job, self._progress, callbacks, self._running_estimate, self.dump_logs, log_interval, title)
         return self
+
+    def _start_job(self, given: Any, total: int | None) -> TrainingJob:
+        jobs = self._jobs()
+        source = Source.of(given, jobs)
+        if source.kind not in jobs:
+            raise TypeError(f"{type(self).__name__} cannot use a {source.kind.value}. {_ADVICE[source.kind]}")
+        if self._progress.samples or self._domain.allowed is not None:
+            self._domain.require_same_spaces(source)
+        if total is not None and total < getattr(given, "num_envs", 1):
+            raise ValueError(f"total_timesteps={total} is less than one step of {given.num_envs} environments.")
+        job = jobs[source.kind](given, total)
+        self._domain, self._cached = self._domain.after(source, job.rollout), None
+        if source.kind is not SourceKind.LOG:
+            self.env = given
+        return job
 
     def predict(
         self,
@@ -130,98 +153,151 @@ class Agent(PipelineModel, ABC):
         deterministic: bool = True,
         action_masks: Any = None,
     ) -> tuple[Any, None]:
-        """The best action for one observation, or an array of them for a batch.
+        """The best action.
 
-        With `deterministic=False`, an epsilon-greedy agent explores as it does in training.
+        Args:
+            observation: One observation or label, or a batch of them.
+            state: Ignored; Stable-Baselines3's tools pass it.
+            episode_start: Ignored likewise.
+            deterministic: If False, an epsilon-greedy agent explores as it does in training.
+            action_masks: The actions that are allowed, for each observation or for all.
+
+        Returns:
+            `(action, None)`, with an array of actions for a batch.
+
+        Raises:
+            ValueError: The agent has learned nothing, or has no advice for the state and no `default_action`.
         """
         epsilon = 0.0 if deterministic else self._epsilon()
         return self._predictor(observation, action_masks, epsilon, self._predict_rng), None
 
     def save(self, path: FilePath) -> None:
-        """Write a zip of JSON and arrays, adding `.zip` to a name without a suffix. The environment is not saved."""
-        from risk_agents.agents.storage import save
+        """Write the agent as a zip of JSON and arrays. The environment is not saved.
 
-        save(self, path)
+        Args:
+            path: The file. A name without a suffix gets `.zip`.
+
+        Raises:
+            TypeError: A label is of a type that cannot be stored.
+        """
+        if not hasattr(self, "_name"):
+            raise TypeError(f"Only the built-in agents and their subclasses can be saved, not {type(self).__name__}.")
+        rngs = [self._rng.bit_generator.state, self._predict_rng.bit_generator.state]
+        saved = Saved(path, {"agent": self._name, "rngs": rngs, "costs": asdict(self._costs)})
+        put_measure(saved, self.risk)
+        parts.put_settings(saved, {"seed": self.seed, "default_action": self.default_action, **self._settings()})
+        parts.put_domain(saved, self._domain)
+        parts.put_progress(saved, self._progress)
+        with suppress(NotLearnedError):
+            parts.put_policy(saved, self._greedy)
+        self._store(saved)
+        saved.write()
 
     @classmethod
     def load(cls, path: FilePath, env: Any = None, **own_functions: Any) -> Self:
-        """As `risk_agents.load`, for an agent of this class."""
-        from risk_agents.agents.storage import load
+        """As the function `risk_agents.load`, for an agent of this class.
 
+        Args:
+            path: The file that `save` wrote.
+            env: The environment to go on learning in.
+            own_functions: `risk`, `loss`, `spectrum`, `step_size` or `exploration`, as in `risk_agents.load`.
+
+        Returns:
+            The agent.
+
+        Raises:
+            ValueError: The file holds another class of agent, or `risk_agents.load` refuses it.
+        """
         if not isinstance(agent := load(path, env, **own_functions), cls):
             raise ValueError(f"{path} holds a {type(agent).__name__}, not a {cls.__name__}; use risk_agents.load.")
         return agent
 
+    def _load_from(self, saved: Saved) -> None:
+        self._domain, self._progress = parts.get_domain(saved, self._domain.spaces), parts.get_progress(saved)
+        self._rng.bit_generator.state, self._predict_rng.bit_generator.state = saved.fields["rngs"]
+        self._costs = CostsSeen(**saved.fields["costs"])
+        self._restore(saved)
+        if (policy := parts.get_policy(saved)) is not None:
+            self._cache(policy)
+
     @property
     def average_risk(self) -> float:
         """The agent's estimate of the least average risk, in cost per step."""
-        if (estimate := self._answer.average_risk) is None:
+        if (estimate := self._greedy.average_risk) is None:
             raise NotLearnedError("The samples so far support no single average risk; learn from more.")
         return estimate
 
     @property
     def q_values(self) -> Floats:
         """(S, A) relative risks, lower being better; infinite where an action is not allowed or not known."""
-        return self._answer.q_values.copy()
+        return self._greedy.q_values.copy()
 
     @property
     def policy(self) -> Ints:
         """For each of `states`, a position in `actions`."""
-        return self._answer.policy.copy()
+        return self._greedy.policy.copy()
 
     @property
     def states(self) -> Labels:
-        return self._answer.states
+        """The labels of the rows of `q_values`."""
+        return self._greedy.states
 
     @property
     def actions(self) -> Labels:
-        return self._answer.actions
+        """The labels of the columns of `q_values`."""
+        return self._greedy.actions
 
     @property
     def history(self) -> np.recarray[Any, Any]:
         """Records of `timesteps` and `iterations`, over all calls of `learn`, and the `average_risk` by then."""
         fields = [("timesteps", np.int64), ("iterations", np.int64), ("average_risk", float)]
-        return np.array(self._history, fields).view(np.recarray)
+        return np.array(self._progress.history, fields).view(np.recarray)
 
     @property
     def iterations(self) -> int:
         """Over the agent's life: sweeps for an agent that sweeps, else samples."""
-        return self._samples
+        return self._progress.iterations
 
     @property
     def num_timesteps(self) -> int:
-        return self._samples - self._uncounted - self._unannounced
+        """The samples since the counter was last reset."""
+        return self._progress.timesteps
 
     @property
     def observation_space(self) -> Any:
-        return self._spaces[0].to_gymnasium() if self._spaces else None
+        """The Gymnasium space; None for an agent that has only seen labels."""
+        return self._domain.spaces and self._domain.spaces.observations.to_gymnasium()
 
     @property
     def action_space(self) -> Any:
-        return self._spaces[1].to_gymnasium() if self._spaces else None
+        """The Gymnasium space; None for an agent that has only seen labels."""
+        return self._domain.spaces and self._domain.spaces.actions.to_gymnasium()
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.risk})"
 
     @property
-    def _answer(self) -> Answer:
-        self._known_answer = self._known_answer or self._compute_answer()
-        if self._known_answer is None:
+    def _predictor(self) -> Predictor:
+        if self._cached is not None and self._cached[0] == self._progress.revision:
+            predictor = self._cached[1]
+            return predictor if predictor.default is self.default_action else self._cache(predictor.greedy)
+        if (policy := self._compute_policy()) is None:
             raise self._not_learned()
-        return self._known_answer
+        return self._cache(policy)
+
+    def _cache(self, policy: GreedyPolicy) -> Predictor:
+        domain = self._domain
+        on_guess = self._guesses.report if domain.spaces and not domain.from_log else None
+        predictor = Predictor(policy, domain.spaces, self.default_action, on_guess, domain.allowed)
+        self._cached = self._progress.revision, predictor
+        return predictor
+
+    @property
+    def _greedy(self) -> GreedyPolicy:
+        return self._predictor.greedy
 
     def _not_learned(self) -> NotLearnedError:
         return NotLearnedError(f"{self} has learned nothing yet; call learn() first.")
-
-    @property
-    def _predictor(self) -> Predictor:
-        if self._known_predictor is None:
-            guesses = self._guesses if self._spaces is not None and not self._from_log else None
-            self._known_predictor = Predictor(self._answer, self._spaces, self.default_action, guesses, self._allowed)
-        return self._known_predictor
-
-    def _forget_answer(self) -> None:
-        self._known_answer = self._known_predictor = None
 
     def _knows(self, state: Label) -> bool:
         return self._predictor.knows(state)
@@ -230,17 +306,39 @@ class Agent(PipelineModel, ABC):
         return 0.0
 
     def _running_estimate(self) -> float | None:
-        return self._answer.average_risk
-
-    def _note_history(self) -> None:
-        is_new = not self._history or self._history[-1][0] < self._samples
-        if is_new and (estimate := self._running_estimate()) is not None:
-            self._history.append((self._samples, self.iterations, estimate))
+        return self._greedy.average_risk
 
 
-def _fits(log: TransitionLog | Tally, spaces: Spaces | None) -> bool:
-    """Whether all of a log's labels belong to the spaces."""
-    labels = (log.states, log.actions) if isinstance(log, Tally) else (log._state_labels, log._action_labels)
-    return spaces is not None and all(
-        (space.find_all(each) >= 0).all() for each, space in zip(labels, spaces, strict=True)
-    )
+def load(
+    path: FilePath,
+    env: Any = None,
+    *,
+    risk: RiskMeasure | None = None,
+    loss: Callable[[float], float] | None = None,
+    spectrum: Callable[[float], float] | None = None,
+    step_size: Any = None,
+    exploration: Any = None,
+) -> Agent:
+    """The agent that `save` wrote. A file holds no code, so pass any functions of your own again.
+
+    Args:
+        path: The file; `.zip` may be left off.
+        env: The environment to go on learning in. Its spaces must be those of the saved agent.
+        risk: The whole measure, if it was your own.
+        loss: Your own loss of a `UBSR` or an `OCE`.
+        spectrum: Your own spectrum of a `Spectral`.
+        step_size: Your own schedule.
+        exploration: Your own behaviour policy.
+
+    Returns:
+        An agent of the saved class, which learns on exactly as it would have.
+
+    Raises:
+        ValueError: The file is damaged, foreign or too new; or a function is missing, or has other values.
+    """
+    with reading(path) as saved:
+        settings = parts.get_settings(saved, {"step_size": step_size, "exploration": exploration})
+        measure = get_measure(saved, {"risk": risk, "loss": loss, "spectrum": spectrum})
+        agent = _CLASSES[saved.fields["agent"]](measure, env=env, **settings)
+        agent._load_from(saved)
+    return agent

@@ -1,23 +1,23 @@
 """Q-learning for any risk measure, with a multilevel Monte Carlo estimate of the Bellman operator."""
 
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import number
+from risk_agents._checks import is_paper, number, optional_integer
 from risk_agents._compile import inlined, kernel, uninterrupted
-from risk_agents._types import Floats, Ints
-from risk_agents.agents.archive import Saved
-from risk_agents.agents.q_learning import QSettings, is_paper
-from risk_agents.agents.steps import BY_TURNS, BY_VISITS, Ageing
-from risk_agents.agents.sweeping import SweepingLearner, relative_values
-from risk_agents.agents.table import QTable, move, snapshot, step_size
-from risk_agents.experience.samplers import Halves, Sampler
+from risk_agents._types import Floats, Ints, Label
+from risk_agents.agents.qtable.labelled import LabelledTable
+from risk_agents.agents.qtable.steps import BY_TURNS, BY_VISITS, Ageing, StepSize
+from risk_agents.agents.qtable.sweeping import SweepingLearner, relative_values
+from risk_agents.agents.qtable.table import QTable, move, snapshot, step_size
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.base import Kernel, RiskMeasure, risk_value
 from risk_agents.risk.expectile import ExtremeKernel
+from risk_agents.sampling.samplers import Halves, Sampler
+from risk_agents.storage.archive import Saved
 
-_MOST_MISFITS = 20
+_MOST_OVERRUNS = 20
 _MOST_LEVELS = 62
 
 
@@ -72,58 +72,93 @@ class MLMCQLearning(SweepingLearner):
 
     where H is an unbiased estimate of risk(cost + min Q(x', .)). A pair takes 2r / (2r - 1) samples on average.
     The paper's proof needs r < 1/2, where that average is infinite, and does not cover plain CVaR.
-    `r` is 0.65 by default, and 0.6 in the paper's preset. A sweep that would overrun the budget is drawn again.
+    A sweep that would overrun the budget is drawn again.
+
+    Args:
+        risk: Any measure but the best and the worst case.
+        r: In (0, 1): 0.65 by default, and 0.6 in the paper's preset. A smaller one draws higher levels.
+        n_iterations: The number of sweeps in each `learn`, in place of a number of samples.
+        env: The environment that `learn` uses when it is given none.
+        seed: The same seed and calls give the same result.
+        default_action: What `predict` answers in a state that the agent has no advice for.
+        preset: "paper" steps by (n + 1)^(-2/3) and answers with the last iterate. The default shortens a step
+            each time that its entry changes direction, and answers with the mean of the later iterates.
+        step_size: In place of the preset's: a constant in (0, 1], or a function of the entry's earlier updates.
+        averaging: In place of the preset's: whether to answer with the mean of the later iterates.
+        reference: The paper's f: "mean" (of the table), a state (its least Q), or a (state, action) pair.
+
+    Raises:
+        ValueError: A setting is out of range.
     """
 
+    _name = "mlmc"
     _fewest_per_pair = 2
 
-    def __init__(self, risk: RiskMeasure, *, r: float | None = None, **settings: Unpack[QSettings]) -> None:
-        super().__init__(risk, **settings)
-        self.r = (0.6 if is_paper(self.preset) else 0.65) if r is None else number("r", r, 0, 1, "()")
+    def __init__(
+        self,
+        risk: RiskMeasure,
+        *,
+        r: float | None = None,
+        n_iterations: int | None = None,
+        env: Any = None,
+        seed: int | None = None,
+        preset: str | None = None,
+        step_size: StepSize | None = None,
+        averaging: bool | None = None,
+        reference: Label = None,
+        default_action: Label = None,
+    ) -> None:
+        super().__init__(risk, env=env, seed=seed, default_action=default_action)
+        self._configure(preset, step_size, averaging, reference)
+        self.n_iterations = optional_integer("n_iterations", n_iterations)
+        usual = 0.6 if is_paper(preset) else 0.65
+        self.r = usual if r is None else number("r", r, 0, 1, "()")
         if isinstance(risk._kernel(), ExtremeKernel):
             raise ValueError(
                 f"MLMCQLearning cannot learn the best or worst case, {risk}. Take 0 < tau < 1, or use RVIPlanner."
             )
         self._level_rng = self._rng.spawn(1)[0]  # its own stream, so that batching changes no result
-        self._misfits = 0
+        self._overruns = 0  # sweeps in a row that did not fit into the budget
 
     def _samples_per_pair(self) -> float:
         return 2 * self.r / (2 * self.r - 1) if self.r > 0.52 else 26.0
 
-    def _sweep(self, table: QTable, sampler: Sampler, sweeps: int, budget: int) -> bool:
+    def _sweep(self, q: LabelledTable, sampler: Sampler, sweeps: int, budget: int) -> bool:
         sweeps = min(sweeps, max(budget // (8 * sampler.n_pairs), 1))
         levels = self._level_rng.geometric(self.r, (sweeps, sampler.n_pairs)) - 1
-        levels = levels[self._fitting(np.ldexp(2.0, np.minimum(levels, 2 * _MOST_LEVELS)).sum(axis=1), budget)]
+        sizes = np.ldexp(2.0, np.minimum(levels, 2 * _MOST_LEVELS)).sum(axis=1)
+        levels = levels[self._fitting(sizes, budget)]
         if len(levels):
             halves = 1 << levels
             samples = sampler.draw_halves(self._rng, halves)
             longest = int(np.diff(samples.first).max())
             pairs = np.column_stack([sampler.pair_state, sampler.pair_action])
             chances = self.r * (1 - self.r) ** np.arange(_MOST_LEVELS)
-            scratch = np.empty(len(table.q)), np.empty((2, longest)), np.empty(longest, np.int32)
-            ageing = BY_TURNS if self._tuned else BY_VISITS
+            scratch = np.empty(len(q.states)), np.empty((2, longest)), np.empty(longest, np.int32)
+            measure, ageing = self.risk._kernel(), BY_TURNS if self._tuned else BY_VISITS
             with uninterrupted():
                 if not sampler.known_costs.size:
-                    self._note_costs(table, samples.cost)
-                _update(
-                    table, self._f, self.risk._kernel(), self._steps, ageing, pairs, levels, chances, samples, *scratch
-                )
-                self._samples += 2 * int(halves.sum())
-                self._sweeps += len(levels)
-        spent, self._misfits = self._misfits >= _MOST_MISFITS, self._misfits * (self._misfits < _MOST_MISFITS)
-        return not spent
+                    self._note_costs(q.table, samples.cost)
+                _update(q.table, q.f, measure, self._steps, ageing, pairs, levels, chances, samples, *scratch)
+                self._progress.add(2 * int(halves.sum()), len(levels))
+        if self._overruns < _MOST_OVERRUNS:
+            return True
+        self._overruns = 0
+        return False
 
-    def _fitting(self, costs: Floats, budget: int) -> Any:
-        """Which sweeps fit into the budget, taken in turn."""
-        if costs.sum() <= budget:
-            self._misfits = 0
-            return slice(None)
-        fits = np.zeros(len(costs), bool)
-        for i, cost in enumerate(costs.tolist()):
-            if self._misfits < _MOST_MISFITS:
-                fits[i] = cost <= budget
-                budget, self._misfits = (budget - int(cost), 0) if fits[i] else (budget, self._misfits + 1)
-        return fits
+    def _fitting(self, sizes: Floats, budget: int) -> list[int]:
+        """The sweeps that fit into the budget, taken in turn."""
+        fitting = []
+        for sweep, size in enumerate(sizes.tolist()):
+            if self._overruns == _MOST_OVERRUNS:
+                break
+            if size <= budget:
+                fitting.append(sweep)
+                budget -= int(size)
+                self._overruns = 0
+            else:
+                self._overruns += 1
+        return fitting
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"r": self.r}

@@ -6,31 +6,48 @@ import numpy as np
 
 from risk_agents._compile import uninterrupted
 from risk_agents._types import Floats, Label
-from risk_agents.agents.answer import Answer
-from risk_agents.agents.archive import Saved
-from risk_agents.agents.base import Agent
-from risk_agents.agents.data_use import DataUse, caveats_of
-from risk_agents.agents.doubts import Doubts, thin_exploration, tied_policies
-from risk_agents.agents.lesson import Lesson, default_budget
-from risk_agents.agents.scoring import Scored, interval, score_policy
-from risk_agents.experience.estimate import ThinDataError
-from risk_agents.experience.log import TransitionLog
-from risk_agents.experience.rollouts import CompiledRollout
-from risk_agents.experience.tally import Counting, Tally
+from risk_agents.agents.base import Agent, Jobs
+from risk_agents.logs.caveats import caveats_of
+from risk_agents.logs.counts import RunningTally, Tally
+from risk_agents.logs.estimated_model import ThinDataError
+from risk_agents.logs.intervals import Evaluation, interval, score_policy
+from risk_agents.logs.log import TransitionLog
+from risk_agents.logs.store import RecordStore
 from risk_agents.mdp.model import MDP
+from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.planning.solving import solve
 from risk_agents.risk.base import RiskMeasure
+from risk_agents.sampling.explorer import Explorer
+from risk_agents.sampling.rollouts import CompiledRollout, Rollout
+from risk_agents.storage.archive import Saved
+from risk_agents.storage.parts import put_records, restore_records
+from risk_agents.training.doubts import Doubts, thin_exploration, tied_policies
+from risk_agents.training.loop import TrainingJob, default_budget
+from risk_agents.training.sources import SourceKind
 
 
 class ModelBasedAgent(Agent):
     """Counts what followed each pair, in a log or an environment, and solves that model under any measure.
 
-    Pairs with fewer than `min_count` records are not used: by default 5, or fewer if that leaves no model.
-    The risk is taken over the costs as logged; `cost_model="expected"` averages them per pair first.
-    `caveats` lists what the answer leaves out or rests on. `exploration` and `mask_from_info` are as in
-    `AsyncUBSRQLearning`.
+    Args:
+        risk: Any measure.
+        env: The environment that `learn` uses when it is given none.
+        seed: The same seed and calls give the same result.
+        default_action: What `predict` answers in a state that the agent has no advice for.
+        exploration: "uniform" (the default), an `EpsilonGreedy`, a constant epsilon, or a behaviour policy.
+        mask_from_info: Whether to read action masks from `info["action_mask"]`, in place of `env.action_masks()`.
+        min_count: The records that a logged pair needs to be used: by default 5, or fewer if that leaves no model.
+        cost_model: "realized" takes the risk over the costs as recorded; "expected" averages each pair's first.
+
+    Attributes:
+        caveats: What the latest answer leaves out or rests on.
+
+    Raises:
+        ValueError: A setting is out of range.
     """
+
+    _name = "model-based"
 
     def __init__(
         self,
@@ -45,9 +62,9 @@ class ModelBasedAgent(Agent):
         mask_from_info: bool = False,
     ) -> None:
         super().__init__(risk, env=env, seed=seed, default_action=default_action)
-        self._data = DataUse(exploration, mask_from_info, min_count, cost_model)
-        self._counting: Counting | None = None  # steps that the tally does not hold yet
-        self._plan: Scored | None = None
+        self._explorer, self._records = Explorer(exploration, mask_from_info), RecordStore(min_count, cost_model)
+        self._new_steps: RunningTally | None = None  # those that the tally does not hold yet
+        self._plan: Evaluation | None = None
         self.caveats: list[str] = []
 
     @property
@@ -56,138 +73,176 @@ class ModelBasedAgent(Agent):
         return self._optimum().estimate.model()
 
     def evaluate(self, policy: Any = "logged") -> Solution:
-        """A policy's average risk on the same records. "logged" is the behaviour that the log shows.
+        """A policy's average risk on the same records.
 
-        Arrays go by `states` and `actions`. The solution covers the states in which the log can follow the policy.
+        Args:
+            policy: As in `risk_agents.evaluate`, with arrays by `states` and `actions`; or "logged" for the behaviour
+                that the records show.
+
+        Returns:
+            A `Solution` over the states in which the records can follow the policy.
+
+        Raises:
+            ValueError: The policy keeps needing an action that was never recorded.
         """
         return self._scored(policy).solution
 
     def confidence_interval(
         self, level: float = 0.95, *, policy: Any = None, n_resamples: int = 200
     ) -> tuple[float, float]:
-        """For the least average risk, or for that of `policy`. It covers sampling noise, not what was never logged."""
+        """An interval for the average risk. It covers sampling noise, not what was never recorded.
+
+        Args:
+            level: The confidence, in (0, 1).
+            policy: As in `evaluate`; by default the optimum.
+            n_resamples: How often the records are reweighted and solved again.
+
+        Returns:
+            (low, high).
+
+        Raises:
+            ValueError: The policy keeps needing an action that was never recorded.
+        """
         scored = self._optimum() if policy is None else self._scored(policy)
         return interval(self.risk, scored, None, level, n_resamples, self.seed or 0)
 
     def improvement_interval(
         self, policy: Any = "logged", level: float = 0.95, *, n_resamples: int = 200
     ) -> tuple[float, float]:
-        """For how much more risk `policy` carries than the optimum. Above 0 throughout, the log favours a change."""
+        """An interval for how much more risk a policy carries than the optimum.
+
+        Args:
+            policy: As in `evaluate`.
+            level: The confidence, in (0, 1).
+            n_resamples: How often the records are reweighted and solved again.
+
+        Returns:
+            (low, high). If both are above 0, the records favour a change.
+
+        Raises:
+            ValueError: The policy keeps needing an action that was never recorded.
+        """
         return interval(self.risk, self._scored(policy), self._optimum(), level, n_resamples, self.seed or 0)
 
-    def _prepare(self, source: Any, total: int | None) -> Lesson:
-        if isinstance(source, TransitionLog | Tally):
-            return self._prepare_log(source._tally(total) if isinstance(source, TransitionLog) else source)
-        rollout = self._data.rollout(source, self._rng, self._allowed)
-        greedy_since = -1
+    def _jobs(self) -> Jobs:
+        return {SourceKind.TRAJECTORY: self._trajectory_job, SourceKind.LOG: self._log_job}
+
+    def _trajectory_job(self, env: Any, total: int | None) -> TrainingJob:
+        rollout, history = self._explorer.rollout(env, self._rng, self._domain.allowed), self._progress.history
+        planned_at = -1
 
         def advance(n: int) -> bool:
-            nonlocal greedy_since
-            if self._data.is_greedy and greedy_since < len(self._history):
-                rollout.q, greedy_since = self._q_over_spaces(rollout.allowed.shape), len(self._history)
+            nonlocal planned_at
+            if self._explorer.is_greedy and planned_at < len(history):
+                rollout.q, planned_at = self._q_over(rollout), len(history)
             batch = rollout.gather(n)
             with uninterrupted():
-                self._counting, self._plan = self._counting or Counting(), None
-                self._counting.add(batch)
-                self._samples += batch.size
-                self._costs.episodic |= rollout.episodic
+                self._new_steps, self._plan = self._new_steps or RunningTally(), None
+                self._new_steps.add(batch)
+                self._progress.add(batch.size)
             return True
 
-        budget = total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout)) // 2
-        return Lesson(budget, advance, rollout.most_at_once, rollout, self._report, marks=20)
+        def finish() -> None:
+            self._costs.episodic |= rollout.episodic
+            tally, (caveats, tie) = self._optimum().estimate.tally, self._caveats()
+            allowed, reached = (
+                rollout.allowed[rollout.observations.find_all(tally.states)],
+                np.ones(len(tally.states), bool),
+            )
+            # In an environment the caveats have one cause, and so share one warning.
+            thin = thin_exploration(tally.states, tally.pair_counts, allowed, reached, rollout.observations.size)
+            self.caveats = [*self._doubts.report(thin | tie), *caveats.values()]
 
-    def _prepare_log(self, log: Tally) -> Lesson:
+        budget = total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout)) // 2
+        return TrainingJob(budget, advance, rollout.most_at_once, finish, rollout, n_checkpoints=20)
+
+    def _log_job(self, log: TransitionLog | Tally, total: int | None) -> TrainingJob:
+        counted = log._tally(total) if isinstance(log, TransitionLog) else log
         self._tally()
-        plan = self._solved(self._data.with_log(log))
-        self._data.keep(log, plan.estimate.tally)
-        self._plan = plan
-        self._costs.episodic |= log.episodic
+        self._plan = self._solved(self._records.with_log(counted))
+        self._records.keep(counted, self._plan.estimate.tally)
+        self._costs.episodic |= counted.episodic
 
         def advance(n: int) -> bool:
-            self._samples += log.total
+            self._progress.add(counted.total)
             return False
 
-        return Lesson(log.total, advance, log.total, finish=self._report)
+        def finish() -> None:
+            caveats, tie = self._caveats()
+            self.caveats = Doubts().report(caveats | tie)  # another log's caveats are news
 
-    def _report(self) -> None:
+        return TrainingJob(counted.total, advance, counted.total, finish)
+
+    def _caveats(self) -> tuple[dict[str, str], dict[str, str]]:
+        """What the plan leaves out or rests on, and whether all policies tie."""
         plan = self._optimum()
         self._costs.add(plan.estimate.mdp._outcomes.costs())
-        tally, caveats = plan.estimate.tally, caveats_of(plan.estimate, plan.solution.policy)
-        tie = tied_policies(self._costs, len(tally.actions))
-        if self._from_log or self._spaces is None or self._allowed is None:
-            self.caveats = Doubts().report(caveats | tie)  # another log's caveats are news
-            return
-        # In an environment they all have one cause, and so share one warning.
-        allowed = self._allowed[self._spaces[0].find_all(tally.states)]
-        reached = np.ones(len(tally.states), bool)
-        thin = thin_exploration(tally.states, tally.pair_counts, allowed, reached, self._spaces[0].size)
-        self.caveats = [*self._doubts.report(thin | tie), *caveats.values()]
+        return caveats_of(plan.estimate, plan.solution.policy), tied_policies(self._costs, len(self.actions))
 
     def _tally(self) -> Tally | None:
-        if self._counting is not None and self._spaces:
+        if self._new_steps is not None and self._domain.spaces:
             with uninterrupted():
-                if self._counting.holds_records:
-                    self._data.tally = self._counting.tally_in(*self._spaces).plus(self._data.tally)
-                self._counting = None
-        return self._data.tally
+                if self._new_steps.holds_records:
+                    self._records.tally = self._new_steps.tally_in(self._domain.spaces).plus(self._records.tally)
+                self._new_steps = None
+        return self._records.tally
 
-    def _solved(self, tally: Tally) -> Scored:
-        model = self._data.estimate(tally)
+    def _solved(self, tally: Tally) -> Evaluation:
+        model = self._records.estimate(tally)
         try:
-            return Scored(model, solve(model.model(), self.risk))
+            return Evaluation(model, solve(model.model(), self.risk))
         except ConvergenceError as error:
             hint = "In a log this often means a state that was never seen to be left. Log more, or raise min_count."
             raise ConvergenceError(f"{error} {hint}", error.bounds) from None
 
-    def _optimum(self) -> Scored:
+    def _optimum(self) -> Evaluation:
         if self._plan is None:
             if (tally := self._tally()) is None:
                 raise self._not_learned()
             self._plan = self._solved(tally)
         return self._plan
 
-    def _compute_answer(self) -> Answer | None:
+    def _compute_policy(self) -> GreedyPolicy | None:
         if (tally := self._tally()) is None:
             return None
         try:
             plan = self._optimum()
         except (ThinDataError, ConvergenceError):
             return _cheapest_step(tally)  # lets a callback evaluate early in training
-        return Answer(plan.estimate.mdp.states, tally.actions, plan.solution.q_values, plan.solution.average_risk)
+        return GreedyPolicy(plan.estimate.mdp.states, tally.actions, plan.solution.q_values, plan.solution.average_risk)
 
-    def _q_over_spaces(self, shape: tuple[int, ...]) -> Floats:
+    def _q_over(self, rollout: Rollout) -> Floats:
         """What greedy exploration follows. Pairs that the plan does not cover come first."""
-        q = np.full(shape, -np.inf)
-        if self._spaces and self._tally() is not None:
-            answer = self._answer
-            cells = np.ix_(self._spaces[0].find_all(answer.states), self._spaces[1].find_all(answer.actions))
-            q[cells] = np.where(np.isinf(answer.q_values), -np.inf, answer.q_values)
+        q = np.full(rollout.allowed.shape, -np.inf)
+        if self._tally() is not None:
+            cells = np.ix_(rollout.observations.find_all(self.states), rollout.actions.find_all(self.actions))
+            q[cells] = np.where(np.isinf(self.q_values), -np.inf, self.q_values)
         return q
 
-    def _scored(self, policy: Any) -> Scored:
+    def _scored(self, policy: Any) -> Evaluation:
         return score_policy(self._optimum().estimate, self.risk, policy)
 
     def _epsilon(self) -> float:
-        return self._data.epsilon()
+        return self._explorer.epsilon()
 
     def _settings(self) -> dict[str, Any]:
-        return self._data.settings()
+        return self._explorer.settings() | self._records.settings()
 
     def _store(self, saved: Saved) -> None:
         self._tally()
-        self._data.store(saved)
-        saved.fields["caveats"] = self.caveats
+        put_records(saved, self._records)
+        saved.fields |= {"place": self._explorer.cursor, "caveats": self.caveats}
 
     def _restore(self, saved: Saved) -> None:
-        self._data.restore(saved)
-        self.caveats = saved.fields["caveats"]
+        restore_records(saved, self._records)
+        self._explorer.cursor[:], self.caveats = saved.fields["place"], saved.fields["caveats"]
 
 
-def _cheapest_step(tally: Tally) -> Answer:
+def _cheapest_step(tally: Tally) -> GreedyPolicy:
     totals = np.zeros(tally.pair_counts.shape)
     np.add.at(totals, (tally.records.state, tally.records.action), tally.records.cost * tally.counts)
     seen = np.flatnonzero(tally.pair_counts.any(axis=1))
     counts = tally.pair_counts[seen]
-    return Answer(
+    return GreedyPolicy(
         tally.states.take(seen), tally.actions, np.where(counts > 0, totals[seen] / np.maximum(counts, 1), np.inf), None
     )

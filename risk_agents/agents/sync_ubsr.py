@@ -1,19 +1,21 @@
 """Synchronous Q-learning for shortfall risks."""
 
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
+from risk_agents._checks import optional_integer
 from risk_agents._compile import kernel, uninterrupted
-from risk_agents._types import Floats
-from risk_agents.agents.q_learning import QSettings
-from risk_agents.agents.shortfall import ShortfallRule, shortfall_step
-from risk_agents.agents.sweeping import SweepingLearner, relative_values
-from risk_agents.agents.table import QTable, snapshot
-from risk_agents.experience.samplers import Sampler
-from risk_agents.experience.transitions import Transitions
+from risk_agents._types import Floats, Label
+from risk_agents.agents.qtable.labelled import LabelledTable
+from risk_agents.agents.qtable.shortfall import ShortfallRule, shortfall_step
+from risk_agents.agents.qtable.steps import StepSize
+from risk_agents.agents.qtable.sweeping import SweepingLearner, relative_values
+from risk_agents.agents.qtable.table import QTable, snapshot
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.base import RiskMeasure
+from risk_agents.sampling.samplers import Sampler
+from risk_agents.sampling.transitions import Transitions
 
 
 @kernel
@@ -34,25 +36,54 @@ class SyncUBSRQLearning(SweepingLearner):
         Q(x, a) += step * loss(cost + min Q(x', .) - f(Q) - Q(x, a)).
 
     It needs a shortfall risk and a generative model. Its convergence is observed, not proved.
+
+    Args:
+        risk: A shortfall risk: `Mean`, `Expectile`, `Entropic` or `UBSR`.
+        n_iterations: The number of sweeps in each `learn`, in place of a number of samples.
+        env: The environment that `learn` uses when it is given none.
+        seed: The same seed and calls give the same result.
+        default_action: What `predict` answers in a state that the agent has no advice for.
+        preset: "paper" steps by (n + 1)^(-2/3) and answers with the last iterate. The default shortens a step
+            each time that its entry changes direction, and answers with the mean of the later iterates.
+        step_size: In place of the preset's: a constant in (0, 1], or a function of the entry's earlier updates.
+        averaging: In place of the preset's: whether to answer with the mean of the later iterates.
+        reference: The paper's f: "mean" (of the table), a state (its least Q), or a (state, action) pair.
+
+    Raises:
+        ValueError: `risk` is no shortfall risk, or a setting is out of range.
     """
 
+    _name = "sync-ubsr"
     _fewest_per_pair = 1
 
-    def __init__(self, risk: RiskMeasure, **settings: Unpack[QSettings]) -> None:
-        super().__init__(risk, **settings)
+    def __init__(
+        self,
+        risk: RiskMeasure,
+        *,
+        n_iterations: int | None = None,
+        env: Any = None,
+        seed: int | None = None,
+        preset: str | None = None,
+        step_size: StepSize | None = None,
+        averaging: bool | None = None,
+        reference: Label = None,
+        default_action: Label = None,
+    ) -> None:
+        super().__init__(risk, env=env, seed=seed, default_action=default_action)
+        self._configure(preset, step_size, averaging, reference)
+        self.n_iterations = optional_integer("n_iterations", n_iterations)
         self._rule()
 
     def _rule(self) -> ShortfallRule:
         return ShortfallRule.of(self.risk, type(self).__name__, self._steps, self._tuned)
 
-    def _sweep(self, table: QTable, sampler: Sampler, sweeps: int, budget: int) -> bool:
+    def _sweep(self, q: LabelledTable, sampler: Sampler, sweeps: int, budget: int) -> bool:
         if not (sweeps := min(sweeps, budget // sampler.n_pairs)):
             return False
         samples = sampler.draw(self._rng, np.tile(np.arange(sampler.n_pairs), sweeps))
         with uninterrupted():
             if not sampler.known_costs.size:
-                self._note_costs(table, samples.cost)
-            _update(table, self._f, self._rule(), samples, sampler.n_pairs, np.empty(len(table.q)))
-            self._samples += samples.size
-            self._sweeps += sweeps
+                self._note_costs(q.table, samples.cost)
+            _update(q.table, q.f, self._rule(), samples, sampler.n_pairs, np.empty(len(q.states)))
+            self._progress.add(samples.size, sweeps)
         return True

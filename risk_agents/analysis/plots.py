@@ -16,8 +16,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 from risk_agents._checks import one_of
 from risk_agents._files import replacing
 from risk_agents._types import FilePath
-from risk_agents.analysis.comparison import Comparison
 from risk_agents.analysis.long_run import LongRun
+from risk_agents.analysis.scores import PolicyScores
 from risk_agents.tables.labels import Labels
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#F0E442")
@@ -77,7 +77,7 @@ def learning_curve(history: Any, levels: Mapping[str, float], title: str, unit: 
     return figure
 
 
-def policies(comparison: Comparison, words: Sequence[str]) -> Figure:
+def policies(comparison: PolicyScores, words: Sequence[str]) -> Figure:
     grid = np.array([solution.policy for solution in comparison.solutions])
     used = np.unique(grid)
     figure, (panel,) = _panels(1, 9, 1.3 + 0.42 * len(grid))
@@ -106,7 +106,7 @@ def policies(comparison: Comparison, words: Sequence[str]) -> Figure:
     return figure
 
 
-def cost_tails(comparison: Comparison) -> Figure:
+def cost_tails(comparison: PolicyScores) -> Figure:
     figure, (panel,) = _panels(1, 9, 3.4)
     for i, (name, run) in enumerate(zip(comparison.names, comparison._long_runs, strict=True)):
         at_least = np.cumsum(run.real_costs[::-1])[::-1]
@@ -146,7 +146,7 @@ def occupancy(states: Labels, run: LongRun) -> Figure:
     return figure
 
 
-def frontier(comparison: Comparison) -> Figure:
+def frontier(comparison: PolicyScores) -> Figure:
     points = comparison.frontier
     figure, (levels, trade) = _panels(2, 9, 3.4)
     tau, risk, mean, neutral = np.array([(p.tau, p.average_risk, p.mean_cost, p.neutral_risk) for p in points]).T

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from risk_agents._files import replacing
 from risk_agents._types import FilePath
 from risk_agents.analysis import plots
-from risk_agents.analysis.comparison import Comparison
-from risk_agents.analysis.wording import action_words, changes, figure, score_rows
+from risk_agents.analysis.formatting import action_words, changes, figure, score_rows
+from risk_agents.analysis.scores import PolicyScores
 from risk_agents.mdp.outcomes import run_starts
 from risk_agents.tables.labels import summarise
 
@@ -20,7 +20,7 @@ _MOST_ROWS = 200
 
 
 def write_report(
-    comparison: Comparison, path: FilePath, title: str, action_names: Sequence[str] | None, notes: Sequence[str]
+    comparison: PolicyScores, path: FilePath, title: str, action_names: Sequence[str] | None, notes: Sequence[str]
 ) -> None:
     mdp = comparison.mdp
     if action_names is not None and len(action_names) != len(mdp.actions):
@@ -67,7 +67,7 @@ def _image(drawing: Figure, description: str) -> str:
     return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}">'
 
 
-def _scores(comparison: Comparison) -> Iterable[str]:
+def _scores(comparison: PolicyScores) -> Iterable[str]:
     yield _tag("h2", "Each policy under each measure")
     yield _tag("p", "A row is the policy that is optimal under one measure; a column is the measure that judges it.")
     yield _table(["policy for", *comparison.names], score_rows(comparison), diagonal=True)
@@ -75,7 +75,7 @@ def _scores(comparison: Comparison) -> Iterable[str]:
         yield _tag("p", "“up to” marks a risk that depends on the starting state.", "quiet")
 
 
-def _policies(comparison: Comparison, words: Sequence[str]) -> Iterable[str]:
+def _policies(comparison: PolicyScores, words: Sequence[str]) -> Iterable[str]:
     states, grid = comparison.mdp.states, np.array([solution.policy for solution in comparison.solutions])
     differ = (grid != grid[0]).any(axis=0)
     yield _tag("h2", "The policies side by side")
@@ -87,7 +87,7 @@ def _policies(comparison: Comparison, words: Sequence[str]) -> Iterable[str]:
         yield _table(["states", *comparison.names], rows)
 
 
-def _costs(comparison: Comparison) -> Iterable[str]:
+def _costs(comparison: PolicyScores) -> Iterable[str]:
     yield _tag("h2", "Long-run cost distributions")
     yield _tag("p", "How often a single step costs how much, once a policy has run for long.")
     yield _image(plots.cost_tails(comparison), "The tail of each policy's cost distribution")
@@ -98,7 +98,7 @@ def _costs(comparison: Comparison) -> Iterable[str]:
     yield _table(["policy for", "mean", "median", "95%", "99%", "99.9%"], rows)
 
 
-def _guarded(comparison: Comparison) -> Iterable[str]:
+def _guarded(comparison: PolicyScores) -> Iterable[str]:
     states = comparison.mdp.states
     yield _tag("h2", "What the agent guards against")
     yield _tag(
@@ -118,7 +118,7 @@ def _guarded(comparison: Comparison) -> Iterable[str]:
         yield _table(["most overweighted state", "real", "guarded against"], rows)
 
 
-def _frontier(comparison: Comparison, words: Sequence[str]) -> Iterable[str]:
+def _frontier(comparison: PolicyScores, words: Sequence[str]) -> Iterable[str]:
     points = comparison.frontier
     yield _tag("h2", "The frontier: from neutral to cautious")
     if missing := sorted(set(comparison.taus) - {point.tau for point in points}):

@@ -11,8 +11,8 @@ import gymnasium as gym
 from risk_agents._checks import integer, one_of, warn
 from risk_agents._files import replacing
 from risk_agents._types import FilePath
+from risk_agents.agents import AGENTS
 from risk_agents.agents.base import Agent
-from risk_agents.agents.registry import AGENTS
 from risk_agents.analysis.runs import Run, env_key, perform
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.risk.base import RiskMeasure
@@ -31,12 +31,24 @@ def sweep(
     n_jobs: int | None = None,
     cache: FilePath | None = None,
 ) -> "pl.DataFrame":
-    """Train every agent with every setting and seed, each on its own copy of `env`. One row a run.
+    """Train every agent with every setting and seed, each on its own copy of the environment.
 
-    `env` is an environment, an id, or a function that makes one. `settings` holds `risk`, optionally
-    `total_timesteps`, and the agent's keywords; a list as a value is swept, and a list of such dicts is their
-    union. Runs go through joblib, so `joblib.parallel_config("dask")` sends them to a cluster. With a `cache`
-    folder, finished runs are not done again. A run that fails has its message in `error`.
+    Runs go through joblib, so `joblib.parallel_config("dask")` sends them to a cluster.
+
+    Args:
+        env: An environment, an id, or a function that makes one.
+        agents: Classes, or names such as "async-ubsr".
+        settings: A dict with `risk`, optionally `total_timesteps`, and the agent's keywords. A list as a value is
+            swept, and a list of such dicts is their union.
+        seeds: Their number, or the seeds themselves.
+        n_jobs: The number of processes; -1 for every core.
+        cache: A folder. Runs that it holds are not done again.
+
+    Returns:
+        A Polars frame with one row a run. A run that fails has its message in the column `error`.
+
+    Raises:
+        ValueError: The sweep is empty, or a setting lacks `risk`.
     """
     import joblib
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from risk_agents.analysis import comparison
-from risk_agents.analysis.wording import action_words, changes, figure, policy_lines, score_rows
+from risk_agents.analysis.formatting import action_words, changes, figure, policy_lines, score_rows
 from risk_agents.cli import options
 from risk_agents.cli.fit import read_log
 from risk_agents.cli.output import Output, check_target, output, policy_field

@@ -7,11 +7,11 @@ from typer import Argument, Option
 
 from risk_agents._checks import collecting_warnings, one_of, warn
 from risk_agents.agents.model_based import ModelBasedAgent
-from risk_agents.analysis.wording import figure
+from risk_agents.analysis.formatting import figure
 from risk_agents.cli import options
 from risk_agents.cli.output import Output, check_target, output, write_out
-from risk_agents.experience.log import TransitionLog
-from risk_agents.experience.tally import Tally
+from risk_agents.logs.counts import Tally
+from risk_agents.logs.log import TransitionLog
 from risk_agents.risk.specs import name_of, parse_risk
 
 _AGENTS = ("model-based", "async-ubsr")
@@ -48,19 +48,19 @@ def fit(
             result.add("bellman_residual", agent.bellman_residual, "Bellman residual", f"{agent.bellman_residual:.2g}")
             with collecting_warnings():  # the same as the agent has given
                 counted = options.make_agent(
-                    "model-based", measure, **settings | {"min_count": agent._data.min_count}
+                    "model-based", measure, **settings | {"min_count": agent._records.min_count}
                 ).learn(records)
             result.add("exact_average_risk", counted.average_risk, "Exact for this log")
         _add_intervals(result, counted)
         _add_coverage(result, counted)
-        result.add_answer(agent._answer)
+        result.add_greedy_policy(agent._greedy)
         write_out(agent, out, result)
 
 
 def read_log(
     log: Path, column: list[str] | None, costs: Path | None, streams: bool, **reading: Any
 ) -> Tally | TransitionLog:
-    from risk_agents.experience.log_files import count_file, read_costs
+    from risk_agents.logs.files import count_file, read_costs
 
     columns = options.columns_of(column)
     cost = read_costs(costs, columns, **reading | {"sheet": None}) if costs else None

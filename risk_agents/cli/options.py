@@ -11,7 +11,7 @@ from typer import Option
 
 import risk_envs  # noqa: F401  (registers the risk/... ids)
 from risk_agents._checks import one_of
-from risk_agents.agents.registry import AGENTS
+from risk_agents.agents import AGENTS
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.risk.specs import SPEC_FORMS
 from risk_agents.tables import SUFFIXES

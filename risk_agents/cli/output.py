@@ -11,10 +11,10 @@ import numpy as np
 
 from risk_agents._checks import collecting_warnings
 from risk_agents._types import Ints
-from risk_agents.agents.answer import Answer
-from risk_agents.agents.archive import zip_path
 from risk_agents.agents.base import Agent
-from risk_agents.analysis.wording import action_words, figure, policy_lines
+from risk_agents.analysis.formatting import action_words, figure, policy_lines
+from risk_agents.planning.greedy_policy import GreedyPolicy
+from risk_agents.storage.archive import zip_path
 from risk_agents.tables import SUFFIXES
 from risk_agents.tables.labels import Labels, named
 
@@ -35,12 +35,12 @@ class Output:
         self.fields["policy"] = policy_field(states, actions, policy)
         self.lines += ["Policy:", *(f"  {line}" for line in policy_lines(states, action_words(actions, names), policy))]
 
-    def add_answer(self, answer: Answer, names: Sequence[str] | None = None) -> None:
+    def add_greedy_policy(self, greedy: GreedyPolicy, names: Sequence[str] | None = None) -> None:
         """The policy, without the states in which nothing was tried."""
-        seen = np.flatnonzero(answer.seen)
-        self.add_policy(answer.states.take(seen), answer.actions, answer.policy[seen], names)
-        if len(seen) < len(answer.states):
-            self.lines.append(f"  never acted in: {named('state', answer.states.take(np.flatnonzero(~answer.seen)))}")
+        seen = np.flatnonzero(greedy.seen)
+        self.add_policy(greedy.states.take(seen), greedy.actions, greedy.policy[seen], names)
+        if len(seen) < len(greedy.states):
+            self.lines.append(f"  never acted in: {named('state', greedy.states.take(np.flatnonzero(~greedy.seen)))}")
 
 
 def policy_field(states: Labels, actions: Labels, policy: Ints) -> list[dict[str, Any]]:
@@ -71,16 +71,16 @@ def check_target(target: Path | None, *sources: Path | str | None) -> None:
         raise ValueError(f"{target} is an input of this command; write to another file.")
 
 
-def export_policy(answer: Answer, path: Path) -> None:
+def export_policy(greedy: GreedyPolicy, path: Path) -> None:
     from risk_agents.tables.writing import write_table
 
-    seen = np.flatnonzero(answer.seen)
-    write_table(path, {"state": (seen, answer.states), "action": (answer.policy[seen], answer.actions)})
+    seen = np.flatnonzero(greedy.seen)
+    write_table(path, {"state": (seen, greedy.states), "action": (greedy.policy[seen], greedy.actions)})
 
 
 def write_out(agent: Agent, path: Path | None, result: Output) -> None:
     if path is not None and path.suffix.lower() in SUFFIXES:
-        export_policy(agent._answer, path)
+        export_policy(agent._greedy, path)
         result.add("out", str(path), "Policy written to")
     elif path is not None:
         agent.save(path)

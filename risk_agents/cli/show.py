@@ -5,9 +5,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from risk_agents.agents.archive import reading
 from risk_agents.cli import options
 from risk_agents.cli.output import check_target, export_policy, output
+from risk_agents.storage.archive import reading
+from risk_agents.storage.parts import get_policy
 
 
 def show(
@@ -21,15 +22,15 @@ def show(
     """Print or export the policy of a saved agent."""
     with output(as_json) as result, reading(file) as saved:
         check_target(out, file)
-        if (answer := saved.answer()) is None:
+        if (greedy := get_policy(saved)) is None:
             raise ValueError(f"{file} holds an agent that has learned nothing yet.")
         result.add(
             "agent", saved.fields["agent"], "Agent", f"{saved.fields['agent']}, {saved.fields['samples']:,} samples"
         )
         result.add("risk", saved.fields["risk"]["name"], "Risk measure")
-        result.add("average_risk", answer.average_risk, "Average risk")
-        result.add_answer(answer)
+        result.add("average_risk", greedy.average_risk, "Average risk")
+        result.add_greedy_policy(greedy)
         result.warnings += saved.fields.get("caveats", [])
         if out:
-            export_policy(answer, out)
+            export_policy(greedy, out)
             result.add("out", str(out), "Policy written to")

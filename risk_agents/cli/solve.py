@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from risk_agents.agents.planner import RVIPlanner
+from risk_agents.agents.rvi import RVIPlanner
 from risk_agents.cli import options
 from risk_agents.cli.output import check_target, output, write_out
 from risk_agents.mdp.model import MDP
@@ -45,5 +45,5 @@ def solve(
         else:
             result.add("bounds", [low, high], "Only known to lie in", f"{low:.4g} to {high:.4g}")
         result.add("iterations", planner.iterations)
-        result.add_answer(planner._answer, names)
+        result.add_greedy_policy(planner._greedy, names)
         write_out(planner, out, result)

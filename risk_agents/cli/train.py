@@ -7,9 +7,9 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from risk_agents._checks import warn
+from risk_agents.agents import AGENTS
 from risk_agents.agents.base import Agent
-from risk_agents.agents.registry import AGENTS
-from risk_agents.analysis.wording import figure
+from risk_agents.analysis.formatting import figure
 from risk_agents.cli import options
 from risk_agents.cli.output import Output, check_target, output, write_out
 from risk_agents.mdp.model import MDP, model_if_known
@@ -57,7 +57,7 @@ def train(
         )
         mdp = model_if_known(env)
         levels = {} if mdp is None else _add_true_risks(result, mdp, agent)
-        result.add_answer(agent._answer, options.action_names(env))
+        result.add_greedy_policy(agent._greedy, options.action_names(env))
         write_out(agent, out, result)
         if plot:
             title, unit = (

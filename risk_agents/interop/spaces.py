@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -207,13 +207,25 @@ class FiniteSpace:
         return ValueError(f"{value!r} is outside the space {self.to_gymnasium()}.")
 
 
-def table_spaces(observation_space: Any, action_space: Any) -> tuple[FiniteSpace, FiniteSpace]:
-    observations, actions = FiniteSpace.of(observation_space), FiniteSpace.of(action_space, "action")
-    require_table_fits(observations.size, actions.size)
-    return observations, actions
+class Spaces(NamedTuple):
+    observations: FiniteSpace
+    actions: FiniteSpace
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.observations.size, self.actions.size
+
+    def __str__(self) -> str:
+        return f"{self.observations.to_gymnasium()} with {self.actions.to_gymnasium()}"
 
 
-def finite_spaces(env: Any) -> tuple[FiniteSpace, FiniteSpace]:
+def table_spaces(observation_space: Any, action_space: Any) -> Spaces:
+    finite = Spaces(FiniteSpace.of(observation_space), FiniteSpace.of(action_space, "action"))
+    require_table_fits(*finite.shape)
+    return finite
+
+
+def finite_spaces(env: Any) -> Spaces:
     """The observation and action spaces of one copy of an environment, vectorised or not."""
     if not (hasattr(env, "observation_space") and hasattr(env, "step")):
         hint = f"; make one with gymnasium.make({env!r})" if isinstance(env, str) else ""

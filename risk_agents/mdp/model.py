@@ -14,10 +14,13 @@ from risk_agents.tables.labels import Labels
 
 
 class MDP:
-    """For each allowed (state, action), a list of outcomes: next state, probability and cost.
+    """A finite Markov decision process: for each allowed (state, action), its next states, probabilities and costs.
 
-    Build one with `read` or a `from_` method. `states` and `actions` hold the labels, sorted; every array
-    is indexed by position in them.
+    Build one with `read` or a `from_` method. An infinite cost forbids its action.
+
+    Attributes:
+        states: The labels of the states, sorted. Every array goes by position in them.
+        actions: The labels of the actions, likewise.
     """
 
     def __init__(self, states: Labels, actions: Labels, outcomes: Outcomes) -> None:
@@ -33,22 +36,73 @@ class MDP:
 
     @classmethod
     def from_arrays(cls, transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None = None) -> "MDP":
-        """From (S, A, S) probabilities, (S, A) or (S, A, S) costs, and an (S, A) mask of allowed actions."""
+        """From dense arrays.
+
+        Args:
+            transitions: (S, A, S) probabilities, by state, action and next state.
+            costs: (S, A), or (S, A, S) if they depend on the next state.
+            mask: (S, A), True where the action is allowed.
+
+        Returns:
+            A model whose labels are 0, 1, ...
+
+        Raises:
+            ValueError: Probabilities do not sum to 1, a value is missing, a state has no action, or the model is past a
+                limit.
+        """
         return cls._from_rows(*arrays.from_arrays(transitions, costs, mask))
 
     @classmethod
     def from_outcomes(cls, states: Any, actions: Any, next_states: Any, probs: ArrayLike, costs: ArrayLike) -> "MDP":
-        """From five columns with one outcome a row. A pair without rows is not allowed."""
+        """From five columns with one outcome a row. A pair without rows is not allowed.
+
+        Args:
+            states: Labels: numbers, text or tuples.
+            actions: Labels.
+            next_states: Labels.
+            probs: Each row's probability, given its state and action.
+            costs: Each row's cost.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: Probabilities do not sum to 1, a value is missing, a state has no action, or the model is past a
+                limit.
+        """
         return cls._from_rows(*arrays.from_columns(states, actions, next_states, probs, costs))
 
     @classmethod
     def from_toolbox(cls, P: Any, R: Any, mask: ArrayLike | None = None) -> "MDP":
-        """From pymdptoolbox's (A, S, S) arrays or sparse matrices, its rewards, and an (S, A) mask."""
+        """From pymdptoolbox's arrays.
+
+        Args:
+            P: (A, S, S) probabilities, or one sparse matrix for each action.
+            R: Rewards, of shape (S,), (S, A) or (A, S, S).
+            mask: (S, A), True where the action is allowed.
+
+        Returns:
+            A model whose costs are minus the rewards.
+
+        Raises:
+            ValueError: Probabilities do not sum to 1, a value is missing, a state has no action, or the model is past a
+                limit.
+        """
         return cls._from_rows(*arrays.from_toolbox(P, R, mask))
 
     @classmethod
     def from_env(cls, env: Any) -> "MDP":
-        """The states that a `TabularEnv` or a toy-text environment can reach. Termination restarts it."""
+        """The model that an environment follows. Termination leads to a fresh start.
+
+        Args:
+            env: A `TabularEnv`, or a toy-text environment with its table `P`.
+
+        Returns:
+            The model over the states that can be reached.
+
+        Raises:
+            ValueError: The environment has no model, or a wrapper or subclass may change it.
+        """
         return cls._from_rows(*environments.from_env(env))
 
     @classmethod
@@ -61,14 +115,35 @@ class MDP:
         decimal: str | None = None,
         sheet: str | None = None,
     ) -> "MDP":
-        """From a table with the columns state, action, next_state, probability, and cost or reward."""
+        """From a table with the columns state, action, next_state, probability, and cost or reward.
+
+        Args:
+            path: A CSV, TSV, JSON Lines, Parquet or xlsx file, compressed or not, or a Parquet folder.
+            columns: Other names for those roles, as in `{"state": "age"}`. A list of names makes a tuple.
+            encoding: The code page, if the file is neither UTF nor Windows-1252.
+            decimal: "." or ",", where the file leaves doubt.
+            sheet: The sheet of a workbook, if several hold such a table.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: A cell or the model is faulty; the message gives the row.
+        """
         from risk_agents.mdp.files import read_model
 
         (states, actions, rows), locate = read_model(path, columns, encoding=encoding, decimal=decimal, sheet=sheet)
         return cls(states, actions, build_outcomes(states, actions, rows, locate))
 
     def write(self, path: FilePath) -> None:
-        """Write the outcomes as .csv, .tsv, .jsonl, .parquet or .xlsx."""
+        """Write the outcomes as a table that `read` takes.
+
+        Args:
+            path: A .csv, .tsv, .jsonl, .parquet or .xlsx file.
+
+        Raises:
+            ValueError: The suffix is unknown, or the format cannot hold the table.
+        """
         from risk_agents.mdp.files import write_model
 
         write_model(path, self.states, self.actions, self._rows())

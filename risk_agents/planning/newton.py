@@ -43,12 +43,12 @@ class PolicyIteration:
         """Go on until the bounds close, a round fails, or the schedule ends."""
         residual = self.bellman.residual(v)
         self.certificate.check(v, residual)
-        for self._eps in _SCHEDULE:
-            self._anchor = v
+        for eps in _SCHEDULE:
+            self._anchor, self._eps = v, eps
             if (solved := self._round(v, residual)) is None:
                 return
             v, residual = solved
-            if self._eps == 1 / HORIZON:
+            if eps == 1 / HORIZON:
                 self.at_horizon = v
 
     def _round(self, v: Floats, residual: Floats) -> tuple[Floats, Floats] | None:
@@ -103,7 +103,10 @@ class PolicyIteration:
             if trial.gap <= max(target, self._noise(trial.v)):
                 return trial.v
             self.certificate.count(float(trial.error.mean()))
-            here, damping = (trial, damping / 3) if trial.gap <= 1.01 * here.gap else (here, damping * 4)
+            if trial.gap <= 1.01 * here.gap:
+                here, damping = trial, damping / 3
+            else:
+                damping *= 4
         return None
 
     def _point(self, v: Floats, share: Floats) -> _Point:

@@ -8,15 +8,25 @@ from risk_agents._types import Floats, Ints
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """g and h with g + h = Th, up to `bounds`. Arrays go by position in the model's states and actions."""
+    """What `solve` and `evaluate` return. Arrays go by position in the model's states and actions.
 
-    average_risk: float  # g
-    bounds: tuple[float, float]  # min(Th - h) <= g <= max(Th - h)
-    policy: Ints  # an action position for each state; the likeliest one for a random policy
-    values: Floats  # h
-    q_values: Floats  # risk(cost + h(next)) - g; infinite where the action is not allowed
-    iterations: int  # sweeps and Newton steps
-    history: Floats  # the method's estimate of g after each
+    Attributes:
+        average_risk: g, in cost per step.
+        bounds: An interval that is proved to hold g: from min(Th - h) to max(Th - h).
+        policy: An action position for each state; the likeliest one for a random policy.
+        values: h, each state's risk relative to the others.
+        q_values: risk(cost + h(next)) - g by state and action; infinite where the action is not allowed.
+        iterations: The number of sweeps and Newton steps.
+        history: The method's estimate of g after each.
+    """
+
+    average_risk: float
+    bounds: tuple[float, float]
+    policy: Ints
+    values: Floats
+    q_values: Floats
+    iterations: int
+    history: Floats
     _proved: bool = True  # whether the bounds are tight enough, beside the costs, to call them a proof
 
     def __repr__(self) -> str:
@@ -25,7 +35,12 @@ class Solution:
 
 
 class ConvergenceError(ValueError, RuntimeError):
-    """No single average risk was proved. From every start it still lies within `bounds`."""
+    """No single average risk was proved.
+
+    Args:
+        message: The cause, and what to do about it.
+        bounds: An interval that holds the average risk from every start; also an attribute.
+    """
 
     def __init__(self, message: str, bounds: tuple[float, float]) -> None:
         super().__init__(message)

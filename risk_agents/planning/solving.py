@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import integer, number, one_of, warn
+from risk_agents._checks import number, one_of, optional_integer, warn
 from risk_agents._types import Bools, Floats, Label
 from risk_agents.mdp.model import MDP, require_mdp
 from risk_agents.planning import diagnosis, penalties, sweeps
@@ -38,13 +38,23 @@ def solve(
 ) -> Solution:
     """The least average risk g and its policy: g + h(x) = min_a risk(cost + h(next) | x, a).
 
-    Stops when `bounds` are `tol` apart, or as close as rounding allows, and raises `ConvergenceError` otherwise.
-    A `tol` that you give is in cost units; the default is 1e-8, or less for a model with small costs.
-    `method` is "auto", "policy_iteration", or the paper's "rvi", "rqi" or "value_iteration". `reference` is
-    "mean", a state or a (state, action) pair; it fixes the level of h.
+    Args:
+        mdp: The model.
+        risk: The measure.
+        method: "auto", "policy_iteration", or the paper's "rvi", "rqi" or "value_iteration".
+        tol: How close the bounds must come, in cost units, as far as rounding allows. By default 1e-8, or less for a
+            model with small costs.
+        max_iter: The most sweeps and Newton steps.
+        reference: The paper's f, which fixes the level of h: "mean", a state, or a (state, action) pair.
+
+    Returns:
+        A `Solution`, whose `bounds` are proved to hold g.
+
+    Raises:
+        ConvergenceError: The average depends on the starting state, or `max_iter` is spent.
     """
     bellman = Bellman(require_mdp(mdp), require_measure(risk))
-    limit = None if max_iter is None else integer("max_iter", max_iter)
+    limit = optional_integer("max_iter", max_iter)
     certificate = Certificate(bellman, None if tol is None else number("tol", tol, 0, ends="()"), limit)
     f = Reference() if reference is None else Reference.parse(reference, mdp.states, mdp.actions, mdp.mask)
     sharp = _certify(one_of("method", method, METHODS), certificate, f)
@@ -52,10 +62,20 @@ def solve(
 
 
 def evaluate(mdp: MDP, risk: RiskMeasure, policy: Any) -> Solution:
-    """The exact average risk of a policy.
+    """The exact average risk of a policy. As in the paper, a random policy's risk is the mean of its actions' risks.
 
-    `policy` is action positions, {state: action}, (S, A) probabilities, a function of the state, or anything
-    with `predict()`. As in the paper, a random policy's risk is the mean of its actions' risks.
+    Args:
+        mdp: The model.
+        risk: The measure.
+        policy: Given as action positions, a dict {state: action}, (S, A) probabilities, a function of the state, a
+            `Solution`, or anything with `predict`.
+
+    Returns:
+        A `Solution` for that policy.
+
+    Raises:
+        ValueError: The policy lacks a state, or picks an action that is not allowed.
+        ConvergenceError: Its average depends on the starting state.
     """
     allowed = require_mdp(mdp).mask
     table = policy_table(policy, mdp.states, mdp.actions, allowed)

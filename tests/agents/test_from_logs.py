@@ -143,3 +143,9 @@ def test_buses_with_the_defaults(buses):
     assert replayed.average_risk == pytest.approx(counted.average_risk, rel=0.01)
     assert replayed.caveats == counted.caveats
     assert "states 55-71" in " ".join(counted.caveats)
+
+
+def test_a_default_action_may_be_set_after_learning():
+    agent = ModelBasedAgent(Mean()).learn(log_of((10, 0, 0, 1, 0)))
+    agent.default_action = "call"
+    assert agent.predict(99)[0] == "call"

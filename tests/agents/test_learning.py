@@ -240,4 +240,4 @@ def test_a_shorter_time_limit_holds_when_learning_goes_on(inventory):
 def test_nothing_of_a_larger_environment_reaches_a_smaller_one(random_env, wrap):
     agent = AsyncUBSRQLearning(Mean(), seed=0).learn(gym.make("risk/RandomMDP-v0", n_states=500, branching=3), 500)
     agent.learn(TransitionLog(["x"] * 9, ["a"] * 9, [1] * 9, ["x"] * 9), 100).learn(wrap(random_env), 5000)
-    assert agent._table.visits.shape == (10, 5) and agent._table.visits.sum() == 5000
+    assert agent._q.table.visits.shape == (10, 5) and agent._q.table.visits.sum() == 5000

@@ -133,9 +133,9 @@ def test_format_1_with_an_own_loss_a_composite_space_and_a_log():
     assert agent.predict([1, 0])[0].tolist() == [0, 1] and agent.action_space == gym.spaces.MultiBinary(2)
     log = TransitionLog([(0, 0), (1, 0)] * 20, [(0, 1)] * 40, [1, 3] * 20, [(1, 0), (0, 0)] * 20)
     collected = TransitionLog._from_spaces(
-        *agent._spaces, log._records.renumbered(np.array([0, 3]), np.array([1])), False
+        *agent._domain.spaces, log._records.renumbered(np.array([0, 3]), np.array([1])), False
     )
-    assert agent.learn(collected)._data.tally.total == 40  # it is the log that the file has counted already
+    assert agent.learn(collected)._records.tally.total == 40  # it is the log that the file has counted already
 
 
 def test_pickles_of_release_0_1_open_for_good():
@@ -144,3 +144,10 @@ def test_pickles_of_release_0_1_open_for_good():
         assert measure([0, 1, 10], [0.5, 0.3, 0.2]) == pytest.approx(value)
         assert name.startswith("own") or measure == parse_risk(name)
     assert solve(mdp, Mean()).average_risk == pytest.approx(solution.average_risk)
+
+
+def test_a_pickled_log_and_schedule_of_release_0_1():
+    log, exploration = pickle.loads((ROOT / "tests" / "data" / "format1" / "log.pickle").read_bytes())
+    agent = ModelBasedAgent(Mean(), exploration=exploration).learn(log)
+    assert (exploration, len(log), agent.action_space) == (EpsilonGreedy(1, 0.5, 10), 200, corridor().action_space)
+    assert agent.average_risk == pytest.approx(-1)

@@ -17,7 +17,7 @@ from risk_agents import (
     losses,
 )
 from risk_agents.agents.mlmc import multilevel_estimate
-from risk_agents.agents.steps import paper_step, step_at, tabulate_steps
+from risk_agents.agents.qtable.steps import paper_step, step_at, tabulate_steps
 from risk_envs import TabularEnv
 
 SOFT = losses.SoftQuantile(0.2, 2)

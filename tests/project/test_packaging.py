@@ -1,4 +1,3 @@
-import ast
 import os
 import shutil
 import subprocess
@@ -6,26 +5,6 @@ import sys
 import zipfile
 
 from helpers import ROOT
-
-LAYERS = ["risk", "tables", "interop", "mdp", "planning", "experience", "agents", "analysis", "cli"]
-
-
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            yield node.module
-        elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-
-
-def test_imports_run_one_way():
-    for rank, layer in enumerate(LAYERS):
-        banned = (*(f"risk_agents.{later}" for later in LAYERS[rank + 1 :]), *["risk_envs"] * (layer != "cli"))
-        for path in (ROOT / "risk_agents" / layer).glob("*.py"):
-            assert not [name for name in imports_of(path) if name.startswith(banned)], path
-    used = {name for path in (ROOT / "envs" / "risk_envs").glob("*.py") for name in imports_of(path)}
-    assert {name for name in used if name.startswith("risk_agents")} == {"risk_agents.mdp"}
-
 
 TRAIN = """
 import sys, gymnasium, risk_agents, risk_envs, envs

@@ -1,0 +1,19 @@
+"""A progress bar on standard error."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def progress_bar(title: str | None, total: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes how much is done. Without a title, nothing is shown."""
+    if title is None:
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True)) as bar:
+        task = bar.add_task(title, total=total)
+        yield lambda done: bar.update(task, completed=done)
+        bar.update(task, completed=total)

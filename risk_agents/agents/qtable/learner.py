@@ -1,0 +1,80 @@
+"""What the three Q-learners share: their settings and their table."""
+
+import math
+from typing import Any
+
+from risk_agents._checks import is_paper
+from risk_agents._limits import require_table_fits
+from risk_agents._types import Bools, Floats, Label
+from risk_agents.agents.base import Agent
+from risk_agents.agents.qtable.labelled import LabelledTable
+from risk_agents.agents.qtable.steps import StepSize, default_step, paper_step, tabulate_steps
+from risk_agents.agents.qtable.table import QTable
+from risk_agents.planning.greedy_policy import GreedyPolicy
+from risk_agents.planning.reference import Reference
+from risk_agents.risk.user_functions import not_finite
+from risk_agents.storage.archive import Saved
+from risk_agents.tables.labels import Labels
+from risk_agents.training.doubts import tied_policies, unsettled
+
+
+class QLearner(Agent):
+    _q: LabelledTable | None = None
+
+    def _configure(
+        self, preset: str | None, step_size: StepSize | None, averaging: bool | None, reference: Label
+    ) -> None:
+        if averaging not in (None, True, False):
+            raise TypeError(f"averaging must be True or False, got {averaging!r}.")
+        self.preset, self.step_size, self.reference = preset, step_size, reference
+        self.averaging = not is_paper(preset) if averaging is None else bool(averaging)
+        usual = paper_step if is_paper(preset) else default_step
+        self._steps = tabulate_steps(usual if step_size is None else step_size)
+        self._tuned = usual is default_step and step_size is None
+
+    def _fit_table(self, states: Labels, actions: Labels, allowed: Bools) -> LabelledTable:
+        require_table_fits(len(states), len(actions))
+        f = Reference.parse(self.reference, states, actions, allowed)
+        if self._q is None:
+            table = QTable.zeros(allowed, self.averaging, self._tuned)
+        else:
+            table = self._q.table_over(states, actions, allowed)
+        self._q = LabelledTable(table, states, actions, f)
+        return self._q
+
+    def _note_costs(self, table: QTable, costs: Floats) -> None:
+        """Before learning from them."""
+        highest_learned = self._costs.high if self._progress.samples else 0.0
+        self._costs.add(costs)
+        is_ours_to_choose = self.reference is None and not table.best_only[0]
+        if is_ours_to_choose and self._costs.is_penalty(self._costs.high) and not is_paper(self.preset):
+            table.ignore_losers(start_over=self._costs.is_penalty(highest_learned))
+
+    def _running_estimate(self) -> float | None:
+        if self._q is None or not self._progress.samples:
+            return None
+        estimate = self._q.table.estimate(self._q.f)
+        if not math.isfinite(estimate + self._q.table.mean[0]):
+            raise not_finite("The Q-table (is step_size too large, or the reference pair masked?)")
+        return self._costs.clipped(estimate) if self._tuned else estimate
+
+    def _compute_policy(self) -> GreedyPolicy | None:
+        if self._q is None or (estimate := self._running_estimate()) is None:
+            return None
+        table, states, actions, _ = self._q
+        return GreedyPolicy(states, actions, table.averaged(), estimate, table.visits > 0)
+
+    def _common_doubts(self) -> dict[str, str]:
+        tie = tied_policies(self._costs, len(self.actions))
+        return tie or unsettled(self.average_risk, self._progress.later_half(), self._costs)
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("preset", "step_size", "averaging", "reference")}
+
+    def _store(self, saved: Saved) -> None:
+        if self._q is not None:
+            self._q.store(saved)
+
+    def _restore(self, saved: Saved) -> None:
+        if saved.fields.get("table"):
+            self._q = LabelledTable.restore(saved, self.averaging)

@@ -1,0 +1,128 @@
+"""What the learners share that update every pair in each sweep, from a generative model."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+from risk_agents._checks import optional_integer
+from risk_agents._compile import inlined
+from risk_agents._types import Floats
+from risk_agents.agents.base import Jobs
+from risk_agents.agents.qtable.labelled import LabelledTable
+from risk_agents.agents.qtable.learner import QLearner
+from risk_agents.agents.qtable.table import QTable, least, level
+from risk_agents.planning.reference import Reference
+from risk_agents.sampling.generative import sampler_of
+from risk_agents.sampling.samplers import ModelSampler, Sampler
+from risk_agents.training.doubts import FEW_VISITS
+from risk_agents.training.loop import TrainingJob, default_budget
+from risk_agents.training.sources import SourceKind
+
+_UNLIMITED = 2**62
+
+
+@inlined
+def relative_values(table: QTable, f: Reference, values: Floats) -> None:
+    """min_a Q(x, a) - f(Q) for every x, frozen for one sweep."""
+    offset = level(table, f)
+    for state in range(len(values)):
+        values[state] = least(table.q, state) - offset
+
+
+class SweepingLearner(QLearner):
+    n_iterations: int | None
+    _fewest_per_pair: int
+
+    @abstractmethod
+    def _sweep(self, q: LabelledTable, sampler: Sampler, sweeps: int, budget: int) -> bool:
+        """Make up to `sweeps` sweeps within `budget` samples, and count both. False once no more will fit."""
+
+    def _samples_per_pair(self) -> float:
+        return self._fewest_per_pair
+
+    def learn(
+        self,
+        env_or_log: Any = None,
+        total_timesteps: int | None = None,
+        *,
+        n_iterations: int | None = None,
+        callback: Any = None,
+        progress_bar: bool = False,
+        reset_num_timesteps: bool = True,
+        log_interval: int | None = 1,
+        tb_log_name: str = "run",
+    ) -> Self:
+        """Learn in whole sweeps, going on from what the agent knows. Ctrl-C leaves the agent usable.
+
+        Args:
+            env_or_log: A built-in or toy-text environment, or a `GenerativeModel`. By default the agent's own.
+            total_timesteps: The most samples to use. The default grows with the number of states and actions.
+            n_iterations: The number of sweeps, for this call alone.
+            callback: A Stable-Baselines3 callback, a function of (locals, globals), or a list of them.
+            progress_bar: Whether to show one.
+            reset_num_timesteps: Whether `num_timesteps` starts from 0. Nothing else is reset.
+            log_interval: The logger is written at every such entry of `history`; with None, only at the end.
+            tb_log_name: The name of the run, which callbacks receive.
+
+        Returns:
+            The agent.
+
+        Raises:
+            TypeError: The source is a log or a model.
+            ValueError: The environment cannot be resampled, or not one sweep fits into `total_timesteps`.
+        """
+        usual = self.n_iterations
+        self.n_iterations = optional_integer("n_iterations", n_iterations) or usual
+        logging: dict[str, Any] = {
+            "log_interval": log_interval,
+            "tb_log_name": tb_log_name,
+            "progress_bar": progress_bar,
+        }
+        try:
+            return super().learn(
+                env_or_log, total_timesteps, callback=callback, reset_num_timesteps=reset_num_timesteps, **logging
+            )
+        finally:
+            self.n_iterations = usual
+
+    def _jobs(self) -> Jobs:
+        return {SourceKind.SIMULATOR: self._sweeping_job}
+
+    def _sweeping_job(self, env: Any, total: int | None) -> TrainingJob:
+        sampler, progress, n_sweeps = sampler_of(env), self._progress, self.n_iterations
+        usual = default_budget(sampler.n_pairs, isinstance(sampler, ModelSampler))
+        budget = total or (_UNLIMITED if n_sweeps else usual)
+        if budget < (fewest := self._fewest_per_pair * sampler.n_pairs):
+            raise ValueError(f"One sweep takes at least {fewest:,} samples; raise total_timesteps from {budget:,}.")
+        q = self._fit_table(sampler.states, sampler.actions, sampler.allowed)
+        sampler.restart(self._rng)
+        self._note_costs(q.table, sampler.known_costs)
+        per_sweep = round(self._samples_per_pair() * sampler.n_pairs)
+        length = n_sweeps * per_sweep if n_sweeps else budget
+        start, first_sweep, fits = progress.samples, progress.iterations, True
+
+        def done() -> int:
+            return (progress.iterations - first_sweep) * per_sweep if n_sweeps else progress.samples - start
+
+        def advance(wanted: int) -> bool:
+            nonlocal fits
+            fits = self._sweep(q, sampler, max(wanted // per_sweep, 1), start + budget - progress.samples)
+            return fits
+
+        def finish() -> None:
+            sweeps, unspent = progress.iterations - first_sweep, start + budget - progress.samples
+            if not sweeps:
+                raise ValueError(f"No sweep fitted into {budget:,} samples; raise total_timesteps.")
+            self._costs.episodic |= sampler.episodic
+            doubts = self._common_doubts()
+            if not fits and done() < length and unspent > max(budget / 2, 10 * fewest):
+                doubts["r"] = f"Learning ended after {sweeps:,} sweeps: no more would fit. Raise r."
+            elif self.iterations < FEW_VISITS and not doubts:
+                doubts["unsettled"] = (
+                    f"The estimate has not settled: it rests on {self.iterations} sweeps. Learn for longer."
+                )
+            self._doubts.report(doubts)
+
+        return TrainingJob(length, advance, sampler.most_at_once, finish, done=done)
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"n_iterations": self.n_iterations}

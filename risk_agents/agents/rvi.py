@@ -1,0 +1,90 @@
+"""Exact planning behind the agent interface."""
+
+from typing import Any
+
+from risk_agents._checks import is_paper, number, one_of, optional_integer
+from risk_agents._types import Label
+from risk_agents.agents.base import Agent, Jobs
+from risk_agents.mdp.environments import steps_by_model
+from risk_agents.mdp.model import MDP
+from risk_agents.planning.greedy_policy import GreedyPolicy
+from risk_agents.planning.solving import METHODS, solve
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.storage.archive import Saved
+from risk_agents.storage.parts import get_policy
+from risk_agents.training.doubts import CostsSeen, tied_policies
+from risk_agents.training.loop import TrainingJob
+from risk_agents.training.sources import SourceKind
+
+
+class RVIPlanner(Agent):
+    """Solves an `MDP`, or an environment's model, as `solve` does. It draws no samples.
+
+    Args:
+        risk: Any measure.
+        env: The environment that `learn` uses when it is given none.
+        seed: The same seed and calls give the same result.
+        default_action: What `predict` answers in a state that the agent has no advice for.
+        preset: "paper" makes the method plain relative value iteration.
+        method: As in `solve`; by default "auto".
+        tol: As in `solve`.
+        max_iter: As in `solve`.
+        reference: As in `solve`.
+
+    Attributes:
+        bounds: The interval that is proved to hold the least average risk.
+
+    Raises:
+        ValueError: A setting is out of range.
+    """
+
+    _name = "rvi"
+
+    def __init__(
+        self,
+        risk: RiskMeasure,
+        *,
+        env: Any = None,
+        seed: int | None = None,
+        preset: str | None = None,
+        method: str | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        reference: Label = None,
+        default_action: Label = None,
+    ) -> None:
+        super().__init__(risk, env=env, seed=seed, default_action=default_action)
+        usual = "rvi" if is_paper(preset) else "auto"
+        self.method = one_of("method", method or usual, METHODS)
+        self.tol = None if tol is None else number("tol", tol, 0, ends="()")
+        self.reference = reference
+        self.max_iter = optional_integer("max_iter", max_iter)
+        self.bounds: tuple[float, float] | None = None
+        self._solved: GreedyPolicy | None = None
+        self._proved = False
+
+    def _jobs(self) -> Jobs:
+        return {SourceKind.MODEL: self._planning_job}
+
+    def _planning_job(self, source: Any, total: int | None) -> TrainingJob:
+        mdp = source if isinstance(source, MDP) else MDP.from_env(source)
+        solution = solve(mdp, self.risk, **self._settings())
+        self._solved = GreedyPolicy(mdp.states, mdp.actions, solution.q_values, solution.average_risk)
+        self.bounds, self._proved = solution.bounds, solution._proved
+        self._progress.iterations = solution.iterations
+        self._progress.history = [(0, n, estimate) for n, estimate in enumerate(solution.history.tolist(), 1)]
+        costs = CostsSeen(*mdp._outcomes.cost_range(), episodic=source is not mdp and not steps_by_model(source))
+        self._doubts.report(tied_policies(costs, len(mdp.actions)))
+        return TrainingJob(0, advance=lambda n: False, most_at_once=1, finish=lambda: None)
+
+    def _compute_policy(self) -> GreedyPolicy | None:
+        return self._solved
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("method", "tol", "max_iter", "reference")}
+
+    def _store(self, saved: Saved) -> None:
+        saved.fields["bounds"] = self.bounds
+
+    def _restore(self, saved: Saved) -> None:
+        self._solved, self.bounds = get_policy(saved), saved.fields["bounds"] and tuple(saved.fields["bounds"])

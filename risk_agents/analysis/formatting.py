@@ -1,0 +1,53 @@
+"""Policies and figures in the form that a person takes in at once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from risk_agents._types import Ints
+from risk_agents.analysis.frontier import FrontierPoint
+from risk_agents.analysis.scores import PolicyScores
+from risk_agents.mdp.outcomes import run_starts
+from risk_agents.tables.labels import Labels, named
+
+_MOST_LINES = 24
+
+
+def figure(value: float) -> str:
+    return f"{value + 0.0:.7g}"
+
+
+def action_words(actions: Labels, names: Sequence[str] | None = None) -> list[str]:
+    return list(names) if names else [action if isinstance(action, str) else f"action {action}" for action in actions]
+
+
+def policy_lines(states: Labels, words: Sequence[str], policy: Ints) -> list[str]:
+    """`states 0-11: keep`: by runs of states if there are few, else by action."""
+    starts = run_starts(policy)
+    if len(starts) <= _MOST_LINES and type(states[-1]) is int:
+        groups = np.split(np.arange(len(policy)), starts[1:])
+    else:
+        groups = [np.flatnonzero(policy == action) for action in dict.fromkeys(policy.tolist())]
+    lines = [f"{named('state', states.take(group), 12)}: {words[policy[group[0]]]}" for group in groups[:_MOST_LINES]]
+    if len(groups) > len(lines):
+        lines.append(f"and {len(groups) - len(lines):,} more actions; --json gives them all")
+    return lines
+
+
+def changes(states: Labels, words: Sequence[str], points: Sequence[FrontierPoint]) -> list[tuple[FrontierPoint, str]]:
+    """The points where the policy changes, each with what changes."""
+    found = []
+    for point in points:
+        if point.changed.size:
+            new = point.policy[point.changed]
+            parts = [f"{named('state', states.take(point.changed[new == a]), 4)}: {words[a]}" for a in np.unique(new)]
+            found.append((point, "; ".join(parts[:3]) + ("; ..." if len(parts) > 3 else "")))
+    return found
+
+
+def score_rows(comparison: PolicyScores) -> list[list[str]]:
+    rows = zip(comparison.names, comparison.average_risks, comparison.depends_on_start, strict=True)
+    return [
+        [name, *(f"up to {figure(x)}" if flag else figure(x) for x, flag in zip(row, flags, strict=True))]
+        for name, row, flags in rows
+    ]

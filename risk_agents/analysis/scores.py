@@ -1,0 +1,64 @@
+"""Each measure's optimal policy, scored under all the measures."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from risk_agents._types import Bools, Floats
+from risk_agents.analysis.frontier import FrontierPoint, frontier
+from risk_agents.analysis.long_run import LongRun, long_run
+from risk_agents.mdp.model import MDP
+from risk_agents.planning.solution import Solution
+from risk_agents.planning.solving import solve
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.measures import Mean
+from risk_agents.risk.specs import name_of
+from risk_agents.tables.labels import named
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PolicyScores:
+    mdp: MDP
+    risks: tuple[RiskMeasure, ...]
+    solutions: tuple[Solution, ...]
+    average_risks: Floats
+    depends_on_start: Bools
+    taus: tuple[float, ...]
+
+    @property
+    def names(self) -> list[str]:
+        """The measures' specs."""
+        names = [name_of(risk) for risk in self.risks]
+        return [name if names.count(name) == 1 else f"{name} #{i + 1}" for i, name in enumerate(names)]
+
+    @cached_property
+    def frontier(self) -> list[FrontierPoint]:
+        """The optimum under `Expectile(tau)` over `taus`, with each change of policy narrowed down by bisection."""
+        return frontier(self.mdp, self.taus, self._neutral.policy)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """Measures that are so cautious that their answer is only one cost."""
+        notes = []
+        for name, solution, run in zip(self.names, self.solutions, self._long_runs, strict=True):
+            premium = solution.average_risk - self._neutral.average_risk
+            at_answer = np.abs(run.costs - solution.average_risk) <= 0.02 * premium
+            stuck = max(run.guarded_costs[at_answer].sum(), run.guarded.max()) >= 0.98
+            noise = 100 * (np.ptp(solution.bounds) + np.ptp(self._neutral.bounds))
+            if stuck and premium > noise and len(self.mdp.states) > 1:
+                feared = named("state", self.mdp.states.take(np.flatnonzero(run.guarded >= 0.1 * run.guarded.max())))
+                notes.append(
+                    f"{name} is so cautious that its answer, {solution.average_risk:.6g}, is only "
+                    f"the worst state's cost: it plans as if stuck for ever in {feared}. How often that happens "
+                    "no longer counts, so a milder measure tells you more."
+                )
+        return notes
+
+    @cached_property
+    def _neutral(self) -> Solution:
+        return self.solutions[self.risks.index(Mean())] if Mean() in self.risks else solve(self.mdp, Mean())
+
+    @cached_property
+    def _long_runs(self) -> list[LongRun]:
+        return [long_run(self.mdp, risk, solution) for risk, solution in zip(self.risks, self.solutions, strict=True)]

@@ -1,1 +1,0 @@
-"""Where samples come from: simulators, trajectories and logs."""

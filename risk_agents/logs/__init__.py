@@ -1,0 +1,1 @@
+"""Experience from records: the log, its readers, its counts, the estimated model and intervals."""

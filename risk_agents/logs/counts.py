@@ -1,0 +1,146 @@
+"""A log boiled down to how often each distinct record occurs."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from risk_agents._limits import require_table_fits
+from risk_agents._types import Bools, Ints, Label
+from risk_agents.interop.spaces import Spaces
+from risk_agents.mdp.outcomes import FORBIDDING, run_starts
+from risk_agents.sampling.transitions import Transitions
+from risk_agents.tables.labels import Labels
+
+MOST_DISTINCT_RECORDS = 5_000_000
+_BATCH = 1_000_000
+_WORTH_POLARS = 20_000  # records; sorting fewer is faster than loading it
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    states: Labels
+    actions: Labels
+    records: Transitions  # distinct, and sorted by state and action
+    counts: Ints
+    episodic: bool = False  # whether the records hold the end of an episode
+
+    @classmethod
+    def of(cls, states: Labels, actions: Labels, records: Transitions) -> "Tally":
+        counting = RunningTally()
+        for start in range(0, records.size, _BATCH):
+            counting.add(records.take(slice(start, start + _BATCH)))
+        return counting.tally(states, actions)
+
+    def plus(self, other: "Tally | None") -> "Tally":
+        if other is None:
+            return self
+        states, actions = Labels.merged(self.states + other.states), Labels.merged(self.actions + other.actions)
+        require_table_fits(len(states), len(actions))
+        counting = RunningTally()
+        for tally in (self, other):
+            counting.add(
+                tally.records.renumbered(states.find_all(tally.states), actions.find_all(tally.actions)), tally.counts
+            )
+        return replace(counting.tally(states, actions), episodic=self.episodic or other.episodic)
+
+    def over(self, states: Labels) -> "Tally":
+        """The same records among more states."""
+        records = self.records.renumbered(states.find_all(self.states), np.arange(len(self.actions)))
+        return replace(self, states=states, records=records)
+
+    @property
+    def total(self) -> int:
+        return int(self.counts.sum())
+
+    @cached_property
+    def pair_counts(self) -> Ints:
+        """(S, A)."""
+        table = np.zeros((len(self.states), len(self.actions)), np.int64)
+        starts = run_starts(self.records.state, self.records.action)
+        table[self.records.state[starts], self.records.action[starts]] = np.add.reduceat(self.counts, starts)
+        return table
+
+    @cached_property
+    def forbidden(self) -> Bools:
+        """(S, A): the pairs with an infinite cost."""
+        table = np.zeros(self.pair_counts.shape, bool)
+        infinite = self.records.take(self.records.cost >= FORBIDDING)
+        table[infinite.state, infinite.action] = True
+        return table
+
+    def coverage(self) -> Counter[tuple[Label, Label]]:
+        seen = np.argwhere(self.pair_counts).tolist()
+        return Counter({(self.states[s], self.actions[a]): int(self.pair_counts[s, a]) for s, a in seen})
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(repr((self.states, self.actions)).encode())
+        for column in (*self.records, self.counts):
+            digest.update(column.tobytes())
+        return digest.hexdigest()
+
+
+class RunningTally:
+    """Counts a stream of transitions, in memory that grows only with the distinct ones."""
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[Transitions, Ints]] = [(Transitions.empty(), np.zeros(0, np.int64))]
+        self._unmerged = 0
+
+    def add(self, records: Transitions, counts: Ints | None = None) -> None:
+        self._parts.append((records, np.ones(records.size, np.int64) if counts is None else counts.astype(np.int64)))
+        self._unmerged += records.size
+        # Waiting until the new rows match the merged ones in number keeps the total work linear.
+        if self._unmerged >= max(_BATCH // 2, self._parts[0][0].size // 2) or len(self._parts) > 10_000:
+            self._merge()
+
+    @property
+    def holds_records(self) -> bool:
+        return any(records.size for records, _ in self._parts)
+
+    def tally_in(self, spaces: Spaces) -> Tally:
+        """For positions in these spaces. Only the states that were seen get a label."""
+        self._merge()
+        records, counts = self._parts[0]
+        seen, records = records.among_seen_states()
+        return _sorted(spaces.observations.labels_at(seen), spaces.actions.labels, records, counts)
+
+    def tally(self, states: Sequence[Label], actions: Sequence[Label]) -> Tally:
+        """With the labels sorted. Those given are in the order that the added positions use."""
+        self._merge()
+        return _sorted(states, actions, *self._parts[0])
+
+    def _merge(self) -> None:
+        records = Transitions.joined([part for part, _ in self._parts])
+        records, counts = _summed(records, np.concatenate([counts for _, counts in self._parts]))
+        if records.size > MOST_DISTINCT_RECORDS:
+            raise ValueError(
+                f"The log has more than {MOST_DISTINCT_RECORDS:,} distinct records, which is the limit. "
+                "Round the costs, or use coarser states."
+            )
+        self._parts, self._unmerged = [(records, counts)], 0
+
+
+def _summed(records: Transitions, counts: Ints) -> tuple[Transitions, Ints]:
+    """The distinct records, each with the sum of its counts."""
+    if 0 < records.size < _WORTH_POLARS:
+        order = np.lexsort(records)
+        starts = run_starts(*records.take(order))
+        return records.take(order[starts]), np.add.reduceat(counts[order], starts)
+    import polars as pl
+
+    merged = pl.DataFrame({**records._asdict(), "count": counts}).group_by(Transitions._fields).sum()
+    *columns, counts = (column.to_numpy(writable=True) for column in merged.get_columns())
+    return Transitions.of(*columns), counts
+
+
+def _sorted(states: Sequence[Label], actions: Sequence[Label], records: Transitions, counts: Ints) -> Tally:
+    if not records.size:
+        raise ValueError("The log is empty: it has no complete transition.")
+    sorted_states, sorted_actions = Labels.sorted(states), Labels.sorted(actions)
+    records = records.renumbered(sorted_states.find_all(states), sorted_actions.find_all(actions))
+    order = np.lexsort((records.cost, records.next_state, records.action, records.state))
+    return Tally(sorted_states, sorted_actions, records.take(order), counts[order])

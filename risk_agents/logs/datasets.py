@@ -1,0 +1,91 @@
+"""Transitions out of Minari datasets and Stable-Baselines3 replay buffers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import warn
+from risk_agents._types import Bools, Ints
+from risk_agents.interop.spaces import FiniteSpace, table_spaces
+from risk_agents.logs.parser import restarts
+from risk_agents.sampling.transitions import Transitions
+
+Recorded = tuple[FiniteSpace, FiniteSpace, Transitions, bool]  # and whether an episode ends in them
+
+
+def _spaces(holder: Any, expected: str, *attributes: str) -> tuple[FiniteSpace, FiniteSpace]:
+    if not all(hasattr(holder, name) for name in attributes):
+        raise TypeError(f"Expected {expected}, got {type(holder).__name__}.")
+    return table_spaces(holder.observation_space, holder.action_space)
+
+
+def _restarted(steps: Transitions, terminated: Bools, is_start: Bools) -> Transitions:
+    if terminated.any():
+        if not is_start.any():
+            raise ValueError("An episode ends in this data, but none starts, so what follows it is unknown.")
+        steps.next_state[terminated] = restarts(
+            np.flatnonzero(terminated), np.flatnonzero(is_start), steps.state[is_start]
+        )
+    return steps
+
+
+def from_minari(dataset: Any) -> Recorded:
+    observations, actions = _spaces(dataset, "a dataset from minari.load_dataset", "iterate_episodes")
+    parts, terminated, is_start = [], [np.zeros(0, bool)], [np.zeros(0, bool)]
+    unfinished = 0
+    for episode in dataset.iterate_episodes():
+        path, moves = observations.positions(episode.observations).ravel(), actions.positions(episode.actions).ravel()
+        costs, ends = 0.0 - np.ravel(episode.rewards), np.ravel(episode.terminations).astype(bool)
+        n = len(moves)
+        if not (len(costs) == len(ends) == n and len(path) in (n, n + 1)):
+            raise ValueError(
+                f"Episode {episode.id} has {len(path)} observations, {n} actions, {len(costs)} rewards and "
+                f"{len(ends)} termination flags. It needs one of each for every step, and one more observation."
+            )
+        if len(path) == n > 0 and ends[-1]:
+            path = np.append(path, 0)  # a restart takes its place anyway
+        elif len(path) == n > 0:
+            n, unfinished = n - 1, unfinished + 1
+        parts.append(Transitions.of(path[:n], moves[:n], costs[:n], path[1 : n + 1].copy()))
+        terminated.append(ends[:n])
+        is_start.append(np.arange(n) == 0)
+    if unfinished:
+        warn(f"The last observation is missing from {unfinished:,} of the episodes, so their last step is left out.")
+    steps = _restarted(Transitions.joined(parts), np.concatenate(terminated), np.concatenate(is_start))
+    return observations, actions, steps, len(parts) > 1
+
+
+def from_replay_buffer(buffer: Any) -> Recorded:
+    observations, actions = _spaces(buffer, "a replay buffer such as model.replay_buffer", "dones", "timeouts", "pos")
+    slots = np.roll(np.arange(buffer.buffer_size), -buffer.pos) if buffer.full else np.arange(buffer.pos)
+    if buffer.optimize_memory_usage and buffer.full:
+        slots = slots[1:]  # the newest successor has overwritten the oldest observation
+
+    def in_order(space: FiniteSpace, stored: Any, slots: Ints) -> Ints:
+        """One copy of the environment after the other."""
+
+        def shaped(part: FiniteSpace, array: Any) -> Any:
+            if isinstance(array, Mapping):
+                return {key: shaped(each, array[key]) for key, each in zip(part.keys, part.parts, strict=True)}
+            return array[slots].reshape(len(slots), buffer.n_envs, *part.shape)
+
+        return space.positions(shaped(space, stored)).T.ravel()
+
+    if buffer.optimize_memory_usage:
+        following = in_order(observations, buffer.observations, (slots + 1) % buffer.buffer_size)
+    else:
+        following = in_order(observations, buffer.next_observations, slots)
+    done = buffer.dones[slots].T > 0
+    if done.any() and not buffer.handle_timeout_termination:
+        warn("This buffer does not record time-outs, so the end of every episode counts as a termination.")
+    is_start = np.roll(done, 1, axis=1)
+    is_start[:, :1] = not buffer.full
+    state, action = (in_order(observations, buffer.observations, slots), in_order(actions, buffer.actions, slots))
+    steps = Transitions.of(state, action, 0.0 - buffer.rewards[slots].T.ravel(), following)
+    return (
+        observations,
+        actions,
+        _restarted(steps, (done & (buffer.timeouts[slots].T == 0)).ravel(), is_start.ravel()),
+        bool(done.any()),
+    )

@@ -1,0 +1,142 @@
+"""The model that a log supports, and the rule for what it does not.
+
+A pair is used if it has `min_count` records. A state is known if it has a pair that is used. A pair whose
+records mostly leave for unknown states is not used either, since the log cannot say what follows it; this
+repeats until nothing changes. Any other record that leads to an unknown state counts as staying put, at its
+logged cost.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from risk_agents._compile import kernel
+from risk_agents._types import Bools, Floats, Ints
+from risk_agents.logs.counts import Tally
+from risk_agents.mdp.model import MDP
+from risk_agents.mdp.outcomes import Outcomes, Rows
+from risk_agents.sampling.transitions import Transitions
+from risk_agents.tables.labels import named
+
+DEFAULT_MIN_COUNT = 5
+FEW_RECORDS = 10
+FLAG_THE_ENDS = "If episodes end there, mark their last rows in a `terminated` column, so that they lead to a start."
+
+
+class ThinDataError(ValueError):
+    """The log supports no model at all."""
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatedModel:
+    tally: Tally
+    min_count: int
+    used: Bools  # by the tally's states and actions
+    mdp: MDP  # over the known states, with the costs as logged
+    rows: Ints  # the tally's record behind each of the model's outcomes
+    expected_costs: bool
+
+    @property
+    def known(self) -> Bools:
+        return np.asarray(self.used.any(axis=1))
+
+    def model(self, weights: Floats | None = None) -> MDP:
+        """The model to plan with, optionally with other weights on the tally's records."""
+        outcomes: Outcomes = (
+            self.mdp._outcomes if weights is None else self.mdp._outcomes.with_probs(weights[self.rows])
+        )
+        return MDP(
+            self.mdp.states, self.mdp.actions, outcomes.with_expected_costs() if self.expected_costs else outcomes
+        )
+
+    def redirected(self) -> Ints:
+        """The tally's records that lead to an unknown state and count as staying put."""
+        return self.rows[~self.known[self.tally.records.next_state[self.rows]]]
+
+    def translate(self, records: Transitions) -> tuple[Bools, Transitions]:
+        """Which of some records in the tally's positions are used, and those in the model's positions."""
+        kept = self.used[records.state, records.action]
+        records = _within(self.known, records.take(kept))
+        if self.expected_costs:
+            costs = self.mdp._table(self.model()._outcomes.pair_cost)
+            records = records._replace(cost=costs[records.state, records.action])
+        return kept, records
+
+
+def estimate(tally: Tally, min_count: int | None, expected_costs: bool, wanted: Bools | None = None) -> EstimatedModel:
+    """With `min_count=None`, the default count, or the highest below it that leaves a model."""
+    for least in range(DEFAULT_MIN_COUNT, 0, -1) if min_count is None else [min_count]:
+        used = (tally.pair_counts >= least) & ~tally.forbidden & (True if wanted is None else wanted)
+        _drop_dead_ends(tally, used)
+        if used.any():
+            break
+    else:
+        raise ThinDataError(_why_no_model(tally, least))
+    known = np.asarray(used.any(axis=1))
+    rows = np.flatnonzero(used[tally.records.state, tally.records.action])
+    records = tally.records.take(rows)
+    probs = tally.counts[rows] / tally.pair_counts[records.state, records.action]
+    state, action, cost, next_state = _within(known, records)
+    mdp = MDP._from_rows(
+        tally.states.take(np.flatnonzero(known)), tally.actions, Rows(state, action, next_state, probs, cost)
+    )
+    return EstimatedModel(tally, least, used, mdp, rows, expected_costs)
+
+
+def likely_ends(tally: Tally) -> Bools:
+    """The states that are reached often and never acted in, as where an episode ends."""
+    arrivals = np.bincount(tally.records.next_state, tally.counts, len(tally.states))
+    return np.asarray((arrivals >= FEW_RECORDS) & ~tally.pair_counts.any(axis=1))
+
+
+def _why_no_model(tally: Tally, min_count: int) -> str:
+    if (ends := likely_ends(tally)).any():
+        where = named("state", tally.states.take(np.flatnonzero(ends)))
+        return f"The log looks episodic: its records lead on to {where}, where nothing follows. {FLAG_THE_ENDS}"
+    if tally.forbidden.any():
+        return "Without the actions that an infinite cost forbids, no states of the log lead back to each other."
+    return (
+        f"The log is too thin: with min_count={min_count}, no states remain that lead back to each other (the "
+        f"best-covered pair has {tally.pair_counts.max()} records). Log more, or merge states"
+        + (", or lower min_count." if min_count > 1 else ". If it holds episodes, add a `terminated` column.")
+    )
+
+
+def _within(known: Bools, records: Transitions) -> Transitions:
+    position = np.cumsum(known) - 1
+    following = np.where(known[records.next_state], records.next_state, records.state)
+    return Transitions.of(position[records.state], records.action, records.cost, position[following])
+
+
+def _drop_dead_ends(tally: Tally, used: Bools) -> None:
+    moving = np.flatnonzero(tally.records.next_state != tally.records.state)
+    moving = moving[np.argsort(tally.records.next_state[moving], kind="stable")]
+    moves, counts = tally.records.take(moving), tally.counts[moving]
+    margin = np.zeros(used.shape, np.int64)
+    np.add.at(margin, (moves.state, moves.action), counts)
+    first = np.searchsorted(moves.next_state, np.arange(len(used) + 1))
+    _spread_unknown(used, used.sum(axis=1), margin, first, moves, counts, np.empty(len(used), np.int64))
+
+
+@kernel
+def _spread_unknown(
+    used: Bools, n_used: Ints, margin: Ints, first: Ints, moves: Transitions, counts: Ints, queue: Ints
+) -> None:
+    """`moves` are sorted by where they lead. `margin` is a pair's moves to known states less those to unknown."""
+    size = 0
+    for state in range(len(used)):
+        if n_used[state] == 0:
+            queue[size] = state
+            size += 1
+    while size > 0:
+        size -= 1
+        unknown = queue[size]
+        for i in range(first[unknown], first[unknown + 1]):
+            state, action = moves.state[i], moves.action[i]
+            margin[state, action] -= 2 * counts[i]
+            if used[state, action] and margin[state, action] < 0:
+                used[state, action] = False
+                n_used[state] -= 1
+                if n_used[state] == 0:
+                    queue[size] = state
+                    size += 1

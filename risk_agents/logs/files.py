@@ -1,0 +1,52 @@
+"""Files that go with a log: the log itself, counted as it streams by, and a table of costs."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from risk_agents._checks import warn
+from risk_agents._types import ColumnNames, FilePath, Label
+from risk_agents.logs.counts import RunningTally, Tally
+from risk_agents.logs.parser import COLUMNS, WATCHED, CostFunction, LogParser
+from risk_agents.tables.reading import read_table
+from risk_agents.tables.roles import Roles, header_key
+from risk_agents.tables.table import Table
+from risk_agents.tables.values import meaning
+
+
+def log_tables(path: FilePath, columns: ColumnNames | None, **options: Any) -> Iterator[Table]:
+    roles = Roles(COLUMNS | {"probability": ["probability"]}, columns, WATCHED)
+    for number, table in enumerate(read_table(path, roles, **options)):
+        if number == 0 and table.has("probability") and table.has("next_state"):
+            warn(f"{path} has a probability column, which a log ignores. If it is a model, use MDP.read or `solve`.")
+        yield table
+
+
+def count_file(path: FilePath, columns: ColumnNames | None, cost: CostFunction | None, **options: Any) -> Tally:
+    """The log's counts, without ever holding its records."""
+    parser, counting = LogParser(cost), RunningTally()
+    for _, transitions in parser.parse(lambda: log_tables(path, columns, **options), keeps_order=False):
+        counting.add(transitions)
+    return replace(counting.tally(parser.states.labels, parser.actions.labels), episodic=parser.episodic)
+
+
+def read_costs(path: FilePath, columns: ColumnNames | None, **options: Any) -> CostFunction:
+    """From a table with state, action, and cost or reward, under those names or the log's own."""
+    usual = {role: COLUMNS[role] for role in ("state", "action", "cost", "reward")}
+    chosen = {role: names for role, names in (columns or {}).items() if role in usual}
+    roles = Roles(usual, chosen)
+    present = {header_key(name) for name in next(read_table(path, roles, **options)).header}
+    chosen = {role: names for role, names in roles.chosen.items() if present >= set(map(header_key, names))}
+    costs: dict[tuple[Label, Label], float] = {}
+    for table in read_table(path, Roles(usual, chosen), **options):
+        (state, states), (action, actions) = table.labels("state"), table.labels("action")
+        for row, cost in enumerate(table.costs().tolist()):
+            if costs.setdefault(meaning((states[state[row]], actions[action[row]])), cost) != cost:
+                raise table.error(row, "state", "an earlier row gives this state and action another cost")
+
+    def look_up(state: Label, action: Label) -> float:
+        if meaning((state, action)) not in costs:
+            raise ValueError(f"{path} has no cost for state {state!r}, action {action!r}, which the log holds.")
+        return costs[meaning((state, action))]
+
+    return look_up

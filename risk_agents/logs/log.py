@@ -1,0 +1,281 @@
+"""Logged transitions."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from risk_agents._checks import integer
+from risk_agents._limits import require_samples_fit
+from risk_agents._types import ColumnNames, FilePath, Floats, Label
+from risk_agents.interop.spaces import FiniteSpace, Spaces
+from risk_agents.logs.counts import Tally
+from risk_agents.sampling.explorer import Explorer
+from risk_agents.sampling.transitions import Transitions
+from risk_agents.tables.labels import Labels
+
+if TYPE_CHECKING:
+    from risk_agents.tables.table import Table
+
+Columns = ColumnNames | None
+Cost = Callable[[Label, Label], float] | None
+
+
+class TransitionLog:
+    """Records of (state, action, cost, next state), in order. Its class methods read other forms.
+
+    Args:
+        states: Labels: numbers, text or tuples. A row of a 2-D array is a tuple.
+        actions: Labels.
+        costs: Numbers.
+        next_states: Labels.
+
+    Raises:
+        ValueError: The columns are empty or differ in length, or a value is missing.
+    """
+
+    _spaces: Spaces | None = None
+    _episodic = False
+
+    def __init__(self, states: Any, actions: Any, costs: Any, next_states: Any) -> None:
+        self._take_frame({"state": states, "action": actions, "cost": costs, "next_state": next_states}, None, None)
+
+    @classmethod
+    def read(
+        cls,
+        path: FilePath,
+        *,
+        columns: Columns = None,
+        cost: Cost = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> Self:
+        """From a table with the columns `state`, `action`, and `cost` or `reward`.
+
+        Without a `next_state` column, the next row of the `episode` supplies it, in the order of `time`. A row that is
+        `terminated` leads to the next episode's start; one that is `truncated` is an ordinary transition.
+
+        Args:
+            path: A CSV, TSV, JSON Lines, Parquet or xlsx file, compressed or not, or a Parquet folder.
+            columns: Other names for the roles, as in `{"state": "age"}`. A list of names makes a tuple.
+            cost: A function (state, action) -> cost, in place of a column.
+            encoding: The code page, if the file is neither UTF nor Windows-1252.
+            decimal: "." or ",", where the file leaves doubt.
+            sheet: The sheet of a workbook, if several hold such a table.
+
+        Returns:
+            The log.
+
+        Raises:
+            ValueError: A column is missing or a cell is faulty; the message gives the row.
+        """
+        from risk_agents.logs.files import log_tables
+
+        return cls.__new__(cls)._take_tables(
+            lambda: log_tables(path, columns, encoding=encoding, decimal=decimal, sheet=sheet), cost
+        )
+
+    @classmethod
+    def from_frame(cls, frame: Any, *, columns: Columns = None, cost: Cost = None) -> Self:
+        """From a table in memory, with the columns that `read` takes.
+
+        Args:
+            frame: A pandas or Polars frame, or a dict of columns.
+            columns: Other names for the roles, as in `{"state": "age"}`. A list of names makes a tuple.
+            cost: A function (state, action) -> cost, in place of a column.
+
+        Returns:
+            The log.
+
+        Raises:
+            ValueError: A column is missing or a value is faulty; the message gives the row.
+        """
+        return cls.__new__(cls)._take_frame(frame, columns, cost)
+
+    @classmethod
+    def from_minari(cls, dataset: Any) -> Self:
+        """From a Minari dataset. Its environment is not needed.
+
+        Args:
+            dataset: What `minari.load_dataset` returns.
+
+        Returns:
+            The log.
+
+        Raises:
+            TypeError: The spaces are not finite.
+            ValueError: An episode's arrays do not fit together.
+        """
+        from risk_agents.logs.datasets import from_minari
+
+        return cls._from_spaces(*from_minari(dataset))
+
+    @classmethod
+    def from_replay_buffer(cls, buffer: Any) -> Self:
+        """From a Stable-Baselines3 replay buffer.
+
+        Args:
+            buffer: Such as `model.replay_buffer`.
+
+        Returns:
+            The log: oldest first, one environment after the other.
+
+        Raises:
+            TypeError: The spaces are not finite.
+        """
+        from risk_agents.logs.datasets import from_replay_buffer
+
+        return cls._from_spaces(*from_replay_buffer(buffer))
+
+    @classmethod
+    def collect(cls, env: Any, n: int, policy: Any = None, seed: int | None = None) -> Self:
+        """Gather transitions from an environment, restarting where an episode ends.
+
+        Args:
+            env: A Gymnasium environment or a vector of them.
+            n: The number of transitions.
+            policy: Given as action positions, a dict {state: action}, (S, A) probabilities, a function of the state, a
+                `Solution`, or anything with `predict`. A model may explore. By default uniform among the allowed
+                actions.
+            seed: The same seed gives the same log.
+
+        Returns:
+            The log.
+
+        Raises:
+            TypeError: The spaces are not finite.
+            ValueError: The policy picks an action that is not allowed.
+        """
+        return cls._rolled_out(env, integer("n", n), policy, seed, deterministic=False)
+
+    @property
+    def states(self) -> np.ndarray[Any, Any]:
+        """Each record's state."""
+        return self._state_labels.to_array()[self._records.state]
+
+    @property
+    def actions(self) -> np.ndarray[Any, Any]:
+        """Each record's action."""
+        return self._action_labels.to_array()[self._records.action]
+
+    @property
+    def costs(self) -> Floats:
+        """Each record's cost."""
+        return self._records.cost.copy()
+
+    @property
+    def next_states(self) -> np.ndarray[Any, Any]:
+        """Each record's next state."""
+        return self._state_labels.to_array()[self._records.next_state]
+
+    def coverage(self) -> Counter[tuple[Label, Label]]:
+        """Returns a `Counter` of how often each (state, action) was seen."""
+        return self._tally().coverage()
+
+    def write(self, path: FilePath) -> None:
+        """Write the records as a table that `read` takes.
+
+        Args:
+            path: A .csv, .tsv, .jsonl, .parquet or .xlsx file.
+
+        Raises:
+            ValueError: The suffix is unknown, or the format cannot hold the table.
+        """
+        from risk_agents.tables.writing import write_table
+
+        state, action, cost, next_state = self._records
+        states, actions = self._state_labels, self._action_labels
+        write_table(
+            path,
+            {"state": (state, states), "action": (action, actions), "cost": cost, "next_state": (next_state, states)},
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._spaces = self._spaces and Spaces(*self._spaces)  # a plain tuple in pickles from release 0.1
+
+    def __len__(self) -> int:
+        return self._records.size
+
+    def __repr__(self) -> str:
+        states, actions = len(self._state_labels), len(self._action_labels)
+        return f"TransitionLog({len(self):,} records, {states:,} states, {actions:,} actions)"
+
+    def _tally(self, most: int | None = None) -> Tally:
+        tally = Tally.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
+        return replace(tally, episodic=self._episodic)
+
+    @classmethod
+    def _rolled_out(cls, env: Any, n: int, policy: Any, seed: int | None, deterministic: bool) -> Self:
+        explorer = Explorer(policy)
+        if explorer.is_greedy:
+            raise ValueError("A greedy choice needs an agent; give a policy, or None for uniform actions.")
+        require_samples_fit(n)
+        rollout = explorer.rollout(env, np.random.default_rng(seed), deterministic=deterministic)
+        parts, size = [], 0
+        while size < n:
+            parts.append(rollout.gather(max(min(n - size, rollout.most_at_once), rollout.n_envs)))
+            size += parts[-1].size
+        records = Transitions.joined(parts).take(slice(n))
+        return cls._from_spaces(rollout.observations, rollout.actions, records, rollout.episodic)
+
+    @classmethod
+    def _from_spaces(
+        cls, observations: FiniteSpace, actions: FiniteSpace, records: Transitions, episodic: bool
+    ) -> Self:
+        if not (sound := records.cost > -np.inf).all():
+            raise ValueError(f"The reward of record {sound.argmin()} is not finite.")
+        seen, records = records.among_seen_states()
+        log = cls.__new__(cls)._take(observations.labels_at(seen), actions.labels, records)
+        log._spaces, log._episodic = Spaces(observations, actions), episodic
+        return log
+
+    def _take_frame(self, frame: Any, columns: Columns, cost: Cost) -> Self:
+        from risk_agents.logs.parser import COLUMNS, WATCHED
+        from risk_agents.tables.roles import Roles
+        from risk_agents.tables.table import Table
+
+        table = Table.from_frame(frame, Roles(COLUMNS, columns, WATCHED), "The log")
+        return self._take_tables(lambda: filter(len, [table]), cost)
+
+    def _take_tables(self, open_tables: Callable[[], Iterable["Table"]], cost: Cost) -> Self:
+        from risk_agents.logs.parser import LogParser
+
+        parser = LogParser(cost)
+        places, parts = zip(*parser.parse(open_tables, keeps_order=True), strict=True)
+        place, records = np.concatenate(places), Transitions.joined(parts)
+        if (place[1:] < place[:-1]).any():
+            records = records.take(np.argsort(place))
+        self._episodic = parser.episodic
+        states, actions = Labels.sorted(parser.states.labels), Labels.sorted(parser.actions.labels)
+        records = records.renumbered(states.find_all(parser.states.labels), actions.find_all(parser.actions.labels))
+        return self._take(states, actions, records)
+
+    def _take(self, states: Labels, actions: Labels, records: Transitions) -> Self:
+        if not records.size:
+            raise ValueError("The log is empty: it has no complete transition.")
+        self._state_labels, self._action_labels, self._records = states, actions, records
+        return self
+
+
+def simulate(env: Any, policy: Any, n_steps: int, *, seed: int | None = None) -> TransitionLog:
+    """Run a policy in an environment, restarting where an episode ends.
+
+    Args:
+        env: A Gymnasium environment or a vector of them.
+        policy: Given as action positions, a dict {state: action}, (S, A) probabilities, a function of the state, a
+            `Solution`, or anything with `predict`. A model acts greedily.
+        n_steps: The number of transitions.
+        seed: The same seed gives the same run.
+
+    Returns:
+        A `TransitionLog` of exactly that many steps.
+
+    Raises:
+        TypeError: The spaces are not finite.
+        ValueError: The policy picks an action that is not allowed.
+    """
+    return TransitionLog._rolled_out(env, integer("n_steps", n_steps), policy, seed, deterministic=True)

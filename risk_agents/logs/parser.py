@@ -1,0 +1,224 @@
+"""From the rows of a table to transitions: labels, costs, and what follows each row."""
+
+import itertools
+import math
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import collecting_warnings, warn
+from risk_agents._limits import require_table_fits
+from risk_agents._types import Floats, Ints, Label
+from risk_agents.logs.end_flags import END_NAMES, warn_of_unread_ends
+from risk_agents.logs.ordering import COUNTER_NAMES, TIME_NAMES, time_order, time_places, warn_of_falling_counter
+from risk_agents.sampling.transitions import Transitions
+from risk_agents.tables.labels import Numbering, factorise
+from risk_agents.tables.roles import header_key
+from risk_agents.tables.table import Table
+
+COLUMNS = {
+    "state": ["state"],
+    "action": ["action"],
+    "next_state": ["next_state"],
+    "cost": ["cost"],
+    "reward": ["reward"],
+    "episode": ["episode", "episode_id"],
+    "time": TIME_NAMES,
+    "terminated": ["terminated"],
+    "truncated": ["truncated"],
+}
+WATCHED = [*END_NAMES, *COUNTER_NAMES]
+MOST_EPISODES = 5_000_000
+CostFunction = Callable[[Label, Label], float]
+
+_ROW = np.dtype(
+    [
+        ("row", "i8"),
+        ("state", "i4"),
+        ("action", "i4"),
+        ("cost", "f8"),
+        ("next", "i4"),
+        ("terminated", "?"),
+        ("done", "?"),
+    ]
+)
+
+
+def restarts(terminated_rows: Ints, start_rows: Ints, start_states: Ints) -> Ints:
+    """The state after each terminated row: the next start in the log, or else the first starts in turn."""
+    following = np.searchsorted(start_rows, terminated_rows, "right")
+    late = following == len(start_rows)
+    following[late] = np.arange(late.sum()) % len(start_rows)
+    return start_states[following]
+
+
+class LogParser:
+    """Takes a log batch by batch. `states` and `actions` number the labels as they first appear."""
+
+    def __init__(self, cost: CostFunction | None) -> None:
+        if cost is not None and not callable(cost):
+            raise TypeError(
+                "cost must be a function (state, action) -> cost. To name a column, use columns={'cost': NAME}."
+            )
+        self.states, self.actions, self._episodes = Numbering(), Numbering(), Numbering()
+        self.episodic = False  # whether some row ends an episode
+        self._cost, self._pair_costs = cost, dict[tuple[int, int], float]()
+        self._open = np.zeros(0, _ROW)  # each episode's latest row
+        self._terminated: list[Any] = []
+        self._starts: list[Any] = []
+        self._n_rows = self._n_starts = self._unfinished = self._links = self._breaks = 0
+
+    def parse(
+        self, open_tables: Callable[[], Iterable[Table]], keeps_order: bool
+    ) -> Iterator[tuple[Ints, Transitions]]:
+        """Transitions with their places in the log. They may come out of order.
+
+        A log with a time column is read twice, so that one which is in order need not be held in memory. Without
+        `keeps_order`, time is looked at only where it decides what follows a row.
+        """
+        tables = iter(open_tables())
+        if (first := next(tables, None)) is None:
+            raise ValueError("The log is empty: it has no complete transition.")
+        source, has_next = first.source, first.has("next_state")
+        in_sequence = first.has("terminated") or not has_next
+        warn_of_unread_ends(first)
+        order = None
+        if time_places(first) and (in_sequence or keeps_order):
+            order = time_order(itertools.chain([first], tables), matters=in_sequence)
+            with collecting_warnings():  # opening the file has warned already
+                first = next(tables := iter(open_tables()))
+        elif in_sequence and "time" not in first.roles.chosen:
+            _require_one_sequence(first)
+        batches: Iterable[tuple[Any, Ints]] = (
+            self._read(each, in_sequence) for each in itertools.chain([first], tables)
+        )
+        if order is not None:
+            rows, episode = (np.concatenate(parts)[order] for parts in zip(*batches, strict=True))
+            rows["row"] = np.arange(len(rows))
+            batches = [(rows, episode)]
+        for rows, episode in batches:
+            yield self._complete(self._follow(source, rows, episode, has_next) if in_sequence else rows)
+        yield self._complete(self._open)
+        if self._terminated:
+            if self._breaks > self._links / 2:
+                raise ValueError(
+                    f"{source}: most rows do not begin where the row before ended, so it is unknown where episodes "
+                    "start after a terminated row. Sort the rows by time, and name the episode column."
+                )
+            ended, starts = np.concatenate(self._terminated), np.concatenate(self._starts)
+            ended["next"] = restarts(ended["row"], starts["row"], starts["state"])
+            yield _emitted(ended)
+        if self._unfinished:
+            warn(
+                f"{source}: {self._unfinished:,} of {self._n_rows:,} rows are the last of their episode. Without a "
+                "next_state column nothing says what followed, so they only end the transition before them."
+                + (
+                    " All rows count as one episode; if they are not, name its column."
+                    if len(self._episodes) == 1
+                    else ""
+                )
+            )
+        for role, labels in (("states", self.states), ("actions", self.actions)):
+            _warn_of_twins(source, role, labels.labels)
+
+    def _read(self, table: Table, in_sequence: bool) -> tuple[Any, Ints]:
+        rows = np.zeros(len(table), _ROW)
+        rows["row"] = self._n_rows + np.arange(len(table))
+        self._n_rows += len(table)
+        state = self.states.numbers(*table.labels("state"))
+        action = self.actions.numbers(*table.labels("action"))
+        terminated = table.flags("terminated")
+        rows["state"], rows["action"], rows["next"] = state, action, -1
+        rows["terminated"], rows["done"] = terminated, terminated | table.flags("truncated")
+        if table.has("next_state"):
+            codes, labels = table.labels("next_state", optional=terminated)
+            used = np.bincount(codes[~terminated], minlength=len(labels)) > 0
+            rows["next"] = self.states.numbers(codes, labels, used)
+        require_table_fits(len(self.states), len(self.actions))
+        rows["cost"] = (
+            self._logged_costs(table) if self._cost is None else self._computed_costs(self._cost, state, action)
+        )
+        self.episodic |= bool(rows["done"].any())
+        if in_sequence and table.has("episode"):
+            return rows, self._episodes.numbers(*table.labels("episode"))
+        return rows, np.full(len(rows), self._episodes.number(0), np.int32)
+
+    def _logged_costs(self, table: Table) -> Floats:
+        if not table.has("cost") and not table.has("reward"):
+            raise ValueError(
+                f"{table.source} has no cost or reward column, only {', '.join(table.header)}. Name one with "
+                "columns={'cost': NAME} (--column cost=NAME), or give cost=lambda state, action: ... (--costs TABLE)."
+            )
+        return table.costs()
+
+    def _computed_costs(self, cost: CostFunction, state: Ints, action: Ints) -> Floats:
+        states, actions = self.states.labels, self.actions.labels
+        codes, keys = factorise(state.astype(np.int64) * len(actions) + action)
+        pairs = [divmod(key, len(actions)) for key in keys]
+        for s, a in pairs:
+            if (s, a) not in self._pair_costs:
+                value = cost(states[s], actions[a])
+                if not hasattr(value, "__float__") or not float(value) > -math.inf:
+                    raise ValueError(
+                        f"The cost of state {states[s]!r}, action {actions[a]!r} is {value!r}, not a finite number "
+                        "(or +inf, to forbid the action)."
+                    )
+                self._pair_costs[s, a] = float(value)
+        return np.array([self._pair_costs[pair] for pair in pairs])[codes]
+
+    def _follow(self, source: str, rows: Any, episode: Ints, has_next: bool) -> Any:
+        """Give each row its successor in the episode. An episode's latest row waits for a later batch."""
+        n_known = len(self._open)
+        resumed = np.unique(episode[episode < n_known])
+        episode = np.concatenate([resumed, episode])
+        order = np.argsort(episode, kind="stable")
+        rows, episode = np.concatenate([self._open[resumed], rows])[order], episode[order]
+        is_last = np.append(episode[1:] != episode[:-1], True)
+        continues = ~is_last & ~rows["done"]
+        successor = np.roll(rows["state"], -1)
+        if has_next:
+            self._links += int(continues.sum())
+            self._breaks += int((continues & (rows["next"] != successor)).sum())
+        else:
+            rows["next"][continues] = successor[continues]
+        starts = rows[~np.roll(continues, 1) & (order >= len(resumed))]
+        self._starts.append(starts[np.argsort(starts["row"])])
+        self._n_starts += len(starts)
+        if self._n_starts > MOST_EPISODES:
+            raise ValueError(f"{source} has more than {MOST_EPISODES:,} episodes, which is the limit.")
+        self._open = np.concatenate([self._open, np.zeros(len(self._episodes) - n_known, _ROW)])
+        self._open[episode[is_last]] = rows[is_last]
+        return rows[~is_last]
+
+    def _complete(self, rows: Any) -> tuple[Ints, Transitions]:
+        terminated = rows["terminated"]
+        if terminated.any():
+            self._terminated.append(rows[terminated])
+        whole = ~terminated & (rows["next"] >= 0)
+        self._unfinished += int((~terminated & ~whole).sum())
+        return _emitted(rows if whole.all() else rows[whole])
+
+
+def _emitted(rows: Any) -> tuple[Ints, Transitions]:
+    return rows["row"].copy(), Transitions.of(rows["state"], rows["action"], rows["cost"], rows["next"])
+
+
+def _require_one_sequence(table: Table) -> None:
+    """For a log whose rows follow each other, with no time column to say how."""
+    episodes = [table.header[place] for place in table.places("episode")]
+    if regrouped := [name for name in table.partitions if name not in episodes]:
+        message = f"{table.source}: the folder groups the rows by {regrouped[0]!r}"
+        if any(header_key(name) in table.roles.keys for name in regrouped):
+            raise ValueError(f"{message}, so their order is lost. Add a time column, or write one file.")
+        warn(f"{message}, and no time column says that they still follow each other.")
+    warn_of_falling_counter(table)
+
+
+def _warn_of_twins(source: str, role: str, labels: Iterable[Label]) -> None:
+    seen: dict[str, Label] = {}
+    for label in labels:
+        if (twin := seen.setdefault(unicodedata.normalize("NFKC", str(label)).strip(" .").casefold(), label)) != label:
+            warn(f"{source}: {twin!r} and {label!r} count as different {role}. If they are one, spell them alike.")
+            return

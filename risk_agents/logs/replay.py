@@ -1,0 +1,73 @@
+"""Feeding a log to the asynchronous learner, and telling when it has settled."""
+
+import numpy as np
+
+from risk_agents.logs.estimated_model import EstimatedModel
+from risk_agents.logs.log import TransitionLog
+from risk_agents.planning.bellman import Bellman
+from risk_agents.planning.greedy_policy import GreedyPolicy
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.sampling.samplers import ModelSampler
+from risk_agents.sampling.transitions import Transitions
+
+_TOLERANCE = 0.02
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Replay:
+    """Passes over the log in order, or takes the pairs in turn, each going round its own records.
+
+    The second gives rarely logged pairs as many updates as the rest. It strides through the records by the
+    golden ratio, so that their noise cancels much sooner than under random draws.
+    """
+
+    def __init__(
+        self, log: TransitionLog, estimate: EstimatedModel, risk: RiskMeasure, rng: np.random.Generator, in_order: bool
+    ) -> None:
+        mdp, tally = estimate.model(), estimate.tally
+        self._bellman, self._sampler = Bellman(mdp, risk), ModelSampler(mdp)
+        self._offsets = rng.random(self._sampler.n_pairs)
+        self._ordered = None
+        if in_order:
+            records = log._records.renumbered(
+                tally.states.find_all(log._state_labels), tally.actions.find_all(log._action_labels)
+            )
+            kept, self._ordered = estimate.translate(records)
+            self._place_of = np.where(kept, np.cumsum(kept) - 1, -1)
+        self._rows = mdp._rows()
+        self._counts = tally.counts[estimate.rows]
+        self._served, self._due = 0, 200 * self._sampler.n_pairs
+        self.most = min(max(1_000_000 * self._sampler.n_pairs, 10_000_000), 200_000_000)
+
+    def next(self, n: int) -> Transitions:
+        """The next `n` records, less those that the estimate leaves out."""
+        turns = np.arange(self._served, self._served + n)
+        self._served += n
+        if self._ordered is None:
+            rounds, pairs = np.divmod(turns, self._sampler.n_pairs)
+            points = self._offsets[pairs] + rounds * _GOLDEN
+            return self._sampler.pick(points - np.floor(points), pairs)
+        places = self._place_of[turns % len(self._place_of)]
+        return self._ordered.take(places[places >= 0])
+
+    def is_due(self) -> bool:
+        """Whether to measure the residual now: each time that the replay has grown by half."""
+        due = self._served >= self._due
+        self._due = 3 * self._served // 2 if due else self._due
+        return due
+
+    def residual(self, greedy: GreedyPolicy) -> float:
+        """A bound on how far the estimate is from both the log's optimum and the greedy policy's risk on the log."""
+        advantages = self._bellman.mdp._table(self._bellman.advantages(greedy.q_values.min(axis=1)))
+        taken = advantages[np.arange(len(advantages)), greedy.policy]
+        estimate = greedy.average_risk or 0.0
+        return float(max(taken.max() - estimate, estimate - advantages.min(), 0.0))
+
+    def tolerance(self, greedy: GreedyPolicy) -> float:
+        """In proportion to the costs that the policy pays; those of other actions may be of any size."""
+        paid = self._rows.action == greedy.policy[self._rows.state]
+        costs, counts = self._rows.cost[paid], self._counts[paid]
+        spread = np.average(np.abs(costs - np.average(costs, weights=counts)), weights=counts)
+        sizes = np.abs(self._rows.cost)
+        smallest = sizes[sizes > 0].min(initial=sizes.max())
+        return _TOLERANCE * float(max(abs(greedy.average_risk or 0.0), spread) if costs.any() else smallest)

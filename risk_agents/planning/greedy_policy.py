@@ -1,0 +1,152 @@
+"""The greedy policy of a Q-table, and how it turns observations into actions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents.interop.masks import MaskReader
+from risk_agents.interop.spaces import FiniteSpace, Spaces
+from risk_agents.tables.labels import Labels, named, summarise
+from risk_agents.tables.values import plain
+
+_GUESSING = "The agent is asked about a state that it has learned nothing of; it takes the first allowed action."
+
+
+@dataclass(frozen=True, eq=False)
+class GreedyPolicy:
+    states: Labels
+    actions: Labels
+    q_values: Floats
+    average_risk: float | None  # None while the data supports none
+    tried: Bools | None = None  # where the table has a row for every observation, seen or not
+
+    @cached_property
+    def preferences(self) -> Floats:
+        """Q, with an action that was never tried as the last resort."""
+        if self.tried is None:
+            return self.q_values
+        return np.where(self.tried | np.isinf(self.q_values), self.q_values, np.finfo(float).max)
+
+    @cached_property
+    def policy(self) -> Ints:
+        return np.asarray(self.preferences.argmin(axis=1))
+
+    @cached_property
+    def seen(self) -> Bools:
+        return np.ones(len(self.states), bool) if self.tried is None else np.asarray(self.tried.any(axis=1))
+
+
+@dataclass
+class Predictor:
+    """An unseen state gets the default action. Without one it raises, unless there is an `on_guess` to tell."""
+
+    greedy: GreedyPolicy
+    _spaces: Spaces | None
+    default: Label
+    _on_guess: Callable[[dict[str, str]], object] | None
+    _allowed: Bools | None
+
+    @cached_property
+    def _actions(self) -> Labels:
+        actions = self._spaces.actions.labels if self._spaces else self.greedy.actions
+        if self.default is None or self.default in actions:
+            return actions
+        if self._spaces:
+            raise ValueError(f"The default action {self.default!r} is not among {summarise(actions)}.")
+        return Labels((*actions, plain(self.default)))
+
+    @cached_property
+    def _column(self) -> Ints:
+        return self._actions.find_all(self.greedy.actions)
+
+    @cached_property
+    def _row(self) -> Ints:
+        """By position in the observation space."""
+        assert self._spaces
+        positions = self._spaces.observations.find_all(self.greedy.states)
+        row = np.full(self._spaces.observations.size, -1, np.int32)
+        row[positions[positions >= 0]] = np.flatnonzero(positions >= 0)
+        return row
+
+    @cached_property
+    def _read_masks(self) -> MaskReader:
+        return MaskReader(
+            self._spaces.actions if self._spaces else FiniteSpace("discrete", 0, len(self.greedy.actions))
+        )
+
+    def knows(self, state: Label) -> bool:
+        row = self.greedy.states.find(state)
+        return self._on_guess is not None or self.default is not None or bool(row >= 0 and self.greedy.seen[row])
+
+    def __call__(self, observation: Any, masks: Any, epsilon: float, rng: np.random.Generator) -> Any:
+        greedy = self.greedy
+        if isinstance(observation, np.ndarray) and np.ma.is_masked(observation):
+            raise ValueError("An observation is masked, so it is missing.")
+        shape, rows, labels = self._locate(observation)
+        unseen = (rows < 0) | ~greedy.seen[rows]
+        if masks is None and not epsilon and not unseen.any():
+            chosen = self._column[greedy.policy[rows]]
+        else:
+            scores = np.full((len(rows), len(self._actions)), np.inf)
+            scores[:, self._column] = greedy.preferences[rows]
+            if unseen.any():
+                self._score_unseen(scores, rows, unseen, labels)
+                if self._spaces and self._allowed is not None:
+                    scores[~self._allowed[self._spaces.observations.positions(observation).ravel()]] = np.inf
+            if masks is not None:
+                scores[~self._flags(masks, len(rows))] = np.inf
+            if (stuck := np.isinf(scores).all(axis=1)).any():
+                raise ValueError(
+                    f"The mask allows no action that the agent would take in state {labels(int(stuck.argmax()))!r}."
+                )
+            if epsilon:
+                explores = (rng.random(len(rows)) < epsilon)[:, None] & (scores < np.inf)
+                scores = np.where(explores, rng.random(scores.shape), scores)
+            chosen = scores.argmin(axis=1)
+        if self._spaces:
+            return (
+                self._spaces.actions.values(chosen.reshape(shape))
+                if shape
+                else self._spaces.actions.value(int(chosen[0]))
+            )
+        return self._actions.to_array()[chosen].reshape(shape) if shape else self._actions[chosen[0]]
+
+    def _locate(self, observation: Any) -> tuple[tuple[int, ...], Ints, Any]:
+        """The batch's shape, each observation's row or -1, and a function from an index to its label."""
+        if self._spaces:
+            space = self._spaces.observations
+            positions = space.positions(observation)
+            return positions.shape, self._row[positions.ravel()], lambda i: space.label(positions.item(i))
+        states, label = self.greedy.states, plain(observation)
+        is_batch = isinstance(label, tuple) and not isinstance(observation, tuple | dict)
+        if is_batch and isinstance(states[-1], tuple):
+            is_batch = label not in states and all(isinstance(each, tuple) or each in states for each in label)
+        batch = label if is_batch else (label,)
+        return (len(batch),) if is_batch else (), states.find_all(batch), batch.__getitem__
+
+    def _flags(self, masks: Any, n: int) -> Bools:
+        space = self._read_masks.actions
+        given = self._read_masks(masks).reshape(-1, space.size)
+        if len(given) not in (1, n):
+            raise ValueError(f"Got {len(given)} action masks for {n} observations.")
+        flags = np.ones((n, len(self._actions)), bool)
+        flags[:, : space.size] = given
+        return flags
+
+    def _score_unseen(self, scores: Floats, rows: Ints, unseen: Bools, labels: Any) -> None:
+        scores[rows < 0] = 0.0
+        if self.default is not None:
+            scores[unseen] += np.where(np.arange(len(self._actions)) == self._actions.index(self.default), 0.0, np.inf)
+        elif self._on_guess is not None:
+            # Raising here would stop a training run that evaluates before it has been everywhere.
+            self._on_guess({"guess": _GUESSING})
+        else:
+            names = Labels.sorted(labels(i) for i in np.flatnonzero(unseen))
+            raise ValueError(
+                f"The agent has no advice for {named('state', names)}: unseen, or left out for lack of data. It knows "
+                f"{summarise(self.greedy.states)}. Give the agent a default_action for other states."
+            )

@@ -1,0 +1,1 @@
+"""Experience from environments: the generative model, rollouts and exploration."""

@@ -1,0 +1,97 @@
+"""A trajectory through a built-in environment, in compiled code."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from risk_agents._compile import inlined, kernel, prefetch
+from risk_agents._types import Bools, Floats, Ints
+from risk_agents.interop.spaces import Spaces
+from risk_agents.interop.wrappers import is_inert, time_limit, wrappers_of
+from risk_agents.mdp.environments import steps_by_model
+from risk_agents.mdp.outcomes import Outcomes
+from risk_agents.mdp.sampling import Alias, build_alias, cost_of, draw, spread
+from risk_agents.sampling.exploration import UNIFORM, EpsilonGreedy, compiled_epsilon_at
+from risk_agents.sampling.transitions import Transitions
+
+STATE, ELAPSED, STEPS = range(3)
+
+
+def new_cursor() -> Ints:
+    """Where a trajectory stands: its state (-1 before a start), the episode's steps, and all steps."""
+    return np.array([-1, 0, 0], np.int64)
+
+
+class CompiledEnv(NamedTuple):
+    model: Outcomes
+    outcomes: Alias
+    starts: Alias
+    horizon: int  # 0 for no time limit
+    schedule: tuple[float, float, float]
+    cursor: Ints
+
+    @staticmethod
+    def fits(env: Any, exploration: Any) -> bool:
+        """Whether sampling the model is the same as stepping the environment."""
+        plain = hasattr(env, "unwrapped") and hasattr(env.unwrapped, "mdp") and all(map(is_inert, wrappers_of(env)))
+        return plain and steps_by_model(env) and isinstance(exploration, EpsilonGreedy)
+
+    @classmethod
+    def through(cls, env: Any, exploration: EpsilonGreedy, cursor: Ints) -> "CompiledEnv":
+        mdp, start = env.unwrapped.mdp, np.array(env.unwrapped.start_probs, float)
+        starts = build_alias(np.array([0, len(start)], np.int64), start)
+        horizon = time_limit(env)
+        if cursor[STATE] >= len(start) or 0 < horizon <= cursor[ELAPSED]:
+            cursor[STATE] = -1  # it was left in another environment, and has no meaning in this one
+        return cls(mdp._outcomes, mdp._alias, starts, horizon, exploration._schedule(), cursor)
+
+
+def known_mask(env: Any, spaces: Spaces) -> Bools:
+    """A built-in environment tells all its masks at once."""
+    return np.asarray(env.unwrapped.mdp.mask) if CompiledEnv.fits(env, UNIFORM) else np.ones(spaces.shape, bool)
+
+
+@inlined
+def take_step(compiled_env: CompiledEnv, q: Floats, uniform: float, luck: float) -> tuple[int, int, float, int]:
+    """One epsilon-greedy transition: state, action, cost and next state.
+
+    `uniform` picks the action and `luck` the outcome. A start takes the low bits of `luck`, so that every step
+    uses two draws and batching changes nothing.
+    """
+    model, cursor = compiled_env.model, compiled_env.cursor
+    state = cursor[STATE]
+    if state < 0:
+        state, cursor[ELAPSED] = draw(compiled_env.starts, 0, luck * 2**24 % 1.0), 0
+    first = model.first_pair[np.uint32(state)]
+    count = model.first_pair[np.uint32(state + 1)] - first
+    epsilon = compiled_epsilon_at(compiled_env.schedule, cursor[STEPS])
+    if epsilon == 1:
+        pair = first + spread(uniform, count)[0]  # spares the usual case a division
+    elif uniform < epsilon:
+        pair = first + min(int(uniform / epsilon * count), count - 1)
+    else:
+        pair = first
+        for other in range(first + 1, first + count):
+            if q[state, model.action[other]] < q[state, model.action[pair]]:
+                pair = other
+    prefetch(model.next_state, compiled_env.outcomes.first[np.uint32(pair)])
+    row = draw(compiled_env.outcomes, pair, luck)
+    following = model.next_state[np.uint64(row)]
+    cursor[ELAPSED] += 1
+    cursor[STEPS] += 1
+    cursor[STATE] = -1 if cursor[ELAPSED] == compiled_env.horizon else following
+    return state, model.action[np.uint32(pair)], cost_of(model, pair, row), following
+
+
+@kernel
+def _take_steps(compiled_env: CompiledEnv, q: Floats, draws: Floats, out: Transitions) -> None:
+    for i in range(len(out.cost)):
+        out.state[i], out.action[i], out.cost[i], out.next_state[i] = take_step(
+            compiled_env, q, draws[i, 0], draws[i, 1]
+        )
+
+
+def take_steps(compiled_env: CompiledEnv, rng: np.random.Generator, q: Floats, n: int) -> Transitions:
+    out = Transitions.empty(n)
+    _take_steps(compiled_env, q, rng.random((n, 2)), out)
+    return out

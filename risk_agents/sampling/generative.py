@@ -1,0 +1,94 @@
+"""An environment that can be sampled at any state and action."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from risk_agents._checks import integer
+from risk_agents._limits import require_samples_fit
+from risk_agents._types import Floats, Label
+from risk_agents.interop.spaces import finite_spaces
+from risk_agents.interop.wrappers import keeps_dynamics, wrappers_of
+from risk_agents.mdp.environments import steps_by_model, why_no_model
+from risk_agents.mdp.model import MDP
+from risk_agents.sampling.samplers import ModelSampler, Sampler, SimulatorSampler
+from risk_agents.tables.labels import summarise
+
+
+class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """A wrapper that can sample any state and action, and leaves the running episode alone while it does.
+
+    Args:
+        env: A single Gymnasium environment with finite spaces.
+        set_state: A function (env, state) that puts `env`, the unwrapped environment of a private copy, in the state
+            that is observed as `state`. Built-in and toy-text environments need none, unless a wrapper changes their
+            steps.
+        seed: For the samples. Without it, a seeded `reset` seeds them too.
+
+    Raises:
+        ValueError: `set_state` is needed, or changes nothing; or the environment cannot be copied.
+    """
+
+    def __init__(
+        self, env: gym.Env[Any, Any], set_state: Callable[[Any, Any], object] | None = None, *, seed: int | None = None
+    ) -> None:
+        finite_spaces(env)
+        if not isinstance(env, gym.Env):
+            raise TypeError(f"A generative model wraps a single environment, not a {type(env).__name__}.")
+        gym.utils.RecordConstructorArgs.__init__(self, set_state=set_state, seed=seed, _disable_deepcopy=True)
+        gym.Wrapper.__init__(self, env)
+        if set_state is None and (reason := why_no_model(env)):
+            raise ValueError(
+                f"Cannot resample this environment: {reason}. Wrap it as GenerativeModel(env, set_state=lambda env, "
+                "state: ...), or learn from its steps with AsyncUBSRQLearning or ModelBasedAgent."
+            )
+        self._sampler = ModelSampler(MDP.from_env(env)) if set_state is None else SimulatorSampler(env, set_state)
+        self._sampler.episodic = set_state is None and not steps_by_model(env)  # a toy-text task
+        self._follows_reset = seed is None
+        self._seed_samples(seed)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Returns what the environment's `reset` does for `seed` and `options`."""
+        if seed is not None and self._follows_reset:
+            self._seed_samples(seed)
+        return super().reset(seed=seed, options=options)
+
+    def sample(self, state: Label, action: Label, n: int = 1) -> tuple[np.ndarray[Any, Any], Floats]:
+        """Draw independent outcomes of one pair. Termination leads to a fresh start.
+
+        Args:
+            state: A label.
+            action: A label.
+            n: The number of samples.
+
+        Returns:
+            The next states as labels, and the costs.
+
+        Raises:
+            ValueError: The state is unknown, or the action is not allowed there.
+        """
+        sampler = self._sampler
+        if state not in sampler.states:
+            raise ValueError(f"Unknown or unreachable state {state!r}; the states are {summarise(sampler.states)}.")
+        s, a = sampler.states.index(state), sampler.actions.find(action)
+        if a < 0 or not sampler.allowed[s, a]:
+            raise ValueError(f"Action {action!r} is not allowed in state {state!r}.")
+        pair = np.searchsorted(sampler.pair_state, s) + np.count_nonzero(sampler.allowed[s, :a])
+        drawn = sampler.draw(self._sample_rng, np.full(require_samples_fit(integer("n", n)), pair))
+        return sampler.states.take(drawn.next_state).to_array(), drawn.cost
+
+    def _seed_samples(self, seed: int | None) -> None:
+        self._sample_rng = np.random.default_rng(seed).spawn(1)[0]  # apart from an episode with the same seed
+        self._sampler.restart(self._sample_rng)
+
+
+def sampler_of(env: Any) -> Sampler:
+    """The sampler of the `GenerativeModel` in `env`, or of a new one around it."""
+    for wrapper in wrappers_of(env):
+        if isinstance(wrapper, GenerativeModel):
+            return wrapper._sampler
+        if not keeps_dynamics(wrapper):
+            break
+    return GenerativeModel(env)._sampler

@@ -1,0 +1,234 @@
+"""Trajectories through an environment, as a continuing task.
+
+A terminated step leads to the fresh start that follows. A truncated step leads to its real last observation,
+and the reset after it is no transition.
+"""
+
+import pickle
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from risk_agents._types import Bools, Floats, Ints
+from risk_agents.interop.masks import MaskReader, action_maps, mask_getter, mask_reader
+from risk_agents.interop.spaces import finite_spaces, scalar_reward
+from risk_agents.interop.vectors import GymnasiumVector, SB3Vector
+from risk_agents.interop.wrappers import warn_of_normalised_rewards
+from risk_agents.mdp.outcomes import FORBIDDING
+from risk_agents.sampling.compiled_env import STATE, STEPS, CompiledEnv, take_steps
+from risk_agents.sampling.exploration import UNIFORM, Chooser, EpsilonGreedy, epsilon_chooser, policy_chooser
+from risk_agents.sampling.transitions import Transitions
+
+
+class Rollout(ABC):
+    """Gathers transitions. `allowed` holds what the masks and infinite costs seen so far permit."""
+
+    n_envs = 1
+    episodic = False  # whether an episode has ended
+    most_at_once = 2048  # keeps the progress bar moving
+
+    def __init__(self, env: Any, rng: np.random.Generator, cursor: Ints) -> None:
+        self.env, self.rng, self.cursor = env, rng, cursor
+        self.observations, self.actions = finite_spaces(env)
+        self.allowed: Bools = np.ones((self.observations.size, self.actions.size), bool)
+        self.newly_masked: list[int] = []  # states whose row of `allowed` has changed
+        self.episodes: deque[Mapping[str, Any]] = deque(maxlen=100)  # as a Monitor reports them
+        self.last: tuple[Any, ...] = ()  # the latest actions, rewards, positions, dones and infos
+        self.q: Floats = np.empty((0, 0))  # what a greedy choice minimises
+
+    @abstractmethod
+    def gather(self, n: int) -> Transitions:
+        """At most `n` transitions, in whole steps of all copies."""
+
+    def step_locals(self) -> dict[str, Any]:
+        """The latest step, under the names that Stable-Baselines3's callbacks look for."""
+        actions, rewards, positions, dones, infos = self.last
+        return {
+            "actions": self.actions.values(actions),
+            "rewards": np.asarray(rewards),
+            "new_obs": self.observations.values(positions),
+            "dones": np.asarray(dones),
+            "infos": infos,
+        }
+
+
+class CompiledRollout(Rollout):
+    """Samples a built-in environment's model and leaves the environment itself untouched."""
+
+    most_at_once = 1 << 16
+
+    def __init__(self, env: Any, rng: np.random.Generator, cursor: Ints, exploration: EpsilonGreedy) -> None:
+        super().__init__(env, rng, cursor)
+        self.compiled_env = CompiledEnv.through(env, exploration, cursor)
+        self.allowed = env.unwrapped.mdp.mask
+
+    def gather(self, n: int) -> Transitions:
+        transitions = take_steps(self.compiled_env, self.rng, self.q, n)
+        self.note_step(*(column[-1] for column in transitions))
+        return transitions
+
+    def note_step(self, state: int, action: int, cost: float, next_state: int) -> None:
+        self.last = [action], [-cost], [next_state], [self.cursor[STATE] < 0], [{}]
+
+
+class _SteppedRollout(Rollout):
+    def __init__(self, env: Any, rng: np.random.Generator, cursor: Ints, exploration: Any, deterministic: bool) -> None:
+        super().__init__(env, rng, cursor)
+        self._choose: Chooser | None = None  # uniform
+        if not isinstance(exploration, EpsilonGreedy):
+            self._choose = policy_chooser(exploration, env, self.observations, self.actions, deterministic)
+        elif exploration != UNIFORM:
+            self._choose = epsilon_chooser(exploration, lambda state: self.q[state])
+        self._every_action = list(range(self.actions.size))
+        self._options: dict[int, list[int]] = {}
+        self._masks: dict[int, tuple[bytes, Bools]] = {}  # as given, and as flags
+        warn_of_normalised_rewards(env)
+
+    def keep_to(self, allowed: Bools) -> None:
+        """Go on from what earlier rollouts found to be allowed."""
+        self.allowed &= allowed
+        for state in np.flatnonzero(~allowed.all(axis=1)).tolist():
+            self._options[state] = np.flatnonzero(self.allowed[state]).tolist()
+
+    def _seed(self) -> int:
+        return int(self.rng.integers(2**31 - 2**16))
+
+    def _note_mask(self, state: int, mask: Any, read: MaskReader) -> None:
+        raw = mask.tobytes() if type(mask) is np.ndarray else pickle.dumps(mask)
+        known = self._masks.get(state)
+        if known is not None and known[0] == raw:
+            return
+        flags = read(mask)
+        if flags.ndim != 1:
+            flags = flags.reshape(self.actions.size)
+        if known is not None and not np.array_equal(flags, known[1]):
+            raise ValueError(
+                f"The action mask of state {self.observations.label(state)!r} has changed. "
+                "Put all it depends on in the observation."
+            )
+        self._masks[state] = raw, flags
+        self._restrict(state, flags & self.allowed[state], "The action mask")
+
+    def _restrict(self, state: int, flags: Bools, cause: str) -> None:
+        if not flags.any():
+            raise ValueError(f"{cause} allows nothing in state {self.observations.label(state)!r}.")
+        self._options[state], self.allowed[state] = np.flatnonzero(flags).tolist(), flags
+        self.newly_masked.append(state)
+
+    def _checked(self, transitions: Transitions) -> Transitions:
+        for index in np.flatnonzero(~(np.abs(transitions.cost) < FORBIDDING)):
+            state, action, cost, _ = (column[index].item() for column in transitions)
+            if not cost > 0:
+                raise ValueError(
+                    f"The environment gave the reward {-cost} for action {self.actions.label(action)!r} in state "
+                    f"{self.observations.label(state)!r}; a reward is finite, or -inf to forbid the action."
+                )
+            others = np.arange(self.actions.size) != action
+            self._restrict(state, self.allowed[state] & others, "A reward of -inf for each action")
+        self.cursor[STEPS] += transitions.size
+        return transitions
+
+
+class SingleRollout(_SteppedRollout):
+    def start(self, mask_from_info: bool) -> Self:
+        self._get_mask = mask_getter(self.env, mask_from_info)
+        self._read_mask = mask_reader(self.actions, action_maps(self.env, mask_from_info) if self._get_mask else [])
+        self._find = self.observations.position_finder()
+        self._state = self._reset(self._seed())
+        return self
+
+    def _reset(self, seed: int | None = None) -> int:
+        observation, info = self.env.reset(seed=seed)
+        state = self._find(observation)
+        if self._get_mask:
+            self._note_mask(state, self._get_mask(info), self._read_mask)
+        return state
+
+    def gather(self, n: int) -> Transitions:
+        # Local names: this loop's overhead is measured against the environment's own step.
+        step, find, choose, get_mask = self.env.step, self._find, self._choose, self._get_mask
+        options, every_action, clock = self._options.get, self._every_action, int(self.cursor[STEPS])
+        value: Callable[[int], Any] = (
+            self.actions.labels.__getitem__ if self.actions.labels_are_values else self.actions.value
+        )
+        state = self._state
+        flat: list[Any] = []
+        for uniform in self.rng.random(n).tolist():
+            allowed = options(state, every_action)
+            if choose is None:
+                action = allowed[int(uniform * len(allowed))]
+            else:
+                action = choose(state, allowed, uniform, clock + len(flat) // 4)
+            observation, reward, terminated, truncated, info = step(value(action))
+            if type(reward) is not float:
+                reward = scalar_reward(reward)
+            if terminated:
+                reached = self._reset()
+            else:
+                reached = find(observation)
+                if get_mask:
+                    self._note_mask(reached, get_mask(info), self._read_mask)
+            flat += (state, action, reward, reached)
+            state = reached
+            if terminated or truncated:
+                state = reached if terminated else self._reset()
+                self.episodic = True
+                if "episode" in info:
+                    self.episodes.append(info["episode"])
+        self._state = state
+        self.last = [action], [reward], [state], [terminated or truncated], [info]
+        costs = 0.0 - np.array(flat[2::4], float).reshape(n)
+        return self._checked(Transitions.of(flat[0::4], flat[1::4], costs, flat[3::4]))
+
+
+class VectorRollout(_SteppedRollout):
+    def start(self, mask_from_info: bool) -> Self:
+        env = self.env
+        self.n_envs = env.num_envs
+        self._vector = (GymnasiumVector if isinstance(env, VectorEnv) else SB3Vector)(env, mask_from_info)
+        self._read_masks = self._vector.mask_readers()
+        self._states = self._vector.reset(self._seed())
+        # In next-step mode: the copies whose next step is only a reset, and the terminated steps that await it.
+        self._resetting = self._awaiting = np.zeros(self.n_envs, bool)
+        self._previous = Transitions.empty(self.n_envs)
+        self._note_masks()
+        return self
+
+    def gather(self, n: int) -> Transitions:
+        return Transitions.joined([self._checked(self._step()) for _ in range(n // self.n_envs)])
+
+    def _step(self) -> Transitions:
+        states, resetting, awaiting, previous = self._states, self._resetting, self._awaiting, self._previous
+        actions = np.zeros(self.n_envs, np.int64)
+        for i, (state, uniform) in enumerate(zip(states.tolist(), self.rng.random(self.n_envs).tolist(), strict=True)):
+            allowed = self._options.get(state, self._every_action)
+            if self._choose is None or resetting[i]:
+                actions[i] = allowed[int(uniform * len(allowed))]
+            else:
+                actions[i] = self._choose(state, allowed, uniform, int(self.cursor[STEPS]))
+        step = self._vector.step(self.actions.values(actions))
+        done = step.terminated | step.truncated
+        self.episodic = self.episodic or bool(done.any())
+        self.episodes.extend(
+            step.infos[i]["episode"] for i in np.flatnonzero(done).tolist() if "episode" in step.infos[i]
+        )
+        self._states, self.last = step.current, (actions, step.rewards, step.current, done, step.infos)
+        taken = Transitions.of(
+            states, actions, 0.0 - step.rewards, np.where(step.terminated, step.current, step.reached)
+        )
+        if self._vector.resets_on_next_step:
+            self._resetting, self._awaiting, self._previous = done, step.terminated.copy(), taken
+            if resetting.any() or done.any():
+                restarted = previous._replace(next_state=step.current).take(awaiting)
+                taken = Transitions.joined([restarted, taken.take(~resetting & ~step.terminated)])
+        self._note_masks()
+        return taken
+
+    def _note_masks(self) -> None:
+        if (masks := self._vector.masks()) is not None:
+            for i in np.flatnonzero(~self._awaiting):
+                self._note_mask(int(self._states[i]), masks[i], self._read_masks[i])

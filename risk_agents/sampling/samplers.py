@@ -1,0 +1,203 @@
+"""Fresh samples for every allowed pair, from a model in compiled code or from a user's simulator."""
+
+import copy
+import pickle
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from risk_agents._compile import kernel, uninterrupted
+from risk_agents._types import Bools, Floats, Ints
+from risk_agents.interop.masks import action_maps, mask_getter, mask_reader
+from risk_agents.interop.spaces import finite_spaces, scalar_reward
+from risk_agents.interop.wrappers import keeps_dynamics, warn_of_normalised_rewards
+from risk_agents.mdp.model import MDP
+from risk_agents.mdp.outcomes import FORBIDDING, Outcomes
+from risk_agents.mdp.sampling import Alias, cost_of, draw
+from risk_agents.sampling.transitions import Transitions
+from risk_agents.tables.labels import Labels
+
+_LISTED_PER_ROW = 4  # up to so many samples an outcome are listed; more are counted
+
+
+class Halves(NamedTuple):
+    """Groups of samples, each split into its odd- and even-numbered half. A group's first entry is its first sample."""
+
+    first: Ints  # by group, and one past the end
+    next_state: Ints
+    cost: Floats
+    odd: Floats  # how often the entry stands in that half
+    even: Floats
+
+
+class Sampler(ABC):
+    """Pairs are numbered in the order of `np.nonzero(allowed)`."""
+
+    most_at_once: int
+    episodic = False  # whether a step can end an episode, as far as is known
+    known_costs: Floats = np.zeros(0)  # those that can be told without sampling
+
+    def __init__(self, states: Labels, actions: Labels, allowed: Bools) -> None:
+        self.states, self.actions, self.allowed = states, actions, allowed
+        self.pair_state, self.pair_action = np.nonzero(allowed)
+        self.n_pairs = len(self.pair_state)
+
+    def restart(self, rng: np.random.Generator) -> None:  # noqa: B027
+        """Make what follows depend on `rng` alone."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, pairs: Ints) -> Transitions:
+        """One sample for each entry of `pairs`."""
+
+    @abstractmethod
+    def draw_halves(self, rng: np.random.Generator, half_sizes: Ints) -> Halves:
+        """For a (sweeps, pairs) array, twice that many samples of each pair in each sweep."""
+
+
+@kernel
+def _draw(model: Outcomes, alias: Alias, uniforms: Floats, pairs: Ints, out: Transitions) -> None:
+    for i in range(len(pairs)):
+        pair = np.uint32(pairs[i])
+        row = draw(alias, pairs[i], uniforms[i])
+        out.state[i], out.action[i] = model.state[pair], model.action[pair]
+        out.cost[i], out.next_state[i] = cost_of(model, pairs[i], row), model.next_state[np.uint64(row)]
+
+
+@kernel
+def _draw_halves(model: Outcomes, alias: Alias, rng: np.random.Generator, half_sizes: Ints, out: Halves) -> None:
+    for sweep in range(half_sizes.shape[0]):
+        for pair in range(half_sizes.shape[1]):
+            group, half = sweep * half_sizes.shape[1] + pair, half_sizes[sweep, pair]
+            start, stop = out.first[group], out.first[group + 1]
+            listed = stop - start if 2 * half <= _LISTED_PER_ROW * (alias.first[pair + 1] - alias.first[pair]) else 1
+            for i in range(listed):
+                row = draw(alias, pair, rng.random())
+                out.next_state[start + i], out.cost[start + i] = (model.next_state[row], cost_of(model, pair, row))
+                out.odd[start + i], out.even[start + i] = 1 - i % 2, i % 2
+            # Multinomial counts, as a chain of binomials.
+            odd, even, mass = half - 1, half, 1.0
+            for entry in range(start + listed, stop):
+                row = model.first_row[pair] + entry - start - 1
+                chance = model.prob[row] / mass if entry < stop - 1 and model.prob[row] < mass else 1.0
+                odd_here, even_here = rng.binomial(odd, chance), rng.binomial(even, chance)
+                out.next_state[entry], out.cost[entry] = model.next_state[row], cost_of(model, pair, row)
+                out.odd[entry], out.even[entry] = odd_here, even_here
+                odd, even, mass = odd - odd_here, even - even_here, mass - model.prob[row]
+
+
+class ModelSampler(Sampler):
+    most_at_once = 1 << 16
+
+    def __init__(self, mdp: MDP) -> None:
+        super().__init__(mdp.states, mdp.actions, mdp.mask)
+        self._mdp = mdp
+        self.known_costs = mdp._outcomes.row_cost if mdp._outcomes.row_cost.size else mdp._outcomes.pair_cost
+
+    def draw(self, rng: np.random.Generator, pairs: Ints) -> Transitions:
+        return self.pick(rng.random(len(pairs)), pairs)
+
+    def pick(self, uniforms: Floats, pairs: Ints) -> Transitions:
+        """The outcomes that these points of [0, 1) stand for."""
+        out = Transitions.empty(len(pairs))
+        _draw(self._mdp._outcomes, self._mdp._alias, uniforms, pairs, out)
+        return out
+
+    def draw_halves(self, rng: np.random.Generator, half_sizes: Ints) -> Halves:
+        rows = np.diff(self._mdp._outcomes.first_row)
+        entries = np.where(2 * half_sizes <= _LISTED_PER_ROW * rows, 2 * half_sizes, rows + 1)
+        first = np.concatenate([[0], np.cumsum(entries)])
+        size = int(first[-1])
+        out = Halves(first, np.empty(size, np.int32), np.empty(size), np.empty(size), np.empty(size))
+        with uninterrupted():
+            _draw_halves(self._mdp._outcomes, self._mdp._alias, rng, half_sizes, out)
+        return out
+
+
+class SimulatorSampler(Sampler):
+    """Steps a private copy of the environment, wrappers and all."""
+
+    most_at_once = 2048
+
+    def __init__(self, env: Any, set_state: Callable[[Any, Any], object]) -> None:
+        self._observations, self._moves = finite_spaces(env)
+        while isinstance(env, gym.Wrapper) and keeps_dynamics(env):
+            env = env.env  # these may hold open files, and must not count samples as steps
+        try:
+            self._env = copy.deepcopy(env)
+        except Exception as error:
+            raise ValueError(f"Cannot resample this simulator: it cannot be copied ({error}).") from error
+        self._set_state, self._find = set_state, self._observations.position_finder()
+        self._env.reset(seed=0)
+        self._require_state_to_move()
+        allowed = np.ones((self._observations.size, self._moves.size), bool)
+        warn_of_normalised_rewards(env)
+        if get_mask := mask_getter(self._env, from_info=False):
+            read_mask = mask_reader(self._moves, action_maps(self._env, from_info=False))
+            for state in range(len(allowed)):
+                self._place(state)
+                allowed[state] = read_mask(get_mask({}))
+            if not (usable := allowed.any(axis=1)).all():
+                raise ValueError(
+                    f"The action mask allows nothing in state {self._observations.labels[usable.argmin()]!r}."
+                )
+        super().__init__(self._observations.labels, self._moves.labels, allowed)
+
+    def restart(self, rng: np.random.Generator) -> None:
+        self._env.reset(seed=int(rng.integers(2**31)))
+
+    def draw(self, rng: np.random.Generator, pairs: Ints) -> Transitions:
+        next_state, cost = zip(*map(self._sample, pairs.tolist()), strict=True)
+        return Transitions.of(self.pair_state[pairs], self.pair_action[pairs], cost, next_state)
+
+    def draw_halves(self, rng: np.random.Generator, half_sizes: Ints) -> Halves:
+        first, entries = [0], []
+        for (_, pair), half in np.ndenumerate(half_sizes):
+            odd: Counter[tuple[int, float]] = Counter()
+            even: Counter[tuple[int, float]] = Counter()
+            for _ in range(half):
+                odd[self._sample(pair)] += 1
+                even[self._sample(pair)] += 1
+            entries += [(*outcome, odd[outcome], even[outcome]) for outcome in odd + even]
+            first.append(len(entries))
+        next_state, *columns = np.array(entries, float).T.copy()
+        return Halves(np.array(first), next_state.astype(np.int32), *columns)
+
+    def _place(self, state: int) -> None:
+        self._set_state(self._env.unwrapped, self._observations.value(state))
+
+    def _sample(self, pair: int) -> tuple[int, float]:
+        state, action = int(self.pair_state[pair]), int(self.pair_action[pair])
+        self._place(state)
+        observation, reward, terminated, truncated, _ = self._env.step(self._moves.value(action))
+        reward = scalar_reward(reward)
+        if not abs(reward) < FORBIDDING:
+            raise ValueError(
+                f"The simulator gave the reward {reward} in state {self.states[state]!r}; it must be finite. "
+                "A sweep needs to know its pairs beforehand, so forbid an action with action_masks()."
+            )
+        try:
+            reached = -1 if terminated else self._find(observation)
+        except ValueError as error:
+            raise ValueError(
+                f"After action {self.actions[action]!r} in state {self.states[state]!r}: {error} Every state is "
+                "sampled, so a step from a terminal one should terminate again."
+            ) from None
+        if terminated or truncated:
+            start, self.episodic = self._find(self._env.reset()[0]), True
+            reached = start if terminated else reached
+        return reached, 0.0 - float(reward)
+
+    def _require_state_to_move(self) -> None:
+        snapshots = set()
+        for state in (0, self._observations.size - 1):
+            self._place(state)
+            try:
+                snapshots.add(pickle.dumps(vars(self._env.unwrapped)))
+            except Exception:
+                return  # it cannot be compared, so it is trusted
+        if len(snapshots) < min(2, self._observations.size):
+            raise ValueError("set_state does not change the environment that it is given as its first argument.")

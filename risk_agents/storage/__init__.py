@@ -1,0 +1,1 @@
+"""The saved format and its migrations. It knows no agent."""

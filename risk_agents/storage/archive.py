@@ -1,0 +1,130 @@
+"""The saved file: a zip of `agent.json` and `.npy` arrays, with no pickle. docs/pipelines.md has the layout."""
+
+import json
+import math
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from risk_agents._files import replacing, require_plausible_size
+from risk_agents._limits import MOST_MODEL_PAIRS
+from risk_agents._types import FilePath
+from risk_agents.storage import label_json
+from risk_agents.storage.migrations import FORMAT, MIGRATIONS
+from risk_agents.tables.labels import Labels
+from risk_agents.tables.values import plain
+
+_KIND = "risk-agents"
+_MANIFEST = "agent.json"
+_MOST_MANIFEST_BYTES = 2_000_000_000
+
+
+def zip_path(path: FilePath) -> Path:
+    """As in Stable-Baselines3, a name without a suffix gets `.zip`."""
+    return Path(path) if Path(path).suffix else Path(f"{path}.zip")
+
+
+class _Member:
+    """An array in the file. Only its header is read until its shape is known to be the right one."""
+
+    def __init__(self, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> None:
+        self._archive, self._info = archive, info
+        with archive.open(info) as member:
+            if np.lib.format.read_magic(member) != (1, 0):
+                raise ValueError(f"{info.filename} has an unknown header")
+            self.shape, _, self.dtype = np.lib.format.read_array_header_1_0(member)
+            size = math.prod(self.shape)
+            if size > MOST_MODEL_PAIRS or member.tell() + size * self.dtype.itemsize != info.file_size:
+                raise ValueError(f"{info.filename} claims the shape {self.shape}, past the limit or its own size")
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        try:
+            with self._archive.open(self._info) as member:
+                return np.lib.format.read_array(member, allow_pickle=False)
+        except Exception as error:  # each decompressor has its own
+            raise KeyError(f"{self._info.filename}: {error}") from None
+
+
+@dataclass
+class Saved:
+    path: FilePath
+    fields: dict[str, Any]
+    arrays: dict[str, Any] = field(default_factory=dict)
+
+    def put(self, prefix: str, columns: Any) -> None:
+        self.arrays |= {f"{prefix}.{name}": array for name, array in columns._asdict().items()}
+
+    def get(self, prefix: str, like: Any) -> list[Any]:
+        """Arrays with the shapes and types of `like`."""
+        return [self.array(f"{prefix}.{name}", each.shape, each.dtype) for name, each in like._asdict().items()]
+
+    def require(self, name: str, shape: tuple[int, ...], dtype: Any) -> None:
+        """Kernels trust these arrays, so a mismatch must stop here."""
+        if (self.arrays[name].shape, self.arrays[name].dtype) != (shape, dtype):
+            raise KeyError(f"{name} of the shape {shape}")
+
+    def array(self, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+        self.require(name, shape, dtype)
+        return np.require(np.asarray(self.arrays[name]), requirements=["C", "W"])
+
+    def labels(self, part: str) -> tuple[Labels, Labels]:
+        """The states and the actions of a part."""
+        return Labels(map(plain, self.fields[part]["states"])), Labels(map(plain, self.fields[part]["actions"]))
+
+    def lacks_code(self, part: str) -> ValueError:
+        return ValueError(
+            f"{self.path} was saved with your own {part}, which a file cannot hold; call load(path, {part}=...)."
+        )
+
+    def write(self) -> None:
+        manifest = json.dumps({"kind": _KIND, "format": FORMAT, **self.fields}, default=label_json.to_json)
+        with (
+            replacing(zip_path(self.path)) as draft,
+            zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        ):
+            archive.writestr(_MANIFEST, manifest)
+            for name, array in self.arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, array, allow_pickle=False)
+
+
+@contextmanager
+def reading(path: FilePath) -> Iterator[Saved]:
+    """The file's contents, in today's format. Whatever turns out to be missing in them is reported as damage."""
+    path = next(filter(Path.is_file, [zip_path(path), Path(path), Path(f"{path}.zip")]), zip_path(path))
+    with path.open("rb") as file:
+        try:
+            saved = _opened(path, zipfile.ZipFile(file))
+        except ImportError:
+            raise
+        except Exception as error:  # damage surfaces from zipfile, zlib, json or NumPy, as almost any type
+            raise ValueError(f"{path} is not a saved agent, or is cut off or damaged ({error}).") from None
+        if saved is None:
+            raise ValueError(f"{path} is a zip file, but not an agent saved by risk-agents.")
+        if (found := saved.fields.get("format", 0)) not in range(1, FORMAT + 1):
+            raise ValueError(
+                f"{path} has format {found}, newer than this version reads ({FORMAT}). Upgrade risk-agents."
+            )
+        try:
+            for migrate in MIGRATIONS[found - 1 :]:
+                migrate(saved.fields, saved.arrays)
+            yield saved
+        except (KeyError, IndexError, AttributeError) as error:
+            raise ValueError(f"{path} is damaged: it lacks a part of the agent ({error}).") from None
+
+
+def _opened(path: Path, archive: zipfile.ZipFile) -> Saved | None:
+    if _MANIFEST not in archive.namelist():
+        return None
+    require_plausible_size(archive.getinfo(_MANIFEST), _MOST_MANIFEST_BYTES)
+    with archive.open(_MANIFEST) as manifest:
+        fields = json.loads(manifest.read(archive.getinfo(_MANIFEST).file_size), object_hook=label_json.from_json)
+    if not isinstance(fields, dict) or fields.get("kind") != _KIND:
+        return None
+    members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
+    return Saved(path, fields, {info.filename[:-4]: _Member(archive, info) for info in members})

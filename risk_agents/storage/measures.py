@@ -1,0 +1,41 @@
+"""A risk measure in a saved file: its spec, or for a user's function enough values to recognise it."""
+
+from typing import Any
+
+import numpy as np
+
+from risk_agents.risk.base import RiskMeasure, require_measure
+from risk_agents.risk.fingerprints import fingerprint, same_wide_fingerprint, wide_fingerprint
+from risk_agents.risk.measures import OCE, UBSR, Spectral
+from risk_agents.risk.specs import name_of, parse_risk, spec_of
+from risk_agents.storage.archive import Saved
+
+_OWN_MEASURES: dict[str, tuple[Any, str]] = {
+    "UBSR": (UBSR, "loss"),
+    "OCE": (OCE, "loss"),
+    "Spectral": (Spectral, "spectrum"),
+}
+
+
+def put_measure(saved: Saved, risk: RiskMeasure) -> None:
+    spec = spec_of(risk)
+    values = {"values": fingerprint(risk), "wide_values": None if spec else wide_fingerprint(risk)}
+    saved.fields["risk"] = {"name": name_of(risk), "spec": spec, "class": type(risk).__name__, **values}
+
+
+def get_measure(saved: Saved, given: dict[str, Any]) -> RiskMeasure:
+    """`given` may hold the user's `risk`, `loss` or `spectrum`."""
+    stored, risk = saved.fields["risk"], given.get("risk")
+    if risk is None and stored["spec"] is not None:
+        return parse_risk(stored["spec"])
+    if risk is None:
+        measure, part = _OWN_MEASURES.get(stored["class"], (None, "risk"))
+        if given.get(part) is None:
+            raise saved.lacks_code(part)
+        risk = measure(given[part])
+    risk = require_measure(risk)
+    is_alike = np.allclose(fingerprint(risk), stored["values"], rtol=1e-6)
+    wide = wide_fingerprint(parse_risk(stored["spec"])) if stored["spec"] else stored["wide_values"]
+    if not is_alike or (wide is not None and not same_wide_fingerprint(risk, wide)):
+        raise ValueError(f"{saved.path} was saved under {stored['name']}; the measure given, {risk}, has other values.")
+    return risk

@@ -1,0 +1,21 @@
+"""From each earlier format to the next. Files of every format stay in tests/data."""
+
+from typing import Any
+
+import numpy as np
+
+
+def _from_format_1(fields: dict[str, Any], arrays: dict[str, Any]) -> None:
+    fields["costs"], fields["risk"]["wide_values"] = {}, None
+    arrays["table.best_only"] = np.array([False])
+    if fields["settings"].get("tol") == 1e-8:  # the default then
+        fields["settings"]["tol"] = None
+    spaces = list(fields["spaces"] or ())
+    while spaces:
+        space = spaces.pop()
+        space["dtype"] = "int8" if space["binary"] else "int64"
+        spaces += space["parts"]
+
+
+MIGRATIONS = [_from_format_1]
+FORMAT = len(MIGRATIONS) + 1

@@ -1,0 +1,111 @@
+"""The parts that agents are made of, each with its way into a saved file and out again."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from risk_agents._limits import require_table_fits
+from risk_agents.interop.spaces import FiniteSpace, Spaces
+from risk_agents.logs.counts import MOST_DISTINCT_RECORDS, Tally
+from risk_agents.logs.store import RecordStore
+from risk_agents.planning.greedy_policy import GreedyPolicy
+from risk_agents.sampling.exploration import EpsilonGreedy
+from risk_agents.sampling.transitions import Transitions
+from risk_agents.storage.archive import Saved
+from risk_agents.tables.values import plain
+from risk_agents.training.progress import Progress
+from risk_agents.training.sources import Domain
+
+
+def put_settings(saved: Saved, settings: dict[str, Any]) -> None:
+    saved.fields["settings"] = {key: _encoded(key, value) for key, value in settings.items()}
+
+
+def _encoded(key: str, value: Any) -> Any:
+    if key in ("reference", "default_action"):
+        return plain(value)
+    if isinstance(value, EpsilonGreedy):
+        return {"epsilon_greedy": asdict(value)}
+    is_data = value is None or isinstance(value, str | int | float | tuple | np.generic)
+    return value if is_data else {"own": True}
+
+
+def get_settings(saved: Saved, given: dict[str, Any]) -> dict[str, Any]:
+    """What the user has `given` again takes the place of what is stored."""
+    settings = {}
+    for key, value in saved.fields["settings"].items():
+        if given.get(key) is not None:
+            settings[key] = given[key]
+        elif not isinstance(value, dict):
+            settings[key] = plain(value) if isinstance(value, list) else value
+        elif "epsilon_greedy" in value:
+            settings[key] = EpsilonGreedy(**value["epsilon_greedy"])
+        else:
+            raise saved.lacks_code(key)
+    return settings
+
+
+def put_progress(saved: Saved, progress: Progress) -> None:
+    saved.fields |= {name: getattr(progress, name) for name in ("samples", "iterations", "uncounted", "history")}
+
+
+def get_progress(saved: Saved) -> Progress:
+    fields, history = saved.fields, list(map(tuple, saved.fields["history"]))
+    iterations = fields.get("iterations", fields["samples"] or len(history))  # a planner draws no samples
+    return Progress(fields["samples"], iterations, fields["uncounted"], history=history)
+
+
+def put_domain(saved: Saved, domain: Domain) -> None:
+    saved.fields |= {"spaces": domain.spaces and list(map(asdict, domain.spaces)), "from_log": domain.from_log}
+    if domain.allowed is not None:
+        saved.arrays["allowed"] = domain.allowed
+
+
+def get_domain(saved: Saved, env_spaces: Spaces | None) -> Domain:
+    if not saved.fields["spaces"]:
+        return Domain(env_spaces, None, saved.fields["from_log"])
+    spaces = Spaces(*map(FiniteSpace.from_dict, saved.fields["spaces"]))
+    if env_spaces not in (None, spaces):
+        raise ValueError(f"{saved.path} was saved for {spaces}; env differs.")
+    require_table_fits(*spaces.shape)
+    allowed = saved.array("allowed", spaces.shape, bool) if "allowed" in saved.arrays else None
+    return Domain(env_spaces or spaces, allowed, saved.fields["from_log"])
+
+
+def put_policy(saved: Saved, policy: GreedyPolicy) -> None:
+    saved.fields["answer"] = {"states": policy.states, "actions": policy.actions, "average_risk": policy.average_risk}
+    saved.arrays["answer.q_values"] = policy.q_values
+    if policy.tried is not None:
+        saved.arrays["answer.tried"] = policy.tried
+
+
+def get_policy(saved: Saved) -> GreedyPolicy | None:
+    if not saved.fields.get("answer"):
+        return None
+    states, actions = saved.labels("answer")
+    shape = len(states), len(actions)
+    tried = saved.array("answer.tried", shape, bool) if "answer.tried" in saved.arrays else None
+    q_values = saved.array("answer.q_values", shape, float)
+    return GreedyPolicy(states, actions, q_values, saved.fields["answer"]["average_risk"], tried)
+
+
+def put_records(saved: Saved, store: RecordStore) -> None:
+    if (tally := store.tally) is not None:
+        saved.fields["tally"] = {"states": tally.states, "actions": tally.actions, "logs": store.fingerprints}
+        saved.put("tally", tally.records)
+        saved.arrays["tally.counts"] = tally.counts
+
+
+def restore_records(saved: Saved, store: RecordStore) -> None:
+    if not saved.fields.get("tally"):
+        return
+    states, actions = saved.labels("tally")
+    require_table_fits(len(states), len(actions))
+    size = min(saved.arrays["tally.counts"].shape[0], MOST_DISTINCT_RECORDS)
+    counts = saved.array("tally.counts", (size,), np.int64)
+    records = Transitions(*saved.get("tally", Transitions.empty(size)))
+    for column, labels in ((records.state, states), (records.action, actions), (records.next_state, states)):
+        if not 0 <= column.min() <= column.max() < len(labels):
+            raise KeyError("a label of the tally")
+    store.tally, store.fingerprints = Tally(states, actions, records, counts), saved.fields["tally"]["logs"]

@@ -1,0 +1,1 @@
+"""The learning loop, with its counters, history, callbacks and logger. It knows no agent."""

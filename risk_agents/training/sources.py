@@ -1,0 +1,72 @@
+"""The kinds of thing that `learn` takes, and the spaces that an agent is bound to by them."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import PurePath
+from typing import Any, NamedTuple
+
+from risk_agents._types import Bools
+from risk_agents.interop.spaces import Spaces, finite_spaces
+from risk_agents.logs.counts import Tally
+from risk_agents.logs.log import TransitionLog
+from risk_agents.mdp.model import MDP
+from risk_agents.sampling.rollouts import Rollout
+
+
+class SourceKind(Enum):
+    """An environment can serve as any of the first three."""
+
+    TRAJECTORY = "trajectory"  # stepped, from wherever it stands
+    SIMULATOR = "simulator"  # sampled at any state and action
+    MODEL = "model"  # its probabilities are read
+    LOG = "log"
+
+
+class Source(NamedTuple):
+    kind: SourceKind
+    data: Any
+    spaces: Spaces | None
+
+    @classmethod
+    def of(cls, given: Any, wanted: Collection[SourceKind]) -> "Source":
+        """An environment serves as the first kind that is `wanted`."""
+        if given is None:
+            raise ValueError("There is nothing to learn from: call learn(env), or build the agent with env=.")
+        if isinstance(given, TransitionLog | Tally):
+            return cls(SourceKind.LOG, given, getattr(given, "_spaces", None))
+        if isinstance(given, MDP):
+            return cls(SourceKind.MODEL, given, None)
+        is_file = isinstance(given, PurePath) or (isinstance(given, str) and "." in given)
+        if is_file or isinstance(given, dict) or hasattr(given, "columns"):
+            raise TypeError("To learn from a table, pass TransitionLog.read(path) or TransitionLog.from_frame(frame).")
+        return cls(next(kind for kind in SourceKind if kind in wanted), given, finite_spaces(given))
+
+
+@dataclass(frozen=True)
+class Domain:
+    """What an agent knows of its spaces. A model, or a log from a file, has labels but no spaces."""
+
+    spaces: Spaces | None = None
+    allowed: Bools | None = None  # over the spaces, as far as an environment's masks have been seen
+    from_log: bool = False
+
+    def require_same_spaces(self, source: Source) -> None:
+        if self.spaces and source.spaces and source.spaces != self.spaces:
+            raise ValueError(
+                f"This agent has learned on {self.spaces}; the new source has {source.spaces}. Use a new agent."
+            )
+
+    def after(self, source: Source, rollout: Rollout | None) -> "Domain":
+        from_log, spaces = source.kind is SourceKind.LOG, source.spaces
+        if from_log and spaces is None and self._covers(source.data):
+            spaces = self.spaces
+        if rollout is not None:
+            return Domain(spaces, rollout.allowed, from_log)
+        return Domain(spaces, self.allowed if spaces else None, from_log)
+
+    def _covers(self, log: TransitionLog | Tally) -> bool:
+        labels = (log.states, log.actions) if isinstance(log, Tally) else (log._state_labels, log._action_labels)
+        if self.spaces is None:
+            return False
+        return all((space.find_all(each) >= 0).all() for each, space in zip(labels, self.spaces, strict=True))
