@@ -14,12 +14,8 @@ from risk_agents.risk.measures import OCE, UBSR, CVaR, Entropic, Expectile, Mean
 from risk_agents.risk.specs import parse_risk
 
 if TYPE_CHECKING:
-    from risk_agents.agents.async_ubsr import AsyncUBSRQLearning
+    from risk_agents.agents import AsyncUBSRQLearning, MLMCQLearning, ModelBasedAgent, RVIPlanner, SyncUBSRQLearning
     from risk_agents.agents.base import Agent, load
-    from risk_agents.agents.mlmc import MLMCQLearning
-    from risk_agents.agents.model_based import ModelBasedAgent
-    from risk_agents.agents.rvi import RVIPlanner
-    from risk_agents.agents.sync_ubsr import SyncUBSRQLearning
     from risk_agents.analysis.comparison import Comparison, compare
     from risk_agents.analysis.sweep import sweep
     from risk_agents.logs.log import TransitionLog, simulate
@@ -28,65 +24,24 @@ if TYPE_CHECKING:
     from risk_agents.training.callbacks import RiskEvalCallback
 
 __all__ = [
-    "MDP",
-    "OCE",
-    "UBSR",
-    "Agent",
-    "AsyncUBSRQLearning",
-    "CVaR",
-    "Comparison",
-    "ConvergenceError",
-    "Entropic",
-    "EpsilonGreedy",
-    "Expectile",
-    "GenerativeModel",
-    "MLMCQLearning",
-    "Mean",
-    "MeanCVaR",
-    "ModelBasedAgent",
-    "RVIPlanner",
-    "RiskAgentsWarning",
-    "RiskEvalCallback",
-    "RiskMeasure",
-    "Solution",
-    "Spectral",
-    "SyncUBSRQLearning",
-    "TransitionLog",
-    "compare",
-    "evaluate",
-    "load",
-    "losses",
-    "parse_risk",
-    "simulate",
-    "solve",
-    "sweep",
-]
+    "CVaR", "Entropic", "Expectile", "Mean", "MeanCVaR", "OCE", "RiskMeasure", "Spectral", "UBSR", "losses",
+    "parse_risk", "ConvergenceError", "MDP", "RiskAgentsWarning", "Solution", "evaluate", "solve",
+    "EpsilonGreedy", "GenerativeModel", "TransitionLog", "simulate",
+    "Agent", "AsyncUBSRQLearning", "MLMCQLearning", "ModelBasedAgent", "RVIPlanner", "SyncUBSRQLearning", "load",
+    "Comparison", "RiskEvalCallback", "compare", "sweep",
+]  # fmt: skip
 
 # Loaded on first use, so that a script that only plans does not pay for the learners.
-_LATE = {
-    "AsyncUBSRQLearning": "agents.async_ubsr",
-    "Agent": "agents.base",
-    "RiskEvalCallback": "training.callbacks",
-    "MLMCQLearning": "agents.mlmc",
-    "ModelBasedAgent": "agents.model_based",
-    "RVIPlanner": "agents.rvi",
-    "load": "agents.base",
-    "SyncUBSRQLearning": "agents.sync_ubsr",
-    "Comparison": "analysis.comparison",
-    "compare": "analysis.comparison",
-    "sweep": "analysis.sweep",
-    "EpsilonGreedy": "sampling.exploration",
-    "GenerativeModel": "sampling.generative",
-    "TransitionLog": "logs.log",
-    "simulate": "logs.log",
-}
+_LATE = ["sampling.exploration", "sampling.generative", "logs.log", "training.callbacks", "agents.base", "agents"]
+_LATE += ["analysis.comparison", "analysis.sweep"]
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for an export
 
     def __getattr__(name: str) -> object:
-        if name not in _LATE:
-            raise AttributeError(f"module 'risk_agents' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"risk_agents.{_LATE[name]}"), name)
+        for module in _LATE if name in __all__ else ():
+            if (found := vars(importlib.import_module(f"risk_agents.{module}")).get(name)) is not None:
+                return globals().setdefault(name, found)
+        raise AttributeError(f"module 'risk_agents' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), *_LATE})
+        return sorted({*globals(), *__all__})

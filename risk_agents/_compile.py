@@ -28,9 +28,8 @@ _sources: dict[str, set[str]] = {}
 
 @functools.cache
 def _announce() -> None:
-    logging.getLogger("risk_agents").warning(
-        "risk-agents: compiling numerical kernels; later runs load them from disk."
-    )
+    message = "risk-agents: compiling numerical kernels; later runs load them from disk."
+    logging.getLogger("risk_agents").warning(message)
 
 
 class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]

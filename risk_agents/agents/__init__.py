@@ -7,6 +7,6 @@ from risk_agents.agents.model_based import ModelBasedAgent
 from risk_agents.agents.rvi import RVIPlanner
 from risk_agents.agents.sync_ubsr import SyncUBSRQLearning
 
-AGENTS: dict[str, type[Agent]] = {
-    agent._name: agent for agent in (RVIPlanner, MLMCQLearning, SyncUBSRQLearning, AsyncUBSRQLearning, ModelBasedAgent)
-}
+_ALGORITHMS = (RVIPlanner, MLMCQLearning, SyncUBSRQLearning, AsyncUBSRQLearning, ModelBasedAgent)
+__all__ = ["AGENTS", "AsyncUBSRQLearning", "MLMCQLearning", "ModelBasedAgent", "RVIPlanner", "SyncUBSRQLearning"]
+AGENTS: dict[str, type[Agent]] = {agent._name: agent for agent in _ALGORITHMS}

@@ -159,9 +159,8 @@ class AsyncUBSRQLearning(QLearner):
         require_table_fits(len(states), len(actions))
         allowed = np.zeros((len(states), len(actions)), bool)
         if q:
-            allowed[np.ix_(states.find_all(q.states), actions.find_all(q.actions))] = q.table.allowed() & (
-                q.table.visits > 0
-            )
+            tried = q.table.allowed() & (q.table.visits > 0)
+            allowed[np.ix_(states.find_all(q.states), actions.find_all(q.actions))] = tried
         allowed[states.index(state), actions.index(action)] = True
         allowed[~allowed.any(axis=1), 0] = True  # a state not yet acted in is worth the table's starting value
         return self._fit_table(states, actions, allowed)
@@ -192,9 +191,8 @@ class AsyncUBSRQLearning(QLearner):
         def advance(n: int) -> bool:
             if isinstance(rollout, CompiledRollout):
                 with uninterrupted():
-                    rollout.note_step(
-                        *_step_and_update(table, q.f, rule, rollout.compiled_env, self._rng.random((n, 2)))
-                    )
+                    draws = self._rng.random((n, 2))
+                    rollout.note_step(*_step_and_update(table, q.f, rule, rollout.compiled_env, draws))
                     self._progress.add(n)
                 return True
             batch = usable = rollout.gather(n)
@@ -211,9 +209,8 @@ class AsyncUBSRQLearning(QLearner):
             self.caveats = self._doubts.report(thin | self._common_doubts())
 
         at_once = 1 if self._explorer.is_greedy and not compiled else rollout.most_at_once
-        return TrainingJob(
-            total or default_budget(int(rollout.allowed.sum()), compiled), advance, at_once, finish, rollout
-        )
+        budget = total or default_budget(int(rollout.allowed.sum()), compiled)
+        return TrainingJob(budget, advance, at_once, finish, rollout)
 
     def _log_job(self, log: TransitionLog, total: int | None) -> TrainingJob:
         counted, rule = log._tally(), self._rule()
@@ -255,11 +252,7 @@ class AsyncUBSRQLearning(QLearner):
     def _store(self, saved: Saved) -> None:
         super()._store(saved)
         put_records(saved, self._records)
-        saved.fields |= {
-            "place": self._explorer.cursor,
-            "bellman_residual": self.bellman_residual,
-            "caveats": self.caveats,
-        }
+        saved.fields.update(place=self._explorer.cursor, bellman_residual=self.bellman_residual, caveats=self.caveats)
 
     def _restore(self, saved: Saved) -> None:
         super()._restore(saved)

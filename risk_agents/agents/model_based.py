@@ -145,10 +145,8 @@ class ModelBasedAgent(Agent):
         def finish() -> None:
             self._costs.episodic |= rollout.episodic
             tally, (caveats, tie) = self._optimum().estimate.tally, self._caveats()
-            allowed, reached = (
-                rollout.allowed[rollout.observations.find_all(tally.states)],
-                np.ones(len(tally.states), bool),
-            )
+            allowed = rollout.allowed[rollout.observations.find_all(tally.states)]
+            reached = np.ones(len(tally.states), bool)
             # In an environment the caveats have one cause, and so share one warning.
             thin = thin_exploration(tally.states, tally.pair_counts, allowed, reached, rollout.observations.size)
             self.caveats = [*self._doubts.report(thin | tie), *caveats.values()]
@@ -243,6 +241,5 @@ def _cheapest_step(tally: Tally) -> GreedyPolicy:
     np.add.at(totals, (tally.records.state, tally.records.action), tally.records.cost * tally.counts)
     seen = np.flatnonzero(tally.pair_counts.any(axis=1))
     counts = tally.pair_counts[seen]
-    return GreedyPolicy(
-        tally.states.take(seen), tally.actions, np.where(counts > 0, totals[seen] / np.maximum(counts, 1), np.inf), None
-    )
+    means = np.where(counts > 0, totals[seen] / np.maximum(counts, 1), np.inf)
+    return GreedyPolicy(tally.states.take(seen), tally.actions, means, None)

@@ -24,9 +24,8 @@ class LongRun:
     guarded_costs: Floats
 
     def cost_quantile(self, level: float) -> float:
-        return float(
-            self.costs[min(int(np.searchsorted(np.cumsum(self.real_costs), level - 1e-9)), len(self.costs) - 1)]
-        )
+        index = int(np.searchsorted(np.cumsum(self.real_costs), level - 1e-9))
+        return float(self.costs[min(index, len(self.costs) - 1)])
 
 
 def long_run(mdp: MDP, risk: RiskMeasure, solution: Solution) -> LongRun:
@@ -38,10 +37,9 @@ def long_run(mdp: MDP, risk: RiskMeasure, solution: Solution) -> LongRun:
     rows = np.flatnonzero(share[pair])
     costs, which = np.unique(model.costs()[rows], return_inverse=True)
     real, guarded = (_occupancy(bellman.chain(share, weights)) for weights in (model.prob, reweighted))
-    real_costs, guarded_costs = (
-        np.bincount(which, time[model.state[pair[rows]]] * weights[rows]).astype(float)
-        for time, weights in ((real, model.prob), (guarded, reweighted))
-    )
+    state = model.state[pair[rows]]
+    real_costs = np.bincount(which, real[state] * model.prob[rows]).astype(float)
+    guarded_costs = np.bincount(which, guarded[state] * reweighted[rows]).astype(float)
     return LongRun(real, guarded, costs, real_costs, guarded_costs)
 
 

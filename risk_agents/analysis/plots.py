@@ -56,18 +56,15 @@ def _literal(label: object, most: int = 28) -> str:
 def _state_axis(panel: Any, states: Labels) -> None:
     wordy = max(len(str(state)) for state in states[:1000]) > 5
     panel.xaxis.set_major_locator(MaxNLocator(12, integer=True))
-    panel.xaxis.set_major_formatter(
-        FuncFormatter(lambda x, _: _literal(states[int(x)], 14) if 0 <= x < len(states) else "")
-    )
+    panel.xaxis.set_major_formatter(lambda x, _: _literal(states[int(x)], 14) if 0 <= x < len(states) else "")
     panel.tick_params(axis="x", labelrotation=30 if wordy else 0)
     panel.set(xlabel="state", xlim=(-0.5, len(states) - 0.5))
 
 
 def learning_curve(history: Any, levels: Mapping[str, float], title: str, unit: str) -> Figure:
     figure, (panel,) = _panels(1, 7, 3.8)
-    panel.plot(
-        history[unit], history.average_risk, color=COLOURS[0], marker="." if len(history) < 30 else "", label="estimate"
-    )
+    marker = "." if len(history) < 30 else ""
+    panel.plot(history[unit], history.average_risk, color=COLOURS[0], marker=marker, label="estimate")
     for (name, level), colour in zip(levels.items(), COLOURS[1:], strict=False):
         panel.axhline(level, color=colour, linestyle="--", linewidth=1.2, label=name)
     panel.set(xlabel=unit, ylabel="average risk per step", title=_literal(title, 80))
@@ -80,6 +77,7 @@ def learning_curve(history: Any, levels: Mapping[str, float], title: str, unit: 
 def policies(comparison: PolicyScores, words: Sequence[str]) -> Figure:
     grid = np.array([solution.policy for solution in comparison.solutions])
     used = np.unique(grid)
+    levels = Normalize(-0.5, len(used) - 0.5)
     figure, (panel,) = _panels(1, 9, 1.3 + 0.42 * len(grid))
     if len(used) <= len(COLOURS):
         colours: Any = ListedColormap(COLOURS[: len(used)])
@@ -88,18 +86,9 @@ def policies(comparison: PolicyScores, words: Sequence[str]) -> Figure:
     else:
         colours = mpl.colormaps["viridis"].resampled(len(used))
         ticks = np.unique(np.linspace(0, len(used) - 1, 4).round().astype(int))
-        bar = figure.colorbar(
-            ScalarMappable(Normalize(-0.5, len(used) - 0.5), colours), ax=panel, ticks=ticks, aspect=8
-        )
+        bar = figure.colorbar(ScalarMappable(levels, colours), ax=panel, ticks=ticks, aspect=8)
         bar.set_ticklabels([_literal(words[int(used[tick])]) for tick in ticks])
-    panel.imshow(
-        np.searchsorted(used, grid),
-        aspect="auto",
-        cmap=colours,
-        vmin=-0.5,
-        vmax=len(used) - 0.5,
-        interpolation="nearest",
-    )
+    panel.imshow(np.searchsorted(used, grid), colours, levels, aspect="auto", interpolation="nearest")
     panel.set_yticks(range(len(grid)), [_literal(name) for name in comparison.names])
     panel.hlines(np.arange(len(grid) - 1) + 0.5, -0.5, grid.shape[1] - 0.5, color="white", linewidth=3)
     _state_axis(panel, comparison.mdp.states)
@@ -115,12 +104,8 @@ def cost_tails(comparison: PolicyScores) -> Figure:
         style = {"color": COLOURS[i % len(COLOURS)], "linestyle": ("-", "--", ":", "-.")[i % 4]}
         panel.step([*costs, costs[-1]], [*shares, 1e-9], where="pre", label=_literal(name), **style)
     lowest = min(run.real_costs[run.real_costs > 1e-9][-1] for run in comparison._long_runs)
-    panel.set(
-        xlabel="cost of one step",
-        ylabel="steps that cost at least this",
-        yscale="log",
-        ylim=(max(lowest / 3, 1e-5), 1.3),
-    )
+    panel.set(xlabel="cost of one step", ylabel="steps that cost at least this")
+    panel.set(yscale="log", ylim=(max(lowest / 3, 1e-5), 1.3))
     panel.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:g}%"))
     panel.yaxis.set_minor_formatter("")
     panel.legend(frameon=False)
@@ -135,9 +120,8 @@ def occupancy(states: Labels, run: LongRun) -> Figure:
     starts = np.arange(low, high, width)
     edges = np.append(starts, high) - 0.5
     panel.stairs(np.add.reduceat(run.real[:high], starts), edges, fill=True, color=COLOURS[0], alpha=0.45, label="real")
-    panel.stairs(
-        np.add.reduceat(run.guarded[:high], starts), edges, color=COLOURS[1], linewidth=2, label="guarded against"
-    )
+    guarded = np.add.reduceat(run.guarded[:high], starts)
+    panel.stairs(guarded, edges, color=COLOURS[1], linewidth=2, label="guarded against")
     panel.set_ylabel(f"share of time, per {width} states" if width > 1 else "share of time")
     panel.yaxis.set_major_formatter(PercentFormatter(1))
     _state_axis(panel, states)

@@ -17,6 +17,7 @@ from risk_agents.mdp.outcomes import run_starts
 from risk_agents.tables.labels import summarise
 
 _MOST_ROWS = 200
+_HEAD = '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
 
 
 def write_report(
@@ -27,26 +28,14 @@ def write_report(
         raise ValueError(f"action_names needs {len(mdp.actions)} names, got {len(action_names)}.")
     words = action_words(mdp.actions, action_names)
     style = resources.files(__package__).joinpath("report.css").read_text()
-    parts = [
-        '<!doctype html><html lang="en"><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{escape(title)}</title><style>{style}</style><body>",
-        _tag("h1", title),
-        _tag(
-            "p",
-            f"{len(mdp.states):,} states, {len(mdp.actions):,} actions. Figures are cost per step; lower is better.",
-            "quiet",
-        ),
-        *(_tag("p", note, "note") for note in (*notes, *comparison.notes)),
-        *_scores(comparison),
-        *_policies(comparison, words),
-        *_costs(comparison),
-        *_guarded(comparison),
-        *_frontier(comparison, words),
-        "</body></html>",
-    ]
+    size = f"{len(mdp.states):,} states, {len(mdp.actions):,} actions."
+    parts = [_tag("p", f"{size} Figures are cost per step; lower is better.", "quiet")]
+    parts += [_tag("p", note, "note") for note in (*notes, *comparison.notes)]
+    parts += [*_scores(comparison), *_policies(comparison, words), *_costs(comparison)]
+    parts += [*_guarded(comparison), *_frontier(comparison, words)]
+    page = f"{_HEAD}<title>{escape(title)}</title><style>{style}</style><body>{_tag('h1', title)}"
     with replacing(path) as draft:
-        draft.write_text("\n".join(parts), encoding="utf-8")
+        draft.write_text("\n".join([page, *parts, "</body></html>"]), encoding="utf-8")
 
 
 def _tag(name: str, text: object, style: str = "") -> str:
@@ -122,11 +111,8 @@ def _frontier(comparison: PolicyScores, words: Sequence[str]) -> Iterable[str]:
     points = comparison.frontier
     yield _tag("h2", "The frontier: from neutral to cautious")
     if missing := sorted(set(comparison.taus) - {point.tau for point in points}):
-        yield _tag(
-            "p",
-            f"No single average risk exists at {len(missing)} levels between {missing[0]:g} and {missing[-1]:g}.",
-            "note",
-        )
+        levels = f"{len(missing)} levels between {missing[0]:g} and {missing[-1]:g}"
+        yield _tag("p", f"No single average risk exists at {levels}.", "note")
     if not points:
         return
     yield _image(plots.frontier(comparison), "Average risk and mean cost against tau")
@@ -134,8 +120,5 @@ def _frontier(comparison: PolicyScores, words: Sequence[str]) -> Iterable[str]:
         [f"{p.tau:.3f}", what, figure(p.average_risk), figure(p.mean_cost)]
         for p, what in changes(comparison.mdp.states, words, points)
     ]
-    yield (
-        _table(["from tau", "the policy changes to", "average risk", "mean cost"], rows)
-        if rows
-        else _tag("p", "One policy is optimal throughout.")
-    )
+    header = ["from tau", "the policy changes to", "average risk", "mean cost"]
+    yield _table(header, rows) if rows else _tag("p", "One policy is optimal throughout.")

@@ -45,11 +45,8 @@ def _identity(value: Any) -> Any:
         own = getattr(getattr(value, "loss", None), "function", getattr(value, "spectrum", None))
         return spec_of(value) or (type(value).__name__, wide_fingerprint(value), _identity(own))
     if isinstance(value, types.FunctionType):
-        return (
-            value.__code__.co_code,
-            [each for each in value.__code__.co_consts if np.isscalar(each)],
-            cloudpickle.dumps(value),
-        )
+        constants = [each for each in value.__code__.co_consts if np.isscalar(each)]
+        return value.__code__.co_code, constants, cloudpickle.dumps(value)
     return cloudpickle.dumps(value) if callable(value) else value
 
 
@@ -76,14 +73,8 @@ def _measured(run: Run, env: Any) -> dict[str, Any]:
     setting = dict(run.setting)
     risk, total = setting.pop("risk"), setting.pop("total_timesteps", None)
     agent = run.agent(risk, seed=run.seed, **setting).learn(env, total)
-    result = {
-        "average_risk": agent.average_risk,
-        "timesteps": agent.num_timesteps,
-        "iterations": agent.iterations,
-        "curve_timesteps": agent.history.timesteps.tolist(),
-        "curve_iterations": agent.history.iterations.tolist(),
-        "curve_average_risk": agent.history.average_risk.tolist(),
-    }
+    result = {"average_risk": agent.average_risk, "timesteps": agent.num_timesteps, "iterations": agent.iterations}
+    result |= {f"curve_{name}": agent.history[name].tolist() for name in ("timesteps", "iterations", "average_risk")}
     if (mdp := model_if_known(env)) is not None:
         result["policy_risk"] = worst_start_risk(mdp, risk, agent)
         with suppress(ConvergenceError):

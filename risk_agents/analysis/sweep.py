@@ -56,9 +56,8 @@ def sweep(
     finite_spaces(env)
     named = [agents] if isinstance(agents, str | type) else agents
     classes = [AGENTS[one_of("agent", each, AGENTS)] if isinstance(each, str) else each for each in named]
-    numbers = (
-        [integer("seed", seed, 0) for seed in seeds] if isinstance(seeds, Iterable) else range(integer("seeds", seeds))
-    )
+    listed = seeds if isinstance(seeds, Iterable) else range(integer("seeds", seeds))
+    numbers = [integer("seed", seed, 0) for seed in listed]
     runs = [Run(*each) for each in itertools.product(classes, _expanded(settings), numbers)]
     if not runs:
         raise ValueError("The sweep is empty: it needs at least one agent, one setting and one seed.")
@@ -109,11 +108,8 @@ def _tidy(runs: list[Run], results: list[dict[str, Any]]) -> "pl.DataFrame":
     import polars as pl
 
     names = dict.fromkeys(name for run in runs for name in run.setting)
-    described = {
-        "agent": [run.agent.__name__ for run in runs],
-        **{name: [_cell(run.setting.get(name)) for run in runs] for name in names},
-        "seed": [run.seed for run in runs],
-    }
+    settings = {name: [_cell(run.setting.get(name)) for run in runs] for name in names}
+    described = {"agent": [run.agent.__name__ for run in runs], **settings, "seed": [run.seed for run in runs]}
     schema: dict[str, Any] = {
         **dict.fromkeys(["average_risk", "policy_risk", "optimal_risk"], pl.Float64),
         **dict.fromkeys(["timesteps", "iterations"], pl.Int64),

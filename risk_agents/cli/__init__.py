@@ -13,12 +13,9 @@ from risk_agents.cli.show import show
 from risk_agents.cli.solve import solve
 from risk_agents.cli.train import train
 
+_ABOUT = "Plan and learn policies that minimise long-run average risk."
 app = typer.Typer(
-    help="Plan and learn policies that minimise long-run average risk.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
+    help=_ABOUT, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for _command in (solve, train, fit, compare, show):
     app.command()(_command)

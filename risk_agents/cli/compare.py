@@ -50,9 +50,8 @@ def compare(
         _add_policies(result, compared, action_words(mdp.actions, names))
         _add_frontier(result, compared, action_words(mdp.actions, names))
         if report:
-            compared.write_report(
-                report, title=f"Risk attitudes for {Path(source).name}", action_names=names, notes=result.warnings
-            )
+            title = f"Risk attitudes for {Path(source).name}"
+            compared.write_report(report, title=title, action_names=names, notes=result.warnings)
             result.add("report", str(report), "Report")
         result.warnings += compared.notes
 
@@ -67,27 +66,22 @@ def _add_policies(result: Output, compared: comparison.Comparison, words: list[s
     result.add("depends_on_start", compared.depends_on_start.tolist())
     result.add("policies", [policy_field(mdp.states, mdp.actions, each.policy) for each in compared.solutions])
     for name, solution in zip(compared.names, compared.solutions, strict=True):
-        result.lines += [
-            f"Policy for {name}:",
-            *(f"  {line}" for line in policy_lines(mdp.states, words, solution.policy)),
-        ]
+        result.lines.append(f"Policy for {name}:")
+        result.lines += [f"  {line}" for line in policy_lines(mdp.states, words, solution.policy)]
 
 
 def _add_frontier(result: Output, compared: comparison.Comparison, words: list[str]) -> None:
     states, points = compared.mdp.states, compared.frontier
     fields = ("tau", "average_risk", "mean_cost", "neutral_risk")
-    result.add(
-        "frontier", [{key: getattr(p, key) for key in fields} | {"changed": states.take(p.changed)} for p in points]
-    )
+    rows = [{key: getattr(p, key) for key in fields} | {"changed": states.take(p.changed)} for p in points]
+    result.add("frontier", rows)
     if not points:
         return
     found = changes(states, words, points)
     result.lines.append(f"As tau of the expectile goes from {points[0].tau:g} to {points[-1].tau:g}:")
     for point, what in found[:_MOST_CHANGES]:
-        result.lines.append(
-            f"  from {point.tau:.3f}  {what}  (risk {figure(point.average_risk)}, mean {figure(point.mean_cost)})"
-        )
+        figures = f"risk {figure(point.average_risk)}, mean {figure(point.mean_cost)}"
+        result.lines.append(f"  from {point.tau:.3f}  {what}  ({figures})")
     if not found or len(found) > _MOST_CHANGES:
-        result.lines.append(
-            f"  and {len(found) - _MOST_CHANGES} more changes" if found else "  the policy never changes"
-        )
+        more = len(found) - _MOST_CHANGES
+        result.lines.append(f"  and {more} more changes" if found else "  the policy never changes")

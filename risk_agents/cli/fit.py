@@ -47,9 +47,8 @@ def fit(
         if not isinstance(agent, ModelBasedAgent):
             result.add("bellman_residual", agent.bellman_residual, "Bellman residual", f"{agent.bellman_residual:.2g}")
             with collecting_warnings():  # the same as the agent has given
-                counted = options.make_agent(
-                    "model-based", measure, **settings | {"min_count": agent._records.min_count}
-                ).learn(records)
+                settings["min_count"] = agent._records.min_count
+                counted = options.make_agent("model-based", measure, **settings).learn(records)
             result.add("exact_average_risk", counted.average_risk, "Exact for this log")
         _add_intervals(result, counted)
         _add_coverage(result, counted)
@@ -64,11 +63,9 @@ def read_log(
 
     columns = options.columns_of(column)
     cost = read_costs(costs, columns, **reading | {"sheet": None}) if costs else None
-    return (
-        count_file(log, columns, cost, **reading)
-        if streams
-        else TransitionLog.read(log, columns=columns, cost=cost, **reading)
-    )
+    if streams:
+        return count_file(log, columns, cost, **reading)
+    return TransitionLog.read(log, columns=columns, cost=cost, **reading)
 
 
 def _add_intervals(result: Output, agent: ModelBasedAgent) -> None:
@@ -89,17 +86,9 @@ def _add_intervals(result: Output, agent: ModelBasedAgent) -> None:
 def _add_coverage(result: Output, agent: ModelBasedAgent) -> None:
     model = agent._optimum().estimate
     counts = model.tally.pair_counts
-    coverage = {
-        "records": model.tally.total,
-        "states": len(counts),
-        "states_with_advice": int(model.known.sum()),
-        "pairs": counts.size,
-        "pairs_seen": int((counts > 0).sum()),
-        "pairs_used": int(model.used.sum()),
-        "min_count": model.min_count,
-    }
-    text = (
-        "{records:,} records; advice for {states_with_advice:,} of {states:,} states; "
-        "{pairs_seen:,} of {pairs:,} pairs seen, {pairs_used:,} used"
-    )
+    coverage = {"records": model.tally.total, "states": len(counts), "states_with_advice": int(model.known.sum())}
+    coverage |= {"pairs": counts.size, "pairs_seen": int((counts > 0).sum()), "pairs_used": int(model.used.sum())}
+    coverage["min_count"] = model.min_count
+    text = "{records:,} records; advice for {states_with_advice:,} of {states:,} states; "
+    text += "{pairs_seen:,} of {pairs:,} pairs seen, {pairs_used:,} used"
     result.add("coverage", coverage, "Coverage", text.format(**coverage))

@@ -17,30 +17,20 @@ from risk_agents.risk.specs import SPEC_FORMS
 from risk_agents.tables import SUFFIXES
 
 RISK_HELP = f"One of {SPEC_FORMS}."
+_KEYWORD_HELP = "A keyword for the environment; repeatable."
+_COLUMN_HELP = "The column for a role such as state; repeat a role to join columns."
 Risk = Annotated[str, Option("--risk", metavar="SPEC", help=RISK_HELP)]
-EnvKeywords = Annotated[
-    list[str] | None,
-    Option("--env-kwarg", "-k", metavar="NAME=VALUE", help="A keyword for the environment; repeatable."),
-]
-Columns = Annotated[
-    list[str] | None,
-    Option("--column", metavar="ROLE=NAME", help="The column for a role such as state; repeat a role to join columns."),
-]
-Costs = Annotated[
-    Path | None, Option("--costs", metavar="TABLE", help="A table of state, action and cost, for a log without.")
-]
+EnvKeywords = Annotated[list[str] | None, Option("--env-kwarg", "-k", metavar="NAME=VALUE", help=_KEYWORD_HELP)]
+Columns = Annotated[list[str] | None, Option("--column", metavar="ROLE=NAME", help=_COLUMN_HELP)]
+Costs = Annotated[Path | None, Option("--costs", metavar="TABLE", help="State, action and cost, for a log without.")]
 MinCount = Annotated[int | None, Option("--min-count", help="Records that a pair needs to be used (default 5).")]
 Encoding = Annotated[str | None, Option("--encoding", help="The file's code page, if not UTF or Windows-1252.")]
-Decimal = Annotated[
-    str | None, Option("--decimal", metavar="MARK", help="The decimal mark, where a file leaves doubt.")
-]
+Decimal = Annotated[str | None, Option("--decimal", metavar="MARK", help="The decimal mark, if a file leaves doubt.")]
 Sheet = Annotated[str | None, Option("--sheet", help="The sheet of a workbook.")]
 Seed = Annotated[int, Option("--seed", help="The same seed gives the same result.")]
 Steps = Annotated[int | None, Option("--steps", help="The most samples to learn from.")]
 Preset = Annotated[str | None, Option("--preset", help="'paper' for the paper's algorithm to the letter.")]
-Out = Annotated[
-    Path | None, Option("--out", metavar="FILE", help="Save the agent as a .zip, or its policy as a table.")
-]
+Out = Annotated[Path | None, Option("--out", metavar="FILE", help="Save the agent (.zip), or its policy (a table).")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 

@@ -24,9 +24,8 @@ def show(
         check_target(out, file)
         if (greedy := get_policy(saved)) is None:
             raise ValueError(f"{file} holds an agent that has learned nothing yet.")
-        result.add(
-            "agent", saved.fields["agent"], "Agent", f"{saved.fields['agent']}, {saved.fields['samples']:,} samples"
-        )
+        name = saved.fields["agent"]
+        result.add("agent", name, "Agent", f"{name}, {saved.fields['samples']:,} samples")
         result.add("risk", saved.fields["risk"]["name"], "Risk measure")
         result.add("average_risk", greedy.average_risk, "Average risk")
         result.add_greedy_policy(greedy)

@@ -32,9 +32,8 @@ def solve(
         planner, names = RVIPlanner(parse_risk(risk), method=method, tol=tol), None
         check_target(out, source)
         if options.is_file(source, keywords):
-            planner.learn(
-                MDP.read(source, columns=options.columns_of(column), encoding=encoding, decimal=decimal, sheet=sheet)
-            )
+            columns = options.columns_of(column)
+            planner.learn(MDP.read(source, columns=columns, encoding=encoding, decimal=decimal, sheet=sheet))
         else:
             names = options.action_names(planner.learn(options.make_env(source, keywords)).env)
         low, high = planner.bounds or (0.0, 0.0)

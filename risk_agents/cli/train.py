@@ -52,18 +52,15 @@ def train(
         result.add("agent", agent_name, "Agent", f"{agent_name}, {agent.num_timesteps:,} samples")
         result.add("timesteps", agent.num_timesteps)
         result.add("risk", name_of(agent.risk), "Risk measure")
-        result.add(
-            "average_risk", agent.average_risk, "Average risk", f"{figure(agent.average_risk)} (the agent's estimate)"
-        )
+        estimate = f"{figure(agent.average_risk)} (the agent's estimate)"
+        result.add("average_risk", agent.average_risk, "Average risk", estimate)
         mdp = model_if_known(env)
         levels = {} if mdp is None else _add_true_risks(result, mdp, agent)
         result.add_greedy_policy(agent._greedy, options.action_names(env))
         write_out(agent, out, result)
         if plot:
-            title, unit = (
-                f"{agent_name} on {env_id}, {name_of(agent.risk)}",
-                "iterations" if agent_name == "rvi" else "timesteps",
-            )
+            title = f"{agent_name} on {env_id}, {name_of(agent.risk)}"
+            unit = "iterations" if agent_name == "rvi" else "timesteps"
             plots.save(plots.learning_curve(agent.history, levels, title, unit), plot)
             result.add("plot", str(plot), "Learning curve")
     if interrupted:
@@ -81,9 +78,8 @@ def _add_true_risks(result: Output, mdp: MDP, agent: Agent) -> dict[str, float]:
         try:
             levels[label] = score().average_risk  # type: ignore[no-untyped-call]
         except ConvergenceError as error:
-            result.add(
-                key, None, f"  {label}", f"from {figure(error.bounds[0])} to {figure(error.bounds[1])}, by start"
-            )
+            low, high = map(figure, error.bounds)
+            result.add(key, None, f"  {label}", f"from {low} to {high}, by start")
         else:
             result.add(key, levels[label], f"  {label}")
     levels.pop("learned policy", None)

@@ -55,10 +55,8 @@ def _by_part(actions: FiniteSpace, masks: Any) -> list[Bools] | None:
     if len(pieces) != len(actions.parts) or not pieces or any(map(np.isscalar, pieces)):
         return None
     try:
-        return [
-            np.ones(part.size, bool) if piece is None else joint_masks(part, piece)
-            for part, piece in zip(actions.parts, pieces, strict=True)
-        ]
+        pairs = zip(actions.parts, pieces, strict=True)
+        return [np.ones(part.size, bool) if piece is None else joint_masks(part, piece) for part, piece in pairs]
     except ValueError:
         return None
 
@@ -121,9 +119,8 @@ def action_maps(env: Any, from_info: bool) -> list[ActionMap]:
         # A sticky action is the same action, late.
         translates = isinstance(wrapper, gym.ActionWrapper) and not isinstance(wrapper, gym.wrappers.StickyAction)
         if translates or wrapper.action_space != wrapper.env.action_space:
-            maps.append(
-                ActionMap(type(wrapper).__name__, wrapper.env.action_space, wrapper.action if translates else None)
-            )
+            translate = wrapper.action if translates else None
+            maps.append(ActionMap(type(wrapper).__name__, wrapper.env.action_space, translate))
     return maps
 
 

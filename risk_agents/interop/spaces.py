@@ -81,9 +81,8 @@ class FiniteSpace:
             return spaces.MultiBinary(self.shape[0] if len(self.shape) == 1 else self.shape)
         if self.kind == "array":
             sizes, starts = zip(*((part.n, part.start) for part in self.parts), strict=True)
-            return spaces.MultiDiscrete(
-                np.reshape(sizes, self.shape), np.dtype(self.dtype).type, start=np.reshape(starts, self.shape)
-            )
+            nvec, start = np.reshape(sizes, self.shape), np.reshape(starts, self.shape)
+            return spaces.MultiDiscrete(nvec, np.dtype(self.dtype).type, start=start)
         parts = [part.to_gymnasium() for part in self.parts]
         return spaces.Tuple(parts) if self.kind == "tuple" else spaces.Dict(dict(zip(self.keys, parts, strict=True)))
 
@@ -178,9 +177,8 @@ class FiniteSpace:
 
     @cached_property
     def labels_are_values(self) -> bool:
-        return (
-            self.kind in ("discrete", "tuple") and not self.box and all(part.labels_are_values for part in self.parts)
-        )
+        is_plain = self.kind in ("discrete", "tuple") and not self.box
+        return is_plain and all(part.labels_are_values for part in self.parts)
 
     def _hashable(self, value: Any) -> Label:
         return tuple(map(value.get, self.keys)) if isinstance(value, Mapping) else tuple(np.ravel(value).tolist())

@@ -74,6 +74,5 @@ class _VectorView(VecEnv):  # type: ignore[misc]
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
         copies = getattr(self.vector_env.unwrapped, "envs", [None] * self.num_envs)
-        return [
-            any(isinstance(each, wrapper_class) for each in wrappers_of(copies[i])) for i in self._get_indices(indices)
-        ]
+        layers = [wrappers_of(copies[i]) for i in self._get_indices(indices)]
+        return [any(isinstance(each, wrapper_class) for each in wrappers) for wrappers in layers]

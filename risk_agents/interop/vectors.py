@@ -1,6 +1,5 @@
 """The four ways in which vector environments end an episode, behind one interface."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -75,21 +74,15 @@ class GymnasiumVector:
             self._current_infos = [fresh[i] if done[i] else infos[i] for i in range(len(done))]
         return VectorStep(reached, current, rewards, terminated, truncated, infos)
 
-    def masks(self) -> Any:
-        """One a copy, for the current positions; None without masks."""
+    def masks(self, copies: Ints) -> Any:
+        """For the current positions of these copies; None without masks."""
         if self._mask_from_info:
-            return _LazyMasks(self._current_infos)
+            return {i: mask_in(self._current_infos[i]) for i in copies}
         return self.env.unwrapped.call("action_masks") if self._has_masks else None
 
     def mask_readers(self) -> list[MaskReader]:
         outer = [each for each in wrappers_of(self.env) if isinstance(each, VectorActionWrapper)]
-        maps = [
-            [
-                ActionMap(type(each).__name__, each.env.single_action_space, functools.partial(_through, each, i))
-                for each in outer
-            ]
-            for i in range(self.env.num_envs)
-        ]
+        maps = [[_vector_action_map(each, i) for each in outer] for i in range(self.env.num_envs)]
         return _mask_readers(self.env, self.actions, self._mask_from_info, maps, self._copies_have("action"))
 
     def _copies_have(self, name: str) -> bool:
@@ -100,11 +93,15 @@ class GymnasiumVector:
         return info if isinstance(info, list | tuple) else _InfoList(info, self.env.num_envs)
 
 
-def _through(wrapper: Any, index: int, action: Any) -> Any:
+def _vector_action_map(wrapper: Any, index: int) -> ActionMap:
     """What a vector wrapper makes of one copy's action."""
-    space = FiniteSpace.of(wrapper.single_action_space, "action")
-    batch = wrapper.actions(space.values(np.full(wrapper.num_envs, space.positions(action))))
-    return list(iterate(wrapper.env.action_space, batch))[index]
+
+    def translate(action: Any) -> Any:
+        space = FiniteSpace.of(wrapper.single_action_space, "action")
+        batch = wrapper.actions(space.values(np.full(wrapper.num_envs, space.positions(action))))
+        return list(iterate(wrapper.env.action_space, batch))[index]
+
+    return ActionMap(type(wrapper).__name__, wrapper.env.single_action_space, translate)
 
 
 def _mask_readers(
@@ -133,16 +130,6 @@ class _RemoteMaskReader(MaskReader):
                 "taken to be for the wrapper's actions. If they are not, run the environments in this process."
             )
         return flags
-
-
-class _LazyMasks:
-    """A copy that awaits its reset may have no mask, and is not asked."""
-
-    def __init__(self, infos: Infos) -> None:
-        self._infos = infos
-
-    def __getitem__(self, index: int) -> Any:
-        return mask_in(self._infos[index])
 
 
 class _InfoList(Sequence[Mapping[str, Any]]):
@@ -194,9 +181,9 @@ class SB3Vector:
                 truncated[i], reached[i] = (True, self.observations.positions(infos[i]["terminal_observation"]))
         return VectorStep(reached, current, _flat_rewards(rewards, len(dones)), dones & ~truncated, truncated, infos)
 
-    def masks(self) -> Any:
+    def masks(self, copies: Ints) -> Any:
         if self._mask_from_info:
-            return _LazyMasks(self._current_infos)
+            return {i: mask_in(self._current_infos[i]) for i in copies}
         return self.env.env_method("action_masks") if self._has_masks else None
 
     def mask_readers(self) -> list[MaskReader]:

@@ -8,20 +8,11 @@ import gymnasium as gym
 from risk_agents._checks import warn
 
 # By name, since Stable-Baselines3 is not imported. A subclass may change anything, so it does not match.
-_INERT = {
-    "gymnasium.OrderEnforcing",
-    "gymnasium.PassiveEnvChecker",
-    "gymnasium.TimeLimit",
-    "risk_agents.GenerativeModel",
-}
+_INERT = {f"gymnasium.{name}" for name in ("OrderEnforcing", "PassiveEnvChecker", "TimeLimit")}
+_INERT.add("risk_agents.GenerativeModel")
 # These leave the dynamics alone too, but need to see every step.
-_RECORDING = {
-    "gymnasium.HumanRendering",
-    "gymnasium.RecordEpisodeStatistics",
-    "gymnasium.RecordVideo",
-    "gymnasium.RenderCollection",
-    "stable_baselines3.Monitor",
-}
+_RECORDERS = ("HumanRendering", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection")
+_RECORDING = {f"gymnasium.{name}" for name in _RECORDERS} | {"stable_baselines3.Monitor"}
 
 
 def wrappers_of(env: Any) -> Iterator[Any]:

@@ -32,9 +32,8 @@ def _left_out(estimate: EstimatedModel) -> dict[str, str]:
         (trusted.any(axis=1) & ~known, "every usable action is forbidden, or leads on to states that are left out"),
     ):
         if states.any():
-            notes[reason] = (
-                f"Left out, with no advice: {named('state', tally.states.take(np.flatnonzero(states)))} ({reason})."
-            )
+            where = named("state", tally.states.take(np.flatnonzero(states)))
+            notes[reason] = f"Left out, with no advice: {where} ({reason})."
     for pairs, reason in (
         ((counts > 0) & ~trusted & ~tally.forbidden, f"fewer than {estimate.min_count} records; see min_count"),
         (trusted & ~estimate.used & ~tally.forbidden, "it mostly leads to states that are left out"),
@@ -59,9 +58,8 @@ def thin_support(estimate: EstimatedModel, chosen: Bools) -> dict[str, str]:
     rows = rows.take(chosen[rows.state, rows.action])
     transient = closed_classes(len(mdp.states), rows.state, rows.next_state) < 0
     thin = thin[np.lexsort((counts[tuple(thin.T)], transient[thin[:, 0]]))]
-    names = [
-        f"state {mdp.states[s]}, action {mdp.actions[a]} ({_records(counts[s, a])})" for s, a in thin[:_MOST_NAMED]
-    ]
+    shown = thin[:_MOST_NAMED]
+    names = [f"state {mdp.states[s]}, action {mdp.actions[a]} ({_records(counts[s, a])})" for s, a in shown]
     more = f"; and {len(thin) - len(names):,} more" if len(thin) > len(names) else ""
     return {"thin": f"The policy rests on pairs with few records: {'; '.join(names)}{more}."}
 

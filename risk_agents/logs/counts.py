@@ -42,9 +42,8 @@ class Tally:
         require_table_fits(len(states), len(actions))
         counting = RunningTally()
         for tally in (self, other):
-            counting.add(
-                tally.records.renumbered(states.find_all(tally.states), actions.find_all(tally.actions)), tally.counts
-            )
+            records = tally.records.renumbered(states.find_all(tally.states), actions.find_all(tally.actions))
+            counting.add(records, tally.counts)
         return replace(counting.tally(states, actions), episodic=self.episodic or other.episodic)
 
     def over(self, states: Labels) -> "Tally":

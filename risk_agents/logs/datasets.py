@@ -24,9 +24,8 @@ def _restarted(steps: Transitions, terminated: Bools, is_start: Bools) -> Transi
     if terminated.any():
         if not is_start.any():
             raise ValueError("An episode ends in this data, but none starts, so what follows it is unknown.")
-        steps.next_state[terminated] = restarts(
-            np.flatnonzero(terminated), np.flatnonzero(is_start), steps.state[is_start]
-        )
+        ends, starts = np.flatnonzero(terminated), np.flatnonzero(is_start)
+        steps.next_state[ends] = restarts(ends, starts, steps.state[starts])
     return steps
 
 
@@ -83,9 +82,5 @@ def from_replay_buffer(buffer: Any) -> Recorded:
     is_start[:, :1] = not buffer.full
     state, action = (in_order(observations, buffer.observations, slots), in_order(actions, buffer.actions, slots))
     steps = Transitions.of(state, action, 0.0 - buffer.rewards[slots].T.ravel(), following)
-    return (
-        observations,
-        actions,
-        _restarted(steps, (done & (buffer.timeouts[slots].T == 0)).ravel(), is_start.ravel()),
-        bool(done.any()),
-    )
+    terminated = done & (buffer.timeouts[slots].T == 0)
+    return observations, actions, _restarted(steps, terminated.ravel(), is_start.ravel()), bool(done.any())

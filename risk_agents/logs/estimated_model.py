@@ -14,7 +14,7 @@ from risk_agents._compile import kernel
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.logs.counts import Tally
 from risk_agents.mdp.model import MDP
-from risk_agents.mdp.outcomes import Outcomes, Rows
+from risk_agents.mdp.outcomes import Rows
 from risk_agents.sampling.transitions import Transitions
 from risk_agents.tables.labels import named
 
@@ -42,12 +42,9 @@ class EstimatedModel:
 
     def model(self, weights: Floats | None = None) -> MDP:
         """The model to plan with, optionally with other weights on the tally's records."""
-        outcomes: Outcomes = (
-            self.mdp._outcomes if weights is None else self.mdp._outcomes.with_probs(weights[self.rows])
-        )
-        return MDP(
-            self.mdp.states, self.mdp.actions, outcomes.with_expected_costs() if self.expected_costs else outcomes
-        )
+        outcomes = self.mdp._outcomes if weights is None else self.mdp._outcomes.with_probs(weights[self.rows])
+        outcomes = outcomes.with_expected_costs() if self.expected_costs else outcomes
+        return MDP(self.mdp.states, self.mdp.actions, outcomes)
 
     def redirected(self) -> Ints:
         """The tally's records that lead to an unknown state and count as staying put."""
@@ -77,9 +74,8 @@ def estimate(tally: Tally, min_count: int | None, expected_costs: bool, wanted: 
     records = tally.records.take(rows)
     probs = tally.counts[rows] / tally.pair_counts[records.state, records.action]
     state, action, cost, next_state = _within(known, records)
-    mdp = MDP._from_rows(
-        tally.states.take(np.flatnonzero(known)), tally.actions, Rows(state, action, next_state, probs, cost)
-    )
+    states = tally.states.take(np.flatnonzero(known))
+    mdp = MDP._from_rows(states, tally.actions, Rows(state, action, next_state, probs, cost))
     return EstimatedModel(tally, least, used, mdp, rows, expected_costs)
 
 

@@ -52,11 +52,8 @@ def score_policy(own: EstimatedModel, risk: RiskMeasure, policy: Any) -> Evaluat
     try:
         model = estimate(tally, 1, own.expected_costs, (table > 0) & ~blind[:, None])
     except ThinDataError:
-        cause = (
-            never
-            if blind.any()
-            else "The policy leads to states that it has no action for, or that the log never leaves"
-        )
+        lost = "The policy leads to states that it has no action for, or that the log never leaves"
+        cause = never if blind.any() else lost
         raise ValueError(f"{cause}, so the log cannot score it.") from None
     if blind[tally.records.next_state[model.redirected()]].any():
         raise ValueError(f"{never}, so the log cannot score it.")

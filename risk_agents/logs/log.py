@@ -74,9 +74,8 @@ class TransitionLog:
         """
         from risk_agents.logs.files import log_tables
 
-        return cls.__new__(cls)._take_tables(
-            lambda: log_tables(path, columns, encoding=encoding, decimal=decimal, sheet=sheet), cost
-        )
+        options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+        return cls.__new__(cls)._take_tables(lambda: log_tables(path, columns, **options), cost)
 
     @classmethod
     def from_frame(cls, frame: Any, *, columns: Columns = None, cost: Cost = None) -> Self:
@@ -188,10 +187,8 @@ class TransitionLog:
 
         state, action, cost, next_state = self._records
         states, actions = self._state_labels, self._action_labels
-        write_table(
-            path,
-            {"state": (state, states), "action": (action, actions), "cost": cost, "next_state": (next_state, states)},
-        )
+        labelled = {"state": (state, states), "action": (action, actions)}
+        write_table(path, {**labelled, "cost": cost, "next_state": (next_state, states)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

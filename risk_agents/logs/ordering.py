@@ -118,11 +118,8 @@ def _order(time: Any, episode: Ints, done: Bools, cyclic: bool, is_clock: bool) 
         raise _Doubt("the times come round again, so they cannot order the rows; add the date, with its year")
     if len(np.unique(episode.astype(np.int64) * len(time) + ranks)) < len(time):
         raise _Doubt("the rows are not in its order, and times repeat; for several units, name the episode column")
-    notes = (
-        []
-        if is_clock or _looks_like_a_clock(time)
-        else [f"the rows were out of order, and are now sorted by it. {_OPT_OUT}"]
-    )
+    is_sure = is_clock or _looks_like_a_clock(time)
+    notes = [] if is_sure else [f"the rows were out of order, and are now sorted by it. {_OPT_OUT}"]
     return _by_episode(ranks, episode, backwards), notes
 
 

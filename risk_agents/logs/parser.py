@@ -18,32 +18,14 @@ from risk_agents.tables.labels import Numbering, factorise
 from risk_agents.tables.roles import header_key
 from risk_agents.tables.table import Table
 
-COLUMNS = {
-    "state": ["state"],
-    "action": ["action"],
-    "next_state": ["next_state"],
-    "cost": ["cost"],
-    "reward": ["reward"],
-    "episode": ["episode", "episode_id"],
-    "time": TIME_NAMES,
-    "terminated": ["terminated"],
-    "truncated": ["truncated"],
-}
+COLUMNS = {role: [role] for role in ("state", "action", "next_state", "cost", "reward", "terminated", "truncated")}
+COLUMNS |= {"episode": ["episode", "episode_id"], "time": TIME_NAMES}
 WATCHED = [*END_NAMES, *COUNTER_NAMES]
 MOST_EPISODES = 5_000_000
 CostFunction = Callable[[Label, Label], float]
 
-_ROW = np.dtype(
-    [
-        ("row", "i8"),
-        ("state", "i4"),
-        ("action", "i4"),
-        ("cost", "f8"),
-        ("next", "i4"),
-        ("terminated", "?"),
-        ("done", "?"),
-    ]
-)
+_FLAGS = [("terminated", "?"), ("done", "?")]
+_ROW = np.dtype([("row", "i8"), ("state", "i4"), ("action", "i4"), ("cost", "f8"), ("next", "i4"), *_FLAGS])
 
 
 def restarts(terminated_rows: Ints, start_rows: Ints, start_states: Ints) -> Ints:
@@ -91,9 +73,8 @@ class LogParser:
                 first = next(tables := iter(open_tables()))
         elif in_sequence and "time" not in first.roles.chosen:
             _require_one_sequence(first)
-        batches: Iterable[tuple[Any, Ints]] = (
-            self._read(each, in_sequence) for each in itertools.chain([first], tables)
-        )
+        tables = itertools.chain([first], tables)
+        batches: Iterable[tuple[Any, Ints]] = (self._read(table, in_sequence) for table in tables)
         if order is not None:
             rows, episode = (np.concatenate(parts)[order] for parts in zip(*batches, strict=True))
             rows["row"] = np.arange(len(rows))
@@ -111,14 +92,12 @@ class LogParser:
             ended["next"] = restarts(ended["row"], starts["row"], starts["state"])
             yield _emitted(ended)
         if self._unfinished:
+            hint = (
+                " All rows count as one episode; if they are not, name its column." if len(self._episodes) == 1 else ""
+            )
             warn(
                 f"{source}: {self._unfinished:,} of {self._n_rows:,} rows are the last of their episode. Without a "
-                "next_state column nothing says what followed, so they only end the transition before them."
-                + (
-                    " All rows count as one episode; if they are not, name its column."
-                    if len(self._episodes) == 1
-                    else ""
-                )
+                f"next_state column nothing says what followed, so they only end the transition before them.{hint}"
             )
         for role, labels in (("states", self.states), ("actions", self.actions)):
             _warn_of_twins(source, role, labels.labels)
@@ -137,9 +116,7 @@ class LogParser:
             used = np.bincount(codes[~terminated], minlength=len(labels)) > 0
             rows["next"] = self.states.numbers(codes, labels, used)
         require_table_fits(len(self.states), len(self.actions))
-        rows["cost"] = (
-            self._logged_costs(table) if self._cost is None else self._computed_costs(self._cost, state, action)
-        )
+        rows["cost"] = self._computed_costs(self._cost, state, action) if self._cost else self._logged_costs(table)
         self.episodic |= bool(rows["done"].any())
         if in_sequence and table.has("episode"):
             return rows, self._episodes.numbers(*table.labels("episode"))

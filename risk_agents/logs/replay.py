@@ -29,9 +29,8 @@ class Replay:
         self._offsets = rng.random(self._sampler.n_pairs)
         self._ordered = None
         if in_order:
-            records = log._records.renumbered(
-                tally.states.find_all(log._state_labels), tally.actions.find_all(log._action_labels)
-            )
+            positions = tally.states.find_all(log._state_labels), tally.actions.find_all(log._action_labels)
+            records = log._records.renumbered(*positions)
             kept, self._ordered = estimate.translate(records)
             self._place_of = np.where(kept, np.cumsum(kept) - 1, -1)
         self._rows = mdp._rows()

@@ -67,10 +67,8 @@ def from_toolbox(transitions: Any, rewards: Any, mask: ArrayLike | None) -> Part
         )
     allowed = _allowed(mask, (n_states, n_actions))
     tables = _rewards_by_action(rewards, n_states, n_actions)
-    parts = [
-        (m.row, np.full(m.nnz, a), m.col, m.data, 0.0 - _rewards_at(table, m))
-        for a, (m, table) in enumerate(zip(matrices, tables, strict=True))
-    ]
+    pairs = enumerate(zip(matrices, tables, strict=True))
+    parts = [(m.row, np.full(m.nnz, a), m.col, m.data, 0.0 - _rewards_at(table, m)) for a, (m, table) in pairs]
     rows = Rows(*map(np.concatenate, zip(*parts, strict=True)))
     worst = [table if table.ndim == 1 else table.min(axis=1).toarray().ravel() for table in tables]
     infinite = np.column_stack(worst) <= -FORBIDDING
@@ -126,8 +124,6 @@ def from_coded(state: Coded, action: Coded, next_state: Coded, probs: Floats, co
     if unknown.size:
         states = Labels.sorted([*states, *(next_state[1][code] for code in unknown)])
     actions = Labels.sorted(action[1])
-    s, a, y = (
-        known.find_all(labels)[codes]
-        for known, (codes, labels) in ((states, state), (actions, action), (states, next_state))
-    )
+    s, y = (states.find_all(labels)[codes] for codes, labels in (state, next_state))
+    a = actions.find_all(action[1])[action[0]]
     return states, actions, Rows(s, a, y, probs, costs)

@@ -13,14 +13,8 @@ from risk_agents.tables.reading import read_table
 from risk_agents.tables.roles import Roles
 from risk_agents.tables.writing import write_table
 
-_COLUMNS = {
-    "state": ["state", "idstatefrom"],
-    "action": ["action", "idaction"],
-    "next_state": ["next_state", "idstateto"],
-    "probability": ["probability", "prob"],
-    "cost": ["cost"],
-    "reward": ["reward"],
-}
+_COLUMNS = {"state": ["state", "idstatefrom"], "action": ["action", "idaction"], "cost": ["cost"], "reward": ["reward"]}
+_COLUMNS |= {"next_state": ["next_state", "idstateto"], "probability": ["probability", "prob"]}
 
 
 def holds_model(path: FilePath, columns: ColumnNames | None, **options: Any) -> bool:
@@ -69,13 +63,9 @@ def _joined(batches: list[Coded]) -> Coded:
 
 
 def write_model(path: FilePath, states: Labels, actions: Labels, rows: Rows) -> None:
-    write_table(
-        path,
-        {
-            "state": (rows.state, states),
-            "action": (rows.action, actions),
-            "next_state": (rows.next_state, states),
-            "probability": rows.prob,
-            "cost": rows.cost,
-        },
-    )
+    labelled = {
+        "state": (rows.state, states),
+        "action": (rows.action, actions),
+        "next_state": (rows.next_state, states),
+    }
+    write_table(path, {**labelled, "probability": rows.prob, "cost": rows.cost})

@@ -120,16 +120,10 @@ def build_outcomes(states: Labels, actions: Labels, rows: Rows, locate: Callable
     first_row = np.concatenate([[0], np.cumsum(sizes)])
     pair_cost = ordered.cost[first_row[:-1]].astype(float)
     varies = bool((np.repeat(pair_cost, sizes) != ordered.cost).any())
-    return Outcomes(
-        np.searchsorted(state, np.arange(len(states) + 1)).astype(np.int32),
-        state,
-        action,
-        first_row,
-        ordered.next_state.astype(np.int32),
-        ordered.prob / np.repeat(totals, sizes),
-        np.zeros(len(state)) if varies else pair_cost,
-        ordered.cost.astype(float) if varies else np.empty(0),
-    )
+    first_pair = np.searchsorted(state, np.arange(len(states) + 1)).astype(np.int32)
+    costs = (np.zeros(len(state)), ordered.cost.astype(float)) if varies else (pair_cost, np.empty(0))
+    prob = ordered.prob / np.repeat(totals, sizes)
+    return Outcomes(first_pair, state, action, first_row, ordered.next_state.astype(np.int32), prob, *costs)
 
 
 def _forbidden(states: Labels, rows: Rows, key: Ints, locate: Callable[[int], str] | None) -> Bools:

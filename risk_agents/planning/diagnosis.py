@@ -39,10 +39,8 @@ def depends_on_start(certificate: Certificate, v: Floats) -> ConvergenceError:
             "or next to nothing. Use a milder measure, or link the states more strongly."
         )
     margin = bellman.rounding(v)
-    return ConvergenceError(
-        f"There is no single average risk: it depends on the starting state, {cheap} but {dear}. {cause}",
-        (low - margin, high + margin),
-    )
+    message = f"There is no single average risk: it depends on the starting state, {cheap} but {dear}. {cause}"
+    return ConvergenceError(message, (low - margin, high + margin))
 
 
 def unfinished(certificate: Certificate, method: str, cause: str) -> ConvergenceError:

@@ -74,9 +74,8 @@ class Predictor:
 
     @cached_property
     def _read_masks(self) -> MaskReader:
-        return MaskReader(
-            self._spaces.actions if self._spaces else FiniteSpace("discrete", 0, len(self.greedy.actions))
-        )
+        numbered = FiniteSpace("discrete", 0, len(self.greedy.actions))
+        return MaskReader(self._spaces.actions if self._spaces else numbered)
 
     def knows(self, state: Label) -> bool:
         row = self.greedy.states.find(state)
@@ -108,11 +107,8 @@ class Predictor:
                 scores = np.where(explores, rng.random(scores.shape), scores)
             chosen = scores.argmin(axis=1)
         if self._spaces:
-            return (
-                self._spaces.actions.values(chosen.reshape(shape))
-                if shape
-                else self._spaces.actions.value(int(chosen[0]))
-            )
+            actions = self._spaces.actions
+            return actions.values(chosen.reshape(shape)) if shape else actions.value(int(chosen[0]))
         return self._actions.to_array()[chosen].reshape(shape) if shape else self._actions[chosen[0]]
 
     def _locate(self, observation: Any) -> tuple[tuple[int, ...], Ints, Any]:

@@ -7,20 +7,10 @@ from typing import NamedTuple
 
 from risk_agents._compile import kernel
 from risk_agents._types import Floats, Ints
+from risk_agents.risk import losses
 from risk_agents.risk.base import EPSILON, Kernel, Result, RiskMeasure, normalise, support
 from risk_agents.risk.expectile import expectile_kernel
-from risk_agents.risk.losses import (
-    LINEAR,
-    Loss,
-    LossCode,
-    PiecewiseLinear,
-    PolynomialMixed,
-    SoftQuantile,
-    UserLoss,
-    as_loss,
-    expected_loss,
-    loss_at,
-)
+from risk_agents.risk.losses import LINEAR, Loss, LossCode, UserLoss, as_loss, expected_loss, loss_at
 
 
 @dataclass(frozen=True, init=False)
@@ -34,7 +24,8 @@ class UBSR(RiskMeasure):
         ValueError: The loss falls somewhere, is not 0 at 0, or is never positive.
     """
 
-    _specs = {"soft-quantile": SoftQuantile, "polynomial": PolynomialMixed, "piecewise-linear": PiecewiseLinear}
+    _specs = {"soft-quantile": losses.SoftQuantile, "polynomial": losses.PolynomialMixed}
+    _specs["piecewise-linear"] = losses.PiecewiseLinear
     loss: Loss
 
     def __init__(self, loss: Callable[[float], float]) -> None:

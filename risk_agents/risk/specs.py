@@ -8,11 +8,8 @@ from risk_agents.risk import measures
 from risk_agents.risk.base import RiskMeasure, require_measure
 
 # name: (the measure, the loss that takes the parameters in its place)
-_SPECS: dict[str, tuple[Any, Any]] = {
-    name: (measure, loss)
-    for measure in (getattr(measures, each) for each in measures.__all__)
-    for name, loss in measure._specs.items()
-}
+_MEASURES = [getattr(measures, name) for name in measures.__all__]
+_SPECS = {name: (measure, loss) for measure in _MEASURES for name, loss in measure._specs.items()}
 
 
 def _parameters(name: str) -> list[str]:

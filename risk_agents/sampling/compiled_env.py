@@ -86,9 +86,8 @@ def take_step(compiled_env: CompiledEnv, q: Floats, uniform: float, luck: float)
 @kernel
 def _take_steps(compiled_env: CompiledEnv, q: Floats, draws: Floats, out: Transitions) -> None:
     for i in range(len(out.cost)):
-        out.state[i], out.action[i], out.cost[i], out.next_state[i] = take_step(
-            compiled_env, q, draws[i, 0], draws[i, 1]
-        )
+        step = take_step(compiled_env, q, draws[i, 0], draws[i, 1])
+        out.state[i], out.action[i], out.cost[i], out.next_state[i] = step
 
 
 def take_steps(compiled_env: CompiledEnv, rng: np.random.Generator, q: Floats, n: int) -> Transitions:

@@ -7,7 +7,7 @@ and the reset after it is no transition.
 import pickle
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -47,13 +47,8 @@ class Rollout(ABC):
     def step_locals(self) -> dict[str, Any]:
         """The latest step, under the names that Stable-Baselines3's callbacks look for."""
         actions, rewards, positions, dones, infos = self.last
-        return {
-            "actions": self.actions.values(actions),
-            "rewards": np.asarray(rewards),
-            "new_obs": self.observations.values(positions),
-            "dones": np.asarray(dones),
-            "infos": infos,
-        }
+        spaced = {"actions": self.actions.values(actions), "new_obs": self.observations.values(positions)}
+        return {**spaced, "rewards": np.asarray(rewards), "dones": np.asarray(dones), "infos": infos}
 
 
 class CompiledRollout(Rollout):
@@ -152,9 +147,7 @@ class SingleRollout(_SteppedRollout):
         # Local names: this loop's overhead is measured against the environment's own step.
         step, find, choose, get_mask = self.env.step, self._find, self._choose, self._get_mask
         options, every_action, clock = self._options.get, self._every_action, int(self.cursor[STEPS])
-        value: Callable[[int], Any] = (
-            self.actions.labels.__getitem__ if self.actions.labels_are_values else self.actions.value
-        )
+        value: Any = self.actions.labels.__getitem__ if self.actions.labels_are_values else self.actions.value
         state = self._state
         flat: list[Any] = []
         for uniform in self.rng.random(n).tolist():
@@ -213,13 +206,11 @@ class VectorRollout(_SteppedRollout):
         step = self._vector.step(self.actions.values(actions))
         done = step.terminated | step.truncated
         self.episodic = self.episodic or bool(done.any())
-        self.episodes.extend(
-            step.infos[i]["episode"] for i in np.flatnonzero(done).tolist() if "episode" in step.infos[i]
-        )
+        ended = [step.infos[i] for i in np.flatnonzero(done).tolist()]
+        self.episodes.extend(info["episode"] for info in ended if "episode" in info)
         self._states, self.last = step.current, (actions, step.rewards, step.current, done, step.infos)
-        taken = Transitions.of(
-            states, actions, 0.0 - step.rewards, np.where(step.terminated, step.current, step.reached)
-        )
+        following = np.where(step.terminated, step.current, step.reached)
+        taken = Transitions.of(states, actions, 0.0 - step.rewards, following)
         if self._vector.resets_on_next_step:
             self._resetting, self._awaiting, self._previous = done, step.terminated.copy(), taken
             if resetting.any() or done.any():
@@ -229,6 +220,6 @@ class VectorRollout(_SteppedRollout):
         return taken
 
     def _note_masks(self) -> None:
-        if (masks := self._vector.masks()) is not None:
-            for i in np.flatnonzero(~self._awaiting):
+        if (masks := self._vector.masks(copies := np.flatnonzero(~self._awaiting))) is not None:
+            for i in copies:
                 self._note_mask(int(self._states[i]), masks[i], self._read_masks[i])

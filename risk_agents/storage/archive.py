@@ -77,9 +77,8 @@ class Saved:
         return Labels(map(plain, self.fields[part]["states"])), Labels(map(plain, self.fields[part]["actions"]))
 
     def lacks_code(self, part: str) -> ValueError:
-        return ValueError(
-            f"{self.path} was saved with your own {part}, which a file cannot hold; call load(path, {part}=...)."
-        )
+        cure = f"call load(path, {part}=...)"
+        return ValueError(f"{self.path} was saved with your own {part}, which a file cannot hold; {cure}.")
 
     def write(self) -> None:
         manifest = json.dumps({"kind": _KIND, "format": FORMAT, **self.fields}, default=label_json.to_json)

@@ -10,11 +10,7 @@ from risk_agents.risk.measures import OCE, UBSR, Spectral
 from risk_agents.risk.specs import name_of, parse_risk, spec_of
 from risk_agents.storage.archive import Saved
 
-_OWN_MEASURES: dict[str, tuple[Any, str]] = {
-    "UBSR": (UBSR, "loss"),
-    "OCE": (OCE, "loss"),
-    "Spectral": (Spectral, "spectrum"),
-}
+_OWN_MEASURES: dict[str, Any] = {"UBSR": (UBSR, "loss"), "OCE": (OCE, "loss"), "Spectral": (Spectral, "spectrum")}
 
 
 def put_measure(saved: Saved, risk: RiskMeasure) -> None:

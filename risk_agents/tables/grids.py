@@ -89,11 +89,9 @@ def read_delimited(path: Path, source: str, roles: Roles, encoding: str | None, 
     blocks = read_blocks(path, source, encoding, quoted=True)
     _, first = next(blocks, (1, ""))
     lines = first.split("\n", TITLE_ROWS)
+    top = [line[:100_000] for line in lines[:-1]]
     split = {
-        delimiter: [
-            next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines[:-1]
-        ]
-        for delimiter in _DELIMITERS
+        mark: [next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for line in top] for mark in _DELIMITERS
     }
     delimiter = max(split, key=lambda each: find_header(split[each], roles)[0])
     (_, filled), at = find_header(split[delimiter], roles)

@@ -36,11 +36,8 @@ def narrow(text: str) -> str:
 
 def readings_of(text: str) -> dict[str, Decimal]:
     """A bare number's value under each decimal mark that fits it."""
-    return {
-        mark: Decimal(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(",", "."))
-        for mark, pattern in _NUMBER.items()
-        if pattern.fullmatch(text)
-    }
+    marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+    return {mark: Decimal(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(",", ".")) for mark in marks}
 
 
 def amount_of(cell: str) -> Amount:

@@ -20,6 +20,7 @@ from risk_agents.tables.values import plain
 from risk_agents.tables.workbooks import read_workbook
 
 _PARQUET_BATCH = 500_000
+_HIDDEN = re.compile(r"[._][^=]*")  # such as _SUCCESS
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 
 
@@ -56,11 +57,8 @@ def _batches(path: Path, roles: Roles, encoding: str | None, decimal: str | None
 
 def _parquet_parts(folder: Path) -> list[Path]:
     """In the order that a person would give them: part-2 before part-10."""
-    visible = [
-        file
-        for file in folder.rglob("*")
-        if file.is_file() and not any(part[0] in "._" and "=" not in part for part in file.relative_to(folder).parts)
-    ]
+    files = filter(Path.is_file, folder.rglob("*"))
+    visible = [file for file in files if not any(map(_HIDDEN.fullmatch, file.relative_to(folder).parts))]
     parts = [file for file in visible if file.suffix.lower() == ".parquet" or magic_of(file).startswith(b"PAR1")]
     if not parts:
         raise ValueError(f"{folder} is a folder without Parquet files; name the table's file.")

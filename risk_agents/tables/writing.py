@@ -21,12 +21,7 @@ _SHEET_ROWS = SHEET_ROWS - 1  # below the header
 def write_table(path: FilePath, columns: Mapping[str, tuple[Ints, Labels] | Floats | Ints]) -> None:
     """The suffix picks the format. A column is numbers, or positions with their labels."""
     suffix = one_of("file type", Path(path).suffix.lower(), SUFFIXES)
-    frame = pl.DataFrame(
-        {
-            name: _label_series(column[1], suffix).gather(column[0]) if isinstance(column, tuple) else column
-            for name, column in columns.items()
-        }
-    )
+    frame = pl.DataFrame({name: _series(column, suffix) for name, column in columns.items()})
     with replacing(path) as draft:
         if suffix == ".parquet":
             frame.write_parquet(draft)
@@ -42,9 +37,12 @@ def write_table(path: FilePath, columns: Mapping[str, tuple[Ints, Labels] | Floa
 
 def _infinities_as_text(frame: pl.DataFrame) -> pl.DataFrame:
     """JSON and xlsx have no infinity."""
-    return frame.with_columns(
-        each.cast(pl.String) for each in frame if each.dtype.is_float() and each.is_infinite().any()
-    )
+    infinite = [each for each in frame if each.dtype.is_float() and each.is_infinite().any()]
+    return frame.with_columns(each.cast(pl.String) for each in infinite)
+
+
+def _series(column: tuple[Ints, Labels] | Floats | Ints, suffix: str) -> Any:
+    return _label_series(column[1], suffix).gather(column[0]) if isinstance(column, tuple) else column
 
 
 def _label_series(labels: Labels, suffix: str) -> pl.Series:
@@ -59,11 +57,8 @@ def _label_series(labels: Labels, suffix: str) -> pl.Series:
     kinds = {type(part) for part in parts}
     if (len(kinds) > 1 and kinds != {int, float}) or len({isinstance(label, tuple) for label in labels}) > 1:
         raise ValueError("A Parquet column holds one type, but these labels mix several; write a .csv file.")
-    return pl.Series(
-        [list(label) if isinstance(label, tuple) else label for label in labels],
-        dtype=pl.List(pl.Float64) if float in kinds and isinstance(labels[0], tuple) else None,
-        strict=False,
-    )
+    dtype = pl.List(pl.Float64) if float in kinds and isinstance(labels[0], tuple) else None
+    return pl.Series([list(each) if isinstance(each, tuple) else each for each in labels], dtype=dtype, strict=False)
 
 
 def _write_workbook(frame: pl.DataFrame, path: Path) -> None:

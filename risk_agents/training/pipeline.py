@@ -23,13 +23,6 @@ class PipelineModel:
     _is_learning = False
     _episodes: Sequence[Mapping[str, Any]] = ()
 
-    @property
-    def num_timesteps(self) -> int:
-        raise NotImplementedError
-
-    def _running_estimate(self) -> float | None:
-        raise NotImplementedError
-
     @contextmanager
     def _learning(self, rollout: Rollout | None) -> Iterator[None]:
         self._episodes, self._is_learning = rollout.episodes if rollout else (), True
@@ -68,7 +61,7 @@ class PipelineModel:
             self._logger = _sb3("logger").Logger(None, [])
         return self._logger
 
-    def dump_logs(self) -> None:
+    def dump_logs(self: Any) -> None:
         """Write the estimate and the episode statistics to the logger now."""
         if self._logger is None:
             return

@@ -72,15 +72,10 @@ class SweepingLearner(QLearner):
         """
         usual = self.n_iterations
         self.n_iterations = optional_integer("n_iterations", n_iterations) or usual
-        logging: dict[str, Any] = {
-            "log_interval": log_interval,
-            "tb_log_name": tb_log_name,
-            "progress_bar": progress_bar,
-        }
+        options: dict[str, Any] = {"callback": callback, "progress_bar": progress_bar, "log_interval": log_interval}
+        options.update(reset_num_timesteps=reset_num_timesteps, tb_log_name=tb_log_name)
         try:
-            return super().learn(
-                env_or_log, total_timesteps, callback=callback, reset_num_timesteps=reset_num_timesteps, **logging
-            )
+            return super().learn(env_or_log, total_timesteps, **options)
         finally:
             self.n_iterations = usual
 
@@ -117,9 +112,7 @@ class SweepingLearner(QLearner):
             if not fits and done() < length and unspent > max(budget / 2, 10 * fewest):
                 doubts["r"] = f"Learning ended after {sweeps:,} sweeps: no more would fit. Raise r."
             elif self.iterations < FEW_VISITS and not doubts:
-                doubts["unsettled"] = (
-                    f"The estimate has not settled: it rests on {self.iterations} sweeps. Learn for longer."
-                )
+                doubts["unsettled"] = f"The estimate has not settled after {self.iterations} sweeps. Learn for longer."
             self._doubts.report(doubts)
 
         return TrainingJob(length, advance, sampler.most_at_once, finish, done=done)

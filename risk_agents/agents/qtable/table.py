@@ -32,18 +32,11 @@ class QTable(NamedTuple):
     @classmethod
     def zeros(cls, allowed: Bools, averaging: bool, adapts: bool) -> "QTable":
         blocks, shape = _BLOCKS * averaging, allowed.shape
-        return cls(
-            np.where(allowed, 0.0, np.inf),
-            np.zeros(shape, np.int64),
-            np.zeros(shape, np.int64),
-            np.zeros(shape, np.int8),
-            np.array([0.0, 1 / allowed.sum()]),
-            np.array([allowed.size, 0, 0, 1], np.int64),
-            np.zeros((blocks, *shape)),
-            np.zeros((blocks, 2)),
-            np.array([adapts]),
-            np.array([False]),
-        )
+        by_pair = (np.where(allowed, 0.0, np.inf), np.zeros(shape, np.int64), np.zeros(shape, np.int64))
+        direction, mean = np.zeros(shape, np.int8), np.array([0.0, 1 / allowed.sum()])
+        clock = np.array([allowed.size, 0, 0, 1], np.int64)
+        sums = np.zeros((blocks, *shape)), np.zeros((blocks, 2))
+        return cls(*by_pair, direction, mean, clock, *sums, np.array([adapts]), np.array([False]))
 
     def allowed(self) -> Bools:
         return self.q < np.inf
