@@ -10,7 +10,9 @@ from risk_agents.mdp.outcomes import Outcomes, Rows
 
 
 def _graph(n: int, sources: Ints, targets: Ints) -> Any:
-    return sparse.csr_array((np.ones(len(sources), bool), (sources, targets)), shape=(n, n))
+    graph = sparse.csr_array((np.ones(len(sources), bool), (sources, targets)), shape=(n, n))
+    graph.sum_duplicates()  # SciPy 1.13 keeps them, and its search for components then never ends
+    return graph
 
 
 def reachable(n: int, sources: Ints, targets: Ints, starts: Ints) -> Bools:
