@@ -21,6 +21,12 @@ if TYPE_CHECKING:
     from risk_agents.logs.log import TransitionLog, simulate
     from risk_agents.sampling.exploration import EpsilonGreedy
     from risk_agents.sampling.generative import GenerativeModel
+    from risk_agents.systems.backtest import Backtest
+    from risk_agents.systems.choice import Choice
+    from risk_agents.systems.grid import Grid
+    from risk_agents.systems.plan import Plan
+    from risk_agents.systems.series import Series
+    from risk_agents.systems.system import System
     from risk_agents.training.callbacks import RiskEvalCallback
 
 __all__ = [
@@ -28,12 +34,13 @@ __all__ = [
     "parse_risk", "ConvergenceError", "MDP", "RiskAgentsWarning", "Solution", "evaluate", "solve",
     "EpsilonGreedy", "GenerativeModel", "TransitionLog", "simulate",
     "Agent", "AsyncUBSRQLearning", "MLMCQLearning", "ModelBasedAgent", "RVIPlanner", "SyncUBSRQLearning", "load",
+    "Backtest", "Choice", "Grid", "Plan", "Series", "System",
     "Comparison", "RiskEvalCallback", "compare", "sweep",
 ]  # fmt: skip
 
 # Loaded on first use, so that a script that only plans does not pay for the learners.
 _LATE = ["sampling.exploration", "sampling.generative", "logs.log", "training.callbacks", "agents.base", "agents"]
-_LATE += ["analysis.comparison", "analysis.sweep"]
+_LATE += ["systems.system", "analysis.comparison", "analysis.sweep"]
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for an export
 

@@ -27,6 +27,7 @@ from risk_agents.sampling.rollouts import CompiledRollout
 from risk_agents.sampling.transitions import Transitions
 from risk_agents.storage.archive import Saved
 from risk_agents.storage.parts import put_records, restore_records
+from risk_agents.tables.bins import binned
 from risk_agents.tables.labels import Labels
 from risk_agents.tables.values import is_missing, plain
 from risk_agents.training import doubts
@@ -133,6 +134,9 @@ class AsyncUBSRQLearning(QLearner):
         state, action, next_state = plain(state), plain(action), plain(next_state)
         if any(map(is_missing, (state, action, next_state))):
             raise ValueError(f"A state or action is missing in ({state}, {action}, {cost}, {next_state}).")
+        if binning := self._domain.binning:
+            state, next_state = binned(state, binning.state), binned(next_state, binning.state)
+            action = binned(action, binning.action)
         q = self._table_with(state, action, next_state)
         s, a, y = q.states.index(state), q.actions.index(action), q.states.index(next_state)
         if forbids:

@@ -248,6 +248,11 @@ class Agent(PipelineModel, ABC):
         return self._greedy.actions
 
     @property
+    def bins(self) -> dict[str, list[float]]:
+        """The edges of each column that was binned in the agent's log."""
+        return self._domain.binning.edges if self._domain.binning else {}
+
+    @property
     def history(self) -> np.recarray[Any, Any]:
         """Records of `timesteps` and `iterations`, over all calls of `learn`, and the `average_risk` by then."""
         fields = [("timesteps", np.int64), ("iterations", np.int64), ("average_risk", float)]
@@ -288,7 +293,7 @@ class Agent(PipelineModel, ABC):
     def _cache(self, policy: GreedyPolicy) -> Predictor:
         domain = self._domain
         on_guess = self._guesses.report if domain.spaces and not domain.from_log else None
-        predictor = Predictor(policy, domain.spaces, self.default_action, on_guess, domain.allowed)
+        predictor = Predictor(policy, domain.spaces, self.default_action, on_guess, domain.allowed, domain.binning)
         self._cached = self._progress.revision, predictor
         return predictor
 

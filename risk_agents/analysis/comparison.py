@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from risk_agents._checks import number
+from risk_agents._checks import integer, number
 from risk_agents._types import FilePath
 from risk_agents.analysis.frontier import TAUS
 from risk_agents.analysis.scores import PolicyScores
+from risk_agents.analysis.totals import MOST_PERIOD
 from risk_agents.mdp.model import MDP, require_mdp
 from risk_agents.planning.solution import ConvergenceError
 from risk_agents.planning.solving import evaluate, solve
@@ -29,13 +30,23 @@ class Comparison(PolicyScores):
         average_risks: At [i, j], the risk under measure j of the policy that is optimal under measure i.
         depends_on_start: True at [i, j] where that risk is the bound for the worst start.
         taus: The levels of the `frontier`.
+        period: The number of steps in `totals`, or None.
     """
 
     def table(self) -> "pl.DataFrame":
-        """Returns a Polars frame with a row for each optimal policy, and a column for each measure."""
+        """Returns a Polars frame with a row for each optimal policy, and a column for each measure.
+
+        With a `period`, also the columns `total_mean` and `total_tail`.
+        """
         import polars as pl
 
-        return pl.DataFrame({"policy": self.names, **dict(zip(self.names, self.average_risks.T, strict=True))})
+        columns = {"policy": self.names, **dict(zip(self.names, self.average_risks.T, strict=True))}
+        if self.period:
+            columns |= {
+                "total_mean": [each.mean for each in self.totals],
+                "total_tail": [each.tail for each in self.totals],
+            }
+        return pl.DataFrame(columns)
 
     def write_report(
         self,
@@ -64,13 +75,16 @@ class Comparison(PolicyScores):
         return f"Comparison({', '.join(self.names)})"
 
 
-def compare(mdp: MDP, risks: Iterable[RiskMeasure | str], *, taus: Iterable[float] = TAUS) -> Comparison:
+def compare(
+    mdp: MDP, risks: Iterable[RiskMeasure | str], *, taus: Iterable[float] = TAUS, period: int | None = None
+) -> Comparison:
     """Solve under each measure, and score each optimal policy under all of them.
 
     Args:
         mdp: The model.
         risks: Measures, or specs such as "expectile:0.9".
         taus: The expectile levels of the frontier; by default 0.5 to 0.99.
+        period: A number of steps, such as 12 for a year of months, whose total cost is shown too.
 
     Returns:
         A `Comparison`.
@@ -83,6 +97,7 @@ def compare(mdp: MDP, risks: Iterable[RiskMeasure | str], *, taus: Iterable[floa
         raise TypeError("risks must be a list, such as [Mean(), Expectile(0.9)].")
     measures = tuple(dict.fromkeys(map(as_measure, risks)))
     levels = tuple(number("tau", tau, 0, 1) for tau in taus)
+    period = None if period is None else int(number("period", integer("period", period), 1, MOST_PERIOD))
     if not measures:
         raise ValueError("There is nothing to compare: risks is empty.")
     solutions = []
@@ -98,4 +113,4 @@ def compare(mdp: MDP, risks: Iterable[RiskMeasure | str], *, taus: Iterable[floa
             scores[i, j] = evaluate(mdp, measures[j], solutions[i].policy).average_risk
         except ConvergenceError as error:
             scores[i, j], unsettled[i, j] = error.bounds[1], True
-    return Comparison(mdp, measures, tuple(solutions), scores, unsettled, levels)
+    return Comparison(mdp, measures, tuple(solutions), scores, unsettled, levels, period)

@@ -51,3 +51,15 @@ def score_rows(comparison: PolicyScores) -> list[list[str]]:
         [name, *(f"up to {figure(x)}" if flag else figure(x) for x, flag in zip(row, flags, strict=True))]
         for name, row, flags in rows
     ]
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def total_rows(comparison: PolicyScores) -> list[list[str]]:
+    return [
+        [name, f"{each.mean:.5g}", f"{each.tail:.4g}"]
+        for name, each in zip(comparison.names, comparison.totals, strict=False)
+    ]

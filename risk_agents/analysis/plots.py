@@ -1,26 +1,21 @@
-"""Figures, drawn without pyplot so that no global state or window is touched."""
+"""The figures of learning and of comparisons."""
 
-import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from risk_agents._checks import one_of
+from risk_agents._figures import COLOURS, action_colours, literal, panels
 from risk_agents._files import replacing
 from risk_agents._types import FilePath
 from risk_agents.analysis.long_run import LongRun
 from risk_agents.analysis.scores import PolicyScores
 from risk_agents.tables.labels import Labels
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#F0E442")
 _MOST_BARS = 100
 
 
@@ -33,41 +28,21 @@ def save(figure: Figure, path: FilePath) -> None:
         figure.savefig(draft, format=image_format(path), dpi=150)
 
 
-def as_svg(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "risk-agents"}):
-        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return buffer.getvalue()
-
-
-def _panels(columns: int, width: float, height: float) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(width, height), layout="constrained")
-    panels = figure.subplots(1, columns, squeeze=False)[0]
-    for panel in panels:
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure, panels
-
-
-def _literal(label: object, most: int = 28) -> str:
-    text = "".join(char if char.isprintable() else " " for char in str(label))
-    return (text if len(text) <= most else f"{text[: most - 3]}...").replace("$", r"\$")
-
-
 def _state_axis(panel: Any, states: Labels) -> None:
     wordy = max(len(str(state)) for state in states[:1000]) > 5
     panel.xaxis.set_major_locator(MaxNLocator(12, integer=True))
-    panel.xaxis.set_major_formatter(lambda x, _: _literal(states[int(x)], 14) if 0 <= x < len(states) else "")
+    panel.xaxis.set_major_formatter(lambda x, _: literal(states[int(x)], 14) if 0 <= x < len(states) else "")
     panel.tick_params(axis="x", labelrotation=30 if wordy else 0)
     panel.set(xlabel="state", xlim=(-0.5, len(states) - 0.5))
 
 
 def learning_curve(history: Any, levels: Mapping[str, float], title: str, unit: str) -> Figure:
-    figure, (panel,) = _panels(1, 7, 3.8)
+    figure, (panel,) = panels(1, 7, 3.8)
     marker = "." if len(history) < 30 else ""
     panel.plot(history[unit], history.average_risk, color=COLOURS[0], marker=marker, label="estimate")
     for (name, level), colour in zip(levels.items(), COLOURS[1:], strict=False):
         panel.axhline(level, color=colour, linestyle="--", linewidth=1.2, label=name)
-    panel.set(xlabel=unit, ylabel="average risk per step", title=_literal(title, 80))
+    panel.set(xlabel=unit, ylabel="average risk per step", title=literal(title, 80))
     panel.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.0f}"))
     panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     panel.legend(frameon=False)
@@ -77,32 +52,23 @@ def learning_curve(history: Any, levels: Mapping[str, float], title: str, unit: 
 def policies(comparison: PolicyScores, words: Sequence[str]) -> Figure:
     grid = np.array([solution.policy for solution in comparison.solutions])
     used = np.unique(grid)
-    levels = Normalize(-0.5, len(used) - 0.5)
-    figure, (panel,) = _panels(1, 9, 1.3 + 0.42 * len(grid))
-    if len(used) <= len(COLOURS):
-        colours: Any = ListedColormap(COLOURS[: len(used)])
-        handles = [Patch(color=COLOURS[i], label=_literal(words[action])) for i, action in enumerate(used)]
-        figure.legend(handles=handles, loc="outside upper center", ncols=min(len(used), 6), frameon=False)
-    else:
-        colours = mpl.colormaps["viridis"].resampled(len(used))
-        ticks = np.unique(np.linspace(0, len(used) - 1, 4).round().astype(int))
-        bar = figure.colorbar(ScalarMappable(levels, colours), ax=panel, ticks=ticks, aspect=8)
-        bar.set_ticklabels([_literal(words[int(used[tick])]) for tick in ticks])
+    figure, (panel,) = panels(1, 9, 1.3 + 0.42 * len(grid))
+    colours, levels = action_colours(figure, panel, [words[action] for action in used])
     panel.imshow(np.searchsorted(used, grid), colours, levels, aspect="auto", interpolation="nearest")
-    panel.set_yticks(range(len(grid)), [_literal(name) for name in comparison.names])
+    panel.set_yticks(range(len(grid)), [literal(name) for name in comparison.names])
     panel.hlines(np.arange(len(grid) - 1) + 0.5, -0.5, grid.shape[1] - 0.5, color="white", linewidth=3)
     _state_axis(panel, comparison.mdp.states)
     return figure
 
 
 def cost_tails(comparison: PolicyScores) -> Figure:
-    figure, (panel,) = _panels(1, 9, 3.4)
+    figure, (panel,) = panels(1, 9, 3.4)
     for i, (name, run) in enumerate(zip(comparison.names, comparison._long_runs, strict=True)):
         at_least = np.cumsum(run.real_costs[::-1])[::-1]
         shown = (run.real_costs > 1e-9) & (at_least > 1e-6)
         costs, shares = run.costs[shown], at_least[shown]
         style = {"color": COLOURS[i % len(COLOURS)], "linestyle": ("-", "--", ":", "-.")[i % 4]}
-        panel.step([*costs, costs[-1]], [*shares, 1e-9], where="pre", label=_literal(name), **style)
+        panel.step([*costs, costs[-1]], [*shares, 1e-9], where="pre", label=literal(name), **style)
     lowest = min(run.real_costs[run.real_costs > 1e-9][-1] for run in comparison._long_runs)
     panel.set(xlabel="cost of one step", ylabel="steps that cost at least this")
     panel.set(yscale="log", ylim=(max(lowest / 3, 1e-5), 1.3))
@@ -113,7 +79,7 @@ def cost_tails(comparison: PolicyScores) -> Figure:
 
 
 def occupancy(states: Labels, run: LongRun) -> Figure:
-    figure, (panel,) = _panels(1, 9, 2.7)
+    figure, (panel,) = panels(1, 9, 2.7)
     visited = np.flatnonzero(np.maximum(run.real, run.guarded) > 1e-3 / len(states))
     low, high = max(visited[0] - 2, 0), min(visited[-1] + 3, len(states))
     width = -(-(high - low) // _MOST_BARS)
@@ -132,7 +98,7 @@ def occupancy(states: Labels, run: LongRun) -> Figure:
 
 def frontier(comparison: PolicyScores) -> Figure:
     points = comparison.frontier
-    figure, (levels, trade) = _panels(2, 9, 3.4)
+    figure, (levels, trade) = panels(2, 9, 3.4)
     tau, risk, mean, neutral = np.array([(p.tau, p.average_risk, p.mean_cost, p.neutral_risk) for p in points]).T
     changed = np.array([point.changed.size > 0 for point in points])
     levels.plot(tau, neutral, color=COLOURS[1], linestyle="--", label="risk-neutral policy")

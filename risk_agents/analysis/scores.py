@@ -1,5 +1,6 @@
 """Each measure's optimal policy, scored under all the measures."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 from risk_agents._types import Bools, Floats
 from risk_agents.analysis.frontier import FrontierPoint, frontier
 from risk_agents.analysis.long_run import LongRun, long_run
+from risk_agents.analysis.totals import Totals, period_totals
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.solution import Solution
 from risk_agents.planning.solving import solve
@@ -25,6 +27,7 @@ class PolicyScores:
     average_risks: Floats
     depends_on_start: Bools
     taus: tuple[float, ...]
+    period: int | None = None
 
     @property
     def names(self) -> list[str]:
@@ -38,8 +41,29 @@ class PolicyScores:
         return frontier(self.mdp, self.taus, self._neutral.policy)
 
     @cached_property
+    def totals(self) -> list[Totals]:
+        """For each policy, the `mean` cost of a `period` and the `tail`: that of the worst tenth. Empty without one."""
+        pairs = zip(self.solutions, self._long_runs, strict=True)
+        return [period_totals(self.mdp, each.policy, run, self.period) for each, run in pairs] if self.period else []
+
+    @cached_property
     def notes(self) -> list[str]:
-        """Measures that are so cautious that their answer is only one cost."""
+        """Measures that are too cautious to say much, or whose policy only does harm over a `period`."""
+        return self._stuck_notes() + self._harm_notes()
+
+    def _harm_notes(self) -> list[str]:
+        if self.period is None:
+            return []
+        neutral = period_totals(self.mdp, self._neutral.policy, long_run(self.mdp, Mean(), self._neutral), self.period)
+        return [
+            f"Over {self.period:,} steps, the policy for {name} is worse than the risk-neutral one in both the mean "
+            f"({own.mean:.4g} against {neutral.mean:.4g}) and the worst tenth ({own.tail:.4g} against {neutral.tail:.4g})."
+            for name, own in zip(self.names, self.totals, strict=True)
+            if own.mean - neutral.mean > 1e-6 * abs(neutral.mean)
+            and own.tail - neutral.tail > 2 * math.hypot(own.tail_error, neutral.tail_error) + 1e-6 * abs(neutral.tail)
+        ]
+
+    def _stuck_notes(self) -> list[str]:
         notes = []
         for name, solution, run in zip(self.names, self.solutions, self._long_runs, strict=True):
             premium = solution.average_risk - self._neutral.average_risk

@@ -7,6 +7,7 @@ import gymnasium as gym
 import typer
 
 from risk_agents._version import __version__
+from risk_agents.cli.advise import advise
 from risk_agents.cli.compare import compare
 from risk_agents.cli.fit import fit
 from risk_agents.cli.show import show
@@ -17,7 +18,7 @@ _ABOUT = "Plan and learn policies that minimise long-run average risk."
 app = typer.Typer(
     help=_ABOUT, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for _command in (solve, train, fit, compare, show):
+for _command in (advise, solve, train, fit, compare, show):
     app.command()(_command)
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from risk_agents.analysis import comparison
-from risk_agents.analysis.formatting import action_words, changes, figure, policy_lines, score_rows
+from risk_agents.analysis.formatting import action_words, aligned, changes, figure, policy_lines, score_rows, total_rows
 from risk_agents.cli import options
 from risk_agents.cli.fit import read_log
 from risk_agents.cli.output import Output, check_target, output, policy_field
@@ -21,8 +21,10 @@ def compare(
     source: Annotated[str, Argument(help="An environment id, a model file or a log.")],
     risk: Annotated[list[str], Option("--risk", metavar="SPEC", help=f"Repeatable. {options.RISK_HELP}")],
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Write a self-contained page.")] = None,
+    period: Annotated[int | None, Option(help="Also show the total cost of this many steps.")] = None,
     keywords: options.EnvKeywords = None,
     column: options.Columns = None,
+    bins: options.Bins = None,
     costs: options.Costs = None,
     min_count: options.MinCount = None,
     encoding: options.Encoding = None,
@@ -45,8 +47,8 @@ def compare(
             mdp = MDP.read(source, columns=columns, **reading)
         else:
             agent = options.make_agent("model-based", measures[-1], min_count=min_count)
-            mdp = agent.learn(read_log(Path(source), column, costs, True, **reading)).mdp
-        compared = comparison.compare(mdp, measures if len(measures) > 1 else [Mean(), *measures])
+            mdp = agent.learn(read_log(Path(source), column, bins, costs, True, **reading)).mdp
+        compared = comparison.compare(mdp, measures if len(measures) > 1 else [Mean(), *measures], period=period)
         _add_policies(result, compared, action_words(mdp.actions, names))
         _add_frontier(result, compared, action_words(mdp.actions, names))
         if report:
@@ -58,9 +60,10 @@ def compare(
 
 def _add_policies(result: Output, compared: comparison.Comparison, words: list[str]) -> None:
     mdp = compared.mdp
-    rows = [["policy for \\ judged by", *compared.names], *score_rows(compared)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    result.lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    result.lines += aligned([["policy for \\ judged by", *compared.names], *score_rows(compared)])
+    if compared.period:
+        result.lines += aligned([[f"total of {compared.period:,} steps", "mean", "worst tenth"], *total_rows(compared)])
+        result.add("totals", [{"mean": each.mean, "tail": each.tail} for each in compared.totals])
     result.add("risks", compared.names)
     result.add("average_risks", compared.average_risks.tolist())
     result.add("depends_on_start", compared.depends_on_start.tolist())

@@ -22,6 +22,7 @@ def fit(
     risk: options.Risk,
     agent_name: Annotated[str, Option("--agent", metavar="NAME", help=" or ".join(_AGENTS))] = "model-based",
     column: options.Columns = None,
+    bins: options.Bins = None,
     costs: options.Costs = None,
     min_count: options.MinCount = None,
     cost_model: Annotated[str, Option(help="'expected' averages each pair's costs first.")] = "realized",
@@ -40,7 +41,7 @@ def fit(
         agent = options.make_agent(one_of("agent for a log", agent_name, _AGENTS), measure, preset=preset, **settings)
         check_target(out, log, costs)
         streams = isinstance(agent, ModelBasedAgent) and steps is None
-        records = read_log(log, column, costs, streams, encoding=encoding, decimal=decimal, sheet=sheet)
+        records = read_log(log, column, bins, costs, streams, encoding=encoding, decimal=decimal, sheet=sheet)
         counted = agent.learn(records, steps)
         result.add("risk", name_of(measure), "Risk measure")
         result.add("average_risk", agent.average_risk, "Average risk")
@@ -52,17 +53,23 @@ def fit(
             result.add("exact_average_risk", counted.average_risk, "Exact for this log")
         _add_intervals(result, counted)
         _add_coverage(result, counted)
+        for name, edges in agent.bins.items():
+            result.lines.append(
+                f"Bins of {name}, named by their midpoints: {', '.join(f'{x:.4g}' for x in edges[:21])}{', ...' * (len(edges) > 21)}"
+            )
+        result.add("bins", agent.bins)
         result.add_greedy_policy(agent._greedy)
         write_out(agent, out, result)
 
 
 def read_log(
-    log: Path, column: list[str] | None, costs: Path | None, streams: bool, **reading: Any
+    log: Path, column: list[str] | None, bins: list[str] | None, costs: Path | None, streams: bool, **reading: Any
 ) -> Tally | TransitionLog:
     from risk_agents.logs.files import count_file, read_costs
 
     columns = options.columns_of(column)
     cost = read_costs(costs, columns, **reading | {"sheet": None}) if costs else None
+    reading["bins"] = options.keywords_of(bins, "--bins")
     if streams:
         return count_file(log, columns, cost, **reading)
     return TransitionLog.read(log, columns=columns, cost=cost, **reading)

@@ -23,6 +23,7 @@ Risk = Annotated[str, Option("--risk", metavar="SPEC", help=RISK_HELP)]
 EnvKeywords = Annotated[list[str] | None, Option("--env-kwarg", "-k", metavar="NAME=VALUE", help=_KEYWORD_HELP)]
 Columns = Annotated[list[str] | None, Option("--column", metavar="ROLE=NAME", help=_COLUMN_HELP)]
 Costs = Annotated[Path | None, Option("--costs", metavar="TABLE", help="State, action and cost, for a log without.")]
+Bins = Annotated[list[str] | None, Option("--bins", metavar="COLUMN=N", help="N equal bins, or edges: 0,200,600.")]
 MinCount = Annotated[int | None, Option("--min-count", help="Records that a pair needs to be used (default 5).")]
 Encoding = Annotated[str | None, Option("--encoding", help="The file's code page, if not UTF or Windows-1252.")]
 Decimal = Annotated[str | None, Option("--decimal", metavar="MARK", help="The decimal mark, if a file leaves doubt.")]
@@ -66,8 +67,12 @@ def is_file(source: str, keywords: list[str] | None) -> bool:
     return names_file
 
 
+def keywords_of(given: list[str] | None, option: str) -> dict[str, Any]:
+    return {key: _value(text) for key, text in _assignments(given, option)}
+
+
 def make_env(name: str, keywords: list[str] | None) -> Any:
-    settings = {key: _value(text) for key, text in _assignments(keywords, "--env-kwarg")}
+    settings = keywords_of(keywords, "--env-kwarg")
     try:
         return gym.make(name, **settings)
     except gym.error.UnregisteredEnv as error:

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from risk_agents.cli import options
 from risk_agents.cli.output import check_target, export_policy, output
 from risk_agents.storage.archive import reading
-from risk_agents.storage.parts import get_policy
+from risk_agents.storage.parts import get_domain, get_policy
 
 
 def show(
@@ -28,6 +28,8 @@ def show(
         result.add("agent", name, "Agent", f"{name}, {saved.fields['samples']:,} samples")
         result.add("risk", saved.fields["risk"]["name"], "Risk measure")
         result.add("average_risk", greedy.average_risk, "Average risk")
+        binning = get_domain(saved, None).binning
+        result.add("bins", binning.edges if binning else {}, binning and "Edges of the bins")
         result.add_greedy_policy(greedy)
         result.warnings += saved.fields.get("caveats", [])
         if out:

@@ -13,6 +13,7 @@ from risk_agents._types import Bools, Ints, Label
 from risk_agents.interop.spaces import Spaces
 from risk_agents.mdp.outcomes import FORBIDDING, run_starts
 from risk_agents.sampling.transitions import Transitions
+from risk_agents.tables.bins import Binning
 from risk_agents.tables.labels import Labels
 
 MOST_DISTINCT_RECORDS = 5_000_000
@@ -27,6 +28,7 @@ class Tally:
     records: Transitions  # distinct, and sorted by state and action
     counts: Ints
     episodic: bool = False  # whether the records hold the end of an episode
+    binning: Binning | None = None
 
     @classmethod
     def of(cls, states: Labels, actions: Labels, records: Transitions) -> "Tally":

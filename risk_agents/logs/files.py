@@ -8,6 +8,7 @@ from risk_agents._checks import warn
 from risk_agents._types import ColumnNames, FilePath, Label
 from risk_agents.logs.counts import RunningTally, Tally
 from risk_agents.logs.parser import COLUMNS, WATCHED, CostFunction, LogParser
+from risk_agents.tables.bins import BinSpecs
 from risk_agents.tables.reading import read_table
 from risk_agents.tables.roles import Roles, header_key
 from risk_agents.tables.table import Table
@@ -22,12 +23,16 @@ def log_tables(path: FilePath, columns: ColumnNames | None, **options: Any) -> I
         yield table
 
 
-def count_file(path: FilePath, columns: ColumnNames | None, cost: CostFunction | None, **options: Any) -> Tally:
+def count_file(
+    path: FilePath, columns: ColumnNames | None, cost: CostFunction | None, bins: BinSpecs | None = None, **options: Any
+) -> Tally:
     """The log's counts, without ever holding its records."""
-    parser, counting = LogParser(cost), RunningTally()
+    parser, counting = LogParser(cost, bins), RunningTally()
     for _, transitions in parser.parse(lambda: log_tables(path, columns, **options), keeps_order=False):
         counting.add(transitions)
-    return replace(counting.tally(parser.states.labels, parser.actions.labels), episodic=parser.episodic)
+    return replace(
+        counting.tally(parser.states.labels, parser.actions.labels), episodic=parser.episodic, binning=parser.binning
+    )
 
 
 def read_costs(path: FilePath, columns: ColumnNames | None, **options: Any) -> CostFunction:

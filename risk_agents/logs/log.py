@@ -14,6 +14,7 @@ from risk_agents.interop.spaces import FiniteSpace, Spaces
 from risk_agents.logs.counts import Tally
 from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.transitions import Transitions
+from risk_agents.tables.bins import Binning, BinSpecs
 from risk_agents.tables.labels import Labels
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ class TransitionLog:
 
     _spaces: Spaces | None = None
     _episodic = False
+    _binning: Binning | None = None
 
     def __init__(self, states: Any, actions: Any, costs: Any, next_states: Any) -> None:
         self._take_frame({"state": states, "action": actions, "cost": costs, "next_state": next_states}, None, None)
@@ -49,6 +51,7 @@ class TransitionLog:
         *,
         columns: Columns = None,
         cost: Cost = None,
+        bins: BinSpecs | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
@@ -62,6 +65,8 @@ class TransitionLog:
             path: A CSV, TSV, JSON Lines, Parquet or xlsx file, compressed or not, or a Parquet folder.
             columns: Other names for the roles, as in `{"state": "age"}`. A list of names makes a tuple.
             cost: A function (state, action) -> cost, in place of a column.
+            bins: For a column of readings, a number of equally wide bins or their edges: `{"storage": 10}`. The
+                labels are the bins' midpoints, and an agent's `predict` takes raw readings.
             encoding: The code page, if the file is neither UTF nor Windows-1252.
             decimal: "." or ",", where the file leaves doubt.
             sheet: The sheet of a workbook, if several hold such a table.
@@ -75,16 +80,20 @@ class TransitionLog:
         from risk_agents.logs.files import log_tables
 
         options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
-        return cls.__new__(cls)._take_tables(lambda: log_tables(path, columns, **options), cost)
+        return cls.__new__(cls)._take_tables(lambda: log_tables(path, columns, **options), cost, bins)
 
     @classmethod
-    def from_frame(cls, frame: Any, *, columns: Columns = None, cost: Cost = None) -> Self:
+    def from_frame(
+        cls, frame: Any, *, columns: Columns = None, cost: Cost = None, bins: BinSpecs | None = None
+    ) -> Self:
         """From a table in memory, with the columns that `read` takes.
 
         Args:
             frame: A pandas or Polars frame, or a dict of columns.
             columns: Other names for the roles, as in `{"state": "age"}`. A list of names makes a tuple.
             cost: A function (state, action) -> cost, in place of a column.
+            bins: For a column of readings, a number of equally wide bins or their edges: `{"storage": 10}`. The
+                labels are the bins' midpoints, and an agent's `predict` takes raw readings.
 
         Returns:
             The log.
@@ -92,7 +101,7 @@ class TransitionLog:
         Raises:
             ValueError: A column is missing or a value is faulty; the message gives the row.
         """
-        return cls.__new__(cls)._take_frame(frame, columns, cost)
+        return cls.__new__(cls)._take_frame(frame, columns, cost, bins)
 
     @classmethod
     def from_minari(cls, dataset: Any) -> Self:
@@ -170,6 +179,11 @@ class TransitionLog:
         """Each record's next state."""
         return self._state_labels.to_array()[self._records.next_state]
 
+    @property
+    def bins(self) -> dict[str, list[float]]:
+        """The edges of each binned column. Pass them as `bins` to read another log alike."""
+        return self._binning.edges if self._binning else {}
+
     def coverage(self) -> Counter[tuple[Label, Label]]:
         """Returns a `Counter` of how often each (state, action) was seen."""
         return self._tally().coverage()
@@ -230,23 +244,23 @@ class TransitionLog:
         log._spaces, log._episodic = Spaces(observations, actions), episodic
         return log
 
-    def _take_frame(self, frame: Any, columns: Columns, cost: Cost) -> Self:
+    def _take_frame(self, frame: Any, columns: Columns, cost: Cost, bins: BinSpecs | None = None) -> Self:
         from risk_agents.logs.parser import COLUMNS, WATCHED
         from risk_agents.tables.roles import Roles
         from risk_agents.tables.table import Table
 
         table = Table.from_frame(frame, Roles(COLUMNS, columns, WATCHED), "The log")
-        return self._take_tables(lambda: filter(len, [table]), cost)
+        return self._take_tables(lambda: filter(len, [table]), cost, bins)
 
-    def _take_tables(self, open_tables: Callable[[], Iterable["Table"]], cost: Cost) -> Self:
+    def _take_tables(self, open_tables: Callable[[], Iterable["Table"]], cost: Cost, bins: BinSpecs | None) -> Self:
         from risk_agents.logs.parser import LogParser
 
-        parser = LogParser(cost)
+        parser = LogParser(cost, bins)
         places, parts = zip(*parser.parse(open_tables, keeps_order=True), strict=True)
         place, records = np.concatenate(places), Transitions.joined(parts)
         if (place[1:] < place[:-1]).any():
             records = records.take(np.argsort(place))
-        self._episodic = parser.episodic
+        self._episodic, self._binning = parser.episodic, parser.binning
         states, actions = Labels.sorted(parser.states.labels), Labels.sorted(parser.actions.labels)
         records = records.renumbered(states.find_all(parser.states.labels), actions.find_all(parser.actions.labels))
         return self._take(states, actions, records)

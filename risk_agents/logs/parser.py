@@ -11,9 +11,11 @@ import numpy as np
 from risk_agents._checks import collecting_warnings, warn
 from risk_agents._limits import require_table_fits
 from risk_agents._types import Floats, Ints, Label
+from risk_agents.logs.binning import settle_bins
 from risk_agents.logs.end_flags import END_NAMES, warn_of_unread_ends
 from risk_agents.logs.ordering import COUNTER_NAMES, TIME_NAMES, time_order, time_places, warn_of_falling_counter
 from risk_agents.sampling.transitions import Transitions
+from risk_agents.tables.bins import Binning, BinSpecs
 from risk_agents.tables.labels import Numbering, factorise
 from risk_agents.tables.roles import header_key
 from risk_agents.tables.table import Table
@@ -39,12 +41,14 @@ def restarts(terminated_rows: Ints, start_rows: Ints, start_states: Ints) -> Int
 class LogParser:
     """Takes a log batch by batch. `states` and `actions` number the labels as they first appear."""
 
-    def __init__(self, cost: CostFunction | None) -> None:
+    def __init__(self, cost: CostFunction | None, bins: BinSpecs | None = None) -> None:
         if cost is not None and not callable(cost):
             raise TypeError(
                 "cost must be a function (state, action) -> cost. To name a column, use columns={'cost': NAME}."
             )
         self.states, self.actions, self._episodes = Numbering(), Numbering(), Numbering()
+        self._bins = bins
+        self.binning: Binning | None = None
         self.episodic = False  # whether some row ends an episode
         self._cost, self._pair_costs = cost, dict[tuple[int, int], float]()
         self._open = np.zeros(0, _ROW)  # each episode's latest row
@@ -66,11 +70,13 @@ class LogParser:
         source, has_next = first.source, first.has("next_state")
         in_sequence = first.has("terminated") or not has_next
         warn_of_unread_ends(first)
+        if self._bins:
+            self.binning = settle_bins(self._bins, itertools.chain([first], tables))
+            first, tables = _reopened(open_tables)
         order = None
         if time_places(first) and (in_sequence or keeps_order):
             order = time_order(itertools.chain([first], tables), matters=in_sequence)
-            with collecting_warnings():  # opening the file has warned already
-                first = next(tables := iter(open_tables()))
+            first, tables = _reopened(open_tables)
         elif in_sequence and "time" not in first.roles.chosen:
             _require_one_sequence(first)
         tables = itertools.chain([first], tables)
@@ -106,13 +112,14 @@ class LogParser:
         rows = np.zeros(len(table), _ROW)
         rows["row"] = self._n_rows + np.arange(len(table))
         self._n_rows += len(table)
-        state = self.states.numbers(*table.labels("state"))
-        action = self.actions.numbers(*table.labels("action"))
+        binning = self.binning or Binning((), ())
+        state = self.states.numbers(*table.labels("state", bins=binning.state))
+        action = self.actions.numbers(*table.labels("action", bins=binning.action))
         terminated = table.flags("terminated")
         rows["state"], rows["action"], rows["next"] = state, action, -1
         rows["terminated"], rows["done"] = terminated, terminated | table.flags("truncated")
         if table.has("next_state"):
-            codes, labels = table.labels("next_state", optional=terminated)
+            codes, labels = table.labels("next_state", terminated, binning.state)
             used = np.bincount(codes[~terminated], minlength=len(labels)) > 0
             rows["next"] = self.states.numbers(codes, labels, used)
         require_table_fits(len(self.states), len(self.actions))
@@ -176,6 +183,11 @@ class LogParser:
         whole = ~terminated & (rows["next"] >= 0)
         self._unfinished += int((~terminated & ~whole).sum())
         return _emitted(rows if whole.all() else rows[whole])
+
+
+def _reopened(open_tables: Callable[[], Iterable[Table]]) -> tuple[Table, Iterator[Table]]:
+    with collecting_warnings():  # opening the file has warned already
+        return next(tables := iter(open_tables())), tables
 
 
 def _emitted(rows: Any) -> tuple[Ints, Transitions]:

@@ -1,7 +1,7 @@
 """The model's storage, and the checks that every way of building one goes through."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from risk_agents._types import Bools, Floats, Ints
 from risk_agents.risk.probabilities import as_probabilities, sums_to_one
 from risk_agents.tables.labels import Labels, named
 
+_PAIRS_AT_ONCE = 50_000
 FORBIDDING = 1e300  # a cost from here up counts as infinite, since sums of such costs overflow
 
 
@@ -50,6 +51,22 @@ class Outcomes(NamedTuple):
             return np.abs(self.pair_cost)
         return np.maximum.reduceat(np.abs(self.row_cost), self.first_row[:-1])
 
+    def reordered(self, order: Ints) -> "Outcomes":
+        """With state `order[i]` as state i."""
+        pairs, n_pairs = _runs(self.first_pair, order)
+        first_row = np.concatenate([[0], np.cumsum(np.diff(self.first_row)[pairs])])
+        position = np.argsort(order).astype(np.int32)
+        moved: list[Any] = [np.empty_like(column) for column in (self.next_state, self.prob, self.row_cost)]
+        for start in range(0, len(pairs), _PAIRS_AT_ONCE):  # an index of every row would outweigh the model
+            rows, _ = _runs(self.first_row, pairs[start : start + _PAIRS_AT_ONCE])
+            span = slice(first_row[start], first_row[start] + len(rows))
+            moved[0][span], moved[1][span] = position[self.next_state[rows]], self.prob[rows]
+            if self.row_cost.size:
+                moved[2][span] = self.row_cost[rows]
+        first_pair = np.concatenate([[0], np.cumsum(n_pairs)]).astype(np.int32)
+        by_pair = position[self.state[pairs]], self.action[pairs], first_row
+        return Outcomes(first_pair, *by_pair, moved[0], moved[1], self.pair_cost[pairs], moved[2])
+
     def with_probs(self, weights: Floats) -> "Outcomes":
         """The same rows, with probabilities in proportion to `weights`."""
         totals = np.add.reduceat(weights, self.first_row[:-1])
@@ -73,6 +90,12 @@ class Rows(NamedTuple):
 
     def take(self, which: Ints | Bools) -> "Rows":
         return Rows(*(column[which] for column in self))  # type: ignore[arg-type]
+
+
+def _runs(first: Ints, which: Ints) -> tuple[Ints, Ints]:
+    """The indices from `first[i]` up to `first[i + 1]` for each i of `which`, end to end, and each run's length."""
+    sizes = first[which + 1] - first[which]
+    return np.repeat(first[which + 1] - np.cumsum(sizes), sizes) + np.arange(sizes.sum()), sizes
 
 
 def run_starts(*keys: Ints | Floats) -> Ints:

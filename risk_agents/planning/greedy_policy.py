@@ -10,6 +10,7 @@ import numpy as np
 from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.interop.masks import MaskReader
 from risk_agents.interop.spaces import FiniteSpace, Spaces
+from risk_agents.tables.bins import Binning, binned
 from risk_agents.tables.labels import Labels, named, summarise
 from risk_agents.tables.values import plain
 
@@ -49,6 +50,7 @@ class Predictor:
     default: Label
     _on_guess: Callable[[dict[str, str]], object] | None
     _allowed: Bools | None
+    _binning: Binning | None
 
     @cached_property
     def _actions(self) -> Labels:
@@ -77,8 +79,11 @@ class Predictor:
         numbered = FiniteSpace("discrete", 0, len(self.greedy.actions))
         return MaskReader(self._spaces.actions if self._spaces else numbered)
 
+    def _binned(self, state: Label) -> Label:
+        return binned(state, self._binning.state) if self._binning else state
+
     def knows(self, state: Label) -> bool:
-        row = self.greedy.states.find(state)
+        row = self.greedy.states.find(self._binned(plain(state)))
         return self._on_guess is not None or self.default is not None or bool(row >= 0 and self.greedy.seen[row])
 
     def __call__(self, observation: Any, masks: Any, epsilon: float, rng: np.random.Generator) -> Any:
@@ -122,7 +127,7 @@ class Predictor:
         if is_batch and isinstance(states[-1], tuple):
             is_batch = label not in states and all(isinstance(each, tuple) or each in states for each in label)
         batch = label if is_batch else (label,)
-        return (len(batch),) if is_batch else (), states.find_all(batch), batch.__getitem__
+        return (len(batch),) if is_batch else (), states.find_all(map(self._binned, batch)), batch.__getitem__
 
     def _flags(self, masks: Any, n: int) -> Bools:
         space = self._read_masks.actions

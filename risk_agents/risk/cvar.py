@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from risk_agents._checks import number
 from risk_agents._compile import inlined, vectorised
@@ -115,3 +117,10 @@ def _nearest_between(v: Floats, low: float, high: float, target: float) -> int:
         nearest = i if gap < distance else nearest
         distance = min(gap, distance)
     return nearest
+
+
+def tail_mean(samples: Floats, share: float) -> Any:
+    """The CVaR of equally likely samples, along the last axis: the mean of their worst `share`."""
+    count = share * samples.shape[-1]
+    weights = np.clip(count - np.arange(samples.shape[-1]), 0, 1) / count
+    return np.sort(samples, axis=-1)[..., ::-1] @ weights

@@ -31,3 +31,8 @@ class MeanKernel(NamedTuple):
         for i in range(len(weights)):
             weights[i] = p[i]
         return total, 0.0
+
+
+def is_neutral(risk: RiskMeasure) -> bool:
+    """Whether it is the mean, under whichever name."""
+    return isinstance(risk._kernel(), MeanKernel)

@@ -13,6 +13,7 @@ from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.sampling.exploration import EpsilonGreedy
 from risk_agents.sampling.transitions import Transitions
 from risk_agents.storage.archive import Saved
+from risk_agents.tables.bins import Binning, Bins
 from risk_agents.tables.values import plain
 from risk_agents.training.progress import Progress
 from risk_agents.training.sources import Domain
@@ -58,19 +59,30 @@ def get_progress(saved: Saved) -> Progress:
 
 def put_domain(saved: Saved, domain: Domain) -> None:
     saved.fields |= {"spaces": domain.spaces and list(map(asdict, domain.spaces)), "from_log": domain.from_log}
+    saved.fields["binning"] = domain.binning and asdict(domain.binning)
     if domain.allowed is not None:
         saved.arrays["allowed"] = domain.allowed
 
 
 def get_domain(saved: Saved, env_spaces: Spaces | None) -> Domain:
     if not saved.fields["spaces"]:
-        return Domain(env_spaces, None, saved.fields["from_log"])
+        binning = _binning(saved.fields.get("binning"))
+        return Domain(None if binning else env_spaces, None, saved.fields["from_log"], binning)
     spaces = Spaces(*map(FiniteSpace.from_dict, saved.fields["spaces"]))
     if env_spaces not in (None, spaces):
         raise ValueError(f"{saved.path} was saved for {spaces}; env differs.")
     require_table_fits(*spaces.shape)
     allowed = saved.array("allowed", spaces.shape, bool) if "allowed" in saved.arrays else None
     return Domain(env_spaces or spaces, allowed, saved.fields["from_log"])
+
+
+def _binning(stored: dict[str, Any] | None) -> Binning | None:
+    if stored is None:
+        return None
+    state, action = (
+        tuple(each and Bins.of(each["column"], each["edges"]) for each in stored[role]) for role in ("state", "action")
+    )
+    return Binning(state, action)
 
 
 def put_policy(saved: Saved, policy: GreedyPolicy) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from risk_agents._checks import one_of
 from risk_agents._types import ColumnNames
 
-NUMBER_ROLES = ("cost", "reward", "probability")  # only these can show the file's decimal mark
+NUMBER_ROLES = ("cost", "reward", "probability", "value")  # only these can show the file's decimal mark
 KEY_ROLES = ("state", "action")  # every row of data has these
 
 

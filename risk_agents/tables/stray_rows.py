@@ -20,6 +20,7 @@ _TOTAL = re.compile(
 def refuse_stray_rows(table: Table, frame: pl.DataFrame) -> None:
     """`frame` holds every column of the batch, as text."""
     keys, numbers = table.found(KEY_ROLES), table.found(NUMBER_ROLES)
+    keys = keys or table.found(["time"] if "value" in numbers else [])
     if not len(table) or not keys:
         return
     if len(table) > 1 and (role := _role_with_a_unit(frame, keys, numbers)):

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents.tables.bins import Bins
 from risk_agents.tables.labels import combine, factorise, summarise
 from risk_agents.tables.roles import NUMBER_ROLES, Roles, header_key, how_to_name
 from risk_agents.tables.spelling import MISSING_MARKS, TYPED, Spelling, as_cell
@@ -94,6 +97,9 @@ class Table:
         place, *others = self.places(self.one_role(role))
         if others:
             raise ValueError(f"{role} must be a single column.")
+        return self.numbers_at(role, place, infinity)
+
+    def numbers_at(self, role: str, place: int, infinity: float | None = None) -> Floats:
         values = self._plain_numbers(place)
         if values is None:
             codes, cells = _distinct(self.columns[place])
@@ -114,9 +120,29 @@ class Table:
             return self.numbers("cost", np.inf)
         return 0.0 - self.numbers("reward", -np.inf)
 
-    def labels(self, role: str, optional: Bools | None = None) -> tuple[Ints, list[Label]]:
+    def readings(self, role: str, place: int) -> Floats:
+        """A column of numbers that may have gaps, which become NaN."""
+        if (values := self._plain_numbers(place)) is not None:
+            return np.where(np.isfinite(values), values, np.nan)
+        codes, labels = self._column_labels(role, place)
+        for code, label in enumerate(labels):
+            if not is_missing(label) and not isinstance(label, int | float | Decimal):
+                raise self.error(int((codes == code).argmax()), role, f"{label!r} is no number, so it has no bin")
+        return np.array([np.nan if is_missing(label) else float(label) for label in labels])[codes]
+
+    def _binned_labels(self, role: str, place: int, bins: Bins) -> tuple[Ints, list[Label]]:
+        readings = self.readings(role, place)
+        codes, found = factorise(np.where(np.isnan(readings), -1, bins.find(readings)))
+        return codes, [None if index < 0 else bins.labels[index] for index in found]
+
+    def labels(
+        self, role: str, optional: Bools | None = None, bins: Sequence[Bins | None] = ()
+    ) -> tuple[Ints, list[Label]]:
         """Codes and labels. Several columns make tuples. Only `optional` rows may be empty."""
-        parts = [self._column_labels(role, place) for place in self.places(self.one_role(role))]
+        parts = [
+            self._binned_labels(role, place, own) if own else self._column_labels(role, place)
+            for place, own in zip(self.places(self.one_role(role)), chain(bins, repeat(None)), strict=False)
+        ]
         codes, labels = combine(parts)
         empty = np.array([is_missing(label) for label in labels], bool)
         if empty.any() and (bad := empty[codes] & (True if optional is None else ~optional)).any():
@@ -163,6 +189,8 @@ class Table:
 
     def _no_column(self, name: str, role: str) -> ValueError:
         found = summarise([repr(each) for each in self.header], 20)
+        if "value" in self.roles.usual:  # a series, whose columns are named directly
+            return ValueError(f"{self.source} has no column {name!r}, only {found}.")
         return ValueError(f"{self.source} has no {name} column, only {found}; {how_to_name(role)}")
 
     def _plain_numbers(self, place: int) -> Floats | None:

@@ -49,8 +49,12 @@ def as_series(column: Any) -> pl.Series:
     return pl.Series([as_cell(x.total_seconds() if isinstance(x, datetime.timedelta) else x) for x in values])
 
 
-def read_times(column: pl.Series) -> Times:
-    """Times with an offset become UTC."""
+def read_times(column: pl.Series, local: bool = False) -> Times:
+    """Times with an offset become UTC; with `local`, they stay as the wall clock shows them."""
+    if local and getattr(column.dtype, "time_zone", None):
+        column = column.dt.replace_time_zone(None)
+    if local and column.dtype == pl.String:
+        column = column.str.replace(r"(:\d\d(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?) *$", "${1}")
     if column.dtype == pl.String:
         column = column.str.strip_chars().replace("", None)
     if column.null_count():

@@ -12,6 +12,7 @@ from risk_agents.logs.counts import Tally
 from risk_agents.logs.log import TransitionLog
 from risk_agents.mdp.model import MDP
 from risk_agents.sampling.rollouts import Rollout
+from risk_agents.tables.bins import Binning
 
 
 class SourceKind(Enum):
@@ -27,14 +28,17 @@ class Source(NamedTuple):
     kind: SourceKind
     data: Any
     spaces: Spaces | None
+    binning: Binning | None = None
 
     @classmethod
     def of(cls, given: Any, wanted: Collection[SourceKind]) -> "Source":
         """An environment serves as the first kind that is `wanted`."""
         if given is None:
             raise ValueError("There is nothing to learn from: call learn(env), or build the agent with env=.")
-        if isinstance(given, TransitionLog | Tally):
-            return cls(SourceKind.LOG, given, getattr(given, "_spaces", None))
+        if isinstance(given, TransitionLog):
+            return cls(SourceKind.LOG, given, given._spaces, given._binning)
+        if isinstance(given, Tally):
+            return cls(SourceKind.LOG, given, None, given.binning)
         if isinstance(given, MDP):
             return cls(SourceKind.MODEL, given, None)
         is_file = isinstance(given, PurePath) or (isinstance(given, str) and "." in given)
@@ -50,20 +54,25 @@ class Domain:
     spaces: Spaces | None = None
     allowed: Bools | None = None  # over the spaces, as far as an environment's masks have been seen
     from_log: bool = False
+    binning: Binning | None = None
 
     def require_same_spaces(self, source: Source) -> None:
         if self.spaces and source.spaces and source.spaces != self.spaces:
             raise ValueError(
                 f"This agent has learned on {self.spaces}; the new source has {source.spaces}. Use a new agent."
             )
+        if not self.binning.matches(source.binning) if self.binning else source.binning:
+            raise ValueError(
+                "This log is binned otherwise than what the agent has learned from; read it with bins=agent.bins."
+            )
 
     def after(self, source: Source, rollout: Rollout | None) -> "Domain":
         from_log, spaces = source.kind is SourceKind.LOG, source.spaces
-        if from_log and spaces is None and self._covers(source.data):
+        if from_log and spaces is None and source.binning is None and self._covers(source.data):
             spaces = self.spaces
         if rollout is not None:
             return Domain(spaces, rollout.allowed, from_log)
-        return Domain(spaces, self.allowed if spaces else None, from_log)
+        return Domain(spaces, self.allowed if spaces else None, from_log, source.binning)
 
     def _covers(self, log: TransitionLog | Tally) -> bool:
         labels = (log.states, log.actions) if isinstance(log, Tally) else (log._state_labels, log._action_labels)

@@ -22,6 +22,7 @@ LAYERS = [
     "training",
     "storage",
     "agents",
+    "systems",
     "analysis",
     "cli",
 ]

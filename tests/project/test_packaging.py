@@ -22,8 +22,7 @@ def test_the_wheel_trains_beside_a_users_envs_folder_and_compiles_once(tmp_path)
     zipfile.ZipFile(next((source / "dist").glob("*.whl"))).extractall(site)
     assert {path.name for path in site.iterdir() if not path.suffix} == {"risk_agents", "risk_envs"}
     assert all(
-        (site / name).exists()
-        for name in ("risk_agents/py.typed", "risk_envs/py.typed", "risk_agents/analysis/report.css")
+        (site / name).exists() for name in ("risk_agents/py.typed", "risk_envs/py.typed", "risk_agents/report.css")
     )
     (work / "envs").mkdir(parents=True)
     (work / "envs" / "__init__.py").write_text("MINE = True")

@@ -1,0 +1,39 @@
+"""What a policy costs over a period of several steps, by simulation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from risk_agents._types import Floats, Ints
+from risk_agents.analysis.long_run import LongRun
+from risk_agents.mdp.model import MDP
+from risk_agents.mdp.tabular_env import TabularEnv
+from risk_agents.risk.cvar import tail_mean
+from risk_agents.sampling.compiled_env import CompiledEnv, new_cursor, take_steps
+from risk_agents.sampling.exploration import EpsilonGreedy
+
+MOST_PERIOD = 10_000
+_STEPS, _BATCHES, _SHARE = 2_000_000, 20, 0.1
+
+
+class Totals(NamedTuple):
+    mean: float  # exact
+    tail: float  # the mean of the worst tenth
+    tail_error: float  # its standard error
+
+
+def period_totals(mdp: MDP, policy: Ints, run: LongRun, period: int) -> Totals:
+    """Each period starts afresh from the policy's long-run distribution. Every policy gets the same random numbers."""
+    env = CompiledEnv.through(TabularEnv(mdp, start_probs=run.real.tolist()), EpsilonGreedy(0, 0, 1), new_cursor())
+    preferences = np.asarray(policy[:, None] != np.arange(len(mdp.actions)), float)
+    rng, per_batch = np.random.default_rng(0), max(_STEPS // _BATCHES // period, 100)
+    totals: Floats = np.array(
+        [
+            take_steps(env._replace(horizon=period), rng, preferences, per_batch * period)
+            .cost.reshape(-1, period)
+            .sum(axis=1)
+            for _ in range(_BATCHES)
+        ]
+    )
+    error = float(tail_mean(totals, _SHARE).std(ddof=1) / np.sqrt(_BATCHES))
+    return Totals(period * float(run.costs @ run.real_costs), float(tail_mean(totals.ravel(), _SHARE)), error)

@@ -1,0 +1,99 @@
+"""Any model as a Gymnasium environment."""
+
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from risk_agents.mdp.model import MDP
+from risk_agents.mdp.picture import HISTORY, draw
+from risk_agents.risk.probabilities import as_distribution
+
+
+class TabularEnv(gym.Env[int, int]):
+    """Any model as a Gymnasium environment, with reward = -cost. It never terminates.
+
+    Observations and actions are positions in `mdp.states` and `mdp.actions`, so that the spaces start at 0 as
+    Stable-Baselines3 requires.
+
+    Args:
+        mdp: The model that each step is drawn from.
+        start_probs: The probability of starting in each state; by default all equal.
+        render_mode: "ansi", "human" or "rgb_array".
+
+    Raises:
+        ValueError: `start_probs` is no distribution over the states.
+    """
+
+    metadata = {"render_modes": ["ansi", "human", "rgb_array"], "render_fps": 4}
+    action_names: Sequence[str] | None = None
+    _steps_by_model = True  # lets learners sample `mdp` in compiled code, unless a subclass overrides `step`
+
+    def __init__(self, mdp: MDP, *, start_probs: Sequence[float] | None = None, render_mode: str | None = None) -> None:
+        if not isinstance(mdp, MDP):
+            raise TypeError(f"TabularEnv takes an MDP, got {type(mdp).__name__}.")
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise ValueError(f"render_mode must be 'ansi', 'human', 'rgb_array' or None, got {render_mode!r}.")
+        n_states = len(mdp.states)
+        self.mdp, self.render_mode = mdp, render_mode
+        uniform = np.full(n_states, 1 / n_states)
+        self.start_probs = uniform if start_probs is None else as_distribution("start_probs", start_probs, n_states)
+        self.observation_space = gym.spaces.Discrete(n_states)  # type: ignore[assignment]
+        self.action_space = gym.spaces.Discrete(len(mdp.actions))  # type: ignore[assignment]
+        self.state = int(self.start_probs.argmax())
+        self._allowed = mdp.mask
+        self._start_levels = np.cumsum(self.start_probs)
+        self._last: tuple[int, float] | None = None
+        self._costs: deque[float] = deque(maxlen=HISTORY)
+        self._outcomes: dict[tuple[int, int], tuple[list[float], list[int], list[float]]] = {}
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[int, dict[str, Any]]:
+        """Returns a start and an empty info. `seed` seeds the draws, and `options` is ignored."""
+        super().reset(seed=seed)
+        self.state = int(np.searchsorted(self._start_levels, self.np_random.random() * self._start_levels[-1], "right"))
+        self._last = None
+        self._costs.clear()
+        return self.state, {}
+
+    def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        """Returns Gymnasium's five values for an `action`. Raises `ValueError` if it is not allowed."""
+        if isinstance(action, np.ndarray):
+            action = action.item()
+        levels, next_states, costs = self._outcomes.get((self.state, action)) or self._look_up(action)
+        row = bisect_right(levels, self.np_random.random())
+        self.state, self._last = next_states[row], (int(action), costs[row])
+        self._costs.append(costs[row])
+        if self.render_mode == "human":
+            self.render()
+        return self.state, 0.0 - costs[row], False, False, {}
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Returns which actions the current state allows, as sb3-contrib asks."""
+        return np.array(self._allowed[self.state])
+
+    def render(self) -> Any:
+        """Returns a line of text under "ansi" and a picture under "rgb_array"; prints the line under "human"."""
+        states = self.mdp.states
+        fraction, text = self.state / max(len(states) - 1, 1), f"state {states[self.state]}"
+        if self._last is not None:
+            action, cost = self._last
+            text += f" after {(self.action_names or self.mdp.actions)[action]}, cost {cost:.4g}"
+        if self.render_mode == "rgb_array":
+            return draw(text, fraction, (str(states[0]), str(states[-1])), self._costs)
+        text = f"[{'#' * round(20 * fraction):<20}] {text}"
+        if self.render_mode == "human":
+            print(text)
+        return text if self.render_mode == "ansi" else None
+
+    def _look_up(self, action: int) -> tuple[list[float], list[int], list[float]]:
+        if action not in range(len(self.mdp.actions)) or not self._allowed[self.state, int(action)]:
+            allowed = np.flatnonzero(self._allowed[self.state]).tolist()
+            raise ValueError(f"Action {action!r} is not allowed in state {self.state}; choose from {allowed}.")
+        next_states, probs, costs = self.mdp._outcomes.of_pair(self.state, int(action))
+        found = np.cumsum(probs)[:-1].tolist(), next_states.tolist(), costs.tolist()
+        self._outcomes[self.state, action] = found
+        return found

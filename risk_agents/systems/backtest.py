@@ -1,0 +1,176 @@
+"""Replaying a history, step by step, under a policy that sees only the past."""
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import integer, number, warn
+from risk_agents._types import Floats, Label
+from risk_agents.interop.wrappers import wrappers_of
+from risk_agents.planning.policies import policy_table
+from risk_agents.risk.cvar import tail_mean
+from risk_agents.systems.building import Layout
+from risk_agents.systems.plan import Allowed, Plan
+from risk_agents.systems.series import Series
+from risk_agents.systems.stepping import Stepper
+from risk_agents.tables.values import plain
+
+Policy = Callable[[Any, int, Label], Label]  # (state, season, last) -> action
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """What `System.backtest` returns.
+
+    Attributes:
+        costs: The cost of each step.
+        totals: The cost of each whole period, from the first step on.
+        states: The true state at the start of each step.
+        actions: The action of each step.
+    """
+
+    costs: Floats
+    totals: Floats
+    states: list[Any]
+    actions: list[Any]
+
+    @property
+    def mean(self) -> float:
+        """The mean of `totals`."""
+        return float(self.totals.mean())
+
+    @property
+    def worst(self) -> float:
+        """The greatest of `totals`."""
+        return float(self.totals.max())
+
+    def tail(self, share: float = 0.1) -> float:
+        """Returns the mean of the worst `share` of `totals`: their CVaR. Raises `ValueError` outside (0, 1]."""
+        return float(tail_mean(self.totals, number("share", share, 0, 1, "(]")))
+
+    def __repr__(self) -> str:
+        figures = f"mean {self.mean:.4g}, worst tenth {self.tail():.4g}, worst {self.worst:.4g}"
+        return f"Backtest({len(self.totals):,} periods: {figures})"
+
+
+def period_of(series: Series, period: int | None) -> int:
+    if not isinstance(series, Series):
+        raise TypeError(f"Expected a Series, got {type(series).__name__}; wrap the values in Series(values).")
+    if period is None and series.seasons == 1:
+        raise ValueError("The series has no cycle, so say how many steps make a period: period= (--period).")
+    return series.seasons if period is None else integer("period", period)
+
+
+def replay(stepper: Stepper, allowed: Allowed, start: Any, policy: Policy, series: Series, period: int) -> Backtest:
+    if len(series) < period:
+        raise ValueError(f"The series has {len(series):,} steps, which is less than one period of {period:,}.")
+    state, last = start, None
+    costs: list[float] = []
+    states, actions = [], []
+    for season, value in zip(series._season_numbers().tolist(), series, strict=True):
+        state = stepper.codec.given(state)
+        action = plain(policy(state, season, last))
+        cost = math.inf
+        if allowed is None or action in allowed(state):
+            following, _, cost = stepper.once(state, action, value, season)
+        if cost == math.inf:
+            raise ValueError(
+                f"At step {len(costs)} the policy picks action {action!r} in state {state!r}, where it is not allowed."
+            )
+        costs.append(cost)
+        states.append(state)
+        actions.append(action)
+        state, last = following, value
+    totals = np.reshape(costs[: len(costs) // period * period], (-1, period)).sum(axis=1)
+    return Backtest(np.array(costs), totals, states, actions)
+
+
+class Follower:
+    """Follows a plan. A history can lead where the model never went, and then the nearest state stands in."""
+
+    def __init__(self, plan: Plan, series: Series) -> None:
+        if plan._layout.phases.seasons not in (1, series.seasons):
+            raise ValueError(
+                f"The plan has {plan._layout.phases.seasons} seasons, but the series has {series.seasons}."
+            )
+        self._plan = plan
+        self.strays = 0
+
+    def __call__(self, state: Any, season: int, last: Label) -> Label:
+        layout, phase = self._plan._layout, self._plan._phase(season, last)
+        if (position := layout.find(state, phase)) < 0:
+            self.strays += 1
+            position = layout.nearest(state, phase)
+        return self._plan(state, season, last) if position < 0 else self._plan._action(position, state)
+
+
+def warn_of_strays(strays: int, steps: int) -> None:
+    if strays > 0.01 * steps:
+        warn(
+            f"In {strays:,} of {steps:,} steps the state was one that the model never reaches, "
+            "and the nearest stood in. A Grid would cover them."
+        )
+
+
+def as_policy(policy: Any, series: Series, layouts: Sequence[Layout], allowed: Allowed) -> Policy:
+    """`layouts` are those of the models and environments that the system has made."""
+    if hasattr(policy, "predict"):
+        policy = _plan_of(policy, layouts, allowed)
+    if isinstance(policy, Plan):
+        return Follower(policy, series)
+    if not callable(policy):
+        raise TypeError(
+            "A policy is a Plan, an agent trained on system.env, or a function of (state) or (state, season, last)."
+        )
+    signature = inspect.signature(policy)
+    names = [
+        name for name, each in signature.parameters.items() if each.default is each.empty or name in ("season", "last")
+    ]
+    if len(names) not in (1, 3):
+        raise TypeError(f"A policy's function takes (state) or (state, season, last), not {signature}.")
+    return policy if len(names) == 3 else lambda state, season, last: policy(state)
+
+
+def _plan_of(agent: Any, layouts: Sequence[Layout], allowed: Allowed) -> Plan:
+    layout = _layout_of(agent, layouts)
+    states, actions, mask = layout.states, layout.actions, layout.mask
+    if getattr(agent, "observation_space", None) is not None:  # an environment numbers its states and actions
+        states, actions = type(states)(range(len(states))), type(actions)(range(len(actions)))
+    chosen = policy_table(agent, states, actions, mask)
+    # Where the agent has no advice, as in a state that it never met, any allowed action is as good as another.
+    return Plan(layout, np.where(mask, -chosen, np.inf), allowed, getattr(agent, "risk", None), math.nan)  # type: ignore[arg-type]
+
+
+def _layout_of(agent: Any, layouts: Sequence[Layout]) -> Layout:
+    env = getattr(agent, "env", None)
+    env = next(iter(getattr(getattr(env, "unwrapped", None), "envs", [env])))
+    if isinstance(own := getattr(getattr(env, "unwrapped", None), "layout", None), Layout) and not any(
+        map(_changes, wrappers_of(env))
+    ):
+        return own
+    space = getattr(agent, "observation_space", None)
+    fits = [
+        each
+        for each in layouts
+        if (
+            each.states == getattr(agent, "states", None)
+            if space is None
+            else len(each.rows) == getattr(space, "n", None)
+        )
+    ]
+    if len({(each.rows.tobytes(), each.phases.edges.tobytes()) for each in fits}) != 1:
+        raise ValueError(
+            "Cannot tell which model of this system the agent has learned; "
+            "give it the one with agent.set_env(system.env(...))."
+        )
+    return fits[0]
+
+
+def _changes(wrapper: Any) -> bool:
+    return bool(
+        (wrapper.observation_space, wrapper.action_space) != (wrapper.env.observation_space, wrapper.env.action_space)
+    )

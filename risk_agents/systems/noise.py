@@ -1,0 +1,171 @@
+"""The noise of a system, as a distribution for each phase: a season, and the regime of the last value."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from risk_agents._checks import integer
+from risk_agents._types import Floats, Ints, Label
+from risk_agents.risk.probabilities import as_distribution
+from risk_agents.systems.series import Series
+from risk_agents.tables.values import is_missing, plain
+
+_TAIL = 1e-12
+_MOST_VALUES = 100_000
+_BINS, _POINTS_PER_BIN = 100, 1000
+
+
+class TooLittleData(ValueError):
+    """The history says nothing about some season and regime."""
+
+
+@dataclass(frozen=True, eq=False)
+class Phases:
+    """Phase `season * regimes + regime`. The regime is the band of the last value, among those of its own season."""
+
+    seasons: int = 1
+    regimes: int = 1
+    edges: Floats = field(default_factory=lambda: np.zeros((1, 0)))  # (seasons, regimes - 1); a band includes its top
+    bands: Ints = field(default_factory=lambda: np.zeros((1, 1), int))  # for a band that ties left empty, the nearest
+
+    def after(self, season: int, value: Label) -> int:
+        """The phase that follows a value of this season; the middle regime for None."""
+        if value is None or self.regimes == 1:
+            band = self.regimes // 2
+        else:
+            band = int(np.searchsorted(self.edges[season], value[0] if isinstance(value, tuple) else value))
+        return (season + 1) % self.seasons * self.regimes + int(self.bands[season, band])
+
+    def at(self, season: int, last: Label) -> int:
+        return self.after((season - 1) % self.seasons, last)
+
+    def range_of(self, season: int, regime: int) -> tuple[float, float]:
+        """The last values that put a step of this season in this regime."""
+        before = (season - 1) % self.seasons
+        edges, bands = [-math.inf, *self.edges[before], math.inf], np.flatnonzero(self.bands[before] == regime)
+        return (edges[bands[0]], edges[bands[-1] + 1]) if len(bands) else (math.nan, math.nan)
+
+    def all(self) -> list[int]:
+        following = (np.arange(self.seasons) + 1) % self.seasons
+        return np.unique(following[:, None] * self.regimes + self.bands).tolist()  # type: ignore[no-any-return]
+
+    def label(self, state: Label, phase: int) -> Label:
+        parts = [
+            part
+            for part, size in zip(divmod(phase, self.regimes), (self.seasons, self.regimes), strict=True)
+            if size > 1
+        ]
+        return (state, *parts) if parts else state
+
+
+class Distributions(NamedTuple):
+    """Several side by side."""
+
+    first: Ints  # by distribution, and one past the end
+    values: list[Label]
+    probs: Floats
+    next_phase: Ints
+
+    @classmethod
+    def of(cls, parts: Sequence[Mapping[Label, float]], phase_after: Callable[[int, Label], int]) -> "Distributions":
+        first = np.cumsum([0, *map(len, parts)])
+        following = [phase_after(number, value) for number, part in enumerate(parts) for value in part]
+        probs = np.array([prob for part in parts for prob in part.values()], float)
+        return cls(first, [value for part in parts for value in part], probs, np.array(following, np.int64))
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    phases: Phases
+    by_phase: Distributions | None
+    function: Callable[[Any, Any], Any] | None = None  # of (state, action)
+
+
+def as_noise(noise: Any, regimes: int) -> Noise:
+    regimes = integer("regimes", regimes)
+    if isinstance(noise, Series):
+        return history_noise([noise], regimes)
+    if regimes > 1:
+        raise ValueError("Regimes come from a history, so they need a Series as the noise.")
+    if callable(noise) and not hasattr(noise, "ppf"):
+        return Noise(Phases(), None, noise)
+    return Noise(Phases(), Distributions.of([distribution(noise)], lambda number, value: 0))
+
+
+def distribution(given: Any) -> dict[Label, float]:
+    """The possible values with their probabilities."""
+    if hasattr(given, "ppf"):
+        given = _cut(given) if hasattr(given, "pmf") else _discretised(given)
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            "The noise is a dict {value: probability}, a frozen scipy.stats distribution, a function of (state, "
+            f"action) that returns one, or a Series; got {type(given).__name__}. Wrap a history in Series(values)."
+        )
+    probs = as_distribution("The noise's probabilities", list(given.values()))
+    found: dict[Label, float] = {}
+    for value, prob in zip(map(plain, given), probs.tolist(), strict=True):
+        if is_missing(value) and value is not None:
+            raise ValueError(f"The noise has the value {value}.")
+        if prob > 0:
+            found[value] = found.get(value, 0.0) + prob
+    return found
+
+
+def _cut(frozen: Any) -> dict[Label, float]:
+    """Each tail of less than `_TAIL` goes to the last value that is kept."""
+    if hasattr(getattr(frozen, "dist", frozen), "xk"):  # rv_discrete(values=...), whose values may be any numbers
+        listed = getattr(frozen, "dist", frozen)
+        return dict(zip((listed.xk + frozen.support()[0] - listed.xk.min()).tolist(), listed.pk.tolist(), strict=True))
+    low = float(frozen.ppf(_TAIL))
+    if math.isnan(low) or frozen.sf(low + _MOST_VALUES) > _TAIL:
+        raise ValueError(f"The noise is invalid or has too many values: the limit is {_MOST_VALUES:,}. Give a dict.")
+    values = np.arange(low, float(frozen.isf(_TAIL)) + 1)
+    probs = frozen.pmf(values)
+    probs[0] += frozen.cdf(low - 1)
+    probs[-1] += frozen.sf(values[-1])
+    return dict(zip(values.tolist(), probs.tolist(), strict=True))
+
+
+def _discretised(frozen: Any) -> dict[Label, float]:
+    """Equally likely bins, each at its mean."""
+    n = _BINS * _POINTS_PER_BIN
+    values, counts = np.unique(frozen.ppf((np.arange(n) + 0.5) / n).reshape(_BINS, -1).mean(axis=1), return_counts=True)
+    return dict(zip(values.tolist(), (counts / _BINS).tolist(), strict=True))
+
+
+def history_noise(stretches: Sequence[Series], regimes: int) -> Noise:
+    """From unbroken stretches of one history. No value counts as following one of another stretch."""
+    phases = _phases(stretches, regimes)
+    counts: list[dict[Label, float]] = [{} for _ in range(phases.seasons * regimes)]
+    for stretch in stretches:
+        last = None
+        for season, value in zip(stretch._season_numbers().tolist(), stretch, strict=True):
+            if last is not None or regimes == 1:
+                seen = counts[phases.at(season, last)]
+                seen[value] = seen.get(value, 0) + 1
+            last = value
+    for phase in phases.all():
+        if not counts[phase]:
+            season, regime = divmod(phase, regimes)
+            raise TooLittleData(f"The series has no data for season {season} in regime {regime}; use fewer regimes.")
+    totals = [sum(seen.values()) for seen in counts]
+    parts = [{value: seen[value] / total for value in sorted(seen)} for seen, total in zip(counts, totals, strict=True)]
+    return Noise(phases, Distributions.of(parts, lambda phase, value: phases.after(phase // regimes, value)))
+
+
+def _phases(stretches: Sequence[Series], regimes: int) -> Phases:
+    seasons = np.concatenate([stretch._season_numbers() for stretch in stretches])
+    values = np.concatenate([stretch.values.reshape(len(stretch), -1)[:, 0] for stretch in stretches])
+    edges, bands = [], []
+    for season in range(stretches[0].seasons):
+        own = values[seasons == season]
+        if len(own) < regimes:
+            need = f"; each regime needs some, and there are {regimes}" if len(own) else ""
+            raise TooLittleData(f"The series has {len(own) or 'no'} values for season {season}{need}.")
+        edges.append(np.quantile(own, np.arange(1, regimes) / regimes))
+        filled = np.unique(np.searchsorted(edges[-1], own))
+        bands.append(filled[np.abs(np.arange(regimes)[:, None] - filled).argmin(axis=1)])
+    return Phases(len(edges), regimes, np.array(edges), np.array(bands))

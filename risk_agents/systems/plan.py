@@ -1,0 +1,140 @@
+"""A system's optimal policy, in the system's own terms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import integer, warn
+from risk_agents._types import FilePath, Floats, Ints, Label
+from risk_agents.planning.solving import solve
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.systems.building import Built, Layout, positions_of
+from risk_agents.tables.labels import Labels, factorise
+from risk_agents.tables.values import is_missing, plain
+
+Allowed = Callable[[Any], list[Label]] | None  # the actions of a state, where they depend on it
+
+
+class Plan:
+    """What `System.plan` returns. Call it as `plan(state, season=0, last=None)` for the best action.
+
+    Attributes:
+        risk: The measure that it is optimal under.
+        average_risk: Its long-run average risk per step, in the model.
+    """
+
+    def __init__(self, _layout: Layout, _q: Floats, _allowed: Allowed, risk: RiskMeasure, average_risk: float) -> None:
+        self._layout, self._q, self._allowed = _layout, _q, _allowed
+        self.risk, self.average_risk = risk, average_risk
+
+    def __call__(self, state: Any, season: int = 0, last: Any = None) -> Any:
+        """The best action.
+
+        Args:
+            state: The true state; a grid rounds it.
+            season: The season of the coming step, from 0.
+            last: The noise of the step before, which sets the regime. Without it, the middle regime.
+
+        Raises:
+            ValueError: The model has no such state or season.
+        """
+        if (position := self._layout.find(state, self._phase(season, last))) < 0:
+            raise ValueError(f"The plan has no advice for state {state!r}: the model never gets there from start.")
+        return self._action(position, state)
+
+    def write(self, path: FilePath) -> None:
+        """Write the policy as a table: the state's parts, any season and regime, and the action.
+
+        A regime's row also has the range of the last value that it stands for: above `last_above`, up to `last_up_to`.
+
+        Args:
+            path: A .csv, .tsv, .jsonl, .parquet or .xlsx file.
+
+        Raises:
+            ValueError: The suffix is unknown.
+        """
+        from risk_agents.tables.writing import write_table
+
+        write_table(path, self._columns())
+
+    def __repr__(self) -> str:
+        return f"Plan({self.risk}, average_risk={self.average_risk:.6g}, {len(self._q):,} states)"
+
+    def _phase(self, season: int, last: Any) -> int:
+        phases, last = self._layout.phases, plain(last)
+        if integer("season", season, 0) >= phases.seasons > 1:
+            raise ValueError(f"Seasons count from 0 to {phases.seasons - 1}, got {season}.")
+        if last is not None and is_missing(last):
+            raise ValueError(f"last is {last}; pass None if it is unknown.")
+        return phases.at(int(season) % phases.seasons, last)
+
+    def _action(self, position: int, state: Any) -> Label:
+        actions, q = self._layout.actions, self._q[position]
+        if self._allowed is not None:  # the true state may allow less than its grid point does
+            columns = actions.find_all(self._allowed(state))
+            q = np.where(np.isin(np.arange(len(q)), columns), q, np.inf)
+            if q.min() == np.inf:
+                raise ValueError(
+                    f"State {state!r} allows none of the actions that its nearest state in the model does."
+                )
+        return actions[int(q.argmin())]
+
+    def _policy(self) -> Ints:
+        return np.asarray(self._q.argmin(axis=1))
+
+    def _records(self) -> list[dict[str, Any]]:
+        """The rows of `write`, with None for an open end, since JSON has no infinity."""
+        columns = {
+            name: column[1].take(column[0])
+            if isinstance(column, tuple)
+            else np.where(np.isinf(column), None, column).tolist()  # type: ignore[call-overload]
+            for name, column in self._columns().items()
+        }
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def _columns(self) -> dict[str, Any]:
+        layout, codec, phases = self._layout, self._layout.codec, self._layout.phases
+        order = np.lexsort((*layout.rows[:, -2::-1].T, layout.rows[:, -1]))
+        states = [codec.label(row) for row in layout.rows[order, :-1].tolist()]
+        parts = dict(zip(codec.names, zip(*states, strict=True), strict=True)) if codec.is_tuple else {"state": states}
+        columns: dict[str, Any] = {}
+        for name, part in parts.items():
+            codes, labels = factorise(list(part))
+            columns[name] = codes, Labels(labels)
+        season, regime = np.divmod(layout.rows[order, -1].astype(int), phases.regimes)
+        if phases.seasons > 1:
+            columns["season"] = season
+        if phases.regimes > 1:
+            ranges = np.array([[phases.range_of(s, r) for r in range(phases.regimes)] for s in range(phases.seasons)])
+            columns |= {
+                "regime": regime,
+                "last_above": ranges[season, regime, 0],
+                "last_up_to": ranges[season, regime, 1],
+            }
+        return columns | {"action": (self._policy()[order], layout.actions)}
+
+
+def solve_plan(built: Built, risk: RiskMeasure, start: Any, allowed: Allowed) -> Plan:
+    solution = solve(built.mdp, risk)
+    if built.off_grid.any() and (share := _share_off_grid(built, solution.policy, start)) > 0.01:
+        warn(f"Under this plan {share:.0%} of steps end well beyond the grid, and count as its end. Widen the grid.")
+    return Plan(built.layout, solution.q_values, allowed, risk, solution.average_risk)
+
+
+def _share_off_grid(built: Built, policy: Ints, start: Any) -> float:
+    """Over the first thousand steps."""
+    from scipy import sparse
+
+    model = built.mdp._outcomes
+    pairs = np.flatnonzero(model.action == policy[model.state])
+    forward = sparse.csr_array((model.prob, model.next_state, model.first_row), (len(model.state), len(policy)))[
+        pairs
+    ].T
+    shares, total = np.zeros(len(policy)), 0.0
+    starts = positions_of(built.layout, start)
+    shares[starts] = 1 / len(starts)
+    for _ in range(1000):
+        total += float(shares @ built.off_grid[pairs]) / 1000
+        shares = forward @ shares
+    return total

@@ -1,0 +1,219 @@
+"""A few lines of physics, and all that can be made of them."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from risk_agents._checks import integer, number
+from risk_agents._types import Label
+from risk_agents.mdp.model import MDP
+from risk_agents.mdp.tabular_env import TabularEnv
+from risk_agents.planning.solution import ConvergenceError
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.mean import Mean, is_neutral
+from risk_agents.risk.measures import Expectile
+from risk_agents.risk.specs import as_measure
+from risk_agents.systems.backtest import Backtest, Follower, as_policy, period_of, replay, warn_of_strays
+from risk_agents.systems.building import Builder, Built, Layout, positions_of
+from risk_agents.systems.choice import Choice
+from risk_agents.systems.grid import Grid
+from risk_agents.systems.noise import Noise, as_noise, history_noise
+from risk_agents.systems.plan import Allowed, Plan, solve_plan
+from risk_agents.systems.series import Series
+from risk_agents.systems.states import StateCodec
+from risk_agents.systems.stepping import Stepper, action_list
+from risk_agents.systems.validation import Objective, cross_validate
+
+_CANDIDATES = (Mean(), Expectile(0.6), Expectile(0.7), Expectile(0.8), Expectile(0.9))
+
+
+class System:
+    """A task that never ends, as a step function. With its noise it gives a model, an environment or a plan.
+
+    The noise is a `Series`; a dict {value: probability}; a function of (state, action) that returns such a dict; or a
+    frozen `scipy.stats` distribution. A discrete one is cut where a tail falls below 1e-12, and a continuous one
+    becomes 100 equally likely values.
+
+    Args:
+        step: A function (state, action, noise) -> (next state, cost). If it takes a fourth argument, that is the
+            season. It must depend on nothing else that changes. An infinite cost forbids the action.
+        actions: A list, or a function of the state that returns one.
+        start: The first state: a number, a label, or a tuple of them.
+        grid: A `Grid` for a continuous state; for a tuple, a tuple of `Grid` or None. Without one, the states are
+            those that can be reached from `start`.
+
+    Raises:
+        TypeError: `step` takes other arguments.
+        ValueError: `grid` does not fit `start`, or there is no action.
+    """
+
+    def __init__(
+        self,
+        step: Callable[..., tuple[Any, float]],
+        *,
+        actions: Iterable[Any] | Callable[[Any], Iterable[Any]],
+        start: Any,
+        grid: Grid | Sequence[Grid | None] | None = None,
+    ) -> None:
+        self._stepper, self._start = Stepper(step, StateCodec(start, grid)), start
+        self._actions = actions if callable(actions) else action_list(actions)
+        self._layouts: list[Layout] = []  # of the models made so far, so that an agent's can be found again
+        self._stepper.codec.require_inside(start)
+        self._allowed(start)
+
+    def model(self, noise: Any, *, regimes: int = 1) -> MDP:
+        """The finite model. With seasons or regimes, a state's label is (state, season, regime), less what is unused.
+
+        Args:
+            noise: See `System`.
+            regimes: For a `Series`: how many equally likely bands of the last value the next one depends on.
+
+        Returns:
+            An `MDP`.
+
+        Raises:
+            ValueError: `step` fails, the states grow without end, or the series lacks a season or regime.
+        """
+        return self._sorted_model(noise, regimes)[1]
+
+    def env(self, noise: Any, *, regimes: int = 1) -> gym.Env[int, int]:
+        """The model as an environment. `noise` and `regimes`, and the errors, are as in `model`.
+
+        Returns:
+            A `TabularEnv` that begins at `start`, in any season, and is truncated after 1,000 steps.
+        """
+        layout, mdp = self._sorted_model(noise, regimes)
+        starts = np.bincount(positions_of(layout, self._start), minlength=len(mdp.states))
+        return gym.wrappers.TimeLimit(_SystemEnv(mdp, layout, (starts / starts.sum()).tolist()), 1000)
+
+    def plan(self, noise: Any, risk: RiskMeasure | str, *, regimes: int = 1) -> Plan:
+        """The policy with the least average risk. `noise` and `regimes`, and the errors, are as in `model`.
+
+        Args:
+            risk: A measure, or a spec such as "expectile:0.8".
+
+        Returns:
+            A `Plan`.
+        """
+        risk = as_measure(risk)
+        built = self._build(as_noise(noise, regimes), by_cost=not is_neutral(risk))
+        return solve_plan(built, risk, self._start, self._varying_actions)
+
+    def backtest(self, policy: Any, series: Series, *, period: int | None = None) -> Backtest:
+        """Replay a history from `start`, with the true state. The policy sees only the past.
+
+        Args:
+            policy: A `Plan`, an agent trained on `env`, or a function of (state) or of (state, season, last).
+            series: The noise, step by step.
+            period: The number of steps whose costs make one total; by default one cycle.
+
+        Returns:
+            A `Backtest`.
+
+        Raises:
+            ValueError: There is neither a cycle nor a `period`, `step` fails, or an action is not allowed.
+        """
+        period = period_of(series, period)
+        act = as_policy(policy, series, self._layouts, self._varying_actions)
+        # A rule of one's own may pick between the listed actions, which only make the model finite.
+        result = replay(self._stepper, self._varying_actions, self._start, act, series, period)
+        if isinstance(act, Follower):
+            warn_of_strays(act.strays, len(series))
+        return result
+
+    def choose(
+        self,
+        series: Series,
+        *,
+        risks: Iterable[RiskMeasure | str] | None = None,
+        regimes: Iterable[int] | int = (1, 3),
+        tail: float = 0.1,
+        weight: float = 0.5,
+        period: int | None = None,
+        n_jobs: int | None = None,
+        progress_bar: bool | None = None,
+    ) -> Choice:
+        """Find the measure and the regimes that do best on parts of a history that they were not planned on.
+
+        The series is cut into four blocks of whole periods. Each candidate is planned on three and replayed on the
+        fourth, in turn. The least `weight * tail + (1 - weight) * mean` of those totals wins.
+
+        Args:
+            series: The history.
+            risks: Measures or specs; by default the mean and the expectiles 0.6 to 0.9.
+            regimes: The numbers of regimes to try.
+            tail: The share of periods that count as the bad ones.
+            weight: How much the bad periods count beside the mean, from 0 to 1.
+            period: The number of steps whose costs make one total; by default one cycle.
+            n_jobs: The number of processes; -1 for every core.
+            progress_bar: Whether to show one; by default only on a terminal.
+
+        Returns:
+            A `Choice`, whose plan is made from the whole series.
+
+        Raises:
+            ValueError: There are fewer than eight periods, or as in `model`.
+        """
+        period = period_of(series, period)
+        objective = Objective(number("tail", tail, 0, 1, "(]"), number("weight", weight, 0, 1))
+        given = [risks] if isinstance(risks, str | RiskMeasure) else _CANDIDATES if risks is None else risks
+        measures = list(dict.fromkeys(map(as_measure, given)))
+        counts = sorted({integer("regimes", n) for n in (regimes if isinstance(regimes, Iterable) else [regimes])})
+        if not measures or not counts:
+            raise ValueError("There is nothing to choose from: risks or regimes is empty.")
+        tried = measures if any(map(is_neutral, measures)) else [Mean(), *measures]
+        title = "Choosing" if (sys.stderr.isatty() if progress_bar is None else progress_bar) else None
+        candidates = cross_validate(
+            functools.partial(self._trial, period), series, period, tried, counts, n_jobs, title
+        )
+        ranked = sorted(candidates, key=lambda each: objective(each.held_out.totals))
+        chosen = next((each for each in ranked if each.risk in measures), None)
+        neutral = next((each for each in ranked if is_neutral(each.risk)), None)
+        if chosen is None or neutral is None:
+            raise ValueError("No plan could be made under the measures given, or none under the mean to compare with.")
+        plan = self.plan(series, chosen.risk, regimes=chosen.regimes)
+        return Choice(plan, series, period, objective, candidates, chosen, neutral)
+
+    def _trial(
+        self, period: int, rest: list[Series], regimes: int, risks: Sequence[RiskMeasure], block: Series
+    ) -> list[Backtest | ConvergenceError]:
+        built = self._build(history_noise(rest, regimes), by_cost=True)
+        results: list[Backtest | ConvergenceError] = []
+        for risk in risks:
+            try:
+                results.append(
+                    self.backtest(solve_plan(built, risk, self._start, self._varying_actions), block, period=period)
+                )
+            except ConvergenceError as error:
+                results.append(error)
+        return results
+
+    def _build(self, noise: Noise, by_cost: bool) -> Built:
+        return Builder(self._stepper, self._varying_actions or self._allowed(None), noise, by_cost).build(self._start)
+
+    def _sorted_model(self, noise: Any, regimes: int) -> tuple[Layout, MDP]:
+        layout, mdp = self._build(as_noise(noise, regimes), by_cost=True).sorted()
+        self._layouts.append(layout)
+        return layout, mdp
+
+    @property
+    def _varying_actions(self) -> Allowed:
+        return self._allowed if callable(self._actions) else None
+
+    def _allowed(self, state: Any) -> list[Label]:
+        actions = (
+            action_list(self._actions(self._stepper.codec.given(state))) if callable(self._actions) else self._actions
+        )
+        if not actions:
+            raise ValueError(f"There is no action in state {state!r}; the task never ends, so every state needs one.")
+        return actions
+
+
+class _SystemEnv(TabularEnv):
+    def __init__(self, mdp: MDP, layout: Layout, start_probs: Sequence[float]) -> None:
+        super().__init__(mdp, start_probs=start_probs)
+        self.layout = layout
