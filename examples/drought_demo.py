@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from risk_agents import Expectile, Grid, Mean, ModelBasedAgent, Series, System
+from risk_agents import Expectile, Grid, Mean, Series, SyncUBSRQLearning, System
 
 DEMAND = (70, 65, 75, 90, 130, 175, 205, 185, 140, 105, 75, 70)
 WET_YEAR = (330, 370, 400, 380, 360, 200, 90, 55, 50, 55, 100, 220)
@@ -20,11 +20,11 @@ def step(storage: float, share: float, inflow: float, month: int) -> tuple[float
 
 
 def simulated_inflows(years: int, seed: int) -> Series:
-    """Wetness drifts from month to month, so a dry spell can last for years."""
-    rng, wetness, inflows = np.random.default_rng(seed), 0.0, []
-    for month in range(12 * years):
-        wetness = 0.9 * wetness + 0.24 * rng.normal()
-        inflows.append(round(WET_YEAR[month % 12] * np.exp(wetness - 0.15)))
+    """One year in eight starts a drought, which then goes on for another year half of the time."""
+    rng, is_dry, inflows = np.random.default_rng(seed), False, []
+    for _ in range(years):
+        is_dry = rng.random() < (0.5 if is_dry else 0.125)
+        inflows += np.round(np.multiply(WET_YEAR, 0.35 if is_dry else 1.1) * rng.lognormal(0, 0.4, 12)).tolist()
     return Series(inflows, seasons=12)
 
 
@@ -39,7 +39,7 @@ def main(picture: Path) -> None:
         ("risk-neutral", Mean(), "#D55E00"),
         ("cautious: expectile 0.8", Expectile(0.8), "#0072B2"),
     ):
-        agent = ModelBasedAgent(risk, seed=0).learn(env, 20_000_000, progress_bar=sys.stderr.isatty())
+        agent = SyncUBSRQLearning(risk, seed=0).learn(env, 100_000_000, progress_bar=sys.stderr.isatty())
         result = reservoir.backtest(agent, future)
         print(f"{name:24}{result.mean:8.1f}{result.tail():13.1f}{result.worst:8.0f}")
         ranked.plot(np.arange(1, 51), np.sort(result.totals)[::-1][:50], ".-", color=colour, label=name)

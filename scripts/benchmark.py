@@ -7,7 +7,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import learning, logs, planning
+from benchmarks import learning, logs, planning, systems
 from benchmarks.timing import import_time, print_row
 
 PARTS = {
@@ -15,6 +15,7 @@ PARTS = {
     "toolbox": planning.toolbox_model,
     "scaling": planning.scaling,
     "queue": planning.queue,
+    "perishable": systems.perishable,
     "learning": learning.learners,
     "logs": logs.streaming,
     "import": import_time,

@@ -57,7 +57,8 @@ class PolicyScores:
         neutral = period_totals(self.mdp, self._neutral.policy, long_run(self.mdp, Mean(), self._neutral), self.period)
         return [
             f"Over {self.period:,} steps, the policy for {name} is worse than the risk-neutral one in both the mean "
-            f"({own.mean:.4g} against {neutral.mean:.4g}) and the worst tenth ({own.tail:.4g} against {neutral.tail:.4g})."
+            f"({own.mean:.4g} against {neutral.mean:.4g}) and the worst tenth "
+            f"({own.tail:.4g} against {neutral.tail:.4g})."
             for name, own in zip(self.names, self.totals, strict=True)
             if own.mean - neutral.mean > 1e-6 * abs(neutral.mean)
             and own.tail - neutral.tail > 2 * math.hypot(own.tail_error, neutral.tail_error) + 1e-6 * abs(neutral.tail)

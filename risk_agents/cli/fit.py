@@ -54,9 +54,8 @@ def fit(
         _add_intervals(result, counted)
         _add_coverage(result, counted)
         for name, edges in agent.bins.items():
-            result.lines.append(
-                f"Bins of {name}, named by their midpoints: {', '.join(f'{x:.4g}' for x in edges[:21])}{', ...' * (len(edges) > 21)}"
-            )
+            shown = ", ".join(f"{edge:.4g}" for edge in edges[:21]) + ", ..." * (len(edges) > 21)
+            result.lines.append(f"Bins of {name}, named by their midpoints: {shown}")
         result.add("bins", agent.bins)
         result.add_greedy_policy(agent._greedy)
         write_out(agent, out, result)

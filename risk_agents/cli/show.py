@@ -29,7 +29,7 @@ def show(
         result.add("risk", saved.fields["risk"]["name"], "Risk measure")
         result.add("average_risk", greedy.average_risk, "Average risk")
         binning = get_domain(saved, None).binning
-        result.add("bins", binning.edges if binning else {}, binning and "Edges of the bins")
+        result.add("bins", binning.edges if binning else {}, "Edges of the bins" if binning else None)
         result.add_greedy_policy(greedy)
         result.warnings += saved.fields.get("caveats", [])
         if out:

@@ -85,12 +85,12 @@ class Plan:
 
     def _records(self) -> list[dict[str, Any]]:
         """The rows of `write`, with None for an open end, since JSON has no infinity."""
-        columns = {
-            name: column[1].take(column[0])
-            if isinstance(column, tuple)
-            else np.where(np.isinf(column), None, column).tolist()  # type: ignore[call-overload]
-            for name, column in self._columns().items()
-        }
+        columns: dict[str, Any] = {}
+        for name, column in self._columns().items():
+            is_labels = isinstance(column, tuple)
+            columns[name] = (
+                column[1].take(column[0]) if is_labels else [x if abs(x) < np.inf else None for x in column.tolist()]
+            )
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def _columns(self) -> dict[str, Any]:

@@ -29,7 +29,7 @@ def inventory(
     max_order: float | None = None,
     pack: float | None = None,
 ) -> tuple[System, dict[str, Any]]:
-    """Order, then sell the oldest stock first. Demand that cannot be met is lost. Also returns the settings in force."""
+    """Order, then sell the oldest stock first; unmet demand is lost. Also returns the settings in force."""
     _require_amounts(demand, "Demand")
     lead_time, life = integer("lead_time", lead_time, 0), optional_integer("shelf_life", shelf_life)
     costs = {
@@ -45,7 +45,8 @@ def inventory(
     names += [f"arriving_in_{steps}" for steps in range(1, lead_time)]
     if len(names) > _MOST_PARTS:
         raise ValueError(
-            f"lead_time and shelf_life make a state of {len(names)} parts: the limit is {_MOST_PARTS}. Take longer steps, with --every."
+            f"lead_time and shelf_life make a state of {len(names)} parts: the limit is {_MOST_PARTS}. "
+            "Take longer steps, with --every."
         )
 
     mean, high = float(demand.values.mean()), float(np.quantile(demand.values, 0.995))
@@ -59,7 +60,8 @@ def inventory(
     if capacity is None:
         room = n_stock * orders.high if life else pack * math.ceil(room / pack)
     stock = Grid(0, min(orders.high, room) if life else room, pack)
-    start = collections.namedtuple("Stock", names)(*[0] * len(names))  # type: ignore[misc]
+    named: Any = collections.namedtuple("Stock", names)  # type: ignore[misc]
+    start = named(*[0] * len(names))
     step = _inventory_step(n_stock, lead_time, life or 0, float(room), unit, fixed, holding, shortage, waste)
     system = System(
         step, actions=orders.points, start=start, grid=[stock] * n_stock + [orders] * (len(names) - n_stock)

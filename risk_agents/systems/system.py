@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from risk_agents._checks import integer, number
 from risk_agents._types import Label
@@ -18,7 +17,7 @@ from risk_agents.risk.mean import Mean, is_neutral
 from risk_agents.risk.measures import Expectile
 from risk_agents.risk.specs import as_measure
 from risk_agents.systems.backtest import Backtest, Follower, as_policy, period_of, replay, warn_of_strays
-from risk_agents.systems.building import Builder, Built, Layout, positions_of
+from risk_agents.systems.building import Builder, Built, Layout
 from risk_agents.systems.choice import Choice
 from risk_agents.systems.grid import Grid
 from risk_agents.systems.noise import Noise, as_noise, history_noise
@@ -84,11 +83,10 @@ class System:
         """The model as an environment. `noise` and `regimes`, and the errors, are as in `model`.
 
         Returns:
-            A `TabularEnv` that begins at `start`, in any season, and is truncated after 1,000 steps.
+            A `TabularEnv` that starts anywhere, so that a learner meets every state. It is truncated after 1,000 steps.
         """
         layout, mdp = self._sorted_model(noise, regimes)
-        starts = np.bincount(positions_of(layout, self._start), minlength=len(mdp.states))
-        return gym.wrappers.TimeLimit(_SystemEnv(mdp, layout, (starts / starts.sum()).tolist()), 1000)
+        return gym.wrappers.TimeLimit(_SystemEnv(mdp, layout), 1000)
 
     def plan(self, noise: Any, risk: RiskMeasure | str, *, regimes: int = 1) -> Plan:
         """The policy with the least average risk. `noise` and `regimes`, and the errors, are as in `model`.
@@ -214,6 +212,6 @@ class System:
 
 
 class _SystemEnv(TabularEnv):
-    def __init__(self, mdp: MDP, layout: Layout, start_probs: Sequence[float]) -> None:
-        super().__init__(mdp, start_probs=start_probs)
+    def __init__(self, mdp: MDP, layout: Layout) -> None:
+        super().__init__(mdp)
         self.layout = layout

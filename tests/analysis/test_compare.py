@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy import stats
 
 from helpers import random_arrays
 from risk_agents import MDP, CVaR, Expectile, Mean, compare
@@ -69,3 +70,14 @@ def test_the_report_stays_small_with_a_thousand_states(tmp_path, name, keywords)
     mdp = MDP.from_env(gym.make(name, **keywords))
     compare(mdp, ["mean", "expectile:0.9"], taus=[0.5]).write_report(tmp_path / "r.html")
     assert (tmp_path / "r.html").stat().st_size < 400_000
+
+
+def test_totals_over_a_period_and_a_policy_that_only_does_harm():
+    gamble = MDP.from_outcomes([0] * 3, ["bet", "bet", "pay"], [0] * 3, [0.9, 0.1, 1], [0, 10, 3])
+    short, long = (compare(gamble, ["mean", "expectile:0.9"], period=period) for period in (1, 100))
+    binomial = stats.binom(100, 0.1).pmf(range(101))
+    assert long.table()["total_mean"].to_list() == pytest.approx([100, 300])
+    assert long.table()["total_tail"].to_list() == pytest.approx(
+        [CVaR(0.9)(10 * np.arange(101), binomial), 300], rel=0.01
+    )
+    assert not short.notes and "expectile:0.9 is worse than the risk-neutral one in both" in long.notes[0]

@@ -123,3 +123,13 @@ def test_small_costs_keep_their_digits_and_wide_bounds_are_no_proof(run, tmp_pat
     (tmp_path / "m.csv").write_text(f"state,action,next_state,probability,cost\n{rows}")
     assert "1e-09\nProved to within" in run("solve", "m.csv", "--risk", "mean")
     assert "Proved" not in run("solve", "m.csv", "--risk", "mean", "--tol", "1e-8")
+
+
+def test_fit_bins_readings_and_compare_takes_a_period(run, tmp_path):
+    rows = (f"{i * 37 % 100 / 10},{i % 3 > 0},{i % 7}" for i in range(600))
+    (tmp_path / "log.csv").write_text("\n".join(["level,action,cost", *rows]))
+    options = ["log.csv", "--risk", "expectile:0.7", "--column", "state=level", "--json"]
+    assert run("fit", *options, "--bins", "level=0,5,10", "--out", "a.zip")["bins"] == {"level": [0, 5, 10]}
+    assert load("a.zip").states == [2.5, 7.5] and run("show", "a.zip", "--json")["bins"] == {"level": [0, 5, 10]}
+    compared = run("compare", *options, "--bins", "level=2", "--period", 12)
+    assert compared["totals"][0]["mean"] == pytest.approx(12 * compared["average_risks"][0][0])

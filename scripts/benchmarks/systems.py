@@ -1,0 +1,83 @@
+"""De Moor's perishable stock, from a plain step function, against mdpax. Each side runs in a fresh process."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+ANSWERS = {4: 14.587878, 5: 14.58678}
+
+
+def perishable_step(stock: tuple[int, ...], order: int, demand: int) -> tuple[list[int], int]:
+    """Stock by age, oldest first, which is also sold first. An order arrives the next day."""
+    left = list(stock)
+    for age in range(len(left)):
+        sold = min(left[age], demand)
+        left[age] -= sold
+        demand -= sold
+    expired = left.pop(0)
+    cost = 3 * order + 5 * demand + 7 * expired + sum(left)
+    left.append(order)
+    return left, cost
+
+
+def ours(shelf_life: int) -> Callable[[], float]:
+    import numpy as np
+    from scipy import stats
+
+    from risk_agents import Mean, System
+
+    demand = np.diff(stats.gamma(4).cdf([0, *np.arange(0.5, 100), np.inf]))  # mean 4, rounded to whole units
+    system = System(perishable_step, actions=range(11), start=(0,) * shelf_life)
+    return lambda: system.plan(dict(enumerate(demand)), Mean()).average_risk
+
+
+def mdpax(shelf_life: int) -> Callable[[], float]:
+    from mdpax.problems.perishable_inventory.de_moor_single_product import DeMoorSingleProductPerishable
+    from mdpax.solvers.relative_value_iteration import RelativeValueIteration
+
+    def work() -> float:
+        problem = DeMoorSingleProductPerishable(max_useful_life=shelf_life, issue_policy="fifo")
+        return -float(RelativeValueIteration(problem, epsilon=1e-6, verbose=0).solve().info.gain)
+
+    return work
+
+
+def _measured(python: str, side: str, shelf_life: int) -> Any:
+    command = [python, str(Path(__file__)), side, str(shelf_life)]
+    return json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()[-1])
+
+
+def perishable(scale: float) -> None:
+    from benchmarks.timing import at_most, faster, require_close
+
+    _measured(sys.executable, "ours", 3)  # fills the kernel cache; the step function is compiled in every run
+    for life in [4, 5] if scale >= 1 else [4]:
+        our, their = (
+            _measured(sys.executable, "ours", life),
+            _measured(os.environ.get("MDPAX_PYTHON", sys.executable), "mdpax", life),
+        )
+        for side, result in (("Ours", our), ("mdpax", their)):
+            require_close(side, result["answer"], ANSWERS[life], 1e-5)
+        faster(f"Perishable stock, {11**life:,} states: build and solve", our["seconds"], "mdpax", their["seconds"], 3)
+        at_most("Its peak memory", our["bytes"], "mdpax", their["bytes"], 2, lambda n: f"{n / 1e6:,.0f} MB")
+
+
+def _peak_bytes() -> int:
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux, getrusage would count the parent's size in.
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
+if __name__ == "__main__":
+    sys.path.pop(0)  # its neighbours, such as `logs`, must not hide other modules
+    job = {"ours": ours, "mdpax": mdpax}[sys.argv[1]](int(sys.argv[2]))
+    started = time.perf_counter()
+    answer = job()
+    print(json.dumps({"answer": answer, "seconds": time.perf_counter() - started, "bytes": _peak_bytes()}))
