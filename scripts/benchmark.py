@@ -7,7 +7,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import learning, logs, planning, systems
+from benchmarks import learning, logs, planning, structured, systems
 from benchmarks.timing import import_time, print_row
 
 PARTS = {
@@ -15,6 +15,8 @@ PARTS = {
     "toolbox": planning.toolbox_model,
     "scaling": planning.scaling,
     "queue": planning.queue,
+    "storm": structured.storm,
+    "grid": structured.grid,
     "perishable": systems.perishable,
     "learning": learning.learners,
     "logs": logs.streaming,

@@ -147,7 +147,7 @@ def _policy(plan: Plan) -> Figure:
         panel.imshow(
             grid[:, regime :: phases.regimes], colours, levels, aspect="auto", interpolation="nearest", origin="lower"
         )
-        panel.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
+        panel.xaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1))
         panel.yaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
         panel.yaxis.set_major_formatter(
             lambda y, _: literal(_state_name(plan, keys[int(y)]), 18) if 0 <= y < len(keys) else ""
@@ -159,7 +159,7 @@ def _policy(plan: Plan) -> Figure:
         )
         if phases.regimes > 1:
             panel.set_title(
-                {0: "after a low value", phases.regimes - 1: "after a high value"}.get(regime, f"regime {regime}"),
+                {0: "after a low value", phases.regimes - 1: "after a high value"}.get(regime, "in between"),
                 fontsize=10,
             )
     return figure

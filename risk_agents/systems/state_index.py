@@ -1,6 +1,5 @@
 """Numbering the states that steps lead to, and merging outcomes as they are made."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +26,7 @@ class StateIndex(NamedTuple):
         index = cls(
             np.empty((size, rows.shape[1])), np.full(2 * size, -1, np.int32), np.full(size, -1), np.zeros(1, int)
         )
-        _add_all(index, np.ascontiguousarray(rows))
+        _add_all(index, rows + 0.0)  # without minus zero, whose bits differ
         return index
 
 
@@ -53,11 +52,11 @@ class Merged(NamedTuple):
 
 @inlined
 def _number(index: StateIndex, row: Floats) -> int:
-    mixed = 0.0
+    mixed = np.uint64(0)
     for part in range(len(row)):
-        mixed = mixed * 0.7548776662466927 + row[part] * 0.6180339887498949 * (part + 1.4142135623730951)
-    scaled = math.frexp(mixed)[0] * 1e6
-    slot = int((scaled - math.floor(scaled)) * len(index.slots))
+        mixed = (mixed ^ np.float64(row[part]).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(32)
+    slot = np.int64((mixed * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(33)) & (len(index.slots) - 1)
     while True:
         number = index.slots[slot]
         if number < 0:

@@ -96,7 +96,10 @@ class StateCodec:
 
     def key(self, state: Any) -> tuple[float, ...]:
         """The model's state that stands for a true one."""
-        return tuple(snapped(self.points, part, x, 0.0) for part, x in enumerate(self.encode(state)))
+        parts = enumerate(zip(self.encode(state), self.grids, strict=True))
+        return tuple(
+            x if grid is None and x.is_integer() else snapped(self.points, i, x, 0.0) for i, (x, grid) in parts
+        )
 
     def label(self, row: Any) -> Label:
         parts = tuple(
