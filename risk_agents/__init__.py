@@ -10,7 +10,20 @@ from risk_agents.mdp.model import MDP
 from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.planning.solving import evaluate, solve
 from risk_agents.risk.base import RiskMeasure
-from risk_agents.risk.measures import OCE, UBSR, CVaR, Entropic, Expectile, Mean, MeanCVaR, Spectral
+from risk_agents.risk.measures import (
+    OCE,
+    UBSR,
+    ChiSquared,
+    CVaR,
+    Entropic,
+    EVaR,
+    Expectile,
+    Mean,
+    MeanCVaR,
+    MeanSemideviation,
+    Spectral,
+    VaR,
+)
 from risk_agents.risk.specs import parse_risk
 
 if TYPE_CHECKING:
@@ -31,7 +44,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CVaR", "Entropic", "Expectile", "Mean", "MeanCVaR", "OCE", "RiskMeasure", "Spectral", "UBSR", "losses",
-    "parse_risk", "ConvergenceError", "MDP", "RiskAgentsWarning", "Solution", "evaluate", "solve",
+    "ChiSquared", "EVaR", "MeanSemideviation", "VaR", "parse_risk",
+    "ConvergenceError", "MDP", "RiskAgentsWarning", "Solution", "evaluate", "solve",
     "EpsilonGreedy", "GenerativeModel", "TransitionLog", "simulate",
     "Agent", "AsyncUBSRQLearning", "MLMCQLearning", "ModelBasedAgent", "RVIPlanner", "SyncUBSRQLearning", "load",
     "Backtest", "Choice", "Grid", "Plan", "Series", "System",

@@ -8,10 +8,11 @@ import os
 import platform
 
 from benchmarks import learning, logs, planning, structured, systems
-from benchmarks.timing import import_time, print_row
+from benchmarks.timing import first_use, import_time, print_row
 
 PARTS = {
     "planning": planning.large_model,
+    "measures": planning.searched_measures,
     "toolbox": planning.toolbox_model,
     "scaling": planning.scaling,
     "queue": planning.queue,
@@ -21,6 +22,7 @@ PARTS = {
     "learning": learning.learners,
     "logs": logs.streaming,
     "import": import_time,
+    "compile": first_use,
 }
 
 

@@ -23,14 +23,14 @@ _MOST_LEVELS = 62
 
 @inlined
 def multilevel_estimate(
-    measure: Kernel, outcomes: Floats, odd: Floats, even: Floats, half: int, chance: float, p: Floats, order: Ints
+    measure: Kernel, outcomes: Floats, odd: Floats, even: Floats, half: int, chance: float, p: Floats, scratch: Floats
 ) -> float:
     """first sample + (risk(all) - (risk(odd) + risk(even)) / 2) / P(level): unbiased, unlike risk(all)."""
     correction = 0.0
     for odd_share, even_share, sign in ((0.5, 0.5, 1.0), (1.0, 0.0, -0.5), (0.0, 1.0, -0.5)):
         for i in range(len(p)):
             p[i] = (odd_share * odd[i] + even_share * even[i]) / half
-        correction += sign * risk_value(measure, outcomes, p, p[:0], order)
+        correction += sign * risk_value(measure, outcomes, p, p[:0], scratch)
     return float(outcomes[0] + correction / chance)
 
 
@@ -46,19 +46,19 @@ def _update(
     chances: Floats,
     samples: Halves,
     values: Floats,
+    buffers: Floats,
     scratch: Floats,
-    order: Ints,
 ) -> None:
     for sweep in range(len(levels)):
         relative_values(table, f, values)
         for pair in range(len(pairs)):
             group, level = sweep * len(pairs) + pair, levels[sweep, pair]
             low, high = samples.first[group], samples.first[group + 1]
-            outcomes, p = scratch[0, : high - low], scratch[1, : high - low]
+            outcomes, p = buffers[0, : high - low], buffers[1, : high - low]
             for i in range(high - low):
                 outcomes[i] = samples.cost[low + i] + values[samples.next_state[low + i]]
             odd, even = samples.odd[low:high], samples.even[low:high]
-            target = multilevel_estimate(measure, outcomes, odd, even, 1 << level, chances[level], p, order)
+            target = multilevel_estimate(measure, outcomes, odd, even, 1 << level, chances[level], p, scratch)
             state, action = pairs[pair, 0], pairs[pair, 1]
             change = step_size(table, steps, state, action) * (target - table.q[state, action])
             move(table, state, action, change, ageing)
@@ -134,7 +134,7 @@ class MLMCQLearning(SweepingLearner):
             longest = int(np.diff(samples.first).max())
             pairs = np.column_stack([sampler.pair_state, sampler.pair_action])
             chances = self.r * (1 - self.r) ** np.arange(_MOST_LEVELS)
-            scratch = np.empty(len(q.states)), np.empty((2, longest)), np.empty(longest, np.int32)
+            scratch = np.empty(len(q.states)), np.empty((2, longest)), np.empty(self.risk._scratch(longest))
             measure, ageing = self.risk._kernel(), BY_TURNS if self._tuned else BY_VISITS
             with uninterrupted():
                 if not sampler.known_costs.size:

@@ -15,8 +15,8 @@ from risk_agents.logs.log import TransitionLog
 from risk_agents.logs.store import RecordStore
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.greedy_policy import GreedyPolicy
-from risk_agents.planning.solution import ConvergenceError, Solution
-from risk_agents.planning.solving import solve
+from risk_agents.planning.solution import Solution
+from risk_agents.planning.solving import solve_from_any_start, start_caveat
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.rollouts import CompiledRollout, Rollout
@@ -144,12 +144,12 @@ class ModelBasedAgent(Agent):
 
         def finish() -> None:
             self._costs.episodic |= rollout.episodic
-            tally, (caveats, tie) = self._optimum().estimate.tally, self._caveats()
+            tally, (caveats, others) = self._optimum().estimate.tally, self._caveats()
             allowed = rollout.allowed[rollout.observations.find_all(tally.states)]
             reached = np.ones(len(tally.states), bool)
             # In an environment the caveats have one cause, and so share one warning.
             thin = thin_exploration(tally.states, tally.pair_counts, allowed, reached, rollout.observations.size)
-            self.caveats = [*self._doubts.report(thin | tie), *caveats.values()]
+            self.caveats = [*self._doubts.report(thin | others), *caveats.values()]
 
         budget = total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout)) // 2
         return TrainingJob(budget, advance, rollout.most_at_once, finish, rollout, n_checkpoints=20)
@@ -166,16 +166,19 @@ class ModelBasedAgent(Agent):
             return False
 
         def finish() -> None:
-            caveats, tie = self._caveats()
-            self.caveats = Doubts().report(caveats | tie)  # another log's caveats are news
+            caveats, others = self._caveats()
+            self.caveats = Doubts().report(caveats | others)  # another log's caveats are news
 
         return TrainingJob(counted.total, advance, counted.total, finish)
 
     def _caveats(self) -> tuple[dict[str, str], dict[str, str]]:
-        """What the plan leaves out or rests on, and whether all policies tie."""
+        """What the plan leaves out or rests on, and the doubts that are not about thin data."""
         plan = self._optimum()
         self._costs.add(plan.estimate.mdp._outcomes.costs())
-        return caveats_of(plan.estimate, plan.solution.policy), tied_policies(self._costs, len(self.actions))
+        doubts = tied_policies(self._costs, len(self.actions))
+        if message := start_caveat(plan.solution):
+            doubts["start"] = f"{message} In records this often means a state that was never seen to be left."
+        return caveats_of(plan.estimate, plan.solution.policy), doubts
 
     def _tally(self) -> Tally | None:
         if self._new_steps is not None and self._domain.spaces:
@@ -187,11 +190,7 @@ class ModelBasedAgent(Agent):
 
     def _solved(self, tally: Tally) -> Evaluation:
         model = self._records.estimate(tally)
-        try:
-            return Evaluation(model, solve(model.model(), self.risk))
-        except ConvergenceError as error:
-            hint = "In a log this often means a state that was never seen to be left. Log more, or raise min_count."
-            raise ConvergenceError(f"{error} {hint}", error.bounds) from None
+        return Evaluation(model, solve_from_any_start(model.model(), self.risk, quiet=True))
 
     def _optimum(self) -> Evaluation:
         if self._plan is None:
@@ -205,7 +204,7 @@ class ModelBasedAgent(Agent):
             return None
         try:
             plan = self._optimum()
-        except (ThinDataError, ConvergenceError):
+        except ThinDataError:
             return _cheapest_step(tally)  # lets a callback evaluate early in training
         return GreedyPolicy(plan.estimate.mdp.states, tally.actions, plan.solution.q_values, plan.solution.average_risk)
 

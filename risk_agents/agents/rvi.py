@@ -8,7 +8,9 @@ from risk_agents.agents.base import Agent, Jobs
 from risk_agents.mdp.environments import steps_by_model
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.greedy_policy import GreedyPolicy
-from risk_agents.planning.solving import METHODS, solve
+from risk_agents.planning.methods import METHODS
+from risk_agents.planning.solution import Solution
+from risk_agents.planning.solving import solve
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.storage.archive import Saved
 from risk_agents.storage.parts import get_policy
@@ -30,6 +32,8 @@ class RVIPlanner(Agent):
         tol: As in `solve`.
         max_iter: As in `solve`.
         reference: As in `solve`.
+        per_state: As in `solve`.
+        discount: As in `solve`.
 
     Attributes:
         bounds: The interval that is proved to hold the least average risk.
@@ -52,16 +56,18 @@ class RVIPlanner(Agent):
         max_iter: int | None = None,
         reference: Label = None,
         default_action: Label = None,
+        per_state: bool = False,
+        discount: float | None = None,
     ) -> None:
         super().__init__(risk, env=env, seed=seed, default_action=default_action)
         usual = "rvi" if is_paper(preset) else "auto"
         self.method = one_of("method", method or usual, METHODS)
         self.tol = None if tol is None else number("tol", tol, 0, ends="()")
-        self.reference = reference
+        self.reference, self.per_state, self.discount = reference, bool(per_state), discount
         self.max_iter = optional_integer("max_iter", max_iter)
         self.bounds: tuple[float, float] | None = None
         self._solved: GreedyPolicy | None = None
-        self._proved = False
+        self._solution: Solution | None = None  # of the latest `learn`; not saved
 
     def _jobs(self) -> Jobs:
         return {SourceKind.MODEL: self._planning_job}
@@ -70,7 +76,7 @@ class RVIPlanner(Agent):
         mdp = source if isinstance(source, MDP) else MDP.from_env(source)
         solution = solve(mdp, self.risk, **self._settings())
         self._solved = GreedyPolicy(mdp.states, mdp.actions, solution.q_values, solution.average_risk)
-        self.bounds, self._proved = solution.bounds, solution._proved
+        self.bounds, self._solution = solution.bounds, solution
         self._progress.iterations = solution.iterations
         self._progress.history = [(0, n, estimate) for n, estimate in enumerate(solution.history.tolist(), 1)]
         costs = CostsSeen(*mdp._outcomes.cost_range(), episodic=source is not mdp and not steps_by_model(source))
@@ -81,7 +87,9 @@ class RVIPlanner(Agent):
         return self._solved
 
     def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("method", "tol", "max_iter", "reference")}
+        return {
+            name: getattr(self, name) for name in ("method", "tol", "max_iter", "reference", "per_state", "discount")
+        }
 
     def _store(self, saved: Saved) -> None:
         saved.fields["bounds"] = self.bounds

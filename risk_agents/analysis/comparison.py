@@ -5,16 +5,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from risk_agents._checks import integer, number
+from risk_agents._checks import collecting_warnings, integer, number, warn
 from risk_agents._types import FilePath
 from risk_agents.analysis.frontier import TAUS
 from risk_agents.analysis.scores import PolicyScores
 from risk_agents.analysis.totals import MOST_PERIOD
 from risk_agents.mdp.model import MDP, require_mdp
-from risk_agents.planning.solution import ConvergenceError
 from risk_agents.planning.solving import evaluate, solve
 from risk_agents.risk.base import RiskMeasure
-from risk_agents.risk.specs import as_measure, name_of
+from risk_agents.risk.specs import distinct_measures, name_of
 
 if TYPE_CHECKING:
     import polars as pl
@@ -28,7 +27,7 @@ class Comparison(PolicyScores):
         risks: The measures.
         solutions: The optimum under each.
         average_risks: At [i, j], the risk under measure j of the policy that is optimal under measure i.
-        depends_on_start: True at [i, j] where that risk is the bound for the worst start.
+        depends_on_start: True at [i, j] where that risk is the worst start's.
         taus: The levels of the `frontier`.
         period: The number of steps in `totals`, or None.
     """
@@ -90,27 +89,26 @@ def compare(
         A `Comparison`.
 
     Raises:
-        ConvergenceError: Under one of the measures, the average depends on the starting state.
+        ValueError: `risks` is empty, or a spec cannot be read.
     """
     require_mdp(mdp)
     if isinstance(risks, str | RiskMeasure):
         raise TypeError("risks must be a list, such as [Mean(), Expectile(0.9)].")
-    measures = tuple(dict.fromkeys(map(as_measure, risks)))
+    measures = tuple(distinct_measures(risks))
     levels = tuple(number("tau", tau, 0, 1) for tau in taus)
     period = None if period is None else int(number("period", integer("period", period), 1, MOST_PERIOD))
     if not measures:
         raise ValueError("There is nothing to compare: risks is empty.")
-    solutions = []
-    for risk in measures:
-        try:
-            solutions.append(solve(mdp, risk))
-        except ConvergenceError as error:
-            raise ConvergenceError(f"Under {name_of(risk)}: {error}", error.bounds) from None
-    scores = np.diag([solution.average_risk for solution in solutions])
-    unsettled = np.zeros(scores.shape, bool)
-    for i, j in np.argwhere(~np.eye(len(measures), dtype=bool)):
-        try:
-            scores[i, j] = evaluate(mdp, measures[j], solutions[i].policy).average_risk
-        except ConvergenceError as error:
-            scores[i, j], unsettled[i, j] = error.bounds[1], True
+    with collecting_warnings():
+        solutions = [solve(mdp, risk, per_state=True) for risk in measures]
+        scored = [
+            [own if i == j else evaluate(mdp, risk, own.policy, per_state=True) for j, risk in enumerate(measures)]
+            for i, own in enumerate(solutions)
+        ]
+    scores = np.array([[each.average_risk for each in row] for row in scored])
+    unsettled = np.array([[each.depends_on_start for each in row] for row in scored])
+    if doubtful := [
+        name_of(risk) for risk, own in zip(measures, solutions, strict=True) if own.depends_on_start or not own.proved
+    ]:
+        warn(f"Under {', '.join(doubtful)} no single average risk was proved; the figures are for the worst start.")
     return Comparison(mdp, measures, tuple(solutions), scores, unsettled, levels, period)

@@ -21,7 +21,7 @@ def action_words(actions: Labels, names: Sequence[str] | None = None) -> list[st
     return list(names) if names else [action if isinstance(action, str) else f"action {action}" for action in actions]
 
 
-def policy_lines(states: Labels, words: Sequence[str], policy: Ints) -> list[str]:
+def policy_lines(states: Labels, words: Sequence[str], policy: Ints, noun: str = "actions") -> list[str]:
     """`states 0-11: keep`: by runs of states if there are few, else by action."""
     starts = run_starts(policy)
     if len(starts) <= _MOST_LINES and type(states[-1]) is int:
@@ -30,7 +30,7 @@ def policy_lines(states: Labels, words: Sequence[str], policy: Ints) -> list[str
         groups = [np.flatnonzero(policy == action) for action in dict.fromkeys(policy.tolist())]
     lines = [f"{named('state', states.take(group), 12)}: {words[policy[group[0]]]}" for group in groups[:_MOST_LINES]]
     if len(groups) > len(lines):
-        lines.append(f"and {len(groups) - len(lines):,} more actions; --json gives them all")
+        lines.append(f"and {len(groups) - len(lines):,} more {noun}; --json gives them all")
     return lines
 
 

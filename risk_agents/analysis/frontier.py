@@ -9,8 +9,7 @@ import numpy as np
 
 from risk_agents._types import Bools, Ints
 from risk_agents.mdp.model import MDP
-from risk_agents.planning.solution import ConvergenceError
-from risk_agents.planning.solving import solve, worst_start_risk
+from risk_agents.planning.solving import solve_from_any_start, worst_start_risk
 from risk_agents.risk.measures import Expectile, Mean
 
 TAUS = tuple(round(0.5 + 0.01 * k, 2) for k in range(50))
@@ -29,17 +28,18 @@ class FrontierPoint:
 
 
 def frontier(mdp: MDP, taus: Sequence[float], neutral: Ints) -> list[FrontierPoint]:
-    """A point for each tau that has a single average risk, and more where bisection narrows down a change."""
+    """A point for each tau whose optimum is proved, and more where bisection narrows down a change."""
     optimal: dict[float, tuple[float, Bools]] = {}
 
     def add(tau: float) -> bool:
-        try:
-            solution = solve(mdp, Expectile(tau))
-        except ConvergenceError:
+        solution = solve_from_any_start(mdp, Expectile(tau), quiet=True)
+        if not solution.proved:
             return False
         # Actions that tie within the solver's accuracy are all optimal, so that a tie is no change.
         values, (low, high) = solution.values, solution.bounds
-        slack = 1e-6 * np.quantile(np.abs(values - np.median(values)), 0.5, method="lower") + 100 * (high - low)
+        # Where the average depends on the start, the values lie far apart and say nothing of the costs' scale.
+        spread = np.quantile(np.abs(values - np.median(values)), 0.5, method="lower")
+        slack = (0.0 if solution.depends_on_start else 1e-6 * spread) + 100 * (high - low)
         optimal[tau] = solution.average_risk, solution.q_values <= solution.values[:, None] + slack
         return True
 

@@ -89,7 +89,7 @@ def _frontier(comparison: PolicyScores, words: Sequence[str]) -> Iterable[str]:
     yield tag("h2", "The frontier: from neutral to cautious")
     if missing := sorted(set(comparison.taus) - {point.tau for point in points}):
         levels = f"{len(missing)} levels between {missing[0]:g} and {missing[-1]:g}"
-        yield tag("p", f"No single average risk exists at {levels}.", "note")
+        yield tag("p", f"No optimum was proved at {levels}.", "note")
     if not points:
         return
     yield image(plots.frontier(comparison), "Average risk and mean cost against tau")

@@ -2,7 +2,6 @@
 
 import copy
 import types
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +12,7 @@ from risk_agents._version import __version__
 from risk_agents.agents.base import Agent
 from risk_agents.interop.wrappers import time_limit, wrappers_of
 from risk_agents.mdp.model import model_if_known
-from risk_agents.planning.solution import ConvergenceError
-from risk_agents.planning.solving import solve, worst_start_risk
+from risk_agents.planning.solving import solve_from_any_start, worst_start_risk
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.fingerprints import wide_fingerprint
 from risk_agents.risk.specs import spec_of
@@ -43,6 +41,8 @@ def _identity(value: Any) -> Any:
 
     if isinstance(value, RiskMeasure):
         own = getattr(getattr(value, "loss", None), "function", getattr(value, "spectrum", None))
+        if spec_of(value) is None and own is None:  # a user's class, alone or in a mixture
+            return wide_fingerprint(value), repr(value)
         return spec_of(value) or (type(value).__name__, wide_fingerprint(value), _identity(own))
     if isinstance(value, types.FunctionType):
         constants = [each for each in value.__code__.co_consts if np.isscalar(each)]
@@ -77,6 +77,5 @@ def _measured(run: Run, env: Any) -> dict[str, Any]:
     result |= {f"curve_{name}": agent.history[name].tolist() for name in ("timesteps", "iterations", "average_risk")}
     if (mdp := model_if_known(env)) is not None:
         result["policy_risk"] = worst_start_risk(mdp, risk, agent)
-        with suppress(ConvergenceError):
-            result["optimal_risk"] = solve(mdp, risk).average_risk
+        result["optimal_risk"] = solve_from_any_start(mdp, risk).average_risk
     return result

@@ -12,7 +12,7 @@ from risk_agents.analysis.long_run import LongRun, long_run
 from risk_agents.analysis.totals import Totals, period_totals
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.solution import Solution
-from risk_agents.planning.solving import solve
+from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.measures import Mean
 from risk_agents.risk.specs import name_of
@@ -82,7 +82,11 @@ class PolicyScores:
 
     @cached_property
     def _neutral(self) -> Solution:
-        return self.solutions[self.risks.index(Mean())] if Mean() in self.risks else solve(self.mdp, Mean())
+        return (
+            self.solutions[self.risks.index(Mean())]
+            if Mean() in self.risks
+            else solve_from_any_start(self.mdp, Mean(), quiet=True)
+        )
 
     @cached_property
     def _long_runs(self) -> list[LongRun]:

@@ -11,9 +11,10 @@ from risk_agents._types import Floats
 from risk_agents.logs.caveats import thin_support
 from risk_agents.logs.estimated_model import EstimatedModel, ThinDataError, estimate
 from risk_agents.planning.bellman import Bellman
+from risk_agents.planning.methods import average_risk_from
 from risk_agents.planning.policies import policy_table
 from risk_agents.planning.solution import ConvergenceError, Solution
-from risk_agents.planning.solving import average_risk_from, evaluate
+from risk_agents.planning.solving import evaluate
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.tables.labels import named
 
@@ -38,6 +39,8 @@ class Evaluation:
         try:
             return average_risk_from(bellman, self.solution.values, self._tol)
         except ConvergenceError as error:
+            if self.solution.depends_on_start:
+                return error.bounds[1]
             # Of a risk that depends on the start, the end that widens the interval.
             return max(error.bounds, key=lambda end: abs(end - self.solution.average_risk))
 
@@ -65,7 +68,10 @@ def score_policy(own: EstimatedModel, risk: RiskMeasure, policy: Any) -> Evaluat
     if not isinstance(policy, str):
         for note in thin_support(model, table > 0).values():
             warn(note)
-    return Evaluation(model, evaluate(model.model(), risk, table), table[model.mdp.mask])
+    solution = evaluate(model.model(), risk, table, per_state=True)
+    if solution.depends_on_start:
+        warn("This policy's average risk depends on the starting state; the figure given is the worst start's.")
+    return Evaluation(model, solution, table[model.mdp.mask])
 
 
 def _policy_over_log(own: EstimatedModel, policy: Any) -> Floats:

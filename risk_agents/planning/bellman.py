@@ -59,75 +59,103 @@ def _mean_gain(model: Outcomes, v: Floats, own: float, low: Any, high: Any) -> f
     return total
 
 
-@kernel
-def _sweep(
-    model: Outcomes,
-    measure: Kernel,
-    memory: _Memory,
-    v: Floats,
-    rise: Floats,
-    share: Floats,
-    residual: Floats,
-    weights: Floats,
-    values: Floats,
-    order: Ints,
-    start: int,
-    stop: int,
-) -> None:
-    """Fill `residual` with Tv - v for the states from `start` to `stop`.
+@inlined
+def _backup(
+    model: Outcomes, measure: Kernel, memory: _Memory, v: Floats, rise: Floats, share: Floats, weights: Floats,
+    scratch: tuple[Floats, Floats], state: int,
+) -> float:  # fmt: skip
+    """(Tv - v)(state).
 
-    With `share`, T mixes each state's pairs in those shares; else it takes the least. Risk is monotone, so an
+    With `share`, T mixes the state's pairs in those shares; else it takes the least. Risk is monotone, so an
     advantage has risen by at least `rise[state]` since the last sweep, and a pair that still cannot win is
     skipped. An empty `rise` skips none.
     """
     # The mean is the one measure without parameters.
     is_plain_mean = len(measure) == 0 and len(weights) == 0 and len(model.row_cost) == 0
+    first = model.first_pair[state]
+    incumbent = memory.best[state] if len(rise) else first  # going first, it lets the others be skipped
+    own = v[state]
+    least, mixed, best = math.inf, 0.0, np.int64(incumbent)
+    for turn in range(first, model.first_pair[state + 1]):
+        # The incumbent and the first pair trade places. Arithmetic, here and below, mispredicts no branch.
+        pair = np.uint32(turn + (incumbent - first) * ((turn == first) - np.int64(turn == incumbent)))
+        if len(share):
+            if share[pair] == 0:
+                continue
+        elif len(rise):
+            memory.advantage[pair] += rise[state]
+            if memory.advantage[pair] > least:
+                continue
+        low, high = np.uint64(model.first_row[pair]), np.uint64(model.first_row[pair + np.uint32(1)])
+        cost = model.pair_cost[pair]
+        if is_plain_mean:
+            advantage = cost + _mean_gain(model, v, own, low, high)
+        else:
+            outcomes = scratch[0][: high - low]
+            for row in range(low, high):
+                outcomes[row - low] = (v[np.uint32(model.next_state[row])] - own) + cost
+            if len(model.row_cost):
+                for row in range(low, high):
+                    outcomes[row - low] += model.row_cost[row]
+            if high - low == 1 and len(weights) == 0:  # the risk of a sure cost
+                advantage = outcomes[0]
+            else:
+                advantage, memory.hint[pair] = risk_of(
+                    measure, outcomes, model.prob[low:high], weights[low:high], scratch[1], memory.hint[pair]
+                )
+        memory.advantage[pair] = advantage
+        mixed += advantage * (share[pair] if len(share) else 0.0)  # carries any NaN
+        best += (advantage < least) * (np.int64(pair) - best)
+        least = min(least, advantage)
+    memory.best[state] = best
+    return mixed if len(share) else least + mixed
+
+
+@kernel
+def _sweep(
+    model: Outcomes, measure: Kernel, memory: _Memory, v: Floats, rise: Floats, share: Floats, weights: Floats,
+    scratch: tuple[Floats, Floats], residual: Floats, start: int, stop: int,
+) -> None:  # fmt: skip
+    """Fill `residual` with Tv - v for the states from `start` to `stop`."""
     for state in range(start, stop):
-        first = model.first_pair[state]
-        incumbent = memory.best[state] if len(rise) else first  # going first, it lets the others be skipped
         if len(rise) and state + _LOOK_AHEAD < stop:
             _prefetch_rows(model, memory.best[state + _LOOK_AHEAD])
             if len(v) > _CACHED_STATES:
                 _prefetch_values(model, v, memory.best[state + _LOOK_AHEAD // 4])
-        own = v[state]
-        least, mixed, best = math.inf, 0.0, np.int64(incumbent)
-        for turn in range(first, model.first_pair[state + 1]):
-            # The incumbent and the first pair trade places. Arithmetic, here and below, mispredicts no branch.
-            pair = np.uint32(turn + (incumbent - first) * ((turn == first) - np.int64(turn == incumbent)))
-            if len(share):
-                if share[pair] == 0:
-                    continue
-            elif len(rise):
-                memory.advantage[pair] += rise[state]
-                if memory.advantage[pair] > least:
-                    continue
-            low, high = np.uint64(model.first_row[pair]), np.uint64(model.first_row[pair + np.uint32(1)])
-            cost = model.pair_cost[pair]
-            if is_plain_mean:
-                advantage = cost + _mean_gain(model, v, own, low, high)
-            else:
-                outcomes = values[: high - low]
-                for row in range(low, high):
-                    outcomes[row - low] = (v[np.uint32(model.next_state[row])] - own) + cost
-                if len(model.row_cost):
-                    for row in range(low, high):
-                        outcomes[row - low] += model.row_cost[row]
-                advantage, memory.hint[pair] = risk_of(
-                    measure, outcomes, model.prob[low:high], weights[low:high], order, memory.hint[pair]
-                )
-            memory.advantage[pair] = advantage
-            mixed += advantage * (share[pair] if len(share) else 0.0)  # carries any NaN
-            best += (advantage < least) * (np.int64(pair) - best)
-            least = min(least, advantage)
-        memory.best[state] = best
-        residual[state] = mixed if len(share) else least + mixed
+        residual[state] = _backup(model, measure, memory, v, rise, share, weights, scratch, state)
+
+
+@kernel
+def _sweep_in_place(
+    model: Outcomes, measure: Kernel, memory: _Memory, v: Floats, share: Floats, scratch: tuple[Floats, Floats],
+    states: Ints, first: Ints, gain: float, tol: float, most: int,
+) -> None:  # fmt: skip
+    """v <- Tv - gain on each group of `states` in turn, until it moves by `tol` or less, or `most` times."""
+    for group in range(len(first) - 1):
+        for _ in range(most):
+            largest, loops = 0.0, first[group + 1] - first[group] > 1
+            for i in range(first[group], first[group + 1]):
+                state = int(np.int64(states[i]))
+                change = _backup(model, measure, memory, v, v[:0], share, v[:0], scratch, state) - gain
+                v[state] += change
+                largest = max(largest, abs(change))
+            if not loops:  # a lone state needs one backup, unless it can stay
+                for row in range(
+                    model.first_row[model.first_pair[state]], model.first_row[model.first_pair[state + 1]]
+                ):
+                    loops |= model.next_state[row] == state
+            if not loops or not largest > tol:
+                break
 
 
 class Bellman:
-    """T for one model and measure: the optimal operator, or a policy's if `share` gives each pair's probability."""
+    """T for one model and measure: the optimal operator, or a policy's if `share` gives each pair's probability.
 
-    def __init__(self, mdp: MDP, risk: RiskMeasure, share: Floats | None = None) -> None:
-        self.mdp, self.risk, self.share = mdp, risk, share
+    With a `discount`, T applies to discount * v.
+    """
+
+    def __init__(self, mdp: MDP, risk: RiskMeasure, share: Floats | None = None, discount: float = 1.0) -> None:
+        self.mdp, self.risk, self.share, self.discount = mdp, risk, share, discount
         self.model = model = mdp._outcomes
         self.kernel = risk._kernel()
         self.n_states = len(mdp.states)
@@ -151,7 +179,7 @@ class Bellman:
             return self._residual_at_zero()
         rise = NO_WEIGHTS
         if self._last is not None:
-            change = v - self._last
+            change = self.discount * (v - self._last)
             rise = (change.min() - self.rounding(v) - self.rounding(self._last)) - change
         self._last = v.copy()
         return self._run(v, rise, NO_WEIGHTS, NO_WEIGHTS)
@@ -165,7 +193,27 @@ class Bellman:
         """The exact advantage of every pair. The next sweep overwrites the array."""
         self._last = v.copy()
         self._run(v, NO_WEIGHTS, NO_WEIGHTS, NO_WEIGHTS)
-        return self._memory.advantage
+        if self.discount == 1:
+            return self._memory.advantage
+        return self._memory.advantage - (1 - self.discount) * v[self.model.state]
+
+    def reweighted(self, v: Floats) -> Floats:
+        """Every pair's reweighted probabilities, by row."""
+        weights = np.empty(len(self.model.prob))
+        self._last = v.copy()
+        self._run(v, NO_WEIGHTS, NO_WEIGHTS, weights)
+        return weights
+
+    def sweep_in_place(self, v: Floats, states: Ints, first: Ints, gain: float, tol: float, most: int) -> None:
+        self._last = None
+        share = NO_WEIGHTS if self.share is None else self.share
+        _sweep_in_place(
+            self.model, self.kernel, self._memory, v, share, self._scratch(), states, first, gain, tol, most
+        )
+
+    def _scratch(self) -> tuple[Floats, Floats]:
+        # Padded, so that two threads never write to one cache line.
+        return np.empty(self._longest + 32), np.empty(self.risk._scratch(self._longest) + 32)
 
     def current_share(self) -> Floats:
         """The fixed policy, or else the greedy one of the last sweep."""
@@ -183,7 +231,7 @@ class Bellman:
         ends = np.cumsum(sizes)
         rows = np.repeat(model.first_row[pairs + 1] - ends, sizes) + np.arange(ends[-1])
         first = np.concatenate([[0], ends])[np.searchsorted(pairs, model.first_pair)].astype(np.int32)
-        entries = weights[rows] * np.repeat(share[pairs], sizes)
+        entries = weights[rows] * np.repeat(self.discount * share[pairs], sizes)
         return sparse.csr_array((entries, model.next_state[rows], first), shape=(self.n_states, self.n_states))
 
     def rounding(self, v: Floats) -> float:
@@ -210,14 +258,26 @@ class Bellman:
         return least
 
     def _run(self, v: Floats, rise: Floats, share: Floats, weights: Floats) -> Floats:
-        residual = np.empty(self.n_states)
+        residual, ahead = np.empty(self.n_states), v if self.discount == 1 else self.discount * v
 
         def sweep(start: int, stop: int) -> None:
-            # Padded, so that two threads never write to one cache line.
-            scratch = np.empty(self._longest + 32), np.empty(self._longest + 32, np.int32)
-            _sweep(self.model, self.kernel, self._memory, v, rise, share, residual, weights, *scratch, start, stop)
+            _sweep(
+                self.model,
+                self.kernel,
+                self._memory,
+                ahead,
+                rise,
+                share,
+                weights,
+                self._scratch(),
+                residual,
+                start,
+                stop,
+            )
 
         _in_threads(sweep, self._edges)
+        if self.discount < 1:
+            residual -= (1 - self.discount) * v
         if not math.isfinite(residual.sum()):
             raise not_finite(f"The risk in state {self.mdp.states[np.isfinite(residual).argmin()]!r}")
         if not len(share):

@@ -31,7 +31,7 @@ class Certificate:
         self.values = self.residual = np.zeros(bellman.n_states)
         self.bounds = (-math.inf, math.inf)
         self.gap = math.inf  # of the latest values, which need not be the best
-        self.closed = False
+        self.closed = self.is_spent = False
 
     @property
     def width(self) -> float:
@@ -40,10 +40,12 @@ class Certificate:
     @property
     def tol(self) -> float:
         if self.given_tol is not None:
-            return self.given_tol
+            return self.given_tol * ((1 - self.bellman.discount) or 1.0)
         spread = self.spread or 0.0
         # Rare costs leave an average far below the spread. It needs digits too, unless it is simply zero.
         average = max(abs(self.bounds[0]), abs(self.bounds[1]), 1e-4 * spread)
+        if self.bellman.discount < 1:  # the values' error is the residual's, summed over the horizon
+            return PRECISION * min(1.0, spread) * (1 - self.bellman.discount)
         return PRECISION * min(1.0, spread, average)
 
     def settle(self) -> bool:

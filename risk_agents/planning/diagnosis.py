@@ -40,6 +40,7 @@ def depends_on_start(certificate: Certificate, v: Floats) -> ConvergenceError:
         )
     margin = bellman.rounding(v)
     message = f"There is no single average risk: it depends on the starting state, {cheap} but {dear}. {cause}"
+    message += " For each state's own average, pass per_state=True (--per-state)."
     return ConvergenceError(message, (low - margin, high + margin))
 
 

@@ -1,5 +1,9 @@
 """The linear system of one Newton step."""
 
+import functools
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,6 +13,37 @@ from risk_agents._types import Floats
 
 _DENSE_STATES = 150
 _KRYLOV_STEPS = 150
+
+
+class _BlasLimit:
+    """Shared by all threads, so that the last to leave restores the user's setting."""
+
+    lock, users = threading.Lock(), 0
+    limiter: Any = None
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.sparse.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our vectors are too short to gain from threads, and on a busy machine each call would wait for them."""
+    with _BlasLimit.lock:
+        if not _BlasLimit.users:
+            _BlasLimit.limiter = _blas().limit(limits=1)
+        _BlasLimit.users += 1
+    try:
+        yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.users -= 1
+            if not _BlasLimit.users:
+                _BlasLimit.limiter.restore_original_limits()
 
 
 def _is_narrow(n_states: int, sources: Any, targets: Any) -> bool:
@@ -24,7 +59,8 @@ class StepSolver:
         self._direct: bool | None = None
 
     def __call__(self, chain: Any, eps: float, residual: Floats) -> Floats:
-        step = self._up_to_a_constant(chain, eps, residual - residual.mean())
+        with one_blas_thread():
+            step = self._up_to_a_constant(chain, eps, residual - residual.mean())
         return np.asarray(step - step.mean())
 
     def _up_to_a_constant(self, chain: Any, eps: float, residual: Floats) -> Floats:

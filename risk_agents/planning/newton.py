@@ -6,6 +6,7 @@ moves the anchor there and shrinks eps. The certificate judges the true residual
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,16 @@ class PolicyIteration:
             if eps == 1 / HORIZON:
                 self.at_horizon = v
 
-    def _round(self, v: Floats, residual: Floats) -> tuple[Floats, Floats] | None:
+    def exact_rounds(self, v: Floats, schedule: Sequence[float]) -> Iterator[Floats]:
+        """The values after each round, solved as far as rounding allows: implicit steps of 1 / eps along Tv - v."""
+        self.certificate.check(v, self.bellman.residual(v))
+        for eps in schedule:
+            self._anchor, self._eps = v, eps
+            if (solved := self._round(v, self.bellman.residual(v), 1e-13)) is None:
+                return
+            yield (v := solved[0])
+
+    def _round(self, v: Floats, residual: Floats, accuracy: float = 0.1) -> tuple[Floats, Floats] | None:
         """Improve and evaluate until the round's residual is small beside what its eps leaves open."""
         certificate, bellman = self.certificate, self.bellman
         target = math.inf
@@ -62,7 +72,7 @@ class PolicyIteration:
             error = float(np.ptp(residual - self._eps * (v - self._anchor)))
             share = bellman.current_share()
             policy = hash(share.tobytes())
-            if error <= 0.1 * certificate.gap or policy in tried_exactly:
+            if error <= accuracy * certificate.gap or policy in tried_exactly:
                 return v, residual
             # Rough evaluation is cheap but can make policies cycle, so it keeps getting finer.
             target = min(0.03 * error, 0.3 * target)

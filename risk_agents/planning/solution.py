@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from risk_agents._types import Floats, Ints
 
 
@@ -11,13 +13,14 @@ class Solution:
     """What `solve` and `evaluate` return. Arrays go by position in the model's states and actions.
 
     Attributes:
-        average_risk: g, in cost per step.
+        average_risk: g, in cost per step. Where it depends on the start, the worst start's.
         bounds: An interval that is proved to hold g: from min(Th - h) to max(Th - h).
         policy: An action position for each state; the likeliest one for a random policy.
-        values: h, each state's risk relative to the others.
+        values: h, each state's risk relative to the others. With a discount, its discounted total.
         q_values: risk(cost + h(next)) - g by state and action; infinite where the action is not allowed.
         iterations: The number of sweeps and Newton steps.
         history: The method's estimate of g after each.
+        proved: False if the bounds are too wide, beside the costs, to prove the policy.
     """
 
     average_risk: float
@@ -27,7 +30,23 @@ class Solution:
     q_values: Floats
     iterations: int
     history: Floats
-    _proved: bool = True  # whether the bounds are tight enough, beside the costs, to call them a proof
+    proved: bool = True
+    _by_state: Floats | None = None  # (S, 3): each state's average risk, and its bounds
+
+    @property
+    def average_risks(self) -> Floats:
+        """Each state's own average risk."""
+        return np.full(len(self.values), self.average_risk) if self._by_state is None else self._by_state[:, 0].copy()
+
+    @property
+    def state_bounds(self) -> Floats:
+        """(S, 2): an interval that holds each of `average_risks`; with a discount, each of `values`."""
+        return np.tile(self.bounds, (len(self.values), 1)) if self._by_state is None else self._by_state[:, 1:].copy()
+
+    @property
+    def depends_on_start(self) -> bool:
+        """Whether `average_risks` differ."""
+        return bool(np.ptp(self.average_risks))
 
     def __repr__(self) -> str:
         width = self.bounds[1] - self.bounds[0]

@@ -2,26 +2,30 @@
 
 A measure reaches compiled code as its kernel: a named tuple of its parameters, with one compiled method
 
-    risk(v, p, weights, order, hint) -> (the risk, the next hint)
+    risk(v, p, weights, scratch, hint) -> (the risk, the next hint)
 
 for outcomes `v` with probabilities `p` that sum to 1 (zeros allowed). Unless `weights` is empty, it also fills it
-with the gradient in `v`: the reweighted probabilities. `order` is scratch space as long as `v`. A `hint` starts at 0,
-and speeds up the next call on similar outcomes. Callers compile once for each type of kernel, whatever its parameters.
+with the gradient in `v`: the reweighted probabilities. `scratch` has room for `measure._scratch(len(v))` numbers.
+A `hint` starts at 0, and speeds up the next call on similar outcomes. Callers compile once for each type of kernel,
+whatever its parameters.
 """
 
 import math
-from abc import ABC, abstractmethod
-from typing import Any, ClassVar, TypeAlias
+import numbers
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
+from numba import literal_unroll
 from numpy.typing import ArrayLike
 
-from risk_agents._checks import floats
+from risk_agents._checks import floats, number
 from risk_agents._compile import inlined, kernel, method_call
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Floats
 from risk_agents.risk.losses import LossCode
 from risk_agents.risk.probabilities import as_distribution
 from risk_agents.risk.user_functions import not_finite
+from risk_agents.risk.user_measures import user_kernel
 
 Kernel: TypeAlias = Any
 Result: TypeAlias = tuple[float, float]
@@ -31,17 +35,61 @@ EPSILON = float(np.finfo(float).eps)
 risk_of = method_call("risk")
 
 
-class RiskMeasure(ABC):
+class RiskMeasure:
     """The base class of all measures. A measure turns a random cost into the sure cost that is as bad.
 
-    Measures are immutable, and can be compared, hashed and pickled. Call one as `risk(values, probs)`.
+    Call one as `risk(values, probs)`, and mix them as `0.8 * Mean() + 0.2 * CVaR(0.9)`. For a measure of your own,
+    subclass this and write `compute`. The built-in ones are immutable, and can be compared, hashed and pickled.
     """
 
     # The names for `parse_risk`, each with the loss that takes the parameters, or None if the measure does.
     _specs: ClassVar[dict[str, Any]] = {}
 
-    @abstractmethod
-    def _kernel(self) -> Kernel: ...
+    def __new__(cls, *_arguments: Any, **_keywords: Any) -> Self:
+        if all(getattr(cls, name) is getattr(RiskMeasure, name) for name in ("compute", "__call__", "_kernel")):
+            raise TypeError(f"{cls.__name__} needs a method compute(self, values, probs).")
+        return super().__new__(cls)
+
+    def compute(self, values: Floats, probs: Floats) -> float:
+        """The one method that a measure of your own needs. It is checked on examples at its first use.
+
+        Raising a cost must never lower the result, and adding a constant to all must add that constant.
+
+        Args:
+            values: The costs that can occur, in any order.
+            probs: Their probabilities: positive, with the sum 1.
+
+        Returns:
+            The risk.
+        """
+        return self(values, probs)
+
+    def _kernel(self) -> Kernel:
+        if "_callback" not in vars(self):
+            object.__setattr__(self, "_callback", user_kernel(self.compute, type(self).__name__))
+        return vars(self)["_callback"][0]
+
+    def _scratch(self, n: int) -> int:
+        return 2 * n + 2
+
+    @property
+    def _curvature(self) -> int | None:
+        """1 if the measure is known to be convex, -1 if concave, 0 if both."""
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_callback"}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in self.__getstate__().items())})"
+
+    def __mul__(self, weight: float) -> "Mixture":
+        return Mixture(((1.0, self),)) * weight
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: "RiskMeasure") -> "Mixture":
+        return Mixture(((1.0, self),)) + other
 
     def _shortfall_loss(self) -> LossCode | None:
         """The loss l with E[l(v - risk)] = 0, if the measure is a UBSR."""
@@ -86,23 +134,83 @@ class RiskMeasure(ABC):
             raise ValueError(f"values must be finite, but values[{at}] is {v[at]}.")
         p = np.full(v.size, 1 / v.size) if probs is None else as_distribution("probs", probs, v.size)
         weights = np.empty(v.size)
-        risk = risk_value(self._kernel(), v, p, weights, np.empty(v.size, np.int32))
+        risk = risk_value(self._kernel(), v, p, weights, np.empty(self._scratch(v.size)))
         if not math.isfinite(risk):
             raise not_finite("The risk")
         return risk, weights
+
+
+@dataclass(frozen=True)
+class Mixture(RiskMeasure):
+    """A weighted sum of measures, which `*` and `+` make. It can be used once its weights sum to 1."""
+
+    terms: tuple[tuple[float, RiskMeasure], ...]
+
+    def __mul__(self, weight: float) -> "Mixture":
+        if not isinstance(weight, numbers.Real):
+            return NotImplemented
+        return Mixture(tuple((number("A measure's weight", weight, 0) * own, risk) for own, risk in self.terms))
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: RiskMeasure) -> "Mixture":
+        if not isinstance(other, RiskMeasure):
+            return NotImplemented
+        return Mixture(self.terms + (other.terms if isinstance(other, Mixture) else ((1.0, other),)))
+
+    def __radd__(self, other: int) -> "Mixture":
+        return self if other == 0 else NotImplemented  # for `sum`
+
+    def _kernel(self) -> Kernel:
+        if abs((total := sum(weight for weight, _ in self.terms)) - 1) > 1e-9:
+            raise ValueError(f"The weights of {self} must sum to 1, but the sum is {total:.10g}.")
+        shares, parts = zip(*((weight / total, risk._kernel()) for weight, risk in self.terms if weight), strict=True)
+        return MixtureKernel(shares, parts)
+
+    def _scratch(self, n: int) -> int:
+        return n + max(risk._scratch(n) for _, risk in self.terms)
+
+    @property
+    def _curvature(self) -> int | None:
+        signs = {risk._curvature for _, risk in self.terms} - {0}
+        return None if len(signs) > 1 else next(iter(signs), 0)
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{weight:g} * {risk}" for weight, risk in self.terms)
+
+
+class MixtureKernel(NamedTuple):
+    shares: tuple[float, ...]
+    parts: tuple[Kernel, ...]
+
+    @kernel
+    def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
+        """There is one hint, and the last part has it."""
+        own, spare, parts = scratch[: len(weights)], scratch[len(v) :], self.parts
+        total, given, k = 0.0, hint, 0
+        weights[:] = 0.0
+        for part in literal_unroll(parts):
+            value, hint = risk_of(part, v, p, own, spare, given if k == len(self.shares) - 1 else 0.0)
+            total += self.shares[k] * value
+            for i in range(len(weights)):
+                weights[i] += self.shares[k] * own[i]
+            k += 1  # noqa: SIM113 (Numba cannot unroll `enumerate`)
+        return total, hint
 
 
 def require_measure(risk: object) -> RiskMeasure:
     if not isinstance(risk, RiskMeasure):
         hint = f"parse_risk({risk!r})" if isinstance(risk, str) else "Mean() or Expectile(0.9)"
         raise TypeError(f"risk must be a risk measure such as {hint}, got {risk!r}.")
+    if isinstance(risk, Mixture) or type(risk)._kernel is RiskMeasure._kernel:
+        risk._kernel()  # its faults show now, not in the midst of learning
     return risk
 
 
 @kernel
-def risk_value(measure: Kernel, v: Floats, p: Floats, weights: Floats, order: Ints) -> float:
+def risk_value(measure: Kernel, v: Floats, p: Floats, weights: Floats, scratch: Floats) -> float:
     """The risk from a cold start, for callers that keep no hints."""
-    return float(risk_of(measure, v, p, weights, order, 0.0)[0])
+    return float(risk_of(measure, v, p, weights, scratch, 0.0)[0])
 
 
 @inlined
@@ -122,3 +230,37 @@ def normalise(weights: Floats, p: Floats) -> None:
         total += weights[i]
     for i in range(len(weights)):
         weights[i] = weights[i] / total if 0 < total < math.inf else p[i]
+
+
+@inlined
+def mass_at(value: float, v: Floats, p: Floats) -> float:
+    total = 0.0
+    for i in range(len(v)):
+        total += p[i] if v[i] == value else 0.0
+    return total
+
+
+@kernel
+def weigh_ties(value: float, v: Floats, p: Floats, weights: Floats) -> None:
+    """For a risk that is one of the outcomes."""
+    for i in range(len(weights)):
+        weights[i] = p[i] if v[i] == value else 0.0
+    normalise(weights, p)
+
+
+@kernel
+def argsort(v: Floats, order: Floats) -> None:
+    """Shell sort: NumPy's sort allocates, and rows are mostly short."""
+    for i in range(len(v)):
+        order[i] = i
+    gap = 1
+    while gap < len(v) // 9:
+        gap = 3 * gap + 1
+    while gap > 0:
+        for i in range(gap, len(v)):
+            moving, j = order[i], i
+            while j >= gap and v[int(order[j - gap])] > v[int(moving)]:
+                order[j] = order[j - gap]
+                j -= gap
+            order[j] = moving
+        gap //= 3

@@ -8,7 +8,7 @@ import numpy as np
 
 from risk_agents._checks import number
 from risk_agents._compile import inlined, vectorised
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Floats
 from risk_agents.risk.base import Kernel, Result, RiskMeasure, normalise, support
 from risk_agents.risk.mean import MeanKernel
 
@@ -25,6 +25,7 @@ class CVaR(RiskMeasure):
     """
 
     _specs = {"cvar": None}
+    _curvature = 1
     alpha: float
 
     def __post_init__(self) -> None:
@@ -47,6 +48,7 @@ class MeanCVaR(RiskMeasure):
     """
 
     _specs = {"mean-cvar": None}
+    _curvature = 1
     eta: float
     alpha: float
 
@@ -67,7 +69,7 @@ class MeanCVaRKernel(NamedTuple):
     tail: float
 
     @vectorised
-    def risk(self, v: Floats, p: Floats, weights: Floats, order: Ints, hint: float) -> Result:
+    def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
         """eta E[v] + (1 - eta) (q + E[(v - q)+] / tail), where outcome k is moved to the quantile q."""
         eta, tail, k = self.eta, self.tail, int(hint) - 1
         low, high = -math.inf, math.inf

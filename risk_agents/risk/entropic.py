@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from risk_agents._checks import number
 from risk_agents._compile import kernel
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Floats
 from risk_agents.risk.base import Kernel, Result, RiskMeasure, normalise, support
 from risk_agents.risk.losses import EXPONENTIAL, LossCode
 from risk_agents.risk.mean import MeanKernel
@@ -32,6 +34,10 @@ class Entropic(RiskMeasure):
     def _kernel(self) -> Kernel:
         return EntropicKernel(float(self.beta)) if self.beta else MeanKernel()
 
+    @property
+    def _curvature(self) -> int:
+        return int(np.sign(self.beta))
+
     def _shortfall_loss(self) -> LossCode:
         return LossCode(EXPONENTIAL, float(self.beta)) if self.beta else LossCode()
 
@@ -40,7 +46,7 @@ class EntropicKernel(NamedTuple):
     beta: float
 
     @kernel
-    def risk(self, v: Floats, p: Floats, weights: Floats, order: Ints, hint: float) -> Result:
+    def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
         """log E[exp(beta v)] / beta, taken from the dominant outcome so that nothing overflows."""
         beta = self.beta
         low, high = support(v, p)

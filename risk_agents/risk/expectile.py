@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from risk_agents._checks import number
 from risk_agents._compile import kernel, vectorised
-from risk_agents._types import Floats, Ints
-from risk_agents.risk.base import Kernel, Result, RiskMeasure, normalise, support
+from risk_agents._types import Floats
+from risk_agents.risk.base import Kernel, Result, RiskMeasure, normalise, support, weigh_ties
 from risk_agents.risk.losses import LINEAR, LossCode
 from risk_agents.risk.mean import MeanKernel
 
@@ -31,6 +33,10 @@ class Expectile(RiskMeasure):
     def _kernel(self) -> Kernel:
         return expectile_kernel(self.tau)
 
+    @property
+    def _curvature(self) -> int:
+        return int(np.sign(self.tau - 0.5))
+
     def _shortfall_loss(self) -> LossCode:
         return LossCode(LINEAR, float(self.tau), 1.0 - float(self.tau))
 
@@ -45,7 +51,7 @@ class ExpectileKernel(NamedTuple):
     tau: float
 
     @vectorised
-    def risk(self, v: Floats, p: Floats, weights: Floats, order: Ints, hint: float) -> Result:
+    def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
         """The mean with outcomes above m weighted tau and the rest 1 - tau; exact once the split repeats."""
         tau, m = self.tau, hint
         for attempt in range(len(v) + 2):
@@ -73,10 +79,8 @@ class ExtremeKernel(NamedTuple):
     worst: bool
 
     @kernel
-    def risk(self, v: Floats, p: Floats, weights: Floats, order: Ints, hint: float) -> Result:
+    def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
         low, high = support(v, p)
         value = high if self.worst else low
-        for i in range(len(weights)):
-            weights[i] = p[i] if v[i] == value else 0.0
-        normalise(weights, p)
+        weigh_ties(value, v, p, weights)
         return value, 0.0

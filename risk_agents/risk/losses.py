@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from risk_agents._checks import number
-from risk_agents._compile import inlined, kernel
+from risk_agents._compile import inlined, kernel, vectorised
 from risk_agents._types import Floats
 from risk_agents.risk.user_functions import PROBES, call_address, saturating, to_c_function
 
@@ -28,18 +28,13 @@ class LossCode(NamedTuple):
 
 
 @kernel
-def _curved_loss(kind: int, a: float, b: float, c: float, d: float, address: int, x: float) -> float:
+def _curved_loss(kind: int, a: float, b: float, c: float, d: float, x: float) -> float:
     if kind == EXPONENTIAL:
         return float(np.expm1(a * x) if a > 0 else -np.expm1(a * x))
     if kind == SOFT_QUANTILE:
         size = abs(x) / b if abs(x) < b else b * (abs(x) - b) + 1.0
         return a * size if x >= 0 else (a - 1.0) * size
-    if kind == POLYNOMIAL:
-        if x == 0:
-            return 0.0
-        return a * math.pow(x, c) if x > 0 else -b * math.pow(-x, d)
-    value: float = call_address(address, x)
-    return value
+    return a * math.pow(x, c) if x >= 0 else -b * math.pow(-x, d)
 
 
 @inlined
@@ -47,12 +42,25 @@ def loss_at(loss: LossCode, x: float) -> float:
     """l(x)."""
     if loss.kind == LINEAR:
         return (loss.a if x > 0 else loss.b) * x
-    return _curved_loss(loss.kind, loss.a, loss.b, loss.c, loss.d, loss.address, x)
+    if loss.kind == USER:
+        return float(call_address(loss.address, x))
+    return _curved_loss(loss.kind, loss.a, loss.b, loss.c, loss.d, x)
+
+
+@vectorised
+def _expected_root(above: float, below: float, v: Floats, p: Floats, m: float) -> float:
+    """The paper's polynomial loss. Square roots are many times faster than powers."""
+    total = 0.0
+    for i in range(len(v)):
+        total += p[i] * (above if v[i] > m else -below) * math.sqrt(abs(v[i] - m))
+    return total
 
 
 @kernel
 def expected_loss(loss: LossCode, v: Floats, p: Floats, m: float) -> float:
     total = 0.0
+    if loss.kind == POLYNOMIAL and loss.c == loss.d == 0.5:
+        return _expected_root(loss.a, loss.b, v, p, m)
     for i in range(len(v)):
         if p[i] > 0:
             total += p[i] * loss_at(loss, v[i] - m)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from risk_agents._compile import vectorised
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Floats
 from risk_agents.risk.base import Kernel, Result, RiskMeasure
 from risk_agents.risk.losses import LossCode
 
@@ -14,6 +14,7 @@ class Mean(RiskMeasure):
     """The expected cost: no attitude to risk. It has no parameters."""
 
     _specs = {"mean": None}
+    _curvature = 0
 
     def _kernel(self) -> Kernel:
         return MeanKernel()
@@ -24,7 +25,7 @@ class Mean(RiskMeasure):
 
 class MeanKernel(NamedTuple):
     @vectorised
-    def risk(self, v: Floats, p: Floats, weights: Floats, order: Ints, hint: float) -> Result:
+    def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
         total = 0.0
         for i in range(len(v)):
             total += p[i] * v[i]

@@ -9,7 +9,7 @@ import numpy as np
 
 from risk_agents._checks import number
 from risk_agents._compile import kernel
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Floats
 from risk_agents.risk.base import EPSILON, Kernel, Result, RiskMeasure, normalise, support
 from risk_agents.risk.cvar import mean_cvar_kernel
 from risk_agents.risk.losses import LINEAR, Loss, LossCode, PiecewiseLinear, UserLoss, as_loss, expected_loss, loss_at
@@ -30,6 +30,7 @@ class OCE(RiskMeasure):
     """
 
     _specs = {"oce": PiecewiseLinear}
+    _curvature = 1
     loss: Loss
 
     def __init__(self, loss: Callable[[float], float]) -> None:
@@ -57,26 +58,14 @@ class OCEKernel(NamedTuple):
     loss: LossCode
 
     @kernel
-    def risk(self, v: Floats, p: Floats, weights: Floats, order: Ints, hint: float) -> Result:
-        """The least value of m + E[l(v - m)], by golden section: l is convex but may have kinks."""
+    def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
+        """The least value of m + E[l(v - m)]."""
         loss = self.loss
         low, high = support(v, p)
         h = 1e-7 * min(high - low, 1.0) + 16 * EPSILON * max(abs(low), abs(high))
-        left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
-        at_left, at_right = left + expected_loss(loss, v, p, left), right + expected_loss(loss, v, p, right)
-        for _ in range(80):
-            if math.isnan(at_left + at_right):
-                return math.nan, 0.0
-            if not low < left < right < high:
-                break
-            if at_left < at_right:
-                high, right, at_right = right, left, at_left
-                left = high - _GOLDEN * (high - low)
-                at_left = left + expected_loss(loss, v, p, left)
-            else:
-                low, left, at_left = left, right, at_right
-                right = low + _GOLDEN * (high - low)
-                at_right = right + expected_loss(loss, v, p, right)
+        left, value = _by_parabolas(loss, v, p, low, high, hint)
+        if math.isnan(value):
+            left, value = _by_golden_section(loss, v, p, low, high)
         if len(weights):
             # At a kink, mix the slopes on its two sides so that the weights sum to 1.
             lower = (expected_loss(loss, v, p, left + h) - expected_loss(loss, v, p, left + 2 * h)) / h
@@ -88,4 +77,44 @@ class OCEKernel(NamedTuple):
                 rise += mix * (loss_at(loss, x + 2 * h) - loss_at(loss, x + h))
                 weights[i] = p[i] * max(rise, 0.0) if p[i] > 0 else 0.0
             normalise(weights, p)
-        return min(at_left, at_right), 0.0
+        return value, left
+
+
+@kernel
+def _by_parabolas(loss: LossCode, v: Floats, p: Floats, low: float, high: float, m: float) -> Result:
+    """Newton steps, which take a few evaluations where l is smooth. NaN where it is not."""
+    h, resolution = 2e-5 * (high - low), 8 * EPSILON * max(abs(low), abs(high))
+    m = m if low < m < high else 0.5 * (low + high)
+    here = m + expected_loss(loss, v, p, m)
+    for _ in range(8):
+        above, below = m + h + expected_loss(loss, v, p, m + h), m - h + expected_loss(loss, v, p, m - h)
+        bend = (above - here) + (below - here)
+        if not 100 * resolution < bend < math.inf:
+            break
+        step = 0.5 * h * (below - above) / bend
+        promised, m = here - 0.5 * bend * (step / h) ** 2, min(max(m + step, low), high)
+        here = m + expected_loss(loss, v, p, m)
+        if abs(step) <= h and abs(here - promised) <= resolution and bend < 1e-3 * h:
+            return m, here
+    return m, math.nan
+
+
+@kernel
+def _by_golden_section(loss: LossCode, v: Floats, p: Floats, low: float, high: float) -> Result:
+    """For any convex l, kinks and all."""
+    left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
+    at_left, at_right = left + expected_loss(loss, v, p, left), right + expected_loss(loss, v, p, right)
+    for _ in range(80):
+        if math.isnan(at_left + at_right):
+            return left, math.nan
+        if not low < left < right < high:
+            break
+        if at_left < at_right:
+            high, right, at_right = right, left, at_left
+            left = high - _GOLDEN * (high - low)
+            at_left = left + expected_loss(loss, v, p, left)
+        else:
+            low, left, at_left = left, right, at_right
+            right = low + _GOLDEN * (high - low)
+            at_right = right + expected_loss(loss, v, p, right)
+    return left, min(at_left, at_right)

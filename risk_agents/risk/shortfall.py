@@ -5,8 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from risk_agents._compile import kernel
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Floats
 from risk_agents.risk import losses
 from risk_agents.risk.base import EPSILON, Kernel, Result, RiskMeasure, normalise, support
 from risk_agents.risk.expectile import expectile_kernel
@@ -39,6 +41,12 @@ class UBSR(RiskMeasure):
             return expectile_kernel(loss.a / (loss.a + loss.b))
         return ShortfallKernel(loss)
 
+    @property
+    def _curvature(self) -> int | None:
+        if isinstance(self.loss, losses.PiecewiseLinear):
+            return int(np.sign(self.loss.gamma1 - self.loss.gamma2))
+        return None
+
     def _shortfall_loss(self) -> LossCode:
         return self.loss._code()
 
@@ -47,36 +55,30 @@ class ShortfallKernel(NamedTuple):
     loss: LossCode
 
     @kernel
-    def risk(self, v: Floats, p: Floats, weights: Floats, order: Ints, hint: float) -> Result:
-        """The least m with E[l(v - m)] <= 0: false position (Illinois), with bisection to bound the work."""
+    def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
+        """The least m with E[l(v - m)] <= 0: secant steps from the last root, with bisection to bound the work."""
         loss = self.loss
         low, high = support(v, p)
         spread, resolution = high - low, 2 * EPSILON * max(abs(low), abs(high))
-        at_low, at_high = expected_loss(loss, v, p, low), expected_loss(loss, v, p, high)
-        if math.isnan(at_low) or math.isnan(at_high):
-            return math.nan, 0.0
-        if at_low <= 0:
-            high = low
-        side = 0
-        for attempt in range(240):
+        m = hint if low < hint < high else 0.5 * (low + high)
+        before, at_before, width = math.nan, math.nan, spread
+        for attempt in range(400):
             if high - low <= resolution:
                 break
-            m = low + (high - low) * at_low / (at_low - at_high)
-            if attempt % 4 == 3 or not low <= m <= high:
-                m = 0.5 * (low + high)
-            m = min(max(m, low + 0.5 * resolution), high - 0.5 * resolution)
             at_m = expected_loss(loss, v, p, m)
             if math.isnan(at_m):
                 return math.nan, 0.0
-            if at_m > 0:
-                at_high *= 0.5 if side > 0 else 1.0
-                low, at_low, side = m, at_m, 1
-            else:
-                at_low *= 0.5 if side < 0 else 1.0
-                high, at_high, side = m, at_m, -1
+            low, high = (m, high) if at_m > 0 else (low, m)
+            step = at_m * (m - before) / (at_before - at_m) if attempt else math.copysign(1e-4 * spread, at_m)
+            if abs(step) < 0.9 * resolution:  # far enough to land beyond the root, and so close the bracket
+                step = 0.9 * resolution if at_m > 0 else -0.9 * resolution
+            before, at_before, m = m, at_m, m + step
+            if not low < m < high or (attempt >= 8 and attempt % 2 and high - low > 0.5 * width):
+                m = 0.5 * (low + high)
+            width = high - low if attempt % 2 else width
         for i in range(len(weights)):
             x = v[i] - high
             h = 1e-6 * abs(x) + 1e-9 * min(spread, 1.0)
             weights[i] = p[i] * (loss_at(loss, x + h) - loss_at(loss, x - h)) / h if p[i] > 0 else 0.0
         normalise(weights, p)
-        return high, 0.0
+        return high, high

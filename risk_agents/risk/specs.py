@@ -1,11 +1,13 @@
 """Measures as short text, such as `expectile:0.9`, for the command line and for saved agents."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
 from risk_agents._checks import one_of
 from risk_agents.risk import measures
-from risk_agents.risk.base import RiskMeasure, require_measure
+from risk_agents.risk.base import Mixture, RiskMeasure, require_measure
 
 # name: (the measure, the loss that takes the parameters in its place)
 _MEASURES = [getattr(measures, name) for name in measures.__all__]
@@ -28,7 +30,8 @@ def parse_risk(spec: str) -> RiskMeasure:
     """The measure that a spec such as `mean`, `cvar:0.9` or `oce:2,0.5` names.
 
     Args:
-        spec: A measure's name, then a colon and its parameters. The manual's page on risk measures lists them.
+        spec: A measure's name, then a colon and its parameters; or a mixture, as `0.8*mean+0.2*cvar:0.9`.
+            The manual's page on risk measures lists them.
 
     Returns:
         The measure.
@@ -38,6 +41,8 @@ def parse_risk(spec: str) -> RiskMeasure:
     """
     if not isinstance(spec, str):
         raise TypeError(f"A risk spec is text such as 'expectile:0.9', got {spec!r}.")
+    if "*" in spec:
+        return require_measure(sum(map(_term, re.split(r"(?<!\d[eE])\+", spec)), Mixture(())))
     head, _, tail = spec.partition(":")
     name = one_of("risk measure", head.strip().lower().replace("_", "-"), _SPECS)
     measure, loss = _SPECS[name]
@@ -51,8 +56,21 @@ def parse_risk(spec: str) -> RiskMeasure:
     return risk
 
 
+def _term(text: str) -> Mixture:
+    weight, _, spec = text.partition("*")
+    try:
+        share = float(weight)
+    except ValueError:
+        raise ValueError(f"Cannot read {text!r}; write a mixture as 0.8*mean+0.2*cvar:0.9.") from None
+    return share * parse_risk(spec)
+
+
 def spec_of(risk: RiskMeasure) -> str | None:
     """The spec that parses back to `risk`; None if the measure holds a user's function."""
+    if isinstance(risk, Mixture):
+        specs = [spec_of(each) for _, each in risk.terms]
+        weights = [repr(weight) for weight, _ in risk.terms]
+        return None if None in specs else "+".join(map("{}*{}".format, weights, specs))
     holder: Any = getattr(risk, "loss", risk)
     for name, (measure, loss) in _SPECS.items():
         if type(risk) is measure and type(holder) is (loss or measure):
@@ -67,3 +85,8 @@ def name_of(risk: RiskMeasure) -> str:
 
 def as_measure(risk: RiskMeasure | str) -> RiskMeasure:
     return parse_risk(risk) if isinstance(risk, str) else require_measure(risk)
+
+
+def distinct_measures(risks: Iterable[RiskMeasure | str]) -> list[RiskMeasure]:
+    measures = list(map(as_measure, risks))
+    return [risk for i, risk in enumerate(measures) if risk not in measures[:i]]  # a user's may not be hashable

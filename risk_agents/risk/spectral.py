@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from risk_agents._compile import inlined, kernel
-from risk_agents._types import Floats, Ints
-from risk_agents.risk.base import Kernel, Result, RiskMeasure
+from risk_agents._types import Floats
+from risk_agents.risk.base import Kernel, Result, RiskMeasure, argsort
 
 _DEGREE = 5
 _NODES = (1 - np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))) / 2
@@ -41,6 +41,11 @@ class Spectral(RiskMeasure):
     def _kernel(self) -> Kernel:
         return SpectralKernel(self._table)
 
+    @property
+    def _curvature(self) -> int | None:
+        heights = self._table[:, 3] / self._table[:, 1]  # at the cells' left ends
+        return 1 if (np.diff(heights[self._table[:, 1] > 1e-9]) >= -1e-6).all() else None
+
     def __repr__(self) -> str:
         return f"Spectral(spectrum={getattr(self.spectrum, '__name__', self.spectrum)})"
 
@@ -49,15 +54,15 @@ class SpectralKernel(NamedTuple):
     table: Floats
 
     @kernel
-    def risk(self, v: Floats, p: Floats, weights: Floats, order: Ints, hint: float) -> Result:
+    def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
         """Each outcome, in rising order, weighs the spectrum's integral over its share of [0, 1]."""
-        _argsort(v, order)
+        argsort(v, scratch)
         last = len(v) - 1
-        while last > 0 and p[order[last]] == 0:
+        while last > 0 and p[int(scratch[last])] == 0:
             last -= 1
         level = covered = total = 0.0
         for rank in range(len(v)):
-            i = order[rank]
+            i = int(scratch[rank])
             level += p[i]
             reached = 1.0 if rank >= last else min(max(_integral(self.table, level), covered), 1.0)
             total += (reached - covered) * v[i]
@@ -65,24 +70,6 @@ class SpectralKernel(NamedTuple):
                 weights[i] = reached - covered
             covered = reached
         return total, 0.0
-
-
-@kernel
-def _argsort(v: Floats, order: Ints) -> None:
-    """Shell sort: NumPy's sort allocates, and rows are mostly short."""
-    for i in range(len(v)):
-        order[i] = i
-    gap = 1
-    while gap < len(v) // 9:
-        gap = 3 * gap + 1
-    while gap > 0:
-        for i in range(gap, len(v)):
-            moving, j = order[i], i
-            while j >= gap and v[order[j - gap]] > v[moving]:
-                order[j] = order[j - gap]
-                j -= gap
-            order[j] = moving
-        gap //= 3
 
 
 @inlined

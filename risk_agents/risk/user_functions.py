@@ -59,7 +59,7 @@ def to_c_function(function: Callable[[float], float]) -> tuple[int, object]:
                 f"Numba cannot compile the loss {name}, so it runs in Python, which is much slower. "
                 "For full speed use only arithmetic, math and NumPy in it."
             )
-    callback = _interpreted(function)
+    callback = interpreted(function)
     return ctypes.cast(callback, ctypes.c_void_p).value or 0, callback
 
 
@@ -90,7 +90,7 @@ def _compiled(function: Any) -> Any:
     return compiled
 
 
-def _interpreted(function: Callable[[float], float]) -> Any:
+def interpreted(function: Callable[[float], float]) -> Any:
     def guarded(x: float) -> float:
         try:
             return float(function(x))

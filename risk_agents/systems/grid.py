@@ -37,4 +37,5 @@ class Grid:
         """The points, rising."""
         n = math.ceil((self.high - self.low) / self.spacing - 1e-9)
         digits = 9 - math.floor(math.log10(self.spacing))  # so that the fourth point is 0.3, not 0.30000000000000004
-        return np.append(np.round(self.low + self.spacing * np.arange(n, dtype=float), digits), self.high) + 0.0
+        inner = np.round(self.low + self.spacing * np.arange(n, dtype=float), digits)
+        return np.asarray(np.append(inner, self.high) + 0.0)

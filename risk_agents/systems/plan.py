@@ -7,7 +7,7 @@ import numpy as np
 
 from risk_agents._checks import integer, warn
 from risk_agents._types import FilePath, Floats, Ints, Label
-from risk_agents.planning.solving import solve
+from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.systems.building import Built, Layout, positions_of
 from risk_agents.tables.labels import Labels, factorise
@@ -21,7 +21,7 @@ class Plan:
 
     Attributes:
         risk: The measure that it is optimal under.
-        average_risk: Its long-run average risk per step, in the model.
+        average_risk: Its long-run average risk per step in the model, from the worst start.
     """
 
     def __init__(self, _layout: Layout, _q: Floats, _allowed: Allowed, risk: RiskMeasure, average_risk: float) -> None:
@@ -115,8 +115,9 @@ class Plan:
         return columns | {"action": (self._policy()[order], layout.actions)}
 
 
-def solve_plan(built: Built, risk: RiskMeasure, start: Any, allowed: Allowed) -> Plan:
-    solution = solve(built.mdp, risk)
+def solve_plan(built: Built, risk: RiskMeasure, start: Any, allowed: Allowed, is_trial: bool = False) -> Plan:
+    """A trial is judged by its backtest, so its average needs no caveat."""
+    solution = solve_from_any_start(built.mdp, risk, quiet=is_trial)
     if built.off_grid.any() and (share := _share_off_grid(built, solution.policy, start)) > 0.01:
         warn(f"Under this plan {share:.0%} of steps end well beyond the grid, and count as its end. Widen the grid.")
     return Plan(built.layout, solution.q_values, allowed, risk, solution.average_risk)

@@ -11,11 +11,10 @@ from risk_agents._checks import integer, number
 from risk_agents._types import Label
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.tabular_env import TabularEnv
-from risk_agents.planning.solution import ConvergenceError
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import Mean, is_neutral
 from risk_agents.risk.measures import Expectile
-from risk_agents.risk.specs import as_measure
+from risk_agents.risk.specs import as_measure, distinct_measures
 from risk_agents.systems.backtest import Backtest, Follower, as_policy, period_of, replay, warn_of_strays
 from risk_agents.systems.building import Builder, Built, Layout
 from risk_agents.systems.choice import Choice
@@ -159,7 +158,7 @@ class System:
         period = period_of(series, period)
         objective = Objective(number("tail", tail, 0, 1, "(]"), number("weight", weight, 0, 1))
         given = [risks] if isinstance(risks, str | RiskMeasure) else _CANDIDATES if risks is None else risks
-        measures = list(dict.fromkeys(map(as_measure, given)))
+        measures = distinct_measures(given)
         counts = sorted({integer("regimes", n) for n in (regimes if isinstance(regimes, Iterable) else [regimes])})
         if not measures or not counts:
             raise ValueError("There is nothing to choose from: risks or regimes is empty.")
@@ -169,26 +168,17 @@ class System:
             functools.partial(self._trial, period), series, period, tried, counts, n_jobs, title
         )
         ranked = sorted(candidates, key=lambda each: objective(each.held_out.totals))
-        chosen = next((each for each in ranked if each.risk in measures), None)
-        neutral = next((each for each in ranked if is_neutral(each.risk)), None)
-        if chosen is None or neutral is None:
-            raise ValueError("No plan could be made under the measures given, or none under the mean to compare with.")
+        chosen = next(each for each in ranked if each.risk in measures)
+        neutral = next(each for each in ranked if is_neutral(each.risk))
         plan = self.plan(series, chosen.risk, regimes=chosen.regimes)
         return Choice(plan, series, period, objective, candidates, chosen, neutral)
 
     def _trial(
         self, period: int, rest: list[Series], regimes: int, risks: Sequence[RiskMeasure], block: Series
-    ) -> list[Backtest | ConvergenceError]:
+    ) -> list[Backtest]:
         built = self._build(history_noise(rest, regimes), by_cost=True)
-        results: list[Backtest | ConvergenceError] = []
-        for risk in risks:
-            try:
-                results.append(
-                    self.backtest(solve_plan(built, risk, self._start, self._varying_actions), block, period=period)
-                )
-            except ConvergenceError as error:
-                results.append(error)
-        return results
+        plans = (solve_plan(built, risk, self._start, self._varying_actions, is_trial=True) for risk in risks)
+        return [self.backtest(plan, block, period=period) for plan in plans]
 
     def _build(self, noise: Noise, by_cost: bool) -> Built:
         return Builder(self._stepper, self._varying_actions or self._allowed(None), noise, by_cost).build(self._start)

@@ -11,7 +11,6 @@ import numpy as np
 from risk_agents._checks import collecting_warnings, warn
 from risk_agents._progress_bar import progress_bar
 from risk_agents._types import Floats
-from risk_agents.planning.solution import ConvergenceError
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.cvar import tail_mean
 from risk_agents.risk.specs import name_of
@@ -22,8 +21,8 @@ from risk_agents.systems.series import Series
 BLOCKS, _FEWEST_PERIODS = 4, 8
 _RESAMPLES = 2000
 
-# (the stretches to plan on, the regimes, the measures, the stretch to test on) -> a backtest, or the fault, for each
-Trial = Callable[[list[Series], int, Sequence[RiskMeasure], Series], list[Backtest | ConvergenceError]]
+# (the stretches to plan on, the regimes, the measures, the stretch to test on) -> a backtest for each
+Trial = Callable[[list[Series], int, Sequence[RiskMeasure], Series], list[Backtest]]
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ def cross_validate(
     for i, n in enumerate(regimes):
         for risk, blocks in zip(risks, zip(*results[i * BLOCKS : (i + 1) * BLOCKS], strict=True), strict=True):
             if fault := next((block for block in blocks if isinstance(block, ValueError)), None):
-                faults[f"{name_of(risk)} with regimes={n}"] = fault
+                faults[f"regimes={n}"] = fault
             else:
                 candidates.append(Candidate(risk, n, _joined(blocks)))
     if not candidates:

@@ -1,5 +1,6 @@
 """Planning against mdpsolver, pymdptoolbox, SciPy and a plain loop."""
 
+import math
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,7 +11,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from benchmarks.timing import at_most, faster, in_turns, print_row, require_close, timed
-from risk_agents import MDP, Expectile, Mean, evaluate, parse_risk, solve
+from risk_agents import MDP, OCE, Expectile, Mean, evaluate, parse_risk, solve
 from risk_agents.planning.bellman import Bellman
 from risk_envs import RandomMDPEnv
 
@@ -68,7 +69,7 @@ def large_model(scale: float) -> None:
     require_close("SciPy's loop", solution.average_risk, gain, 1e-7)
     faster(f"{n:,} states, mean", ours, "RVI on SciPy's product", loop)
     for spec, duration in zip(RISKS, cautious, strict=True):
-        faster(f"{n:,} states, `{spec}`", duration, "mdpsolver, risk-neutral", theirs, 2)
+        faster(f"{n:,} states, `{spec}`", duration, "mdpsolver, risk-neutral", theirs, 2.5)
         v = solvers[spec]().values
         sweep, product = in_turns([partial(Bellman(mdp, parse_risk(spec)).advantages, v), partial(matrix.dot, v)], 30)
         at_most(f"One warm sweep of every pair, `{spec}`", sweep, "SciPy's product", product, 2)
@@ -137,3 +138,18 @@ def queue(scale: float) -> None:
         faster(f"Queue of {len(mdp.states):,} states, `{spec}`", ours, "our own RVI", theirs, 20)
         goal = "at most 60" + ("" if solution.iterations <= 60 else ", **missed**")
         print_row("Its iterations", str(solution.iterations), f"our own RVI: {plain.iterations:,}", "", goal)
+
+
+def softened_excess(x: float) -> float:
+    """A user's loss for an OCE: half linear, half exponential."""
+    return 0.5 * x + 0.5 * math.expm1(x)
+
+
+def searched_measures(scale: float) -> None:
+    """Those whose every evaluation searches for a root or a minimum."""
+    mdp = random_model(100_000 * scale)
+    risks = {f"`{spec}`": parse_risk(spec) for spec in ("polynomial:0.3,0.7,0.5,0.5", "evar:0.9")}
+    risks["OCE with a user's loss"] = OCE(softened_excess)
+    mean, *others = in_turns([partial(solve, mdp, risk, tol=TOL) for risk in (Mean(), *risks.values())], 3)
+    for name, duration in zip(risks, others, strict=True):
+        at_most(f"{len(mdp.states):,} states, {name}", duration, "our mean", mean, 15)

@@ -37,12 +37,14 @@ def storm_solver(mdp: MDP) -> Callable[[], float]:
     labels = stormpy.models.StateLabeling(n)
     labels.add_label("init")
     labels.add_label_to_state("init", 0)
-    costs = {"cost": stormpy.models.SparseRewardModel(optional_state_action_reward_vector=model.pair_cost.tolist())}
+    sign = -1 if model.pair_cost.min() < 0 else 1  # with negative costs, Storm does not finish
+    paid = (sign * model.pair_cost).tolist()
+    costs = {"cost": stormpy.models.SparseRewardModel(optional_state_action_reward_vector=paid)}
     built = stormpy.models.SparseMdp(
         stormpy.models.SparseModelComponents(builder.build(overridden_column_count=n), labels, costs)
     )
-    (question,) = stormpy.parse_properties("Rmin=? [LRA]")
-    return lambda: stormpy.model_checking(built, question).at(0)
+    (question,) = stormpy.parse_properties(f"R{'min' if sign > 0 else 'max'}=? [LRA]")
+    return lambda: sign * float(stormpy.model_checking(built, question)[0].value)
 
 
 def solve_afresh(mdp: MDP, risk: RiskMeasure) -> float:

@@ -43,6 +43,9 @@ def ours(shelf_life: int) -> Callable[[], float]:
 
 
 def mdpax(shelf_life: int) -> Callable[[], float]:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)  # with its probabilities in single precision, it never reaches 1e-6
     from mdpax.problems.perishable_inventory.de_moor_single_product import DeMoorSingleProductPerishable
     from mdpax.solvers.relative_value_iteration import RelativeValueIteration
 

@@ -1,9 +1,12 @@
 """Timing, and the rows of the table."""
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 
@@ -65,3 +68,21 @@ def import_time(scale: float) -> None:
     *ours, theirs = map(min, zip(*runs, strict=True))
     for statement, duration in zip(statements, ours, strict=False):
         at_most(f"`{statement}`", duration, "Numba, `scipy.sparse`, Gymnasium", theirs, 1.3)
+
+
+def first_use(scale: float) -> None:
+    """With an empty kernel cache, against the checkout that BASELINE names, if any."""
+
+    def once(root: Path, *arguments: str) -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            env = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": f"{root}{os.pathsep}{root / 'envs'}"}
+            command = [sys.executable, "-c", "from risk_agents.cli import main; main()", *arguments]
+            return timed(lambda: subprocess.run(command, env=env, cwd=cache, check=True, capture_output=True), 1)[0]
+
+    for command in ("solve", "train"):
+        arguments = (command, "risk/MachineReplacement-v0", "--risk", "expectile:0.9")
+        work, ours = f"A first `{command}`", once(Path(__file__).parents[2], *arguments)
+        if baseline := os.environ.get("BASELINE"):
+            at_most(work, ours, "the baseline", once(Path(baseline).resolve(), *arguments), 0.5)
+        else:
+            print_row(work, seconds(ours), "", "", "")

@@ -133,3 +133,13 @@ def test_fit_bins_readings_and_compare_takes_a_period(run, tmp_path):
     assert load("a.zip").states == [2.5, 7.5] and run("show", "a.zip", "--json")["bins"] == {"level": [0, 5, 10]}
     compared = run("compare", *options, "--bins", "level=2", "--period", 12)
     assert compared["totals"][0]["mean"] == pytest.approx(12 * compared["average_risks"][0][0])
+
+
+def test_solve_by_state_and_with_a_discount(run, tmp_path):
+    rows = "state,action,next_state,probability,cost\na,go,b,0.5,0\na,go,c,0.5,0\nb,go,b,1,2\nc,go,c,1,6\n"
+    (tmp_path / "fork.csv").write_text(rows)
+    command = ["solve", "fork.csv", "--risk", "0.5*mean+0.5*cvar:0.5"]
+    assert "--per-state" in run(*command, fails=True)
+    assert run(*command, "--per-state", "--json")["average_risks"] == pytest.approx([5, 2, 6])
+    assert "state a: 5" in run(*command, "--per-state")
+    assert run(*command, "--discount", 0.5, "--json")["values"] == pytest.approx([5, 4, 12])

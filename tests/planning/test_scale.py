@@ -98,7 +98,7 @@ def test_small_classes_with_different_averages_are_not_merged():
 
 def test_a_given_tol_stays_absolute_and_proves_nothing_when_wide():
     solution = solve(model(PUMP, 1e-9), Mean(), tol=1e-8)
-    assert solution.iterations == 1 and not solution._proved
+    assert solution.iterations == 1 and not solution.proved
 
 
 def test_bounds_that_rounding_leaves_wide_are_pointed_out():

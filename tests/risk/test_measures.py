@@ -42,7 +42,7 @@ CONVEX = [
     Entropic(0.5),
     CVaR(0.7),
     MeanCVaR(0.3, 0.8),
-    parse_risk("oce:2,0.5"),
+    *map(parse_risk, ["oce:2,0.5", "evar:0.3", "chi-squared:2", "mean-semideviation:1", "0.5*mean+0.5*cvar:0.9"]),
     *OWN,
 ]
 
@@ -170,7 +170,7 @@ def test_extremes():
 def test_immutable_printable_and_picklable(risk):
     copy = pickle.loads(pickle.dumps(risk))
     assert (copy, hash(copy), copy([1, 5])) == (risk, hash(risk), risk([1, 5]))
-    assert repr(risk).startswith(type(risk).__name__)
+    assert repr(risk).startswith("0.8 * Mean() + 0.2 * EVaR(" if hasattr(risk, "terms") else type(risk).__name__)
     assert risk in OWN or parse_risk(spec_of(risk)) == risk
     with pytest.raises(dataclasses.FrozenInstanceError):
         risk.tau = 0.1

@@ -17,6 +17,7 @@ TAXI = next(name for name in gym.registry if name.startswith("Taxi-v"))
 SPECS = [
     "mean", "expectile:0.2", "expectile:0.9", "entropic:0.5", "entropic:-0.5", "cvar:0.7", "mean-cvar:0.3,0.8",
     "oce:2,0.5", "soft-quantile:0.2,2", "polynomial:0.3,0.7,0.5,0.5",
+    "evar:0.3", "chi-squared:0.1", "mean-semideviation:0.5", "0.8*mean+0.2*evar:0.9", "var:0.6",
 ]  # fmt: skip
 
 

@@ -69,7 +69,9 @@ def test_no_plan_depends_on_the_block_that_it_is_tested_on(monkeypatch):
         return [(each._layout.phases.edges.tolist(), each._q.tolist()) for each in made[:4]]
 
     made, solve_plan = [], system.solve_plan
-    monkeypatch.setattr(system, "solve_plan", lambda *arguments: made.append(solve_plan(*arguments)) or made[-1])
+    monkeypatch.setattr(
+        system, "solve_plan", lambda *given, **named: made.append(solve_plan(*given, **named)) or made[-1]
+    )
     before = plans(history())
     for block in range(4):
         values = history().values.copy()

@@ -1,0 +1,72 @@
+"""Entropic value at risk: the worst mean within a ball of relative entropy."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from risk_agents._checks import number
+from risk_agents._compile import kernel
+from risk_agents._types import Floats
+from risk_agents.risk.base import EPSILON, Kernel, Result, RiskMeasure, mass_at, normalise, support, weigh_ties
+from risk_agents.risk.mean import MeanKernel
+
+
+@dataclass(frozen=True)
+class EVaR(RiskMeasure):
+    """Entropic value at risk: the worst mean over all q with KL(q, p) <= -log(1 - alpha). It is at least CVaR(alpha).
+
+    Args:
+        alpha: In [0, 1). 0 is the mean.
+
+    Raises:
+        ValueError: `alpha` is out of range.
+    """
+
+    _specs = {"evar": None}
+    _curvature = 1
+    alpha: float
+
+    def __post_init__(self) -> None:
+        number("alpha", self.alpha, 0, 1, "[)")
+
+    def _kernel(self) -> Kernel:
+        return EVaRKernel(-math.log1p(-self.alpha)) if self.alpha else MeanKernel()
+
+
+class EVaRKernel(NamedTuple):
+    radius: float
+
+    @kernel
+    def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
+        """The least (log E[exp(b v)] + radius) / b over b > 0: Newton steps to the b whose tilt has that entropy."""
+        low, top = support(v, p)
+        if low == top or math.log(mass_at(top, v, p)) + self.radius >= 0:
+            weigh_ties(top, v, p, weights)
+            return top, hint
+        spread, below, above, is_last = top - low, 0.0, math.inf, False
+        b = hint if hint > 0 else 4 * math.sqrt(self.radius)  # in units of 1 / spread
+        for _ in range(200):
+            total = less_one = first = second = 0.0
+            for i in range(len(v)):
+                x = min((v[i] - top) / spread, 0.0)
+                rise = math.expm1(b * x) if b < 0.5 else math.exp(b * x) - 1.0
+                scratch[i] = p[i] * (rise + 1.0 if rise > -0.99 else math.exp(b * x))
+                total, less_one = total + scratch[i], less_one + p[i] * rise
+                first, second = first + scratch[i] * x, second + scratch[i] * x * x
+            mean, log_total = first / total, math.log1p(less_one) if total > 0.5 else math.log(total)
+            excess, slope = b * mean - log_total - self.radius, b * (second / total - mean * mean)
+            value = top + spread * (log_total + self.radius) / b
+            is_near = excess * excess <= EPSILON * b * b * slope  # the value's error is of second order
+            if is_last or (is_near and (len(weights) == 0 or slope <= 0)):
+                break
+            if is_near:  # that of the weights is not, so they need one more step
+                b, is_last = b - excess / slope, True
+                continue
+            below, above = (below, b) if excess > 0 else (b, above)
+            b = b - excess / slope if slope > 0 else math.inf
+            if not below < b < min(above, 4 * below if below > 0 else math.inf):
+                b = 4 * below if above > 4 * below > 0 else 0.5 * (below + above)
+        for i in range(len(weights)):
+            weights[i] = scratch[i]
+        normalise(weights, p)
+        return min(value, top), b
