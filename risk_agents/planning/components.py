@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from risk_agents._compile import kernel
-from risk_agents._types import Bools, Ints
+from risk_agents._types import Bools, Floats, Ints
 from risk_agents.mdp.outcomes import Outcomes
 
 
@@ -29,6 +30,19 @@ def components_of(model: Outcomes) -> Components:
     if (period := _period(edges, model.next_state, depth, core)) > 1:  # seasons: sweep the year backwards
         core = core[np.argsort(-depth[core] % period, kind="stable")]
     return Components(core, states[is_other], np.concatenate([[0], np.cumsum(sizes[leaves[:count]])]))
+
+
+def homing_policy(model: Outcomes, home: int) -> Floats:
+    """By pair, 1 for the action after which `home` is the fewest steps away, on average."""
+    from scipy.sparse.csgraph import dijkstra
+
+    n = len(model.first_pair) - 1
+    graph = sparse.csr_array((model.prob, model.next_state, model.first_row[model.first_pair].astype(np.int32)), (n, n))
+    steps = np.minimum(dijkstra(graph.T, indices=home, unweighted=True), n)
+    expected = np.add.reduceat(model.prob * steps[model.next_state], model.first_row[:-1])
+    share = np.zeros(len(expected))
+    share[np.lexsort((expected, model.state))[model.first_pair[:-1]]] = 1.0
+    return share
 
 
 @kernel

@@ -84,7 +84,9 @@ class StepSolver:
             if not failed:
                 return np.asarray(step * scale)
             self._direct = True
-        matrix = ((1 + eps) * sparse.eye_array(n, format="csc") - chain.tocsc())[:, 1:]
-        step = linalg.splu(sparse.hstack([np.ones((n, 1)), matrix], format="csc")).solve(residual)
+        matrix = (1 + eps) * sparse.eye_array(n, format="csc") - chain.tocsc()
+        if eps >= 1e-7 and n > 500:  # the diagonal dominates, so no pivoting spoils the sparse order
+            return np.asarray(linalg.splu(matrix, diag_pivot_thresh=0.0, relax=4, panel_size=2).solve(residual))
+        step = linalg.splu(sparse.hstack([np.ones((n, 1)), matrix[:, 1:]], format="csc")).solve(residual)
         step[0] = 0.0
         return np.asarray(step)

@@ -20,6 +20,7 @@ METHODS = ("auto", "policy_iteration", *_SWEEPS)
 _MOST_SWEEPS = 1_000_000
 _STALL_WINDOW = 200
 _WORTH_ORDERING = 500  # states; below, a Newton step is cheap
+_FEW_OUTCOMES = 20  # a state; with more, a sweep costs nearly as much as a Newton step
 
 
 def average_risk_from(bellman: Bellman, start: Floats, tol: float) -> float:
@@ -95,7 +96,8 @@ def _auto(certificate: Certificate, start: Floats) -> None:
             if len(gaps) > 3 * patience or gaps[-1] * rate**patience > max(certificate.tol, certificate.floor(v)):
                 break
     bellman = certificate.bellman
-    if bellman.n_states >= _WORTH_ORDERING and bellman.discount == 1:
+    is_sparse = len(bellman.model.prob) <= _FEW_OUTCOMES * bellman.n_states
+    if bellman.n_states >= _WORTH_ORDERING and is_sparse and bellman.discount == 1:
         proposed = gauss_seidel.propose(certificate, v)
         if np.isfinite(proposed).all():
             if certificate.check(proposed, bellman.residual(proposed)):

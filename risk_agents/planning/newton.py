@@ -13,6 +13,7 @@ import numpy as np
 
 from risk_agents._types import Floats
 from risk_agents.planning.certificate import Certificate
+from risk_agents.planning.components import homing_policy
 from risk_agents.planning.linear import StepSolver
 
 HORIZON = 1e7
@@ -39,6 +40,7 @@ class PolicyIteration:
         self._weights = np.empty(len(self.bellman.model.prob))
         self._anchor, self._eps = certificate.values, _SCHEDULE[0]
         self._most_steps = 50 + 2 * self.bellman.n_states  # news may travel one state at a time
+        self._may_head_home = self.bellman.n_states >= 1000 and self.bellman.share is None
 
     def run(self, v: Floats) -> None:
         """Go on until the bounds close, a round fails, or the schedule ends."""
@@ -66,7 +68,8 @@ class PolicyIteration:
         certificate, bellman = self.certificate, self.bellman
         target = math.inf
         tried_exactly: set[int] = set()
-        for _ in range(self._most_steps):
+        first_error = math.inf
+        for step in range(self._most_steps):
             if certificate.closed:
                 return None
             error = float(np.ptp(residual - self._eps * (v - self._anchor)))
@@ -74,6 +77,11 @@ class PolicyIteration:
             policy = hash(share.tobytes())
             if error <= accuracy * certificate.gap or policy in tried_exactly:
                 return v, residual
+            first_error = error if step == 0 else first_error
+            if step > 0 and error > first_error and self._may_head_home and self._eps >= 1e-5:
+                v, self._may_head_home = self._with_homing(v, 0.01 * error), False
+                certificate.check(v, residual := bellman.residual(v))
+                continue
             # Rough evaluation is cheap but can make policies cycle, so it keeps getting finer.
             target = min(0.03 * error, 0.3 * target)
             if target <= self._noise(v):
@@ -83,6 +91,19 @@ class PolicyIteration:
             v, residual = evaluated, bellman.residual(evaluated)
             certificate.check(v, residual)
         return None
+
+    def _with_homing(self, v: Floats, target: float) -> Floats:
+        """State by state, the better of the greedy policy and one that heads for the best state.
+
+        On a wide model, greedy steps alone spread the news of that state by only a few states a step.
+        """
+        totals = []
+        for share in (self.bellman.current_share(), homing_policy(self.bellman.model, int(v.argmin()))):
+            if (values := self._evaluate(v, share, target)) is None:
+                return v
+            totals.append(values + self._point(values, share).error.mean() / self._eps)
+        better = np.minimum(*totals)
+        return np.asarray(better - better.mean() + v.mean())
 
     def _evaluate(self, v: Floats, share: Floats, target: float) -> Floats | None:
         """Newton steps for one policy."""

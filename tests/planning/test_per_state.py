@@ -219,3 +219,17 @@ def test_blas_runs_on_one_thread_and_is_put_back():
     with one_blas_thread():
         assert set(threads()) <= {1}
     assert threads() == before
+
+
+@pytest.mark.parametrize("risk", [Mean(), Expectile(0.6)])
+def test_a_slippery_grid_agrees_with_plain_sweeps(risk):
+    n = 60
+    x, y, action, move = np.indices((n, n, 4, 4))
+    following = np.clip(x + (move == 0) - (move == 1), 0, n - 1) * n + np.clip(y + (move == 2) - (move == 3), 0, n - 1)
+    goal = (x == n - 1) & (y == n - 1)
+    costs = np.where(goal, -10.0 * n, 1 + np.random.default_rng(0).random((n, n, 1, 1)))
+    columns = (x * n + y, action, np.where(goal, 0, following), np.where(action == move, 0.7, 0.1), costs)
+    mdp = MDP.from_outcomes(*(column.ravel() for column in columns))
+    expected = solve(mdp, risk, method="rvi", tol=1e-6).average_risk
+    for method in ("auto", "policy_iteration"):
+        assert solve(mdp, risk, method=method).average_risk == pytest.approx(expected, abs=1e-6)
