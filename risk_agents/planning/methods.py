@@ -36,18 +36,16 @@ def certify(method: str, certificate: Certificate, f: Reference) -> Bools | None
     return _sharpen(method, certificate)
 
 
-def relative_width(certificate: Certificate) -> float:
-    """The width of the bounds beside the average risk, or beside a typical cost if that is larger."""
-    average = abs(sum(certificate.bounds)) / 2
-    if certificate.width <= PRECISION * average:
-        return PRECISION  # at most, which spares the usual case a look at the chain
-    return certificate.width / (max(average, penalties.typical_cost(certificate.bellman)) or math.inf)
+def is_within(certificate: Certificate, share: float) -> bool:
+    """Whether the bounds are that close, beside the average risk or else a typical cost, which is slow to find."""
+    width, average = certificate.width, abs(sum(certificate.bounds)) / 2
+    return width <= share * average or width <= share * (penalties.typical_cost(certificate.bellman) or math.inf)
 
 
 def _sharpen(method: str, certificate: Certificate) -> Bools | None:
     """Solve again without the states that only penalties reach. Returns those that remain, if that helped."""
     bellman, tol = certificate.bellman, certificate.given_tol
-    if certificate.width <= (tol or 0.0) or relative_width(certificate) <= 2 * PRECISION:
+    if certificate.width <= (tol or 0.0) or is_within(certificate, 2 * PRECISION):
         return None
     if bellman.discount < 1:
         return None

@@ -10,7 +10,7 @@ from risk_agents.mdp.model import MDP, require_mdp
 from risk_agents.planning import penalties
 from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.certificate import PRECISION, Certificate
-from risk_agents.planning.methods import METHODS, certify, relative_width
+from risk_agents.planning.methods import METHODS, certify, is_within
 from risk_agents.planning.multichain import ByState, averages_by_state
 from risk_agents.planning.policies import policy_table, require_complete
 from risk_agents.planning.reference import Reference
@@ -182,13 +182,12 @@ def _solution(certificate: Certificate, f: Reference, sharp: Bools | None, level
 
 def _is_proof(certificate: Certificate) -> bool:
     """Bounds that the user did not ask to be so wide get a warning."""
-    relative = relative_width(certificate)
     if certificate.width <= (certificate.given_tol or 0.0):
-        return relative <= 1e-2
-    if relative > 1e-4:
+        return is_within(certificate, 1e-2)
+    if not (proved := is_within(certificate, 1e-4)):
         low, high = certificate.bounds
         warn(
             f"The costs differ so much in size that rounding leaves the average risk between {low:.6g} and "
             f"{high:.6g}, and the policy unproved. To forbid an action, give it an infinite cost."
         )
-    return relative <= 1e-4
+    return proved

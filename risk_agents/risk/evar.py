@@ -44,18 +44,25 @@ class EVaRKernel(NamedTuple):
             weigh_ties(top, v, p, weights)
             return top, hint
         spread, below, above, is_last = top - low, 0.0, math.inf, False
+        per_spread = 1.0 / max(spread, 1e-300)
         b = hint if hint > 0 else 4 * math.sqrt(self.radius)  # in units of 1 / spread
         for _ in range(200):
             total = less_one = first = second = 0.0
             for i in range(len(v)):
-                x = min((v[i] - top) / spread, 0.0)
-                rise = math.expm1(b * x) if b < 0.5 else math.exp(b * x) - 1.0
-                scratch[i] = p[i] * (rise + 1.0 if rise > -0.99 else math.exp(b * x))
+                x = min((v[i] - top) * per_spread, 0.0)
+                if b < 0.5:
+                    rise = math.expm1(b * x)
+                    scratch[i] = p[i] * (rise + 1.0)
+                else:
+                    tilt = math.exp(b * x)
+                    rise, scratch[i] = tilt - 1.0, p[i] * tilt
                 total, less_one = total + scratch[i], less_one + p[i] * rise
                 first, second = first + scratch[i] * x, second + scratch[i] * x * x
             mean, log_total = first / total, math.log1p(less_one) if total > 0.5 else math.log(total)
             excess, slope = b * mean - log_total - self.radius, b * (second / total - mean * mean)
             value = top + spread * (log_total + self.radius) / b
+            if len(weights) == 0 and abs(excess) * max(b, 1.0) < 1e-5 * b * slope:  # a parabola is exact to rounding
+                return min(value - 0.5 * spread * excess * excess / (b * b * slope), top), b - excess / slope
             is_near = excess * excess <= EPSILON * b * b * slope  # the value's error is of second order
             if is_last or (is_near and (len(weights) == 0 or slope <= 0)):
                 break

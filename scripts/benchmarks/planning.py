@@ -148,8 +148,8 @@ def softened_excess(x: float) -> float:
 def searched_measures(scale: float) -> None:
     """Those whose every evaluation searches for a root or a minimum."""
     mdp = random_model(100_000 * scale)
-    risks = {f"`{spec}`": parse_risk(spec) for spec in ("polynomial:0.3,0.7,0.5,0.5", "evar:0.9")}
+    risks = {f"`{spec}`": parse_risk(spec) for spec in ("polynomial:0.3,0.7,0.5,0.5", "evar:0.5", "evar:0.9")}
     risks["OCE with a user's loss"] = OCE(softened_excess)
-    mean, *others = in_turns([partial(solve, mdp, risk, tol=TOL) for risk in (Mean(), *risks.values())], 3)
+    mean, *others = in_turns([partial(solve, mdp, risk, tol=TOL) for risk in (Mean(), *risks.values())], 2)
     for name, duration in zip(risks, others, strict=True):
         at_most(f"{len(mdp.states):,} states, {name}", duration, "our mean", mean, 15)
