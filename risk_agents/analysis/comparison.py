@@ -110,5 +110,5 @@ def compare(
     if doubtful := [
         name_of(risk) for risk, own in zip(measures, solutions, strict=True) if own.depends_on_start or not own.proved
     ]:
-        warn(f"Under {', '.join(doubtful)} no single average risk was proved; the figures are for the worst start.")
+        warn(f"Under {', '.join(doubtful)} the average may depend on the start; the figures are for the worst one.")
     return Comparison(mdp, measures, tuple(solutions), scores, unsettled, levels, period)

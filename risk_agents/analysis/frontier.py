@@ -39,8 +39,9 @@ def frontier(mdp: MDP, taus: Sequence[float], neutral: Ints) -> list[FrontierPoi
         values, (low, high) = solution.values, solution.bounds
         # Where the average depends on the start, the values lie far apart and say nothing of the costs' scale.
         spread = np.quantile(np.abs(values - np.median(values)), 0.5, method="lower")
-        slack = (0.0 if solution.depends_on_start else 1e-6 * spread) + 100 * (high - low)
-        optimal[tau] = solution.average_risk, solution.q_values <= solution.values[:, None] + slack
+        slack = (1e-13 * np.ptp(values) if solution.depends_on_start else 1e-6 * spread) + 100 * (high - low)
+        least = solution.q_values.min(axis=1, keepdims=True)
+        optimal[tau] = solution.average_risk, solution.q_values <= least + slack
         return True
 
     gaps = deque(pairwise([tau for tau in sorted(set(taus)) if add(tau)]))

@@ -155,6 +155,7 @@ def _solution_by_state(failed: Certificate) -> Solution:
         )
     low, high = np.maximum(found.low, failed.bounds[0]), np.minimum(found.high, failed.bounds[1])
     averages, (q, policy) = np.clip(found.averages, low, high), _greedy(bellman, found.values)
+    averages[(low <= 0) & (high >= 0) & (high - low <= tol)] = 0.0  # not rounding dust
     q += (found.values - averages)[:, None]
     if not (proved := found.width <= max(tol, 1e-6 * float(np.abs(averages).max()))):
         warn(f"The states' average risks are estimates, only proved to within {found.width:.2g}. See state_bounds.")

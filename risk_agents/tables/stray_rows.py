@@ -25,7 +25,7 @@ def refuse_stray_rows(table: Table, frame: pl.DataFrame) -> None:
         return
     if len(table) > 1 and (role := _role_with_a_unit(frame, keys, numbers)):
         cell = _cells(frame, 0)[numbers[role]]
-        raise table.error(0, role, f"{cell!r} is not a number. This looks like a row of units; remove it")
+        raise table.error(0, role, f"{cell!r} is not a number. Correct it, or if this is a row of units, remove that")
     keyless = frame.select(pl.any_horizontal(pl.nth(i).fill_null("") == "" for i in keys.values())).to_series()
     for index in [*np.flatnonzero(keyless.to_numpy())[:3].tolist(), len(table) - 1]:
         cells = _cells(frame, index)

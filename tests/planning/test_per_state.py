@@ -131,6 +131,18 @@ def test_callers_carry_on_with_one_warning():
     assert comparison.table()["mean"].to_list() == pytest.approx([8, 8])
 
 
+def test_the_frontier_keeps_to_optimal_policies_from_every_start():
+    mdp = MDP.read(shared("models/ruin.csv"))
+    with pytest.warns(RiskAgentsWarning, match="start"):
+        points = compare(mdp, ["mean"], taus=[0.6, 0.7, 0.75, 0.9]).frontier
+    assert len(points) >= 4
+    for point in points:
+        risk = Expectile(point.tau)
+        attained, best = evaluate(mdp, risk, point.policy, per_state=True), solve(mdp, risk, per_state=True)
+        np.testing.assert_allclose(attained.average_risks, best.average_risks, atol=1e-6)
+        assert point.average_risk == 0
+
+
 @pytest.mark.parametrize("name", STORM)
 def test_storms_benchmarks(name):
     mdp, answers = MDP.read(shared(f"storm/{name}.parquet")), pl.read_parquet(shared("storm/answers.parquet"))
