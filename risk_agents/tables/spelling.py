@@ -111,7 +111,11 @@ class Spelling:
         digits = narrow(text)
         readings = {} if _CODE.fullmatch(digits) else readings_of(digits)
         if len(readings) == 2 or (readings and self._only_mark(digits)):
-            mark = self.given or self._shown_by_labels.get(column) or self._known_mark()
+            own = self.given or self._shown_by_labels.get(column)
+            mark = own or self._known_mark()
+            # Costs with an unusual mark do not show that the usual one groups a label's digits.
+            if not own and mark not in (None, self._usual) and self._usual in digits and len(readings) == 2:
+                raise _two_readings(cell, readings)
             return _as_label(self._chosen(cell, readings, mark))
         if text[:1] + text[-1:] in ("()", "[]"):
             try:
@@ -137,8 +141,12 @@ class Spelling:
         if len(set(readings.values())) == 1:
             return next(iter(readings.values()))
         if mark is None and self._usual not in narrow(cell):
-            raise ValueError(f"{cell!r} could be {readings['.']} or {readings[',']}; {_NAME_THE_MARK}")
+            raise _two_readings(cell, readings)
         return readings[mark or self._usual]
+
+
+def _two_readings(cell: str, readings: dict[str, Decimal]) -> ValueError:
+    return ValueError(f"{cell!r} could be {readings['.']} or {readings[',']}; {_NAME_THE_MARK}")
 
 
 def _refuse_broken(cell: str) -> None:

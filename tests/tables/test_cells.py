@@ -202,3 +202,9 @@ def test_parquet_folders(tmp_path):
     (empty := tmp_path / "empty").mkdir()
     with pytest.raises(ValueError, match="folder without Parquet files"):
         TransitionLog.read(empty)
+
+
+def test_costs_with_an_unusual_mark_do_not_make_a_label_a_thousand(tmp_path):
+    path = written(tmp_path, ".csv", [["0.5", "x", "0,1", "1.125"]])
+    with pytest.raises(ValueError, match=r"could be 1\.125 or 1125"):
+        TransitionLog.read(path)
