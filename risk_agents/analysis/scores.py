@@ -54,7 +54,11 @@ class PolicyScores:
     def _harm_notes(self) -> list[str]:
         if self.period is None:
             return []
-        neutral = period_totals(self.mdp, self._neutral.policy, long_run(self.mdp, Mean(), self._neutral), self.period)
+        if Mean() in self.risks:
+            neutral = self.totals[self.risks.index(Mean())]
+        else:
+            run = long_run(self.mdp, Mean(), self._neutral)
+            neutral = period_totals(self.mdp, self._neutral.policy, run, self.period)
         return [
             f"Over {self.period:,} steps, the policy for {name} is worse than the risk-neutral one in both the mean "
             f"({own.mean:.4g} against {neutral.mean:.4g}) and the worst tenth "

@@ -45,9 +45,7 @@ def is_within(certificate: Certificate, share: float) -> bool:
 def _sharpen(method: str, certificate: Certificate) -> Bools | None:
     """Solve again without the states that only penalties reach. Returns those that remain, if that helped."""
     bellman, tol = certificate.bellman, certificate.given_tol
-    if certificate.width <= (tol or 0.0) or is_within(certificate, 2 * PRECISION):
-        return None
-    if bellman.discount < 1:
+    if bellman.discount < 1 or certificate.width <= (tol or 0.0) or is_within(certificate, 2 * PRECISION):
         return None
     if (found := penalties.without_penalties(bellman, penalties.typical_cost(bellman))) is None:
         return None

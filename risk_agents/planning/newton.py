@@ -59,6 +59,7 @@ class PolicyIteration:
         self.certificate.check(v, self.bellman.residual(v))
         for eps in schedule:
             self._anchor, self._eps = v, eps
+            # Swept afresh, since the caller's own sweeps change the greedy policy that a round starts from.
             if (solved := self._round(v, self.bellman.residual(v), 1e-13)) is None:
                 return
             yield (v := solved[0])
