@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from risk_agents import losses
 from risk_agents._checks import RiskAgentsWarning
 from risk_agents._version import __version__ as __version__
+from risk_agents.interop.restart_cost import RestartCost
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.planning.solving import evaluate, solve
@@ -46,7 +47,7 @@ __all__ = [
     "CVaR", "Entropic", "Expectile", "Mean", "MeanCVaR", "OCE", "RiskMeasure", "Spectral", "UBSR", "losses",
     "ChiSquared", "EVaR", "MeanSemideviation", "VaR", "parse_risk",
     "ConvergenceError", "MDP", "RiskAgentsWarning", "Solution", "evaluate", "solve",
-    "EpsilonGreedy", "GenerativeModel", "TransitionLog", "simulate",
+    "EpsilonGreedy", "GenerativeModel", "RestartCost", "TransitionLog", "simulate",
     "Agent", "AsyncUBSRQLearning", "MLMCQLearning", "ModelBasedAgent", "RVIPlanner", "SyncUBSRQLearning", "load",
     "Backtest", "Choice", "Grid", "Plan", "Series", "System",
     "Comparison", "RiskEvalCallback", "compare", "sweep",

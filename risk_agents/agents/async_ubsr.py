@@ -26,7 +26,7 @@ from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.rollouts import CompiledRollout
 from risk_agents.sampling.transitions import Transitions
 from risk_agents.storage.archive import Saved
-from risk_agents.storage.parts import put_records, restore_records
+from risk_agents.storage.parts import put_explorer, put_records, restore_explorer, restore_records
 from risk_agents.tables.bins import binned
 from risk_agents.tables.labels import Labels
 from risk_agents.tables.values import is_missing, plain
@@ -69,7 +69,8 @@ class AsyncUBSRQLearning(QLearner):
 
     Args:
         risk: A shortfall risk: `Mean`, `Expectile`, `Entropic` or `UBSR`.
-        exploration: "uniform" (the default), an `EpsilonGreedy`, a constant epsilon, or a behaviour policy.
+        exploration: "uniform" (the default), an `EpsilonGreedy`, a constant epsilon, a behaviour policy, or
+            "directed", which heads for the least tried pairs and then exploits.
         mask_from_info: Whether to read action masks from `info["action_mask"]`, in place of `env.action_masks()`.
         min_count: The records that a logged pair needs to be used: by default 5, or fewer if that leaves no model.
         cost_model: "realized" takes the risk over the costs as recorded; "expected" averages each pair's first.
@@ -256,10 +257,11 @@ class AsyncUBSRQLearning(QLearner):
     def _store(self, saved: Saved) -> None:
         super()._store(saved)
         put_records(saved, self._records)
-        saved.fields.update(place=self._explorer.cursor, bellman_residual=self.bellman_residual, caveats=self.caveats)
+        put_explorer(saved, self._explorer)
+        saved.fields.update(bellman_residual=self.bellman_residual, caveats=self.caveats)
 
     def _restore(self, saved: Saved) -> None:
         super()._restore(saved)
         restore_records(saved, self._records)
-        self._explorer.cursor[:] = saved.fields["place"]
+        restore_explorer(saved, self._explorer, self._domain.spaces)
         self.bellman_residual, self.caveats = saved.fields["bellman_residual"], saved.fields["caveats"]

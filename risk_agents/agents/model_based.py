@@ -21,7 +21,7 @@ from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.rollouts import CompiledRollout, Rollout
 from risk_agents.storage.archive import Saved
-from risk_agents.storage.parts import put_records, restore_records
+from risk_agents.storage.parts import put_explorer, put_records, restore_explorer, restore_records
 from risk_agents.training.doubts import Doubts, thin_exploration, tied_policies
 from risk_agents.training.loop import TrainingJob, default_budget
 from risk_agents.training.sources import SourceKind
@@ -35,7 +35,8 @@ class ModelBasedAgent(Agent):
         env: The environment that `learn` uses when it is given none.
         seed: The same seed and calls give the same result.
         default_action: What `predict` answers in a state that the agent has no advice for.
-        exploration: "uniform" (the default), an `EpsilonGreedy`, a constant epsilon, or a behaviour policy.
+        exploration: "uniform" (the default), an `EpsilonGreedy`, a constant epsilon, a behaviour policy, or
+            "directed", which heads for the least tried pairs and then exploits.
         mask_from_info: Whether to read action masks from `info["action_mask"]`, in place of `env.action_masks()`.
         min_count: The records that a logged pair needs to be used: by default 5, or fewer if that leaves no model.
         cost_model: "realized" takes the risk over the costs as recorded; "expected" averages each pair's first.
@@ -228,11 +229,13 @@ class ModelBasedAgent(Agent):
     def _store(self, saved: Saved) -> None:
         self._tally()
         put_records(saved, self._records)
-        saved.fields |= {"place": self._explorer.cursor, "caveats": self.caveats}
+        put_explorer(saved, self._explorer)
+        saved.fields["caveats"] = self.caveats
 
     def _restore(self, saved: Saved) -> None:
         restore_records(saved, self._records)
-        self._explorer.cursor[:], self.caveats = saved.fields["place"], saved.fields["caveats"]
+        restore_explorer(saved, self._explorer, self._domain.spaces)
+        self.caveats = saved.fields["caveats"]
 
 
 def _cheapest_step(tally: Tally) -> GreedyPolicy:

@@ -47,11 +47,16 @@ class EpsilonGreedy:
 
 
 UNIFORM = EpsilonGreedy(1.0, 1.0, 1)
+DIRECTED = "directed"
+
+
+def is_directed(exploration: Any) -> bool:
+    return isinstance(exploration, str) and exploration == DIRECTED  # an array would compare by element
 
 
 def is_greedy(exploration: Any) -> bool:
     """Whether it ever consults a table."""
-    return isinstance(exploration, EpsilonGreedy) and exploration != UNIFORM
+    return is_directed(exploration) or (isinstance(exploration, EpsilonGreedy) and exploration != UNIFORM)
 
 
 def epsilon_at(schedule: tuple[float, float, float], step: int) -> float:
@@ -63,10 +68,10 @@ compiled_epsilon_at = inlined(epsilon_at)
 
 
 def as_exploration(exploration: Any) -> Any:
-    """An `EpsilonGreedy` for a name or a number; a behaviour policy stays as it is."""
+    """An `EpsilonGreedy` for a name or a number; "directed" and a behaviour policy stay as they are."""
     if exploration is None or isinstance(exploration, str):
-        name = one_of("exploration", exploration or "uniform", ("uniform", "epsilon-greedy"))
-        return UNIFORM if name == "uniform" else EpsilonGreedy()
+        named = {"uniform": UNIFORM, "epsilon-greedy": EpsilonGreedy(), DIRECTED: DIRECTED}
+        return named[one_of("exploration", exploration or "uniform", named)]
     if isinstance(exploration, int | float):
         epsilon = number("exploration", exploration, 0, 1)
         return EpsilonGreedy(epsilon, epsilon, 1)

@@ -7,7 +7,8 @@ import numpy as np
 from risk_agents._types import Bools
 from risk_agents.interop.vectors import is_vectorised
 from risk_agents.sampling.compiled_env import STEPS, CompiledEnv, new_cursor
-from risk_agents.sampling.exploration import as_exploration, epsilon_at, is_greedy
+from risk_agents.sampling.directed import MoveCounts
+from risk_agents.sampling.exploration import EpsilonGreedy, as_exploration, epsilon_at, is_directed, is_greedy
 from risk_agents.sampling.rollouts import CompiledRollout, Rollout, SingleRollout, VectorRollout
 
 
@@ -16,9 +17,12 @@ class Explorer:
         self.exploration, self.mask_from_info = as_exploration(exploration), bool(mask_from_info)
         self.is_greedy = is_greedy(self.exploration)
         self.cursor = new_cursor()
+        self.counts = MoveCounts() if is_directed(self.exploration) else None
 
     def epsilon(self) -> float:
-        return epsilon_at(self.exploration._schedule(), int(self.cursor[STEPS])) if self.is_greedy else 0.0
+        if not (self.is_greedy and isinstance(self.exploration, EpsilonGreedy)):
+            return 0.0
+        return epsilon_at(self.exploration._schedule(), int(self.cursor[STEPS]))
 
     def rollout(
         self, env: Any, rng: np.random.Generator, allowed: Bools | None = None, deterministic: bool = False
@@ -27,7 +31,8 @@ class Explorer:
         if CompiledEnv.fits(env, self.exploration) and not self.mask_from_info:
             return CompiledRollout(env, rng, self.cursor, self.exploration)
         kind = VectorRollout if is_vectorised(env) else SingleRollout
-        rollout = kind(env, rng, self.cursor, self.exploration, deterministic).start(self.mask_from_info)
+        exploration = self.exploration if self.counts is None else self.counts
+        rollout = kind(env, rng, self.cursor, exploration, deterministic).start(self.mask_from_info)
         if allowed is not None:
             rollout.keep_to(allowed)
         return rollout

@@ -20,6 +20,7 @@ from risk_agents.interop.vectors import GymnasiumVector, SB3Vector
 from risk_agents.interop.wrappers import warn_of_normalised_rewards
 from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.sampling.compiled_env import STATE, STEPS, CompiledEnv, take_steps
+from risk_agents.sampling.directed import Director, MoveCounts
 from risk_agents.sampling.exploration import UNIFORM, Chooser, EpsilonGreedy, epsilon_chooser, policy_chooser
 from risk_agents.sampling.transitions import Transitions
 
@@ -71,10 +72,16 @@ class CompiledRollout(Rollout):
 
 
 class _SteppedRollout(Rollout):
+    """`exploration` is an `EpsilonGreedy`, a behaviour policy, or the `MoveCounts` that direct it."""
+
     def __init__(self, env: Any, rng: np.random.Generator, cursor: Ints, exploration: Any, deterministic: bool) -> None:
         super().__init__(env, rng, cursor)
         self._choose: Chooser | None = None  # uniform
-        if not isinstance(exploration, EpsilonGreedy):
+        self._counts = exploration if isinstance(exploration, MoveCounts) else None
+        if self._counts is not None:
+            self._choose = Director(self._counts, self.allowed, lambda state: self.q[state]).choose
+            self.most_at_once = 1  # each choice rests on the counts up to it
+        elif not isinstance(exploration, EpsilonGreedy):
             self._choose = policy_chooser(exploration, env, self.observations, self.actions, deterministic)
         elif exploration != UNIFORM:
             self._choose = epsilon_chooser(exploration, lambda state: self.q[state])
@@ -125,6 +132,8 @@ class _SteppedRollout(Rollout):
             others = np.arange(self.actions.size) != action
             self._restrict(state, self.allowed[state] & others, "A reward of -inf for each action")
         self.cursor[STEPS] += transitions.size
+        if self._counts is not None:
+            self._counts.add_all(transitions)
         return transitions
 
 

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents._limits import require_table_fits
+from risk_agents._limits import MOST_OUTCOMES, require_table_fits
 from risk_agents.interop.spaces import FiniteSpace, Spaces
 from risk_agents.logs.counts import MOST_DISTINCT_RECORDS, Tally
 from risk_agents.logs.store import RecordStore
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.sampling.exploration import EpsilonGreedy
+from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.transitions import Transitions
 from risk_agents.storage.archive import Saved
 from risk_agents.tables.bins import Binning, Bins
@@ -121,3 +122,21 @@ def restore_records(saved: Saved, store: RecordStore) -> None:
         if not 0 <= column.min() <= column.max() < len(labels):
             raise KeyError("a label of the tally")
     store.tally, store.fingerprints = Tally(states, actions, records, counts), saved.fields["tally"]["logs"]
+
+
+def put_explorer(saved: Saved, explorer: Explorer) -> None:
+    saved.fields["place"] = explorer.cursor
+    if explorer.counts is not None and explorer.counts.steps:
+        saved.arrays["moves"] = explorer.counts.as_array()
+
+
+def restore_explorer(saved: Saved, explorer: Explorer, spaces: Spaces | None) -> None:
+    explorer.cursor[:] = saved.fields["place"]
+    if explorer.counts is None or spaces is None or "moves" not in saved.arrays:
+        return
+    moves = saved.array("moves", (min(saved.arrays["moves"].shape[0], MOST_OUTCOMES), 4), np.int64)
+    n_states, n_actions = spaces.shape
+    if (moves < (0, 0, 0, 1)).any() or (moves[:, :3] >= (n_states, n_actions, n_states)).any():
+        raise KeyError("a position of the counted moves")
+    for move in moves.tolist():
+        explorer.counts.add(*move)

@@ -77,7 +77,8 @@ def tied_policies(costs: CostsSeen, n_actions: int) -> dict[str, str]:
         return {}
     return {
         "tie": f"Every step had the same cost, {costs.low:g}, so all policies tie: an average per step does not see "
-        "how long an episode lasts. Give the step that ends one its own cost or reward, or learn until one is met."
+        "how long an episode lasts. Charge for the step that ends one with RestartCost(env, cost), where a negative "
+        "cost pays for finishing; or learn until a step with another cost is met."
     }
 
 
@@ -89,7 +90,7 @@ def thin_exploration(states: Labels, visits: Ints, allowed: Bools, reached: Bool
         return {}
     return {
         "exploration": f"Exploration barely reached {named('state', states.take(np.flatnonzero(rare)))}, so the answer "
-        "may miss what lies there. Learn for longer, explore otherwise, or use a generative learner."
+        'may miss what lies there. Learn for longer, with exploration="directed", or use a generative learner.'
     }
 
 

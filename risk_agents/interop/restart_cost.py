@@ -1,0 +1,36 @@
+"""A price on the end of an episode."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from risk_agents._checks import number
+
+
+class RestartCost(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Charges for each termination. Without it, an average per step sees no harm in failing and starting anew.
+
+    Args:
+        env: One environment. For a vector of them, wrap each copy.
+        cost: It is taken off the reward of a step that terminates; truncation is free. Below 0, finishing pays.
+
+    Raises:
+        TypeError: `env` is no single Gymnasium environment, or `cost` is no number.
+        ValueError: `cost` is not finite.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], cost: float) -> None:
+        if not isinstance(env, gym.Env):
+            raise TypeError(
+                f"RestartCost wraps one Gymnasium environment, got {type(env).__name__}. In a vector, wrap each copy: "
+                "make_vec_env(..., wrapper_class=RestartCost, wrapper_kwargs={'cost': ...})."
+            )
+        self.cost = number("cost", cost)
+        gym.utils.RecordConstructorArgs.__init__(self, cost=self.cost)
+        gym.Wrapper.__init__(self, env)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        """Returns Gymnasium's five values for an `action`, with the charge in the reward."""
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        charged: Any = reward
+        return observation, charged - self.cost if terminated else reward, terminated, truncated, info

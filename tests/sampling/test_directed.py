@@ -1,0 +1,59 @@
+"""Exploration that heads for the least known pairs."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from helpers import shared
+from risk_agents import MDP, AsyncUBSRQLearning, Mean, ModelBasedAgent, load, parse_risk, solve
+from risk_envs import TabularEnv
+
+STEPPERS = [AsyncUBSRQLearning, ModelBasedAgent]
+
+
+def lock(length=15):
+    """One action a state leads on, one back to the start, and the third is not allowed. Only the last state pays."""
+    rows = [(s, s % 3, min(s + 1, length - 1), 1.0, -1.0 * (s == length - 1)) for s in range(length)]
+    rows += [(s, (s + 1) % 3, 0, 1.0, 0.0) for s in range(length)]
+    return TabularEnv(MDP.from_outcomes(*zip(*rows, strict=True)), start_probs=np.eye(length)[0])
+
+
+@pytest.mark.parametrize("spec", ["mean", "expectile:0.55"])
+def test_finds_the_far_end_of_riverswim(spec):
+    mdp, risk = MDP.read(shared("models/riverswim.csv")), parse_risk(spec)
+    agent = ModelBasedAgent(risk, exploration="directed", seed=0)
+    agent.learn(TabularEnv(mdp, start_probs=np.eye(20)[0]), 10_000)
+    assert agent.policy.tolist() == solve(mdp, risk).policy.tolist()
+
+
+@pytest.mark.parametrize("learner", STEPPERS)
+@pytest.mark.parametrize("copies", [1, 3])
+def test_opens_a_lock_with_masks(learner, copies):
+    env = lock() if copies == 1 else gym.vector.SyncVectorEnv([lock] * copies)
+    agent = learner(Mean(), exploration="directed", seed=0).learn(env, 12_000)
+    assert agent.policy.tolist() == [s % 3 for s in range(15)]
+    if learner is ModelBasedAgent:  # the Q-learner's estimate lags far behind its policy here
+        assert agent.average_risk == pytest.approx(-1)
+
+
+def test_exploits_once_all_is_known():
+    rewards = []
+    agent = ModelBasedAgent(Mean(), exploration="directed", seed=0)
+    agent.learn(lock(3), 4000, callback=lambda step, _: rewards.append(step["rewards"][0]))
+    assert np.mean(rewards[2000:]) > 0.4  # uniform actions earn an eighth
+
+
+@pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+@pytest.mark.parametrize("learner", STEPPERS)
+def test_goes_on_after_saving_as_it_would_have(learner, tmp_path):
+    agent = learner(Mean(), exploration="directed", seed=0).learn(gym.make("FrozenLake-v1"), 1500)
+    agent.save(tmp_path / "agent")
+    twin = load(tmp_path / "agent")
+    for each in (agent, twin):
+        each.learn(gym.make("FrozenLake-v1"), 1500)
+    np.testing.assert_array_equal(twin.q_values, agent.q_values)
+
+
+def test_the_warning_of_thin_exploration_names_it():
+    with pytest.warns(UserWarning, match='exploration="directed"'):
+        ModelBasedAgent(Mean(), seed=0).learn(lock(), 2000)
