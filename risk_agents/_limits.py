@@ -17,7 +17,7 @@ def require_table_fits(n_states: int, n_actions: int) -> None:
     if n_states * n_actions > MOST_PAIRS:
         raise ValueError(
             f"{_count(n_states)} states x {_count(n_actions)} actions is too large for a table: the limit is "
-            f"{MOST_PAIRS:,} pairs. Use fewer or coarser bins."
+            f"{MOST_PAIRS:,} pairs. Use fewer or coarser bins, or an agent of risk_agents.neural."
         )
 
 

@@ -4,25 +4,29 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 from typer import Argument, Exit, Option
 
-from risk_agents._checks import warn
+from risk_agents._checks import one_of, warn
 from risk_agents.agents import AGENTS
 from risk_agents.agents.base import Agent
 from risk_agents.analysis.formatting import figure
-from risk_agents.cli import options
+from risk_agents.cli import options, train_neural
 from risk_agents.cli.output import Output, check_target, output, write_out
+from risk_agents.interop.restart_cost import RestartCost
 from risk_agents.mdp.model import MDP, model_if_known
 from risk_agents.planning.solution import ConvergenceError
 from risk_agents.planning.solving import evaluate, solve
 from risk_agents.risk.measures import Mean
 from risk_agents.risk.specs import name_of, parse_risk
 
+_NAMES = [*AGENTS, *train_neural.DEFAULT_STEPS]
+
 
 def train(
     env_id: Annotated[str, Argument(metavar="ENV", help="A Gymnasium environment id.")],
     risk: options.Risk,
-    agent_name: Annotated[str, Option("--agent", metavar="NAME", help=", ".join(AGENTS))] = "async-ubsr",
+    agent_name: Annotated[str, Option("--agent", metavar="NAME", help=", ".join(_NAMES))] = "async-ubsr",
     steps: options.Steps = None,
     seed: options.Seed = 0,
     preset: options.Preset = None,
@@ -30,20 +34,31 @@ def train(
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the learning curve, as .png, .svg or .pdf.")] = None,
     out: options.Out = None,
     as_json: options.Json = False,
+    restart_cost: Annotated[float | None, Option(metavar="COST", help="Charge this for each termination.")] = None,
 ) -> None:
     """Learn a policy in an environment, and score it."""
     interrupted = False
     with output(as_json) as result:
-        agent = options.make_agent(agent_name, parse_risk(risk), seed=seed, preset=preset)
+        measure, is_neural = parse_risk(risk), one_of("agent", agent_name, _NAMES) not in AGENTS
         env = options.make_env(env_id, keywords)
+        if restart_cost is not None:
+            env = RestartCost(env, restart_cost)
+        if is_neural:
+            agent = train_neural.make_neural_agent(agent_name, env, measure, seed, preset, out)
+        else:
+            agent = options.make_agent(agent_name, measure, seed=seed, preset=preset)
         check_target(out)
         check_target(plot)
         if plot:
             from risk_agents.analysis import plots
 
             plots.image_format(plot)
+        estimates: list[tuple[int, float]] = []
         try:
-            agent.learn(env, steps, progress_bar=sys.stderr.isatty())
+            if is_neural:
+                train_neural.learn(agent, train_neural.DEFAULT_STEPS[agent_name] if steps is None else steps, estimates)
+            else:
+                agent.learn(env, steps, progress_bar=sys.stderr.isatty())
         except KeyboardInterrupt:
             if not agent.num_timesteps:
                 raise
@@ -56,12 +71,17 @@ def train(
         result.add("average_risk", agent.average_risk, "Average risk", estimate)
         mdp = model_if_known(env)
         levels = {} if mdp is None else _add_true_risks(result, mdp, agent)
-        result.add_greedy_policy(agent._greedy, options.action_names(env))
-        write_out(agent, out, result)
+        if not is_neural:
+            result.add_greedy_policy(agent._greedy, options.action_names(env))
+            write_out(agent, out, result)
+        elif out:
+            result.add("out", str(train_neural.save(agent, out)), "Agent saved as")
         if plot:
             title = f"{agent_name} on {env_id}, {name_of(agent.risk)}"
             unit = "iterations" if agent_name == "rvi" else "timesteps"
-            plots.save(plots.learning_curve(agent.history, levels, title, unit), plot)
+            fields = [("timesteps", np.int64), ("average_risk", float)]
+            history = np.array(estimates, fields).view(np.recarray) if is_neural else agent.history
+            plots.save(plots.learning_curve(history, levels, title, unit), plot)
             result.add("plot", str(plot), "Learning curve")
     if interrupted:
         raise Exit(130)

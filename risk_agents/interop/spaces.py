@@ -14,6 +14,8 @@ from risk_agents._limits import MOST_PAIRS, require_table_fits
 from risk_agents._types import Ints, Label
 from risk_agents.tables.labels import Labels
 
+_NEURAL = "risk_agents.neural.RiskDQN (discrete actions; --agent dqn) or RiskSAC (a Box of actions; --agent sac)"
+
 
 @dataclass(frozen=True)
 class FiniteSpace:
@@ -51,7 +53,8 @@ class FiniteSpace:
             return cls("dict", parts=tuple(cls.of(space[key], role) for key in keys), keys=keys)
         raise TypeError(
             f"A table needs a finite {role} space (Discrete, MultiDiscrete, a bounded Box of integers, or a Tuple or "
-            f"Dict of them), not {space}. Bin a Box with gymnasium.wrappers.Discretize{role.title()}(env, bins=10)."
+            f"Dict of them), not {space}. Use {_NEURAL}, or bin a Box with "
+            f"gymnasium.wrappers.Discretize{role.title()}(env, bins=10)."
         )
 
     @classmethod
@@ -59,7 +62,7 @@ class FiniteSpace:
         if (digits := np.log10(high.astype(float) - low + 1).sum()) > 100:  # an image: not even worth describing
             raise ValueError(
                 f"The {role} space has about 10^{digits:.0f} values, too many for a table: the limit is "
-                f"{MOST_PAIRS:,} pairs of state and action."
+                f"{MOST_PAIRS:,} pairs of state and action. Use {_NEURAL}."
             )
         parts = tuple(cls("discrete", int(a), int(b) - int(a) + 1) for a, b in zip(low.flat, high.flat, strict=True))
         whole = cls("array", parts=parts, shape=space.shape) if space.shape else parts[0]

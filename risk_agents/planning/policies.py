@@ -6,9 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from risk_agents._checks import floats
 from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents.interop.continuous import as_values, is_continuous, nearest_actions
 from risk_agents.interop.masks import side_by_side
 from risk_agents.interop.spaces import FiniteSpace
 from risk_agents.planning.solution import Solution
@@ -88,6 +90,8 @@ def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> I
             if knows(state):
                 chosen[row] = _position(ask(model, state, True), state, actions)
         return chosen
+    if is_continuous(model.observation_space) or is_continuous(model.action_space):
+        return _predicted_by_value(model, states, actions, allowed)
     observations, moves = (FiniteSpace.of(model.observation_space), FiniteSpace.of(model.action_space, "action"))
     rows, columns = _aligned(observations, states), _aligned(moves, actions)
     if min(rows.min(), columns.min()) < 0:
@@ -101,11 +105,39 @@ def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> I
         flags = np.zeros((len(states), moves.size), bool)
         flags[:, columns] = allowed
         options["action_masks"] = side_by_side(moves, flags)
-    picked = moves.positions(ask(model, observations.values(rows[asked]), True, **options)).ravel()
+    picked = moves.positions(ask(model, _as_trained(model, observations.values(rows[asked])), True, **options)).ravel()
     position = np.full(moves.size, -1)
     position[columns] = np.arange(len(actions))
     chosen[asked] = position[picked]
     return chosen
+
+
+def _predicted_by_value(model: Any, states: Labels, actions: Labels, allowed: Bools) -> Ints:
+    """For a network. A continuous action counts as the nearest that the state allows."""
+    if is_continuous(model.observation_space):
+        observations = as_values(model.observation_space, states, "state")
+    else:
+        space = FiniteSpace.of(model.observation_space)
+        observations = space.values(_covered(space, states, "state"))
+    picked = ask(model, _as_trained(model, observations), True)
+    if isinstance(model.action_space, Box):
+        return nearest_actions(model.action_space, picked, actions, allowed)
+    moves = FiniteSpace.of(model.action_space, "action")
+    position = np.full(moves.size, -1)
+    position[_covered(moves, actions, "action")] = np.arange(len(actions))
+    return np.asarray(position[moves.positions(picked).ravel()])
+
+
+def _covered(space: FiniteSpace, labels: Labels, role: str) -> Ints:
+    if (positions := _aligned(space, labels)).min() < 0:
+        raise ValueError(f"The policy's space {space.to_gymnasium()} does not cover {named(role, labels)}.")
+    return positions
+
+
+def _as_trained(model: Any, observations: Any) -> Any:
+    """A network that learned under `VecNormalize` has never seen a raw observation."""
+    normaliser = getattr(model, "_vec_normalize_env", None)
+    return observations if normaliser is None else normaliser.normalize_obs(observations)
 
 
 @functools.lru_cache(maxsize=64)

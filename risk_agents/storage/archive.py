@@ -104,7 +104,10 @@ def reading(path: FilePath) -> Iterator[Saved]:
         except Exception as error:  # damage surfaces from zipfile, zlib, json or NumPy, as almost any type
             raise ValueError(f"{path} is not a saved agent, or is cut off or damaged ({error}).") from None
         if saved is None:
-            raise ValueError(f"{path} is a zip file, but not an agent saved by risk-agents.")
+            raise ValueError(
+                f"{path} is a zip file, but not an agent saved by risk-agents. A neural agent's file opens with "
+                "RiskDQN.load or RiskSAC.load."
+            )
         if (found := saved.fields.get("format", 0)) not in range(1, FORMAT + 1):
             raise ValueError(
                 f"{path} has format {found}, newer than this version reads ({FORMAT}). Upgrade risk-agents."

@@ -22,6 +22,7 @@ LAYERS = [
     "training",
     "storage",
     "agents",
+    "neural",
     "systems",
     "analysis",
     "cli",
@@ -56,6 +57,11 @@ def test_folders_import_one_way():
                 assert not [name for name in imports_of(module) if name.startswith(banned)], module
     used = {name for module in TREES if module.startswith("risk_envs") for name in imports_of(module)}
     assert {name for name in used if name.startswith("risk_agents")} == {"risk_agents.mdp"}
+
+
+def test_only_the_neural_agents_import_torch():
+    users = {module for module in TREES if any(name.partition(".")[0] == "torch" for name in imports_of(module))}
+    assert users and all(module.startswith("risk_agents.neural") for module in users)
 
 
 def test_no_files_import_each_other():

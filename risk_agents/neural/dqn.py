@@ -1,0 +1,93 @@
+"""Deep Q-learning for shortfall risks."""
+
+from statistics import fmean
+from typing import Any
+
+import torch
+from stable_baselines3 import DQN
+
+from risk_agents.neural.common import FALLING_RATE, AverageRiskAlgorithm, descend
+from risk_agents.neural.networks import DuelingPolicy
+from risk_agents.risk.base import RiskMeasure
+
+
+class RiskDQN(AverageRiskAlgorithm, DQN):
+    """Stable-Baselines3's DQN for the long-run average risk, with discrete actions. It follows the gradient
+
+        loss(cost + Q'(x', argmin Q(x', .)) - f - Q(x, a)),
+
+    where Q' is the target network. It carries no proof of convergence.
+
+    Args:
+        policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
+        env: An environment, its id, or a `VecEnv`.
+        risk: `Mean`, `Expectile`, `Entropic` or `UBSR`, or a spec.
+        learning_rate: By default it falls from 0.002 to 0 over each `learn`.
+        learning_starts: The random steps before learning.
+        batch_size: The transitions in a gradient step.
+        train_freq: The steps between rounds of learning.
+        gradient_steps: In each round; by default one for each copy of the environment.
+        target_update_interval: The steps between copies to the target network.
+        exploration_final_eps: High, since a risk also rests on the states that a good policy seldom meets.
+        max_grad_norm: High, since clipping discounts rare large costs.
+        settings: DQN's other arguments, such as `seed`; but no `gamma`.
+
+    Attributes:
+        average_risk: The estimate, in cost per step.
+
+    Raises:
+        ValueError: `risk` is no shortfall risk, or a setting does not fit an average.
+        ConvergenceError: From `learn`, if the critic diverges.
+    """
+
+    policy_aliases = DQN.policy_aliases | {"MlpPolicy": DuelingPolicy, "MultiInputPolicy": DuelingPolicy}
+    _input_size = 0.15  # small inputs make a smooth first guess, which noisy costs need
+    _layers = [64, 64, 64]
+
+    def __init__(
+        self,
+        policy: Any,
+        env: Any,
+        *,
+        risk: RiskMeasure | str = "mean",
+        learning_rate: Any = FALLING_RATE,
+        learning_starts: int = 1000,
+        batch_size: int = 256,
+        train_freq: int | tuple[int, str] = 8,
+        gradient_steps: int | None = None,
+        target_update_interval: int = 200,
+        exploration_final_eps: float = 0.4,
+        max_grad_norm: float = 100.0,
+        **settings: Any,
+    ) -> None:
+        self._take_settings(risk, settings)
+        super().__init__(
+            policy,
+            env,
+            gamma=1.0,
+            learning_rate=learning_rate,
+            learning_starts=learning_starts,
+            batch_size=batch_size,
+            train_freq=train_freq,
+            gradient_steps=gradient_steps,
+            target_update_interval=target_update_interval,
+            exploration_final_eps=exploration_final_eps,
+            max_grad_norm=max_grad_norm,
+            **settings,
+        )
+
+    def train(self, gradient_steps: int, batch_size: int = 256) -> None:
+        """Take `gradient_steps` steps, each on `batch_size` replayed transitions."""
+        self.policy.set_training_mode(True)
+        self._update_learning_rate(self.policy.optimizer)
+        losses = []
+        for _ in range(gradient_steps):
+            batch = self._replay(batch_size)
+            with torch.no_grad():
+                best = self.q_net(batch.next_observations).argmax(1, keepdim=True)
+                next_values = self.q_net_target(batch.next_observations).gather(1, best)
+            values = self.q_net(batch.observations).gather(1, batch.actions.long())
+            loss = self._critic_loss(values, batch.rewards, next_values)
+            losses.append(descend(self.policy.optimizer, loss, self.max_grad_norm))
+            self._n_updates += 1
+        self._record(loss=fmean(losses))

@@ -1,0 +1,136 @@
+"""Soft actor-critic for shortfall risks."""
+
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import SAC
+from stable_baselines3.common.utils import polyak_update
+
+from risk_agents.neural.common import FALLING_RATE, AverageRiskAlgorithm, descend
+from risk_agents.risk.base import RiskMeasure
+
+
+class RiskSAC(AverageRiskAlgorithm, SAC):
+    """Stable-Baselines3's SAC for the long-run average risk, with a `Box` of actions. Its critics follow
+
+        loss(cost + Q'(x', a') - f - Q(x, a)),
+
+    where Q' is the more pessimistic target network and a' the actor's deterministic action. The entropy bonus only
+    keeps the actor exploring: neither it nor the actor's noise counts as risk. It carries no proof of convergence.
+
+    Args:
+        policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
+        env: An environment, its id, or a `VecEnv`. Actions in a `Box` of integers are rounded.
+        risk: `Mean`, `Expectile`, `Entropic` or `UBSR`, or a spec.
+        learning_rate: By default it falls from 0.002 to 0 over each `learn`.
+        learning_starts: The random steps before learning.
+        tau: The rate at which the target networks follow.
+        gradient_steps: After each step; by default one for each copy of the environment.
+        ent_coef: The weight of the entropy bonus, in standard deviations of the cost.
+        settings: SAC's other arguments, such as `seed`; but no `gamma`.
+
+    Attributes:
+        average_risk: The estimate, in cost per step.
+
+    Raises:
+        ValueError: `risk` is no shortfall risk, or a setting does not fit an average.
+        ConvergenceError: From `learn`, if the critic diverges.
+    """
+
+    _input_size = 1.0
+    _layers = [64, 64]
+
+    def __init__(
+        self,
+        policy: Any,
+        env: Any,
+        *,
+        risk: RiskMeasure | str = "mean",
+        learning_rate: Any = FALLING_RATE,
+        learning_starts: int = 1000,
+        tau: float = 0.02,
+        gradient_steps: int | None = None,
+        ent_coef: str | float = "auto_0.1",
+        **settings: Any,
+    ) -> None:
+        self._take_settings(risk, settings)
+        super().__init__(
+            policy,
+            env,
+            gamma=1.0,
+            learning_rate=learning_rate,
+            learning_starts=learning_starts,
+            tau=tau,
+            gradient_steps=gradient_steps,
+            ent_coef=ent_coef,
+            **settings,
+        )
+
+    def train(self, gradient_steps: int, batch_size: int = 256) -> None:
+        """Take `gradient_steps` steps, each on `batch_size` replayed transitions."""
+        self.policy.set_training_mode(True)
+        optimizers = [self.actor.optimizer, self.critic.optimizer, self.ent_coef_optimizer]
+        self._update_learning_rate([each for each in optimizers if each is not None])
+        critic_losses, actor_losses = [], []
+        for _ in range(gradient_steps):
+            batch = self._replay(batch_size)
+            critic_losses.append(self._train_critic(batch))
+            actor_losses.append(self._train_actor(batch.observations))
+            if self._n_updates % self.target_update_interval == 0:
+                polyak_update(self.critic.parameters(), self.critic_target.parameters(), self.tau)
+                polyak_update(self.batch_norm_stats, self.batch_norm_stats_target, 1.0)
+            self._n_updates += 1
+        self._record(critic_loss=fmean(critic_losses), actor_loss=fmean(actor_losses), ent_coef=self._entropy_weight())
+
+    def _train_critic(self, batch: Any) -> float:
+        with torch.no_grad():
+            next_actions = self._acting(self.actor, batch.next_observations, deterministic=True)
+            next_values = torch.cat(self.critic_target(batch.next_observations, next_actions), 1).amin(1, keepdim=True)
+        values = torch.cat(self.critic(batch.observations, batch.actions), 1)
+        return descend(self.critic.optimizer, self._critic_loss(values, batch.rewards, next_values))
+
+    def _train_actor(self, observations: Any) -> float:
+        if self.use_sde:
+            self.actor.reset_noise()
+        actions, log_probs = self._acting(self.actor.action_log_prob, observations)
+        values = torch.cat(self.critic(observations, actions), 1).amin(1)
+        loss = (self._entropy_weight() * log_probs - values).mean()
+        if not loss.isfinite():
+            raise self._diverged()
+        if self.ent_coef_optimizer is not None:
+            descend(self.ent_coef_optimizer, -self.log_ent_coef * (log_probs.detach().mean() + self.target_entropy))
+        return descend(self.actor.optimizer, loss)
+
+    def _acting(self, act: Any, observations: Any, **options: Any) -> Any:
+        try:
+            return act(observations, **options)
+        except ValueError as error:  # torch's refusal of a distribution with NaN in it
+            raise self._diverged() from error
+
+    def _entropy_weight(self) -> float:
+        return float(self.ent_coef_tensor if self.log_ent_coef is None else self.log_ent_coef.detach().exp())
+
+    def _setup_model(self) -> None:
+        super()._setup_model()
+        if self._has_whole_actions:  # the buffer holds them scaled to [-1, 1]
+            self.replay_buffer.actions = np.zeros(self.replay_buffer.actions.shape, np.float32)
+
+    @property
+    def _has_whole_actions(self) -> bool:
+        return self.action_space.dtype.kind in "iu"
+
+    def _rounded(self, action: Any) -> Any:
+        return np.rint(action).astype(self.action_space.dtype) if self._has_whole_actions else action
+
+    def _sample_action(self, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
+        action, scaled = super()._sample_action(*arguments, **keywords)
+        return self._rounded(action), scaled
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
+    ) -> tuple[Any, Any]:
+        """Returns `(action, state)` for an `observation`, exploring unless `deterministic`, as in Stable-Baselines3."""
+        action, state = super().predict(observation, state, episode_start, deterministic)
+        return self._rounded(action), state

@@ -1,0 +1,31 @@
+"""The means and spreads that make learning the same in any unit."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.running_mean_std import RunningMeanStd
+
+from risk_agents.neural.networks import StandardExtractor
+
+
+def update_moments(moments: dict[str, Any], name: str, values: torch.Tensor) -> tuple[Any, Any]:
+    """Add a batch to the running moments of this name. Returns each column's mean and spread."""
+    columns = values.reshape(len(values), -1).cpu().numpy().astype(float)
+    running = moments.setdefault(name, RunningMeanStd(epsilon=0.0, shape=columns.shape[1:]))
+    running.update(columns)
+    size, spread = np.abs(running.mean), np.sqrt(running.var)
+    varies = spread > 1e-9 * size
+    return running.mean, np.where(varies, spread, np.where(size > 0, size, 1.0))
+
+
+def standardise(policy: torch.nn.Module, moments: dict[str, Any], observations: Any) -> None:
+    """Bring every extractor of the policy up to date with one more batch."""
+    extractors = [each for each in policy.modules() if isinstance(each, StandardExtractor) and each.scales]
+    for key in {each.key for each in extractors}:
+        part = observations if key is None else observations[key]
+        mean, spread = update_moments(moments, f"observations {key}", part)
+        for extractor in extractors:
+            if extractor.key == key:
+                extractor.mean.copy_(torch.as_tensor(mean))
+                extractor.factor.copy_(torch.as_tensor(extractor.size / spread))
