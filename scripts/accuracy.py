@@ -1,4 +1,4 @@
-"""Measure how close the agents come to the exact optimum: the figures in docs/agents.md and docs/logs.md."""
+"""Measure how close the agents come to the exact optimum: the figures in docs/agents.md, logs.md and neural.md."""
 
 import argparse
 import warnings
@@ -9,18 +9,13 @@ import polars as pl
 from joblib import Parallel, delayed
 
 import risk_envs  # noqa: F401
-from benchmarks.timing import print_row
+from benchmarks import neural
+from benchmarks.timing import header, print_row
 from risk_agents import MDP, AsyncUBSRQLearning, Expectile, Mean, ModelBasedAgent, TransitionLog, simulate, solve, sweep
 
 ENVIRONMENTS = ("RandomMDP", "MachineReplacement", "WaterReservoir", "Inventory")
 RISK, SAMPLES = Expectile(0.9), 300_000
 LEARNERS = ["async-ubsr", "sync-ubsr", "mlmc"]
-
-
-def header(*names: str) -> None:
-    print()
-    print_row(*names)
-    print_row(*["---"] * len(names))
 
 
 def rmse(errors: object) -> float:
@@ -101,10 +96,10 @@ def taxi(seeds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (logs, presets, budgets, taxi)}
+    parts = {part.__name__: part for part in (logs, presets, budgets, taxi, *neural.PARTS)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--seeds", type=int, default=100, help="budgets takes a fifth of these, and taxi a 25th")
+    parser.add_argument("--seeds", type=int, default=100, help="budgets takes a 5th, taxi a 25th, later parts a 20th")
     arguments = parser.parse_args()
     parts[arguments.part](arguments.seeds)
 

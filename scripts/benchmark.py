@@ -7,7 +7,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import learning, logs, planning, structured, systems
+from benchmarks import learning, logs, neural, planning, structured, systems
 from benchmarks.timing import first_use, import_time, print_row
 
 PARTS = {
@@ -20,6 +20,7 @@ PARTS = {
     "grid": structured.grid,
     "perishable": systems.perishable,
     "learning": learning.learners,
+    "neural": neural.step_cost,
     "logs": logs.streaming,
     "import": import_time,
     "compile": first_use,

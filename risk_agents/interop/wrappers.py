@@ -35,7 +35,7 @@ def warn_of_normalised_rewards(env: Any) -> None:
     if any(_name(each) == "gymnasium.NormalizeReward" for each in layers):
         warn(
             "NormalizeReward rescales the rewards as it goes, so the average risk is not in your units and the drift "
-            "counts as risk. A table needs no normalising: remove the wrapper."
+            "counts as risk. The agent needs no normalising: remove the wrapper."
         )
 
 

@@ -36,6 +36,12 @@ def print_row(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
+def header(*names: str) -> None:
+    print()
+    print_row(*names)
+    print_row(*["---"] * len(names))
+
+
 def _target(words: str, target: float | None, met: bool) -> str:
     return "" if target is None else f"{words} {target:g}x" + ("" if met else ", **missed**")
 
