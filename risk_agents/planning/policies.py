@@ -105,10 +105,8 @@ def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> I
         flags = np.zeros((len(states), moves.size), bool)
         flags[:, columns] = allowed
         options["action_masks"] = side_by_side(moves, flags)
-    picked = moves.positions(ask(model, _as_trained(model, observations.values(rows[asked])), True, **options)).ravel()
-    position = np.full(moves.size, -1)
-    position[columns] = np.arange(len(actions))
-    chosen[asked] = position[picked]
+    picked = ask(model, _as_trained(model, observations.values(rows[asked])), True, **options)
+    chosen[asked] = _among_model_actions(picked, moves, columns)
     return chosen
 
 
@@ -123,8 +121,13 @@ def _predicted_by_value(model: Any, states: Labels, actions: Labels, allowed: Bo
     if isinstance(model.action_space, Box):
         return nearest_actions(model.action_space, picked, actions, allowed)
     moves = FiniteSpace.of(model.action_space, "action")
+    return _among_model_actions(picked, moves, _covered(moves, actions, "action"))
+
+
+def _among_model_actions(picked: Any, moves: FiniteSpace, columns: Ints) -> Ints:
+    """`columns` has each of the model's actions as a position in `moves`. An action that the model lacks gets -1."""
     position = np.full(moves.size, -1)
-    position[_covered(moves, actions, "action")] = np.arange(len(actions))
+    position[columns] = np.arange(len(columns))
     return np.asarray(position[moves.positions(picked).ravel()])
 
 
