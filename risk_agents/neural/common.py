@@ -27,6 +27,7 @@ FALLING_RATE = LinearSchedule(2e-3, 0.0, 1.0)
 _LEVEL_RATE = 0.05
 _RESCALE_EVERY = 10  # gradient steps
 _FIRST_SAMPLE = 2048  # for the moments
+_SLACK = 0.05  # in spreads of the cost: how far a sound critic's errors carry the estimate
 _DIVERGED = 1e4  # in spreads of the cost: a level, or a root mean loss, that no sane critic has
 
 
@@ -41,6 +42,7 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
         checks.loss_of(self.risk)
         self._level = 0.0
         self._reward_mean, self._reward_spread = 0.0, 1.0
+        self._reward_range = (math.inf, -math.inf)
         self._moments: dict[str, Any] = {}
         self._last_capped: int | None = None  # the latest update whose loss was capped
 
@@ -49,7 +51,10 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
         """The estimate of the deterministic policy's average risk, in cost per step."""
         if not self._n_updates:
             raise ValueError(f"The agent has learned nothing yet; it starts after {self.learning_starts:,} steps.")
-        return 0.0 - (self._reward_mean + self._level * self._reward_spread)
+        gain = self._reward_mean + self._level * self._reward_spread
+        low, high = self._reward_range
+        nearest = min(max(gain, low), high)  # no average lies outside the range
+        return 0.0 - (nearest if abs(nearest - gain) <= _SLACK * self._reward_spread else gain)
 
     def _setup_model(self) -> None:
         self.risk = as_measure(self.risk)
@@ -120,6 +125,8 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
             seen = batch if self._moments else self.replay_buffer.sample(_FIRST_SAMPLE, view)
             mean, spread = update_moments(self._moments, "rewards", seen.rewards)
             self._reward_mean, self._reward_spread = mean.item(), spread.item()
+            low, high = self._reward_range
+            self._reward_range = min(low, seen.rewards.min().item()), max(high, seen.rewards.max().item())
             standardise(self.policy, self._moments, seen.observations)
         return batch
 

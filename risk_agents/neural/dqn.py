@@ -10,13 +10,17 @@ from risk_agents.neural.common import FALLING_RATE, AverageRiskAlgorithm, descen
 from risk_agents.neural.networks import DuelingPolicy
 from risk_agents.risk.base import RiskMeasure
 
+_MOST_SLIP_CHANCE = 0.8
+_SLIP_BUDGET = 0.2  # in spreads of the cost, when a run starts
+
 
 class RiskDQN(AverageRiskAlgorithm, DQN):
     """Stable-Baselines3's DQN for the long-run average risk, with discrete actions. It follows the gradient
 
         loss(cost + Q'(x', argmin Q(x', .)) - f - Q(x, a)),
 
-    where Q' is the target network. It carries no proof of convergence.
+    where Q' is the target network. Ties go to the states that forgive a random action, by a term that fades out over
+    each `learn`. It carries no proof of convergence.
 
     Args:
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
@@ -85,9 +89,23 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
             batch = self._replay(batch_size)
             with torch.no_grad():
                 best = self.q_net(batch.next_observations).argmax(1, keepdim=True)
-                next_values = self.q_net_target(batch.next_observations).gather(1, best)
+                next_values = self._next_values(self.q_net_target(batch.next_observations), best)
             values = self.q_net(batch.observations).gather(1, batch.actions.long())
             loss = self._critic_loss(values, batch.rewards, next_values)
             losses.append(descend(self.policy.optimizer, loss, self.max_grad_norm))
             self._n_updates += 1
         self._record(loss=fmean(losses))
+
+    def _next_values(self, q: torch.Tensor, best: torch.Tensor) -> torch.Tensor:
+        """V(x') for an agent that may slip into a random action.
+
+        An average cannot tell a safe state from the brink of a failure that perfect play still avoids, so the network's
+        errors would choose between them. The chance of a slip is as high as its mean price allows, and that mean is
+        given back, to keep it out of the level.
+        """
+        values = q.gather(1, best)
+        regrets = values - q.mean(1, keepdim=True)
+        mean_regret = regrets.mean().item()
+        budget = _SLIP_BUDGET * max(self._current_progress_remaining, 0.0)
+        chance = budget / max(mean_regret, budget / _MOST_SLIP_CHANCE) if budget else 0.0
+        return values - chance * (regrets - mean_regret)

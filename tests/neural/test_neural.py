@@ -51,7 +51,7 @@ class Insurance(gym.Env):
 
 
 @SHORT
-@pytest.mark.parametrize("kind", SPACES)
+@pytest.mark.parametrize(("kind", "remaining"), [(RiskDQN, 1), (RiskDQN, 0.01), (RiskDQN, 0), (RiskSAC, 0)])
 @pytest.mark.parametrize(
     ("spec", "integral"),
     [
@@ -59,17 +59,20 @@ class Insurance(gym.Env):
         ("entropic:0.1", lambda d, spread: (torch.exp(0.1 * d) / 0.1 - d) / (0.1 * spread**2)),
     ],
 )
-def test_one_gradient_step_against_plain_torch(kind, spec, integral):
+def test_one_gradient_step_against_plain_torch(kind, remaining, spec, integral):
     plain = {"learning_rate": 0.01, "policy_kwargs": {"optimizer_class": torch.optim.SGD}}
     agent = kind("MlpPolicy", Insurance(SPACES[kind]), risk=spec, **QUICK, **plain).learn(224)
     batch, old = agent.replay_buffer.sample(32), copy.deepcopy(agent.policy.state_dict())
-    agent.replay_buffer.sample = lambda *_: batch
+    agent.replay_buffer.sample, agent._current_progress_remaining = lambda *_: batch, remaining
     twin = agent.policy_class(agent.observation_space, agent.action_space, lambda _: 0, **agent.policy_kwargs)
     twin.load_state_dict(old)
     x, a, y = batch.observations, batch.actions, batch.next_observations
     if kind is RiskDQN:
         critic, trained = twin.q_net, agent.q_net
         q, v = critic(x).gather(1, a), twin.q_net_target(y).gather(1, critic(y).argmax(1, keepdim=True))
+        regret = v - twin.q_net_target(y).mean(1, keepdim=True)
+        chance = 0.8 if regret.mean() <= 0 else min(0.8, 0.2 * remaining / regret.mean().item())
+        v = v - (chance if remaining else 0) * (regret - regret.mean())
     else:
         critic, trained = twin.critic, agent.critic
         q, v = torch.cat(critic(x, a), 1), torch.minimum(*twin.critic_target(y, twin.actor(y, deterministic=True)))
@@ -92,6 +95,37 @@ def test_dqn_insures_only_when_cautious(spec, best):
     agent = RiskDQN("MlpPolicy", Insurance(), risk=spec, **QUICK).learn(4000, callback=scores)
     assert scores.evaluations[-1] == (4000, pytest.approx(best))
     assert agent.average_risk == pytest.approx(best, rel=0.15)
+
+
+class Ledge(gym.Env):
+    """From 0, action 0 leads to safe ground and action 1 to a ledge, where action 1 costs 10. Both lead back to 0."""
+
+    def __init__(self):
+        self.observation_space, self.action_space = gym.spaces.Discrete(3), gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        self.state = 0
+        return 0, {}
+
+    def step(self, action):
+        cost, self.state = 10.0 * (self.state == 2 and action == 1), 0 if self.state else 1 + int(action)
+        return self.state, -cost, False, False, {}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_dqn_breaks_a_tie_away_from_the_ledge(seed):
+    agent = RiskDQN("MlpPolicy", Ledge(), **QUICK | {"seed": seed}).learn(3000)
+    safe, ledge = agent.q_net(torch.tensor([0]))[0].tolist()
+    assert (safe - ledge) * agent._reward_spread > 0.05
+    assert agent.average_risk == pytest.approx(0, abs=0.05)
+
+
+@SHORT
+@pytest.mark.parametrize(("excess", "reported"), [(0.04, 0), (0.5, 0.5)])
+def test_only_a_small_error_is_cut_off_at_the_least_cost(excess, reported):
+    agent = RiskDQN("MlpPolicy", Ledge(), **QUICK).learn(240)
+    agent._level = excess - agent._reward_mean / agent._reward_spread
+    assert agent.average_risk == pytest.approx(-reported * agent._reward_spread)
 
 
 def test_sac_insures_and_keeps_its_entropy_out_of_the_estimate():
