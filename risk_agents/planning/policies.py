@@ -90,50 +90,36 @@ def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> I
             if knows(state):
                 chosen[row] = _position(ask(model, state, True), state, actions)
         return chosen
-    if is_continuous(model.observation_space) or is_continuous(model.action_space):
-        return _predicted_by_value(model, states, actions, allowed)
-    observations, moves = (FiniteSpace.of(model.observation_space), FiniteSpace.of(model.action_space, "action"))
-    rows, columns = _aligned(observations, states), _aligned(moves, actions)
-    if min(rows.min(), columns.min()) < 0:
-        raise ValueError(
-            f"The policy's spaces, {model.observation_space} and {model.action_space}, do not cover "
-            f"{named('state', states)} with {named('action', actions)}."
-        )
-    asked = np.array([knows(state) for state in observations.labels_at(rows)])
-    options: dict[str, Any] = {}
-    if takes_masks(model) and not hasattr(model, "_knows") and not allowed.all():
-        flags = np.zeros((len(states), moves.size), bool)
-        flags[:, columns] = allowed
-        options["action_masks"] = side_by_side(moves, flags)
-    picked = ask(model, _as_trained(model, observations.values(rows[asked])), True, **options)
-    chosen[asked] = _among_model_actions(picked, moves, columns)
+    if is_continuous(model.observation_space):
+        asked, observations = np.ones(len(states), bool), as_values(model.observation_space, states, "state")
+    else:
+        space = FiniteSpace.of(model.observation_space)
+        rows = _covered(space, states, "state")
+        asked = np.array([knows(state) for state in space.labels_at(rows)])
+        observations = space.values(rows[asked])
+    chosen[asked] = _picks(model, _as_trained(model, observations), actions, allowed[asked])
     return chosen
 
 
-def _predicted_by_value(model: Any, states: Labels, actions: Labels, allowed: Bools) -> Ints:
-    """For a network. A continuous action counts as the nearest that the state allows."""
-    if is_continuous(model.observation_space):
-        observations = as_values(model.observation_space, states, "state")
-    else:
-        space = FiniteSpace.of(model.observation_space)
-        observations = space.values(_covered(space, states, "state"))
-    picked = ask(model, _as_trained(model, observations), True)
-    if isinstance(model.action_space, Box):
-        return nearest_actions(model.action_space, picked, actions, allowed)
+def _picks(model: Any, observations: Any, actions: Labels, allowed: Bools) -> Ints:
+    """Positions in `actions`, or -1 for one that they lack. A continuous action counts as the nearest allowed."""
+    if isinstance(model.action_space, Box) and any(map(is_continuous, (model.observation_space, model.action_space))):
+        return nearest_actions(model.action_space, ask(model, observations, True), actions, allowed)
     moves = FiniteSpace.of(model.action_space, "action")
-    return _among_model_actions(picked, moves, _covered(moves, actions, "action"))
-
-
-def _among_model_actions(picked: Any, moves: FiniteSpace, columns: Ints) -> Ints:
-    """`columns` has each of the model's actions as a position in `moves`. An action that the model lacks gets -1."""
+    columns = _covered(moves, actions, "action")
+    options: dict[str, Any] = {}
+    if takes_masks(model) and not hasattr(model, "_knows") and not allowed.all():
+        flags = np.zeros((len(allowed), moves.size), bool)
+        flags[:, columns] = allowed
+        options["action_masks"] = side_by_side(moves, flags)
     position = np.full(moves.size, -1)
     position[columns] = np.arange(len(columns))
-    return np.asarray(position[moves.positions(picked).ravel()])
+    return np.asarray(position[moves.positions(ask(model, observations, True, **options)).ravel()])
 
 
 def _covered(space: FiniteSpace, labels: Labels, role: str) -> Ints:
     if (positions := _aligned(space, labels)).min() < 0:
-        raise ValueError(f"The policy's space {space.to_gymnasium()} does not cover {named(role, labels)}.")
+        raise ValueError(f"The policy's spaces do not cover {named(role, labels)}: it has {space.to_gymnasium()}.")
     return positions
 
 

@@ -94,9 +94,11 @@ def test_sb3_models_are_scored_exactly(algorithm):
     assert evaluate(mdp, CVaR(0.5), model).average_risk == evaluate(mdp, CVaR(0.5), table).average_risk
 
 
-def test_a_maskable_model_is_given_the_masks():
-    mdp = masked_env().unwrapped.mdp
-    policy = evaluate(mdp, Mean(), MaskablePPO("MlpPolicy", masked_env(), seed=0)).policy
+@pytest.mark.parametrize("observations", [gym.spaces.Discrete(4), gym.spaces.Box(0, 3, (1,))])
+def test_a_maskable_model_is_given_the_masks(observations):
+    mdp, env = masked_env().unwrapped.mdp, masked_env()
+    env = gym.wrappers.TransformObservation(env, lambda state: np.full(observations.shape, state), observations)
+    policy = evaluate(mdp, Mean(), MaskablePPO("MlpPolicy", env, seed=0)).policy
     assert mdp.mask[range(4), policy].all()
 
 
