@@ -211,7 +211,9 @@ class AsyncUBSRQLearning(QLearner):
         def finish() -> None:
             self._costs.episodic |= rollout.episodic
             thin = doubts.thin_exploration(q.states, table.visits, table.allowed(), self._greedy.seen, len(q.states))
-            self.caveats = self._doubts.report(thin | self._common_doubts())
+            # Long ways update each entry seldom, so the estimate can rest far from its limit.
+            drift = doubts.DRIFTING if self._explorer.counts is not None and table.is_drifting() else {}
+            self.caveats = self._doubts.report(thin | drift | self._common_doubts())
 
         at_once = 1 if self._explorer.is_greedy and not compiled else rollout.most_at_once
         budget = total or default_budget(int(rollout.allowed.sum()), compiled)

@@ -14,6 +14,11 @@ FEW_VISITS = 10
 _PENALTY = 1000  # times a small cost
 _MOST_SIZES = 64
 
+DRIFTING = {
+    "unsettled": "The estimate has not settled: the values still drift one way. Call learn again, or use "
+    "ModelBasedAgent, which needs far fewer steps here."
+}
+
 
 @dataclass
 class CostsSeen:

@@ -26,6 +26,7 @@ def test_finds_the_far_end_of_riverswim(spec):
     assert agent.policy.tolist() == solve(mdp, risk).policy.tolist()
 
 
+@pytest.mark.filterwarnings("ignore:The estimate has not settled")
 @pytest.mark.parametrize("learner", STEPPERS)
 @pytest.mark.parametrize("copies", [1, 3])
 def test_opens_a_lock_with_masks(learner, copies):
@@ -34,6 +35,14 @@ def test_opens_a_lock_with_masks(learner, copies):
     assert agent.policy.tolist() == [s % 3 for s in range(15)]
     if learner is ModelBasedAgent:  # the Q-learner's estimate lags far behind its policy here
         assert agent.average_risk == pytest.approx(-1)
+
+
+def test_only_a_lagging_estimate_draws_a_warning():
+    with pytest.warns(UserWarning, match="still drift"):
+        lagging = AsyncUBSRQLearning(Mean(), exploration="directed", seed=0).learn(lock(), 12_000)
+    arrived = AsyncUBSRQLearning(Mean(), exploration="directed", seed=0).learn(lock(4), 12_000)
+    assert lagging.average_risk > -0.9
+    assert (arrived.average_risk, arrived.caveats) == (pytest.approx(-1, abs=0.01), [])
 
 
 def test_exploits_once_all_is_known():

@@ -88,6 +88,14 @@ class QTable(NamedTuple):
         total, count = self.block_level.sum(axis=0)
         return float(total / count) if count else level(self, f)
 
+    def is_drifting(self) -> bool:
+        """Whether the values still move one way. Where the model mixes slowly, f(Q) can stand still meanwhile."""
+        if len(self.block_q) == 0 or _drift(self) < 0.8:
+            return False
+        blocks = (self.clock[_BLOCK] - np.array([0, 2])) % _BLOCKS
+        new, old = (self.block_q[blocks] / self.block_level[blocks, 1, None, None]).min(axis=2)
+        return bool(np.ptp(new - old) > 0.01 * np.ptp(new))
+
     def averaged(self) -> Floats:
         count = self.block_level[:, 1].sum()
         return np.where(self.q < np.inf, self.block_q.sum(axis=0) / count, np.inf) if count else self.q.copy()
