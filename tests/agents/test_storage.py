@@ -125,6 +125,14 @@ def test_every_format_opens_for_good(name, version):
     assert agent.learn(500).average_risk == pytest.approx(expected["average_risk"], abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+@pytest.mark.parametrize("name", ["async-ubsr", "model-based"])
+def test_format_2_with_the_counts_of_directed_exploration(name):
+    agent = load(ROOT / "tests" / "data" / "format2" / f"directed-{name}")
+    assert agent._explorer.counts.steps == agent.num_timesteps == 300
+    assert agent.learn(gym.make("FrozenLake-v1"), 100)._explorer.counts.steps == 400
+
+
 def test_format_1_with_an_own_loss_a_composite_space_and_a_log():
     path = ROOT / "tests" / "data" / "format1" / "own-loss.zip"
     with pytest.raises(ValueError, match="other values"):
