@@ -6,6 +6,7 @@ from typing import Any
 
 from gymnasium import spaces
 
+from risk_agents._files import replacing
 from risk_agents._progress_bar import progress_bar
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.storage.archive import zip_path
@@ -49,5 +50,6 @@ def learn(agent: Any, steps: int, history: list[tuple[int, float]]) -> None:
 
 
 def save(agent: Any, path: Path) -> Path:
-    agent.save(zip_path(path))
+    with replacing(zip_path(path)) as draft:
+        agent.save(draft)
     return zip_path(path)
