@@ -95,7 +95,10 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Any, Any]:
-        """Returns `(action, state)` for an `observation`, exploring unless `deterministic`, as in Stable-Baselines3."""
+        """Returns `(action, state)` for an `observation`, exploring unless `deterministic`, as in Stable-Baselines3.
+
+        `state` and `episode_start` are for recurrent policies.
+        """
         if not isinstance(observation, tuple):  # for which Stable-Baselines3 has advice
             checks.require_finite("observation", observation)
         answer: tuple[Any, Any] = super().predict(observation, state, episode_start, deterministic)

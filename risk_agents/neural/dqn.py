@@ -101,7 +101,7 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
 
         An average cannot tell a safe state from the brink of a failure that perfect play still avoids, so the network's
         errors would choose between them. The chance of a slip is as high as its mean price allows, and that mean is
-        given back, to keep it out of the level.
+        given back, which keeps most of it out of the level.
         """
         values = q.gather(1, best)
         regrets = values - q.mean(1, keepdim=True)

@@ -131,6 +131,9 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Any, Any]:
-        """Returns `(action, state)` for an `observation`, exploring unless `deterministic`, as in Stable-Baselines3."""
+        """Returns `(action, state)` for an `observation`, exploring unless `deterministic`, as in Stable-Baselines3.
+
+        `state` and `episode_start` are for recurrent policies.
+        """
         action, state = super().predict(observation, state, episode_start, deterministic)
         return self._rounded(action), state

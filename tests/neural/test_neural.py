@@ -114,10 +114,18 @@ class Ledge(gym.Env):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_dqn_breaks_a_tie_away_from_the_ledge(seed):
-    agent = RiskDQN("MlpPolicy", Ledge(), **QUICK | {"seed": seed}).learn(3000)
-    safe, ledge = agent.q_net(torch.tensor([0]))[0].tolist()
-    assert (safe - ledge) * agent._reward_spread > 0.05
-    assert agent.average_risk == pytest.approx(0, abs=0.05)
+    agent = RiskDQN("MlpPolicy", Ledge(), **QUICK | {"seed": seed})
+    halfway = {}
+
+    def note(*_):
+        if agent.num_timesteps == 3000:
+            safe, ledge = agent.q_net(torch.tensor([0]))[0].tolist()
+            halfway.update(gap=(safe - ledge) * agent._reward_spread, error=agent.average_risk / agent._reward_spread)
+        return True
+
+    assert agent.learn(6000, callback=note).average_risk == pytest.approx(0, abs=0.05)
+    assert halfway["gap"] > 1
+    assert abs(halfway["error"]) <= 0.1  # half of the slips' budget
 
 
 @SHORT

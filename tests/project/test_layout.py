@@ -8,6 +8,7 @@ import re
 import pytest
 
 import risk_agents
+import risk_agents.neural
 import risk_envs
 from helpers import ROOT
 
@@ -80,7 +81,7 @@ def test_no_module_writes_anothers_private_fields():
 
 
 def public_callables():
-    for package in (risk_agents, risk_agents.losses, risk_envs):
+    for package in (risk_agents, risk_agents.losses, risk_agents.neural, risk_envs):
         for name in package.__all__:
             thing = getattr(package, name)
             if callable(thing):
@@ -98,7 +99,7 @@ def public_callables():
                     yield pytest.param(value, id=f"{name}.{member}")
 
 
-@pytest.mark.parametrize("thing", public_callables())
+@pytest.mark.parametrize("thing", list(public_callables()))
 def test_help_names_every_parameter_and_the_result(thing):
     assert thing.__doc__
     if inspect.isclass(thing) and issubclass(thing, Warning):
