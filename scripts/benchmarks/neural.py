@@ -43,7 +43,7 @@ def perishable(seeds: int) -> None:
 def newsvendor_run(seed: int) -> str:
     from risk_agents.neural import RiskSAC
 
-    agent = RiskSAC("MlpPolicy", tasks.Newsvendor(), risk="expectile:0.9", seed=seed).learn(10_000)
+    agent = RiskSAC("MlpPolicy", tasks.Newsvendor(), risk="expectile:0.9", seed=seed).learn(20_000)
     order = agent.predict(np.zeros(1), deterministic=True)[0][0]
     return f"{tasks.Newsvendor.risk_of(order, agent.risk):.3f} ({agent.average_risk:.2f})"
 
