@@ -11,7 +11,7 @@ from risk_agents.neural.networks import DuelingPolicy
 from risk_agents.risk.base import RiskMeasure
 
 _MOST_SLIP_CHANCE = 0.8
-_SLIP_BUDGET = 0.2  # in spreads of the cost, when a run starts
+_TIE = 0.1  # in spreads of the cost: a regret below this is lost in a network's errors
 
 
 class RiskDQN(AverageRiskAlgorithm, DQN):
@@ -59,7 +59,7 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
         batch_size: int = 256,
         train_freq: int | tuple[int, str] = 8,
         gradient_steps: int | None = None,
-        target_update_interval: int = 200,
+        target_update_interval: int = 400,
         exploration_final_eps: float = 0.4,
         max_grad_norm: float = 100.0,
         **settings: Any,
@@ -100,12 +100,11 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
         """V(x') for an agent that may slip into a random action.
 
         An average cannot tell a safe state from the brink of a failure that perfect play still avoids, so the network's
-        errors would choose between them. The chance of a slip is as high as its mean price allows, and that mean is
-        given back, which keeps most of it out of the level.
+        errors would choose between them. Slips bias the other choices, so their chance goes with the share of states
+        whose actions tie. Their mean price is given back, which keeps most of it out of the level.
         """
         values = q.gather(1, best)
         regrets = values - q.mean(1, keepdim=True)
-        mean_regret = regrets.mean().item()
-        budget = _SLIP_BUDGET * max(self._current_progress_remaining, 0.0)
-        chance = budget / max(mean_regret, budget / _MOST_SLIP_CHANCE) if budget else 0.0
-        return values - chance * (regrets - mean_regret)
+        tied = (regrets < _TIE).count_nonzero().item() / len(regrets)
+        chance = min(2 * max(self._current_progress_remaining, 0.0) * tied, _MOST_SLIP_CHANCE)
+        return values - chance * (regrets - regrets.mean())
