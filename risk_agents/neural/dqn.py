@@ -11,7 +11,8 @@ from risk_agents.neural.networks import DuelingPolicy
 from risk_agents.risk.base import RiskMeasure
 
 _MOST_SLIP_CHANCE = 0.8
-_TIE = 0.1  # in spreads of the cost: a regret below this is lost in a network's errors
+_SLIP_BUDGET = 0.2  # in spreads of the cost: the most that slips may move the level when a run starts
+_TIE = 0.05  # in spreads of the cost: a regret below this is lost in a network's errors
 
 
 class RiskDQN(AverageRiskAlgorithm, DQN):
@@ -45,7 +46,7 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
     """
 
     policy_aliases = DQN.policy_aliases | {"MlpPolicy": DuelingPolicy, "MultiInputPolicy": DuelingPolicy}
-    _input_size = 0.15  # small inputs make a smooth first guess, which noisy costs need
+    _input_size = 0.1  # small inputs make a smooth first guess, which noisy costs need
     _layers = [64, 64, 64]
 
     def __init__(
@@ -101,10 +102,13 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
 
         An average cannot tell a safe state from the brink of a failure that perfect play still avoids, so the network's
         errors would choose between them. Slips bias the other choices, so their chance goes with the share of states
-        whose actions tie. Their mean price is given back, which keeps most of it out of the level.
+        whose actions tie. Their mean price is bounded and given back, which keeps most of it out of the level.
         """
         values = q.gather(1, best)
         regrets = values - q.mean(1, keepdim=True)
         tied = (regrets < _TIE).count_nonzero().item() / len(regrets)
-        chance = min(2 * max(self._current_progress_remaining, 0.0) * tied, _MOST_SLIP_CHANCE)
-        return values - chance * (regrets - regrets.mean())
+        remaining, mean_regret = max(self._current_progress_remaining, 0.0), regrets.mean().item()
+        chance = min(2 * remaining * tied, _MOST_SLIP_CHANCE)
+        if mean_regret > 0:
+            chance = min(chance, _SLIP_BUDGET * remaining / mean_regret)
+        return values - chance * (regrets - mean_regret)
