@@ -11,7 +11,8 @@ from risk_agents.neural.networks import DuelingPolicy
 from risk_agents.risk.base import RiskMeasure
 
 _MOST_SLIP_CHANCE = 0.8
-_SLIP_BUDGET = 0.2  # in spreads of the cost: the most that slips may move the level when a run starts
+_SLIP_BUDGET = 0.14  # in spreads of the cost: the most that slips may move the level when a run starts
+_FADE = 0.5  # a power below 1: slips must outlast the learning rate, or the last steps undo their work
 _TIE = 0.05  # in spreads of the cost: a regret below this is lost in a network's errors
 
 
@@ -107,8 +108,8 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
         values = q.gather(1, best)
         regrets = values - q.mean(1, keepdim=True)
         tied = (regrets < _TIE).count_nonzero().item() / len(regrets)
-        remaining, mean_regret = max(self._current_progress_remaining, 0.0), regrets.mean().item()
-        chance = min(2 * remaining * tied, _MOST_SLIP_CHANCE)
+        strength, mean_regret = max(self._current_progress_remaining, 0.0) ** _FADE, regrets.mean().item()
+        chance = min(2 * strength * tied, _MOST_SLIP_CHANCE)
         if mean_regret > 0:
-            chance = min(chance, _SLIP_BUDGET * remaining / mean_regret)
+            chance = min(chance, _SLIP_BUDGET * strength / mean_regret)
         return values - chance * (regrets - mean_regret)

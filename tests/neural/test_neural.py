@@ -72,7 +72,7 @@ def test_one_gradient_step_against_plain_torch(kind, remaining, spec, integral):
         q, v = critic(x).gather(1, a), twin.q_net_target(y).gather(1, critic(y).argmax(1, keepdim=True))
         regret = v - twin.q_net_target(y).mean(1, keepdim=True)
         tied, price = (regret < 0.05).float().mean(), regret.mean().clamp(min=1e-9)
-        v = v - min(0.8, 2 * remaining * tied, 0.2 * remaining / price) * (regret - regret.mean())
+        v = v - min(0.8, 2 * remaining**0.5 * tied, 0.14 * remaining**0.5 / price) * (regret - regret.mean())
     else:
         critic, trained = twin.critic, agent.critic
         q, v = torch.cat(critic(x, a), 1), torch.minimum(*twin.critic_target(y, twin.actor(y, deterministic=True)))
@@ -125,7 +125,7 @@ def test_dqn_breaks_a_tie_away_from_the_ledge(seed):
 
     assert agent.learn(6000, callback=note).average_risk == pytest.approx(0, abs=0.05)
     assert halfway["gap"] > 1
-    assert abs(halfway["error"]) <= 0.1  # half of the slips' budget
+    assert abs(halfway["error"]) <= 0.1  # what is left of the slips' budget
 
 
 @SHORT
