@@ -119,5 +119,5 @@ def step_cost(scale: float) -> None:
             settings["exploration_final_eps"] = ours.exploration_final_eps
         theirs = peer(ours.policy_class, make(), seed=0, **settings)
         works = [partial(model.learn(1100).learn, steps, reset_num_timesteps=False) for model in (ours, theirs)]
-        our_time, their_time = in_turns(works, 5)
+        our_time, their_time = in_turns(works, 20)
         at_most(f"A step of `{kind.__name__}`", our_time / steps, peer.__name__, their_time / steps, 1.2)
