@@ -1,7 +1,9 @@
 """What turns an off-policy algorithm of Stable-Baselines3 into one for average risk.
 
 The critic's target is reward + V(x') - f, with no discount. The level f is a running mean of V(x'). Taking it off
-keeps the values bounded, and where they settle it is the average risk.
+keeps the values bounded, and where they settle it is the average risk. A `learn` ends by solving for it:
+
+    f = risk(cost + V(x') - Q(x, a)), over the buffer.
 """
 
 import math
@@ -9,8 +11,10 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from gymnasium import spaces
+from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 
@@ -27,6 +31,7 @@ FALLING_RATE = LinearSchedule(2e-3, 0.0, 1.0)
 _LEVEL_RATE = 0.05
 _RESCALE_EVERY = 10  # gradient steps
 _FIRST_SAMPLE = 2048  # for the moments
+_LEAST_REPLAYS = 8  # of each stored transition in a `learn`, for one more pass to cost little
 _SLACK = 0.05  # in spreads of the cost: how far a sound critic's errors carry the estimate
 _DIVERGED = 1e4  # in spreads of the cost: a level, or a root mean loss, that no sane critic has
 
@@ -48,7 +53,7 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
 
     @property
     def average_risk(self) -> float:
-        """The estimate of the deterministic policy's average risk, in cost per step."""
+        """The estimate of the deterministic policy's average risk, in cost per step. It is best after a `learn`."""
         if not self._n_updates:
             raise ValueError(f"The agent has learned nothing yet; it starts after {self.learning_starts:,} steps.")
         gain = self._reward_mean + self._level * self._reward_spread
@@ -82,8 +87,11 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
         """Learn for `total_timesteps`, with Stable-Baselines3's other `arguments` and `keywords`. Returns the agent."""
         updates_before = self._n_updates
         super().learn(integer("total_timesteps", total_timesteps, 0), *arguments, **keywords)
-        if self._n_updates > updates_before:
-            late = self._n_updates - (self._n_updates - updates_before) // 10
+        updates = self._n_updates - updates_before
+        if updates:
+            if self._can_solve_level(updates):
+                self._solve_level()
+            late = self._n_updates - updates // 10
             checks.warn_of_doubts(self, steep=self._last_capped is not None and self._last_capped >= late)
         return self
 
@@ -119,10 +127,13 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
         infos = [info if info.get("TimeLimit.truncated") else info | {"terminal_observation": None} for info in infos]
         super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
 
-    def _replay(self, batch_size: int) -> Any:
-        """A batch with the observations as the networks see them, and the rewards in the user's units."""
+    def _buffer_view(self) -> Any:
+        """Makes a buffer give the observations as the networks see them, and the rewards in the user's units."""
         normaliser = self.get_vec_normalize_env()
-        view = normaliser and SimpleNamespace(normalize_obs=normaliser.normalize_obs, normalize_reward=lambda r: r)
+        return normaliser and SimpleNamespace(normalize_obs=normaliser.normalize_obs, normalize_reward=lambda r: r)
+
+    def _replay(self, batch_size: int) -> Any:
+        view = self._buffer_view()
         batch = self.replay_buffer.sample(batch_size, view)
         if self._n_updates % _RESCALE_EVERY == 0:
             seen = batch if self._moments else self.replay_buffer.sample(_FIRST_SAMPLE, view)
@@ -144,6 +155,31 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
         if capped:
             self._last_capped = self._n_updates
         return loss
+
+    def _value_changes(self, batch: Any) -> torch.Tensor:
+        """V(x') - Q(x, a) for each transition, under the current networks."""
+        raise NotImplementedError
+
+    def _can_solve_level(self, updates: int) -> bool:
+        if type(self.replay_buffer) not in (ReplayBuffer, DictReplayBuffer):
+            return False  # another buffer's `sample` may change what it stores
+        replays: float = updates * self.batch_size / max(self.replay_buffer.size() * self.n_envs, 1)
+        return replays >= _LEAST_REPLAYS
+
+    def _solve_level(self) -> None:
+        """The running level carries the noise of its last batches, and any offset between critic and target."""
+        self.policy.set_training_mode(False)
+        rows = np.arange(self.replay_buffer.size()).repeat(self.n_envs)  # the buffer draws the copy for each row
+        costs = np.empty(len(rows))
+        for start in range(0, len(rows), self.batch_size):
+            part = slice(start, start + self.batch_size)
+            batch = self.replay_buffer._get_samples(rows[part], self._buffer_view())
+            with torch.no_grad():
+                rewards, changes = batch.rewards.cpu().double(), self._value_changes(batch).cpu().double()
+            costs[part] = -(rewards + self._reward_spread * changes).numpy().ravel()
+        if not np.isfinite(costs).all():
+            raise self._diverged()
+        self._level = (-self.risk(costs) - self._reward_mean) / self._reward_spread
 
     def _diverged(self) -> ConvergenceError:
         return ConvergenceError(

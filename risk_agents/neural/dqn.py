@@ -113,3 +113,8 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
         if mean_regret > 0:
             chance = min(chance, _SLIP_BUDGET * strength / mean_regret)
         return values - chance * (regrets - mean_regret)
+
+    def _value_changes(self, batch: Any) -> torch.Tensor:
+        next_values: torch.Tensor = self.q_net(batch.next_observations).amax(1, keepdim=True)
+        values: torch.Tensor = self.q_net(batch.observations).gather(1, batch.actions.long())
+        return next_values - values

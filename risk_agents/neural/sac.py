@@ -86,8 +86,7 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
 
     def _train_critic(self, batch: Any) -> float:
         with torch.no_grad():
-            next_actions = self._acting(self.actor, batch.next_observations, deterministic=True)
-            next_values = torch.cat(self.critic_target(batch.next_observations, next_actions), 1).amin(1, keepdim=True)
+            next_values = self._state_values(self.critic_target, batch.next_observations)
         values = torch.cat(self.critic(batch.observations, batch.actions), 1)
         return descend(self.critic.optimizer, self._critic_loss(values, batch.rewards, next_values))
 
@@ -95,13 +94,20 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
         if self.use_sde:
             self.actor.reset_noise()
         actions, log_probs = self._acting(self.actor.action_log_prob, observations)
-        values = torch.cat(self.critic(observations, actions), 1).amin(1)
+        values = _pessimistic(self.critic, observations, actions).squeeze(1)
         loss = (self._entropy_weight() * log_probs - values).mean()
         if not loss.isfinite():
             raise self._diverged()
         if self.ent_coef_optimizer is not None:
             descend(self.ent_coef_optimizer, -self.log_ent_coef * (log_probs.detach().mean() + self.target_entropy))
         return descend(self.actor.optimizer, loss)
+
+    def _state_values(self, critics: Any, observations: Any) -> torch.Tensor:
+        return _pessimistic(critics, observations, self._acting(self.actor, observations, deterministic=True))
+
+    def _value_changes(self, batch: Any) -> torch.Tensor:
+        values = _pessimistic(self.critic, batch.observations, batch.actions)
+        return self._state_values(self.critic, batch.next_observations) - values
 
     def _acting(self, act: Any, observations: Any, **options: Any) -> Any:
         try:
@@ -137,3 +143,7 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
         """
         action, state = super().predict(observation, state, episode_start, deterministic)
         return self._rounded(action), state
+
+
+def _pessimistic(critics: Any, observations: Any, actions: Any) -> torch.Tensor:
+    return torch.cat(critics(observations, actions), 1).amin(1, keepdim=True)

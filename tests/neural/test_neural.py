@@ -24,14 +24,6 @@ SPACES = {RiskDQN: gym.spaces.Discrete(2), RiskSAC: gym.spaces.Box(0, 1, (1,))}
 INSURANCE = MDP.from_outcomes([0.0] * 3, [0, 0, 1], [0.0] * 3, [0.8, 0.2, 1], [0, 10, 4])
 
 
-@pytest.fixture(autouse=True)
-def one_thread():
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    yield
-    torch.set_num_threads(before)
-
-
 class Insurance(gym.Env):
     """A share between 0 and 1 is insured. The observation is noise."""
 
