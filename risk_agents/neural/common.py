@@ -157,7 +157,7 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
         return loss
 
     def _value_changes(self, batch: Any) -> torch.Tensor:
-        """V(x') - Q(x, a) for each transition, under the current networks."""
+        """V(x') - Q(x, a) under the current networks, with a column for each critic."""
         raise NotImplementedError
 
     def _can_solve_level(self, updates: int) -> bool:
@@ -170,13 +170,13 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
         """The running level carries the noise of its last batches, and any offset between critic and target."""
         self.policy.set_training_mode(False)
         rows = np.arange(self.replay_buffer.size()).repeat(self.n_envs)  # the buffer draws the copy for each row
-        costs = np.empty(len(rows))
+        parts = []
         for start in range(0, len(rows), self.batch_size):
-            part = slice(start, start + self.batch_size)
-            batch = self.replay_buffer._get_samples(rows[part], self._buffer_view())
+            batch = self.replay_buffer._get_samples(rows[start : start + self.batch_size], self._buffer_view())
             with torch.no_grad():
-                rewards, changes = batch.rewards.cpu().double(), self._value_changes(batch).cpu().double()
-            costs[part] = -(rewards + self._reward_spread * changes).numpy().ravel()
+                changes = self._value_changes(batch).cpu().double()
+            parts.append(batch.rewards.cpu().double() + self._reward_spread * changes)
+        costs = -torch.cat(parts).numpy().ravel()
         if not np.isfinite(costs).all():
             raise self._diverged()
         self._level = (-self.risk(costs) - self._reward_mean) / self._reward_spread

@@ -94,7 +94,7 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
         if self.use_sde:
             self.actor.reset_noise()
         actions, log_probs = self._acting(self.actor.action_log_prob, observations)
-        values = _pessimistic(self.critic, observations, actions).squeeze(1)
+        values = torch.cat(self.critic(observations, actions), 1).amin(1)
         loss = (self._entropy_weight() * log_probs - values).mean()
         if not loss.isfinite():
             raise self._diverged()
@@ -103,10 +103,11 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
         return descend(self.actor.optimizer, loss)
 
     def _state_values(self, critics: Any, observations: Any) -> torch.Tensor:
-        return _pessimistic(critics, observations, self._acting(self.actor, observations, deterministic=True))
+        actions = self._acting(self.actor, observations, deterministic=True)
+        return torch.cat(critics(observations, actions), 1).amin(1, keepdim=True)
 
     def _value_changes(self, batch: Any) -> torch.Tensor:
-        values = _pessimistic(self.critic, batch.observations, batch.actions)
+        values = torch.cat(self.critic(batch.observations, batch.actions), 1)
         return self._state_values(self.critic, batch.next_observations) - values
 
     def _acting(self, act: Any, observations: Any, **options: Any) -> Any:
@@ -143,7 +144,3 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
         """
         action, state = super().predict(observation, state, episode_start, deterministic)
         return self._rounded(action), state
-
-
-def _pessimistic(critics: Any, observations: Any, actions: Any) -> torch.Tensor:
-    return torch.cat(critics(observations, actions), 1).amin(1, keepdim=True)

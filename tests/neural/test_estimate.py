@@ -52,9 +52,9 @@ def test_the_estimate_against_plain_torch(kind, buffer_size):
     if kind is RiskDQN:
         q, v = agent.q_net(x).gather(1, a), agent.q_net(y).amax(1)
     else:
-        q, v = torch.minimum(*agent.critic(x, a)), torch.minimum(*agent.critic(y, agent.actor(y, deterministic=True)))
-    costs = -(rewards + agent._reward_spread * (v.ravel() - q.ravel())).detach().numpy()
-    assert agent.average_risk == pytest.approx(logsumexp(0.3 * costs, b=1 / size) / 0.3, rel=1e-5)
+        q, v = torch.cat(agent.critic(x, a), 1), torch.minimum(*agent.critic(y, agent.actor(y, deterministic=True)))
+    costs = -(rewards[:, None] + agent._reward_spread * (v.reshape(-1, 1) - q)).detach().numpy()
+    assert agent.average_risk == pytest.approx(logsumexp(0.3 * costs, b=1 / costs.size) / 0.3, rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(3))
