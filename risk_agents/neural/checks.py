@@ -50,7 +50,8 @@ def require_zero_start(space: spaces.Space[Any]) -> None:
 
 def require_finite(name: str, values: Any) -> None:
     for part in values.values() if isinstance(values, dict) else [values]:
-        if not np.isfinite(part).all():
+        finite = np.isfinite(part)
+        if np.count_nonzero(finite) < finite.size:  # quicker than `all`, and this runs at every step
             raise ValueError(f"A neural agent needs a finite {name}, within single precision; got {part}.")
 
 
