@@ -35,7 +35,7 @@ def perishable_run(spec: str, cost_unit: float, seed: int) -> str:
 
 
 def perishable(seeds: int) -> None:
-    header("Perishable stock", "Excess risk (the estimate's error), by seed")
+    header("Perishable stock", "Excess risk (the estimate's excess), by seed")
     for spec, cost_unit in (("expectile:0.9", 1), ("expectile:0.9", 1000), ("entropic:0.02", 1)):
         print_runs(f"`{spec}`, costs x {cost_unit:,}", partial(perishable_run, spec, cost_unit), seeds)
 
