@@ -14,6 +14,7 @@ from risk_agents.agents.qtable.learner import QLearner
 from risk_agents.agents.qtable.shortfall import ShortfallRule, shortfall_step
 from risk_agents.agents.qtable.steps import BY_VISITS, StepSize, replay_step, tabulate_steps
 from risk_agents.agents.qtable.table import QTable, count_update, least, level
+from risk_agents.logs.advice import Advice, flattery
 from risk_agents.logs.caveats import caveats_of
 from risk_agents.logs.log import TransitionLog
 from risk_agents.logs.replay import Replay
@@ -240,6 +241,7 @@ class AsyncUBSRQLearning(QLearner):
         def finish() -> None:
             self.bellman_residual = replay.residual(self._greedy)
             found = caveats_of(model, self.policy) | doubts.tied_policies(self._costs, len(q.actions))
+            found |= flattery(Advice(model, self.risk, 0.0, self.seed or 0))
             found |= doubts.unsettled(self.average_risk, [], self._costs)
             if self.bellman_residual > replay.tolerance(self._greedy):
                 found["unsettled"] = (

@@ -4,19 +4,22 @@ from typing import Any
 
 import numpy as np
 
+from risk_agents._checks import number
 from risk_agents._compile import uninterrupted
 from risk_agents._types import Floats, Label
 from risk_agents.agents.base import Agent, Jobs
+from risk_agents.logs.advice import Advice
 from risk_agents.logs.caveats import caveats_of
 from risk_agents.logs.counts import RunningTally, Tally
 from risk_agents.logs.estimated_model import ThinDataError
-from risk_agents.logs.intervals import Evaluation, interval, score_policy
+from risk_agents.logs.intervals import gain_interval, risk_interval
 from risk_agents.logs.log import TransitionLog
+from risk_agents.logs.scoring import score_policy
 from risk_agents.logs.store import RecordStore
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.solution import Solution
-from risk_agents.planning.solving import solve_from_any_start, start_caveat
+from risk_agents.planning.solving import start_caveat
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.rollouts import CompiledRollout, Rollout
@@ -40,6 +43,8 @@ class ModelBasedAgent(Agent):
         mask_from_info: Whether to read action masks from `info["action_mask"]`, in place of `env.action_masks()`.
         min_count: The records that a logged pair needs to be used: by default 5, or fewer if that leaves no model.
         cost_model: "realized" takes the risk over the costs as recorded; "expected" averages each pair's first.
+        pessimism: How much an action with fewer records than its state's usual one must promise, in standard errors.
+            0 gives the plain optimum. "auto" lets held-out records pick it for a log, and is 0 in an environment.
 
     Attributes:
         caveats: What the latest answer leaves out or rests on.
@@ -58,6 +63,7 @@ class ModelBasedAgent(Agent):
         seed: int | None = None,
         min_count: int | None = None,
         cost_model: str = "realized",
+        pessimism: float | str = "auto",
         default_action: Label = None,
         exploration: Any = None,
         mask_from_info: bool = False,
@@ -65,13 +71,19 @@ class ModelBasedAgent(Agent):
         super().__init__(risk, env=env, seed=seed, default_action=default_action)
         self._explorer, self._records = Explorer(exploration, mask_from_info), RecordStore(min_count, cost_model)
         self._new_steps: RunningTally | None = None  # those that the tally does not hold yet
-        self._plan: Evaluation | None = None
+        self._pessimism = _checked_pessimism(pessimism)
+        self._plan: Advice | None = None
         self.caveats: list[str] = []
 
     @property
     def mdp(self) -> MDP:
         """The estimated model: the known states and the pairs that are used."""
-        return self._optimum().estimate.model()
+        return self._advice().estimate.model()
+
+    @property
+    def held_out_risk(self) -> float:
+        """The average risk to expect of the policy, from records that did not choose it. `average_risk` is hopeful."""
+        return self._advice().held_out.average_risk
 
     def evaluate(self, policy: Any = "logged") -> Solution:
         """A policy's average risk on the same records.
@@ -86,31 +98,31 @@ class ModelBasedAgent(Agent):
         Raises:
             ValueError: The policy keeps needing an action that was never recorded.
         """
-        return self._scored(policy).solution
+        return score_policy(self._advice().estimate, self.risk, policy)[0]
 
     def confidence_interval(
         self, level: float = 0.95, *, policy: Any = None, n_resamples: int = 200
     ) -> tuple[float, float]:
-        """An interval for the average risk. It covers sampling noise, not what was never recorded.
+        """An interval for `held_out_risk`, or for the risk of another policy.
 
         Args:
             level: The confidence, in (0, 1).
-            policy: As in `evaluate`; by default the optimum.
+            policy: As in `evaluate`; by default the agent's own.
             n_resamples: How often the records are reweighted and solved again.
 
         Returns:
-            (low, high).
+            (low, high). Where the measure allows no sound interval, as `VaR`, they are infinite, with a warning.
 
         Raises:
             ValueError: The policy keeps needing an action that was never recorded.
         """
-        scored = self._optimum() if policy is None else self._scored(policy)
-        return interval(self.risk, scored, None, level, n_resamples, self.seed or 0)
+        advice = self._advice()
+        return risk_interval(advice.held_out if policy is None else advice.judge(policy), level, n_resamples)
 
     def improvement_interval(
         self, policy: Any = "logged", level: float = 0.95, *, n_resamples: int = 200
     ) -> tuple[float, float]:
-        """An interval for how much more risk a policy carries than the optimum.
+        """An interval for how much more risk a policy carries than `held_out_risk`.
 
         Args:
             policy: As in `evaluate`.
@@ -118,12 +130,13 @@ class ModelBasedAgent(Agent):
             n_resamples: How often the records are reweighted and solved again.
 
         Returns:
-            (low, high). If both are above 0, the records favour a change.
+            (low, high). If both are above 0, the records favour a change. Infinite as in `confidence_interval`.
 
         Raises:
             ValueError: The policy keeps needing an action that was never recorded.
         """
-        return interval(self.risk, self._scored(policy), self._optimum(), level, n_resamples, self.seed or 0)
+        advice = self._advice()
+        return gain_interval(advice.held_out, advice.judge(policy), level, n_resamples)
 
     def _jobs(self) -> Jobs:
         return {SourceKind.TRAJECTORY: self._trajectory_job, SourceKind.LOG: self._log_job}
@@ -145,7 +158,7 @@ class ModelBasedAgent(Agent):
 
         def finish() -> None:
             self._costs.episodic |= rollout.episodic
-            tally, (caveats, others) = self._optimum().estimate.tally, self._caveats()
+            tally, (caveats, others) = self._advice().estimate.tally, self._caveats()
             allowed = rollout.allowed[rollout.observations.find_all(tally.states)]
             reached = np.ones(len(tally.states), bool)
             # In an environment the caveats have one cause, and so share one warning.
@@ -158,7 +171,7 @@ class ModelBasedAgent(Agent):
     def _log_job(self, log: TransitionLog | Tally, total: int | None) -> TrainingJob:
         counted = log._tally(total) if isinstance(log, TransitionLog) else log
         self._tally()
-        self._plan = self._solved(self._records.with_log(counted))
+        self._plan = self._advised(self._records.with_log(counted), from_log=True)
         self._records.keep(counted, self._plan.estimate.tally)
         self._costs.episodic |= counted.episodic
 
@@ -174,7 +187,7 @@ class ModelBasedAgent(Agent):
 
     def _caveats(self) -> tuple[dict[str, str], dict[str, str]]:
         """What the plan leaves out or rests on, and the doubts that are not about thin data."""
-        plan = self._optimum()
+        plan = self._advice()
         self._costs.add(plan.estimate.mdp._outcomes.costs())
         doubts = tied_policies(self._costs, len(self.actions))
         if message := start_caveat(plan.solution):
@@ -189,22 +202,23 @@ class ModelBasedAgent(Agent):
                 self._new_steps = None
         return self._records.tally
 
-    def _solved(self, tally: Tally) -> Evaluation:
-        model = self._records.estimate(tally)
-        return Evaluation(model, solve_from_any_start(model.model(), self.risk, quiet=True))
+    def _advised(self, tally: Tally, from_log: bool) -> Advice:
+        by_default = None if from_log else 0.0
+        strength = by_default if isinstance(self._pessimism, str) else self._pessimism
+        return Advice(self._records.estimate(tally), self.risk, strength, self.seed or 0)
 
-    def _optimum(self) -> Evaluation:
+    def _advice(self) -> Advice:
         if self._plan is None:
             if (tally := self._tally()) is None:
                 raise self._not_learned()
-            self._plan = self._solved(tally)
+            self._plan = self._advised(tally, self._domain.from_log)
         return self._plan
 
     def _compute_policy(self) -> GreedyPolicy | None:
         if (tally := self._tally()) is None:
             return None
         try:
-            plan = self._optimum()
+            plan = self._advice()
         except ThinDataError:
             return _cheapest_step(tally)  # lets a callback evaluate early in training
         return GreedyPolicy(plan.estimate.mdp.states, tally.actions, plan.solution.q_values, plan.solution.average_risk)
@@ -217,14 +231,11 @@ class ModelBasedAgent(Agent):
             q[cells] = np.where(np.isinf(self.q_values), -np.inf, self.q_values)
         return q
 
-    def _scored(self, policy: Any) -> Evaluation:
-        return score_policy(self._optimum().estimate, self.risk, policy)
-
     def _epsilon(self) -> float:
         return self._explorer.epsilon()
 
     def _settings(self) -> dict[str, Any]:
-        return self._explorer.settings() | self._records.settings()
+        return self._explorer.settings() | self._records.settings() | {"pessimism": self._pessimism}
 
     def _store(self, saved: Saved) -> None:
         self._tally()
@@ -236,6 +247,12 @@ class ModelBasedAgent(Agent):
         restore_records(saved, self._records)
         restore_explorer(saved, self._explorer, self._domain.spaces)
         self.caveats = saved.fields["caveats"]
+
+
+def _checked_pessimism(pessimism: float | str) -> float | str:
+    if isinstance(pessimism, str) and pessimism != "auto":
+        raise ValueError(f"pessimism must be 'auto' or a number of at least 0, got {pessimism!r}.")
+    return pessimism if isinstance(pessimism, str) else number("pessimism", pessimism, 0)
 
 
 def _cheapest_step(tally: Tally) -> GreedyPolicy:

@@ -5,14 +5,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from risk_agents.agents.model_based import ModelBasedAgent
 from risk_agents.analysis import comparison
 from risk_agents.analysis.formatting import action_words, aligned, changes, figure, policy_lines, score_rows, total_rows
 from risk_agents.cli import options
 from risk_agents.cli.fit import read_log
+from risk_agents.cli.held_out import add_held_out_optima
 from risk_agents.cli.output import Output, check_target, output, policy_field
 from risk_agents.mdp.model import MDP
 from risk_agents.risk.measures import Mean
-from risk_agents.risk.specs import parse_risk
+from risk_agents.risk.specs import distinct_measures, parse_risk
 
 _MOST_CHANGES = 15
 
@@ -37,8 +39,9 @@ def compare(
 
     with output(as_json) as result:
         measures = [parse_risk(spec) for spec in risk]
+        measures = measures if len(measures) > 1 else [Mean(), *measures]
         check_target(report, source, costs)
-        names, columns = None, options.columns_of(column)
+        names, agents, columns = None, [], options.columns_of(column)
         reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
         if not options.is_file(source, keywords):
             env = options.make_env(source, keywords)
@@ -46,20 +49,23 @@ def compare(
         elif holds_model(source, columns, **reading):
             mdp = MDP.read(source, columns=columns, **reading)
         else:
-            agent = options.make_agent("model-based", measures[-1], min_count=min_count)
-            mdp = agent.learn(read_log(Path(source), column, bins, costs, True, **reading)).mdp
-        compared = comparison.compare(mdp, measures if len(measures) > 1 else [Mean(), *measures], period=period)
+            agents = [ModelBasedAgent(each, min_count=min_count, pessimism=0) for each in distinct_measures(measures)]
+            log = read_log(Path(source), column, bins, costs, True, **reading)
+            for agent in agents:
+                mdp = agent.learn(log).mdp
+        compared = comparison.compare(mdp, measures, period=period)
+        _add_scores(result, compared)
+        held_out = add_held_out_optima(result, agents) if agents else []
         _add_policies(result, compared, action_words(mdp.actions, names))
         _add_frontier(result, compared, action_words(mdp.actions, names))
         if report:
             title = f"Risk attitudes for {Path(source).name}"
-            compared.write_report(report, title=title, action_names=names, notes=result.warnings)
+            compared.write_report(report, title=title, action_names=names, notes=[*held_out, *result.warnings])
             result.add("report", str(report), "Report")
         result.warnings += compared.notes
 
 
-def _add_policies(result: Output, compared: comparison.Comparison, words: list[str]) -> None:
-    mdp = compared.mdp
+def _add_scores(result: Output, compared: comparison.Comparison) -> None:
     result.lines += aligned([["policy for \\ judged by", *compared.names], *score_rows(compared)])
     if compared.period:
         result.lines += aligned([[f"total of {compared.period:,} steps", "mean", "worst tenth"], *total_rows(compared)])
@@ -67,6 +73,10 @@ def _add_policies(result: Output, compared: comparison.Comparison, words: list[s
     result.add("risks", compared.names)
     result.add("average_risks", compared.average_risks.tolist())
     result.add("depends_on_start", compared.depends_on_start.tolist())
+
+
+def _add_policies(result: Output, compared: comparison.Comparison, words: list[str]) -> None:
+    mdp = compared.mdp
     result.add("policies", [policy_field(mdp.states, mdp.actions, each.policy) for each in compared.solutions])
     for name, solution in zip(compared.names, compared.solutions, strict=True):
         result.lines.append(f"Policy for {name}:")

@@ -5,16 +5,18 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from risk_agents._checks import collecting_warnings, one_of, warn
+from risk_agents._checks import collecting_warnings, one_of
 from risk_agents.agents.model_based import ModelBasedAgent
 from risk_agents.analysis.formatting import figure
 from risk_agents.cli import options
+from risk_agents.cli.held_out import add_held_out
 from risk_agents.cli.output import Output, check_target, output, write_out
 from risk_agents.logs.counts import Tally
 from risk_agents.logs.log import TransitionLog
 from risk_agents.risk.specs import name_of, parse_risk
 
 _AGENTS = ("model-based", "async-ubsr")
+_PESSIMISM_HELP = "Caution toward thinly logged actions: auto (the default), or a number; 0 is the plain optimum."
 
 
 def fit(
@@ -26,6 +28,7 @@ def fit(
     costs: options.Costs = None,
     min_count: options.MinCount = None,
     cost_model: Annotated[str, Option(help="'expected' averages each pair's costs first.")] = "realized",
+    pessimism: Annotated[str | None, Option(metavar="K", help=_PESSIMISM_HELP)] = None,
     steps: options.Steps = None,
     seed: options.Seed = 0,
     preset: options.Preset = None,
@@ -35,23 +38,29 @@ def fit(
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
-    """Learn a policy from logged transitions, with an error bar."""
+    """Learn a policy from logged transitions, and see on held-out records whether it beats them."""
     with output(as_json) as result:
         measure, settings = parse_risk(risk), {"seed": seed, "min_count": min_count, "cost_model": cost_model}
-        agent = options.make_agent(one_of("agent for a log", agent_name, _AGENTS), measure, preset=preset, **settings)
+        if one_of("agent for a log", agent_name, _AGENTS) != "model-based" and pessimism is not None:
+            raise ValueError("--pessimism is for the model-based agent; the asynchronous one seeks the plain optimum.")
+        agent = options.make_agent(agent_name, measure, preset=preset, pessimism=_strength(pessimism), **settings)
         check_target(out, log, costs)
         streams = isinstance(agent, ModelBasedAgent) and steps is None
         records = read_log(log, column, bins, costs, streams, encoding=encoding, decimal=decimal, sheet=sheet)
         counted = agent.learn(records, steps)
-        result.add("risk", name_of(measure), "Risk measure")
-        result.add("average_risk", agent.average_risk, "Average risk")
         if not isinstance(agent, ModelBasedAgent):
-            result.add("bellman_residual", agent.bellman_residual, "Bellman residual", f"{agent.bellman_residual:.2g}")
             with collecting_warnings():  # the same as the agent has given
                 settings["min_count"] = agent._records.min_count
-                counted = options.make_agent("model-based", measure, **settings).learn(records)
+                counted = options.make_agent("model-based", measure, pessimism=0, **settings).learn(records)
+        result.add("risk", name_of(measure), "Risk measure")
+        add_held_out(result, counted)
+        hopeful = f"{figure(agent.average_risk)} (on the records that chose the policy)"
+        result.add("average_risk", agent.average_risk, "Average risk", hopeful)
+        if isinstance(agent, ModelBasedAgent):
+            _add_pessimism(result, agent)
+        else:
+            result.add("bellman_residual", agent.bellman_residual, "Bellman residual", f"{agent.bellman_residual:.2g}")
             result.add("exact_average_risk", counted.average_risk, "Exact for this log")
-        _add_intervals(result, counted)
         _add_coverage(result, counted)
         for name, edges in agent.bins.items():
             shown = ", ".join(f"{edge:.4g}" for edge in edges[:21]) + ", ..." * (len(edges) > 21)
@@ -74,23 +83,21 @@ def read_log(
     return TransitionLog.read(log, columns=columns, cost=cost, **reading)
 
 
-def _add_intervals(result: Output, agent: ModelBasedAgent) -> None:
-    low, high = agent.confidence_interval()
-    result.add("confidence_interval", [low, high], "  95% interval", f"{low:.5g} to {high:.5g}")
+def _strength(pessimism: str | None) -> float | str | None:
     try:
-        logged = agent.evaluate("logged").average_risk
-    except ValueError as error:
-        result.add("logged_average_risk", None)
-        warn(f"The logged behaviour cannot be scored. {error}")
-        return
-    low, high = agent.improvement_interval()
-    result.add("logged_average_risk", logged, "Logged behaviour")
-    gain = f"{figure(float(f'{logged - agent.average_risk:.4g}'))} (95% interval {low:.4g} to {high:.4g})"
-    result.add("improvement_interval", [low, high], "Improvement on it", gain)
+        return pessimism and float(pessimism)
+    except ValueError:
+        return pessimism  # "auto", or for the agent to refuse
+
+
+def _add_pessimism(result: Output, agent: ModelBasedAgent) -> None:
+    advice = agent._advice()
+    changed = f"the action in {advice.n_changed:,} of {len(agent.states):,} states" if advice.n_changed else "no action"
+    result.add("pessimism", advice.strength, "Pessimism", f"{advice.strength:g}, which changes {changed}")
 
 
 def _add_coverage(result: Output, agent: ModelBasedAgent) -> None:
-    model = agent._optimum().estimate
+    model = agent._advice().estimate
     counts = model.tally.pair_counts
     coverage = {"records": model.tally.total, "states": len(counts), "states_with_advice": int(model.known.sum())}
     coverage |= {"pairs": counts.size, "pairs_seen": int((counts > 0).sum()), "pairs_used": int(model.used.sum())}

@@ -15,6 +15,7 @@ from risk_agents._types import Bools, Floats, Ints
 from risk_agents.logs.counts import Tally
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.outcomes import Rows
+from risk_agents.mdp.structure import reachable
 from risk_agents.sampling.transitions import Transitions
 from risk_agents.tables.labels import named
 
@@ -45,6 +46,10 @@ class EstimatedModel:
         outcomes = self.mdp._outcomes if weights is None else self.mdp._outcomes.with_probs(weights[self.rows])
         outcomes = outcomes.with_expected_costs() if self.expected_costs else outcomes
         return MDP(self.mdp.states, self.mdp.actions, outcomes)
+
+    def pair_counts(self, weights: Floats | Ints) -> Floats:
+        """By the model's pairs: the sum of their records' weights."""
+        return np.add.reduceat(weights[self.rows], self.mdp._outcomes.first_row[:-1], dtype=float)
 
     def redirected(self) -> Ints:
         """The tally's records that lead to an unknown state and count as staying put."""
@@ -77,6 +82,21 @@ def estimate(tally: Tally, min_count: int | None, expected_costs: bool, wanted: 
     states = tally.states.take(np.flatnonzero(known))
     mdp = MDP._from_rows(states, tally.actions, Rows(state, action, next_state, probs, cost))
     return EstimatedModel(tally, least, used, mdp, rows, expected_costs)
+
+
+def widened(own: EstimatedModel) -> EstimatedModel:
+    """The model of all records, however few, for following the logged behaviour beyond the known states.
+
+    It leaves out unknown states from which nothing leads back, as the last few rows of a log can make them.
+    """
+    wanted = np.ones(own.used.shape, bool)
+    while True:
+        wide = estimate(own.tally, 1, own.expected_costs, wanted)
+        rows, states = wide.mdp._rows(), np.flatnonzero(wide.known)
+        leads_back = reachable(len(states), rows.next_state, rows.state, np.flatnonzero(own.known[states]))
+        if leads_back.all():
+            return wide
+        wanted[states[~leads_back]] = False
 
 
 def likely_ends(tally: Tally) -> Bools:

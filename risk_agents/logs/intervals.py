@@ -1,105 +1,77 @@
-"""Scoring policies on a log, with error bars."""
+"""Error bars for held-out figures.
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+Both sides reach as far as the noise of the held-out records, and of which policy came out. Resampling cannot show an
+outcome that a pair never had, so the side that it would hurt also allows for one bad record more in each pair. The
+other side reaches at least to the figure on the records that chose the policy.
+"""
+
+import math
+from statistics import NormalDist
 
 import numpy as np
 
 from risk_agents._checks import integer, number, warn
 from risk_agents._types import Floats
-from risk_agents.logs.caveats import thin_support
-from risk_agents.logs.estimated_model import EstimatedModel, ThinDataError, estimate
-from risk_agents.planning.bellman import Bellman
-from risk_agents.planning.methods import average_risk_from
-from risk_agents.planning.policies import policy_table
-from risk_agents.planning.solution import ConvergenceError, Solution
-from risk_agents.planning.solving import evaluate
+from risk_agents.logs.folds import N_FOLDS
+from risk_agents.logs.held_out import HeldOut
 from risk_agents.risk.base import RiskMeasure
-from risk_agents.tables.labels import named
+from risk_agents.risk.specs import name_of
+
+_BAD_LUCK = 2  # standard errors: about as far as a 95% interval reaches
 
 
-@dataclass(frozen=True)
-class Evaluation:
-    """A log's optimum, or with `share` a policy's risk on it."""
-
-    estimate: EstimatedModel
-    solution: Solution
-    share: Floats | None = None
-
-    @cached_property
-    def _tol(self) -> float:
-        """Small beside the costs that the policy pays; those of other actions may be of any size."""
-        rows = self.estimate.mdp._rows()
-        paid = rows.cost[rows.action == self.solution.policy[rows.state]]
-        return 1e-6 * min(float(np.ptp(paid)) or np.inf, abs(self.solution.average_risk) or float(np.abs(paid).max()))
-
-    def reweighted(self, risk: RiskMeasure, weights: Floats) -> float:
-        bellman = Bellman(self.estimate.model(weights), risk, self.share)
-        try:
-            return average_risk_from(bellman, self.solution.values, self._tol)
-        except ConvergenceError as error:
-            if self.solution.depends_on_start:
-                return error.bounds[1]
-            # Of a risk that depends on the start, the end that widens the interval.
-            return max(error.bounds, key=lambda end: abs(end - self.solution.average_risk))
+def risk_interval(figure: HeldOut, level: float, n_resamples: int) -> tuple[float, float]:
+    z, policy = _checked_quantile(level, n_resamples), figure.policy
+    if not _allows_interval(policy.risk):
+        return -math.inf, math.inf
+    error = _standard_error(figure.shifts(int(n_resamples)), figure.choice_variance)
+    rise = policy.after_bad_luck(policy.table > 0) - policy.average_risk
+    down, up = max(z * error, figure.optimism), z * math.hypot(error, rise / _BAD_LUCK)
+    return figure.average_risk - down, figure.average_risk + up
 
 
-def score_policy(own: EstimatedModel, risk: RiskMeasure, policy: Any) -> Evaluation:
-    """On the part of the log that can follow the policy, which may reach beyond the agent's own states."""
-    tally = own.tally
-    table = _policy_over_log(own, policy)
-    blind = ((table > 0) & (tally.pair_counts == 0)).any(axis=1)
-    where = named("state", tally.states.take(np.flatnonzero(blind)))
-    never = f"The policy picks an action that was never logged in {where}"
-    try:
-        model = estimate(tally, 1, own.expected_costs, (table > 0) & ~blind[:, None])
-    except ThinDataError:
-        lost = "The policy leads to states that it has no action for, or that the log never leaves"
-        cause = never if blind.any() else lost
-        raise ValueError(f"{cause}, so the log cannot score it.") from None
-    if blind[tally.records.next_state[model.redirected()]].any():
-        raise ValueError(f"{never}, so the log cannot score it.")
-    if blind.any():
-        warn(f"{never}; the score holds for the states that do not lead there.")
-    # A random policy loses the actions that the log cannot follow.
-    table = np.where(model.mdp.mask, table[model.known], 0.0)
-    table /= table.sum(axis=1, keepdims=True)
-    if not isinstance(policy, str):
-        for note in thin_support(model, table > 0).values():
-            warn(note)
-    solution = evaluate(model.model(), risk, table, per_state=True)
-    if solution.depends_on_start:
-        warn("This policy's average risk depends on the starting state; the figure given is the worst start's.")
-    return Evaluation(model, solution, table[model.mdp.mask])
+def gain_interval(advice: HeldOut, rival: HeldOut, level: float, n_resamples: int) -> tuple[float, float]:
+    """For the rival's risk less the advice's. What they share moves both, and so cancels."""
+    z, ours, theirs = _checked_quantile(level, n_resamples), advice.policy, rival.policy
+    if advice is rival:
+        return 0.0, 0.0
+    if not _allows_interval(ours.risk):
+        return -math.inf, math.inf
+    error = _standard_error(rival.shifts(int(n_resamples)) - advice.shifts(int(n_resamples)), advice.choice_variance)
+    counted_gain, advised = theirs.average_risk - ours.average_risk, ours.table > 0
+    fall = counted_gain - (theirs.after_bad_luck(advised) - ours.after_bad_luck(advised))
+    rise = theirs.after_bad_luck(~advised) - theirs.average_risk
+    down, up = (z * math.hypot(error, max(move, 0.0) / _BAD_LUCK) for move in (fall, rise))
+    gain = rival.average_risk - advice.average_risk
+    return gain - down, gain + max(up, advice.optimism)
 
 
-def _policy_over_log(own: EstimatedModel, policy: Any) -> Floats:
-    counts = own.tally.pair_counts
-    if isinstance(policy, str) and policy == "logged":
-        return np.asarray(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1), float)
-    by_label = hasattr(policy, "predict") or hasattr(policy, "keys") or callable(policy)
-    rows = np.flatnonzero(counts.any(axis=1) if by_label else own.known)
-    table = np.zeros(counts.shape)
-    table[rows] = policy_table(policy, own.tally.states.take(rows), own.tally.actions, counts[rows] > 0)
-    return table
+def _checked_quantile(level: float, n_resamples: int) -> float:
+    integer("n_resamples", n_resamples, 20)
+    return -NormalDist().inv_cdf((1 - number("level", level, 0, 1, "()")) / 2)
 
 
-def interval(
-    risk: RiskMeasure, scored: Evaluation, minus: Evaluation | None, level: float, n_resamples: int, seed: int
-) -> tuple[float, float]:
-    """A Bayesian bootstrap, which reweights each pair's records but drops none, so the model keeps its shape.
+def _standard_error(shifts: Floats, choice_variance: float) -> float:
+    """The folds' variances add up."""
+    return math.sqrt(N_FOLDS * np.mean(shifts**2) + choice_variance)
 
-    The interval spans both the resampled values and their mirror image about the estimate. The first follows
-    skew; the second undoes the optimism of a minimum over noisy actions.
-    """
-    tail = (1 - number("level", level, 0, 1, "()")) / 2
-    rng = np.random.default_rng(seed)
-    signed = [(1, scored), (-1, minus)] if minus else [(1, scored)]
-    draws = []
-    for _ in range(integer("n_resamples", n_resamples, 20)):
-        weights = rng.standard_gamma(scored.estimate.tally.counts)
-        draws.append(sum(sign * each.reweighted(risk, weights) for sign, each in signed))
-    centre = sum(sign * each.solution.average_risk for sign, each in signed)
-    reach = float(np.abs(np.quantile(draws, [tail, 1 - tail]) - centre).max())
-    return centre - reach, centre + reach
+
+def _allows_interval(risk: RiskMeasure) -> bool:
+    # At two scales, since a measure with a unit, such as the entropic, acts like the worst case on huge costs.
+    if jumps := _jumps(risk, 1.0) and _jumps(risk, 1e-9):
+        warn(
+            f"No sound interval exists for {name_of(risk)}: it can jump when a probability changes by less than "
+            "any log can show. CVaR and the expectile do not."
+        )
+    return not jumps
+
+
+def _jumps(risk: RiskMeasure, cost: float) -> bool:
+    """Whether a trillionth more chance of a cost can add a quarter of it, as for a quantile or the worst case."""
+    chances, risks = [0.0, 1.0], [0.0, cost]
+    for _ in range(40):
+        chance = sum(chances) / 2
+        middle = risk([0.0, cost], [1 - chance, chance])
+        flatter = int(middle - risks[0] > risks[1] - middle)
+        chances[flatter], risks[flatter] = chance, middle
+    return risks[1] - risks[0] > cost / 4

@@ -10,6 +10,7 @@ from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.certificate import PRECISION, Certificate, OutOfIterations
 from risk_agents.planning.newton import PolicyIteration
 from risk_agents.planning.reference import Reference
+from risk_agents.planning.solution import ConvergenceError
 
 _SWEEPS = {
     "rvi": sweeps.relative_value_iteration,
@@ -23,12 +24,15 @@ _WORTH_ORDERING = 500  # states; below, a Newton step is cheap
 _FEW_OUTCOMES = 20  # a state; with more, a sweep costs nearly as much as a Newton step
 
 
-def average_risk_from(bellman: Bellman, start: Floats, tol: float) -> float:
-    """The average risk alone, searched from values that are known to be near."""
+def solve_near(bellman: Bellman, start: Floats, tol: float) -> tuple[float, Floats]:
+    """The worst start's average risk and the values, searched from values that are known to be near."""
     certificate = Certificate(bellman, tol, None)
-    _auto(certificate, start)
-    _sharpen("auto", certificate)
-    return sum(certificate.bounds) / 2
+    try:
+        _auto(certificate, start)
+        _sharpen("auto", certificate)
+    except ConvergenceError as error:
+        return error.bounds[1], certificate.values
+    return sum(certificate.bounds) / 2, certificate.values
 
 
 def certify(method: str, certificate: Certificate, f: Reference) -> Bools | None:

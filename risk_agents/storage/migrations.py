@@ -17,5 +17,10 @@ def _from_format_1(fields: dict[str, Any], arrays: dict[str, Any]) -> None:
         spaces += space["parts"]
 
 
-MIGRATIONS = [_from_format_1]
+def _from_format_2(fields: dict[str, Any], arrays: dict[str, Any]) -> None:
+    if fields["agent"] == "model-based":
+        fields["settings"]["pessimism"] = 0
+
+
+MIGRATIONS = [_from_format_1, _from_format_2]
 FORMAT = len(MIGRATIONS) + 1

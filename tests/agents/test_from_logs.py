@@ -101,8 +101,8 @@ def test_the_interval_of_a_mean_is_the_textbook_one():
     costs = np.random.default_rng(0).normal(5, 2, 400)
     agent = ModelBasedAgent(Mean()).learn(TransitionLog([0] * 400, [0] * 400, costs, [0] * 400))
     low, high = agent.confidence_interval(0.95, n_resamples=2000)
-    assert (low + high) / 2 == pytest.approx(costs.mean())
-    assert (high - low) / 2 == pytest.approx(1.96 * costs.std() / 20, rel=0.1)
+    assert agent.held_out_risk == pytest.approx(costs.mean())
+    assert (costs.mean() - low, high - costs.mean()) == pytest.approx((1.96 * costs.std() / 20,) * 2, rel=0.1)
 
 
 def test_intervals_cover_the_truth(inventory):
@@ -121,7 +121,7 @@ def test_replay_settles_on_the_logs_own_optimum(inventory):
     with warnings.catch_warnings(action="error"):
         agent = AsyncUBSRQLearning(Expectile(0.9), seed=0).learn(log)
     assert (
-        abs(agent.average_risk - ModelBasedAgent(Expectile(0.9)).learn(log).average_risk)
+        abs(agent.average_risk - ModelBasedAgent(Expectile(0.9), pessimism=0).learn(log).average_risk)
         <= agent.bellman_residual
         < 0.2
     )

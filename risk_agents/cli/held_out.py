@@ -1,0 +1,55 @@
+"""What `fit` and `compare` say of a policy from a log: its figures on held-out records, beside the logged behaviour."""
+
+import math
+
+from risk_agents._checks import warn
+from risk_agents.agents.model_based import ModelBasedAgent
+from risk_agents.cli.output import Output
+from risk_agents.logs.advice import flattery
+from risk_agents.risk.specs import name_of
+
+
+def add_held_out(result: Output, agent: ModelBasedAgent) -> None:
+    advice, interval = agent._advice(), agent.confidence_interval()
+    logged = advice.judge("logged")
+    gain, (low, high) = logged.average_risk - agent.held_out_risk, agent.improvement_interval()
+    result.add("held_out_risk", agent.held_out_risk, "Held-out risk", _with_interval(agent.held_out_risk, *interval))
+    result.add("confidence_interval", _field(*interval))
+    result.add("logged_held_out_risk", logged.average_risk, "Logged behaviour", f"{logged.average_risk:.5g}")
+    result.add("logged_average_risk", agent.evaluate("logged").average_risk)
+    result.add("improvement", gain, "Improvement on it", _with_interval(gain, low, high))
+    result.add("improvement_interval", _field(low, high))
+    result.add("gain_shown", low > 0)
+    if logged is advice.held_out:
+        result.lines.append("The policy is what the log already does: keep what you do.")
+    elif high < 0:
+        result.lines.append("The logged behaviour does better than this policy: keep what you do.")
+    elif low <= 0:
+        result.lines.append("No gain over the logged behaviour can be shown from these records: keep what you do.")
+
+
+def add_held_out_optima(result: Output, agents: list[ModelBasedAgent]) -> list[str]:
+    """For agents without pessimism. Returns the sentences that it adds."""
+    said, rows = ["The table scores each policy on the records that chose it, which flatters it."], []
+    for agent in agents:
+        name, interval = name_of(agent.risk), agent.confidence_interval()
+        logged = agent._advice().judge("logged").average_risk
+        own = _with_interval(agent.held_out_risk, *interval)
+        said.append(f"On held-out records, the policy for {name} has {own}, and the logged behaviour {logged:.5g}.")
+        rows.append({"held_out_risk": agent.held_out_risk, "confidence_interval": _field(*interval)})
+        rows[-1]["logged_held_out_risk"] = logged
+        for doubt in flattery(agent._advice()).values():
+            warn(doubt)
+    result.add("held_out", rows)
+    result.lines += said
+    return said
+
+
+def _with_interval(value: float, low: float, high: float) -> str:
+    reach = f"95% interval {low:.5g} to {high:.5g}" if math.isfinite(low) else "no sound interval"
+    return f"{value:.5g} ({reach})"
+
+
+def _field(low: float, high: float) -> list[float | None]:
+    """JSON has no infinity."""
+    return [low, high] if math.isfinite(low) else [None, None]

@@ -1,0 +1,56 @@
+"""Dealing each pair's counted records into folds, at random and evenly."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from risk_agents._types import Floats, Ints
+from risk_agents.logs.counts import Tally
+from risk_agents.mdp.outcomes import run_starts
+
+N_FOLDS = 5
+
+
+class Folds:
+    """A split of the records, and weights on the tally's distinct ones. A pair's folds differ in size by at most 1."""
+
+    def __init__(self, tally: Tally, seed: int) -> None:
+        self._counts, self._seed = tally.counts, seed
+        self._starts = run_starts(tally.records.state, tally.records.action)
+
+    def without(self, held_out: Iterable[int]) -> Floats:
+        """The records of the other folds. A pair that would have none keeps its own, so the model keeps its shape."""
+        left = self._counts - sum(self._dealt[fold] for fold in held_out)
+        has_some = np.repeat(np.add.reduceat(left, self._starts) > 0, np.diff(self._starts, append=len(left)))
+        return np.where(has_some, left, self._counts).astype(float)
+
+    def resamples(self, n: int) -> Iterator[tuple[int, Floats]]:
+        """Each fold in turn, and all records with that fold's reweighted: a Bayesian bootstrap, which drops none."""
+        rng = np.random.default_rng([self._seed, 1])
+        for fold in (turn % N_FOLDS for turn in range(n)):
+            yield fold, self._counts - self._dealt[fold] + rng.standard_gamma(self._dealt[fold])
+
+    @cached_property
+    def _dealt(self) -> list[Ints]:
+        rng, totals = np.random.default_rng(self._seed), np.add.reduceat(self._counts, self._starts)
+        first_turn = rng.integers(N_FOLDS, size=len(totals))
+        folds, left = [], self._counts
+        for fold in range(N_FOLDS - 1):
+            folds.append(_drawn(left, self._starts, (totals + (first_turn + fold) % N_FOLDS) // N_FOLDS, rng))
+            left = left - folds[-1]
+        return [*folds, left]
+
+
+def _drawn(counts: Ints, starts: Ints, wanted: Ints, rng: np.random.Generator) -> Ints:
+    """`wanted` records from each run of `counts`, without replacement: each run is halved until it is one row."""
+    before, drawn = np.concatenate([[0], np.cumsum(counts)]), np.zeros_like(counts)
+    low, high = starts, np.append(starts[1:], len(counts))
+    while len(low):
+        single = high - low == 1
+        drawn[low[single]] = wanted[single]
+        low, high, wanted = (each[~single & (wanted > 0)] for each in (low, high, wanted))
+        middle = (low + high) // 2
+        first = rng.hypergeometric(before[middle] - before[low], before[high] - before[middle], wanted)
+        low, high, wanted = np.append(low, middle), np.append(middle, high), np.append(first, wanted - first)
+    return drawn
