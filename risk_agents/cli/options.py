@@ -19,11 +19,12 @@ from risk_agents.tables import SUFFIXES
 RISK_HELP = f"One of {SPEC_FORMS}."
 _KEYWORD_HELP = "A keyword for the environment; repeatable."
 _COLUMN_HELP = "The column for a role such as state; repeat a role to join columns."
+_BINS_HELP = "N equally wide bins, quantiles:N for equal counts, or edges: 0,200,600."
 Risk = Annotated[str, Option("--risk", metavar="SPEC", help=RISK_HELP)]
 EnvKeywords = Annotated[list[str] | None, Option("--env-kwarg", "-k", metavar="NAME=VALUE", help=_KEYWORD_HELP)]
 Columns = Annotated[list[str] | None, Option("--column", metavar="ROLE=NAME", help=_COLUMN_HELP)]
 Costs = Annotated[Path | None, Option("--costs", metavar="TABLE", help="State, action and cost, for a log without.")]
-Bins = Annotated[list[str] | None, Option("--bins", metavar="COLUMN=N", help="N equal bins, or edges: 0,200,600.")]
+Bins = Annotated[list[str] | None, Option("--bins", metavar="COLUMN=N", help=_BINS_HELP)]
 MinCount = Annotated[int | None, Option("--min-count", help="Records that a pair needs to be used (default 5).")]
 Encoding = Annotated[str | None, Option("--encoding", help="The file's code page, if not UTF or Windows-1252.")]
 Decimal = Annotated[str | None, Option("--decimal", metavar="MARK", help="The decimal mark, if a file leaves doubt.")]

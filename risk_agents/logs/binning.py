@@ -2,35 +2,56 @@
 
 import math
 import numbers
+import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from risk_agents._checks import integer, number, warn
+from risk_agents._types import Floats
 from risk_agents.tables.bins import MOST_BINS, Binning, Bins, BinSpecs
 from risk_agents.tables.roles import header_key
 from risk_agents.tables.table import Table
 
+_SAMPLE_SIZE = 200_000
+_STRAY_GAP = 4  # times the range of the other readings, which equal bins would squeeze into under a fifth of theirs
+_CROWDED = 0.9
+_MOST_NAMED = 5
+
+
+class _Readings:
+    """A column's range, and a random sample of it that does not depend on the batches that it came in."""
+
+    def __init__(self) -> None:
+        self.low, self.high, self.sample = math.inf, -math.inf, np.empty(0)
+        self._rng, self._tickets = np.random.default_rng(0), np.empty(0)
+
+    def add(self, readings: Floats) -> None:
+        readings = readings[~np.isnan(readings)]
+        self.low, self.high = float(readings.min(initial=self.low)), float(readings.max(initial=self.high))
+        self.sample = np.append(self.sample, readings)
+        self._tickets = np.append(self._tickets, self._rng.random(len(readings)))
+        if len(self.sample) > _SAMPLE_SIZE:
+            kept = np.argpartition(self._tickets, _SAMPLE_SIZE)[:_SAMPLE_SIZE]
+            self.sample, self._tickets = self.sample[kept], self._tickets[kept]
+
 
 def settle_bins(specs: BinSpecs, tables: Iterable[Table]) -> Binning:
-    """Reads the whole log once, for the range of each column."""
+    """Reads the whole log once, for the range and a sample of each column."""
     if not isinstance(specs, Mapping):
         raise TypeError(f"bins is a dict such as {{'storage': 10}} or {{'storage': [0, 200, 600]}}, got {specs!r}.")
-    ranges: dict[str, tuple[float, float]] = {}
+    seen = {name: _Readings() for name in specs}
     for table in tables:
         slots = {name: _slot(table, name) for name in specs}
         for name, (role, index) in slots.items():
             readings = [table.readings(role, table.places(role)[index])]
             if role == "state" and table.has("next_state"):  # after a termination it may be anything
-                readings.append(
-                    table.readings("next_state", table.places("next_state")[index])[~table.flags("terminated")]
-                )
-            low, high = ranges.get(name, (math.inf, -math.inf))
-            every = np.concatenate(readings)
-            ranges[name] = float(np.fmin.reduce(every, initial=low)), float(np.fmax.reduce(every, initial=high))
+                following = table.readings("next_state", table.places("next_state")[index])
+                readings.append(np.where(table.flags("terminated"), np.nan, following))
+            seen[name].add(np.column_stack(readings).ravel())
     if len(set(slots.values())) < len(slots):
         raise ValueError("A state and its next state share their bins; name only one of the two columns.")
-    by_slot = {slot: _bins(table.source, name, specs[name], *ranges[name]) for name, slot in slots.items()}
+    by_slot = {slot: _bins(table.source, name, specs[name], seen[name]) for name, slot in slots.items()}
     state, action = (
         tuple(by_slot.get((role, i)) for i in range(len(table.places(role)))) for role in ("state", "action")
     )
@@ -50,13 +71,51 @@ def _slot(table: Table, name: str) -> tuple[str, int]:
     )
 
 
-def _bins(source: str, name: str, spec: object, low: float, high: float) -> Bins:
-    if isinstance(spec, numbers.Real):
-        count = int(number(f"The bins of {name!r}", integer(f"The bins of {name!r}", spec), 1, MOST_BINS))
-        return Bins.of(name, np.linspace(low, high, count + 1) if low < high else [low - 0.5, low + 0.5])
-    bins = Bins.of(name, spec)
-    if low < bins.edges[0] or high > bins.edges[-1]:
+def _bins(source: str, name: str, spec: object, readings: _Readings) -> Bins:
+    if not isinstance(spec, numbers.Real | str):
+        bins, low, high = Bins.of(name, spec), readings.low, readings.high
+        if low < bins.edges[0] or high > bins.edges[-1]:
+            beyond = "beyond its edges; those readings count to the end bins"
+            warn(f"{source}: {name!r} runs from {low:g} to {high:g}, {beyond}.")
+        return bins
+    if not readings.sample.size:
+        raise ValueError(f"{source}: {name!r} has no readings to bin.")
+    count, distinct = _count(name, spec), np.union1d([readings.low, readings.high], readings.sample)
+    low, high = _without_strays(distinct)
+    usual = readings.sample[(low <= readings.sample) & (readings.sample <= high)]
+    if isinstance(spec, str):
+        edges, offer = np.unique([low, *np.quantile(usual, np.arange(1, count) / count), high]), ""
+    else:
+        edges = np.linspace(low, high, count + 1)
+        even = f"quantiles:{count}"
+        offer = f" For bins with equal counts, use bins={{{name!r}: {even!r}}} (--bins {name}={even})."
+    bins = Bins.of(name, edges if low < high else [low - 0.5, low + 0.5])
+    if (strays := distinct[(distinct < low) | (distinct > high)]).size:
+        shown = ", ".join(f"{each:g}" for each in strays[:_MOST_NAMED]) + ", ..." * (len(strays) > _MOST_NAMED)
         warn(
-            f"{source}: {name!r} runs from {low:g} to {high:g}, beyond its edges; those readings count to the end bins."
+            f"{source}: {name!r} has stray readings ({shown}), far from the rest, which run from {low:g} to {high:g}. "
+            f"They count to the end bins; if they stand for a missing value, mend those rows.{offer}"
+        )
+    elif offer and min(count, len(distinct)) > 2 and np.bincount(bins.find(usual)).max() > _CROWDED * len(usual):
+        warn(
+            f"{source}: {name!r} runs from {low:g} to {high:g}, but over {_CROWDED:.0%} of it falls in one bin.{offer}"
         )
     return bins
+
+
+def _count(name: str, spec: object) -> int:
+    if isinstance(spec, str):
+        if not (match := re.fullmatch(r"\s*quantiles:\s*(\d+)\s*", spec)):
+            raise ValueError(f"The bins of {name!r} must be a number, edges, or such as 'quantiles:10'; got {spec!r}.")
+        spec = int(match[1])
+    return int(number(f"The bins of {name!r}", integer(f"The bins of {name!r}", spec), 1, MOST_BINS))
+
+
+def _without_strays(distinct: Floats) -> tuple[float, float]:
+    """The range that grows from the middle half of the distinct readings until it meets a gap. A code counts once."""
+    low, high = len(distinct) // 4, len(distinct) - 1 - len(distinct) // 4
+    far = np.diff(distinct[high:]) > _STRAY_GAP * (distinct[high:-1] - distinct[low])
+    high += int(np.append(far, True).argmax())
+    far = np.diff(distinct[: low + 1]) > _STRAY_GAP * (distinct[high] - distinct[1 : low + 1])
+    low -= int(np.append(far[::-1], True).argmax())
+    return float(distinct[low]), float(distinct[high])

@@ -65,8 +65,8 @@ class TransitionLog:
             path: A CSV, TSV, JSON Lines, Parquet or xlsx file, compressed or not, or a Parquet folder.
             columns: Other names for the roles, as in `{"state": "age"}`. A list of names makes a tuple.
             cost: A function (state, action) -> cost, in place of a column.
-            bins: For a column of readings, a number of equally wide bins or their edges: `{"storage": 10}`. The
-                labels are the bins' midpoints, and an agent's `predict` takes raw readings.
+            bins: For a column of readings, a number of equally wide bins as in `{"storage": 10}`, their edges, or
+                "quantiles:10" for equal counts. The labels are the midpoints; an agent's `predict` takes raw readings.
             encoding: The code page, if the file is neither UTF nor Windows-1252.
             decimal: "." or ",", where the file leaves doubt.
             sheet: The sheet of a workbook, if several hold such a table.
@@ -92,8 +92,8 @@ class TransitionLog:
             frame: A pandas or Polars frame, or a dict of columns.
             columns: Other names for the roles, as in `{"state": "age"}`. A list of names makes a tuple.
             cost: A function (state, action) -> cost, in place of a column.
-            bins: For a column of readings, a number of equally wide bins or their edges: `{"storage": 10}`. The
-                labels are the bins' midpoints, and an agent's `predict` takes raw readings.
+            bins: For a column of readings, a number of equally wide bins as in `{"storage": 10}`, their edges, or
+                "quantiles:10" for equal counts. The labels are the midpoints; an agent's `predict` takes raw readings.
 
         Returns:
             The log.

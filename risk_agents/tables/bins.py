@@ -12,7 +12,7 @@ from risk_agents._checks import floats
 from risk_agents._types import Floats, Ints, Label
 from risk_agents.tables.values import plain
 
-BinSpecs: TypeAlias = Mapping[str, int | Sequence[float]]  # by column
+BinSpecs: TypeAlias = Mapping[str, int | str | Sequence[float]]  # by column
 MOST_BINS = 1_000_000
 
 
