@@ -252,7 +252,7 @@ class ModelBasedAgent(Agent):
 def _checked_pessimism(pessimism: float | str) -> float | str:
     if isinstance(pessimism, str) and pessimism != "auto":
         raise ValueError(f"pessimism must be 'auto' or a number of at least 0, got {pessimism!r}.")
-    return pessimism if isinstance(pessimism, str) else number("pessimism", pessimism, 0)
+    return pessimism if isinstance(pessimism, str) else number("pessimism", pessimism, 0, 1e100)
 
 
 def _cheapest_step(tally: Tally) -> GreedyPolicy:

@@ -16,7 +16,7 @@ def add_held_out(result: Output, agent: ModelBasedAgent) -> None:
     result.add("held_out_risk", agent.held_out_risk, "Held-out risk", _with_interval(agent.held_out_risk, *interval))
     result.add("confidence_interval", _field(*interval))
     result.add("logged_held_out_risk", logged.average_risk, "Logged behaviour", f"{logged.average_risk:.5g}")
-    result.add("logged_average_risk", agent.evaluate("logged").average_risk)
+    result.add("logged_average_risk", logged.policy.average_risk)
     result.add("improvement", gain, "Improvement on it", _with_interval(gain, low, high))
     result.add("improvement_interval", _field(low, high))
     result.add("gain_shown", low > 0)

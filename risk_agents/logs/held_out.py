@@ -10,6 +10,7 @@ of 0 it is the jackknife's pseudo-value, which removes the leading bias of a ris
 one way out lay in the fold would then hold the chain for ever. It needs nothing of a measure but its value.
 """
 
+import math
 from collections.abc import Collection, Sequence
 from functools import cached_property
 
@@ -48,9 +49,10 @@ class HeldOut:
         return max(self.average_risk - self.policy.average_risk, 0.0)
 
     @property
-    def choice_variance(self) -> float:
-        """The jackknife's variance of which policy comes out, as all the records rate it."""
-        return (N_FOLDS - 1) * float(np.var([policy.average_risk for policy in self._by_fold]))
+    def choice_error(self) -> float:
+        """The jackknife's standard error of which policy comes out, as all the records rate it."""
+        risks = np.array([policy.average_risk for policy in self._by_fold])
+        return math.sqrt(1 - 1 / N_FOLDS) * math.hypot(*(risks - risks.mean()))
 
     def shifts(self, n_resamples: int) -> Floats:
         """How far reweighting one held-out fold moves `average_risk`. Figures on the same folds get the same draws."""

@@ -8,8 +8,6 @@ other side reaches at least to the figure on the records that chose the policy.
 import math
 from statistics import NormalDist
 
-import numpy as np
-
 from risk_agents._checks import integer, number, warn
 from risk_agents._types import Floats
 from risk_agents.logs.folds import N_FOLDS
@@ -24,7 +22,7 @@ def risk_interval(figure: HeldOut, level: float, n_resamples: int) -> tuple[floa
     z, policy = _checked_quantile(level, n_resamples), figure.policy
     if not _allows_interval(policy.risk):
         return -math.inf, math.inf
-    error = _standard_error(figure.shifts(int(n_resamples)), figure.choice_variance)
+    error = _standard_error(figure.shifts(int(n_resamples)), figure.choice_error)
     rise = policy.after_bad_luck(policy.table > 0) - policy.average_risk
     down, up = max(z * error, figure.optimism), z * math.hypot(error, rise / _BAD_LUCK)
     return figure.average_risk - down, figure.average_risk + up
@@ -37,7 +35,7 @@ def gain_interval(advice: HeldOut, rival: HeldOut, level: float, n_resamples: in
         return 0.0, 0.0
     if not _allows_interval(ours.risk):
         return -math.inf, math.inf
-    error = _standard_error(rival.shifts(int(n_resamples)) - advice.shifts(int(n_resamples)), advice.choice_variance)
+    error = _standard_error(rival.shifts(int(n_resamples)) - advice.shifts(int(n_resamples)), advice.choice_error)
     counted_gain, advised = theirs.average_risk - ours.average_risk, ours.table > 0
     fall = counted_gain - (theirs.after_bad_luck(advised) - ours.after_bad_luck(advised))
     rise = theirs.after_bad_luck(~advised) - theirs.average_risk
@@ -51,9 +49,9 @@ def _checked_quantile(level: float, n_resamples: int) -> float:
     return -NormalDist().inv_cdf((1 - number("level", level, 0, 1, "()")) / 2)
 
 
-def _standard_error(shifts: Floats, choice_variance: float) -> float:
+def _standard_error(shifts: Floats, choice_error: float) -> float:
     """The folds' variances add up."""
-    return math.sqrt(N_FOLDS * np.mean(shifts**2) + choice_variance)
+    return math.hypot(*(shifts * math.sqrt(N_FOLDS / len(shifts))), choice_error)
 
 
 def _allows_interval(risk: RiskMeasure) -> bool:

@@ -10,30 +10,45 @@ import numpy as np
 from risk_agents._types import Floats
 from risk_agents.logs.estimated_model import DEFAULT_MIN_COUNT
 from risk_agents.mdp.model import MDP
+from risk_agents.mdp.outcomes import Outcomes
 from risk_agents.planning.bellman import Bellman
 from risk_agents.risk.base import RiskMeasure
 
 # What "auto" picks from. None is weaker, since a pair whose few records were all lucky looks good in every fold.
 STRENGTHS = (2.0, 4.0, 8.0)
+_OUT_OF_SCALE = 1000
 
 
 def unit_charges(mdp: MDP, risk: RiskMeasure, values: Floats, counts: Floats) -> Floats:
-    """By pair, at strength 1. `counts` has each pair's records.
+    """By pair, at strength 1. `counts` has each pair's records."""
+    model = mdp._outcomes
+    most = np.maximum.reduceat(counts, model.first_pair[:-1])[model.state]
+    return np.asarray(_pooled(model, _spreads(mdp, risk, values), counts) * (counts**-0.5 - most**-0.5))
 
-    The spread is that of cost + values(next): its standard deviation plus its risk premium, since few records hide
-    the tail that a cautious measure looks at. A pair that was lucky also looks steady, so an action's spread is
-    pooled over all states, and starts from a few records' worth of the whole log's.
-    """
+
+def _spreads(mdp: MDP, risk: RiskMeasure, values: Floats) -> Floats:
+    """Of cost + values(next): the standard deviation, plus the risk premium, since few records hide a tail."""
     model = mdp._outcomes
     surprises = model.surprises(values)
-    deviations = np.sqrt(np.add.reduceat(model.prob * surprises**2, model.first_row[:-1]))
-    centred = MDP(mdp.states, mdp.actions, model._replace(pair_cost=np.zeros(len(counts)), row_cost=surprises))
-    premiums = np.abs(Bellman(centred, risk).advantages(np.zeros(len(values))))
-    spreads = deviations + premiums
-    totals = np.bincount(model.action, counts * spreads) + DEFAULT_MIN_COUNT * np.average(spreads, weights=counts)
-    by_action = totals / (np.bincount(model.action, counts) + DEFAULT_MIN_COUNT)
-    most = np.maximum.reduceat(counts, model.first_pair[:-1])[model.state]
-    return np.asarray(by_action[model.action] * (counts**-0.5 - most**-0.5))
+    deviations = np.hypot.reduceat(np.sqrt(model.prob) * surprises, model.first_row[:-1])
+    centred = MDP(mdp.states, mdp.actions, model._replace(pair_cost=np.zeros(len(deviations)), row_cost=surprises))
+    return np.asarray(deviations + np.abs(Bellman(centred, risk).advantages(np.zeros(len(values)))))
+
+
+def _pooled(model: Outcomes, spreads: Floats, counts: Floats) -> Floats:
+    """A pair that was lucky also looks steady, so it gets its action's spread over all states.
+
+    An action starts from a few records of the whole log's spread. A pair that meets a penalty or a dead end keeps
+    its own, which would drown the others'.
+    """
+    sizes = spreads + model.cost_sizes()
+    if not sizes.any():
+        return spreads
+    ordinary = spreads <= _OUT_OF_SCALE * np.quantile(sizes[sizes > 0], 0.5, method="lower")
+    weights = counts * ordinary
+    totals = np.bincount(model.action, weights * spreads) + DEFAULT_MIN_COUNT * np.average(spreads, weights=weights)
+    by_action = totals / (np.bincount(model.action, weights) + DEFAULT_MIN_COUNT)
+    return np.where(ordinary, by_action[model.action], spreads)
 
 
 def charged(mdp: MDP, charges: Floats) -> MDP:
@@ -44,5 +59,6 @@ def pick_strength(scores: Floats) -> int:
     """The middle one, unless another beats it by two standard errors. `scores` go by fold and strength."""
     middle = scores.shape[1] // 2
     gains = scores[:, [middle]] - scores
+    gains /= np.abs(gains).max() or 1.0  # a penalty's square would overflow
     sure = gains.mean(axis=0) - 2 * gains.std(axis=0, ddof=1) / np.sqrt(len(gains))
     return int(sure.argmax()) if sure.max() > 0 else middle

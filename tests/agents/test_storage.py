@@ -159,3 +159,14 @@ def test_a_pickled_log_and_schedule_of_release_0_1():
     agent = ModelBasedAgent(Mean(), exploration=exploration).learn(log)
     assert (exploration, len(log), agent.action_space) == (EpsilonGreedy(1, 0.5, 10), 200, corridor().action_space)
     assert agent.average_risk == pytest.approx(-1)
+
+
+@pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+@pytest.mark.parametrize(("version", "action", "risk"), [("format2", "rare", 8 / 6), ("format3", "usual", 2)])
+def test_an_agent_from_before_pessimism_stays_without_it(tmp_path, version, action, risk):
+    """Both were saved with the defaults, from 200 records of "usual" and 6 of "rare"."""
+    agent = load(ROOT / "tests" / "data" / version / "thin-log")
+    assert (agent.predict(0)[0], agent.average_risk) == (action, pytest.approx(risk))
+    agent.save(tmp_path / "again")
+    agent = load(tmp_path / "again").learn(TransitionLog([0, 0], ["usual"] * 2, [0, 4], [0, 0]))
+    assert (agent.predict(0)[0], agent.average_risk) == (action, pytest.approx(risk))

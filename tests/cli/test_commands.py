@@ -68,8 +68,27 @@ def test_fit(run, agent):
     result = run("fit", *PUMPS, "--risk", "expectile:0.9", "--agent", agent, "--out", "a.zip", "--json")
     low, high = result["confidence_interval"]
     assert low < result["average_risk"] < high < result["logged_average_risk"]
+    assert low < result["held_out_risk"] < high and result["gain_shown"]
+    assert result["improvement"] == pytest.approx(result["logged_held_out_risk"] - result["held_out_risk"])
     assert result["coverage"]["records"] == 1800
     assert load("a.zip").predict("poor")[0] == "overhaul"
+
+
+def test_fit_and_compare_on_a_log_that_flatters_a_rare_action(run, tmp_path):
+    rows = [f"0,usual,{cost},0" for cost in (0, 4) * 100]
+    rows += [f"0,{action},{cost},0" for action in "abcd" for cost in (0, 0, 0, 4, 4, 4, 0)]
+    (tmp_path / "log.csv").write_text("\n".join(["state,action,cost,next_state", *rows]))
+    out = run("fit", "log.csv", "--risk", "mean")
+    assert out.index("Held-out risk") < out.index("keep what you do") < out.index("Average risk")
+    assert "state 0: usual" in out and "changes the action in 1 of 1 states" in out
+    plain = run("fit", "log.csv", "--risk", "mean", "--pessimism", 0, "--json")
+    assert (plain["average_risk"], plain["gain_shown"]) == (pytest.approx(12 / 7), False)
+    assert run("fit", "log.csv", "--risk", "var:0.6", "--json")["confidence_interval"] == [None, None]
+    assert "(no sound interval)" in run("fit", "log.csv", "--risk", "var:0.6")
+    compared = run("compare", "log.csv", "--risk", "expectile:0.7", "--report", "r.html", "--json")
+    assert compared["held_out"][0]["held_out_risk"] == plain["held_out_risk"]
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "On held-out records" in page and "flatters its optimum under mean" in page
 
 
 def test_fit_the_buses(run, tmp_path):
@@ -104,6 +123,8 @@ def test_compare_takes_every_kind_of_source(run, tmp_path):
         (["train", MACHINE, "--risk", "mean", "--plot", "curve.doc"], "image type"),
         (["fit", PUMPS[0], "--risk", "mean"], "--column state=NAME"),
         (["fit", *PUMPS, "--risk", "mean", "--out", PUMPS[0]], "is an input"),
+        (["fit", *PUMPS, "--risk", "mean", "--pessimism", "much"], "'auto' or a number"),
+        (["fit", *PUMPS, "--risk", "mean", "--pessimism", "1", "--agent", "async-ubsr"], "model-based agent"),
         (["show", PUMPS[0]], "not a saved agent"),
     ],
 )

@@ -4,6 +4,7 @@ import pytest
 
 from helpers import records
 from risk_agents import AsyncUBSRQLearning, Mean, ModelBasedAgent, RiskAgentsWarning, TransitionLog, load
+from risk_agents.logs import binning
 from risk_agents.logs.files import count_file
 from risk_agents.tables import text
 
@@ -54,8 +55,47 @@ def test_a_later_log_never_moves_the_edges():
 @pytest.mark.parametrize(
     ("bins", "message"),
     [({"cost": 3}, "no state or action column"), ({"level": [5, 1]}, "rising edges"), ({"level": 0}, "at least 1"),
-     ({"action": 2}, "'fill' is no number"), ({"level": 2, "then": 3}, "share their bins")],
+     ({"action": 2}, "'fill' is no number"), ({"level": 2, "then": 3}, "share their bins"),
+     ({"level": "equal"}, "quantiles:10"), ({"level": "quantiles:0"}, "at least 1")],
 )  # fmt: skip
 def test_bad_bins(bins, message):
     with pytest.raises(ValueError, match=message):
         TransitionLog.from_frame(readings(), columns=COLUMNS, bins=bins)
+
+
+@pytest.mark.parametrize("spec", [4, "quantiles:4"])
+@pytest.mark.parametrize(
+    ("codes", "named"), [([-999], "-999"), ([9999, -999.9], "-999.9, 9999"), ([-9999, -999] * 300, "-9999, -999")]
+)
+def test_stray_readings_are_named_and_leave_the_range_alone(spec, codes, named):
+    frame = readings()
+    frame.loc[: len(codes) - 1, "level"] = codes
+    with pytest.warns(RiskAgentsWarning, match=rf"stray readings \({named}\)") as caught:
+        log = TransitionLog.from_frame(frame, columns=COLUMNS, bins={"level": spec})
+    assert log.bins["level"] == pytest.approx([0, 25, 50, 75, 100], abs=3)
+    assert ("--bins level=quantiles:4" in str(caught[0].message)) == (spec == 4)
+
+
+def test_a_long_tail_is_no_stray_but_is_offered_equal_counts():
+    frame = readings().assign(level=lambda rows: np.exp(rows.level**3 / 1e5), then=lambda rows: np.roll(rows.level, -1))
+    with pytest.warns(RiskAgentsWarning, match="falls in one bin.*quantiles:4"):
+        assert (
+            TransitionLog.from_frame(frame, columns=COLUMNS, bins={"level": 4}).bins["level"][-1] == frame.level.max()
+        )
+    log = TransitionLog.from_frame(frame, columns=COLUMNS, bins={"level": "quantiles:4"})
+    assert np.unique(log.states, return_counts=True)[1].tolist() == [500] * 4
+
+
+@pytest.mark.parametrize(("levels", "edges"), [([3], [2.5, 3.5]), ([0, 0, 0, 0, 0, 0, 1, 2], [0, 0.25, 2])])
+def test_equal_counts_cannot_part_equal_readings(levels, edges):
+    frame = {"state": levels * 10, "action": 0, "cost": 1, "next_state": levels * 10}
+    assert TransitionLog.from_frame(pd.DataFrame(frame), bins={"state": "quantiles:4"}).bins == {"state": edges}
+
+
+def test_a_sample_settles_equal_counts_whatever_the_batches(tmp_path, monkeypatch):
+    readings().sort_values("level").to_csv(path := tmp_path / "log.csv")
+    monkeypatch.setattr(binning, "_SAMPLE_SIZE", 1000)
+    whole = TransitionLog.read(path, columns=COLUMNS, bins={"level": "quantiles:4"}).bins
+    monkeypatch.setattr(text, "_BLOCK_SIZE", 5000)
+    assert count_file(path, COLUMNS, None, {"level": "quantiles:4"}).binning.edges == whole
+    assert whole["level"] == pytest.approx([0, 25, 50, 75, 100], abs=5)
