@@ -32,14 +32,14 @@ if TYPE_CHECKING:
     from risk_agents.agents.base import Agent, load
     from risk_agents.analysis.comparison import Comparison, compare
     from risk_agents.analysis.sweep import sweep
+    from risk_agents.backtests.backtest import Backtest
+    from risk_agents.backtests.choice import Choice
+    from risk_agents.histories.series import Series
     from risk_agents.logs.log import TransitionLog, simulate
     from risk_agents.sampling.exploration import EpsilonGreedy
     from risk_agents.sampling.generative import GenerativeModel
-    from risk_agents.systems.backtest import Backtest
-    from risk_agents.systems.choice import Choice
     from risk_agents.systems.grid import Grid
     from risk_agents.systems.plan import Plan
-    from risk_agents.systems.series import Series
     from risk_agents.systems.system import System
     from risk_agents.training.callbacks import RiskEvalCallback
 

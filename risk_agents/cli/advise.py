@@ -12,9 +12,9 @@ from risk_agents._checks import one_of
 from risk_agents.analysis.formatting import aligned
 from risk_agents.cli import options
 from risk_agents.cli.output import check_target, output
+from risk_agents.histories.series import Series
 from risk_agents.risk.specs import name_of
 from risk_agents.systems.ready_made import READY_MADE
-from risk_agents.systems.series import Series
 from risk_agents.systems.system import System
 from risk_agents.tables import SUFFIXES
 

@@ -1,1 +1,1 @@
-"""From a step function and a history to a policy that is tested on that history."""
+"""A step function becomes a model and a plan."""

@@ -4,72 +4,46 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from risk_agents._checks import warn
 from risk_agents._limits import MOST_SYSTEM_STATES, require_model_fits
-from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents._types import Floats, Ints, Label
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.outcomes import Outcomes
-from risk_agents.systems.noise import Distributions, Noise, Phases, distribution
+from risk_agents.systems.noise import Distributions, Noise, distribution
 from risk_agents.systems.state_index import Merged, StateIndex, merge
-from risk_agents.systems.states import StateCodec
+from risk_agents.systems.state_map import StateMap
 from risk_agents.systems.stepping import Batch, Stepper
 from risk_agents.tables.labels import Labels
 from risk_agents.tables.values import sort_key
 
 MOST_STEPS_AWAY = 20_000
+Layout = StateMap  # as older pickles of plans name it
 _CALLS_PER_BATCH = 100_000
 _BOUND_THEM = "Bound the state in step, with min and max, or give a Grid for a quantity that is continuous."
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """Which state of a model stands for a true state in a phase."""
-
-    codec: StateCodec
-    phases: Phases
-    rows: Floats  # by position: the encoded state, then the phase
-    states: Labels
-    actions: Labels
-    mask: Bools
-
-    @cached_property
-    def _positions(self) -> dict[tuple[float, ...], int]:
-        return {tuple(row): position for position, row in enumerate(self.rows.tolist())}
-
-    def find(self, state: Any, phase: int) -> int:
-        return self._positions.get((*self.codec.key(state), phase), -1)
-
-    def nearest(self, state: Any, phase: int) -> int:
-        """Among the phase's states that agree in all parts that are no numbers; -1 if there is none."""
-        offsets, is_number = (
-            np.abs(self.rows - [*self.codec.encode(state), phase]),
-            np.array([*self.codec.is_number, False]),
-        )
-        distances = np.where(offsets[:, ~is_number].any(axis=1), np.inf, offsets.sum(axis=1))
-        return int(distances.argmin()) if distances.min() < np.inf else -1
-
-
-@dataclass(frozen=True, eq=False)
-class Built:
+class SystemModel:
     """Its states stand in the order in which they were found."""
 
-    layout: Layout
+    state_map: StateMap
     mdp: MDP
     off_grid: Floats  # by pair
 
-    def sorted(self) -> tuple[Layout, MDP]:
+    def sorted(self) -> tuple[StateMap, MDP]:
         labels = Labels.sorted(self.mdp.states)
         order = self.mdp.states.find_all(labels)
-        layout = replace(self.layout, rows=self.layout.rows[order], states=labels, mask=self.layout.mask[order])
-        return layout, MDP(labels, self.mdp.actions, self.mdp._outcomes.reordered(order))
+        state_map = replace(
+            self.state_map, rows=self.state_map.rows[order], states=labels, mask=self.state_map.mask[order]
+        )
+        return state_map, MDP(labels, self.mdp.actions, self.mdp._outcomes.reordered(order))
 
 
-class Builder:
+class ModelBuilder:
     """With `by_cost=False`, each pair keeps only its mean cost. That is all that the mean needs, and far smaller."""
 
     def __init__(
@@ -85,7 +59,7 @@ class Builder:
         self._numbers: dict[Label, int] = {}  # of the actions
         self._columns: dict[str, Any] = {}
 
-    def build(self, start: Any) -> Built:
+    def build(self, start: Any) -> SystemModel:
         self._require_bounded(start)
         seeds = self._seeds(start)
         index = StateIndex.of(seeds, len(seeds))
@@ -110,7 +84,7 @@ class Builder:
                 batch,
                 noise.first,
                 noise.probs,
-                noise.next_phase,
+                noise.next_condition,
                 steps,
                 self._by_cost,
                 scratch,
@@ -129,7 +103,7 @@ class Builder:
     def _seeds(self, start: Any) -> Floats:
         key, grids = self._codec.key(start), self._codec.grids
         axes = [[x] if grid is None else grid.points.tolist() for x, grid in zip(key, grids, strict=True)]
-        axes.append(self._noise.phases.all())
+        axes.append(self._noise.conditions.all())
         if (size := math.prod(map(len, axes))) > MOST_SYSTEM_STATES:
             raise ValueError(
                 f"The grid, with seasons and regimes, has {size:,} states: the limit is {MOST_SYSTEM_STATES:,}."
@@ -147,11 +121,13 @@ class Builder:
         numbers = [self._numbers.setdefault(action, len(self._numbers)) for each in allowed for action in each]
         sizes = np.resize(list(map(len, allowed)), len(rows))
         state = np.repeat(np.arange(len(rows)), sizes)
-        action, phase = np.resize(numbers, len(state)), rows[state, -1].astype(np.int64)
-        if self._noise.by_phase is not None:
-            return Batch(state, action, phase // self._noise.phases.regimes, phase), self._noise.by_phase
+        action, condition = np.resize(numbers, len(state)), rows[state, -1].astype(np.int64)
+        if self._noise.by_condition is not None:
+            return Batch(
+                state, action, condition // self._noise.conditions.regimes, condition
+            ), self._noise.by_condition
         parts = [self._own_noise(x, a) for x, each in zip(states, allowed, strict=True) for a in each]
-        return Batch(state, action, phase, np.arange(len(state))), Distributions.of(parts, lambda number, value: 0)
+        return Batch(state, action, condition, np.arange(len(state))), Distributions.of(parts, lambda number, value: 0)
 
     def _own_noise(self, state: Label, action: Label) -> dict[Label, float]:
         assert self._noise.function
@@ -179,10 +155,12 @@ class Builder:
             column.resize(len(column) + len(part), refcheck=False)  # in place: a copy would double the peak memory
             column[len(column) - len(part) :] = part
 
-    def _finished(self, rows: Floats) -> Built:
+    def _finished(self, rows: Floats) -> SystemModel:
         columns, actions = self._columns, Labels.sorted(self._numbers)
-        phases = self._noise.phases
-        states = Labels(phases.label(self._codec.label(row[:-1]), int(row[-1])) for row in map(np.ndarray.tolist, rows))
+        conditions = self._noise.conditions
+        states = Labels(
+            conditions.label(self._codec.label(row[:-1]), int(row[-1])) for row in map(np.ndarray.tolist, rows)
+        )
         first_pair = np.searchsorted(columns["state"], np.arange(len(rows) + 1)).astype(np.int32)
         if (stuck := np.diff(first_pair) == 0).any():
             raise ValueError(
@@ -195,31 +173,31 @@ class Builder:
             first_pair, columns["state"], action, first_row, columns["next_state"], columns["prob"], *costs
         )
         mdp = MDP(states, actions, outcomes)
-        return Built(Layout(self._codec, phases, rows, states, actions, mdp.mask), mdp, columns["off_grid"])
+        return SystemModel(StateMap(self._codec, conditions, rows, states, actions, mdp.mask), mdp, columns["off_grid"])
 
     def _require_bounded(self, start: Any) -> None:
         """Follow the extreme actions and noise alone. Endless growth shows here much sooner than in a full search."""
         for which_action, which_value in itertools.product((0, -1), repeat=2):
-            key, phase = self._codec.key(start), self._noise.phases.all()[0]
+            key, condition = self._codec.key(start), self._noise.conditions.all()[0]
             seen: set[tuple[Any, int]] = set()
-            while (key, phase) not in seen:
-                seen.add((key, phase))
+            while (key, condition) not in seen:
+                seen.add((key, condition))
                 if len(seen) > MOST_STEPS_AWAY:
                     raise _endless()
                 state = self._codec.label(key)
-                action, noise = self._allowed(state)[which_action], self._noise.by_phase
+                action, noise = self._allowed(state)[which_action], self._noise.by_condition
                 if noise is None:
                     values, following = list(self._own_noise(state, action)), [0]
                 else:
-                    span = slice(*noise.first[phase : phase + 2])
-                    values, following = noise.values[span], noise.next_phase[span].tolist()
-                season = phase // self._noise.phases.regimes
+                    span = slice(*noise.first[condition : condition + 2])
+                    values, following = noise.values[span], noise.next_condition[span].tolist()
+                season = condition // self._noise.conditions.regimes
                 results = [
                     self._stepper.once(state, action, values[which], season) for which in (which_value, ~which_value)
                 ]
                 if max(cost for _, _, cost in results) == math.inf or all(self._codec.grids):
                     break
-                key, phase = self._codec.key(results[0][0]), following[which_value]
+                key, condition = self._codec.key(results[0][0]), following[which_value]
 
 
 def _endless() -> ValueError:
@@ -229,6 +207,6 @@ def _endless() -> ValueError:
     )
 
 
-def positions_of(layout: Layout, start: Any) -> Ints:
-    """The start, in each phase."""
-    return np.array([layout.find(start, phase) for phase in layout.phases.all()])
+def positions_of(state_map: StateMap, start: Any) -> Ints:
+    """The start, in each condition."""
+    return np.array([state_map.find(start, condition) for condition in state_map.conditions.all()])

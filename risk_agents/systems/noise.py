@@ -1,4 +1,4 @@
-"""The noise of a system, as a distribution for each phase: a season, and the regime of the last value."""
+"""The noise of a system, as a distribution for each condition: a season, and the regime of the last value."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -9,8 +9,8 @@ import numpy as np
 
 from risk_agents._checks import integer
 from risk_agents._types import Floats, Ints, Label
+from risk_agents.histories.series import Series, TooLittleData
 from risk_agents.risk.probabilities import as_distribution
-from risk_agents.systems.series import Series
 from risk_agents.tables.values import is_missing, plain
 
 _TAIL = 1e-12
@@ -18,13 +18,9 @@ _MOST_VALUES = 100_000
 _BINS, _POINTS_PER_BIN = 100, 1000
 
 
-class TooLittleData(ValueError):
-    """The history says nothing about some season and regime."""
-
-
 @dataclass(frozen=True, eq=False)
-class Phases:
-    """Phase `season * regimes + regime`. The regime is the band of the last value, among those of its own season."""
+class Conditions:
+    """Condition `season * regimes + regime`. The regime is the band of the last value, within its own season."""
 
     seasons: int = 1
     regimes: int = 1
@@ -32,7 +28,7 @@ class Phases:
     bands: Ints = field(default_factory=lambda: np.zeros((1, 1), int))  # for a band that ties left empty, the nearest
 
     def after(self, season: int, value: Label) -> int:
-        """The phase that follows a value of this season; the middle regime for None."""
+        """The condition that follows a value of this season; the middle regime for None."""
         if value is None or self.regimes == 1:
             band = self.regimes // 2
         else:
@@ -52,13 +48,16 @@ class Phases:
         following = (np.arange(self.seasons) + 1) % self.seasons
         return np.unique(following[:, None] * self.regimes + self.bands).tolist()  # type: ignore[no-any-return]
 
-    def label(self, state: Label, phase: int) -> Label:
+    def label(self, state: Label, condition: int) -> Label:
         parts = [
             part
-            for part, size in zip(divmod(phase, self.regimes), (self.seasons, self.regimes), strict=True)
+            for part, size in zip(divmod(condition, self.regimes), (self.seasons, self.regimes), strict=True)
             if size > 1
         ]
         return (state, *parts) if parts else state
+
+
+Phases = Conditions  # as older pickles of plans name it
 
 
 class Distributions(NamedTuple):
@@ -67,20 +66,22 @@ class Distributions(NamedTuple):
     first: Ints  # by distribution, and one past the end
     values: list[Label]
     probs: Floats
-    next_phase: Ints
+    next_condition: Ints
 
     @classmethod
-    def of(cls, parts: Sequence[Mapping[Label, float]], phase_after: Callable[[int, Label], int]) -> "Distributions":
+    def of(
+        cls, parts: Sequence[Mapping[Label, float]], condition_after: Callable[[int, Label], int]
+    ) -> "Distributions":
         first = np.cumsum([0, *map(len, parts)])
-        following = [phase_after(number, value) for number, part in enumerate(parts) for value in part]
+        following = [condition_after(number, value) for number, part in enumerate(parts) for value in part]
         probs = np.array([prob for part in parts for prob in part.values()], float)
         return cls(first, [value for part in parts for value in part], probs, np.array(following, np.int64))
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    phases: Phases
-    by_phase: Distributions | None
+    conditions: Conditions
+    by_condition: Distributions | None
     function: Callable[[Any, Any], Any] | None = None  # of (state, action)
 
 
@@ -91,8 +92,8 @@ def as_noise(noise: Any, regimes: int) -> Noise:
     if regimes > 1:
         raise ValueError("Regimes come from a history, so they need a Series as the noise.")
     if callable(noise) and not hasattr(noise, "ppf"):
-        return Noise(Phases(), None, noise)
-    return Noise(Phases(), Distributions.of([distribution(noise)], lambda number, value: 0))
+        return Noise(Conditions(), None, noise)
+    return Noise(Conditions(), Distributions.of([distribution(noise)], lambda number, value: 0))
 
 
 def distribution(given: Any) -> dict[Label, float]:
@@ -138,25 +139,27 @@ def _discretised(frozen: Any) -> dict[Label, float]:
 
 def history_noise(stretches: Sequence[Series], regimes: int) -> Noise:
     """From unbroken stretches of one history. No value counts as following one of another stretch."""
-    phases = _phases(stretches, regimes)
-    counts: list[dict[Label, float]] = [{} for _ in range(phases.seasons * regimes)]
+    conditions = _conditions(stretches, regimes)
+    counts: list[dict[Label, float]] = [{} for _ in range(conditions.seasons * regimes)]
     for stretch in stretches:
         last = None
         for season, value in zip(stretch._season_numbers().tolist(), stretch, strict=True):
             if last is not None or regimes == 1:
-                seen = counts[phases.at(season, last)]
+                seen = counts[conditions.at(season, last)]
                 seen[value] = seen.get(value, 0) + 1
             last = value
-    for phase in phases.all():
-        if not counts[phase]:
-            season, regime = divmod(phase, regimes)
+    for condition in conditions.all():
+        if not counts[condition]:
+            season, regime = divmod(condition, regimes)
             raise TooLittleData(f"The series has no data for season {season} in regime {regime}; use fewer regimes.")
     totals = [sum(seen.values()) for seen in counts]
     parts = [{value: seen[value] / total for value in sorted(seen)} for seen, total in zip(counts, totals, strict=True)]
-    return Noise(phases, Distributions.of(parts, lambda phase, value: phases.after(phase // regimes, value)))
+    return Noise(
+        conditions, Distributions.of(parts, lambda condition, value: conditions.after(condition // regimes, value))
+    )
 
 
-def _phases(stretches: Sequence[Series], regimes: int) -> Phases:
+def _conditions(stretches: Sequence[Series], regimes: int) -> Conditions:
     seasons = np.concatenate([stretch._season_numbers() for stretch in stretches])
     values = np.concatenate([stretch.values.reshape(len(stretch), -1)[:, 0] for stretch in stretches])
     edges, bands = [], []
@@ -168,4 +171,4 @@ def _phases(stretches: Sequence[Series], regimes: int) -> Phases:
         edges.append(np.quantile(own, np.arange(1, regimes) / regimes))
         filled = np.unique(np.searchsorted(edges[-1], own))
         bands.append(filled[np.abs(np.arange(regimes)[:, None] - filled).argmin(axis=1)])
-    return Phases(len(edges), regimes, np.array(edges), np.array(bands))
+    return Conditions(len(edges), regimes, np.array(edges), np.array(bands))

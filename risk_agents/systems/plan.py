@@ -9,7 +9,8 @@ from risk_agents._checks import integer, warn
 from risk_agents._types import FilePath, Floats, Ints, Label
 from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
-from risk_agents.systems.building import Built, Layout, positions_of
+from risk_agents.systems.building import SystemModel, positions_of
+from risk_agents.systems.state_map import StateMap
 from risk_agents.tables.labels import Labels, factorise
 from risk_agents.tables.values import is_missing, plain
 
@@ -24,8 +25,10 @@ class Plan:
         average_risk: Its long-run average risk per step in the model, from the worst start.
     """
 
-    def __init__(self, _layout: Layout, _q: Floats, _allowed: Allowed, risk: RiskMeasure, average_risk: float) -> None:
-        self._layout, self._q, self._allowed = _layout, _q, _allowed
+    def __init__(
+        self, _state_map: StateMap, _q: Floats, _allowed: Allowed, risk: RiskMeasure, average_risk: float
+    ) -> None:
+        self._state_map, self._q, self._allowed = _state_map, _q, _allowed
         self.risk, self.average_risk = risk, average_risk
 
     def __call__(self, state: Any, season: int = 0, last: Any = None) -> Any:
@@ -39,7 +42,7 @@ class Plan:
         Raises:
             ValueError: The model has no such state or season.
         """
-        if (position := self._layout.find(state, self._phase(season, last))) < 0:
+        if (position := self._state_map.find(state, self._condition(season, last))) < 0:
             raise ValueError(f"The plan has no advice for state {state!r}: the model never gets there from start.")
         return self._action(position, state)
 
@@ -58,19 +61,22 @@ class Plan:
 
         write_table(path, self._columns())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_state_map" if name == "_layout" else name: value for name, value in state.items()})
+
     def __repr__(self) -> str:
         return f"Plan({self.risk}, average_risk={self.average_risk:.6g}, {len(self._q):,} states)"
 
-    def _phase(self, season: int, last: Any) -> int:
-        phases, last = self._layout.phases, plain(last)
-        if integer("season", season, 0) >= phases.seasons > 1:
-            raise ValueError(f"Seasons count from 0 to {phases.seasons - 1}, got {season}.")
+    def _condition(self, season: int, last: Any) -> int:
+        conditions, last = self._state_map.conditions, plain(last)
+        if integer("season", season, 0) >= conditions.seasons > 1:
+            raise ValueError(f"Seasons count from 0 to {conditions.seasons - 1}, got {season}.")
         if last is not None and is_missing(last):
             raise ValueError(f"last is {last}; pass None if it is unknown.")
-        return phases.at(int(season) % phases.seasons, last)
+        return conditions.at(int(season) % conditions.seasons, last)
 
     def _action(self, position: int, state: Any) -> Label:
-        actions, q = self._layout.actions, self._q[position]
+        actions, q = self._state_map.actions, self._q[position]
         if self._allowed is not None:  # the true state may allow less than its grid point does
             columns = actions.find_all(self._allowed(state))
             q = np.where(np.isin(np.arange(len(q)), columns), q, np.inf)
@@ -79,6 +85,15 @@ class Plan:
                     f"State {state!r} allows none of the actions that its nearest state in the model does."
                 )
         return actions[int(q.argmin())]
+
+    def _levels(self, states: list[Any]) -> tuple[str, Floats]:
+        codec = self._state_map.codec
+        return "state, summed" if codec.size > 1 else "state", np.sum(list(map(codec.encode, states)), axis=1)
+
+    def _figure(self) -> Any:
+        from risk_agents.systems.policy_figure import policy_figure
+
+        return policy_figure(self._state_map, self._policy())
 
     def _policy(self) -> Ints:
         return np.asarray(self._q.argmin(axis=1))
@@ -94,36 +109,38 @@ class Plan:
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def _columns(self) -> dict[str, Any]:
-        layout, codec, phases = self._layout, self._layout.codec, self._layout.phases
-        order = np.lexsort((*layout.rows[:, -2::-1].T, layout.rows[:, -1]))
-        states = [codec.label(row) for row in layout.rows[order, :-1].tolist()]
+        state_map, codec, conditions = self._state_map, self._state_map.codec, self._state_map.conditions
+        order = np.lexsort((*state_map.rows[:, -2::-1].T, state_map.rows[:, -1]))
+        states = [codec.label(row) for row in state_map.rows[order, :-1].tolist()]
         parts = dict(zip(codec.names, zip(*states, strict=True), strict=True)) if codec.is_tuple else {"state": states}
         columns: dict[str, Any] = {}
         for name, part in parts.items():
             codes, labels = factorise(list(part))
             columns[name] = codes, Labels(labels)
-        season, regime = np.divmod(layout.rows[order, -1].astype(int), phases.regimes)
-        if phases.seasons > 1:
+        season, regime = np.divmod(state_map.rows[order, -1].astype(int), conditions.regimes)
+        if conditions.seasons > 1:
             columns["season"] = season
-        if phases.regimes > 1:
-            ranges = np.array([[phases.range_of(s, r) for r in range(phases.regimes)] for s in range(phases.seasons)])
+        if conditions.regimes > 1:
+            ranges = np.array(
+                [[conditions.range_of(s, r) for r in range(conditions.regimes)] for s in range(conditions.seasons)]
+            )
             columns |= {
                 "regime": regime,
                 "last_above": ranges[season, regime, 0],
                 "last_up_to": ranges[season, regime, 1],
             }
-        return columns | {"action": (self._policy()[order], layout.actions)}
+        return columns | {"action": (self._policy()[order], state_map.actions)}
 
 
-def solve_plan(built: Built, risk: RiskMeasure, start: Any, allowed: Allowed, is_trial: bool = False) -> Plan:
+def solve_plan(built: SystemModel, risk: RiskMeasure, start: Any, allowed: Allowed, is_trial: bool = False) -> Plan:
     """A trial is judged by its backtest, so its average needs no caveat."""
     solution = solve_from_any_start(built.mdp, risk, quiet=is_trial)
     if built.off_grid.any() and (share := _share_off_grid(built, solution.policy, start)) > 0.01:
         warn(f"Under this plan {share:.0%} of steps end well beyond the grid, and count as its end. Widen the grid.")
-    return Plan(built.layout, solution.q_values, allowed, risk, solution.average_risk)
+    return Plan(built.state_map, solution.q_values, allowed, risk, solution.average_risk)
 
 
-def _share_off_grid(built: Built, policy: Ints, start: Any) -> float:
+def _share_off_grid(built: SystemModel, policy: Ints, start: Any) -> float:
     """Over the first thousand steps."""
     from scipy import sparse
 
@@ -133,7 +150,7 @@ def _share_off_grid(built: Built, policy: Ints, start: Any) -> float:
         pairs
     ].T
     shares, total = np.zeros(len(policy)), 0.0
-    starts = positions_of(built.layout, start)
+    starts = positions_of(built.state_map, start)
     shares[starts] = 1 / len(starts)
     for _ in range(1000):
         total += float(shares @ built.off_grid[pairs]) / 1000

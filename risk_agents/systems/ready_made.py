@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from risk_agents._checks import floats, integer, number, optional_integer
+from risk_agents.histories.series import Series
 from risk_agents.systems.grid import Grid
-from risk_agents.systems.series import Series
 from risk_agents.systems.system import System
 
 _MOST_PAIRS, _MOST_LEVELS, _MOST_PARTS = 10_000, 60, 5  # for a season and regime, so that a choice takes seconds

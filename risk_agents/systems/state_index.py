@@ -12,7 +12,7 @@ from risk_agents.systems.stepping import Batch
 
 
 class StateIndex(NamedTuple):
-    """A hash table of rows: a state's parts, then its phase."""
+    """A hash table of rows: a state's parts, then its condition."""
 
     rows: Floats
     slots: Ints  # a row's number, or -1; twice as many as rows, and a power of two
@@ -101,7 +101,7 @@ def _round(points: Points, before: Floats, true: Floats, row: Floats) -> tuple[b
 
 @kernel
 def merge(
-    index: StateIndex, points: Points, batch: Batch, first: Ints, probs: Floats, phases: Ints, steps: Floats,
+    index: StateIndex, points: Points, batch: Batch, first: Ints, probs: Floats, conditions: Ints, steps: Floats,
     by_cost: bool, row: Floats, out: Merged,
 ) -> int:  # fmt: skip
     """Outcomes with one next state merge if their costs agree, or unless `by_cost` anyway. Returns their number."""
@@ -116,8 +116,8 @@ def merge(
         for k in range(0 if forbidden else high - low):
             prob, cost = probs[low + k], results[k, -1]
             changed, moved, undone, beyond = _round(points, index.rows[batch.state[pair]], results[k], row)
-            if changed or state < 0 or row[-1] != phases[low + k]:
-                row[-1] = phases[low + k]
+            if changed or state < 0 or row[-1] != conditions[low + k]:
+                row[-1] = conditions[low + k]
                 state = _number(index, row)
             out.pair_cost[pair] += prob * cost
             out.off_grid[pair] += prob * beyond

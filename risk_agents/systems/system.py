@@ -9,22 +9,24 @@ import gymnasium as gym
 
 from risk_agents._checks import integer, number
 from risk_agents._types import Label
+from risk_agents.backtests.backtest import Backtest, period_of
+from risk_agents.backtests.choice import Choice
+from risk_agents.backtests.validation import Objective, cross_validate
+from risk_agents.histories.series import Series
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.tabular_env import TabularEnv
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import Mean, is_neutral
 from risk_agents.risk.measures import Expectile
 from risk_agents.risk.specs import as_measure, distinct_measures
-from risk_agents.systems.backtest import Backtest, Follower, as_policy, period_of, replay, warn_of_strays
-from risk_agents.systems.building import Builder, Built, Layout
-from risk_agents.systems.choice import Choice
+from risk_agents.systems.building import ModelBuilder, SystemModel
 from risk_agents.systems.grid import Grid
 from risk_agents.systems.noise import Noise, as_noise, history_noise
 from risk_agents.systems.plan import Allowed, Plan, solve_plan
-from risk_agents.systems.series import Series
+from risk_agents.systems.replay import PlanPolicy, as_policy, replay, warn_of_strays
+from risk_agents.systems.state_map import StateMap
 from risk_agents.systems.states import StateCodec
 from risk_agents.systems.stepping import Stepper, action_list
-from risk_agents.systems.validation import Objective, cross_validate
 
 _CANDIDATES = (Mean(), Expectile(0.6), Expectile(0.7), Expectile(0.8), Expectile(0.9))
 
@@ -59,7 +61,7 @@ class System:
     ) -> None:
         self._stepper, self._start = Stepper(step, StateCodec(start, grid)), start
         self._actions = actions if callable(actions) else action_list(actions)
-        self._layouts: list[Layout] = []  # of the models made so far, so that an agent's can be found again
+        self._state_maps: list[StateMap] = []  # of the models made so far, so that an agent's can be found again
         self._stepper.codec.require_inside(start)
         self._allowed(start)
 
@@ -84,8 +86,8 @@ class System:
         Returns:
             A `TabularEnv` that starts anywhere, so that a learner meets every state. It is truncated after 1,000 steps.
         """
-        layout, mdp = self._sorted_model(noise, regimes)
-        return gym.wrappers.TimeLimit(_SystemEnv(mdp, layout), 1000)
+        state_map, mdp = self._sorted_model(noise, regimes)
+        return gym.wrappers.TimeLimit(_SystemEnv(mdp, state_map), 1000)
 
     def plan(self, noise: Any, risk: RiskMeasure | str, *, regimes: int = 1) -> Plan:
         """The policy with the least average risk. `noise` and `regimes`, and the errors, are as in `model`.
@@ -97,8 +99,8 @@ class System:
             A `Plan`.
         """
         risk = as_measure(risk)
-        built = self._build(as_noise(noise, regimes), by_cost=not is_neutral(risk))
-        return solve_plan(built, risk, self._start, self._varying_actions)
+        model = self._build(as_noise(noise, regimes), by_cost=not is_neutral(risk))
+        return solve_plan(model, risk, self._start, self._varying_actions)
 
     def backtest(self, policy: Any, series: Series, *, period: int | None = None) -> Backtest:
         """Replay a history from `start`, with the true state. The policy sees only the past.
@@ -115,10 +117,10 @@ class System:
             ValueError: There is neither a cycle nor a `period`, `step` fails, or an action is not allowed.
         """
         period = period_of(series, period)
-        act = as_policy(policy, series, self._layouts, self._varying_actions)
+        act = as_policy(policy, series, self._state_maps, self._varying_actions)
         # A rule of one's own may pick between the listed actions, which only make the model finite.
         result = replay(self._stepper, self._varying_actions, self._start, act, series, period)
-        if isinstance(act, Follower):
+        if isinstance(act, PlanPolicy):
             warn_of_strays(act.strays, len(series))
         return result
 
@@ -133,7 +135,7 @@ class System:
         period: int | None = None,
         n_jobs: int | None = None,
         progress_bar: bool | None = None,
-    ) -> Choice:
+    ) -> Choice[Plan]:
         """Find the measure and the regimes that do best on parts of a history that they were not planned on.
 
         The series is cut into four blocks of whole periods. Each candidate is planned on three and replayed on the
@@ -176,17 +178,19 @@ class System:
     def _trial(
         self, period: int, rest: list[Series], regimes: int, risks: Sequence[RiskMeasure], block: Series
     ) -> list[Backtest]:
-        built = self._build(history_noise(rest, regimes), by_cost=True)
-        plans = (solve_plan(built, risk, self._start, self._varying_actions, is_trial=True) for risk in risks)
+        model = self._build(history_noise(rest, regimes), by_cost=True)
+        plans = (solve_plan(model, risk, self._start, self._varying_actions, is_trial=True) for risk in risks)
         return [self.backtest(plan, block, period=period) for plan in plans]
 
-    def _build(self, noise: Noise, by_cost: bool) -> Built:
-        return Builder(self._stepper, self._varying_actions or self._allowed(None), noise, by_cost).build(self._start)
+    def _build(self, noise: Noise, by_cost: bool) -> SystemModel:
+        return ModelBuilder(self._stepper, self._varying_actions or self._allowed(None), noise, by_cost).build(
+            self._start
+        )
 
-    def _sorted_model(self, noise: Any, regimes: int) -> tuple[Layout, MDP]:
-        layout, mdp = self._build(as_noise(noise, regimes), by_cost=True).sorted()
-        self._layouts.append(layout)
-        return layout, mdp
+    def _sorted_model(self, noise: Any, regimes: int) -> tuple[StateMap, MDP]:
+        state_map, mdp = self._build(as_noise(noise, regimes), by_cost=True).sorted()
+        self._state_maps.append(state_map)
+        return state_map, mdp
 
     @property
     def _varying_actions(self) -> Allowed:
@@ -202,6 +206,6 @@ class System:
 
 
 class _SystemEnv(TabularEnv):
-    def __init__(self, mdp: MDP, layout: Layout) -> None:
+    def __init__(self, mdp: MDP, state_map: StateMap) -> None:
         super().__init__(mdp)
-        self.layout = layout
+        self.state_map = state_map

@@ -24,6 +24,8 @@ LAYERS = [
     "storage",
     "agents",
     "neural",
+    "histories",
+    "backtests",
     "systems",
     "analysis",
     "cli",

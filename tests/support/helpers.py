@@ -109,3 +109,12 @@ class Dials(gym.Env):
     def step(self, action):
         assert self.action_space.contains(action)
         return self.observation_space.sample(), -float(not np.array_equal(action, self.target)), False, False, {}
+
+
+def pond_step(storage, release, inflow, season):
+    """tests/data/systems.pickle names this and the next function."""
+    return min(storage - release + inflow, 10), (3 + season - release) ** 2
+
+
+def pond_releases(storage):
+    return [release for release in (0, 2, 3, 4) if release <= storage]

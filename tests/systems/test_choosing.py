@@ -66,7 +66,7 @@ def test_no_plan_depends_on_the_block_that_it_is_tested_on(monkeypatch):
     def plans(series):
         made.clear()
         pond().choose(series, risks=["mean"], regimes=3)
-        return [(each._layout.phases.edges.tolist(), each._q.tolist()) for each in made[:4]]
+        return [(each._state_map.conditions.edges.tolist(), each._q.tolist()) for each in made[:4]]
 
     made, solve_plan = [], system.solve_plan
     monkeypatch.setattr(
@@ -81,7 +81,7 @@ def test_no_plan_depends_on_the_block_that_it_is_tested_on(monkeypatch):
 
 
 def test_no_value_follows_one_from_across_the_gap():
-    noise = system.history_noise([Series([1, 9, 1]), Series([2, 9, 9])], 2).by_phase
+    noise = system.history_noise([Series([1, 9, 1]), Series([2, 9, 9])], 2).by_condition
     assert (noise.values, noise.probs.tolist()) == ([9, 1, 9], [1, 0.5, 0.5])
 
 

@@ -2,22 +2,34 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from risk_agents._types import Floats
+from risk_agents.backtests.validation import Candidate, Objective, resampled_gains
+from risk_agents.histories.series import Series
 from risk_agents.risk.specs import name_of
-from risk_agents.systems.plan import Plan
-from risk_agents.systems.series import Series
-from risk_agents.systems.validation import Candidate, Objective, resampled_gains
 
 _SURE = 0.9
 
 
+class Drawable(Protocol):
+    """What a report needs of a plan."""
+
+    def _levels(self, states: list[Any]) -> tuple[str, Floats]:
+        """A name, and one number for each state."""
+
+    def _figure(self) -> Any:
+        """The policy, as a Matplotlib figure."""
+
+
+P = TypeVar("P", bound=Drawable)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Verdict:
-    plan: Plan
+class Verdict(Generic[P]):
+    plan: P
     _series: Series
     _period: int
     _objective: Objective

@@ -5,20 +5,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from risk_agents._figures import COLOURS, action_colours, literal, panels
+from risk_agents._figures import COLOURS, literal, panels
 from risk_agents._pages import image, table, tag, write_page
 from risk_agents._types import FilePath
+from risk_agents.backtests.validation import BLOCKS, Candidate
+from risk_agents.backtests.verdict import Verdict
 from risk_agents.risk.specs import name_of
-from risk_agents.systems.plan import Plan
-from risk_agents.systems.validation import BLOCKS, Candidate
-from risk_agents.systems.verdict import Verdict
 
 _NEUTRAL, _CHOSEN = COLOURS[1], COLOURS[0]
 
 
-def write_report(choice: Verdict, path: FilePath, title: str, notes: Sequence[str]) -> None:
+def write_report(choice: Verdict[Any], path: FilePath, title: str, notes: Sequence[str]) -> None:
     objective, rows = choice._objective, choice._rows()
     worst = f"worst {100 * objective.tail:g}%"
     cells = [
@@ -44,12 +42,12 @@ def write_report(choice: Verdict, path: FilePath, title: str, notes: Sequence[st
         image(_worst_period(choice), "The noise, the state and the cost of each step"),
         tag("h2", "The policy"),
         tag("p", f"The action of {choice._chosen.name}, planned on the whole history."),
-        image(_policy(choice.plan), "The action in each state and season"),
+        image(choice.plan._figure(), "The action in each state and season"),
     ]
     write_page(path, title, parts)
 
 
-def _method(choice: Verdict, worst: str) -> str:
+def _method(choice: Verdict[Any], worst: str) -> str:
     weight, (low, high) = choice._objective.weight, choice.gain_interval
     text = f"The score is {weight:g} x the {worst} + {1 - weight:g} x the mean."
     if choice._chosen is choice._neutral:
@@ -60,7 +58,7 @@ def _method(choice: Verdict, worst: str) -> str:
     )
 
 
-def _contenders(choice: Verdict) -> list[tuple[Candidate, str, str]]:
+def _contenders(choice: Verdict[Any]) -> list[tuple[Candidate, str, str]]:
     """The neutral plan, and the chosen one or else the best cautious one."""
     others = [each for each in choice._candidates if each.risk != choice._neutral.risk]
     rival = choice._chosen if choice._chosen is not choice._neutral else min(others, key=choice._score, default=None)
@@ -68,7 +66,7 @@ def _contenders(choice: Verdict) -> list[tuple[Candidate, str, str]]:
     return [neutral] if rival is None else [neutral, (rival, literal(rival.name, 40), _CHOSEN)]
 
 
-def _trade_off(choice: Verdict, worst: str) -> Figure:
+def _trade_off(choice: Verdict[Any], worst: str) -> Figure:
     figure, (panel,) = panels(1, 9, 3.8)
     for i, regimes in enumerate(sorted({each.regimes for each in choice._candidates})):
         group = [each for each in choice._candidates if each.regimes == regimes]
@@ -102,12 +100,12 @@ def _trade_off(choice: Verdict, worst: str) -> Figure:
     return figure
 
 
-def _times(choice: Verdict) -> Any:
+def _times(choice: Verdict[Any]) -> Any:
     dates = choice._series._dates
     return np.arange(len(choice._series)) if dates is None else dates
 
 
-def _over_time(choice: Verdict) -> Figure:
+def _over_time(choice: Verdict[Any]) -> Figure:
     figure, (panel,) = panels(1, 9, 3.2)
     for candidate, label, colour in _contenders(choice):
         totals = candidate.held_out.totals
@@ -118,53 +116,18 @@ def _over_time(choice: Verdict) -> Figure:
     return figure
 
 
-def _worst_period(choice: Verdict) -> Figure:
+def _worst_period(choice: Verdict[Any]) -> Figure:
     period, worst = choice._period, int(choice._neutral.held_out.totals.argmax())
     span = slice(max(worst - 1, 0) * period, (worst + 1) * period)
     figure, (noise, state, cost) = panels(1, 9, 5.4, rows=3)
-    times, codec = _times(choice)[span], choice.plan._layout.codec
+    times = _times(choice)[span]
     noise.plot(times, choice._series.values[span], ".-", color="#555555")
     for candidate, label, colour in _contenders(choice):
-        encoded = np.array(list(map(codec.encode, candidate.held_out.states[span])))
-        state.plot(times, encoded.sum(axis=1), ".-", color=colour, label=label)
+        state_name, levels = choice.plan._levels(candidate.held_out.states[span])
+        state.plot(times, levels, ".-", color=colour, label=label)
         cost.plot(times, candidate.held_out.costs[span], ".-", color=colour)
-    for panel, name in ((noise, "history"), (state, "state, summed" if codec.size > 1 else "state"), (cost, "cost")):
+    for panel, name in ((noise, "history"), (state, state_name), (cost, "cost")):
         panel.set_ylabel(name)
         panel.axvspan(times[-period], times[-1], color="#f2f5f7", zorder=0)
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
     return figure
-
-
-def _policy(plan: Plan) -> Figure:
-    layout, phases = plan._layout, plan._layout.phases
-    keys, row = np.unique(layout.rows[:, :-1], axis=0, return_inverse=True)
-    used, shade = np.unique(plan._policy(), return_inverse=True)
-    grid = np.full((len(keys), phases.seasons * phases.regimes), np.nan)
-    grid[row.ravel(), layout.rows[:, -1].astype(int)] = shade
-    figure, axes = panels(phases.regimes, 9, 4.2)
-    colours, levels = action_colours(figure, axes, [str(layout.actions[a]) for a in used], ordered=True)
-    for regime, panel in enumerate(axes):
-        panel.imshow(
-            grid[:, regime :: phases.regimes], colours, levels, aspect="auto", interpolation="nearest", origin="lower"
-        )
-        panel.xaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1))
-        panel.yaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
-        panel.yaxis.set_major_formatter(
-            lambda y, _: literal(_state_name(plan, keys[int(y)]), 18) if 0 <= y < len(keys) else ""
-        )
-        panel.tick_params(labelleft=regime == 0)
-        panel.set(
-            xlabel="season",
-            ylabel=literal(", ".join(layout.codec.names) if layout.codec.named else "state", 50) if regime == 0 else "",
-        )
-        if phases.regimes > 1:
-            panel.set_title(
-                {0: "after a low value", phases.regimes - 1: "after a high value"}.get(regime, "in between"),
-                fontsize=10,
-            )
-    return figure
-
-
-def _state_name(plan: Plan, key: Any) -> str:
-    label = plan._layout.codec.label(key.tolist())
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)

@@ -11,12 +11,11 @@ import numpy as np
 from risk_agents._checks import collecting_warnings, warn
 from risk_agents._progress_bar import progress_bar
 from risk_agents._types import Floats
+from risk_agents.backtests.backtest import Backtest
+from risk_agents.histories.series import Series, TooLittleData
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.cvar import tail_mean
 from risk_agents.risk.specs import name_of
-from risk_agents.systems.backtest import Backtest
-from risk_agents.systems.noise import TooLittleData
-from risk_agents.systems.series import Series
 
 BLOCKS, _FEWEST_PERIODS = 4, 8
 _RESAMPLES = 2000

@@ -8,8 +8,7 @@ import polars as pl
 
 from risk_agents._checks import one_of
 from risk_agents._types import Floats
-from risk_agents.logs.ordering import COUNTER_NAMES, TIME_NAMES, time_places
-from risk_agents.systems.calendars import (
+from risk_agents.histories.calendars import (
     STEPS,
     Irregular,
     Spacing,
@@ -19,6 +18,7 @@ from risk_agents.systems.calendars import (
     spacing_of,
     step_name,
 )
+from risk_agents.logs.ordering import COUNTER_NAMES, TIME_NAMES, time_places
 from risk_agents.tables.reading import read_table
 from risk_agents.tables.roles import Roles, header_key
 from risk_agents.tables.table import Table

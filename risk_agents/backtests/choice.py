@@ -3,14 +3,14 @@
 from typing import TYPE_CHECKING
 
 from risk_agents._types import FilePath
+from risk_agents.backtests.verdict import P, Verdict
 from risk_agents.risk.base import RiskMeasure
-from risk_agents.systems.verdict import Verdict
 
 if TYPE_CHECKING:
     import polars as pl
 
 
-class Choice(Verdict):
+class Choice(Verdict[P]):
     """What `System.choose` returns. Printing it gives the recommendation.
 
     Attributes:
@@ -42,7 +42,7 @@ class Choice(Verdict):
             title: The page's heading.
             notes: Remarks to show above the results.
         """
-        from risk_agents.systems.report import write_report
+        from risk_agents.backtests.report import write_report
 
         write_report(self, path, title, notes)
 

@@ -3,66 +3,22 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import integer, number, warn
-from risk_agents._types import Floats, Label
+from risk_agents._checks import warn
+from risk_agents._types import Label
+from risk_agents.backtests.backtest import Backtest
+from risk_agents.histories.series import Series
 from risk_agents.interop.wrappers import wrappers_of
 from risk_agents.planning.policies import policy_table
-from risk_agents.risk.cvar import tail_mean
-from risk_agents.systems.building import Layout
 from risk_agents.systems.plan import Allowed, Plan
-from risk_agents.systems.series import Series
+from risk_agents.systems.state_map import StateMap
 from risk_agents.systems.stepping import Stepper
 from risk_agents.tables.values import plain
 
 Policy = Callable[[Any, int, Label], Label]  # (state, season, last) -> action
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
-    """What `System.backtest` returns.
-
-    Attributes:
-        costs: The cost of each step.
-        totals: The cost of each whole period, from the first step on.
-        states: The true state at the start of each step.
-        actions: The action of each step.
-    """
-
-    costs: Floats
-    totals: Floats
-    states: list[Any]
-    actions: list[Any]
-
-    @property
-    def mean(self) -> float:
-        """The mean of `totals`."""
-        return float(self.totals.mean())
-
-    @property
-    def worst(self) -> float:
-        """The greatest of `totals`."""
-        return float(self.totals.max())
-
-    def tail(self, share: float = 0.1) -> float:
-        """Returns the mean of the worst `share` of `totals`: their CVaR. Raises `ValueError` outside (0, 1]."""
-        return float(tail_mean(self.totals, number("share", share, 0, 1, "(]")))
-
-    def __repr__(self) -> str:
-        figures = f"mean {self.mean:.4g}, worst tenth {self.tail():.4g}, worst {self.worst:.4g}"
-        return f"Backtest({len(self.totals):,} periods: {figures})"
-
-
-def period_of(series: Series, period: int | None) -> int:
-    if not isinstance(series, Series):
-        raise TypeError(f"Expected a Series, got {type(series).__name__}; wrap the values in Series(values).")
-    if period is None and series.seasons == 1:
-        raise ValueError("The series has no cycle, so say how many steps make a period: period= (--period).")
-    return series.seasons if period is None else integer("period", period)
 
 
 def replay(stepper: Stepper, allowed: Allowed, start: Any, policy: Policy, series: Series, period: int) -> Backtest:
@@ -89,22 +45,22 @@ def replay(stepper: Stepper, allowed: Allowed, start: Any, policy: Policy, serie
     return Backtest(np.array(costs), totals, states, actions)
 
 
-class Follower:
+class PlanPolicy:
     """Follows a plan. A history can lead where the model never went, and then the nearest state stands in."""
 
     def __init__(self, plan: Plan, series: Series) -> None:
-        if plan._layout.phases.seasons not in (1, series.seasons):
+        if plan._state_map.conditions.seasons not in (1, series.seasons):
             raise ValueError(
-                f"The plan has {plan._layout.phases.seasons} seasons, but the series has {series.seasons}."
+                f"The plan has {plan._state_map.conditions.seasons} seasons, but the series has {series.seasons}."
             )
         self._plan = plan
         self.strays = 0
 
     def __call__(self, state: Any, season: int, last: Label) -> Label:
-        layout, phase = self._plan._layout, self._plan._phase(season, last)
-        if (position := layout.find(state, phase)) < 0:
+        state_map, condition = self._plan._state_map, self._plan._condition(season, last)
+        if (position := state_map.find(state, condition)) < 0:
             self.strays += 1
-            position = layout.nearest(state, phase)
+            position = state_map.nearest(state, condition)
         return self._plan(state, season, last) if position < 0 else self._plan._action(position, state)
 
 
@@ -116,12 +72,12 @@ def warn_of_strays(strays: int, steps: int) -> None:
         )
 
 
-def as_policy(policy: Any, series: Series, layouts: Sequence[Layout], allowed: Allowed) -> Policy:
-    """`layouts` are those of the models and environments that the system has made."""
+def as_policy(policy: Any, series: Series, state_maps: Sequence[StateMap], allowed: Allowed) -> Policy:
+    """`state_maps` are those of the models and environments that the system has made."""
     if hasattr(policy, "predict"):
-        policy = _plan_of(policy, layouts, allowed)
+        policy = _plan_of(policy, state_maps, allowed)
     if isinstance(policy, Plan):
-        return Follower(policy, series)
+        return PlanPolicy(policy, series)
     if not callable(policy):
         raise TypeError(
             "A policy is a Plan, an agent trained on system.env, or a function of (state) or (state, season, last)."
@@ -135,34 +91,34 @@ def as_policy(policy: Any, series: Series, layouts: Sequence[Layout], allowed: A
     return policy if len(names) == 3 else lambda state, season, last: policy(state)
 
 
-def _plan_of(agent: Any, layouts: Sequence[Layout], allowed: Allowed) -> Plan:
-    layout = _layout_of(agent, layouts)
-    states, actions, mask = layout.states, layout.actions, layout.mask
+def _plan_of(agent: Any, state_maps: Sequence[StateMap], allowed: Allowed) -> Plan:
+    state_map = _state_map_of(agent, state_maps)
+    states, actions, mask = state_map.states, state_map.actions, state_map.mask
     if getattr(agent, "observation_space", None) is not None:  # an environment numbers its states and actions
         states, actions = type(states)(range(len(states))), type(actions)(range(len(actions)))
     chosen = policy_table(agent, states, actions, mask)
     # Where the agent has no advice, as in a state that it never met, any allowed action is as good as another.
-    return Plan(layout, np.where(mask, -chosen, np.inf), allowed, getattr(agent, "risk", None), math.nan)  # type: ignore[arg-type]
+    return Plan(state_map, np.where(mask, -chosen, np.inf), allowed, getattr(agent, "risk", None), math.nan)  # type: ignore[arg-type]
 
 
-def _layout_of(agent: Any, layouts: Sequence[Layout]) -> Layout:
+def _state_map_of(agent: Any, state_maps: Sequence[StateMap]) -> StateMap:
     env = getattr(agent, "env", None)
     env = next(iter(getattr(getattr(env, "unwrapped", None), "envs", [env])))
-    if isinstance(own := getattr(getattr(env, "unwrapped", None), "layout", None), Layout) and not any(
+    if isinstance(own := getattr(getattr(env, "unwrapped", None), "state_map", None), StateMap) and not any(
         map(_changes, wrappers_of(env))
     ):
         return own
     space = getattr(agent, "observation_space", None)
     fits = [
         each
-        for each in layouts
+        for each in state_maps
         if (
             each.states == getattr(agent, "states", None)
             if space is None
             else len(each.rows) == getattr(space, "n", None)
         )
     ]
-    if len({(each.rows.tobytes(), each.phases.edges.tobytes()) for each in fits}) != 1:
+    if len({(each.rows.tobytes(), each.conditions.edges.tobytes()) for each in fits}) != 1:
         raise ValueError(
             "Cannot tell which model of this system the agent has learned; "
             "give it the one with agent.set_env(system.env(...))."

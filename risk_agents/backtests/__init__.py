@@ -1,0 +1,1 @@
+"""Replays, folds, rivals, the verdict and its report. It knows no kind of system."""

@@ -1,0 +1,1 @@
+"""Series: reading them, their dates and calendars, and their gaps."""

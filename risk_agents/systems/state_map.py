@@ -1,0 +1,43 @@
+"""Where a true state stands in a system's model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from risk_agents._types import Bools, Floats
+from risk_agents.systems.noise import Conditions
+from risk_agents.systems.states import StateCodec
+from risk_agents.tables.labels import Labels
+
+
+@dataclass(frozen=True, eq=False)
+class StateMap:
+    """Which state of a model stands for a true state in a condition."""
+
+    codec: StateCodec
+    conditions: Conditions
+    rows: Floats  # by position: the encoded state, then the condition
+    states: Labels
+    actions: Labels
+    mask: Bools
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"conditions" if name == "phases" else name: value for name, value in state.items()})
+
+    @cached_property
+    def _positions(self) -> dict[tuple[float, ...], int]:
+        return {tuple(row): position for position, row in enumerate(self.rows.tolist())}
+
+    def find(self, state: Any, condition: int) -> int:
+        return self._positions.get((*self.codec.key(state), condition), -1)
+
+    def nearest(self, state: Any, condition: int) -> int:
+        """Among the condition's states that agree in all parts that are no numbers; -1 if there is none."""
+        offsets, is_number = (
+            np.abs(self.rows - [*self.codec.encode(state), condition]),
+            np.array([*self.codec.is_number, False]),
+        )
+        distances = np.where(offsets[:, ~is_number].any(axis=1), np.inf, offsets.sum(axis=1))
+        return int(distances.argmin()) if distances.min() < np.inf else -1
