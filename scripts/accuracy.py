@@ -9,9 +9,20 @@ import polars as pl
 from joblib import Parallel, delayed
 
 import risk_envs  # noqa: F401
-from benchmarks import neural
+from benchmarks import log_advice, neural
 from benchmarks.timing import header, print_row
-from risk_agents import MDP, AsyncUBSRQLearning, Expectile, Mean, ModelBasedAgent, TransitionLog, simulate, solve, sweep
+from risk_agents import (
+    MDP,
+    AsyncUBSRQLearning,
+    Expectile,
+    Mean,
+    ModelBasedAgent,
+    TransitionLog,
+    evaluate,
+    simulate,
+    solve,
+    sweep,
+)
 
 ENVIRONMENTS = ("RandomMDP", "MachineReplacement", "WaterReservoir", "Inventory")
 RISK, SAMPLES = Expectile(0.9), 300_000
@@ -23,38 +34,26 @@ def rmse(errors: object) -> float:
 
 
 def fit_one_log(name: str, seed: int) -> tuple[float, ...]:
-    log = TransitionLog.collect(gym.make(f"risk_envs:risk/{name}-v0"), SAMPLES, seed=seed)
-    counted = ModelBasedAgent(RISK, seed=seed).learn(log)
+    env = gym.make(f"risk_envs:risk/{name}-v0")
+    log = TransitionLog.collect(env, SAMPLES, seed=seed)
+    counted, plain = (ModelBasedAgent(RISK, seed=seed, pessimism=each).learn(log) for each in ("auto", 0))
     with warnings.catch_warnings(action="ignore"):  # that one pass has not settled is the point
         one_pass = AsyncUBSRQLearning(RISK, preset="paper", seed=seed).learn(log, len(log))
-    return counted.average_risk, one_pass.average_risk, *counted.confidence_interval(0.95)
+    truths = (evaluate(MDP.from_env(env), RISK, each).average_risk for each in (counted, plain))
+    return *truths, counted.held_out_risk, plain.average_risk, one_pass.average_risk, *counted.confidence_interval()
 
 
 def logs(seeds: int) -> None:
-    header(
-        "Environment",
-        "Optimum",
-        "Model-based RMSE",
-        "One pass RMSE",
-        "Ratio",
-        "95% intervals that cover",
-        "Mean half-width",
-    )
+    errors = "Held-out RMSE", "Plain RMSE", "One pass RMSE"
+    header("Environment", "Optimum", "Excess risk", "Without pessimism", *errors, "Risk held", "Mean half-width")
     for name in ENVIRONMENTS:
         g = solve(MDP.from_env(gym.make(f"risk/{name}-v0")), RISK).average_risk
-        counted, one_pass, low, high = np.array(
-            Parallel(-1)(delayed(fit_one_log)(name, seed) for seed in range(seeds))
-        ).T
-        ours, theirs, covered = rmse(counted - g), rmse(one_pass - g), ((low <= g) & (g <= high)).mean()
-        print_row(
-            name,
-            f"{g:.4g}",
-            f"{ours:.2g}",
-            f"{theirs:.2g}",
-            f"{ours / theirs:.2f}",
-            f"{covered:.0%}",
-            f"{np.mean(high - low) / 2:.2g}",
-        )
+        runs = Parallel(-1)(delayed(fit_one_log)(name, seed) for seed in range(seeds))
+        truth, plain_truth, held_out, plain, one_pass, low, high = np.array(runs).T
+        excess = (f"{abs(each.mean() / g - 1):.3%}" for each in (truth, plain_truth))
+        figures = (f"{rmse(error):.3g}" for error in (held_out - truth, plain - g, one_pass - g))
+        held = ((low <= truth) & (truth <= high)).mean()
+        print_row(name, f"{g:.4g}", *excess, *figures, f"{held:.0%}", f"{np.mean(high - low) / 2:.3g}")
 
 
 def presets(seeds: int) -> None:
@@ -96,7 +95,7 @@ def taxi(seeds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (logs, presets, budgets, taxi, *neural.PARTS)}
+    parts = {part.__name__: part for part in (logs, *log_advice.PARTS, presets, budgets, taxi, *neural.PARTS)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--seeds", type=int, default=100, help="budgets takes a 5th, taxi a 25th, later parts a 20th")

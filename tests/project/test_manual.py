@@ -66,3 +66,4 @@ def test_the_quick_reproduction(tmp_path):
 def test_the_measuring_scripts_run():
     assert "our own RVI" in python(ROOT / "scripts" / "benchmark.py", "toolbox", "queue", "--scale", "0.02")
     assert "Inventory" in python(ROOT / "scripts" / "accuracy.py", "logs", "--seeds", "1")
+    assert "reservoir" in python(ROOT / "scripts" / "accuracy.py", "advice_unseen", "--seeds", "1")
