@@ -6,6 +6,7 @@ MOST_PAIRS = 20_000_000  # in an agent's table
 MOST_MODEL_PAIRS = 250_000_000  # a solution holds one number for each, allowed or not
 MOST_OUTCOMES = 500_000_000
 MOST_SYSTEM_STATES = 2_000_000
+MOST_STEP_CALLS = 2_000_000_000  # for one model of a system
 MOST_SAMPLES = 500_000_000  # held in memory at once
 
 

@@ -32,6 +32,8 @@ class Series:
 
     def __init__(self, values: ArrayLike, *, seasons: int = 1, first_season: int = 0) -> None:
         self.values: Floats = floats("values", values).copy()
+        if self.values.shape[1:] == (1,) and hasattr(values, "columns"):
+            self.values = self.values[:, 0]
         self.values.flags.writeable = False
         self.seasons, self.first_season = integer("seasons", seasons), integer("first_season", first_season, 0)
         self._dates: Any = None

@@ -13,10 +13,13 @@ from risk_agents._limits import MOST_SYSTEM_STATES, require_model_fits
 from risk_agents._types import Floats, Ints, Label
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.outcomes import Outcomes
+from risk_agents.systems.batch import Batch
+from risk_agents.systems.batch_stepping import BatchStepper
+from risk_agents.systems.levels import Levels
 from risk_agents.systems.noise import Distributions, Noise, distribution
 from risk_agents.systems.state_index import Merged, StateIndex, merge
 from risk_agents.systems.state_map import StateMap
-from risk_agents.systems.stepping import Batch, Stepper
+from risk_agents.systems.stepping import Stepper
 from risk_agents.tables.labels import Labels
 from risk_agents.tables.values import sort_key
 
@@ -49,13 +52,9 @@ class ModelBuilder:
     def __init__(
         self, stepper: Stepper, actions: list[Label] | Callable[[Any], list[Label]], noise: Noise, by_cost: bool
     ) -> None:
-        self._stepper, self._codec, self._actions, self._noise, self._by_cost = (
-            stepper,
-            stepper.codec,
-            actions,
-            noise,
-            by_cost,
-        )
+        self._stepper, self._codec = stepper, stepper.codec
+        self._actions, self._noise, self._by_cost = actions, noise, by_cost
+        self._batches, self._levels = BatchStepper(stepper), Levels(stepper.codec.gridless)
         self._numbers: dict[Label, int] = {}  # of the actions
         self._columns: dict[str, Any] = {}
 
@@ -63,33 +62,24 @@ class ModelBuilder:
         self._require_bounded(start)
         seeds = self._seeds(start)
         index = StateIndex.of(seeds, len(seeds))
-        done, width, level_end, levels, moves = 0, 1, len(seeds), 0, np.zeros(2)
+        done, width, depth_end, depth, moves = 0, 1, len(seeds), 0, np.zeros(2)
         while done < (count := int(index.size[0])):
-            if done >= level_end:
-                level_end, levels = count, levels + 1
-            if count > MOST_SYSTEM_STATES or levels > MOST_STEPS_AWAY:
+            if done >= depth_end:
+                depth_end, depth = count, depth + 1
+            if count > MOST_SYSTEM_STATES or depth > MOST_STEPS_AWAY:
                 raise _endless()
             stop = min(done + width, count)
             batch, noise = self._pairs(index.rows[done:stop])
-            calls = int(np.diff(noise.first)[batch.noise].sum())
+            calls = batch.calls(noise)
             states, to_come = np.ascontiguousarray(index.rows[done:stop, :-1]), calls * (count - done) // (stop - done)
-            steps = self._stepper.many(states, list(self._numbers), noise, batch, to_come)
+            steps = self._batches.run(states, list(self._numbers), noise, batch, to_come)
+            self._levels.settle(steps)
             if count + calls > len(index.rows):
                 index = StateIndex.of(index.rows[:count], count + calls)
             batch, out = batch._replace(state=batch.state + done), Merged.empty(len(batch.state), calls)
             scratch = np.zeros(self._codec.size + 1)
-            size = merge(
-                index,
-                self._codec.points,
-                batch,
-                noise.first,
-                noise.probs,
-                noise.next_condition,
-                steps,
-                self._by_cost,
-                scratch,
-                out,
-            )
+            chances = noise.first, noise.probs, noise.next_condition
+            size = merge(index, self._codec.points, batch, *chances, steps, self._by_cost, scratch, out)
             self._keep(batch, out, size)
             require_model_fits(count, len(self._numbers), len(self._columns["prob"]))
             done, width, moves = stop, max(_CALLS_PER_BATCH * (stop - done) // calls, 1), moves + out.moves
@@ -100,8 +90,13 @@ class ModelBuilder:
             )
         return self._finished(index.rows[:done].copy())
 
+    def _key(self, state: Any) -> tuple[float, ...]:
+        row = np.array([self._codec.key(state)])
+        self._levels.settle(row)
+        return tuple(row[0].tolist())
+
     def _seeds(self, start: Any) -> Floats:
-        key, grids = self._codec.key(start), self._codec.grids
+        key, grids = self._key(start), self._codec.grids
         axes = [[x] if grid is None else grid.points.tolist() for x, grid in zip(key, grids, strict=True)]
         axes.append(self._noise.conditions.all())
         if (size := math.prod(map(len, axes))) > MOST_SYSTEM_STATES:
@@ -178,7 +173,7 @@ class ModelBuilder:
     def _require_bounded(self, start: Any) -> None:
         """Follow the extreme actions and noise alone. Endless growth shows here much sooner than in a full search."""
         for which_action, which_value in itertools.product((0, -1), repeat=2):
-            key, condition = self._codec.key(start), self._noise.conditions.all()[0]
+            key, condition = self._key(start), self._noise.conditions.all()[0]
             seen: set[tuple[Any, int]] = set()
             while (key, condition) not in seen:
                 seen.add((key, condition))
@@ -197,7 +192,7 @@ class ModelBuilder:
                 ]
                 if max(cost for _, _, cost in results) == math.inf or all(self._codec.grids):
                     break
-                key, condition = self._codec.key(results[0][0]), following[which_value]
+                key, condition = self._key(results[0][0]), following[which_value]
 
 
 def _endless() -> ValueError:

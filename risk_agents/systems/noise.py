@@ -11,11 +11,9 @@ from risk_agents._checks import integer
 from risk_agents._types import Floats, Ints, Label
 from risk_agents.histories.series import Series, TooLittleData
 from risk_agents.risk.probabilities import as_distribution
+from risk_agents.systems.kinds import restored
+from risk_agents.systems.scipy_noise import is_scipy, values_of
 from risk_agents.tables.values import is_missing, plain
-
-_TAIL = 1e-12
-_MOST_VALUES = 100_000
-_BINS, _POINTS_PER_BIN = 100, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,50 +89,28 @@ def as_noise(noise: Any, regimes: int) -> Noise:
         return history_noise([noise], regimes)
     if regimes > 1:
         raise ValueError("Regimes come from a history, so they need a Series as the noise.")
-    if callable(noise) and not hasattr(noise, "ppf"):
+    if callable(noise) and not is_scipy(noise):
         return Noise(Conditions(), None, noise)
     return Noise(Conditions(), Distributions.of([distribution(noise)], lambda number, value: 0))
 
 
 def distribution(given: Any) -> dict[Label, float]:
     """The possible values with their probabilities."""
-    if hasattr(given, "ppf"):
-        given = _cut(given) if hasattr(given, "pmf") else _discretised(given)
+    if is_scipy(given):
+        given = values_of(given)
     if not isinstance(given, Mapping):
         raise TypeError(
-            "The noise is a dict {value: probability}, a frozen scipy.stats distribution, a function of (state, "
+            "The noise is a dict {value: probability}, a scipy.stats distribution, a function of (state, "
             f"action) that returns one, or a Series; got {type(given).__name__}. Wrap a history in Series(values)."
         )
     probs = as_distribution("The noise's probabilities", list(given.values()))
     found: dict[Label, float] = {}
-    for value, prob in zip(map(plain, given), probs.tolist(), strict=True):
+    for value, prob in zip((restored(plain(each), each) for each in given), probs.tolist(), strict=True):
         if is_missing(value) and value is not None:
             raise ValueError(f"The noise has the value {value}.")
         if prob > 0:
             found[value] = found.get(value, 0.0) + prob
     return found
-
-
-def _cut(frozen: Any) -> dict[Label, float]:
-    """Each tail of less than `_TAIL` goes to the last value that is kept."""
-    if hasattr(getattr(frozen, "dist", frozen), "xk"):  # rv_discrete(values=...), whose values may be any numbers
-        listed = getattr(frozen, "dist", frozen)
-        return dict(zip((listed.xk + frozen.support()[0] - listed.xk.min()).tolist(), listed.pk.tolist(), strict=True))
-    low = float(frozen.ppf(_TAIL))
-    if math.isnan(low) or frozen.sf(low + _MOST_VALUES) > _TAIL:
-        raise ValueError(f"The noise is invalid or has too many values: the limit is {_MOST_VALUES:,}. Give a dict.")
-    values = np.arange(low, float(frozen.isf(_TAIL)) + 1)
-    probs = frozen.pmf(values)
-    probs[0] += frozen.cdf(low - 1)
-    probs[-1] += frozen.sf(values[-1])
-    return dict(zip(values.tolist(), probs.tolist(), strict=True))
-
-
-def _discretised(frozen: Any) -> dict[Label, float]:
-    """Equally likely bins, each at its mean."""
-    n = _BINS * _POINTS_PER_BIN
-    values, counts = np.unique(frozen.ppf((np.arange(n) + 0.5) / n).reshape(_BINS, -1).mean(axis=1), return_counts=True)
-    return dict(zip(values.tolist(), (counts / _BINS).tolist(), strict=True))
 
 
 def history_noise(stretches: Sequence[Series], regimes: int) -> Noise:

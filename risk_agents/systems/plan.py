@@ -1,6 +1,6 @@
 """A system's optimal policy, in the system's own terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from risk_agents._types import FilePath, Floats, Ints, Label
 from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.systems.building import SystemModel, positions_of
+from risk_agents.systems.kinds import restored
 from risk_agents.systems.state_map import StateMap
 from risk_agents.tables.labels import Labels, factorise
-from risk_agents.tables.values import is_missing, plain
+from risk_agents.tables.values import is_missing, plain, sort_key
 
 Allowed = Callable[[Any], list[Label]] | None  # the actions of a state, where they depend on it
 
@@ -26,13 +27,20 @@ class Plan:
     """
 
     def __init__(
-        self, _state_map: StateMap, _q: Floats, _allowed: Allowed, risk: RiskMeasure, average_risk: float
+        self,
+        _state_map: StateMap,
+        _q: Floats,
+        _allowed: Allowed,
+        risk: RiskMeasure,
+        average_risk: float,
+        _given: dict[Label, Any] | None = None,
     ) -> None:
         self._state_map, self._q, self._allowed = _state_map, _q, _allowed
         self.risk, self.average_risk = risk, average_risk
+        self._given = {} if _given is None else _given  # each action as the user wrote it
 
     def __call__(self, state: Any, season: int = 0, last: Any = None) -> Any:
-        """The best action.
+        """Returns the best action, of the kind that `actions` gave; an array comes as a tuple.
 
         Args:
             state: The true state; a grid rounds it.
@@ -43,8 +51,9 @@ class Plan:
             ValueError: The model has no such state or season.
         """
         if (position := self._state_map.find(state, self._condition(season, last))) < 0:
-            raise ValueError(f"The plan has no advice for state {state!r}: the model never gets there from start.")
-        return self._action(position, state)
+            raise no_advice(state)
+        best = next(self._ranked(position, state))
+        return restored(best, self._given.get(best), arrays=False)
 
     def write(self, path: FilePath) -> None:
         """Write the policy as a table: the state's parts, any season and regime, and the action.
@@ -62,7 +71,8 @@ class Plan:
         write_table(path, self._columns())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_state_map" if name == "_layout" else name: value for name, value in state.items()})
+        renamed = {"_state_map" if name == "_layout" else name: value for name, value in state.items()}
+        vars(self).update({"_given": {}} | renamed)
 
     def __repr__(self) -> str:
         return f"Plan({self.risk}, average_risk={self.average_risk:.6g}, {len(self._q):,} states)"
@@ -75,16 +85,25 @@ class Plan:
             raise ValueError(f"last is {last}; pass None if it is unknown.")
         return conditions.at(int(season) % conditions.seasons, last)
 
-    def _action(self, position: int, state: Any) -> Label:
+    def _ranked(self, position: int, state: Any) -> Iterator[Label]:
+        """The actions of a true state, from the best at its position in the model to the worst."""
         actions, q = self._state_map.actions, self._q[position]
-        if self._allowed is not None:  # the true state may allow less than its grid point does
-            columns = actions.find_all(self._allowed(state))
-            q = np.where(np.isin(np.arange(len(q)), columns), q, np.inf)
-            if q.min() == np.inf:
-                raise ValueError(
-                    f"State {state!r} allows none of the actions that its nearest state in the model does."
-                )
-        return actions[int(q.argmin())]
+        if self._allowed is None:
+            yield actions[int(q.argmin())]
+            yield from actions.take(np.argsort(q, kind="stable")[1:])
+            return
+        own = sorted(self._allowed(state), key=sort_key)
+        columns = actions.find_all(own)
+        values, distances = np.where(columns < 0, np.inf, q[columns]), np.zeros(len(own))
+        if values.max() == np.inf:  # such as "all that is left", which the grid point has in another amount
+            known = np.flatnonzero(q < np.inf)
+            for i in np.flatnonzero(columns < 0 if values.min() < np.inf else values == np.inf):
+                gaps = [_distance(own[i], action) for action in actions.take(known)]
+                if min(gaps) < np.inf:
+                    values[i], distances[i] = q[known[np.argmin(gaps)]], min(gaps)
+        if values.min() == np.inf:
+            raise ValueError(f"State {state!r} allows none of the actions that its nearest state in the model does.")
+        yield from (own[i] for i in np.lexsort((distances, values)))
 
     def _levels(self, states: list[Any]) -> tuple[str, Floats]:
         codec = self._state_map.codec
@@ -132,12 +151,26 @@ class Plan:
         return columns | {"action": (self._policy()[order], state_map.actions)}
 
 
-def solve_plan(built: SystemModel, risk: RiskMeasure, start: Any, allowed: Allowed, is_trial: bool = False) -> Plan:
+def no_advice(state: Any) -> ValueError:
+    return ValueError(f"The plan has no advice for state {state!r}: the model never gets there from start.")
+
+
+def _distance(one: Label, other: Label) -> float:
+    if isinstance(one, tuple) and isinstance(other, tuple) and len(one) == len(other):
+        return sum(map(_distance, one, other))
+    if isinstance(one, int | float) and isinstance(other, int | float):
+        return abs(one - other)
+    return 0.0 if one == other else np.inf
+
+
+def solve_plan(
+    built: SystemModel, risk: RiskMeasure, start: Any, allowed: Allowed, given: dict[Label, Any], is_trial: bool = False
+) -> Plan:
     """A trial is judged by its backtest, so its average needs no caveat."""
     solution = solve_from_any_start(built.mdp, risk, quiet=is_trial)
     if built.off_grid.any() and (share := _share_off_grid(built, solution.policy, start)) > 0.01:
         warn(f"Under this plan {share:.0%} of steps end well beyond the grid, and count as its end. Widen the grid.")
-    return Plan(built.state_map, solution.q_values, allowed, risk, solution.average_risk)
+    return Plan(built.state_map, solution.q_values, allowed, risk, solution.average_risk, given)
 
 
 def _share_off_grid(built: SystemModel, policy: Ints, start: Any) -> float:

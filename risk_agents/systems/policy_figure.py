@@ -36,9 +36,7 @@ def policy_figure(state_map: StateMap, policy: Ints) -> Figure:
         panel.tick_params(labelleft=regime == 0)
         panel.set(
             xlabel="season",
-            ylabel=literal(", ".join(state_map.codec.names) if state_map.codec.named else "state", 50)
-            if regime == 0
-            else "",
+            ylabel=literal(", ".join(map(str, state_map.codec.fields)) or "state", 50) if regime == 0 else "",
         )
         if conditions.regimes > 1:
             panel.set_title(

@@ -120,7 +120,7 @@ def reservoir(
     needs, usual = np.resize(wanted, inflow.seasons), float(wanted.mean())
     top = number("capacity", 6 * mean if capacity is None else capacity, 0, ends="()")
 
-    def step(storage: float, share: float, water: float, season: int) -> tuple[float, float]:
+    def step(storage: float, share: float, water: float, season: int = 0) -> tuple[float, float]:
         release = min(share * needs[season], storage + water)
         return min(storage + water - release, top), 100 * ((needs[season] - release) / usual) ** 2
 

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,36 +13,23 @@ from risk_agents.backtests.backtest import Backtest
 from risk_agents.histories.series import Series
 from risk_agents.interop.wrappers import wrappers_of
 from risk_agents.planning.policies import policy_table
-from risk_agents.systems.plan import Allowed, Plan
+from risk_agents.systems.kinds import restored
+from risk_agents.systems.plan import Allowed, Plan, no_advice
 from risk_agents.systems.state_map import StateMap
 from risk_agents.systems.stepping import Stepper
-from risk_agents.tables.values import plain
-
-Policy = Callable[[Any, int, Label], Label]  # (state, season, last) -> action
 
 
-def replay(stepper: Stepper, allowed: Allowed, start: Any, policy: Policy, series: Series, period: int) -> Backtest:
-    if len(series) < period:
-        raise ValueError(f"The series has {len(series):,} steps, which is less than one period of {period:,}.")
-    state, last = start, None
-    costs: list[float] = []
-    states, actions = [], []
-    for season, value in zip(series._season_numbers().tolist(), series, strict=True):
-        state = stepper.codec.given(state)
-        action = plain(policy(state, season, last))
-        cost = math.inf
-        if allowed is None or action in allowed(state):
-            following, _, cost = stepper.once(state, action, value, season)
-        if cost == math.inf:
-            raise ValueError(
-                f"At step {len(costs)} the policy picks action {action!r} in state {state!r}, where it is not allowed."
-            )
-        costs.append(cost)
-        states.append(state)
-        actions.append(action)
-        state, last = following, value
-    totals = np.reshape(costs[: len(costs) // period * period], (-1, period)).sum(axis=1)
-    return Backtest(np.array(costs), totals, states, actions)
+class RulePolicy:
+    """Follows a function of (state, season, last)."""
+
+    def __init__(self, rule: Callable[[Any, int, Label], Any], stepper: Stepper) -> None:
+        self._rule, self._stepper = rule, stepper
+
+    def settled(self, state: Any) -> Any:
+        return state
+
+    def options(self, state: Any, season: int, last: Label) -> Iterator[Label]:
+        yield self._stepper.label_of(self._rule(self._stepper.codec.given(state), season, last))
 
 
 class PlanPolicy:
@@ -53,15 +40,53 @@ class PlanPolicy:
             raise ValueError(
                 f"The plan has {plan._state_map.conditions.seasons} seasons, but the series has {series.seasons}."
             )
-        self._plan = plan
+        self._plan, self._state_map = plan, plan._state_map
         self.strays = 0
 
-    def __call__(self, state: Any, season: int, last: Label) -> Label:
-        state_map, condition = self._plan._state_map, self._plan._condition(season, last)
-        if (position := state_map.find(state, condition)) < 0:
+    def settled(self, state: Any) -> Any:
+        """Dust would gather from step to step, and break a limit that the model keeps."""
+        return self._state_map.without_dust(state) if self._state_map.codec.gridless else state
+
+    def options(self, state: Any, season: int, last: Label) -> Iterator[Label]:
+        condition = self._plan._condition(season, last)
+        if (position := self._state_map.find(state, condition)) < 0:
             self.strays += 1
-            position = state_map.nearest(state, condition)
-        return self._plan(state, season, last) if position < 0 else self._plan._action(position, state)
+            position = self._state_map.nearest(state, condition)
+        if position < 0:
+            raise no_advice(state)
+        return self._plan._ranked(position, state)
+
+
+Policy = RulePolicy | PlanPolicy
+
+
+def replay(stepper: Stepper, allowed: Allowed, start: Any, policy: Policy, series: Series, period: int) -> Backtest:
+    """Each step takes the first of the policy's options that the true state allows."""
+    if len(series) < period:
+        raise ValueError(f"The series has {len(series):,} steps, which is less than one period of {period:,}.")
+    state, last = start, None
+    costs: list[float] = []
+    states, actions = [], []
+    for season, value in zip(series._season_numbers().tolist(), series, strict=True):
+        state = stepper.codec.given(policy.settled(state), arrays=False)
+        refused = []
+        for action in policy.options(state, season, last):
+            if allowed is None or action in allowed(state):
+                following, _, cost = stepper.once(state, action, value, season)
+                if cost < math.inf:
+                    break
+            refused.append(action)
+        else:
+            raise ValueError(
+                f"At step {len(costs)} the policy picks action {refused[0]!r} in state {state!r}, "
+                f"where it is not allowed{', nor is any other' * (len(refused) > 1)}."
+            )
+        costs.append(cost)
+        states.append(state)
+        actions.append(restored(action, stepper.given_actions.get(action), arrays=False))
+        state, last = following, value
+    totals = np.reshape(costs[: len(costs) // period * period], (-1, period)).sum(axis=1)
+    return Backtest(np.array(costs), totals, states, actions)
 
 
 def warn_of_strays(strays: int, steps: int) -> None:
@@ -72,7 +97,9 @@ def warn_of_strays(strays: int, steps: int) -> None:
         )
 
 
-def as_policy(policy: Any, series: Series, state_maps: Sequence[StateMap], allowed: Allowed) -> Policy:
+def as_policy(
+    policy: Any, series: Series, stepper: Stepper, state_maps: Sequence[StateMap], allowed: Allowed
+) -> Policy:
     """`state_maps` are those of the models and environments that the system has made."""
     if hasattr(policy, "predict"):
         policy = _plan_of(policy, state_maps, allowed)
@@ -88,7 +115,7 @@ def as_policy(policy: Any, series: Series, state_maps: Sequence[StateMap], allow
     ]
     if len(names) not in (1, 3):
         raise TypeError(f"A policy's function takes (state) or (state, season, last), not {signature}.")
-    return policy if len(names) == 3 else lambda state, season, last: policy(state)
+    return RulePolicy(policy if len(names) == 3 else lambda state, season, last: policy(state), stepper)
 
 
 def _plan_of(agent: Any, state_maps: Sequence[StateMap], allowed: Allowed) -> Plan:

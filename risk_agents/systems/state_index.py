@@ -7,8 +7,8 @@ import numpy as np
 from risk_agents._compile import inlined, kernel
 from risk_agents._types import Floats, Ints
 from risk_agents.mdp.outcomes import FORBIDDING
+from risk_agents.systems.batch import Batch
 from risk_agents.systems.states import Points, snapped
-from risk_agents.systems.stepping import Batch
 
 
 class StateIndex(NamedTuple):
@@ -84,7 +84,7 @@ def _round(points: Points, before: Floats, true: Floats, row: Floats) -> tuple[b
     """Fill `row`. Says whether it has changed, and whether the step moved on a grid, was undone, or left a grid."""
     changed = moved = kept = beyond = False
     for part in range(len(row) - 1):
-        x = snapped(points, part, true[part], before[part])
+        x = snapped(points, part, true[part])
         changed |= x != row[part]
         row[part] = x
         start, stop = points.first[part], points.first[part + 1]

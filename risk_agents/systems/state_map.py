@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from risk_agents._types import Bools, Floats
+from risk_agents.systems.levels import nearest
 from risk_agents.systems.noise import Conditions
 from risk_agents.systems.states import StateCodec
 from risk_agents.tables.labels import Labels
+
+_DUST = 1e-9  # of the greatest level. A user's own sums may be long, so this is more than a model allows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +33,23 @@ class StateMap:
     def _positions(self) -> dict[tuple[float, ...], int]:
         return {tuple(row): position for position, row in enumerate(self.rows.tolist())}
 
+    @cached_property
+    def _levels(self) -> dict[int, Floats]:
+        return {part: np.unique(self.rows[:, part]) for part in self.codec.gridless}
+
     def find(self, state: Any, condition: int) -> int:
-        return self._positions.get((*self.codec.key(state), condition), -1)
+        if (position := self._positions.get((*self.codec.key(state), condition), -1)) >= 0:
+            return position
+        return self._positions.get((*self.codec.key(self.without_dust(state)), condition), -1)
+
+    def without_dust(self, state: Any) -> Any:
+        """The state, with each part that has no grid put on the model's level, if only rounding parts them."""
+        row = self.codec.encode(state)
+        for part, levels in self._levels.items():
+            level = float(nearest(levels, np.array(row[part])))
+            if abs(level - row[part]) <= _DUST * max(-levels[0], levels[-1]) and not row[part].is_integer():
+                row[part] = level
+        return self.codec.label(row)
 
     def nearest(self, state: Any, condition: int) -> int:
         """Among the condition's states that agree in all parts that are no numbers; -1 if there is none."""

@@ -1,7 +1,8 @@
 """A system's states as rows of numbers, so that compiled code can round them and look them up."""
 
-import math
+import copy
 import numbers
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from risk_agents._compile import inlined
 from risk_agents._types import Floats, Ints, Label
 from risk_agents.systems.grid import Grid
+from risk_agents.systems.kinds import field_names, restored
 from risk_agents.tables.values import is_missing, plain
 
 LARGEST = 2.0**53
@@ -22,14 +24,11 @@ class Points(NamedTuple):
 
 
 @inlined
-def snapped(points: Points, part: int, x: float, before: float) -> float:
-    """The nearest point of the part's grid. Without one, x less the dust that arithmetic from `before` leaves."""
+def snapped(points: Points, part: int, x: float) -> float:
+    """The nearest point of the part's grid, if it has one."""
     start, last = points.first[part], points.first[part + 1] - 1
     if start > last:
-        if x == math.floor(x):
-            return x + 0.0
-        scale = 10.0 ** (11 - math.floor(math.log10(max(abs(x), abs(before)))))
-        return float(np.rint(x * scale) / scale + 0.0)
+        return x + 0.0
     if start == last or x <= points.values[start]:
         return float(points.values[start])
     below = start + int(
@@ -45,11 +44,11 @@ class StateCodec:
     """A part that is a number stands for itself. Any other gets a serial number."""
 
     def __init__(self, start: Any, grid: Any) -> None:
-        self.is_tuple = isinstance(start, tuple | list | np.ndarray)
-        self.named = type(start) if hasattr(start, "_fields") else None
-        parts = self._parts(plain(start))
+        self.like = copy.deepcopy(start)  # whose kind every state is given in
+        self.is_tuple = isinstance(plain(start), tuple)
+        self.fields = field_names(start)
+        parts = self._parts(start)
         self.size = len(parts)
-        self.names = list(start._fields) if self.named else [f"state_{i + 1}" for i in range(self.size)]
         self.is_number = [isinstance(part, numbers.Real) for part in parts]
         self._serials: dict[Label, int] = {}
         self._others: list[Label] = []
@@ -57,7 +56,29 @@ class StateCodec:
         arrays = [np.zeros(0) if each is None else each.points for each in self.grids]
         self.points = Points(np.cumsum([0, *map(len, arrays)]), np.concatenate(arrays))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "like" not in state:  # an older pickle
+            named, parts = state.pop("named"), [0] * state["size"]
+            state["like"] = named(*parts) if named else tuple(parts) if state["is_tuple"] else 0
+            state["fields"] = state.pop("names") * bool(named)
+        vars(self).update(state)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the parts, as a table's columns."""
+        numbered = [f"state_{i + 1}" for i in range(self.size)] if self.is_tuple else ["state"]
+        return list(map(str, self.fields)) or numbered
+
+    @property
+    def gridless(self) -> list[int]:
+        """The parts that are numbers and have no grid."""
+        return [part for part, grid in enumerate(self.grids) if grid is None and self.is_number[part]]
+
     def _checked(self, grid: Any) -> list[Grid | None]:
+        if isinstance(grid, Mapping):
+            if unknown := [name for name in grid if name not in self.fields]:
+                raise ValueError(f"grid names {unknown[0]!r}, which is no field of start.")
+            grid = list(map(grid.get, self.fields))
         if grid is None:
             return [None] * self.size
         grids = list(grid) if isinstance(grid, tuple | list) else [grid]
@@ -69,12 +90,16 @@ class StateCodec:
             raise ValueError("Only a number can have a Grid, and that part of start is none.")
         return grids
 
-    def _parts(self, state: Label) -> tuple[Any, ...]:
-        return tuple(state) if self.is_tuple else (state,)
+    def _parts(self, state: Any) -> tuple[Any, ...]:
+        if isinstance(state, Mapping) and isinstance(self.like, Mapping):
+            if state.keys() != self.like.keys():
+                raise ValueError(f"the state {state!r} has other keys than start")
+            state = [state[key] for key in self.fields]
+        label = plain(state)
+        return label if isinstance(label, tuple) and self.is_tuple else () if self.is_tuple else (label,)
 
     def encode(self, state: Any) -> list[float]:
-        state = plain(state)
-        if self.is_tuple != isinstance(state, tuple) or len(parts := self._parts(state)) != self.size:
+        if len(parts := self._parts(state)) != self.size or (isinstance(parts[0], tuple) and not self.is_tuple):
             raise ValueError(f"the state {state!r} has another shape than start")
         return [self._code(part, is_number) for part, is_number in zip(parts, self.is_number, strict=True)]
 
@@ -95,10 +120,9 @@ class StateCodec:
                 raise ValueError(f"start is {start!r}, which lies outside {grid}.")
 
     def key(self, state: Any) -> tuple[float, ...]:
-        """The model's state that stands for a true one."""
-        parts = enumerate(zip(self.encode(state), self.grids, strict=True))
+        """A true state, encoded and rounded to the grids."""
         return tuple(
-            x if grid is None and x.is_integer() else snapped(self.points, i, x, 0.0) for i, (x, grid) in parts
+            x if self.grids[i] is None else snapped(self.points, i, x) for i, x in enumerate(self.encode(state))
         )
 
     def label(self, row: Any) -> Label:
@@ -108,6 +132,9 @@ class StateCodec:
         )
         return parts if self.is_tuple else parts[0]
 
-    def given(self, state: Any) -> Any:
-        """As `step` takes it: a named tuple if start is one."""
-        return self.named(*state) if self.named else tuple(state) if self.is_tuple else state
+    def given(self, state: Any, arrays: bool = True) -> Any:
+        """As `step` takes it: a value of the same kind as start."""
+        parts = self._parts(state)
+        if isinstance(self.like, Mapping):
+            return {key: restored(part, self.like[key], arrays) for key, part in zip(self.fields, parts, strict=True)}
+        return restored(parts if self.is_tuple else parts[0], self.like, arrays)

@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -26,7 +26,7 @@ from risk_agents.systems.plan import Allowed, Plan, solve_plan
 from risk_agents.systems.replay import PlanPolicy, as_policy, replay, warn_of_strays
 from risk_agents.systems.state_map import StateMap
 from risk_agents.systems.states import StateCodec
-from risk_agents.systems.stepping import Stepper, action_list
+from risk_agents.systems.stepping import Stepper
 
 _CANDIDATES = (Mean(), Expectile(0.6), Expectile(0.7), Expectile(0.8), Expectile(0.9))
 
@@ -35,16 +35,17 @@ class System:
     """A task that never ends, as a step function. With its noise it gives a model, an environment or a plan.
 
     The noise is a `Series`; a dict {value: probability}; a function of (state, action) that returns such a dict; or a
-    frozen `scipy.stats` distribution. A discrete one is cut where a tail falls below 1e-12, and a continuous one
-    becomes 100 equally likely values.
+    `scipy.stats` distribution. A discrete one is cut where a tail falls below 1e-12, and a continuous one becomes
+    100 equally likely values. Both keep their mean.
 
     Args:
         step: A function (state, action, noise) -> (next state, cost). If it takes a fourth argument, that is the
-            season. It must depend on nothing else that changes. An infinite cost forbids the action.
+            season. It must draw no random numbers. An infinite cost forbids the action.
         actions: A list, or a function of the state that returns one.
-        start: The first state: a number, a label, or a tuple of them.
-        grid: A `Grid` for a continuous state; for a tuple, a tuple of `Grid` or None. Without one, the states are
-            those that can be reached from `start`.
+        start: The first state: a number or a label; or a tuple, named tuple, array or dict of them. `step` gets
+            states and actions of the kinds given here.
+        grid: A `Grid` for a continuous state; for several parts, a tuple of `Grid` or None, or a dict by field.
+            Without one, the states are those that can be reached from `start`.
 
     Raises:
         TypeError: `step` takes other arguments.
@@ -57,10 +58,10 @@ class System:
         *,
         actions: Iterable[Any] | Callable[[Any], Iterable[Any]],
         start: Any,
-        grid: Grid | Sequence[Grid | None] | None = None,
+        grid: Grid | Sequence[Grid | None] | Mapping[Any, Grid | None] | None = None,
     ) -> None:
         self._stepper, self._start = Stepper(step, StateCodec(start, grid)), start
-        self._actions = actions if callable(actions) else action_list(actions)
+        self._actions = actions if callable(actions) else self._stepper.labels_of(actions)
         self._state_maps: list[StateMap] = []  # of the models made so far, so that an agent's can be found again
         self._stepper.codec.require_inside(start)
         self._allowed(start)
@@ -100,7 +101,7 @@ class System:
         """
         risk = as_measure(risk)
         model = self._build(as_noise(noise, regimes), by_cost=not is_neutral(risk))
-        return solve_plan(model, risk, self._start, self._varying_actions)
+        return self._solve(model, risk)
 
     def backtest(self, policy: Any, series: Series, *, period: int | None = None) -> Backtest:
         """Replay a history from `start`, with the true state. The policy sees only the past.
@@ -117,7 +118,8 @@ class System:
             ValueError: There is neither a cycle nor a `period`, `step` fails, or an action is not allowed.
         """
         period = period_of(series, period)
-        act = as_policy(policy, series, self._state_maps, self._varying_actions)
+        self._stepper.check_seasons(series.seasons)
+        act = as_policy(policy, series, self._stepper, self._state_maps, self._varying_actions)
         # A rule of one's own may pick between the listed actions, which only make the model finite.
         result = replay(self._stepper, self._varying_actions, self._start, act, series, period)
         if isinstance(act, PlanPolicy):
@@ -179,13 +181,16 @@ class System:
         self, period: int, rest: list[Series], regimes: int, risks: Sequence[RiskMeasure], block: Series
     ) -> list[Backtest]:
         model = self._build(history_noise(rest, regimes), by_cost=True)
-        plans = (solve_plan(model, risk, self._start, self._varying_actions, is_trial=True) for risk in risks)
+        plans = (self._solve(model, risk, is_trial=True) for risk in risks)
         return [self.backtest(plan, block, period=period) for plan in plans]
 
     def _build(self, noise: Noise, by_cost: bool) -> SystemModel:
-        return ModelBuilder(self._stepper, self._varying_actions or self._allowed(None), noise, by_cost).build(
-            self._start
-        )
+        self._stepper.check_seasons(noise.conditions.seasons)
+        actions = self._varying_actions or self._allowed(None)
+        return ModelBuilder(self._stepper, actions, noise, by_cost).build(self._start)
+
+    def _solve(self, model: SystemModel, risk: RiskMeasure, is_trial: bool = False) -> Plan:
+        return solve_plan(model, risk, self._start, self._varying_actions, self._stepper.given_actions, is_trial)
 
     def _sorted_model(self, noise: Any, regimes: int) -> tuple[StateMap, MDP]:
         state_map, mdp = self._build(as_noise(noise, regimes), by_cost=True).sorted()
@@ -197,9 +202,9 @@ class System:
         return self._allowed if callable(self._actions) else None
 
     def _allowed(self, state: Any) -> list[Label]:
-        actions = (
-            action_list(self._actions(self._stepper.codec.given(state))) if callable(self._actions) else self._actions
-        )
+        actions = self._actions
+        if callable(actions):
+            actions = self._stepper.labels_of(actions(self._stepper.codec.given(state)))
         if not actions:
             raise ValueError(f"There is no action in state {state!r}; the task never ends, so every state needs one.")
         return actions

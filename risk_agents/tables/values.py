@@ -13,7 +13,7 @@ from risk_agents._types import Label
 
 def plain(label: Any) -> Label:
     """A hashable Python value: 3.0 and np.int64(3) become 3, lists and arrays become tuples."""
-    if type(label) in (int, str):
+    if type(label) in (int, str) or (type(label) is tuple and set(map(type, label)) <= {int, str}):
         return label
     if isinstance(label, np.ndarray):
         label = _from_array(label)

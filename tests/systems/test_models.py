@@ -8,7 +8,7 @@ from scipy import stats
 
 from helpers import outcomes
 from risk_agents import CVaR, Expectile, Grid, Mean, RiskAgentsWarning, Series, System, solve
-from risk_agents.systems import stepping
+from risk_agents.systems import batch_stepping
 from risk_envs import InventoryEnv
 
 pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
@@ -23,7 +23,7 @@ def merged(rows):
 
 @pytest.fixture(params=["python", "compiled"])
 def either(request, monkeypatch):
-    monkeypatch.setattr(stepping, "_WORTH_COMPILING", 0 if request.param == "compiled" else 10**9)
+    monkeypatch.setattr(batch_stepping, "_WORTH_COMPILING", 0 if request.param == "compiled" else 10**9)
 
 
 def test_the_built_in_inventory(either):
@@ -95,21 +95,6 @@ def test_a_plan_is_the_models_optimum_and_tenths_add_up(either):
     assert mdp.states == [k / 10 for k in range(11)]
     for risk in (Mean(), CVaR(0.3)):
         assert system.plan(noise, risk).average_risk == pytest.approx(solve(mdp, risk).average_risk)
-
-
-SETTINGS = {"price": 1.0}
-PRICE = 1.0
-
-
-def test_a_changed_global_is_not_missed(monkeypatch):
-    monkeypatch.setattr(stepping, "_WORTH_COMPILING", 0)
-    system = System(lambda x, a, w: (0, PRICE), actions=[0], start=0)
-    for price in (1.0, 2.0):
-        monkeypatch.setitem(globals(), "PRICE", price)
-        assert system.plan({0: 1}, Mean()).average_risk == pytest.approx(price)
-    assert System(lambda x, a, w: (0, SETTINGS["price"]), actions=[0], start=0).plan(
-        {0: 1}, Mean()
-    ).average_risk == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

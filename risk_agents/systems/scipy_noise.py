@@ -1,0 +1,105 @@
+"""A distribution of SciPy's, old or new, as a few values with the same mean."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from risk_agents._checks import warn
+from risk_agents._types import Floats, Label
+
+_TAIL = 1e-12
+_MOST_VALUES, _MOST_BEYOND = 100_000, 0.01
+_BINS, _POINTS_PER_BIN = 100, 1000
+
+
+class _Law(NamedTuple):
+    """The functions that the two generations name differently."""
+
+    quantile: Callable[[Any], Any]
+    upper_quantile: Callable[[Any], Any]
+    survival: Callable[[Any], Any]
+
+    @classmethod
+    def of(cls, given: Any) -> "_Law":
+        return (
+            cls(given.ppf, given.isf, given.sf) if hasattr(given, "ppf") else cls(given.icdf, given.iccdf, given.ccdf)
+        )
+
+
+def is_scipy(given: Any) -> bool:
+    return hasattr(given, "ppf") or hasattr(given, "iccdf")
+
+
+@np.errstate(all="ignore")  # SciPy stumbles over degenerate parameters
+def values_of(given: Any) -> dict[Label, float]:
+    """With their probabilities."""
+    family = getattr(given, "dist", given)
+    if hasattr(family, "xk"):  # rv_discrete(values=...), whose values may be any numbers
+        return dict(zip((family.xk + given.support()[0] - family.xk.min()).tolist(), family.pk.tolist(), strict=True))
+    shift, scale, given = _unshifted(given)
+    if scale == 0:
+        return {shift: 1.0}
+    law = _Law.of(given)
+    if np.ndim(middle := law.quantile(0.5)) or math.isnan(middle) or not scale > 0:
+        raise ValueError(
+            "The noise's distribution has parameters that are invalid, or are arrays. "
+            "For a certain value give {value: 1}, and for several at once a dict of tuples."
+        )
+    if not math.isfinite(mean := float(given.mean())):
+        warn("The noise has no finite mean, so the model cuts its tail off. Bound the distribution, or the cost.")
+    is_discrete = hasattr(given, "pmf") if hasattr(given, "ppf") else _is_new_discrete(given)
+    values, probs = _cut(given, law, mean) if is_discrete else _discretised(law, mean)
+    values, places = np.unique(shift + scale * values, return_inverse=True)
+    return dict(zip(values.tolist(), np.bincount(places, probs).tolist(), strict=True))
+
+
+def _is_new_discrete(given: Any) -> bool:
+    return any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__)  # which SciPy does not export
+
+
+def _unshifted(given: Any) -> tuple[Any, Any, Any]:
+    """`loc`, `scale` and the rest. SciPy gives NaN at a scale of 0, and loses mass to a fractional `loc`."""
+    if not hasattr(given, "kwds"):
+        return 0, 1, given
+    n, named = given.dist.numargs, dict(given.kwds)
+    named |= dict(zip(("loc", "scale"), given.args[n:], strict=False))
+    shift, scale = named.pop("loc", 0), named.pop("scale", 1)
+    if np.ndim(shift) or np.ndim(scale) or not (shift or scale != 1):
+        return 0, 1, given
+    return shift, scale, given.dist(*given.args[:n], **named)
+
+
+def _cut(given: Any, law: _Law, mean: float) -> tuple[Floats, Floats]:
+    """Each tail of less than `_TAIL` goes to the last value kept. A long one stands at its own mean."""
+    low = max(float(law.quantile(_TAIL)), float(given.support()[0]))
+    if (beyond := float(law.survival(low + _MOST_VALUES))) > _MOST_BEYOND:
+        raise ValueError(f"The noise has too many values: the limit is {_MOST_VALUES:,}. Give a dict.")
+    high = low + _MOST_VALUES if beyond > _TAIL else max(float(law.upper_quantile(_TAIL)), low)
+    values = np.arange(low, high + 1)
+    probs = np.array(given.pmf(values))
+    probs[0] += given.cdf(low - 1)
+    if beyond > _TAIL and math.isfinite(mean):
+        return np.append(values, max(np.rint((mean - values @ probs) / beyond), values[-1])), np.append(probs, beyond)
+    probs[-1] += law.survival(values[-1])
+    return values, probs
+
+
+def _discretised(law: _Law, mean: float) -> tuple[Floats, Floats]:
+    """Equally likely bins, each at its mean."""
+    n = _BINS * _POINTS_PER_BIN
+    values = law.quantile((np.arange(n) + 0.5) / n).reshape(_BINS, -1).mean(axis=1)
+    if math.isfinite(mean):
+        values[[0, -1]] = _tail_mean(law.quantile), _tail_mean(law.upper_quantile)
+        # What lies beyond even those quantiles belongs to the end that it draws outwards.
+        missed = _BINS * mean - values.sum()
+        end = -1 if missed > 0 else 0
+        values[end] = np.clip(values[end] + missed, *law.quantile(np.array([0.0, 1.0])))
+    return values, np.full(_BINS, 1 / _BINS)
+
+
+def _tail_mean(quantile: Callable[[Any], Any]) -> float:
+    """Over the outermost bin, in slices that narrow towards its end."""
+    edges = np.geomspace(_TAIL, 1 / _BINS, _POINTS_PER_BIN + 1)
+    return float(np.average(quantile((edges[1:] + edges[:-1]) / 2), weights=np.diff(edges)))
