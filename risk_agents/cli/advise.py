@@ -23,7 +23,10 @@ def advise(
     system: Annotated[str, Argument(help="inventory, reservoir, or FILE.py:NAME for a System of your own.")],
     history: Annotated[Path, Argument(help="A table of past demand or inflow.")],
     values: Annotated[list[str], Option(metavar="COLUMN", help="The column of values; repeat it for tuples.")],
-    date: Annotated[str | None, Option(metavar="COLUMN", help="The column of dates, if its name is unusual.")] = None,
+    date: Annotated[list[str] | None, Option(metavar="COLUMN", help="The column of dates; repeat for parts.")] = None,
+    where: Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep these rows; repeatable.")] = None,
+    missing: Annotated[list[str] | None, Option(metavar="CODE", help="A code for no value; repeatable.")] = None,
+    fill: Annotated[str | None, Option(help="A number, previous or linear, for missing values and dates.")] = None,
     every: Annotated[str | None, Option(help="Group the records by day, week, month, quarter or year.")] = None,
     how: Annotated[str, Option(help="sum, mean, min or max of the records in a step.")] = "sum",
     cycle: Annotated[str | None, Option(help="year, week, day or a number of steps: when seasons repeat.")] = None,
@@ -44,7 +47,8 @@ def advise(
             check_target(target, history, system.rpartition(":")[0])
         if out:
             one_of("table type", out.suffix.lower(), SUFFIXES)
-        reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet, "date": date, "how": how}
+        reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet, "date": date or None}
+        reading |= {"how": how, "where": _picks(where or []), "missing": missing, "fill": _number_or_text(fill)}
         seasons = int(cycle) if cycle and cycle.isdigit() else cycle
         series = Series.read(history, values if values[1:] else values[0], every=every, cycle=seasons, **reading)
         built, settings = _system(system, series, options.keywords_of(keywords, "-k"))
@@ -74,6 +78,23 @@ def advise(
             notes = (*[f"Settings: {in_force}."] * bool(settings), *result.warnings)
             choice.write_report(report, title=f"How cautious to be: {', '.join(values)}", notes=notes)
             result.add("report", str(report), "Report")
+
+
+def _picks(conditions: list[str]) -> dict[str, list[str]]:
+    picks: dict[str, list[str]] = {}
+    for condition in conditions:
+        name, sign, value = condition.partition("=")
+        if not sign:
+            raise ValueError(f"--where takes COLUMN=VALUE, got {condition!r}.")
+        picks.setdefault(name, []).append(value)
+    return picks
+
+
+def _number_or_text(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
 
 
 def _system(name: str, series: Series, keywords: dict[str, Any]) -> tuple[System, dict[str, Any]]:

@@ -1,102 +1,91 @@
-"""Dates of a history: checking that they are regular, and grouping them into longer steps."""
+"""The calendar's steps, and the season that it gives each date."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import integer, one_of, warn
-from risk_agents._types import Floats, Ints
+from risk_agents._checks import integer, one_of
+from risk_agents._types import Ints
+from risk_agents.histories.timeline import DAY, HOUR, WEEK, Spacing, Timeline
 
-# name: NumPy's unit, and how many of it. Weeks start on Monday.
-STEPS = {"hour": ("h", 1), "day": ("D", 1), "week": ("D", 7), "month": ("M", 1), "quarter": ("M", 3), "year": ("M", 12)}
-_FIRST_MONDAY = {"h": 96, "D": 4, "M": 0}
-_SUMMARIES: dict[str, Any] = {"sum": np.sum, "mean": np.mean, "min": np.min, "max": np.max}
-
-
-class Irregular(ValueError):
-    """The dates have a gap or a repeat."""
-
-
-class Spacing(NamedTuple):
-    unit: str  # NumPy's; empty for plain numbers
-    size: Any
-
-
-def spacing_of(times: Any) -> Spacing:
-    """Of sorted dates or numbers, which must be evenly spaced. Months count as equally long."""
-    gaps = np.diff(times)
-    if not len(gaps):
-        return Spacing("", 1)
-    if not gaps.all():
-        raise Irregular(f"{_shown(times[gaps.argmin()])} comes more than once")
-    unit = ""
-    if times.dtype.kind == "M":
-        unit = "M" if gaps.min() >= np.timedelta64(28, "D") and np.ptp(gaps) > np.timedelta64(0) else "us"
-        if gaps.min() >= np.timedelta64(29, "D") and np.ptp(np.diff(times.astype("M8[M]"))) == 0:
-            unit = "M"
-        gaps = np.diff(times.astype(f"M8[{unit}]")).astype(np.int64)
-    if (wide := gaps > gaps.min() * (1 + 1e-6)).any() or not gaps.min():
-        at = int(wide.argmax())
-        raise Irregular(f"there is a gap between {_shown(times[at])} and {_shown(times[at + 1])}")
-    return Spacing(unit, gaps.min())
+STEPS = {
+    "hour": Spacing("us", HOUR),
+    "day": Spacing("us", DAY),
+    "week": Spacing("us", WEEK),
+    "month": Spacing("M", 1),
+    "quarter": Spacing("M", 3),
+    "year": Spacing("M", 12),
+}
+_CYCLES = ("day", "week", "year")
+_FIRST_MONDAY = {"us": 4 * DAY, "M": 0}
+_WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
+_MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
 
-def _shown(time: Any) -> str:
-    return str(np.datetime_as_string(time, "auto") if time.dtype.kind == "M" else time)
+def step_numbers(dates: Any, step: Spacing) -> Ints:
+    """The step that each date falls into. Weeks start on Monday."""
+    return np.asarray((dates.astype(f"M8[{step.unit}]").astype(np.int64) - _FIRST_MONDAY[step.unit]) // step.size)
 
 
-def step_name(spacing: Spacing) -> str | None:
-    hour = 3_600_000_000
-    names = {("us", hour): "hour", ("us", 24 * hour): "day", ("us", 168 * hour): "week"}
-    return (names | {("M", size): name for name, (unit, size) in STEPS.items() if unit == "M"}).get(spacing)
+def step_starts(numbers: Ints, step: Spacing) -> Any:
+    return (numbers * step.size + _FIRST_MONDAY[step.unit]).astype(f"M8[{step.unit}]").astype("M8[us]")
 
 
-def _numbers(times: Any, step: str) -> Ints:
-    """The number of the step that each time falls into."""
-    unit, size = STEPS[step]
-    return np.asarray((times.astype(f"M8[{unit}]").astype(np.int64) - _FIRST_MONDAY[unit]) // size)
+def week_of_year(dates: Any) -> Ints:
+    """The ISO week, from 0. A 53rd counts as the 52nd."""
+    thursdays = (step_starts(step_numbers(dates, STEPS["week"]), STEPS["week"]) + 3 * DAY).astype("M8[D]")
+    return np.asarray(np.minimum((thursdays - thursdays.astype("M8[Y]")).astype(int) // 7, 51))
 
 
-def grouped(times: Any, values: Floats, spacing: Spacing, every: str, how: str, source: str) -> tuple[Any, Floats]:
-    """One value for each whole step of `every`. A part of one at either end is left out."""
-    if step_name(spacing) == every:
-        return times, values
-    unit, numbers = spacing.unit, _numbers(times, every)
-    whole = STEPS[every][1] % spacing.size == 0 if unit == STEPS[every][0] else unit == "us"
-    whole = whole and (unit == "M" or 86_400_000_000 % spacing.size == 0) and np.diff(numbers).max(initial=0) <= 1
-    if not whole:
-        raise ValueError(f"{source}: its records do not add up to whole {every}s; choose a longer step for every=.")
-    beyond = times[[0, -1]].astype(f"M8[{unit}]") + np.array([-1, 1]) * spacing.size
-    parts = numbers[[0, -1]][_numbers(beyond, every) == numbers[[0, -1]]]
-    if (partial := np.isin(numbers, parts)).all():
-        raise ValueError(f"{source} holds no whole {every}.")
-    if partial.any():
-        ends = " and ".join(end for end, is_part in (("first", partial[0]), ("last", partial[-1])) if is_part)
-        warn(f"{source}: only part of the {ends} {every} is there, so those {partial.sum():,} records are left out.")
-    times, values, numbers = times[~partial], values[~partial], numbers[~partial]
-    starts = np.flatnonzero(np.diff(numbers, prepend=numbers[0] - 1))
-    return times[starts], np.array([_SUMMARIES[how](each, axis=0) for each in np.split(values, starts[1:])])
+def seasons_of(timeline: Timeline, step: Spacing, cycle: str | int | None) -> tuple[int, Ints, list[str] | None]:
+    """The number of seasons, that of each step, and their names if the calendar has any."""
+    dates, counted = timeline.wall, np.arange(len(timeline))
+    cycles = _cycles(dates, step, timeline.has_year) if timeline.is_dated else {}
+    if isinstance(cycle, str):
+        if one_of("cycle", cycle, _CYCLES) not in cycles:
+            name = next((name for name, each in STEPS.items() if each == step), "these step")
+            raise ValueError(
+                f"A {cycle} is no whole number of {name}s, or the dates lack their year. Group the records with every= "
+                "(weeks or months for a year, days for a week), or give the cycle as a number of steps."
+            )
+        return *cycles[cycle], _names(step, cycles[cycle][0])
+    n = 1 if cycle is None else integer("cycle", cycle)
+    if step == STEPS["day"] and n in (365, 366):
+        return n, _day_of_year(dates, n), None
+    if step == STEPS["day"] and n in (5, 6) and "week" in cycles and cycles["week"][1].max() == n - 1:  # working days
+        return n, cycles["week"][1], _WEEKDAYS[:n]
+    for count, seasons in reversed(cycles.values()):
+        if n == count:
+            return n, seasons, _names(step, n)
+        if n % count == 0:
+            return n, (seasons[0] + counted) % n, None
+    return n, counted % n, None
 
 
-def require_summary(how: str) -> str:
-    return one_of("how", how, _SUMMARIES)
+def _cycles(dates: Any, step: Spacing, has_year: bool) -> dict[str, tuple[int, Ints]]:
+    """Those that are made of several such steps, each with its number of seasons and the season of each date."""
+    cycles = {"year": (52, week_of_year(dates))} if step == STEPS["week"] and has_year else {}
+    for name in _CYCLES:
+        unit, size = STEPS[name]
+        if unit == step.unit and size % step.size == 0 and size > step.size and (has_year or name != "week"):
+            cycles[name] = int(size // step.size), step_numbers(dates, step) % (size // step.size)
+    return cycles
 
 
-def seasons_of(first: Any, step: str | None, cycle: str | int | None) -> tuple[int, int]:
-    """The number of seasons, and that of the `first` time. They count from January, Monday or midnight."""
-    if not isinstance(cycle, str):
-        return 1 if cycle is None else integer("cycle", cycle), 0
-    counts = {
-        ("month", "year"): 12,
-        ("quarter", "year"): 4,
-        ("day", "week"): 7,
-        ("hour", "day"): 24,
-        ("hour", "week"): 168,
-    }
-    n = counts.get((step or "", one_of("cycle", cycle, ("day", "week", "year"))))
-    if step is None or n is None:
-        raise ValueError(
-            f"A {cycle} is no whole number of {step or 'these step'}s. Group the records with every= (months or "
-            "quarters for a year, days for a week), or give the cycle as a number of steps."
-        )
-    return n, int(_numbers(np.array([first]), step)[0] % n)
+def _day_of_year(dates: Any, n: int) -> Ints:
+    """In a cycle of 365, 29 February counts as the 28th; in one of 366, other years skip it."""
+    years = dates.astype("M8[Y]")
+    day = (dates.astype("M8[D]") - years).astype(int)
+    length = ((years + 1).astype("M8[D]") - years).astype(int)
+    return np.asarray(day + (day >= 59) * (n - length))
+
+
+def _names(step: Spacing, n: int) -> list[str] | None:
+    return {
+        (STEPS["hour"], 24): [f"{hour:02}h" for hour in range(24)],
+        (STEPS["hour"], 168): [f"{day} {hour:02}h" for day in _WEEKDAYS for hour in range(24)],
+        (STEPS["day"], 7): _WEEKDAYS,
+        (STEPS["week"], 52): [f"W{week + 1:02}" for week in range(52)],
+        (STEPS["month"], 12): _MONTHS,
+        (STEPS["quarter"], 4): ["Q1", "Q2", "Q3", "Q4"],
+    }.get((step, n))

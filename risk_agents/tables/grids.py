@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -10,23 +11,37 @@ import numpy as np
 import polars as pl
 
 from risk_agents._types import Ints
+from risk_agents.tables.numerals import readings_of
 from risk_agents.tables.roles import Roles, header_key
-from risk_agents.tables.spelling import Spelling
+from risk_agents.tables.spelling import TYPED, Spelling
 from risk_agents.tables.stray_rows import refuse_stray_rows
 from risk_agents.tables.table import Table
 from risk_agents.tables.text import read_blocks
 
 TITLE_ROWS = 100
 _DELIMITERS = ",;\t|"
+_COMMENTS = re.compile(r"(?:#.*\n){1,10000}")
+_RDB_FORMATS = re.compile(r"(?mi)^\d*[sdn](?:\t\d*[sdn])+\t?$")  # under the header of a USGS file
 
 
 def _header_score(cells: Sequence[str], roles: Roles) -> int:
     return len({header_key(cell) for cell in cells} & roles.keys)
 
 
+def _is_data(row: Sequence[str], above: Sequence[str]) -> bool:
+    """A row with a number in it, under one that is as full, is no header even if it holds a wanted name."""
+    filled, filled_above = sum(map(bool, row)), sum(map(bool, above))
+    has_number = any(cell.startswith(TYPED) or readings_of(cell.strip()) for cell in row[:20])
+    has_empty_corner = len(above) > 2 and not above[0]
+    return has_number and filled_above + has_empty_corner >= filled > 1 and not above[0].startswith("#")
+
+
 def find_header(rows: Sequence[Sequence[str]], roles: Roles) -> tuple[tuple[int, int], int]:
     """The best row's merit and index: most known names, then most cells, then the first."""
-    merits = [(_header_score(row, roles), sum(map(bool, row))) for row in rows]
+    merits = [
+        (0, 0) if _is_data(row, above) else (_header_score(row, roles), sum(map(bool, row)))
+        for above, row in itertools.pairwise([[], *rows])
+    ]
     return max(merits, default=(0, 0)), merits.index(max(merits)) if merits else 0
 
 
@@ -40,7 +55,7 @@ def text_table(
     repeated = pl.all_horizontal(cells[i] == header[i] for i in known or range(len(header)))
     keep = frame.select(~(blank | repeated)).to_series()
     frame = frame.filter(keep)
-    columns = {i: frame.to_series(i) for i, name in enumerate(header) if header_key(name) in roles.wanted}
+    columns = {i: frame.to_series(i) for i, name in enumerate(header) if roles.wants(name)}
     table = Table(source, header, columns, rows[keep.to_numpy()], roles, spelling)
     refuse_stray_rows(table, frame)
     table.observe_numbers()
@@ -88,7 +103,8 @@ def _parse_block(source: str, text: str, delimiter: str, width: int, first_line:
 def read_delimited(path: Path, source: str, roles: Roles, encoding: str | None, decimal: str | None) -> Iterator[Table]:
     blocks = read_blocks(path, source, encoding, quoted=True)
     _, first = next(blocks, (1, ""))
-    lines = first.split("\n", TITLE_ROWS)
+    comments = _COMMENTS.match(first)
+    lines = first.split("\n", TITLE_ROWS + (comments[0].count("\n") if comments else 0))
     top = [line[:100_000] for line in lines[:-1]]
     split = {
         mark: [next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for line in top] for mark in _DELIMITERS
@@ -101,6 +117,10 @@ def read_delimited(path: Path, source: str, roles: Roles, encoding: str | None, 
     while not header[-1]:
         header.pop()
     spelling = Spelling(delimiter, decimal)
-    for line, text in itertools.chain([(at + 2, "\n".join(lines[at + 1 :]))], blocks):
+    body = "\n".join(lines[at + 1 :])
+    is_rdb = delimiter == "\t" and _RDB_FORMATS.match(body)
+    for line, text in itertools.chain([(at + 2, body)], blocks):
+        if is_rdb:  # emptied, so that rows keep their numbers
+            text = re.sub(r"(?m)^#.*", "", _RDB_FORMATS.sub("", text))
         frame, rows = _parse_block(source, text, delimiter, len(header), line)
         yield text_table(source, header, frame, rows, roles, spelling)

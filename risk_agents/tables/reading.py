@@ -75,7 +75,7 @@ def _read_parquet(files: list[Path], source: str, roles: Roles, partitions: tupl
     try:
         scan = pl.scan_parquet(files, glob=False, hive_partitioning=bool(partitions))
         header = scan.collect_schema().names()
-        wanted = [i for i, name in enumerate(header) if header_key(name) in roles.wanted] or [0]
+        wanted = [i for i, name in enumerate(header) if roles.wants(name)] or [0]
         first_row = 1
         for frame in scan.select(pl.nth(wanted)).collect_batches(chunk_size=_PARQUET_BATCH):
             columns = dict(zip(wanted, frame.get_columns(), strict=True))

@@ -18,11 +18,11 @@ def header_key(name: object) -> str:
 class Roles:
     """A role goes to the columns that the user names, or else to one with a usual name.
 
-    `watched` columns have no role, but are read so that the caller can point them out.
+    `watched` columns have no role, but are read so that the caller can point them out. None watches all.
     """
 
     def __init__(
-        self, usual: Mapping[str, Sequence[str]], chosen: ColumnNames | None = None, watched: Iterable[str] = ()
+        self, usual: Mapping[str, Sequence[str]], chosen: ColumnNames | None = None, watched: Iterable[str] | None = ()
     ) -> None:
         self.usual = usual
         self.chosen = {
@@ -30,7 +30,10 @@ class Roles:
         }
         self.taken = {header_key(name) for names in self.chosen.values() for name in names}
         self.keys = self.taken | {header_key(name) for names in usual.values() for name in names}
-        self.wanted = self.keys | set(map(header_key, watched))
+        self._wanted = None if watched is None else self.keys | set(map(header_key, watched))
+
+    def wants(self, name: object) -> bool:
+        return self._wanted is None or header_key(name) in self._wanted
 
 
 def _as_names(role: str, names: str | Sequence[str] | None) -> list[str]:

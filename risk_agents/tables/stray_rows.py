@@ -48,6 +48,8 @@ def _role_with_a_unit(frame: pl.DataFrame, keys: dict[str, int], numbers: dict[s
         _is_number(first[place]) or first[place].startswith(BROKEN) for place in (*keys.values(), *numbers.values())
     ):
         return None
+    if "time" in keys and re.search(r"\d{2}", first[keys["time"]]):
+        return None  # a date, whose value is a code such as "Ice"
     if any(first[place] and (frame.to_series(place) == frame[0, place]).sum() > 1 for place in keys.values()):
         return None  # a label that comes again names something real
     return next((role for role, place in numbers.items() if first[place] and _is_number(second[place])), None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import chain, repeat
 from typing import Any
@@ -13,6 +13,7 @@ import polars as pl
 from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.tables.bins import Bins
 from risk_agents.tables.labels import combine, factorise, summarise
+from risk_agents.tables.numerals import readings_of
 from risk_agents.tables.roles import NUMBER_ROLES, Roles, header_key, how_to_name
 from risk_agents.tables.spelling import MISSING_MARKS, TYPED, Spelling, as_cell
 from risk_agents.tables.values import is_missing
@@ -43,10 +44,10 @@ class Table:
         if not hasattr(frame, "items"):
             raise TypeError(f"Expected a pandas or Polars frame or a dict of columns, got {type(frame).__name__}.")
         named = [(str(name), column) for name, column in frame.items()]
-        if "time" in roles.usual:
+        if "time" in roles.usual and "value" not in roles.usual:
             named += _time_index(frame, roles)
         header = [name for name, _ in named]
-        columns = {i: column for i, (name, column) in enumerate(named) if header_key(name) in roles.wanted}
+        columns = {i: column for i, (name, column) in enumerate(named) if roles.wants(name)}
         lengths = {header[i]: len(column) for i, column in columns.items()}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns must have the same length, got {lengths}.")
@@ -54,6 +55,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def take(self, indices: Ints, places: Iterable[int]) -> "Table":
+        """Some rows of some columns."""
+        return replace(self, columns={i: _taken(self.columns[i], indices) for i in places}, rows=self.rows[indices])
 
     def has(self, role: str) -> bool:
         return bool(self.places(role))
@@ -114,6 +119,23 @@ class Table:
             raise self.error(at, role, f"expected a finite number, got {values[at]}{forbids}")
         return values
 
+    def numbers_or_gaps(self, place: int, missing: Sequence[float | str]) -> Floats:
+        """A series' values, with NaN where a cell is empty or holds one of the `missing` codes."""
+        values = self._plain_numbers(place)
+        if values is None or np.isinf(values).any():
+            codes, cells = _distinct(self.columns[place])
+            marks = MISSING_MARKS | {str(code).lower() for code in missing}
+            known = ~np.array([is_missing(cell) or str(cell).strip().lower() in marks for cell in cells], bool)[codes]
+            values = np.full(len(self), np.nan)
+            try:
+                values[known] = self.take(np.flatnonzero(known), self.places("value")).numbers_at("value", place)
+            except ValueError as error:
+                hint = " If it stands for a missing value, name it with missing= (--missing)."
+                raise ValueError(f"{error}{hint * ('not a number' in str(error))}") from None
+        numbers = [float(each) for code in missing for each in list(readings_of(str(code)).values())[:1]]
+        # A code such as -999.9 may have been stored in single precision.
+        return np.where(np.isin(values, [*numbers, *np.array(numbers, np.float32).tolist()]), np.nan, values)
+
     def costs(self) -> Floats:
         """The cost column, or the negated reward column. An infinite cost forbids the action."""
         if self.one_role("cost", "reward") == "cost":
@@ -124,7 +146,7 @@ class Table:
         """A column of numbers that may have gaps, which become NaN."""
         if (values := self._plain_numbers(place)) is not None:
             return np.where(np.isfinite(values), values, np.nan)
-        codes, labels = self._column_labels(role, place)
+        codes, labels = self.labels_at(role, place)
         for code, label in enumerate(labels):
             if not is_missing(label) and not isinstance(label, int | float | Decimal):
                 raise self.error(int((codes == code).argmax()), role, f"{label!r} is no number, so it has no bin")
@@ -140,7 +162,7 @@ class Table:
     ) -> tuple[Ints, list[Label]]:
         """Codes and labels. Several columns make tuples. Only `optional` rows may be empty."""
         parts = [
-            self._binned_labels(role, place, own) if own else self._column_labels(role, place)
+            self._binned_labels(role, place, own) if own else self.labels_at(role, place)
             for place, own in zip(self.places(self.one_role(role)), chain(bins, repeat(None)), strict=False)
         ]
         codes, labels = combine(parts)
@@ -178,6 +200,11 @@ class Table:
         place = self._place_of([name for name in self.roles.usual[role] if header_key(name) not in self.roles.taken])
         return [place] if place >= 0 else []
 
+    def place_of(self, name: str) -> int:
+        if (place := self._place_of([name])) < 0:
+            raise self._no_column(name, name)
+        return place
+
     def _place_of(self, names: Sequence[str]) -> int:
         for name in names:
             places = [i for i in self.columns if header_key(self.header[i]) == header_key(name)]
@@ -210,7 +237,7 @@ class Table:
         converted = column.cast(pl.Float64, strict=False)
         return None if converted.null_count() else converted.to_numpy(writable=True)
 
-    def _column_labels(self, role: str, place: int) -> tuple[Ints, list[Label]]:
+    def labels_at(self, role: str, place: int) -> tuple[Ints, list[Label]]:
         codes, cells = _distinct(self.columns[place])
         if self.spelling is None:
             return codes, cells
@@ -233,6 +260,12 @@ class Table:
             except ValueError as error:
                 raise self.error(int((codes == code).argmax()), role, str(error)) from None
         return parsed
+
+
+def _taken(column: Any, indices: Ints) -> Any:
+    if isinstance(column, list | tuple | range):
+        return [column[i] for i in indices.tolist()]
+    return column.iloc[indices] if hasattr(column, "iloc") else column[indices]
 
 
 def _as_flag(label: Label) -> bool | None:
