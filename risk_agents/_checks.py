@@ -34,6 +34,15 @@ def collecting_warnings() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """For work that repeats its steps: each distinct warning is given once, at the end."""
+    with collecting_warnings() as messages:
+        yield
+    for message in messages:
+        warn(message)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
     if (messages := _collected.get()) is not None:

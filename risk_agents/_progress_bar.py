@@ -1,7 +1,13 @@
 """A progress bar on standard error."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+
+def title_if(title: str, is_wanted: bool | None) -> str | None:
+    """By default a bar is shown only on a terminal."""
+    return title if (sys.stderr.isatty() if is_wanted is None else is_wanted) else None
 
 
 @contextmanager

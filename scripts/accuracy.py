@@ -9,7 +9,7 @@ import polars as pl
 from joblib import Parallel, delayed
 
 import risk_envs  # noqa: F401
-from benchmarks import log_advice, neural
+from benchmarks import choices, log_advice, neural
 from benchmarks.timing import header, print_row
 from risk_agents import (
     MDP,
@@ -95,7 +95,10 @@ def taxi(seeds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (logs, *log_advice.PARTS, presets, budgets, taxi, *neural.PARTS)}
+    parts = {
+        part.__name__: part
+        for part in (logs, *log_advice.PARTS, choices.choices, presets, budgets, taxi, *neural.PARTS)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--seeds", type=int, default=100, help="budgets takes a 5th, taxi a 25th, later parts a 20th")

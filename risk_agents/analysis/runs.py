@@ -61,12 +61,12 @@ def env_key(env: Any) -> str:
     return _hash((tuple(mdp._outcomes), start, time_limit(env), layers))
 
 
-def perform(number: int, run: Run, env: Any) -> tuple[int, dict[str, Any]]:
+def perform(run: Run, env: Any) -> dict[str, Any]:
     try:
         with collecting_warnings() as messages:
-            return number, _measured(run, copy.deepcopy(env)) | {"warnings": messages}
+            return _measured(run, copy.deepcopy(env)) | {"warnings": messages}
     except Exception as error:  # one run's failure must not lose the others
-        return number, {"error": f"{type(error).__name__}: {error}"}
+        return {"error": f"{type(error).__name__}: {error}"}
 
 
 def _measured(run: Run, env: Any) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import itertools
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import gymnasium as gym
 
 from risk_agents._checks import integer, one_of, warn
 from risk_agents._files import replacing
+from risk_agents._parallel import in_parallel
 from risk_agents._types import FilePath
 from risk_agents.agents import AGENTS
 from risk_agents.agents.base import Agent
@@ -50,8 +52,6 @@ def sweep(
     Raises:
         ValueError: The sweep is empty, or a setting lacks `risk`.
     """
-    import joblib
-
     env = gym.make(env) if isinstance(env, str) else env() if callable(env) else env
     finite_spaces(env)
     named = [agents] if isinstance(agents, str | type) else agents
@@ -67,9 +67,10 @@ def sweep(
         key = env_key(env)
         files = [Path(cache) / f"{run.key(key)}.json" for run in runs]
     results = {i: result for i, file in enumerate(files) if (result := _cached(file))}
-    jobs = (joblib.delayed(perform)(i, run, env) for i, run in enumerate(runs) if i not in results)
+    to_do = [i for i in range(len(runs)) if i not in results]
     # This process writes the cache as results arrive, since a cluster's workers may not share its disk.
-    for i, result in joblib.Parallel(n_jobs=n_jobs, return_as="generator_unordered")(list(jobs)):
+    for number, result in in_parallel([partial(perform, runs[i], env) for i in to_do], n_jobs):
+        i = to_do[number]
         results[i] = result
         if files and not result.get("error"):
             with replacing(files[i]) as draft:

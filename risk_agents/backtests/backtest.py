@@ -1,7 +1,10 @@
 """What a replay of a history cost."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from risk_agents._checks import integer, number
 from risk_agents._types import Floats
@@ -42,6 +45,12 @@ class Backtest:
     def __repr__(self) -> str:
         figures = f"mean {self.mean:.4g}, worst tenth {self.tail():.4g}, worst {self.worst:.4g}"
         return f"Backtest({len(self.totals):,} periods: {figures})"
+
+
+def joined(blocks: Sequence[Backtest]) -> Backtest:
+    costs, totals = np.concatenate([each.costs for each in blocks]), np.concatenate([each.totals for each in blocks])
+    states, actions = [x for each in blocks for x in each.states], [a for each in blocks for a in each.actions]
+    return Backtest(costs, totals, states, actions)
 
 
 def period_of(series: Series, period: int | None) -> int:

@@ -1,133 +1,105 @@
-"""A choice as one HTML page."""
+"""The sections that every report on a choice has."""
 
-from collections.abc import Sequence
 from typing import Any
 
+import matplotlib.dates
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from risk_agents._figures import COLOURS, literal, panels
-from risk_agents._pages import image, table, tag, write_page
-from risk_agents._types import FilePath
-from risk_agents.backtests.validation import BLOCKS, Candidate
-from risk_agents.backtests.verdict import Verdict
-from risk_agents.risk.specs import name_of
+from risk_agents._pages import image, table, tag
+from risk_agents.backtests.backtest import Backtest
+from risk_agents.backtests.standings import Standings
+from risk_agents.backtests.wording import cells, rounded
 
-_NEUTRAL, _CHOSEN = COLOURS[1], COLOURS[0]
+CHOSEN, NEUTRAL, RIVAL, OTHER = COLOURS[0], COLOURS[1], COLOURS[2], "#999999"
 
 
-def write_report(choice: Verdict[Any], path: FilePath, title: str, notes: Sequence[str]) -> None:
-    objective, rows = choice._objective, choice._rows()
-    worst = f"worst {100 * objective.tail:g}%"
-    cells = [
-        [row["risk"], row["regimes"], *(f"{row[key]:.4g}" for key in ("mean", "tail", "worst", "score"))]
-        for row in rows
+def standings_sections(standings: Standings, method: str, starts: Any) -> list[str]:
+    """`method` says how periods were held out, and `starts` has the date or the number of each one's first step."""
+    worst, rows = f"worst {100 * standings.objective.tail:g}%", standings.rows()
+    body = [
+        [f"{name} (rival)" if row["rival"] else name, *rest]
+        for (name, *rest), row in zip(cells(standings), rows, strict=True)
     ]
-    best = {(i, j) for i, row in enumerate(rows) if row["chosen"] for j in range(6)}
-    parts = [tag("p", choice.summary, "lead"), *(tag("p", note, "note") for note in notes)]
-    parts += [
+    header = ["candidate", "regimes", "mean", worst, "worst", "score"]
+    if all(row["regimes"] in (1, None) for row in rows):
+        header, *body = ([row[0], *row[2:]] for row in (header, *body))
+    best = {(i, j) for i, row in enumerate(rows) if row["chosen"] for j in range(len(header))}
+    return [
         tag("h2", "What each candidate costs"),
-        tag(
-            "p",
-            f"The history was cut into {BLOCKS} blocks, each replayed under a plan made from the others. "
-            f"Figures are costs per period of {choice._period} steps. Lower and further left is better.",
-        ),
-        image(_trade_off(choice, worst), "The mean against the tail of each candidate"),
-        table(["measure", "regimes", "mean", worst, "worst", "score"], cells, best),
-        tag("p", _method(choice, worst), "quiet"),
+        tag("p", f"{method} Further left is better."),
+        image(_costs(standings, worst), "The mean, the score and the tail of each candidate"),
+        table(header, body, best),
+        tag("p", _on_the_score(standings, worst), "quiet"),
         tag("h2", "The held-out periods"),
-        image(_over_time(choice), "The cost of each held-out period"),
-        tag("h2", "The worst period, replayed"),
-        tag("p", "The period that cost the risk-neutral plan most (shaded), with the one before it."),
-        image(_worst_period(choice), "The noise, the state and the cost of each step"),
-        tag("h2", "The policy"),
-        tag("p", f"The action of {choice._chosen.name}, planned on the whole history."),
-        image(choice.plan._figure(), "The action in each state and season"),
+        image(_over_time(standings, starts), "The cost of each held-out period"),
     ]
-    write_page(path, title, parts)
 
 
-def _method(choice: Verdict[Any], worst: str) -> str:
-    weight, (low, high) = choice._objective.weight, choice.gain_interval
+def _on_the_score(standings: Standings, worst: str) -> str:
+    weight = standings.objective.weight
     text = f"The score is {weight:g} x the {worst} + {1 - weight:g} x the mean."
-    if choice._chosen is choice._neutral:
-        return text
-    return (
-        f"{text} The gain over the best risk-neutral plan is {choice.gain:.4g} (90% interval {low:.4g} to {high:.4g}). "
-        "It is a little optimistic, since the same periods picked the winner."
-    )
-
-
-def _contenders(choice: Verdict[Any]) -> list[tuple[Candidate, str, str]]:
-    """The neutral plan, and the chosen one or else the best cautious one."""
-    others = [each for each in choice._candidates if each.risk != choice._neutral.risk]
-    rival = choice._chosen if choice._chosen is not choice._neutral else min(others, key=choice._score, default=None)
-    neutral = (choice._neutral, "risk-neutral", _NEUTRAL)
-    return [neutral] if rival is None else [neutral, (rival, literal(rival.name, 40), _CHOSEN)]
-
-
-def _trade_off(choice: Verdict[Any], worst: str) -> Figure:
-    figure, (panel,) = panels(1, 9, 3.8)
-    for i, regimes in enumerate(sorted({each.regimes for each in choice._candidates})):
-        group = [each for each in choice._candidates if each.regimes == regimes]
-        points = [(each.held_out.mean, each.held_out.tail(choice._objective.tail)) for each in group]
-        label = f"{regimes} regimes" if regimes > 1 else "no regimes"
-        panel.plot(
-            *zip(*points, strict=True),
-            "os^D"[i % 4] + "-",
-            color=COLOURS[(2, 3, 4, 5)[i % 4]],
-            linewidth=0.8,
-            label=label,
+    if standings.chosen is not standings.neutral:
+        gain = standings.score(standings.neutral) - standings.score(standings.chosen)
+        low, high = (rounded(x, 3) for x in np.quantile(standings.gains, [0.05, 0.95]))
+        text += (
+            f" The gain over the best risk-neutral plan is {rounded(gain, 3)}. Allowing for the winner having been "
+            f"picked on the same periods, its 90% interval is {low} to {high}."
         )
-        names: dict[tuple[float, float], list[str]] = {}
-        for each, point in zip(group, points, strict=True):
-            names.setdefault(point, []).append(literal(name_of(each.risk).removeprefix("expectile:"), 20))
-        for point, words in names.items():
-            panel.annotate(", ".join(words), point, (5, 5 - 15 * (i % 2)), textcoords="offset points", fontsize=9)
-    chosen = choice._chosen.held_out
-    panel.plot(
-        chosen.mean,
-        chosen.tail(choice._objective.tail),
-        "o",
-        color="black",
-        markersize=14,
-        fillstyle="none",
-        label="chosen",
-    )
-    panel.set(xlabel="mean cost of a period (a bare number is an expectile's level)", ylabel=f"mean of the {worst}")
-    panel.margins(0.1)
+    settings = [
+        f" On the whole history, {each.name} is best as {each.setting}." for each in standings.rivals if each.setting
+    ]
+    return text + "".join(settings)
+
+
+def contenders(standings: Standings) -> list[tuple[Backtest, str, str]]:
+    """With label and colour: the best rival, the neutral plan, and the chosen one or else the best cautious one."""
+    found = [(standings.neutral.held_out, "risk-neutral", NEUTRAL)]
+    cautious = [each for each in standings.candidates if each.risk != standings.neutral.risk]
+    if best := min(cautious, key=standings.score, default=None):
+        found.append((best.held_out, literal(best.name, 40), CHOSEN))
+    if rival := standings.best_rival:
+        found.insert(0, (rival.held_out, literal(f"rival: {rival.name}", 40), RIVAL))
+    return found
+
+
+def _costs(standings: Standings, worst: str) -> Figure:
+    """A row for each, so that no labels can overlap."""
+    rows = standings.rows()
+    names = [each.name for each in standings.candidates] + [f"rival: {each.name}" for each in standings.rivals]
+    figure, (panel,) = panels(1, 9, 1.1 + 0.26 * len(rows))
+    for y, row in enumerate(rows):
+        colour = CHOSEN if row["chosen"] else RIVAL if row["rival"] else OTHER
+        panel.plot([row["mean"], row["tail"]], [y, y], color=colour, linewidth=1)
+        for key, marker in (("mean", "o"), ("score", "D"), ("tail", "s")):
+            panel.plot(row[key], y, marker, color=colour, markerfacecolor=colour if key == "score" else "white")
+    for label, marker, face in (("mean", "o", "white"), ("score", "D", "black"), (worst, "s", "white")):
+        panel.plot([], [], marker, color="black", markerfacecolor=face, label=label)
+    panel.axvline(standings.score(standings.chosen), color=CHOSEN, linewidth=0.6, linestyle=":", label="chosen score")
+    panel.set_yticks(range(len(rows)), [literal(name, 40) for name in names])
+    panel.set(xlabel="cost of a period", ylim=(len(rows) - 0.5, -0.5))
     figure.legend(loc="outside upper right", ncols=4, frameon=False)
     return figure
 
 
-def _times(choice: Verdict[Any]) -> Any:
-    dates = choice._series._dates
-    return np.arange(len(choice._series)) if dates is None else dates
-
-
-def _over_time(choice: Verdict[Any]) -> Figure:
+def _over_time(standings: Standings, starts: Any) -> Figure:
     figure, (panel,) = panels(1, 9, 3.2)
-    for candidate, label, colour in _contenders(choice):
-        totals = candidate.held_out.totals
-        starts = _times(choice)[:: choice._period][: len(totals)]
-        panel.plot(starts, totals, ".-", color=colour, linewidth=1, markersize=4, label=label)
-    panel.set(ylabel="cost of a period", xlabel="step" if choice._series._dates is None else "")
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    for held_out, label, colour in contenders(standings):
+        panel.plot(starts[: len(held_out.totals)], held_out.totals, ".-", color=colour, lw=1, markersize=4, label=label)
+    panel.set(ylabel="cost of a period")
+    label_times(panel, starts)
+    figure.legend(loc="outside upper right", ncols=3, frameon=False)
     return figure
 
 
-def _worst_period(choice: Verdict[Any]) -> Figure:
-    period, worst = choice._period, int(choice._neutral.held_out.totals.argmax())
-    span = slice(max(worst - 1, 0) * period, (worst + 1) * period)
-    figure, (noise, state, cost) = panels(1, 9, 5.4, rows=3)
-    times = _times(choice)[span]
-    noise.plot(times, choice._series.values[span], ".-", color="#555555")
-    for candidate, label, colour in _contenders(choice):
-        state_name, levels = choice.plan._levels(candidate.held_out.states[span])
-        state.plot(times, levels, ".-", color=colour, label=label)
-        cost.plot(times, candidate.held_out.costs[span], ".-", color=colour)
-    for panel, name in ((noise, "history"), (state, state_name), (cost, "cost")):
-        panel.set_ylabel(name)
-        panel.axvspan(times[-period], times[-1], color="#f2f5f7", zorder=0)
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
-    return figure
+def label_times(panel: Any, times: Any) -> None:
+    """Short labels with the names of months, and few enough not to overlap."""
+    if times.dtype.kind != "M":
+        panel.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+        panel.set_xlabel("step")
+        return
+    locator = matplotlib.dates.AutoDateLocator(maxticks=10)  # type: ignore[no-untyped-call]
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]

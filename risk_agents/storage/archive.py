@@ -1,13 +1,13 @@
-"""The saved file: a zip of `agent.json` and `.npy` arrays, with no pickle. docs/pipelines.md has the layout."""
+"""The saved file: a zip of a JSON manifest and `.npy` arrays, with no pickle. docs/pipelines.md has the layout."""
 
 import json
 import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,28 @@ from risk_agents.tables.labels import Labels
 from risk_agents.tables.values import plain
 
 _KIND = "risk-agents"
-_MANIFEST = "agent.json"
 _MOST_MANIFEST_BYTES = 2_000_000_000
+
+
+class FileKind(NamedTuple):
+    article: str
+    noun: str
+    format: int
+    migrations: Sequence[Callable[[dict[str, Any], dict[str, Any]], None]]  # from each earlier format to the next
+    other_kinds: str  # how to open them
+
+    @property
+    def manifest(self) -> str:
+        return f"{self.noun}.json"
+
+
+AGENT_FILE = FileKind(
+    "an",
+    "agent",
+    FORMAT,
+    MIGRATIONS,
+    "A neural agent's file opens with RiskDQN.load or RiskSAC.load, and a plan's with Plan.load.",
+)
 
 
 def zip_path(path: FilePath) -> Path:
@@ -80,52 +100,51 @@ class Saved:
         cure = f"call load(path, {part}=...)"
         return ValueError(f"{self.path} was saved with your own {part}, which a file cannot hold; {cure}.")
 
-    def write(self) -> None:
-        manifest = json.dumps({"kind": _KIND, "format": FORMAT, **self.fields}, default=label_json.to_json)
+    def write(self, kind: FileKind = AGENT_FILE) -> None:
+        manifest = json.dumps({"kind": _KIND, "format": kind.format, **self.fields}, default=label_json.to_json)
         with (
             replacing(zip_path(self.path)) as draft,
             zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
         ):
-            archive.writestr(_MANIFEST, manifest)
+            archive.writestr(kind.manifest, manifest)
             for name, array in self.arrays.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.save(member, array, allow_pickle=False)
 
 
 @contextmanager
-def reading(path: FilePath) -> Iterator[Saved]:
+def reading(path: FilePath, kind: FileKind = AGENT_FILE) -> Iterator[Saved]:
     """The file's contents, in today's format. Whatever turns out to be missing in them is reported as damage."""
     path = next(filter(Path.is_file, [zip_path(path), Path(path), Path(f"{path}.zip")]), zip_path(path))
     with path.open("rb") as file:
         try:
-            saved = _opened(path, zipfile.ZipFile(file))
+            saved = _opened(path, zipfile.ZipFile(file), kind.manifest)
         except ImportError:
             raise
         except Exception as error:  # damage surfaces from zipfile, zlib, json or NumPy, as almost any type
-            raise ValueError(f"{path} is not a saved agent, or is cut off or damaged ({error}).") from None
+            raise ValueError(f"{path} is not a saved {kind.noun}, or is cut off or damaged ({error}).") from None
         if saved is None:
             raise ValueError(
-                f"{path} is a zip file, but not an agent saved by risk-agents. A neural agent's file opens with "
-                "RiskDQN.load or RiskSAC.load."
+                f"{path} is a zip file, but not {kind.article} {kind.noun} saved by risk-agents. {kind.other_kinds}"
             )
-        if (found := saved.fields.get("format", 0)) not in range(1, FORMAT + 1):
+        if (found := saved.fields.get("format", 0)) not in range(1, kind.format + 1):
             raise ValueError(
-                f"{path} has format {found}, newer than this version reads ({FORMAT}). Upgrade risk-agents."
+                f"{path} has format {found}, newer than this version reads ({kind.format}). Upgrade risk-agents."
             )
         try:
-            for migrate in MIGRATIONS[found - 1 :]:
+            for migrate in kind.migrations[found - 1 :]:
                 migrate(saved.fields, saved.arrays)
             yield saved
         except (KeyError, IndexError, AttributeError) as error:
-            raise ValueError(f"{path} is damaged: it lacks a part of the agent ({error}).") from None
+            raise ValueError(f"{path} is damaged: it lacks a part of the {kind.noun} ({error}).") from None
 
 
-def _opened(path: Path, archive: zipfile.ZipFile) -> Saved | None:
-    if _MANIFEST not in archive.namelist():
+def _opened(path: Path, archive: zipfile.ZipFile, name: str) -> Saved | None:
+    if name not in archive.namelist():
         return None
-    require_plausible_size(archive.getinfo(_MANIFEST), _MOST_MANIFEST_BYTES)
-    with archive.open(_MANIFEST) as manifest:
-        fields = json.loads(manifest.read(archive.getinfo(_MANIFEST).file_size), object_hook=label_json.from_json)
+    require_plausible_size(archive.getinfo(name), _MOST_MANIFEST_BYTES)
+    with archive.open(name) as manifest:
+        fields = json.loads(manifest.read(archive.getinfo(name).file_size), object_hook=label_json.from_json)
     if not isinstance(fields, dict) or fields.get("kind") != _KIND:
         return None
     members = [info for info in archive.infolist() if info.filename.endswith(".npy")]

@@ -18,7 +18,7 @@ from risk_agents.systems.batch_stepping import BatchStepper
 from risk_agents.systems.levels import Levels
 from risk_agents.systems.noise import Distributions, Noise, distribution
 from risk_agents.systems.state_index import Merged, StateIndex, merge
-from risk_agents.systems.state_map import StateMap
+from risk_agents.systems.state_map import StateMap, state_labels
 from risk_agents.systems.stepping import Stepper
 from risk_agents.tables.labels import Labels
 from risk_agents.tables.values import sort_key
@@ -153,9 +153,7 @@ class ModelBuilder:
     def _finished(self, rows: Floats) -> SystemModel:
         columns, actions = self._columns, Labels.sorted(self._numbers)
         conditions = self._noise.conditions
-        states = Labels(
-            conditions.label(self._codec.label(row[:-1]), int(row[-1])) for row in map(np.ndarray.tolist, rows)
-        )
+        states = state_labels(self._codec, conditions, rows)
         first_pair = np.searchsorted(columns["state"], np.arange(len(rows) + 1)).astype(np.int32)
         if (stuck := np.diff(first_pair) == 0).any():
             raise ValueError(

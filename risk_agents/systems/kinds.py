@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from risk_agents._types import Label
+from risk_agents.tables.values import plain
 
 _PLAIN = {int, float, str, type(None)}
 
@@ -37,6 +38,22 @@ def _array(label: tuple[Any, ...], like: Any) -> Any:
     if like.dtype.kind == "f" or (like.dtype.kind in "biu" and (array.astype(like.dtype) == array).all()):
         array = array.astype(like.dtype)
     return array if isinstance(like, np.ndarray) else type(like)(array, index=like.index)
+
+
+def action_labels(actions: Any, given: dict[Label, Any]) -> list[Label]:
+    if isinstance(actions, str) or not hasattr(actions, "__iter__"):
+        raise TypeError(f"actions must be a list, or a function of the state that returns one; got {actions!r}.")
+    return list(dict.fromkeys(action_label(action, given) for action in actions))
+
+
+def action_label(action: Any, given: dict[Label, Any]) -> Label:
+    """`given` keeps each action as the user first wrote it."""
+    label = plain(action)
+    if not isinstance(action, float):
+        known = given.setdefault(label, action)
+        if known is not action and field_names(action) and set(field_names(known)) != set(field_names(action)):
+            raise ValueError(f"The actions {known!r} and {action!r} differ only in their fields; give all the same.")
+    return label
 
 
 def field_names(value: Any) -> list[Any]:

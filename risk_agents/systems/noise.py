@@ -24,6 +24,7 @@ class Conditions:
     regimes: int = 1
     edges: Floats = field(default_factory=lambda: np.zeros((1, 0)))  # (seasons, regimes - 1); a band includes its top
     bands: Ints = field(default_factory=lambda: np.zeros((1, 1), int))  # for a band that ties left empty, the nearest
+    names: list[str] | None = None  # of the seasons, where a calendar gave them
 
     def after(self, season: int, value: Label) -> int:
         """The condition that follows a value of this season; the middle regime for None."""
@@ -144,7 +145,13 @@ def _conditions(stretches: Sequence[Series], regimes: int) -> Conditions:
         if len(own) < regimes:
             need = f"; each regime needs some, and there are {regimes}" if len(own) else ""
             raise TooLittleData(f"The series has {len(own) or 'no'} values for season {season}{need}.")
-        edges.append(np.quantile(own, np.arange(1, regimes) / regimes))
+        edges.append(sorted(_readable(edge, own) for edge in np.quantile(own, np.arange(1, regimes) / regimes)))
         filled = np.unique(np.searchsorted(edges[-1], own))
         bands.append(filled[np.abs(np.arange(regimes)[:, None] - filled).argmin(axis=1)])
-    return Conditions(len(edges), regimes, np.array(edges), np.array(bands))
+    return Conditions(len(edges), regimes, np.array(edges), np.array(bands), stretches[0]._season_names)
+
+
+def _readable(edge: float, values: Floats) -> float:
+    """With few digits, for the written table, as long as it parts the values alike."""
+    shorter = (float(f"{edge:.{digits}g}") for digits in range(4, 18))
+    return next(each for each in shorter if (values <= each).sum() == (values <= edge).sum())

@@ -1,6 +1,8 @@
 """A system's optimal policy, in the system's own terms."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,9 @@ from risk_agents._types import FilePath, Floats, Ints, Label
 from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.systems.building import SystemModel, positions_of
-from risk_agents.systems.kinds import restored
+from risk_agents.systems.kinds import action_labels, restored
 from risk_agents.systems.state_map import StateMap
+from risk_agents.systems.states import StateCodec
 from risk_agents.tables.labels import Labels, factorise
 from risk_agents.tables.values import is_missing, plain, sort_key
 
@@ -56,7 +59,7 @@ class Plan:
         return restored(best, self._given.get(best), arrays=False)
 
     def write(self, path: FilePath) -> None:
-        """Write the policy as a table: the state's parts, any season and regime, and the action.
+        """Write the policy as a table: the state's parts, any season (with its name) and regime, and the action.
 
         A regime's row also has the range of the last value that it stands for: above `last_above`, up to `last_up_to`.
 
@@ -69,6 +72,39 @@ class Plan:
         from risk_agents.tables.writing import write_table
 
         write_table(path, self._columns())
+
+    def save(self, path: FilePath) -> None:
+        """Save the whole plan, in a file that holds no code and that every later release opens.
+
+        Args:
+            path: The file. Without a suffix it gets `.zip`.
+
+        Raises:
+            TypeError: A state or an action holds an object of your own, such as an `Enum`.
+        """
+        from risk_agents.systems.plan_file import PlanParts, write_plan
+
+        varies = self._allowed is not None
+        write_plan(path, PlanParts(self._state_map, self._q, varies, self.risk, self.average_risk, self._given))
+
+    @classmethod
+    def load(cls, path: FilePath, actions: Callable[[Any], Iterable[Any]] | None = None) -> "Plan":
+        """Returns a plan that `save` wrote. If its measure was your own code, `risk` is only that measure's name.
+
+        Args:
+            path: The file.
+            actions: The system's `actions` again, if that was a function.
+
+        Raises:
+            ValueError: The file is no plan, is damaged or is from a newer release; or `actions` is needed.
+        """
+        from risk_agents.systems.plan_file import read_plan
+
+        parts = read_plan(path)
+        if parts.actions_vary and not callable(actions):
+            raise ValueError(f"{path} was saved with a function for actions; call Plan.load(path, actions=...).")
+        allowed = partial(_allowed, actions, parts.state_map.codec, parts.given) if callable(actions) else None
+        return cls(parts.state_map, parts.q, allowed, parts.risk, parts.average_risk, parts.given)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         renamed = {"_state_map" if name == "_layout" else name: value for name, value in state.items()}
@@ -105,15 +141,6 @@ class Plan:
             raise ValueError(f"State {state!r} allows none of the actions that its nearest state in the model does.")
         yield from (own[i] for i in np.lexsort((distances, values)))
 
-    def _levels(self, states: list[Any]) -> tuple[str, Floats]:
-        codec = self._state_map.codec
-        return "state, summed" if codec.size > 1 else "state", np.sum(list(map(codec.encode, states)), axis=1)
-
-    def _figure(self) -> Any:
-        from risk_agents.systems.policy_figure import policy_figure
-
-        return policy_figure(self._state_map, self._policy())
-
     def _policy(self) -> Ints:
         return np.asarray(self._q.argmin(axis=1))
 
@@ -131,14 +158,16 @@ class Plan:
         state_map, codec, conditions = self._state_map, self._state_map.codec, self._state_map.conditions
         order = np.lexsort((*state_map.rows[:, -2::-1].T, state_map.rows[:, -1]))
         states = [codec.label(row) for row in state_map.rows[order, :-1].tolist()]
-        parts = dict(zip(codec.names, zip(*states, strict=True), strict=True)) if codec.is_tuple else {"state": states}
+        parts = zip(*states, strict=True) if codec.is_tuple else [states]
         columns: dict[str, Any] = {}
-        for name, part in parts.items():
+        for name, part, grid in zip(codec.names, parts, codec.grids, strict=True):
             codes, labels = factorise(list(part))
-            columns[name] = codes, Labels(labels)
+            columns[name] = codes, Labels(labels if grid is None else _shortened(labels, grid.spacing))
         season, regime = np.divmod(state_map.rows[order, -1].astype(int), conditions.regimes)
         if conditions.seasons > 1:
             columns["season"] = season
+        if conditions.names:
+            columns["season_name"] = season, Labels(conditions.names)
         if conditions.regimes > 1:
             ranges = np.array(
                 [[conditions.range_of(s, r) for r in range(conditions.regimes)] for s in range(conditions.seasons)]
@@ -151,8 +180,18 @@ class Plan:
         return columns | {"action": (self._policy()[order], state_map.actions)}
 
 
+def _allowed(actions: Callable[[Any], Any], codec: StateCodec, given: dict[Label, Any], state: Any) -> list[Label]:
+    return action_labels(actions(codec.given(state)), given)
+
+
 def no_advice(state: Any) -> ValueError:
     return ValueError(f"The plan has no advice for state {state!r}: the model never gets there from start.")
+
+
+def _shortened(points: list[Label], spacing: float) -> list[Label]:
+    """A grid's points, to a thousandth of its spacing, if that keeps them apart."""
+    short = [plain(round(point, max(3 - math.floor(math.log10(spacing)), 0))) for point in points]
+    return short if len(set(short)) == len(points) else points
 
 
 def _distance(one: Label, other: Label) -> float:

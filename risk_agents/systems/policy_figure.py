@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from risk_agents._figures import action_colours, literal, panels
 from risk_agents._types import Ints
+from risk_agents.backtests.wording import rounded
 from risk_agents.systems.state_map import StateMap
 
 
@@ -18,7 +19,7 @@ def policy_figure(state_map: StateMap, policy: Ints) -> Figure:
     grid = np.full((len(keys), conditions.seasons * conditions.regimes), np.nan)
     grid[row.ravel(), state_map.rows[:, -1].astype(int)] = shade
     figure, axes = panels(conditions.regimes, 9, 4.2)
-    colours, levels = action_colours(figure, axes, [str(state_map.actions[a]) for a in used], ordered=True)
+    colours, levels = action_colours(figure, axes, [_name(state_map.actions[a]) for a in used], ordered=True)
     for regime, panel in enumerate(axes):
         panel.imshow(
             grid[:, regime :: conditions.regimes],
@@ -28,14 +29,16 @@ def policy_figure(state_map: StateMap, policy: Ints) -> Figure:
             interpolation="nearest",
             origin="lower",
         )
-        panel.xaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1))
+        ticks = np.arange(0, conditions.seasons, -(-conditions.seasons * conditions.regimes // 21))
+        names = [conditions.names[tick] for tick in ticks] if conditions.names else ticks
+        panel.set_xticks(ticks, names, rotation=90 if len(str(names[-1])) > 2 and conditions.regimes > 1 else 0)
         panel.yaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
         panel.yaxis.set_major_formatter(
-            lambda y, _: literal(_state_name(state_map, keys[int(y)]), 18) if 0 <= y < len(keys) else ""
+            lambda y, _: literal(_name(state_map.codec.label(keys[int(y)].tolist())), 18) if 0 <= y < len(keys) else ""
         )
         panel.tick_params(labelleft=regime == 0)
         panel.set(
-            xlabel="season",
+            xlabel="" if conditions.names else "season",
             ylabel=literal(", ".join(map(str, state_map.codec.fields)) or "state", 50) if regime == 0 else "",
         )
         if conditions.regimes > 1:
@@ -46,6 +49,7 @@ def policy_figure(state_map: StateMap, policy: Ints) -> Figure:
     return figure
 
 
-def _state_name(state_map: StateMap, key: Any) -> str:
-    label = state_map.codec.label(key.tolist())
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+def _name(label: Any) -> str:
+    if isinstance(label, tuple):
+        return ", ".join(map(_name, label))
+    return rounded(label) if isinstance(label, float) else str(label)

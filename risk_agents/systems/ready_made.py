@@ -3,6 +3,7 @@
 import collections
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -129,6 +130,23 @@ def reservoir(
         step, actions=[1, 0.9, 0.8, 0.7, 0.6, 0.5], start=first, grid=Grid(0, top, top / integer("levels", levels))
     )
     return system, {"capacity": top, "demand": wanted.tolist(), "start": first, "levels": levels}
+
+
+@dataclass(frozen=True)
+class Hedging:
+    """Release the share `low` when empty, rising to all of the demand at the storage `trigger`; but at least half."""
+
+    low: float
+    trigger: float
+
+    def __call__(self, storage: float) -> float:
+        return max(0.5, min(1, self.low + (1 - self.low) * storage / self.trigger))
+
+
+def reservoir_rivals(capacity: float) -> dict[str, Any]:
+    triggers = [float(f"{capacity * share:.3g}") for share in (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1)]
+    hedging = [Hedging(low, trigger) for low in (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.2) for trigger in triggers]
+    return {"full release": lambda storage: 1, "hedging": hedging}
 
 
 READY_MADE: dict[str, Callable[..., tuple[System, dict[str, Any]]]] = {"inventory": inventory, "reservoir": reservoir}

@@ -13,7 +13,7 @@ from risk_agents.backtests.backtest import Backtest
 from risk_agents.histories.series import Series
 from risk_agents.interop.wrappers import wrappers_of
 from risk_agents.planning.policies import policy_table
-from risk_agents.systems.kinds import restored
+from risk_agents.systems.kinds import action_label, restored
 from risk_agents.systems.plan import Allowed, Plan, no_advice
 from risk_agents.systems.state_map import StateMap
 from risk_agents.systems.stepping import Stepper
@@ -29,7 +29,7 @@ class RulePolicy:
         return state
 
     def options(self, state: Any, season: int, last: Label) -> Iterator[Label]:
-        yield self._stepper.label_of(self._rule(self._stepper.codec.given(state), season, last))
+        yield action_label(self._rule(self._stepper.codec.given(state), season, last), self._stepper.given_actions)
 
 
 class PlanPolicy:
@@ -60,14 +60,19 @@ class PlanPolicy:
 Policy = RulePolicy | PlanPolicy
 
 
-def replay(stepper: Stepper, allowed: Allowed, start: Any, policy: Policy, series: Series, period: int) -> Backtest:
-    """Each step takes the first of the policy's options that the true state allows."""
+def replay(
+    stepper: Stepper, allowed: Allowed, start: Any, policy: Policy, series: Series, period: int, run_in: Series | None
+) -> Backtest:
+    """Each step takes the first of the policy's options that the true state allows. The run-in does not count."""
     if len(series) < period:
         raise ValueError(f"The series has {len(series):,} steps, which is less than one period of {period:,}.")
     state, last = start, None
     costs: list[float] = []
     states, actions = [], []
-    for season, value in zip(series._season_numbers().tolist(), series, strict=True):
+    stretches = [series] if run_in is None else [run_in, series]
+    for season, value in (
+        step for each in stretches for step in zip(each._season_numbers().tolist(), each, strict=True)
+    ):
         state = stepper.codec.given(policy.settled(state), arrays=False)
         refused = []
         for action in policy.options(state, season, last):
@@ -85,6 +90,7 @@ def replay(stepper: Stepper, allowed: Allowed, start: Any, policy: Policy, serie
         states.append(state)
         actions.append(restored(action, stepper.given_actions.get(action), arrays=False))
         state, last = following, value
+    costs, states, actions = costs[-len(series) :], states[-len(series) :], actions[-len(series) :]
     totals = np.reshape(costs[: len(costs) // period * period], (-1, period)).sum(axis=1)
     return Backtest(np.array(costs), totals, states, actions)
 

@@ -15,6 +15,10 @@ from risk_agents.tables.labels import Labels
 _DUST = 1e-9  # of the greatest level. A user's own sums may be long, so this is more than a model allows.
 
 
+def state_labels(codec: StateCodec, conditions: Conditions, rows: Floats) -> Labels:
+    return Labels(conditions.label(codec.label(row[:-1]), int(row[-1])) for row in map(np.ndarray.tolist, rows))
+
+
 @dataclass(frozen=True, eq=False)
 class StateMap:
     """Which state of a model stands for a true state in a condition."""

@@ -2,7 +2,7 @@
 
 import copy
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,15 +43,15 @@ def snapped(points: Points, part: int, x: float) -> float:
 class StateCodec:
     """A part that is a number stands for itself. Any other gets a serial number."""
 
-    def __init__(self, start: Any, grid: Any) -> None:
+    def __init__(self, start: Any, grid: Any, others: Iterable[Label] = ()) -> None:
         self.like = copy.deepcopy(start)  # whose kind every state is given in
         self.is_tuple = isinstance(plain(start), tuple)
         self.fields = field_names(start)
         parts = self._parts(start)
         self.size = len(parts)
         self.is_number = [isinstance(part, numbers.Real) for part in parts]
-        self._serials: dict[Label, int] = {}
-        self._others: list[Label] = []
+        self._others = list(others)
+        self._serials = {label: serial for serial, label in enumerate(self._others)}
         self.grids = self._checked(grid)
         arrays = [np.zeros(0) if each is None else each.points for each in self.grids]
         self.points = Points(np.cumsum([0, *map(len, arrays)]), np.concatenate(arrays))
@@ -68,6 +68,11 @@ class StateCodec:
         """Of the parts, as a table's columns."""
         numbered = [f"state_{i + 1}" for i in range(self.size)] if self.is_tuple else ["state"]
         return list(map(str, self.fields)) or numbered
+
+    @property
+    def others(self) -> list[Label]:
+        """The parts that are no numbers, by serial number."""
+        return list(self._others)
 
     @property
     def gridless(self) -> list[int]:

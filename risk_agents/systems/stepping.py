@@ -7,9 +7,8 @@ from typing import Any
 
 from risk_agents._checks import warn
 from risk_agents._types import Label
-from risk_agents.systems.kinds import field_names, restored
+from risk_agents.systems.kinds import restored
 from risk_agents.systems.states import StateCodec
-from risk_agents.tables.values import plain
 
 # What a step may call the season, and how many seasons each name suggests.
 _SEASONS_BY_NAME = {
@@ -51,20 +50,6 @@ class Stepper:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"given_actions": {}, "calls": 0} | state)  # older pickles of plans lack both
-
-    def labels_of(self, actions: Any) -> list[Label]:
-        if isinstance(actions, str) or not hasattr(actions, "__iter__"):
-            raise TypeError(f"actions must be a list, or a function of the state that returns one; got {actions!r}.")
-        return list(dict.fromkeys(map(self.label_of, actions)))
-
-    def label_of(self, action: Any) -> Label:
-        if isinstance(label := plain(action), tuple) or not isinstance(action, float):
-            known = self.given_actions.setdefault(label, action)
-            if known is not action and field_names(action) and set(field_names(known)) != set(field_names(action)):
-                raise ValueError(
-                    f"The actions {known!r} and {action!r} differ only in their fields; give all the same."
-                )
-        return label
 
     def action(self, label: Label) -> Any:
         return restored(label, self.given_actions.get(label))

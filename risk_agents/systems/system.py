@@ -1,34 +1,36 @@
 """A few lines of physics, and all that can be made of them."""
 
-import functools
-import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
-from risk_agents._checks import integer, number
+from risk_agents._checks import integer, warning_once
+from risk_agents._progress_bar import title_if
 from risk_agents._types import Label
 from risk_agents.backtests.backtest import Backtest, period_of
 from risk_agents.backtests.choice import Choice
-from risk_agents.backtests.validation import Objective, cross_validate
+from risk_agents.backtests.doubts import warn_if_nothing_costs, warn_of_drift
+from risk_agents.backtests.folds import Fold, folds_of, period_to_choose_by
+from risk_agents.backtests.rivals import rules_of, tested_rivals
+from risk_agents.backtests.standings import Objective, Standings, measures_of
+from risk_agents.backtests.validation import cross_validate
 from risk_agents.histories.series import Series
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.tabular_env import TabularEnv
 from risk_agents.risk.base import RiskMeasure
-from risk_agents.risk.mean import Mean, is_neutral
-from risk_agents.risk.measures import Expectile
-from risk_agents.risk.specs import as_measure, distinct_measures
+from risk_agents.risk.mean import is_neutral
+from risk_agents.risk.specs import as_measure
 from risk_agents.systems.building import ModelBuilder, SystemModel
 from risk_agents.systems.grid import Grid
+from risk_agents.systems.kinds import action_labels
 from risk_agents.systems.noise import Noise, as_noise, history_noise
 from risk_agents.systems.plan import Allowed, Plan, solve_plan
 from risk_agents.systems.replay import PlanPolicy, as_policy, replay, warn_of_strays
 from risk_agents.systems.state_map import StateMap
 from risk_agents.systems.states import StateCodec
 from risk_agents.systems.stepping import Stepper
-
-_CANDIDATES = (Mean(), Expectile(0.6), Expectile(0.7), Expectile(0.8), Expectile(0.9))
 
 
 class System:
@@ -61,7 +63,7 @@ class System:
         grid: Grid | Sequence[Grid | None] | Mapping[Any, Grid | None] | None = None,
     ) -> None:
         self._stepper, self._start = Stepper(step, StateCodec(start, grid)), start
-        self._actions = actions if callable(actions) else self._stepper.labels_of(actions)
+        self._actions = actions if callable(actions) else action_labels(actions, self._stepper.given_actions)
         self._state_maps: list[StateMap] = []  # of the models made so far, so that an agent's can be found again
         self._stepper.codec.require_inside(start)
         self._allowed(start)
@@ -117,14 +119,7 @@ class System:
         Raises:
             ValueError: There is neither a cycle nor a `period`, `step` fails, or an action is not allowed.
         """
-        period = period_of(series, period)
-        self._stepper.check_seasons(series.seasons)
-        act = as_policy(policy, series, self._stepper, self._state_maps, self._varying_actions)
-        # A rule of one's own may pick between the listed actions, which only make the model finite.
-        result = replay(self._stepper, self._varying_actions, self._start, act, series, period)
-        if isinstance(act, PlanPolicy):
-            warn_of_strays(act.strays, len(series))
-        return result
+        return self._replay(period_of(series, period), policy, series, None)
 
     def choose(
         self,
@@ -135,13 +130,15 @@ class System:
         tail: float = 0.1,
         weight: float = 0.5,
         period: int | None = None,
+        rivals: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress_bar: bool | None = None,
     ) -> Choice[Plan]:
         """Find the measure and the regimes that do best on parts of a history that they were not planned on.
 
         The series is cut into four blocks of whole periods. Each candidate is planned on three and replayed on the
-        fourth, in turn. The least `weight * tail + (1 - weight) * mean` of those totals wins.
+        fourth, in turn, after a run-in that does not count. The least `weight * tail + (1 - weight) * mean` of
+        those totals wins.
 
         Args:
             series: The history.
@@ -149,7 +146,10 @@ class System:
             regimes: The numbers of regimes to try.
             tail: The share of periods that count as the bad ones.
             weight: How much the bad periods count beside the mean, from 0 to 1.
-            period: The number of steps whose costs make one total; by default one cycle.
+            period: The number of steps whose costs make one total; by default one cycle, or a part of one if there
+                are fewer than eight.
+            rivals: Rules to test on the same periods, as {name: a policy that `backtest` takes}. A list is one rule
+                with several settings, of which each fold takes the best on its planning blocks.
             n_jobs: The number of processes; -1 for every core.
             progress_bar: Whether to show one; by default only on a terminal.
 
@@ -159,30 +159,34 @@ class System:
         Raises:
             ValueError: There are fewer than eight periods, or as in `model`.
         """
-        period = period_of(series, period)
-        objective = Objective(number("tail", tail, 0, 1, "(]"), number("weight", weight, 0, 1))
-        given = [risks] if isinstance(risks, str | RiskMeasure) else _CANDIDATES if risks is None else risks
-        measures = distinct_measures(given)
+        objective, (measures, tried), rules = Objective(tail, weight), measures_of(risks), rules_of(rivals)
         counts = sorted({integer("regimes", n) for n in (regimes if isinstance(regimes, Iterable) else [regimes])})
-        if not measures or not counts:
-            raise ValueError("There is nothing to choose from: risks or regimes is empty.")
-        tried = measures if any(map(is_neutral, measures)) else [Mean(), *measures]
-        title = "Choosing" if (sys.stderr.isatty() if progress_bar is None else progress_bar) else None
-        candidates = cross_validate(
-            functools.partial(self._trial, period), series, period, tried, counts, n_jobs, title
-        )
-        ranked = sorted(candidates, key=lambda each: objective(each.held_out.totals))
-        chosen = next(each for each in ranked if each.risk in measures)
-        neutral = next(each for each in ranked if is_neutral(each.risk))
-        plan = self.plan(series, chosen.risk, regimes=chosen.regimes)
-        return Choice(plan, series, period, objective, candidates, chosen, neutral)
+        if not counts:
+            raise ValueError("There is nothing to choose from: regimes is empty.")
+        with warning_once():
+            period = period_to_choose_by(series, period)
+            warn_of_drift(series, period)
+            folds, title = folds_of(series, period), title_if("Choosing", progress_bar)
+            tested = tested_rivals(partial(self._replay, period), rules, series, folds, period, objective, n_jobs)
+            candidates = cross_validate(partial(self._trial, period), folds, tried, counts, n_jobs, title)
+            warn_if_nothing_costs(standings := Standings(objective, measures, candidates, tested))
+            plan = self.plan(series, standings.chosen.risk, regimes=standings.chosen.regimes)
+        return Choice(plan, standings, partial(report_sections, standings, plan, series, period))
 
-    def _trial(
-        self, period: int, rest: list[Series], regimes: int, risks: Sequence[RiskMeasure], block: Series
-    ) -> list[Backtest]:
-        model = self._build(history_noise(rest, regimes), by_cost=True)
-        plans = (self._solve(model, risk, is_trial=True) for risk in risks)
-        return [self.backtest(plan, block, period=period) for plan in plans]
+    def _trial(self, period: int, fold: Fold, regimes: int, risks: Sequence[RiskMeasure]) -> list[Backtest]:
+        model = self._build(history_noise(fold.rest, regimes), by_cost=True)
+        return [
+            self._replay(period, self._solve(model, risk, is_trial=True), fold.block, fold.run_in) for risk in risks
+        ]
+
+    def _replay(self, period: int, policy: Any, series: Series, run_in: Series | None) -> Backtest:
+        self._stepper.check_seasons(series.seasons)
+        act = as_policy(policy, series, self._stepper, self._state_maps, self._varying_actions)
+        # A rule of one's own may pick between the listed actions, which only make the model finite.
+        result = replay(self._stepper, self._varying_actions, self._start, act, series, period, run_in)
+        if isinstance(act, PlanPolicy):
+            warn_of_strays(act.strays, len(series) + len(run_in or ()))
+        return result
 
     def _build(self, noise: Noise, by_cost: bool) -> SystemModel:
         self._stepper.check_seasons(noise.conditions.seasons)
@@ -204,10 +208,16 @@ class System:
     def _allowed(self, state: Any) -> list[Label]:
         actions = self._actions
         if callable(actions):
-            actions = self._stepper.labels_of(actions(self._stepper.codec.given(state)))
+            actions = action_labels(actions(self._stepper.codec.given(state)), self._stepper.given_actions)
         if not actions:
             raise ValueError(f"There is no action in state {state!r}; the task never ends, so every state needs one.")
         return actions
+
+
+def report_sections(standings: Standings, plan: Plan, series: Series, period: int) -> list[str]:
+    from risk_agents.systems.report import sections  # which loads Matplotlib
+
+    return sections(standings, plan, series, period)
 
 
 class _SystemEnv(TabularEnv):

@@ -8,7 +8,18 @@ import polars as pl
 import pytest
 
 from helpers import ROOT, shared
-from risk_agents import CVaR, Expectile, Grid, Mean, ModelBasedAgent, RVIPlanner, Series, System, load
+from risk_agents import (
+    CVaR,
+    Expectile,
+    Grid,
+    Mean,
+    ModelBasedAgent,
+    RiskAgentsWarning,
+    RVIPlanner,
+    Series,
+    System,
+    load,
+)
 from risk_agents.systems import ready_made, system
 
 pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
@@ -56,12 +67,15 @@ def test_the_choice_is_the_cross_validation_done_by_hand():
         totals = []
         for start in range(0, 160, 40):
             rest = Series(np.delete(series.values, range(start, start + 40)), seasons=2)
-            totals += own.backtest(own.plan(rest, row["risk"]), series[start : start + 40]).totals.tolist()
+            run_in = series.values[max(start - 100, 0) : start] if start else series.values[60:]
+            replayed = Series([*run_in, *series[start : start + 40]], seasons=2)
+            totals += own.backtest(own.plan(rest, row["risk"]), replayed).totals[-20:].tolist()
         assert row["score"] == pytest.approx(0.7 * CVaR(0.8)(totals) + 0.3 * np.mean(totals))
     assert choice.table.filter("chosen")["score"][0] == choice.table["score"].min()
     assert own.choose(series, regimes=1, tail=0.2, weight=0.7, n_jobs=2).table.equals(choice.table)
 
 
+@pytest.mark.filterwarnings("ignore:The history has a")
 def test_no_plan_depends_on_the_block_that_it_is_tested_on(monkeypatch):
     def plans(series):
         made.clear()
@@ -98,11 +112,14 @@ def test_staying_neutral_and_too_few_periods():
     choice = System(lambda x, a, w: (0, a + w), actions=[0, 1], start=0).choose(history())
     assert (choice.risk, choice.regimes, choice.gain) == (Mean(), 1, 0) and "Stay risk-neutral" in str(choice)
     with pytest.raises(ValueError, match="7 whole periods"):
-        pond().choose(history(n=15))
+        pond().choose(history(n=15), period=2)
+    with pytest.warns(RiskAgentsWarning, match="fewer than 8 cycles of 2 steps.*periods of 1"):
+        short = pond().choose(history(n=15), regimes=1)
+    assert short.table.equals(pond().choose(history(n=15), regimes=1, period=1).table)
 
 
 def test_labels_in_the_report_stay_text(tmp_path):
-    own = System(lambda x, a, w: (x, w * (a == "$x$")), actions=["<script>", "$x$"], start="<b>")
+    own = System(lambda x, a, w: (x, w * (1 + (a == "$x$"))), actions=["<script>", "$x$"], start="<b>")
     own.choose(history()).write_report(path := tmp_path / "r.html", title="<i>")
     page = path.read_text()
     assert page.count("<img") == 4 and not any(markup in page for markup in ("<script", "<b>", "<i>"))
@@ -146,7 +163,8 @@ def test_advise_turns_demand_into_an_ordering_table(tmp_path):
     demand, table = shared("history/restaurant-demand.csv"), tmp_path / "orders.csv"
     result = advise("inventory", demand, "--values", "fish", "--cycle", "week", "-k", "lead_time=0", "--out", table)
     orders = pl.read_csv(table)
-    assert (len(result["table"]), result["warnings"], len(result["policy"])) == (10, [], len(orders))
+    assert (len(result["table"]), len(result["warnings"]), len(result["policy"])) == (10, 1, len(orders))
+    assert "a shift near 2014-01-31" in result["warnings"][0]  # the weekly sales of fish fall by a quarter
     assert orders.filter(stock=0)["action"].min() > 0 == orders.filter(stock=orders["stock"].max())["action"].max()
 
 
@@ -159,7 +177,21 @@ def test_advise_for_a_reservoir_or_a_file_of_ones_own(tmp_path):
         advise(f"{tmp_path}/own.py:make", path, "--values", "water", "--period", 4, "-k", "price=2")["table"][0]["mean"]
         == 8
     )
-    assert advise("reservoir", path, "--values", "water", "--cycle", 2, "-k", "demand=[3,4]")["settings"]["demand"] == [
-        3,
-        4,
-    ]
+    (tmp_path / "rules.py").write_text("def timid(storage): return 0.5")
+    rival = f"{tmp_path}/rules.py:timid"
+    result = advise("reservoir", path, "--values", "water", "--cycle", 2, "-k", "demand=[3,4]", "--rival", rival)
+    assert result["settings"]["demand"] == [3, 4] and result["best_rival"] in result["summary"].partition(". ")[0]
+    assert [row["risk"] for row in result["table"] if row["rival"]] == ["full release", "hedging", "timid"]
+
+
+def test_advise_picks_rows_and_mends_gaps(tmp_path):
+    days = np.datetime64("2024-01-01") + np.arange(63)
+    rows = [f"{day},{store},{-999 if i == 9 else store}" for i, day in enumerate(days) for store in (3, 4) if i != 20]
+    (path := tmp_path / "h.csv").write_text("\n".join(["sold_on,store,sold", *rows]))
+    (tmp_path / "own.py").write_text(
+        "from risk_agents import System\nown = System(lambda x, a, w: (0, w), actions=[0], start=0)"
+    )
+    options = ["--values", "sold", "--cycle", "week", "--risk", "mean"]
+    options += ["--where", "store=4", "--missing", "-999", "--fill", "previous"]
+    result = advise(f"{tmp_path}/own.py:own", path, *options)
+    assert (result["table"][0]["worst"], result["policy"][1]["season_name"], result["warnings"]) == (28, "Tue", [])

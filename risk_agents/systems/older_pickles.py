@@ -1,0 +1,31 @@
+"""Pickles name a class by its module. Those of earlier releases look in modules that have since moved."""
+
+import sys
+from functools import partial
+from typing import Any
+
+from risk_agents.backtests import choice
+from risk_agents.backtests.backtest import Backtest as Backtest
+from risk_agents.backtests.standings import Candidate as Candidate
+from risk_agents.backtests.standings import Objective as Objective
+from risk_agents.backtests.standings import Standings
+from risk_agents.histories.series import Series as Series
+from risk_agents.systems.plan import Plan
+from risk_agents.systems.system import report_sections
+
+
+class Choice(choice.Choice[Plan]):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_chosen" not in state:  # one that was loaded and pickled again
+            vars(self).update(state)
+            return
+        score, candidates = state["_objective"], state["_candidates"]
+        least = score(state["_chosen"].held_out.totals)
+        barred = [each.risk for each in candidates if score(each.held_out.totals) < least]
+        standings = Standings(score, [each.risk for each in candidates if each.risk not in barred], candidates, [])
+        plan = state["plan"]
+        super().__init__(plan, standings, partial(report_sections, standings, plan, state["_series"], state["_period"]))
+
+
+for _name in ("series", "backtest", "validation", "choice"):
+    sys.modules[f"risk_agents.systems.{_name}"] = sys.modules[__name__]
