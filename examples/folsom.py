@@ -33,7 +33,7 @@ def score(result: Backtest) -> float:
 
 def main(path: str) -> None:
     inflow = Series.read(path, "inflow", every="month", cycle="year")
-    rules = [hedging(low / 10, trigger) for low in range(10) for trigger in range(75, 976, 100)]
+    rules = [hedging(low / 10, trigger) for low in range(10) for trigger in range(100, 976, 100)]
     for name, past, future in (("1904-60", inflow[:672], inflow[672:]), ("1960-2016", inflow[672:], inflow[:672])):
         choice = reservoir.choose(past, rivals={"hedging": rules, "full release": lambda storage: 1})
         policies = {

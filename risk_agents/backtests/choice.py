@@ -53,13 +53,12 @@ class Choice(Generic[P]):
 
     @property
     def gain_interval(self) -> tuple[float, float]:
-        """The middle 90% of the gain, over resamples that choose again on some periods and score on the others."""
-        low, high = np.quantile(self._standings.gains, [0.05, 0.95])
-        return float(low), float(high)
+        """A 90% interval for the true gain, which allows for the choice having been the best of many."""
+        return self._standings.gain_interval
 
     @property
     def confidence(self) -> float:
-        """The share of those resamples in which the gain is positive."""
+        """The share of resamples in which choosing again on some periods gains on the others."""
         return float(np.mean(self._standings.gains > 0))
 
     @property

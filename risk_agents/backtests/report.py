@@ -3,7 +3,6 @@
 from typing import Any
 
 import matplotlib.dates
-import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -43,7 +42,7 @@ def _on_the_score(standings: Standings, worst: str) -> str:
     text = f"The score is {weight:g} x the {worst} + {1 - weight:g} x the mean."
     if standings.chosen is not standings.neutral:
         gain = standings.score(standings.neutral) - standings.score(standings.chosen)
-        low, high = (rounded(x, 3) for x in np.quantile(standings.gains, [0.05, 0.95]))
+        low, high = (rounded(x, 3) for x in standings.gain_interval)
         text += (
             f" The gain over the best risk-neutral plan is {rounded(gain, 3)}. Allowing for the winner having been "
             f"picked on the same periods, its 90% interval is {low} to {high}."

@@ -1,7 +1,7 @@
 """Plans and rivals side by side on the same held-out periods, and how much of a lead is luck."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from risk_agents._checks import number
-from risk_agents._types import Floats
+from risk_agents._types import Floats, Ints
 from risk_agents.backtests.backtest import Backtest
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.cvar import tail_mean
@@ -61,6 +61,13 @@ def measures_of(risks: Iterable[RiskMeasure | str] | None) -> tuple[list[RiskMea
     return measures, measures if any(map(is_neutral, measures)) else [Mean(), *measures]
 
 
+def _resamples(n: int) -> Iterator[Ints]:
+    """Runs of neighbouring periods, so that a drought stays together."""
+    length = math.ceil(n ** (1 / 3))
+    for starts in np.random.default_rng(0).integers(n, size=(_RESAMPLES, math.ceil(n / length))):
+        yield (starts[:, None] + np.arange(length)).ravel()[:n] % n
+
+
 @dataclass(frozen=True, eq=False)
 class Standings:
     objective: Objective
@@ -101,17 +108,21 @@ class Standings:
         """Over the best rival, in each resample."""
         return self._resampled_leads(self.rivals)
 
+    @cached_property
+    def gain_interval(self) -> tuple[float, float]:
+        """Few left-out periods seldom hold a drought, so the top also reaches that of the choice on whole resamples."""
+        neutral, chosen = self.neutral.held_out.totals, self.chosen.held_out.totals
+        whole = [self.objective(neutral[drawn]) - self.objective(chosen[drawn]) for drawn in _resamples(len(chosen))]
+        low, high = np.quantile(self.gains, [0.05, 0.95])
+        return float(low), float(max(high, np.quantile(whole, 0.95)))
+
     def _resampled_leads(self, others: Sequence[Candidate | Rival]) -> Floats:
         """The best of many looks better than it is. So each resample picks both sides again on the periods that it has
         drawn, and scores them on those that it has not (Tsamardinos, Greasidou and Borboudakis, 2018).
-
-        It draws runs of neighbouring periods, so that a drought stays together.
         """
         sides = [np.array([each.held_out.totals for each in side]) for side in (others, self._eligible)]
-        n = sides[0].shape[1]
-        length, leads = math.ceil(n ** (1 / 3)), []
-        for starts in np.random.default_rng(0).integers(n, size=(_RESAMPLES, math.ceil(n / length))):
-            drawn = (starts[:, None] + np.arange(length)).ravel()[:n] % n
+        n, leads = sides[0].shape[1], []
+        for drawn in _resamples(n):
             if (left := np.bincount(drawn, minlength=n) == 0).any():
                 theirs, ours = (side[self.objective(side[:, drawn]).argmin(), left] for side in sides)
                 leads.append(self.objective(theirs) - self.objective(ours))

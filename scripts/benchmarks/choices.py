@@ -25,6 +25,10 @@ def ration(storage: Any, release: Any, inflow: Any) -> tuple[Any, Any]:
     return np.minimum(storage + inflow - met, 16), (4 - met) + 12 * np.maximum(2 - met, 0)
 
 
+def protect(state: Any, is_protected: Any, storm: Any) -> tuple[Any, Any]:
+    return state, 3.4 * is_protected + 10 * storm * (1 - is_protected)
+
+
 @dataclass(frozen=True)
 class Case:
     step: Callable[..., tuple[Any, Any]]
@@ -49,6 +53,7 @@ class Case:
 CASES = {
     "stock": Case(restock, range(9), 8, (0.15, 0.25, 0.25, 0.2, 0.1, 0.05)),
     "reservoir": Case(ration, range(2, 5), 16, (0.3, 0.15, 0.05, 0.05, 0.05, 0.05, 0.05, 0.05, 0.1, 0.15)),
+    "storms": Case(protect, range(2), 0, (0.7, 0.3)),
 }
 
 
