@@ -34,7 +34,9 @@ if TYPE_CHECKING:
     from risk_agents.analysis.sweep import sweep
     from risk_agents.backtests.backtest import Backtest
     from risk_agents.backtests.choice import Choice
+    from risk_agents.histories.panel import Panel
     from risk_agents.histories.series import Series
+    from risk_agents.inventory.inventory import Inventory
     from risk_agents.logs.log import TransitionLog, simulate
     from risk_agents.sampling.exploration import EpsilonGreedy
     from risk_agents.sampling.generative import GenerativeModel
@@ -49,13 +51,13 @@ __all__ = [
     "ConvergenceError", "MDP", "RiskAgentsWarning", "Solution", "evaluate", "solve",
     "EpsilonGreedy", "GenerativeModel", "RestartCost", "TransitionLog", "simulate",
     "Agent", "AsyncUBSRQLearning", "MLMCQLearning", "ModelBasedAgent", "RVIPlanner", "SyncUBSRQLearning", "load",
-    "Backtest", "Choice", "Grid", "Plan", "Series", "System",
+    "Backtest", "Choice", "Grid", "Inventory", "Panel", "Plan", "Series", "System",
     "Comparison", "RiskEvalCallback", "compare", "sweep",
 ]  # fmt: skip
 
 # Loaded on first use, so that a script that only plans does not pay for the learners.
 _LATE = ["sampling.exploration", "sampling.generative", "logs.log", "training.callbacks", "agents.base", "agents"]
-_LATE += ["systems.system", "analysis.comparison", "analysis.sweep"]
+_LATE += ["systems.system", "inventory.inventory", "analysis.comparison", "analysis.sweep"]
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for an export
 

@@ -51,7 +51,7 @@ def warn(message: str) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("risk_agents."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("risk_agents.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RiskAgentsWarning, stacklevel=level)
 

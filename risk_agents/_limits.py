@@ -7,6 +7,7 @@ MOST_MODEL_PAIRS = 250_000_000  # a solution holds one number for each, allowed 
 MOST_OUTCOMES = 500_000_000
 MOST_SYSTEM_STATES = 2_000_000
 MOST_STEP_CALLS = 2_000_000_000  # for one model of a system
+MOST_PANEL_CELLS = 100_000_000  # items times steps
 MOST_SAMPLES = 500_000_000  # held in memory at once
 
 

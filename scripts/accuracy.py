@@ -9,7 +9,7 @@ import polars as pl
 from joblib import Parallel, delayed
 
 import risk_envs  # noqa: F401
-from benchmarks import choices, log_advice, neural
+from benchmarks import choices, log_advice, neural, shops
 from benchmarks.timing import header, print_row
 from risk_agents import (
     MDP,
@@ -97,7 +97,7 @@ def taxi(seeds: int) -> None:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (logs, *log_advice.PARTS, choices.choices, presets, budgets, taxi, *neural.PARTS)
+        for part in (logs, *log_advice.PARTS, choices.choices, *shops.PARTS, presets, budgets, taxi, *neural.PARTS)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)

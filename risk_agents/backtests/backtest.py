@@ -42,9 +42,18 @@ class Backtest:
         """Returns the mean of the worst `share` of `totals`: their CVaR. Raises `ValueError` outside (0, 1]."""
         return float(tail_mean(self.totals, number("share", share, 0, 1, "(]")))
 
+    def _figures(self) -> dict[str, float]:
+        """Further columns for a choice's table."""
+        return {}
+
     def __repr__(self) -> str:
         figures = f"mean {self.mean:.4g}, worst tenth {self.tail():.4g}, worst {self.worst:.4g}"
         return f"Backtest({len(self.totals):,} periods: {figures})"
+
+
+def period_totals(costs: Floats, period: int) -> Floats:
+    """Along the last axis, without the part of a period at its end."""
+    return np.asarray(costs[..., : costs.shape[-1] // period * period].reshape(*costs.shape[:-1], -1, period).sum(-1))
 
 
 def joined(blocks: Sequence[Backtest]) -> Backtest:

@@ -18,13 +18,9 @@ CHOSEN, NEUTRAL, RIVAL, OTHER = COLOURS[0], COLOURS[1], COLOURS[2], "#999999"
 def standings_sections(standings: Standings, method: str, starts: Any) -> list[str]:
     """`method` says how periods were held out, and `starts` has the date or the number of each one's first step."""
     worst, rows = f"worst {100 * standings.objective.tail:g}%", standings.rows()
-    body = [
-        [f"{name} (rival)" if row["rival"] else name, *rest]
-        for (name, *rest), row in zip(cells(standings), rows, strict=True)
-    ]
-    header = ["candidate", "regimes", "mean", worst, "worst", "score"]
-    if all(row["regimes"] in (1, None) for row in rows):
-        header, *body = ([row[0], *row[2:]] for row in (header, *body))
+    names, *lines = cells(standings)
+    header = [{"risk": "candidate", "tail": worst}.get(name, name) for name in names]
+    body = [[name + " (rival)" * row["rival"], *rest] for (name, *rest), row in zip(lines, rows, strict=True)]
     best = {(i, j) for i, row in enumerate(rows) if row["chosen"] for j in range(len(header))}
     return [
         tag("h2", "What each candidate costs"),
@@ -47,9 +43,7 @@ def _on_the_score(standings: Standings, worst: str) -> str:
             f" The gain over the best risk-neutral plan is {rounded(gain, 3)}. Allowing for the winner having been "
             f"picked on the same periods, its 90% interval is {low} to {high}."
         )
-    settings = [
-        f" On the whole history, {each.name} is best as {each.setting}." for each in standings.rivals if each.setting
-    ]
+    settings = [f" The best setting of {each.name} is {each.setting}." for each in standings.rivals if each.setting]
     return text + "".join(settings)
 
 

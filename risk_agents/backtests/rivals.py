@@ -1,6 +1,7 @@
 """The user's own rules, tested on the same held-out periods as the plans."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -34,6 +35,14 @@ def setting_name(settings: Sequence[Any], best: int) -> str:
     return f"number {best + 1} of {len(settings)}" if " at 0x" in text else text
 
 
+@contextmanager
+def naming_rival(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"The rival {name!r}: {error}") from error
+
+
 def tested_rivals(
     replay: Replay,
     rules: dict[str, list[Any]],
@@ -48,10 +57,8 @@ def tested_rivals(
     for name, settings in rules.items():
         tune = partial(_best_setting, replay, settings, period, objective)
         calls = [partial(_held_out, replay, settings, tune, fold) for fold in folds]
-        try:
+        with naming_rival(name):
             best, *blocks = run_all([partial(tune, [series]), *calls], n_jobs if settings[1:] else None)
-        except (TypeError, ValueError) as error:
-            raise (TypeError if isinstance(error, TypeError) else ValueError)(f"The rival {name!r}: {error}") from error
         rivals.append(Rival(name, joined(blocks), setting_name(settings, best)))
     return rivals
 

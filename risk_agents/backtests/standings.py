@@ -50,7 +50,7 @@ class Candidate:
 class Rival:
     name: str
     held_out: Backtest
-    setting: str = ""  # of several, the best on the whole history
+    setting: str = ""  # of several, the one to go on with
 
 
 def measures_of(risks: Iterable[RiskMeasure | str] | None) -> tuple[list[RiskMeasure], list[RiskMeasure]]:
@@ -61,9 +61,13 @@ def measures_of(risks: Iterable[RiskMeasure | str] | None) -> tuple[list[RiskMea
     return measures, measures if any(map(is_neutral, measures)) else [Mean(), *measures]
 
 
+def _run_length(n: int) -> int:
+    return math.ceil(math.pow(n, 1 / 3))
+
+
 def _resamples(n: int) -> Iterator[Ints]:
     """Runs of neighbouring periods, so that a drought stays together."""
-    length = math.ceil(n ** (1 / 3))
+    length = _run_length(n)
     for starts in np.random.default_rng(0).integers(n, size=(_RESAMPLES, math.ceil(n / length))):
         yield (starts[:, None] + np.arange(length)).ravel()[:n] % n
 
@@ -110,11 +114,15 @@ class Standings:
 
     @cached_property
     def gain_interval(self) -> tuple[float, float]:
-        """Few left-out periods seldom hold a drought, so the top also reaches that of the choice on whole resamples."""
+        """Few left-out periods seldom hold a drought, so the top also reaches that of a t-interval on all of them."""
+        from scipy import special
+
         neutral, chosen = self.neutral.held_out.totals, self.chosen.held_out.totals
         whole = [self.objective(neutral[drawn]) - self.objective(chosen[drawn]) for drawn in _resamples(len(chosen))]
+        runs = len(chosen) / _run_length(len(chosen))
+        reach = special.stdtrit(runs - 1, 0.95) * np.std(whole) * math.sqrt(runs / (runs - 1))
         low, high = np.quantile(self.gains, [0.05, 0.95])
-        return float(low), float(max(high, np.quantile(whole, 0.95)))
+        return float(low), float(max(high, self.score(self.neutral) - self.score(self.chosen) + reach))
 
     def _resampled_leads(self, others: Sequence[Candidate | Rival]) -> Floats:
         """The best of many looks better than it is. So each resample picks both sides again on the periods that it has
@@ -139,6 +147,7 @@ class Standings:
                 "tail": each.held_out.tail(self.objective.tail),
                 "worst": each.held_out.worst,
                 "score": self.score(each),
+                **each.held_out._figures(),
                 "chosen": each is self.chosen,
                 "rival": isinstance(each, Rival),
             }

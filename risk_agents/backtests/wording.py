@@ -18,12 +18,21 @@ def rounded(x: float, digits: int = 4) -> str:
 
 
 def cells(standings: Standings) -> list[list[str]]:
-    """For each row of the table: its name, its regimes and its four figures, with the decimals that the best needs."""
+    """The table under its header. Costs have the decimals that the chosen score needs; idle columns are left out."""
     rows, keys = standings.rows(), ("mean", "tail", "worst", "score")
     size = max(abs(row["score"]) for row in rows if row["chosen"]) or max(abs(row["worst"]) for row in rows)
     decimals = max(3 - math.floor(math.log10(size)), 0) if size else 0
     figure = rounded if decimals > 8 else lambda x: f"{round(x, decimals) + 0.0:,.{decimals}f}"
-    return [[row["risk"], str(row["regimes"] or ""), *(figure(row[key]) for key in keys)] for row in rows]
+    columns = {"risk": [row["risk"] for row in rows]}
+    if any((row["regimes"] or 1) > 1 for row in rows):
+        columns["regimes"] = [str(row["regimes"] or "") for row in rows]
+    columns |= {key: [figure(row[key]) for row in rows] for key in keys}
+    for key in standings.chosen.held_out._figures():
+        if any(row[key] for row in rows):
+            columns[key.replace("_", " ")] = [
+                f"{row[key]:.1%}" if "rate" in key else rounded(row[key], 3) for row in rows
+            ]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
 def summary(standings: Standings) -> str:

@@ -51,16 +51,23 @@ def warn_of_codes(values: Floats, where: str) -> None:
             )
 
 
-def warn_of_totals(records: Records, values: Floats) -> None:
-    for place in records.other_places:
+def warn_of_total_labels(records: Records, places: list[int]) -> bool:
+    for place in places:
         if (head := records.head(place)).dtype == pl.String and len(head):
             is_total = records.column(place).str.contains(_TOTAL).fill_null(False)
             if is_total.any() and not is_total.all():
                 problem = "this looks like a row of totals, yet counts as data. Remove it, or pick rows with where="
-                return warn(str(records.error(int(is_total.arg_true()[0]), place, f"{problem} (--where)")))
+                warn(str(records.error(int(is_total.arg_true()[0]), place, f"{problem} (--where)")))
+                return True
+    return False
+
+
+def warn_of_totals(records: Records, values: Floats) -> None:
+    if warn_of_total_labels(records, records.other_places):
+        return
     for end, rest in ((-1, values[:-1]), (0, values[1:])):
         is_sum = np.isclose(values[end], np.nansum(rest, axis=0), rtol=1e-4, atol=0).all()
         if is_sum and rest.any(axis=1).sum() >= 4:
             problem = "the value is the sum of all the others. If this is a row of totals, remove it"
-            return warn(str(records.error(end, records.value_places[0], problem)))
-    return None
+            warn(str(records.error(end, records.value_places[0], problem)))
+            return

@@ -23,43 +23,60 @@ Missing = float | str | Iterable[float | str] | None
 class Records:
     """All batches as one table. Every column is read, since any may hold the dates."""
 
-    def __init__(self, source: Any, options: Any, column: Names, date: Names | None, where: Where) -> None:
-        """From a file with reading `options`, or from a frame if they are None."""
-        chosen = {"value": column} if date is None else {"value": column, "time": date}
-        roles = Roles({"value": [], "time": TIME_NAMES}, chosen, watched=None)
+    def __init__(
+        self,
+        source: Any,
+        options: Any,
+        column: Names,
+        date: Names | None,
+        where: Where,
+        by: Sequence[str] = (),
+        name: str = "The frame",
+    ) -> None:
+        """From a file with reading `options`, or from a frame if they are None. `by` names a panel's items."""
+        chosen = {"value": column, "item": list(by)} | ({} if date is None else {"time": date})
+        roles = Roles({"value": [], "item": [], "time": TIME_NAMES}, chosen, watched=None)
         if options is None:
-            tables = [Table.from_frame(_with_index(source), roles, "The frame")]
+            tables = [Table.from_frame(_with_index(source), roles, name)]
         else:
             tables = list(read_table(source, roles, **options))
         self.first, self.source, self.header = tables[0], tables[0].source, tables[0].header
         self.value_places = self.first.places("value")
+        taken = {*self.value_places, *self.first.places("item")}
+        self.other_places = [place for place in self.first.columns if place not in taken]
         if not isinstance(where, Mapping | None):
             raise TypeError(f"where must be a dict such as {{'store': 3}}, got {where!r}.")
-        for name, wanted in (where or {}).items():
-            tables = _picked(tables, name, wanted)
-        self._tables = tables
+        for key, wanted in (where or {}).items():
+            tables = _picked(tables, key, wanted)
+        self.tables = tables
         self.rows = np.concatenate([table.rows for table in tables])
         if not len(self.rows):
             raise ValueError(f"{self.source} has no rows.")
 
-    @property
-    def other_places(self) -> list[int]:
-        return [place for place in self.first.columns if place not in self.value_places]
-
     def column(self, place: int) -> pl.Series:
-        return pl.concat([as_series(table.columns[place]) for table in self._tables])
+        return pl.concat([as_series(table.columns[place]) for table in self.tables])
 
     def head(self, place: int) -> pl.Series:
         """A few cells, to tell cheaply what a column holds. None, if they are such as lists."""
         try:
-            return as_series(self._tables[0].take(np.arange(min(len(self._tables[0]), 20)), [place]).columns[place])
+            return as_series(self.tables[0].take(np.arange(min(len(self.tables[0]), 20)), [place]).columns[place])
         except (ValueError, TypeError, pl.exceptions.PolarsError):
             return pl.Series([], dtype=pl.String)
 
     def numbers(self, place: int, missing: Missing) -> Floats:
         """With NaN for each empty cell, and for the `missing` codes."""
         codes = [] if missing is None else _listed(missing)
-        return np.concatenate([table.numbers_or_gaps(place, codes) for table in self._tables])
+        return np.concatenate([table.numbers_or_gaps(place, codes) for table in self.tables])
+
+    def flags(self, place: int) -> Floats:
+        """1 for true and 0 for false, with NaN for each empty cell."""
+        return np.concatenate([table.flags_or_gaps(place) for table in self.tables])
+
+    def observe_numbers(self, places: Sequence[int]) -> None:
+        """Let further columns of numbers show the file's decimal mark."""
+        for table in self.tables:
+            if table.spelling is not None:
+                table.spelling.observe({table.header[place]: table.columns[place] for place in places})
 
     def error(self, index: int, place: int, problem: str) -> ValueError:
         return ValueError(f"{self.source}, row {self.rows[index]}, column {self.header[place]!r}: {problem}.")

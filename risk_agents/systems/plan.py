@@ -144,16 +144,6 @@ class Plan:
     def _policy(self) -> Ints:
         return np.asarray(self._q.argmin(axis=1))
 
-    def _records(self) -> list[dict[str, Any]]:
-        """The rows of `write`, with None for an open end, since JSON has no infinity."""
-        columns: dict[str, Any] = {}
-        for name, column in self._columns().items():
-            is_labels = isinstance(column, tuple)
-            columns[name] = (
-                column[1].take(column[0]) if is_labels else [x if abs(x) < np.inf else None for x in column.tolist()]
-            )
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-
     def _columns(self) -> dict[str, Any]:
         state_map, codec, conditions = self._state_map, self._state_map.codec, self._state_map.conditions
         order = np.lexsort((*state_map.rows[:, -2::-1].T, state_map.rows[:, -1]))

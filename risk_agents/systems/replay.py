@@ -9,7 +9,7 @@ import numpy as np
 
 from risk_agents._checks import warn
 from risk_agents._types import Label
-from risk_agents.backtests.backtest import Backtest
+from risk_agents.backtests.backtest import Backtest, period_totals
 from risk_agents.histories.series import Series
 from risk_agents.interop.wrappers import wrappers_of
 from risk_agents.planning.policies import policy_table
@@ -91,8 +91,7 @@ def replay(
         actions.append(restored(action, stepper.given_actions.get(action), arrays=False))
         state, last = following, value
     costs, states, actions = costs[-len(series) :], states[-len(series) :], actions[-len(series) :]
-    totals = np.reshape(costs[: len(costs) // period * period], (-1, period)).sum(axis=1)
-    return Backtest(np.array(costs), totals, states, actions)
+    return Backtest(np.array(costs), period_totals(np.array(costs), period), states, actions)
 
 
 def warn_of_strays(strays: int, steps: int) -> None:

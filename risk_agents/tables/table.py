@@ -13,7 +13,7 @@ import polars as pl
 from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.tables.bins import Bins
 from risk_agents.tables.labels import combine, factorise, summarise
-from risk_agents.tables.numerals import readings_of
+from risk_agents.tables.numerals import readings_of, tidy
 from risk_agents.tables.roles import NUMBER_ROLES, Roles, header_key, how_to_name
 from risk_agents.tables.spelling import MISSING_MARKS, TYPED, Spelling, as_cell
 from risk_agents.tables.values import is_missing
@@ -93,8 +93,8 @@ class Table:
             raise ValueError(f"{self.source} has both {' and '.join(present)}; {how_to_name(present[0])}")
         return present[0]
 
-    def error(self, index: int, role: str, problem: str) -> ValueError:
-        column = ", ".join(repr(self.header[place]) for place in self.places(role))
+    def error(self, index: int, role: str, problem: str, place: int | None = None) -> ValueError:
+        column = ", ".join(repr(self.header[each]) for each in (self.places(role) if place is None else [place]))
         return ValueError(f"{self.source}, row {self.rows[index]}, column {column}: {problem}.")
 
     def numbers(self, role: str, infinity: float | None = None) -> Floats:
@@ -116,7 +116,7 @@ class Table:
         if not (sound := np.isfinite(values) | (values == infinity)).all():
             at = int(sound.argmin())
             forbids = "" if infinity is None else f" ({infinity} forbids the action)"
-            raise self.error(at, role, f"expected a finite number, got {values[at]}{forbids}")
+            raise self.error(at, role, f"expected a finite number, got {values[at]}{forbids}", place)
         return values
 
     def numbers_or_gaps(self, place: int, missing: Sequence[float | str]) -> Floats:
@@ -128,7 +128,7 @@ class Table:
             known = ~np.array([is_missing(cell) or str(cell).strip().lower() in marks for cell in cells], bool)[codes]
             values = np.full(len(self), np.nan)
             try:
-                values[known] = self.take(np.flatnonzero(known), self.places("value")).numbers_at("value", place)
+                values[known] = self.take(np.flatnonzero(known), [place]).numbers_at("value", place)
             except ValueError as error:
                 hint = " If it stands for a missing value, name it with missing= (--missing)."
                 raise ValueError(f"{error}{hint * ('not a number' in str(error))}") from None
@@ -181,6 +181,24 @@ class Table:
             code = flags.index(None)
             raise self.error(int((codes == code).argmax()), role, f"{labels[code]!r} is neither true nor false")
         return np.array(flags, bool)[codes]
+
+    def flags_or_gaps(self, place: int) -> Floats:
+        """1 and 0, with NaN where a cell is empty."""
+        codes, labels = self.labels_at("value", place)
+        flags = [np.nan if is_missing(label) else _as_flag(label) for label in labels]
+        if None in flags:
+            code = flags.index(None)
+            raise self.error(
+                int((codes == code).argmax()), "value", f"{labels[code]!r} is neither true nor false", place
+            )
+        return np.array(flags, float)[codes]
+
+    def names_at(self, place: int) -> tuple[Ints, list[Label]]:
+        """Codes and cells. A file's cells stay text, so that the items 1.1 and 1.10 stay apart."""
+        codes, cells = _distinct(self.columns[place])
+        if self.spelling is None:
+            return codes, cells
+        return codes, [tidy(cell or "").removeprefix(TYPED).removeprefix("'") or None for cell in cells]
 
     def holds_flags(self, place: int) -> bool:
         try:
@@ -258,7 +276,7 @@ class Table:
             try:
                 parsed.append(parse(self.header[place], text))
             except ValueError as error:
-                raise self.error(int((codes == code).argmax()), role, str(error)) from None
+                raise self.error(int((codes == code).argmax()), role, str(error), place) from None
         return parsed
 
 

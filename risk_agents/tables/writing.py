@@ -1,5 +1,6 @@
 """Writing a table that `read_table` reads back the same."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,15 @@ def write_table(path: FilePath, columns: Mapping[str, tuple[Ints, Labels] | Floa
             # Without a byte-order mark, Excel takes UTF-8 for the local code page.
             accented = any(not str(column[1]).isascii() for column in columns.values() if isinstance(column, tuple))
             frame.write_csv(draft, separator="," if suffix == ".csv" else "\t", include_bom=accented)
+
+
+def as_records(columns: Mapping[str, tuple[Ints, Labels] | Floats | Ints]) -> list[dict[str, Any]]:
+    """The rows, with None for an infinity, since JSON has none."""
+    lists = [
+        each[1].take(each[0]) if isinstance(each, tuple) else [None if math.isinf(x) else x for x in each.tolist()]
+        for each in columns.values()
+    ]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
 
 
 def _infinities_as_text(frame: pl.DataFrame) -> pl.DataFrame:

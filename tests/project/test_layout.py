@@ -27,6 +27,7 @@ LAYERS = [
     "histories",
     "backtests",
     "systems",
+    "inventory",
     "analysis",
     "cli",
 ]

@@ -1,5 +1,8 @@
 """Models, environments and plain reference code that several test files use."""
 
+import json
+import subprocess
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -118,3 +121,11 @@ def pond_step(storage, release, inflow, season):
 
 def pond_releases(storage):
     return [release for release in (0, 2, 3, 4) if release <= storage]
+
+
+def advise(*arguments):
+    """The command's JSON, from a fresh process."""
+    command = [sys.executable, "-m", "risk_agents", "advise", *map(str, arguments), "--json"]
+    ran = subprocess.run(command, capture_output=True, text=True)
+    assert ran.returncode == 0, ran.stderr
+    return json.loads(ran.stdout)

@@ -1,13 +1,10 @@
-import json
 import runpy
-import subprocess
-import sys
 
 import numpy as np
 import polars as pl
 import pytest
 
-from helpers import ROOT, shared
+from helpers import ROOT, advise, shared
 from risk_agents import (
     CVaR,
     Expectile,
@@ -20,7 +17,8 @@ from risk_agents import (
     System,
     load,
 )
-from risk_agents.systems import ready_made, system
+from risk_agents.systems import system
+from risk_agents.tables.writing import as_records
 
 pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
 
@@ -104,7 +102,7 @@ def test_a_slice_knows_nothing_of_the_rest_and_an_action_nothing_of_the_future()
     values[100:] *= 3
     one, other = history(), Series(values, seasons=2)
     first, second = (pond().choose(series[:100], risks=["expectile:0.8"]) for series in (one, other))
-    assert first.table.equals(second.table) and first.plan._records() == second.plan._records()
+    assert first.table.equals(second.table) and as_records(first.plan._columns()) == as_records(second.plan._columns())
     assert pond().backtest(first.plan, one).actions[:101] == pond().backtest(first.plan, other).actions[:101]
 
 
@@ -133,39 +131,6 @@ def test_folsom():
         choice = reservoir.choose(past)
         neutral = reservoir.plan(past, Mean(), regimes=choice.regimes)
         assert reservoir.backtest(choice.plan, future).tail() <= 0.7 * reservoir.backtest(neutral, future).tail()
-
-
-@pytest.mark.parametrize(
-    ("settings", "costs"),
-    [
-        ({"lead_time": 0}, [5 + 2, 5 + 1 * 6, 5 + 9 * 1]),
-        ({"lead_time": 2}, [5 + 9 * 2, 5, 5 + 9 * 7]),
-        ({"lead_time": 0, "shelf_life": 1}, [5 + 3 * 2, 5 + 3 * 4, 5 + 9 * 7]),
-        ({"lead_time": 0, "shelf_life": 2}, [5 + 2, 5 + 4 + 3 * 2, 5 + 9 * 3]),
-        ({"lead_time": 1, "shelf_life": 2}, [5 + 9 * 2, 5 + 4, 5 + 9 * 3]),
-    ],
-)
-def test_the_ready_made_inventory_by_hand(settings, costs):
-    demand = Series([2, 0, 11])
-    stock, _ = ready_made.inventory(demand, fixed_cost=5, **settings)
-    assert stock.backtest(lambda state: 4, demand, period=3).costs.tolist() == costs
-
-
-def advise(*arguments):
-    ran = subprocess.run(
-        [sys.executable, "-m", "risk_agents", "advise", *map(str, arguments), "--json"], capture_output=True, text=True
-    )
-    assert ran.returncode == 0, ran.stderr
-    return json.loads(ran.stdout)
-
-
-def test_advise_turns_demand_into_an_ordering_table(tmp_path):
-    demand, table = shared("history/restaurant-demand.csv"), tmp_path / "orders.csv"
-    result = advise("inventory", demand, "--values", "fish", "--cycle", "week", "-k", "lead_time=0", "--out", table)
-    orders = pl.read_csv(table)
-    assert (len(result["table"]), len(result["warnings"]), len(result["policy"])) == (10, 1, len(orders))
-    assert "a shift near 2014-01-31" in result["warnings"][0]  # the weekly sales of fish fall by a quarter
-    assert orders.filter(stock=0)["action"].min() > 0 == orders.filter(stock=orders["stock"].max())["action"].max()
 
 
 def test_advise_for_a_reservoir_or_a_file_of_ones_own(tmp_path):

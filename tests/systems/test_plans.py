@@ -11,6 +11,7 @@ import pytest
 
 from helpers import ROOT, pond_releases, pond_step
 from risk_agents import UBSR, Expectile, Grid, Plan, Series, System, load
+from risk_agents.tables.writing import as_records
 
 pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
 
@@ -62,7 +63,7 @@ def test_a_saved_plan_is_the_same_plan(tmp_path):
     with pytest.raises(ValueError, match="actions="):
         Plan.load(tmp_path / "plan")
     loaded = pickle.loads(pickle.dumps(Plan.load(tmp_path / "plan.zip", pond_releases)))
-    assert (repr(loaded), loaded._records()) == (repr(plan), plan._records())
+    assert (repr(loaded), as_records(loaded._columns())) == (repr(plan), as_records(plan._columns()))
     assert system.backtest(loaded, series).actions == system.backtest(plan, series).actions
 
 

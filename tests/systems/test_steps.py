@@ -65,7 +65,7 @@ def test_dicts_named_noise_and_a_frame_of_one_column():
     system = System(step, actions=[{"add": 0}, {"add": 1}], start={"level": 0, "age": 0}, grid={"level": Grid(0, 2, 1)})
     plan = system.plan({Pair(5, 0): 1}, "mean")
     assert (plan.average_risk, plan({"age": 0, "level": 0.2})) == (pytest.approx(3), {"add": 1})
-    assert list(plan._records()[0]) == ["level", "age", "action"]
+    assert list(plan._columns()) == ["level", "age", "action"]
     assert list(Series(pd.DataFrame({"sold": [1, 2]}))) == [1, 2]
     with pytest.raises(ValueError, match="other keys than start"):
         plan({"level": 0, "years": 0})

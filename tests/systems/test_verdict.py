@@ -1,5 +1,7 @@
 """Rivals, and how sure a choice may be."""
 
+import collections
+
 import joblib
 import numpy as np
 import pytest
@@ -11,7 +13,6 @@ from risk_agents.backtests.choice import Choice
 from risk_agents.backtests.doubts import warn_of_drift
 from risk_agents.backtests.standings import Candidate, Objective, Standings
 from risk_agents.backtests.wording import rounded
-from risk_agents.systems import ready_made
 
 pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
 DEMAND = Series(np.random.default_rng(0).gamma(9, 0.5, 96))
@@ -19,6 +20,17 @@ DEMAND = Series(np.random.default_rng(0).gamma(9, 0.5, 96))
 
 def guess(actions=(0, 3, 9)):
     return System(lambda x, a, w: (0, (a - w) ** 2), actions=actions, start=0)
+
+
+def shop(orders):
+    """With a lead time of 2, and a class of states that plain pickle cannot find."""
+    Stock = collections.namedtuple("Stock", "shelf arriving")
+
+    def step(stock, order, demand):
+        net = stock.shelf - round(demand)
+        return Stock(min(max(net, 0) + stock.arriving, max(orders)), order), max(net, -9 * net)
+
+    return System(step, actions=orders, start=Stock(0, 0))
 
 
 def always(action):
@@ -75,7 +87,7 @@ def test_the_best_of_many_equals_is_no_sure_gain_but_a_real_one_is():
 
 def test_no_block_pays_for_an_empty_start():
     demand = Series([20] * 140)
-    stock, _ = ready_made.inventory(demand, lead_time=2, pack=10)
+    stock = shop(range(0, 50, 10))
     with pytest.warns(RiskAgentsWarning, match="Every candidate costs nothing"):
         assert stock.choose(demand, period=7, risks=["mean"], regimes=1).table["worst"][0] == 0
 
@@ -101,7 +113,7 @@ def test_trends_and_shifts_are_told_from_noise_and_droughts():
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
 def test_every_joblib_backend(backend):
-    stock, _ = ready_made.inventory(DEMAND, pack=3)
+    stock = shop([0, 3, 6])
     settings = {"period": 4, "regimes": 1, "rivals": {"fixed": [always(3), always(6)]}}
     expected = stock.choose(DEMAND, **settings).table
     with joblib.parallel_config(backend=backend):

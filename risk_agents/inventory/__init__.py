@@ -1,0 +1,1 @@
+"""Stock for one item or many."""

@@ -1,0 +1,126 @@
+"""Inventory plans against exact optima and tuned rules. The tables are in docs/inventory-method.md."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from joblib import Parallel, delayed
+from numpy.typing import NDArray
+from scipy import stats
+
+from benchmarks.timing import header, print_row
+from risk_agents import Inventory, Panel, Series, System
+
+DATA = Path(os.environ.get("SHOP_DATA", Path(__file__).parents[3] / "shared" / "data"))
+LEARNED_ON, TESTED_ON = 1000, 100_000  # steps of Poisson demand
+
+
+def as_panel(sales: NDArray, **options: Any) -> Panel:
+    """From an array by step and item, of days from a Monday on."""
+    days = np.datetime64("2024-01-01") + np.arange(len(sales))
+    frame = {"day": days.repeat(sales.shape[1]), "item": np.tile(np.arange(sales.shape[1]), len(sales))}
+    return Panel.from_frame(frame | {"sold": sales.ravel()}, "sold", by="item", cycle="week", **options)
+
+
+def simulated_shop(kind: str, seed: int, n_items: int = 60, n_days: int = 500) -> Panel:
+    rng, days = np.random.default_rng(seed), np.arange(n_days)[:, None]
+    rates = rng.lognormal(1.5, 1, n_items) * np.ones((n_days, 1))
+    if kind == "trend":
+        rates *= np.exp(rng.normal(0.5, 0.8, n_items) * days / n_days)
+    if kind == "weekdays":
+        rates *= (np.array([0.6, 0.7, 0.8, 1, 1.6, 2.3, 0])[:, None] * rng.lognormal(0, 0.2, (7, n_items)))[
+            days[:, 0] % 7
+        ]
+    if kind == "intermittent":
+        return as_panel((rng.random(rates.shape) < rng.uniform(0.02, 0.3, n_items)) * (1 + rng.poisson(rates / 3)))
+    return as_panel(rng.poisson(rates * rng.gamma(10, 0.1, rates.shape)))
+
+
+def against_the_rival(history: Panel | Series, period: int = 7, **settings: Any) -> float:
+    """The plan's held-out mean cost, as a share of that of the rival tuned for the mean."""
+    with warnings.catch_warnings(action="ignore"):
+        plan, rival = Inventory(**settings).choose(history, risks=["mean"], weight=0, period=period).table["mean"]
+    return plan / rival
+
+
+def span(ratios: list[float]) -> str:
+    changes = sorted({f"{x - 1:+.1%}" for x in (min(ratios), max(ratios))}, key=lambda text: float(text[:-1]))
+    return " to ".join(changes)
+
+
+VARIANTS = {
+    "Lead time 1": {},
+    "0": {"lead_time": 0},
+    "7": {"lead_time": 7},
+    "Shelf life 2": {"shelf_life": 2},
+    "Shelf life 5, lead time 3": {"shelf_life": 5, "lead_time": 3},
+    "Fixed cost 50, packs of 6": {"fixed_cost": 50, "pack": 6},
+}
+
+
+def histories(seeds: int) -> Iterator[tuple[str, list[Any]]]:
+    for kind in ("trend", "weekdays", "intermittent"):
+        yield f"Simulated: {kind}", [simulated_shop(kind, seed) for seed in range(max(seeds // 20, 1))]
+    if (path := DATA / "history" / "restaurant-demand.csv").exists():
+        columns = ["calamari", "fish", "shrimp", "chicken", "koefte", "lamb", "steak"]
+        yield "Restaurant, each column alone", [Series.read(path, column, cycle="week") for column in columns]
+        yield "Restaurant, as one shop", [Panel.read(path, columns, cycle="week")]
+
+
+def shops(seeds: int) -> None:
+    header("Sales", *VARIANTS)
+    for name, sales in histories(seeds):
+        ratios = [Parallel(-1)(delayed(against_the_rival)(one, **each) for one in sales) for each in VARIANTS.values()]
+        print_row(name, *map(span, ratios))
+
+
+@numba.njit
+def cost_of_ordering_up_to(level: int, demand: NDArray, lead_time: int) -> float:
+    stock, coming, total = 0, np.zeros(lead_time, np.int64), 0.0
+    for step, wanted in enumerate(demand):
+        coming[step % lead_time] = max(level - stock - coming.sum(), 0)
+        total += max(stock - wanted, 9 * (wanted - stock))
+        stock, coming[(step + 1) % lead_time] = max(stock - wanted, 0) + coming[(step + 1) % lead_time], 0
+    return total / len(demand)
+
+
+def optimal_policy(lead_time: int) -> Any:
+    """Of the exact model, whose state has the stock and each open order."""
+
+    def step(state: tuple[int, ...], order: int, demand: int) -> tuple[tuple[int, ...], int]:
+        first, *later = (*state[1:], order)
+        return (min(max(state[0] - demand, 0) + first, 36), *later), max(state[0] - demand, 9 * (demand - state[0]))
+
+    return System(step, actions=range(16 - 2 * lead_time), start=(0,) * lead_time).plan(stats.poisson(5), "mean")
+
+
+def poisson_ratio(lead_time: int, seed: int, optimum: float | None) -> float:
+    """On fresh demand. Long histories would make the forecast exact, so the plan meets it in stretches like its own."""
+    rng, shop = np.random.default_rng(seed), Inventory(lead_time=lead_time)
+    plan = shop.plan(Series(rng.poisson(5, LEARNED_ON)), "mean")
+    future = rng.poisson(5, (2 * LEARNED_ON, 4 * TESTED_ON // LEARNED_ON))
+    panel = Panel.from_frame(
+        {str(i): column for i, column in enumerate(future.T)}, list(map(str, range(future.shape[1])))
+    )
+    ours = shop.backtest(plan, panel, since=LEARNED_ON - 100).costs[100:].mean() / future.shape[1]
+    demand = future[LEARNED_ON:].T.ravel()
+    return ours / (
+        optimum or min(cost_of_ordering_up_to(level, demand, lead_time) for level in range(6 * lead_time + 20))
+    )
+
+
+def poisson(seeds: int) -> None:
+    header("Lead time", "Against", "Cost")
+    for lead_time in (1, 2, 3, 5, 7, 14, 60):
+        optimum = optimal_policy(lead_time).average_risk if lead_time <= 3 else None
+        ratios = Parallel(-1)(delayed(poisson_ratio)(lead_time, seed, optimum) for seed in range(max(seeds // 20, 1)))
+        print_row(
+            str(lead_time), f"the optimum, {optimum:.3f}" if optimum else "the best order-up-to rule", span(ratios)
+        )
+
+
+PARTS = (shops, poisson)
