@@ -7,7 +7,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import learning, logs, neural, planning, structured, systems
+from benchmarks import learning, logs, neural, planning, shop_speed, structured, systems
 from benchmarks.timing import first_use, import_time, print_row
 
 PARTS = {
@@ -19,6 +19,7 @@ PARTS = {
     "storm": structured.storm,
     "grid": structured.grid,
     "perishable": systems.perishable,
+    "shop": shop_speed.shop,
     "learning": learning.learners,
     "neural": neural.step_cost,
     "logs": logs.streaming,

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_agents._compile import kernel
+from risk_agents._compile import inlined, kernel
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.histories.forecasts import Forecaster
 from risk_agents.histories.panel import Panel
-from risk_agents.inventory.demand import BANDS, SHARES, steps_at_stake
+from risk_agents.inventory.demand import BAND_RATIO, BANDS, SHARES, steps_at_stake
 from risk_agents.inventory.models import STATES, cover
 from risk_agents.inventory.planner import Planner, Policy, kinds_of
 from risk_agents.inventory.settings import Settings
@@ -108,7 +108,10 @@ def _by_plan(
     outlook: Outlook, shelves: Shelves, settings: Settings, numbers: Ints, sizes: Floats, spacings: Floats,
     orders: Floats, shares: Floats, scratch: Floats, out: Floats,
 ) -> None:  # fmt: skip
-    """A band's policy is scaled to the item's forecast. A busy step of arrival counts as that much less stock."""
+    """A band's policy is scaled to the item's forecast, and a busy step of arrival counts as that much less stock.
+
+    The level to order up to goes by the stock itself, since that tells how uncertain it is.
+    """
     for row in range(len(out)):
         number = numbers[row]
         if number < 0:
@@ -117,12 +120,18 @@ def _by_plan(
         stock = expected_on_arrival(
             shelves.stock[row], shelves.arriving[row], lead, settings.shelf_life[row], demands, shares[number], scratch
         )
-        scale = max(outlook.size[row] / sizes[number], 0.8)
-        spare = stock - (demands[lead] - outlook.size[row])
-        state = int(min(max(spare / scale / spacings[number] + 0.5, 0), orders.shape[1] - 1))
-        if orders[number, state] > 0:
-            wish = scale * (orders[number, state] + state * spacings[number]) - spare
-            out[row] = allowed_order(wish, settings, row)
+        scale = max(outlook.size[row] / sizes[number], 1 / BAND_RATIO)  # the lowest band reaches down to 0
+        spare, spacing = stock - (demands[lead] - outlook.size[row]), scale * spacings[number]
+        if orders[number, _state(spare, spacing)] > 0:
+            state = _state(stock, spacing)
+            while state and orders[number, state] == 0:
+                state -= 1
+            out[row] = allowed_order(scale * orders[number, state] + state * spacing - spare, settings, row)
+
+
+@inlined
+def _state(stock: float, spacing: float) -> int:
+    return int(min(max(stock / spacing + 0.5, 0), STATES - 1))
 
 
 class OrderUpTo:

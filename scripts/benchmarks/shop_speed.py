@@ -1,0 +1,58 @@
+"""`advise inventory` with its report, on VN2 and on a far larger simulated shop. Each runs in a fresh process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from benchmarks.shops import DATA
+from benchmarks.timing import at_most, print_row, seconds
+
+_SETTINGS = ["--cycle", "year", "--period", "4", "-k", "lead_time=2", "-k", "holding_cost=0.2", "-k", "shortage_cost=1"]
+
+
+def advised(folder: str, history: Path, *options: str, root: Path = Path(__file__).parents[2]) -> tuple[float, float]:
+    """The seconds, and the peak memory in GB."""
+    command = [sys.executable, "-m", "risk_agents", "advise", "inventory", str(history), *options, "--report", "r.html"]
+    env, start = os.environ | {"PYTHONPATH": f"{root}{os.pathsep}{root / 'envs'}"}, time.perf_counter()
+    with subprocess.Popen(command, cwd=folder, env=env, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"advise failed on {history}.")
+    return time.perf_counter() - start, usage.ru_maxrss / 1e6
+
+
+def write_large_shop(path: Path, weeks: list[str], n_items: int) -> None:
+    rng, season = np.random.default_rng(0), 1 + 0.4 * np.sin(np.arange(len(weeks)) / 8.3)
+    sizes = rng.lognormal(0.3, 1.2, n_items)
+    sales = {
+        week: rng.poisson(sizes * factor * rng.gamma(3, 1 / 3, n_items))
+        for week, factor in zip(weeks, season, strict=True)
+    }
+    pl.DataFrame({"Store": np.arange(n_items) % 100, "Product": np.arange(n_items) // 100, **sales}).write_csv(path)
+
+
+def shop(scale: float) -> None:
+    """BASELINE names a checkout of release 0.2, which plans one item at a time."""
+    if not (sales := DATA / "vn2" / "sales.csv").exists():
+        print_row("`advise inventory`", "needs VN2's sales in SHOP_DATA", "", "", "")
+        return
+    table, by, n_items = pl.read_csv(sales), ["--by", "Store,Product", *_SETTINGS], int(100_000 * scale)
+    with tempfile.TemporaryDirectory() as folder:
+        work, ours = "`advise inventory` on VN2's 599 items", min(advised(folder, sales, *by)[0] for _ in range(2))
+        if baseline := os.environ.get("BASELINE"):
+            table[::60, 2:].transpose().write_csv(ten := Path(folder, "ten.csv"))
+            options = [["--values", f"column_{i}", "--cycle", "52", *_SETTINGS[2:]] for i in (0, *range(10))]
+            theirs = [advised(folder, ten, *each, root=Path(baseline).resolve())[0] for each in options]
+            at_most(work, ours, "ten of them, in the baseline", sum(theirs[1:]), 1)
+        else:
+            print_row(work, seconds(ours), "", "", "")
+        write_large_shop(large := Path(folder, "large.csv"), table.columns[2:], n_items)
+        duration, memory = advised(folder, large, *by)
+    at_most(f"The same on {n_items:,} simulated items", duration, "VN2", ours, 20)
+    at_most("Its peak memory", memory, "the limit", 4, 1, lambda size: f"{size:.2g} GB")
