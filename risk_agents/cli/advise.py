@@ -74,7 +74,7 @@ def advise(
             for name, each in zip(names, rival or (), strict=True)
         }
         choice = advice.choose(risks=risk or None, period=period, rivals=rivals, n_jobs=jobs)
-        in_force = _in_words(advice.settings)
+        in_force = _in_words(advice.settings) + (f", unless {items.name} has others" if items else "")
         result.lines.append(choice.summary)
         result.add("settings", dict(advice.settings), in_force and "Settings", in_force)
         _add_choice(choice, result)

@@ -13,10 +13,10 @@ from risk_agents.histories.items import BadItems
 from risk_agents.histories.panel import Panel, as_panel
 from risk_agents.histories.series import Series
 from risk_agents.inventory.inventory import Inventory
+from risk_agents.inventory.item_tables import read_positions
 from risk_agents.inventory.ordering import has_ended
 from risk_agents.inventory.ordering_table import ordering_table, tidy_amounts
 from risk_agents.inventory.plan import InventoryPlan
-from risk_agents.inventory.positions import read_positions
 from risk_agents.inventory.settings import Settings
 from risk_agents.tables.labels import Labels, factorise
 from risk_agents.tables.writing import as_records, write_table

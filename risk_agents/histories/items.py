@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from risk_agents._checks import warn
-from risk_agents._types import Ints, Label
+from risk_agents._types import Ints
+from risk_agents.histories.matching import positions
 from risk_agents.histories.records import Records
 from risk_agents.tables.labels import Labels, Numbering, combine, named
 
@@ -32,16 +33,6 @@ def item_codes(records: Records, by: Sequence[str]) -> tuple[Ints, Labels]:
     ranks = np.empty(len(numbering), np.int64)
     ranks[order] = np.arange(len(order))
     return ranks[item], Labels(numbering.labels).take(order)
-
-
-def positions(items: Sequence[Label], among: Sequence[Label]) -> Ints:
-    """-1 where there is none. Names match by their text, since one table may hold 7 and another "7"."""
-    places = {_text(item): place for place, item in enumerate(among)}
-    return np.array([places.get(_text(item), -1) for item in items], np.int64)
-
-
-def _text(item: Label) -> tuple[str, ...]:
-    return tuple(map(str, item if isinstance(item, tuple) else [item]))
 
 
 def open_table(source: Any, options: dict[str, Any], by: Sequence[str], what: str) -> Records:

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from risk_agents._checks import one_of
+from risk_agents._checks import one_of, warn
 from risk_agents._limits import MOST_PANEL_CELLS
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.histories.calendars import STEPS, seasons_of, step_numbers
 from risk_agents.histories.cells import Cells, date_columns, no_date_columns
 from risk_agents.histories.gaps import HOW_TO_FILL, Fill, checked_fill, filled, warn_of_codes, warn_of_total_labels
-from risk_agents.histories.items import BadItems, open_table, positions
+from risk_agents.histories.items import BadItems, open_table
+from risk_agents.histories.matching import positions
 from risk_agents.histories.records import Missing, Names, Records, Where
 from risk_agents.histories.steps import SUMMARIES, grouped, one_a_step
 from risk_agents.histories.timeline import Timeline
+from risk_agents.tables.labels import named
 from risk_agents.tables.roles import header_key
 
 
@@ -52,6 +54,9 @@ class PanelReader:
         sales = self._mended(sales[: sold[-1] + 1], steps, bad)
         stocked = self._in_stock(in_stock, options, cells, steps, step, sales, bad)
         expected = None if forecast is None else self._forecast(forecast, cells, steps, step, bad)
+        if (is_empty := np.isnan(sales if expected is None else np.vstack([sales, expected])).all(axis=0)).any():
+            empty = cells.items.take(np.flatnonzero(is_empty))
+            warn(f"{records.source} has no figure at all for {named('item', empty, 3)}.")
         keep = slice(None) if bad.kept.all() else bad.kept
         return (
             cells.items.take(np.flatnonzero(bad.kept)),

@@ -158,7 +158,11 @@ class Inventory:
         return Choice(plan, standings, partial(_report_sections, standings, trials))
 
     def _settings(self, panel: Panel) -> Settings:
-        return settings_for(panel, self._shared, self._items)
+        if self._items is None:
+            return settings_for(panel, self._shared, {})
+        from risk_agents.inventory.item_tables import read_settings  # which loads Polars
+
+        return settings_for(panel, self._shared, read_settings(self._items, panel))
 
     def _settings_like(self, own: Panel, settings: Settings, panel: Panel) -> Settings:
         """A plan keeps the settings of its own items, whatever becomes of their file."""

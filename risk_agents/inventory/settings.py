@@ -1,18 +1,14 @@
 """Lead times, costs and sizes: one value for the shop, or one for each item."""
 
-import difflib
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from risk_agents._checks import integer, number, warn
+from risk_agents._checks import integer, number
 from risk_agents._types import Floats, Ints
-from risk_agents.histories.items import open_table, row_of_each
 from risk_agents.histories.panel import Panel
-from risk_agents.tables.labels import named
-from risk_agents.tables.roles import header_key
 
 MOST_LEAD_TIME, MOST_SHELF_LIFE = 60, 365
 
@@ -55,40 +51,14 @@ def is_counted(sales: Floats) -> bool:
     return not any((step != np.floor(step))[~np.isnan(step)].any() for step in np.array_split(sales, 16))
 
 
-def settings_for(panel: Panel, shared: Mapping[str, Any], table: Any) -> Settings:
-    """The `shared` values, except where the `table` of items has others. Goods that are counted come in whole units."""
+def settings_for(panel: Panel, shared: Mapping[str, Any], by_item: Mapping[str, Floats]) -> Settings:
+    """The `shared` values, except where `by_item` has others. Goods that are counted come in whole units."""
     unlimited = {"shelf_life": 0, "capacity": math.inf, "max_order": math.inf, "pack": int(is_counted(panel._sales))}
     columns = {
         name: np.full(len(panel._items), unlimited[name] if shared[name] is None else shared[name], float)
         for name in Settings._fields
     }
-    for name, values in ({} if table is None else _by_item(table, panel)).items():
+    for name, values in by_item.items():
         columns[name] = np.where(np.isnan(values), columns[name], values)
     lead_time, shelf_life, *rest = columns.values()
     return Settings(lead_time.astype(np.int64), shelf_life.astype(np.int64), *rest)
-
-
-def _by_item(table: Any, panel: Panel) -> dict[str, Floats]:
-    by = panel._by or ("item",)
-    records, names = open_table(table, {}, by, "items"), {header_key(name): name for name in Settings._fields}
-    rows, found = row_of_each(records, by, panel._items), {}
-    if (rows < 0).any():
-        absent = named("item", panel._items.take(np.flatnonzero(rows < 0)), 3)
-        warn(f"{records.source} has no row for {absent}, so the shop's own settings hold there.")
-    for place in records.other_places:
-        if (key := header_key(records.header[place])) in names:
-            records.observe_numbers([place])
-            found[names[key]] = np.where(rows < 0, np.nan, records.numbers(place, None)[rows])
-        elif near := difflib.get_close_matches(key, names, n=1):
-            warn(f"{records.source}: the column {records.header[place]!r} is no setting. Is it {names[near[0]]}?")
-    if not found:
-        raise ValueError(f"{records.source} has no column of settings; those are {', '.join(Settings._fields)}.")
-    for name, values in found.items():
-        for value in np.unique(values[~np.isnan(values)]).tolist():
-            try:
-                checked(name, value)
-            except ValueError as error:
-                raise ValueError(
-                    f"{records.source}, item {panel._items[(values == value).argmax()]!r}: {error}"
-                ) from None
-    return found

@@ -1,5 +1,6 @@
 """A batch of rows whose columns are read as numbers, labels or flags, with errors that say where."""
 
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -198,7 +199,8 @@ class Table:
         codes, cells = _distinct(self.columns[place])
         if self.spelling is None:
             return codes, cells
-        return codes, [tidy(cell or "").removeprefix(TYPED).removeprefix("'") or None for cell in cells]
+        names = (tidy(cell or "").removeprefix(TYPED).removeprefix("'") for cell in cells)
+        return codes, [unicodedata.normalize("NFC", name) or None for name in names]
 
     def holds_flags(self, place: int) -> bool:
         try:

@@ -111,6 +111,13 @@ def test_tables_that_are_no_panel(monkeypatch):
             Panel.from_frame(frame, column, by="sku")
     with pytest.warns(RiskAgentsWarning, match="row of totals"):
         Panel.from_frame(WIDE.rename(index={"1.1": "Total"}), by="sku")
+    with pytest.warns(RiskAgentsWarning, match="no figure at all for item"):
+        Panel.from_frame(WIDE.reindex(["b", "note"]), by="sku")
     monkeypatch.setattr("risk_agents.histories.panel_reading.MOST_PANEL_CELLS", 50)
     with pytest.raises(ValueError, match="4 items x 14 steps is too large: the limit is 50"):
         Panel.from_frame(WIDE, by="sku")
+
+
+def test_both_ways_to_write_an_accent_name_one_item(tmp_path):
+    (path := tmp_path / "t.csv").write_text("t,sku,sold\n1,K\u00e4se,1\n2,Ka\u0308se,2\n", encoding="utf-8")
+    assert list(Panel.read(path, "sold", by="sku").series("K\u00e4se")) == [1, 2]
