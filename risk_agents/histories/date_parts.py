@@ -15,13 +15,13 @@ _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 
 def from_parts(parts: dict[str, Any], is_water_year: bool = False) -> Timeline:
     """From a year with its week, its day of the year, or its quarter or month and day."""
-    year = _whole(parts["year"], 1, 9999, "year")
+    year = _whole(parts["year"], 0, 9999, "year")
     if "week" in parts and "month" not in parts:
         return _weeks(year, _whole(parts["week"], 0, 53, "week"))
     if "quarter" in parts and "month" not in parts:
         month = 3 * _whole(parts["quarter"], 1, 4, "quarter") - 2
     elif "month" in parts:
-        month = _whole(parts["month"], 1, 12, "month")
+        month = _whole(parts["month"] + (parts["month"].min() == 0 and parts["month"].max() == 11), 1, 12, "month")
         if (start := _first_month(year, month, is_water_year)) > 1:
             year = year - (month >= start)  # such a year is named after its end
     else:
@@ -31,7 +31,7 @@ def from_parts(parts: dict[str, Any], is_water_year: bool = False) -> Timeline:
     within = "M8[M]" if "month" in parts else "M8[Y]"
     if (beyond := days.astype(within) != months.astype(within)).any():
         raise UnreadableTime(int(beyond.argmax()), "there is no such day")
-    return Timeline.of(days)
+    return Timeline.of(days, has_year=year.min() >= 1000)  # else the years are only counted
 
 
 def _whole(values: Any, low: int, high: int, name: str) -> Ints:

@@ -70,7 +70,7 @@ class _Columns:
         parts = {self._part_at(place) or part: place for place, part in by_position}
         if "year" not in parts:
             raise ValueError(f"{self._records.source}: date= needs a column of dates or of years first.")
-        return self._from_parts(parts)
+        return self._from_parts(parts)._replace(is_expected=True)
 
     def found(self) -> Dates | None:
         """A column with a usual name, or else whichever tells most rows apart."""
@@ -90,9 +90,11 @@ class _Columns:
         if "year" in self._parts and self._parts.keys() & {"month", "week", "quarter", "day"}:
             try:
                 candidates.append(self._from_parts(self._parts))
-            except ValueError:
-                if not candidates:  # else these are helpers beside the date, such as the names of weekdays
+            except ValueError as error:  # beside a date, these are helpers such as the names of weekdays
+                if not candidates and "month" in self._parts:
                     raise
+                if not candidates:
+                    warn(f"{error} So the rows are taken as they stand. {OPT_OUT}")
         return self._finest(candidates) or self._undated(usual)
 
     def _finest(self, candidates: list[Dates]) -> Dates | None:
@@ -160,14 +162,15 @@ class _Columns:
 
     def _refined(self, place: int, readings: dict[str, Timeline]) -> Dates:
         """With the time of day from another column, if days come more than once."""
-        timeline, places = next(iter(readings.values())), [place]
-        clock = self._own(["zone"])
-        if len(timeline.distinct) < len(timeline) and (timeline.wall == timeline.wall.astype("M8[D]")).all():
-            hours = [*self._own(["hour"]).values(), *filter(self._holds_clock_times, self._records.other_places)]
-            if found := [each for each in hours if each != place]:
-                clock, places = clock | self._own(["minute"]) | {"hour": found[0]}, [place, found[0]]
+        timeline, zone = next(iter(readings.values())), self._own(["zone"])
         is_expected = self._keys[place] in _EXPECTED
-        return self._dates(places, self._with_clock(readings, clock), is_expected)
+        if len(timeline.distinct) < len(timeline) and (timeline.wall == timeline.wall.astype("M8[D]")).all():
+            for hour in (*self._own(["hour"]).values(), *filter(self._holds_clock_times, self._records.other_places)):
+                with suppress(ValueError):  # a column named `time` may be a duration
+                    clock = zone | self._own(["minute"]) | {"hour": hour}
+                    if hour != place:
+                        return self._dates([place, hour], self._with_clock(readings, clock), is_expected)
+        return self._dates([place], self._with_clock(readings, zone), is_expected)
 
     def _holds_clock_times(self, place: int) -> bool:
         cells = self._records.head(place)
@@ -210,7 +213,7 @@ class _Columns:
         except UnreadableTime as error:
             raise ValueError(f"{self._records.source}, row {self._records.rows[error.index]}: {error}.") from None
         clock = {part: place for part, place in places.items() if part in ("hour", "minute", "zone") and "day" in used}
-        return self._dates([*used.values(), *clock.values()], self._with_clock({"": timeline}, clock), True)
+        return self._dates([*used.values(), *clock.values()], self._with_clock({"": timeline}, clock), "month" in used)
 
     def _dates(self, places: list[int], readings: dict[str, Timeline], is_expected: bool) -> Dates:
         """Of day first and month first, the reading that leaves fewer steps empty."""

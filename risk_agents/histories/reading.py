@@ -14,6 +14,8 @@ from risk_agents.histories.steps import SUMMARIES, first_gap, grouped, one_a_ste
 from risk_agents.histories.timeline import Timeline, with_clock_changes
 from risk_agents.tables.labels import summarise
 
+_ON_REPEATS = f"where= (--where) picks one item's rows, and every= (--every) adds up those of a step. {OPT_OUT}"
+
 
 class History(NamedTuple):
     values: Floats
@@ -34,6 +36,8 @@ def read_history(
 ) -> History:
     every, how, fill = every and one_of("every", every, STEPS), one_of("how", how, SUMMARIES), checked_fill(fill)
     dates, source = dates_of(records), records.source
+    if dates and not (every or isinstance(cycle, str) or _is_followed(dates, source)):
+        dates = None
     values = _values(records, missing, fill)
     values = values if is_tuples else values[:, 0]
     if (every or isinstance(cycle, str)) and not (dates and dates.timeline.is_dated):
@@ -83,6 +87,15 @@ def in_order(dates: Dates, source: str) -> tuple[Ints, Timeline]:
     return order, timeline[order]
 
 
+def _is_followed(dates: Dates, source: str) -> bool:
+    """A column that nobody asked for may be a date of some other kind, so its repeats stop nothing."""
+    timeline = dates.timeline
+    if dates.is_expected or len(with_clock_changes(timeline)[0].distinct) == len(timeline):
+        return True
+    warn(f"{source}: the dates in {dates.name} repeat, so the rows are taken as they stand. {_ON_REPEATS}")
+    return False
+
+
 def _values(records: Records, missing: Missing, fill: Fill) -> Floats:
     columns = [records.numbers(place, missing) for place in records.value_places]
     for place, column in zip(records.value_places, columns, strict=True):
@@ -107,8 +120,7 @@ def _by_row(records: Records, values: Floats, fill: Fill) -> tuple[Timeline, Flo
 
 
 def _by_date(dates: Dates, timeline: Timeline, values: Floats, fill: Fill, source: str) -> tuple[Timeline, Floats]:
-    remedy = "where= (--where) picks one item's rows, and every= (--every) adds up those of a step."
-    require_distinct(timeline, f"{source}, column {dates.name}", f"{remedy} {OPT_OUT}")
+    require_distinct(timeline, f"{source}, column {dates.name}", _ON_REPEATS)
     if not dates.is_expected and fill is None and (gap := first_gap(timeline)):
         warn(f"{source}, column {dates.name}: {gap}, yet each row counts as one step; {HOW_TO_FILL}. {OPT_OUT}")
         return timeline, values

@@ -84,6 +84,8 @@ class Records:
 
 def _with_index(frame: Any) -> Any:
     """pandas often keeps the dates in the index, and they then count as a column."""
+    if isinstance(frame, Mapping):  # it may also hold notes, which are no columns
+        return {name: each for name, each in frame.items() if hasattr(each, "__len__") and not isinstance(each, str)}
     if not hasattr(frame, "iloc"):
         return frame
     frame = frame.to_frame() if frame.ndim == 1 else frame

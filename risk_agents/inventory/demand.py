@@ -9,7 +9,7 @@ from risk_agents.histories.forecasts import Forecast
 from risk_agents.histories.panel import Panel
 from risk_agents.inventory.settings import is_counted
 
-BANDS, BAND_RATIO = 160, 1.25
+BANDS, _BAND_RATIO = 160, 1.25
 PATHS, SHARES = 2048, 32
 _ENOUGH, _NEIGHBOURS = 1000, 3  # a band with fewer forecasts borrows from those within a factor of two
 _YOUNG = 8  # steps after an item's first sale, in which its forecast is still too wild to learn from
@@ -46,7 +46,7 @@ class Record:
         self._origins: dict[tuple[int, int], tuple[Ints, Floats]] = {}
 
     def band_of(self, sizes: Floats) -> Ints:
-        steps = np.log(np.fmax(sizes, self.least) / self.least) / np.log(BAND_RATIO)
+        steps = np.log(np.fmax(sizes, self.least) / self.least) / np.log(_BAND_RATIO)
         return np.asarray(np.minimum(steps, BANDS - 1), np.int64)
 
     def _by_size(self, lead_time: int, shelf_life: int) -> tuple[Ints, Floats]:
@@ -70,7 +70,7 @@ class Record:
         enough, fewest = np.sort(distances)[np.minimum([_ENOUGH, _RUNS], len(cells)) - 1]
         near = distances <= max(min(enough, _NEIGHBOURS), fewest)
         own = np.maximum(sizes[distances == 0], self.least)
-        size = float(own.mean()) if len(own) else self.least * BAND_RATIO ** (band + 0.5)
+        size = float(own.mean()) if len(own) else self.least * _BAND_RATIO ** (band + 0.5)
         rng, length = np.random.default_rng(band), lead_time + max(shelf_life, 1)
         run = int(np.clip(near.sum() // _RUNS, 1, length))
         blocks = []

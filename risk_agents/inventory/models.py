@@ -34,6 +34,7 @@ class Terms(NamedTuple):
     overflow: float  # of a unit that finds no room
     max_order: float
     capacity: float
+    loss: float  # in money, where the measure minds the unit; else 1
 
 
 class Model(NamedTuple):
@@ -64,7 +65,7 @@ def model_of(terms: Terms, paths: Paths) -> Model:
     sums = np.zeros((2, STATES, len(orders), STATES, _COSTS))
     scratch = np.empty((2, len(first))), np.empty((2, _NEWS))
     _tabulate(terms, on_arrival, np.ascontiguousarray(first), room, news, orders, states[1], *scratch, sums)
-    return Model(_as_mdp(*sums), states[1], orders)
+    return Model(_as_mdp(sums[0], terms.loss * sums[1]), states[1], orders)
 
 
 def _headroom(demands: Floats, terms: Terms) -> float:

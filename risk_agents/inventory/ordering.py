@@ -9,7 +9,7 @@ from risk_agents._compile import inlined, kernel
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.histories.forecasts import Forecaster
 from risk_agents.histories.panel import Panel
-from risk_agents.inventory.demand import BAND_RATIO, BANDS, SHARES, steps_at_stake
+from risk_agents.inventory.demand import BANDS, SHARES, steps_at_stake
 from risk_agents.inventory.models import STATES, cover
 from risk_agents.inventory.planner import Planner, Policy, kinds_of
 from risk_agents.inventory.settings import Settings
@@ -66,7 +66,7 @@ def _look(level: Floats, factor: Floats, items: Ints, step: int, lead: Ints, wid
 class PlanOrders:
     def __init__(self, planner: Planner, measure: int, settings: Settings) -> None:
         self._planner, self._measure, self._settings = planner, measure, settings
-        self._terms, self._kind = kinds_of(settings)
+        self._terms, self._kind = kinds_of(settings, planner.is_scale_free)
         self._pays = np.array([terms is not None for terms in self._terms])[self._kind]
         self._numbers = np.full((len(self._terms), BANDS), -1)  # of the policies in use
         self._policies: list[Policy] = []
@@ -74,7 +74,16 @@ class PlanOrders:
 
     def __call__(self, outlook: Outlook, shelves: Shelves) -> Floats:
         numbers, orders = self.numbers(outlook), np.zeros(len(outlook.size))
-        _by_plan(outlook, shelves, self._settings, numbers, *self._stacked, np.empty(SHARES), orders)
+        _by_plan(
+            outlook,
+            shelves,
+            self._settings,
+            numbers,
+            self._planner.record.least,
+            *self._stacked,
+            np.empty(SHARES),
+            orders,
+        )
         return orders
 
     def average_risk(self, outlook: Outlook) -> float:
@@ -105,8 +114,8 @@ class PlanOrders:
 
 @kernel
 def _by_plan(
-    outlook: Outlook, shelves: Shelves, settings: Settings, numbers: Ints, sizes: Floats, spacings: Floats,
-    orders: Floats, shares: Floats, scratch: Floats, out: Floats,
+    outlook: Outlook, shelves: Shelves, settings: Settings, numbers: Ints, least: float, sizes: Floats,
+    spacings: Floats, orders: Floats, shares: Floats, scratch: Floats, out: Floats,
 ) -> None:  # fmt: skip
     """A band's policy is scaled to the item's forecast, and a busy step of arrival counts as that much less stock.
 
@@ -120,7 +129,7 @@ def _by_plan(
         stock = expected_on_arrival(
             shelves.stock[row], shelves.arriving[row], lead, settings.shelf_life[row], demands, shares[number], scratch
         )
-        scale = max(outlook.size[row] / sizes[number], 1 / BAND_RATIO)  # the lowest band reaches down to 0
+        scale = max(outlook.size[row], least) / sizes[number]
         spare, spacing = stock - (demands[lead] - outlook.size[row]), scale * spacings[number]
         if orders[number, _state(spare, spacing)] > 0:
             state = _state(stock, spacing)

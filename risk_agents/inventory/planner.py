@@ -13,6 +13,7 @@ from risk_agents.inventory.models import Terms, model_of
 from risk_agents.inventory.settings import MOST_LEAD_TIME, Settings
 from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.fingerprints import SCALES, wide_fingerprint
 
 _MOST_TAUGHT_BY = 2000  # items
 _COST_RATIO = 1.3  # items whose costs and limits differ by less may share their models
@@ -34,30 +35,31 @@ def spread_of_items(panel: Panel, most: int) -> Ints:
     return np.sort(order[np.linspace(0, len(order) - 1, min(most, len(order))).astype(int)])
 
 
-def kinds_of(settings: Settings) -> tuple[list[Terms | None], Ints]:
+def kinds_of(settings: Settings, is_scale_free: bool) -> tuple[list[Terms | None], Ints]:
     """The kinds, and each item's. None is for items that cost more than a lost sale does."""
-    loss = settings.shortage_cost - settings.unit_cost
-    costs = (
-        settings.holding_cost,
-        (settings.waste_cost + settings.unit_cost) * (settings.shelf_life > 0),
-        settings.fixed_cost,
-        settings.unit_cost * np.isfinite(settings.capacity),
-    )
-    amounts = np.column_stack(
-        [*(cost / np.where(loss > 0, loss, 1) for cost in costs), settings.max_order, settings.capacity]
-    )
-    exact = np.column_stack([settings.lead_time, settings.shelf_life, settings.pack, loss > 0])
+    pays = settings.shortage_cost > settings.unit_cost
+    loss = np.where(pays, settings.shortage_cost - settings.unit_cost, 1)
+    waste = (settings.waste_cost + settings.unit_cost) * (settings.shelf_life > 0)
+    overflow = settings.unit_cost * np.isfinite(settings.capacity)
+    costs = (cost / loss for cost in (settings.holding_cost, waste, settings.fixed_cost, overflow))
+    unit = np.ones_like(loss) if is_scale_free else loss
+    amounts = np.column_stack([*costs, settings.max_order, settings.capacity, unit])
+    exact = np.column_stack([settings.lead_time, settings.shelf_life, settings.pack, pays])
     steps = np.rint(np.log(np.clip(amounts, 1e-300, 1e300)) / np.log(_COST_RATIO))
     _, first, kind = np.unique(np.hstack([exact, steps]), axis=0, return_index=True, return_inverse=True)
-    means = (
-        np.column_stack([np.bincount(kind.ravel(), column) for column in amounts.T])
-        / np.bincount(kind.ravel())[:, None]
-    )
+    kind = kind.ravel()
+    means = np.column_stack([np.bincount(kind, column) / np.bincount(kind) for column in amounts.T])
     terms = [
-        Terms(int(lead), int(life), pack, *mean) if pays else None
-        for (lead, life, pack, pays), mean in zip(exact[first].tolist(), means.tolist(), strict=True)
+        Terms(int(lead), int(life), pack, *mean) if is_worth_it else None
+        for (lead, life, pack, is_worth_it), mean in zip(exact[first].tolist(), means.tolist(), strict=True)
     ]
-    return terms, kind.ravel()
+    return terms, kind
+
+
+def _is_scale_free(risk: RiskMeasure) -> bool:
+    """Whether twice the costs have twice the risk, so that dear and cheap items can share a model."""
+    ratios = wide_fingerprint(risk)[: len(SCALES)]
+    return None not in ratios and bool(np.allclose(np.array(ratios, float), np.array(ratios[:1], float), rtol=1e-4))
 
 
 class Planner:
@@ -67,6 +69,7 @@ class Planner:
         self.risks, sample = list(risks), history._of_items(spread_of_items(history, _MOST_TAUGHT_BY))
         self.forecaster = Forecaster.fitted(sample, horizon)
         self.record = Record(sample, self.forecaster(sample, ahead=MOST_LEAD_TIME))
+        self.is_scale_free = all(map(_is_scale_free, risks))
         self._policies: dict[tuple[Terms, int], Policy] = {}
 
     def policy(self, terms: Terms, band: int) -> Policy:
@@ -75,6 +78,6 @@ class Planner:
             mdp, spacing, orders = model_of(terms, paths)
             solutions = [solve_from_any_start(mdp, risk, quiet=True) for risk in self.risks]
             chosen = np.array([orders[each.policy] for each in solutions])
-            averages = np.array([each.average_risks[0] for each in solutions])
+            averages = np.array([each.average_risks[0] / terms.loss for each in solutions])
             self._policies[terms, band] = Policy(paths.size, spacing, chosen, averages, paths.shares(terms.lead_time))
         return self._policies[terms, band]

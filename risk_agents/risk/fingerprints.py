@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from risk_agents.risk.base import RiskMeasure
 
 _VALUES, _PROBS = (0.0, 1.0, 3.0, 10.0), (0.4, 0.3, 0.25, 0.05)
-_SCALES = [10 ** (k / 4) for k in range(-48, 61)]
+SCALES = [10 ** (k / 4) for k in range(-48, 61)]
 _CHANCES = [*(k / 101 for k in range(1, 101)), *(chance for k in range(3, 10) for chance in (10.0**-k, 1 - 10.0**-k))]
 
 
@@ -17,7 +17,7 @@ def fingerprint(risk: RiskMeasure) -> list[float]:
 
 def wide_fingerprint(risk: RiskMeasure) -> list[float | None]:
     """Per unit of cost, at scales from 1e-12 to 1e15 and at chances from 1e-9 up; None where the measure fails."""
-    by_scale = [_relative_risk(risk, scale, _VALUES, _PROBS) for scale in _SCALES]
+    by_scale = [_relative_risk(risk, scale, _VALUES, _PROBS) for scale in SCALES]
     return by_scale + [_relative_risk(risk, 1.0, (0.0, 1.0), (1 - chance, chance)) for chance in _CHANCES]
 
 
@@ -30,7 +30,7 @@ def _relative_risk(risk: RiskMeasure, scale: float, values: Sequence[float], pro
 
 def same_wide_fingerprint(risk: RiskMeasure, stored: Sequence[float | None]) -> bool:
     # Two spellings of one function, such as exp(x) - 1 and expm1(x), differ by rounding at the smallest scales.
-    slacks = [1e-6 + 1e-14 / scale for scale in _SCALES] + [1e-7] * len(_CHANCES)
+    slacks = [1e-6 + 1e-14 / scale for scale in SCALES] + [1e-7] * len(_CHANCES)
     return all(
         ours is None or theirs is None or math.isclose(ours, theirs, rel_tol=1e-6, abs_tol=slack)
         for ours, theirs, slack in zip(wide_fingerprint(risk), stored, slacks, strict=True)

@@ -103,13 +103,15 @@ def _read_quickly(column: pl.Series) -> Times | None:
 def _read_cells(cells: list[str]) -> Times:
     if not all(map(MONTH_AND_YEAR.fullmatch, cells)) and (numbers := _as_numbers(cells)) is not None:
         return Times({"": numbers})
+    if len(texts := [i for i, cell in enumerate(cells) if not _is_small_number(cell)]) < len(cells) / 2:
+        raise UnreadableTime(texts[0], f"{cells[texts[0]]!r} is no time that fits the column")
     bare, minutes = zip(*map(without_zone, cells), strict=True)
     cells = _with_years(list(bare))
     orders = list(ORDERS) if any(map(THREE_NUMBERS.fullmatch, cells)) else [""]
     walls, errors = {}, []
     for order in orders:
         try:
-            walls[order] = _moments(cells, order)
+            walls[order] = _in_one_century(_moments(cells, order))
         except UnreadableTime as error:
             errors.append(error)
     if not walls:
@@ -122,6 +124,10 @@ def _read_cells(cells: list[str]) -> Times:
     suspects = np.flatnonzero(wall.astype("M8[Y]") == np.datetime64(str(_LEAP_YEAR)))
     cyclic = any(moment(cells[i], order, _LEAP_YEAR + 4).year > _LEAP_YEAR + 1 for i in suspects)
     return Times(walls, np.array(minutes, "m8[m]"), cyclic)
+
+
+def _is_small_number(cell: str) -> bool:
+    return cell.removeprefix(TYPED).isdigit() and len(cell) < 6
 
 
 def _as_numbers(cells: list[str]) -> Any:
@@ -147,6 +153,16 @@ def _with_years(cells: list[str]) -> list[str]:
     as_days, as_months = _evenness(days), _evenness(_moments(months, "").astype("M8[M]"))
     has_fewer_numbers = len({each[2] for each in named}) < len({each[1] for each in named})
     return months if as_months > as_days or (as_months == as_days and has_fewer_numbers) else cells
+
+
+def _in_one_century(dates: Any) -> Any:
+    """Two-digit years that run from 68 to 69 began before 1969."""
+    years = dates.astype("M8[Y]").astype(int) + 1970
+    known = np.unique(years)
+    if known[[0, -1]].tolist() != [1969, 2068] or np.diff(known).max() == 1:
+        return dates
+    months = dates.astype("M8[M]")
+    return months - 1200 * (years > known[np.diff(known).argmax()]) + (dates - months)
 
 
 def _evenness(times: Any) -> float:

@@ -38,7 +38,7 @@ def write_large_shop(path: Path, weeks: list[str], n_items: int) -> None:
 
 
 def shop(scale: float) -> None:
-    """BASELINE names a checkout of release 0.2, which plans one item at a time."""
+    """BASELINE may name a checkout of commit d0f6c20, which plans one item at a time."""
     if not (sales := DATA / "vn2" / "sales.csv").exists():
         print_row("`advise inventory`", "needs VN2's sales in SHOP_DATA", "", "", "")
         return

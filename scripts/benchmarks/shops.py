@@ -54,28 +54,37 @@ def span(ratios: list[float]) -> str:
 
 VARIANTS = {
     "Lead time 1": {},
-    "0": {"lead_time": 0},
-    "7": {"lead_time": 7},
+    "Lead time 0": {"lead_time": 0},
+    "Lead time 7": {"lead_time": 7},
     "Shelf life 2": {"shelf_life": 2},
     "Shelf life 5, lead time 3": {"shelf_life": 5, "lead_time": 3},
     "Fixed cost 50, packs of 6": {"fixed_cost": 50, "pack": 6},
 }
 
 
-def histories(seeds: int) -> Iterator[tuple[str, list[Any]]]:
+def histories(seeds: int) -> Iterator[tuple[str, dict[str, Any]]]:
     for kind in ("trend", "weekdays", "intermittent"):
-        yield f"Simulated: {kind}", [simulated_shop(kind, seed) for seed in range(max(seeds // 20, 1))]
+        yield (
+            f"Simulated: {kind}",
+            {f"{kind} {seed}": simulated_shop(kind, seed) for seed in range(max(seeds // 20, 1))},
+        )
     if (path := DATA / "history" / "restaurant-demand.csv").exists():
         columns = ["calamari", "fish", "shrimp", "chicken", "koefte", "lamb", "steak"]
-        yield "Restaurant, each column alone", [Series.read(path, column, cycle="week") for column in columns]
-        yield "Restaurant, as one shop", [Panel.read(path, columns, cycle="week")]
+        yield "Restaurant, each column alone", {column: Series.read(path, column, cycle="week") for column in columns}
+        yield "Restaurant, as one shop", {"restaurant": Panel.read(path, columns, cycle="week")}
 
 
 def shops(seeds: int) -> None:
     header("Sales", *VARIANTS)
+    losses = []
     for name, sales in histories(seeds):
-        ratios = [Parallel(-1)(delayed(against_the_rival)(one, **each) for one in sales) for each in VARIANTS.values()]
-        print_row(name, *map(span, ratios))
+        cells = []
+        for variant, settings in VARIANTS.items():
+            ratios = Parallel(-1)(delayed(against_the_rival)(each, **settings) for each in sales.values())
+            losses += [f"{case}, {variant}: {x - 1:+.1%}" for case, x in zip(sales, ratios, strict=True) if x > 1]
+            cells.append(span(ratios))
+        print_row(name, *cells)
+    print("\nThe plan loses in:", *losses, sep="\n")
 
 
 @numba.njit

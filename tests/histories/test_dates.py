@@ -139,6 +139,8 @@ def test_a_date_with_its_hour(hours):
 @pytest.mark.parametrize(
     ("columns", "cycle", "season"),
     [
+        ({"date": ["Nov-68", "Dec-68", "Jan-69"], "note": "x"}, "year", 10),
+        ({"year": [0, 0, 1], "month": [10, 11, 0]}, 12, 10),
         ({"timestamp": [1609891200, 1609977600, 1610064000]}, "week", 2),
         ({"Date": [44202, 44203, 44204]}, "week", 2),
         ({"date": ["Jan-30", "Jan-31", "Feb-01"]}, 3, 0),
@@ -159,6 +161,8 @@ def test_dates_that_are_not_followed_are_named():
     for columns, message, values in [
         ({"shipped": days}, "gap between 2021-01-04 and 2021-01-07", sold[::-1]),
         ({"shipped": [*days[:2], "Total"]}, "row 2, column 'shipped'.*seems to hold dates|row of totals", sold),
+        ({"born": [days[0], days[1], days[0]]}, "dates in 'born' repeat", sold),
+        ({"year": [2021] * 3, "day": ["Mon", "Tue", "Wed"]}, "taken as they stand", sold),
         ({"exported": days[:1] * 3}, "one date in every row", sold),
         ({"ordered": ["2021-01-01", "2021-01-02", "2021-01-03"], "paid": days}, "of 'ordered', not of 'paid'", sold),
     ]:

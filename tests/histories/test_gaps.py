@@ -130,3 +130,10 @@ def test_a_usgs_file_as_it_comes(tmp_path):
 
     (path := tmp_path / "dv.rdb").write_text("# notice\n" * 150 + site(5) + site(6))
     assert list(Series.read(path, "1_00060_00003", where={"site_no": "06"}, missing="Ice", fill=0)) == [0, 6, 7]
+
+
+def test_a_word_among_months_is_the_one_blamed_and_a_duration_is_no_clock():
+    with pytest.raises(ValueError, match="row 2, column 'month': 'Total'"):
+        Series.from_frame({"year": [2020] * 3, "month": [11, 12, "Total"], "sold": [1, 2, 3]}, "sold")
+    till = {"date": DAYS[[0, 0, 1]], "time": [7.3, 99.5, 3], "sold": [1, 2, 4]}
+    assert list(Series.from_frame(till, "sold", every="day")) == [3, 4]

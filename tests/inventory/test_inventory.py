@@ -93,6 +93,7 @@ def test_newsvendors_batches_packs_and_caution():
     assert order(fixed_cost=100) == pytest.approx(np.sqrt(2 * 100 * 20), rel=0.2) and order(30, fixed_cost=100) == 0
     assert (order(), order(pack=12), order(max_order=7, pack=3)) == (26, 24, 6)
     assert order(risk=CVaR(0.9)) > 26
+    assert order(risk="entropic:0.1") == order(risk="entropic:0.001", holding_cost=100, shortage_cost=900) > 27
 
 
 @pytest.mark.parametrize("kind", ["trend", "weekdays", "intermittent"])
@@ -160,6 +161,8 @@ def test_a_good_forecast_column_pays_and_a_short_one_is_told():
     assert informed.table["mean"][0] < 0.3 * plain.table["mean"][0]
     orders = informed.plan.orders(panel_of(sales, forecast=rates), 0)
     assert orders[[0, 2]].max() < 15 < 40 < orders[[1, 3]].min()
+    useless = shop.choose(panel_of(sales, forecast=0 * rates), risks=["mean"])
+    assert useless.table["mean"][0] < 1.2 * plain.table["mean"][0]
     with pytest.warns(RiskAgentsWarning, match="does not reach the lead time"):
         informed.plan.orders(panel_of(sales[:141], forecast=rates[:141]), 0)
 
