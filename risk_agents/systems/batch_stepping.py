@@ -31,6 +31,7 @@ class BatchStepper:
     def __init__(self, stepper: Stepper) -> None:
         self._stepper, self._generators = stepper, _generators_of(stepper.step)
         self._done, self._has_warned, self._last_word = 0, False, time.monotonic()
+        self._snapshots: dict[Any, Any] = {}
 
     def run(self, states: Floats, actions: list[Label], noise: Distributions, batch: Batch, to_come: int) -> Floats:
         """A row for each call: the encoded next state, then the cost. `to_come` estimates the calls that remain."""
@@ -41,7 +42,7 @@ class BatchStepper:
             from risk_agents.systems.compiling.pipeline import Unsafe
 
             try:
-                return run_compiled(self._stepper, states, actions, noise, batch)
+                return run_compiled(self._stepper, self._snapshots, states, actions, noise, batch)
             except Unsafe as reason:
                 if self._done + to_come > _SLOW and not self._has_warned:
                     self._has_warned = True

@@ -14,6 +14,7 @@ from risk_agents.systems.kinds import field_names, restored
 from risk_agents.tables.values import is_missing, plain
 
 LARGEST = 2.0**53
+_NUMBER = int, float
 
 
 class Points(NamedTuple):
@@ -96,7 +97,7 @@ class StateCodec:
         return grids
 
     def _parts(self, state: Any) -> tuple[Any, ...]:
-        if isinstance(state, Mapping) and isinstance(self.like, Mapping):
+        if self.fields and isinstance(state, Mapping) and isinstance(self.like, Mapping):
             if state.keys() != self.like.keys():
                 raise ValueError(f"the state {state!r} has other keys than start")
             state = [state[key] for key in self.fields]
@@ -106,13 +107,13 @@ class StateCodec:
     def encode(self, state: Any) -> list[float]:
         if len(parts := self._parts(state)) != self.size or (isinstance(parts[0], tuple) and not self.is_tuple):
             raise ValueError(f"the state {state!r} has another shape than start")
-        return [self._code(part, is_number) for part, is_number in zip(parts, self.is_number, strict=True)]
+        return list(map(self._code, parts, self.is_number))
 
     def _code(self, part: Label, is_number: bool) -> float:
-        if is_number and not (isinstance(part, int | float) and abs(part) <= LARGEST):
-            raise ValueError(f"the state holds {part!r} where start has a number; it must be finite, and at most 2^53")
-        if is_number:
+        if is_number and isinstance(part, _NUMBER) and abs(part) <= LARGEST:
             return float(part)
+        if is_number:
+            raise ValueError(f"the state holds {part!r} where start has a number; it must be finite, and at most 2^53")
         if is_missing(part) and part is not None:
             raise ValueError(f"the state holds {part!r}")
         if self._serials.setdefault(part, len(self._others)) == len(self._others):
@@ -140,6 +141,6 @@ class StateCodec:
     def given(self, state: Any, arrays: bool = True) -> Any:
         """As `step` takes it: a value of the same kind as start."""
         parts = self._parts(state)
-        if isinstance(self.like, Mapping):
+        if self.fields and isinstance(self.like, Mapping):
             return {key: restored(part, self.like[key], arrays) for key, part in zip(self.fields, parts, strict=True)}
         return restored(parts if self.is_tuple else parts[0], self.like, arrays)

@@ -29,8 +29,18 @@ def run(states, actions, noise, pair_state, pair_action, pair_season, pair_noise
 """
 
 
-def run_compiled(stepper: Stepper, states: Floats, actions: list[Label], noise: Distributions, batch: Batch) -> Floats:
-    """A row for each call: the encoded next state, then the cost. Raises `Unsafe` if Python must do it instead."""
+def run_compiled(
+    stepper: Stepper,
+    snapshots: dict[Any, Snapshot],
+    states: Floats,
+    actions: list[Label],
+    noise: Distributions,
+    batch: Batch,
+) -> Floats:
+    """A row for each call: the encoded next state, then the cost. Raises `Unsafe` if Python must do it instead.
+
+    `snapshots` keeps those of the step for the model's other batches.
+    """
     codec = stepper.codec
     if not all(codec.is_number) or numba.config.DISABLE_JIT:
         raise Unsafe("the state has a part that is no number")
@@ -46,8 +56,9 @@ def run_compiled(stepper: Stepper, states: Floats, actions: list[Label], noise: 
     )
     out = np.empty((batch.calls(noise), codec.size + 1))
     arguments = *tables, *batch, noise.first, out
-    snapshot = Snapshot(stepper.step, [field for kind in kinds for field in getattr(kind, "_fields", ())])
-    loop = _compiled(snapshot, source, kinds, tuple(map(numba.typeof, arguments)))
+    if kinds not in snapshots:
+        snapshots[kinds] = Snapshot(stepper.step, [field for kind in kinds for field in getattr(kind, "_fields", ())])
+    loop = _compiled(snapshots[kinds], source, kinds, tuple(map(numba.typeof, arguments)))
     if isinstance(loop, str):
         raise Unsafe(loop)
     try:
