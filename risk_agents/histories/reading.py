@@ -61,9 +61,8 @@ def read_history(
 
 def calendar_of(index: Any, n_seasons: int) -> tuple[Ints, Ints, list[str] | None, Any] | None:
     """For a pandas index that holds dates: their order, the seasons and their names, and the dates."""
-    records = Records(
-        index.to_frame(index=False).iloc[:, :0].set_axis(index).assign(value=0), None, "value", None, None
-    )
+    frame = index.to_frame().iloc[:, :0].assign(value=0)  # the index alone
+    records = Records(frame, None, "value", None, None)
     try:
         if (dates := dates_of(records)) is None or not dates.timeline.is_dated:
             return None

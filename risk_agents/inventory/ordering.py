@@ -35,10 +35,8 @@ class Forecasts:
     def __init__(self, forecaster: Forecaster, panel: Panel, settings: Settings, items: Ints, ahead: int = 0) -> None:
         self._forecast = replace(forecaster, horizon=int(settings.lead_time.max()))(panel, ahead)
         self._settings, self._items, self._has_ended = settings, items, has_ended(panel)
-        self._at_stake, self._horizon = (
-            steps_at_stake(settings.lead_time, settings.shelf_life),
-            settings.lead_time.max(),
-        )
+        self._at_stake = steps_at_stake(settings.lead_time, settings.shelf_life)
+        self._horizon = settings.lead_time.max()
 
     def at(self, step: int, later: int = 0) -> Outlook:
         """As known before `step`, for the step that many `later`."""
@@ -74,16 +72,8 @@ class PlanOrders:
 
     def __call__(self, outlook: Outlook, shelves: Shelves) -> Floats:
         numbers, orders = self.numbers(outlook), np.zeros(len(outlook.size))
-        _by_plan(
-            outlook,
-            shelves,
-            self._settings,
-            numbers,
-            self._planner.record.least,
-            *self._stacked,
-            np.empty(SHARES),
-            orders,
-        )
+        least = self._planner.record.least
+        _by_plan(outlook, shelves, self._settings, numbers, least, *self._stacked, np.empty(SHARES), orders)
         return orders
 
     def average_risk(self, outlook: Outlook) -> float:

@@ -65,13 +65,12 @@ class InventoryPlan:
         return lambda step, shelves: policy(forecasts.at(step), shelves)
 
     def _warn_of_blind_spots(self, panel: Panel, settings: Settings) -> None:
-        if (panel._forecast is None) != (self._history._forecast is None):
-            warn("Only one of this history and the plan's own has a forecast column, so the plan's errors do not fit.")
+        if (panel._forecast is None, panel.seasons) != (self._history._forecast is None, self._history.seasons):
+            warn("This history differs from the plan's own in its cycle or forecast column, so the plan may not fit.")
         if panel._forecast is not None:
-            steps, items = len(panel) + settings.lead_time, np.arange(len(panel._items))
-            is_given = (steps < len(panel._forecast)) & ~np.isnan(
-                panel._forecast[np.minimum(steps, len(panel._forecast) - 1), items]
-            )
+            given, arrival = panel._forecast, len(panel) + settings.lead_time
+            last = given[np.minimum(arrival, len(given) - 1), np.arange(len(arrival))]
+            is_given = (arrival < len(given)) & ~np.isnan(last)
             if (lacking := np.flatnonzero(~is_given & ~has_ended(panel)[-1])).size:
                 warn(
                     f"The forecast does not reach the lead time for {named('item', panel._items.take(lacking), 3)}, so "

@@ -209,6 +209,8 @@ def test_bad_amounts_and_policies():
     ]:
         with pytest.raises(ValueError, match=message):
             plan.orders(panel, stock)
+    with pytest.warns(RiskAgentsWarning, match="in its cycle"):
+        plan.orders(Series([5, 6]), 0)
     with pytest.raises(ValueError, match="other lead times"):
         Inventory().backtest(plan, panel)
     with pytest.raises(ValueError, match="The rival 'own': At step"):
