@@ -6,6 +6,7 @@ from numba.core import analysis, ir
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.ir_utils import build_definitions
+from numba.core.postproc import PostProcessor
 from numba.core.untyped_passes import InlineClosureLikes
 
 from risk_agents.systems.compiling.arithmetic import STAND_INS, Function, store
@@ -23,11 +24,14 @@ class _PythonArithmetic(FunctionPass):  # type: ignore[misc]
         FunctionPass.__init__(self)
 
     def run_pass(self, state: Any) -> bool:
-        blocks = state.func_ir.blocks
+        old, blocks = state.func_ir, state.func_ir.blocks
         _require_assigned(blocks)
         for block in blocks.values():
             block.body = [new for statement in block.body for new in _rewritten(statement, block.scope)]
-        state.func_ir._definitions = build_definitions(blocks)
+        state.func_ir = ir.FunctionIR(
+            blocks, old.is_generator, old.func_id, old.loc, build_definitions(blocks), old.arg_count, old.arg_names
+        )
+        PostProcessor(state.func_ir).run()
         return True
 
 
