@@ -1,4 +1,5 @@
 import runpy
+import warnings
 
 import numpy as np
 import polars as pl
@@ -73,8 +74,9 @@ def test_the_choice_is_the_cross_validation_done_by_hand():
     assert own.choose(series, regimes=1, tail=0.2, weight=0.7, n_jobs=2).table.equals(choice.table)
 
 
-@pytest.mark.filterwarnings("ignore:The history has a")
 def test_no_plan_depends_on_the_block_that_it_is_tested_on(monkeypatch):
+    warnings.filterwarnings("ignore", "The history has a")  # a mark would lose to the module's
+
     def plans(series):
         made.clear()
         pond().choose(series, risks=["mean"], regimes=3)
