@@ -14,7 +14,7 @@ from risk_agents._limits import MOST_PAIRS, require_table_fits
 from risk_agents._types import Ints, Label
 from risk_agents.tables.labels import Labels
 
-_NEURAL = "risk_agents.neural.RiskDQN (discrete actions; --agent dqn) or RiskSAC (a Box of actions; --agent sac)"
+_NEURAL = "risk_agents.neural.RiskDQN (--agent dqn), RiskPPO (--agent ppo) or RiskSAC (--agent sac)"
 
 
 @dataclass(frozen=True)
@@ -226,13 +226,17 @@ def table_spaces(observation_space: Any, action_space: Any) -> Spaces:
     return finite
 
 
-def finite_spaces(env: Any) -> Spaces:
+def spaces_of(env: Any) -> tuple[Any, Any]:
     """The observation and action spaces of one copy of an environment, vectorised or not."""
     if not (hasattr(env, "observation_space") and hasattr(env, "step")):
         hint = f"; make one with gymnasium.make({env!r})" if isinstance(env, str) else ""
         raise TypeError(f"Expected a Gymnasium environment, got {type(env).__name__}{hint}.")
     prefix = "single_" if hasattr(env, "single_observation_space") else ""
-    return table_spaces(getattr(env, f"{prefix}observation_space"), getattr(env, f"{prefix}action_space"))
+    return getattr(env, f"{prefix}observation_space"), getattr(env, f"{prefix}action_space")
+
+
+def finite_spaces(env: Any) -> Spaces:
+    return table_spaces(*spaces_of(env))
 
 
 def scalar_reward(reward: Any) -> float:

@@ -10,8 +10,9 @@ from gymnasium.vector.utils import iterate
 from risk_agents._checks import warn
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.interop.masks import ActionMap, MaskReader, action_maps, mask_in, mask_reader
+from risk_agents.interop.readings import Numbered
 from risk_agents.interop.spaces import FiniteSpace, finite_spaces
-from risk_agents.interop.wrappers import wrappers_of
+from risk_agents.interop.wrappers import normaliser_of, wrappers_of
 
 Infos = Sequence[Mapping[str, Any]]  # one a copy, as Stable-Baselines3 has them
 
@@ -39,9 +40,16 @@ def _flat_rewards(rewards: Any, n_envs: int) -> Floats:
 class GymnasiumVector:
     """With `reset_at_once`, a copy that ends is reset within the same step, whatever the autoreset mode."""
 
-    def __init__(self, env: Any, mask_from_info: bool = False, reset_at_once: bool = False) -> None:
+    def __init__(
+        self,
+        env: Any,
+        mask_from_info: bool = False,
+        reset_at_once: bool = False,
+        spaces: tuple[Numbered, Numbered] | None = None,
+    ) -> None:
         self.env, self._mask_from_info = env, mask_from_info
-        self.observations, self.actions = finite_spaces(env)
+        numbered: tuple[Numbered, Any] = spaces or finite_spaces(env)
+        self.observations, self.actions = numbered
         bare = env.unwrapped
         # The attribute comes first, since vector environments of one class can share their metadata.
         mode = getattr(bare, "autoreset_mode", None) or env.metadata.get("autoreset_mode", "NextStep")
@@ -65,7 +73,7 @@ class GymnasiumVector:
             infos = [{**each, **each.get("final_info", {})} for each in infos]
             for i in np.flatnonzero(done):
                 if not terminated[i]:
-                    reached[i] = self.observations.positions(infos[i]["final_obs"])
+                    reached[i] = self.observations.positions(infos[i]["final_obs"]).item()
         elif done.any() and not self.resets_on_next_step:
             infos = list(infos)
             observations, reset_info = self.env.reset(options={"reset_mask": done.copy()})
@@ -153,13 +161,14 @@ class _InfoList(Sequence[Mapping[str, Any]]):
 class SB3Vector:
     resets_on_next_step = False
 
-    def __init__(self, env: Any, mask_from_info: bool) -> None:
+    def __init__(self, env: Any, mask_from_info: bool, spaces: tuple[Numbered, Numbered] | None = None) -> None:
         self.env, self._mask_from_info = env, mask_from_info
-        self.observations, self.actions = finite_spaces(env)
+        numbered: tuple[Numbered, Any] = spaces or finite_spaces(env)
+        self.observations, self.actions = numbered
         self._has_masks = env.has_attr("action_masks")
         self._current_infos: list[Any] = []
-        self._normaliser = next((each for each in wrappers_of(env) if hasattr(type(each), "get_original_reward")), None)
-        if self._normaliser is not None and self._normaliser.norm_obs:
+        self._normaliser = normaliser_of(env)
+        if spaces is None and self._normaliser is not None and self._normaliser.norm_obs:
             raise ValueError("A table needs the observations as they are: pass norm_obs=False to VecNormalize.")
 
     def reset(self, seed: int) -> Ints:
@@ -178,7 +187,7 @@ class SB3Vector:
         for i in np.flatnonzero(dones):
             self._current_infos[i] = self.env.unwrapped.reset_infos[i]
             if infos[i].get("TimeLimit.truncated"):
-                truncated[i], reached[i] = (True, self.observations.positions(infos[i]["terminal_observation"]))
+                truncated[i], reached[i] = True, self.observations.positions(infos[i]["terminal_observation"]).item()
         return VectorStep(reached, current, _flat_rewards(rewards, len(dones)), dones & ~truncated, truncated, infos)
 
     def masks(self, copies: Ints) -> Any:

@@ -28,6 +28,11 @@ def wrappers_of(env: Any) -> Iterator[Any]:
         env = inner
 
 
+def normaliser_of(env: Any) -> Any:
+    """Stable-Baselines3's VecNormalize, or None."""
+    return next((each for each in wrappers_of(env) if hasattr(type(each), "get_original_reward")), None)
+
+
 def warn_of_normalised_rewards(env: Any) -> None:
     """Unlike Stable-Baselines3's VecNormalize, Gymnasium's wrapper keeps no original to learn from."""
     copies = getattr(env.unwrapped, "envs", ()) if hasattr(env, "num_envs") else ()

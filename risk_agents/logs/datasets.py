@@ -4,20 +4,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from risk_agents._checks import warn
 from risk_agents._types import Bools, Ints
-from risk_agents.interop.spaces import FiniteSpace, table_spaces
+from risk_agents.interop.readings import Numbered, SeenValues, numbered_spaces
 from risk_agents.logs.parser import restarts
 from risk_agents.sampling.transitions import Transitions
 
-Recorded = tuple[FiniteSpace, FiniteSpace, Transitions, bool]  # and whether an episode ends in them
+Recorded = tuple[Numbered, Numbered, Transitions, bool]  # and whether an episode ends in them
 
 
-def _spaces(holder: Any, expected: str, *attributes: str) -> tuple[FiniteSpace, FiniteSpace]:
+def _spaces(holder: Any, expected: str, *attributes: str) -> tuple[Numbered, Numbered]:
     if not all(hasattr(holder, name) for name in attributes):
         raise TypeError(f"Expected {expected}, got {type(holder).__name__}.")
-    return table_spaces(holder.observation_space, holder.action_space)
+    return numbered_spaces(holder.observation_space, holder.action_space)
 
 
 def _restarted(steps: Transitions, terminated: Bools, is_start: Bools) -> Transitions:
@@ -57,19 +58,24 @@ def from_minari(dataset: Any) -> Recorded:
 
 def from_replay_buffer(buffer: Any) -> Recorded:
     observations, actions = _spaces(buffer, "a replay buffer such as model.replay_buffer", "dones", "timeouts", "pos")
+    if isinstance(actions, SeenValues) and isinstance(actions.space, Box):
+        raise TypeError(
+            f"Learning from a log needs a finite set of actions, not {actions.space}. Put the records in a table, and "
+            "read it with TransitionLog.from_frame(table, bins={'action': 10})."
+        )
     slots = np.roll(np.arange(buffer.buffer_size), -buffer.pos) if buffer.full else np.arange(buffer.pos)
     if buffer.optimize_memory_usage and buffer.full:
         slots = slots[1:]  # the newest successor has overwritten the oldest observation
 
-    def in_order(space: FiniteSpace, stored: Any, slots: Ints) -> Ints:
+    def in_order(space: Numbered, stored: Any, slots: Ints) -> Ints:
         """One copy of the environment after the other."""
 
-        def shaped(part: FiniteSpace, array: Any) -> Any:
+        def shaped(part: Any, array: Any) -> Any:
             if isinstance(array, Mapping):
-                return {key: shaped(each, array[key]) for key, each in zip(part.keys, part.parts, strict=True)}
+                return {key: shaped(each, array[key]) for key, each in part.items()}
             return array[slots].reshape(len(slots), buffer.n_envs, *part.shape)
 
-        return space.positions(shaped(space, stored)).T.ravel()
+        return space.positions(shaped(space.to_gymnasium(), stored)).reshape(len(slots), buffer.n_envs).T.ravel()
 
     if buffer.optimize_memory_usage:
         following = in_order(observations, buffer.observations, (slots + 1) % buffer.buffer_size)

@@ -115,6 +115,7 @@ def _why_no_model(tally: Tally, min_count: int) -> str:
         f"The log is too thin: with min_count={min_count}, no states remain that lead back to each other (the "
         f"best-covered pair has {tally.pair_counts.max()} records). Log more, or merge states"
         + (", or lower min_count." if min_count > 1 else ". If it holds episodes, add a `terminated` column.")
+        + " Readings need bins (--bins), or risk_agents.neural.RiskDQN (--agent dqn)."
     )
 
 

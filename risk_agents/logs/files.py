@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from risk_agents._checks import warn
+from risk_agents._limits import require_table_fits
 from risk_agents._types import ColumnNames, FilePath, Label
 from risk_agents.logs.counts import RunningTally, Tally
 from risk_agents.logs.parser import COLUMNS, WATCHED, CostFunction, LogParser
@@ -29,6 +30,7 @@ def count_file(
     """The log's counts, without ever holding its records."""
     parser, counting = LogParser(cost, bins), RunningTally()
     for _, transitions in parser.parse(lambda: log_tables(path, columns, **options), keeps_order=False):
+        require_table_fits(len(parser.states), len(parser.actions))
         counting.add(transitions)
     return replace(
         counting.tally(parser.states.labels, parser.actions.labels), episodic=parser.episodic, binning=parser.binning

@@ -10,10 +10,12 @@ import numpy as np
 from risk_agents._checks import integer
 from risk_agents._limits import require_samples_fit
 from risk_agents._types import ColumnNames, FilePath, Floats, Label
-from risk_agents.interop.spaces import FiniteSpace, Spaces
+from risk_agents.interop.readings import Numbered, SeenValues, numbered_spaces
+from risk_agents.interop.spaces import FiniteSpace, Spaces, spaces_of
 from risk_agents.logs.counts import Tally
 from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.transitions import Transitions
+from risk_agents.sampling.walk import walk
 from risk_agents.tables.bins import Binning, BinSpecs
 from risk_agents.tables.labels import Labels
 
@@ -38,6 +40,7 @@ class TransitionLog:
     """
 
     _spaces: Spaces | None = None
+    _gymnasium_spaces: tuple[Any, Any] | None = None  # where they are too large for `_spaces`
     _episodic = False
     _binning: Binning | None = None
 
@@ -114,7 +117,6 @@ class TransitionLog:
             The log.
 
         Raises:
-            TypeError: The spaces are not finite.
             ValueError: An episode's arrays do not fit together.
         """
         from risk_agents.logs.datasets import from_minari
@@ -132,7 +134,7 @@ class TransitionLog:
             The log: oldest first, one environment after the other.
 
         Raises:
-            TypeError: The spaces are not finite.
+            TypeError: The actions are continuous.
         """
         from risk_agents.logs.datasets import from_replay_buffer
 
@@ -154,7 +156,6 @@ class TransitionLog:
             The log.
 
         Raises:
-            TypeError: The spaces are not finite.
             ValueError: The policy picks an action that is not allowed.
         """
         return cls._rolled_out(env, integer("n", n), policy, seed, deterministic=False)
@@ -221,11 +222,14 @@ class TransitionLog:
 
     @classmethod
     def _rolled_out(cls, env: Any, n: int, policy: Any, seed: int | None, deterministic: bool) -> Self:
+        require_samples_fit(n)
+        spaces, rng = numbered_spaces(*spaces_of(env)), np.random.default_rng(seed)
+        if isinstance(spaces[0], SeenValues):
+            return cls._from_spaces(*spaces, *walk(env, spaces, policy, n, rng, deterministic))
         explorer = Explorer(policy)
         if explorer.is_greedy:
             raise ValueError("A greedy choice needs an agent; give a policy, or None for uniform actions.")
-        require_samples_fit(n)
-        rollout = explorer.rollout(env, np.random.default_rng(seed), deterministic=deterministic)
+        rollout = explorer.rollout(env, rng, deterministic=deterministic)
         parts, size = [], 0
         while size < n:
             parts.append(rollout.gather(max(min(n - size, rollout.most_at_once), rollout.n_envs)))
@@ -234,14 +238,16 @@ class TransitionLog:
         return cls._from_spaces(rollout.observations, rollout.actions, records, rollout.episodic)
 
     @classmethod
-    def _from_spaces(
-        cls, observations: FiniteSpace, actions: FiniteSpace, records: Transitions, episodic: bool
-    ) -> Self:
+    def _from_spaces(cls, observations: Numbered, actions: Numbered, records: Transitions, episodic: bool) -> Self:
         if not (sound := records.cost > -np.inf).all():
             raise ValueError(f"The reward of record {sound.argmin()} is not finite.")
         seen, records = records.among_seen_states()
         log = cls.__new__(cls)._take(observations.labels_at(seen), actions.labels, records)
-        log._spaces, log._episodic = Spaces(observations, actions), episodic
+        log._episodic = episodic
+        if isinstance(observations, FiniteSpace) and isinstance(actions, FiniteSpace):
+            log._spaces = Spaces(observations, actions)
+        else:
+            log._gymnasium_spaces = observations.to_gymnasium(), actions.to_gymnasium()
         return log
 
     def _take_frame(self, frame: Any, columns: Columns, cost: Cost, bins: BinSpecs | None = None) -> Self:
@@ -283,10 +289,9 @@ def simulate(env: Any, policy: Any, n_steps: int, *, seed: int | None = None) ->
         seed: The same seed gives the same run.
 
     Returns:
-        A `TransitionLog` of exactly that many steps.
+        A `TransitionLog` of exactly that many steps. Where no table fits the spaces, a state is its readings.
 
     Raises:
-        TypeError: The spaces are not finite.
         ValueError: The policy picks an action that is not allowed.
     """
     return TransitionLog._rolled_out(env, integer("n_steps", n_steps), policy, seed, deterministic=True)

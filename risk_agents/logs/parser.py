@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from risk_agents._checks import collecting_warnings, warn
-from risk_agents._limits import require_table_fits
 from risk_agents._types import Floats, Ints, Label
 from risk_agents.logs.binning import settle_bins
 from risk_agents.logs.end_flags import END_NAMES, warn_of_unread_ends
@@ -122,7 +121,6 @@ class LogParser:
             codes, labels = table.labels("next_state", terminated, binning.state)
             used = np.bincount(codes[~terminated], minlength=len(labels)) > 0
             rows["next"] = self.states.numbers(codes, labels, used)
-        require_table_fits(len(self.states), len(self.actions))
         rows["cost"] = self._computed_costs(self._cost, state, action) if self._cost else self._logged_costs(table)
         self.episodic |= bool(rows["done"].any())
         if in_sequence and table.has("episode"):

@@ -85,7 +85,8 @@ def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> I
     """Action positions; -1 in the states that an agent from a log has no advice for."""
     knows = getattr(model, "_knows", lambda state: True)
     chosen = np.full(len(states), -1)
-    if getattr(model, "observation_space", None) is None or getattr(model, "action_space", None) is None:
+    has_spaces = all(getattr(model, name, None) is not None for name in ("observation_space", "action_space"))
+    if not has_spaces or getattr(model, "_log_coding", None):  # then it speaks in labels
         for row, state in enumerate(states):
             if knows(state):
                 chosen[row] = _position(ask(model, state, True), state, actions)
@@ -97,7 +98,7 @@ def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> I
         rows = _covered(space, states, "state")
         asked = np.array([knows(state) for state in space.labels_at(rows)])
         observations = space.values(rows[asked])
-    chosen[asked] = _picks(model, _as_trained(model, observations), actions, allowed[asked])
+    chosen[asked] = _picks(model, as_trained(model, observations), actions, allowed[asked])
     return chosen
 
 
@@ -123,7 +124,7 @@ def _covered(space: FiniteSpace, labels: Labels, role: str) -> Ints:
     return positions
 
 
-def _as_trained(model: Any, observations: Any) -> Any:
+def as_trained(model: Any, observations: Any) -> Any:
     """A network that learned under `VecNormalize` has never seen a raw observation."""
     normaliser = getattr(model, "_vec_normalize_env", None)
     return observations if normaliser is None else normaliser.normalize_obs(observations)

@@ -1,0 +1,93 @@
+"""The values of any Gymnasium space as rows of numbers, for spaces that cannot be listed."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from risk_agents._limits import MOST_READINGS
+from risk_agents._types import Floats, Ints, Label
+from risk_agents.interop.spaces import FiniteSpace, table_spaces
+from risk_agents.tables.labels import Labels
+
+
+def _parts(space: Any) -> dict[Any, Any]:
+    """A `Dict`'s go by sorted key."""
+    if isinstance(space, spaces.Dict):
+        return {key: space[key] for key in sorted(space.spaces)}
+    if isinstance(space, spaces.Tuple):
+        return dict(enumerate(space))
+    if space.shape is None or space.dtype.kind not in "biuf":
+        raise TypeError(f"The values of {space} are no fixed number of readings. Wrap it with TransformObservation.")
+    return {}
+
+
+def n_readings(space: Any) -> int:
+    return sum(map(n_readings, parts.values())) if (parts := _parts(space)) else math.prod(space.shape)
+
+
+def as_readings(space: Any, values: Any) -> Floats:
+    """A row for one value, or for each of a batch."""
+    if parts := _parts(space):
+        return np.hstack([as_readings(part, values[key]) for key, part in parts.items()])
+    return np.asarray(values).reshape(-1, n_readings(space))
+
+
+def from_readings(space: Any, rows: Floats) -> Any:
+    """The inverse of `as_readings`: a batch, or one value for one row that stands alone."""
+    if parts := _parts(space):
+        pieces = np.split(rows, np.cumsum([n_readings(part) for part in parts.values()])[:-1], axis=-1)
+        by_key = {key: from_readings(parts[key], piece) for key, piece in zip(parts, pieces, strict=True)}
+        return by_key if isinstance(space, spaces.Dict) else tuple(by_key.values())
+    values = rows.reshape((*rows.shape[:-1], *space.shape)).astype(space.dtype)
+    return values if isinstance(space, spaces.Box) else values[()]
+
+
+class SeenValues:
+    """Stands in for a `FiniteSpace`, by numbering values as they come. A label is the one reading, or a flat tuple."""
+
+    def __init__(self, space: Any) -> None:
+        self.space, self._width = space, n_readings(space)
+        self._labels: list[Label] = []
+        self._positions: dict[Label, int] = {}
+
+    def positions(self, values: Any) -> Ints:
+        rows = as_readings(self.space, values)
+        if not (finite := np.isfinite(rows).all(axis=1)).all():
+            raise ValueError(f"A log needs finite readings; got {rows[finite.argmin()]}.")
+        if (len(self._labels) + len(rows)) * self._width > MOST_READINGS:
+            raise ValueError(f"A log holds at most {MOST_READINGS:,} readings, and each record has {self._width:,}.")
+        labels = rows[:, 0].tolist() if self._width == 1 else list(map(tuple, rows.tolist()))
+        for label in labels:
+            if self._positions.setdefault(label, len(self._labels)) == len(self._labels):
+                self._labels.append(label)
+        return np.array([self._positions[label] for label in labels], np.int64)
+
+    def value(self, position: int) -> Any:
+        return from_readings(self.space, np.atleast_1d(self._labels[position]))
+
+    def values(self, positions: Ints) -> Any:
+        return from_readings(self.space, np.reshape(self.labels_at(positions), (-1, self._width)))
+
+    def labels_at(self, positions: Ints) -> Labels:
+        return Labels(self._labels[position] for position in positions.tolist())
+
+    @property
+    def labels(self) -> Labels:
+        return Labels(self._labels)
+
+    def to_gymnasium(self) -> Any:
+        return self.space
+
+
+Numbered = FiniteSpace | SeenValues
+
+
+def numbered_spaces(observations: Any, actions: Any) -> tuple[Numbered, Numbered]:
+    """Those of a table where one fits."""
+    try:
+        return table_spaces(observations, actions)
+    except (TypeError, ValueError):
+        is_plain = isinstance(actions, spaces.Discrete)
+        return SeenValues(observations), FiniteSpace.of(actions) if is_plain else SeenValues(actions)
