@@ -8,21 +8,21 @@ from typer import Argument, Option
 from risk_agents._checks import collecting_warnings, one_of
 from risk_agents.agents.model_based import ModelBasedAgent
 from risk_agents.analysis.formatting import figure
-from risk_agents.cli import options
+from risk_agents.cli import fit_neural, options
 from risk_agents.cli.held_out import add_held_out
 from risk_agents.cli.output import Output, check_target, output, write_out
 from risk_agents.logs.counts import Tally
 from risk_agents.logs.log import TransitionLog
 from risk_agents.risk.specs import name_of, parse_risk
 
-_AGENTS = ("model-based", "async-ubsr")
+_AGENTS = ("model-based", "async-ubsr", "dqn")
 _PESSIMISM_HELP = "Caution toward thinly logged actions: auto (the default), or a number; 0 is the plain optimum."
 
 
 def fit(
     log: Annotated[Path, Argument(help="A CSV, TSV, Parquet, JSON Lines or xlsx file of transitions.")],
     risk: options.Risk,
-    agent_name: Annotated[str, Option("--agent", metavar="NAME", help=" or ".join(_AGENTS))] = "model-based",
+    agent_name: Annotated[str, Option("--agent", metavar="NAME", help=", ".join(_AGENTS))] = "model-based",
     column: options.Columns = None,
     bins: options.Bins = None,
     costs: options.Costs = None,
@@ -41,12 +41,20 @@ def fit(
     """Learn a policy from logged transitions, and see on held-out records whether it beats them."""
     with output(as_json) as result:
         measure, settings = parse_risk(risk), {"seed": seed, "min_count": min_count, "cost_model": cost_model}
-        if one_of("agent for a log", agent_name, _AGENTS) != "model-based" and pessimism is not None:
+        reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+        if one_of("agent for a log", agent_name, _AGENTS) == "dqn":
+            unused = {"--min-count": min_count, "--pessimism": pessimism, "--preset": preset}
+            unused["--cost-model"] = None if cost_model == "realized" else cost_model
+            network = fit_neural.make_agent(measure, seed, out, unused)
+            check_target(out, log, costs)
+            whole: Any = read_log(log, column, bins, costs, False, **reading)
+            return fit_neural.fit(network, whole, steps, out, result)
+        if agent_name != "model-based" and pessimism is not None:
             raise ValueError("--pessimism is for the model-based agent; the asynchronous one seeks the plain optimum.")
         agent = options.make_agent(agent_name, measure, preset=preset, pessimism=_strength(pessimism), **settings)
         check_target(out, log, costs)
         streams = isinstance(agent, ModelBasedAgent) and steps is None
-        records = read_log(log, column, bins, costs, streams, encoding=encoding, decimal=decimal, sheet=sheet)
+        records = read_log(log, column, bins, costs, streams, **reading)
         counted = agent.learn(records, steps)
         if not isinstance(agent, ModelBasedAgent):
             with collecting_warnings():  # the same as the agent has given

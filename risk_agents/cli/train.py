@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Argument, Exit, Option
@@ -40,11 +40,15 @@ def train(
     interrupted = False
     with output(as_json) as result:
         measure, is_neural = parse_risk(risk), one_of("agent", agent_name, _NAMES) not in AGENTS
-        env = options.make_env(env_id, keywords)
-        if restart_cost is not None:
-            env = RestartCost(env, restart_cost)
+
+        def make_env() -> Any:
+            env = options.make_env(env_id, keywords)
+            return env if restart_cost is None else RestartCost(env, restart_cost)
+
+        env = make_env()
         if is_neural:
-            agent = train_neural.make_neural_agent(agent_name, env, measure, seed, preset, out)
+            train_neural.require_no_table(out)
+            agent = train_neural.make_neural_agent(agent_name, env, make_env, preset, risk=measure, seed=seed)
         else:
             agent = options.make_agent(agent_name, measure, seed=seed, preset=preset)
         check_target(out)

@@ -1,6 +1,7 @@
 """`risk-agents train` with a neural agent."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,38 +9,51 @@ from gymnasium import spaces
 
 from risk_agents._files import replacing
 from risk_agents._progress_bar import progress_bar
-from risk_agents.risk.base import RiskMeasure
 from risk_agents.storage.archive import zip_path
 from risk_agents.tables import SUFFIXES
 
-DEFAULT_STEPS = {"dqn": 100_000, "sac": 20_000}
+DEFAULT_STEPS = {"dqn": 100_000, "ppo": 500_000, "sac": 20_000}
+PPO_COPIES = 16
 
 
-def make_neural_agent(name: str, env: Any, risk: RiskMeasure, seed: int, preset: str | None, out: Path | None) -> Any:
-    from risk_agents.neural import RiskDQN, RiskSAC
+def require_no_table(out: Path | None) -> None:
+    if out is not None and out.suffix.lower() in SUFFIXES:
+        raise ValueError(f"A neural agent's policy is no table; save it with --out {out.stem}.zip.")
+
+
+def make_neural_agent(name: str, env: Any, make_env: Callable[[], Any], preset: str | None, **settings: Any) -> Any:
+    """`make_env` makes more like `env`."""
+    from risk_agents import neural
 
     if preset is not None:
         raise ValueError(f"--preset is for the paper's algorithms, which {name} is not one of.")
-    if out is not None and out.suffix.lower() in SUFFIXES:
-        raise ValueError(f"A neural agent's policy is no table; save it with --out {out.stem}.zip.")
     actions = env.action_space
-    fits = isinstance(actions, spaces.Box) and actions.is_bounded()
-    if not (fits if name == "sac" else isinstance(actions, spaces.Discrete)):
-        raise ValueError(f"dqn takes Discrete actions, and sac a bounded Box; this environment has {actions}.")
+    is_box, is_discrete = isinstance(actions, spaces.Box) and actions.is_bounded(), isinstance(actions, spaces.Discrete)
+    is_multiple = isinstance(actions, spaces.MultiDiscrete | spaces.MultiBinary)
+    if not {"dqn": is_discrete, "sac": is_box, "ppo": is_box or is_discrete or is_multiple}[name]:
+        raise ValueError(
+            "dqn takes Discrete actions, sac a bounded Box, and ppo either, MultiDiscrete or MultiBinary; this "
+            f"environment has {actions}."
+        )
     if isinstance(env.observation_space, spaces.Tuple):
         raise ValueError("A neural agent takes no Tuple observations; flatten them with FlattenObservation.")
     policy = "MultiInputPolicy" if isinstance(env.observation_space, spaces.Dict) else "MlpPolicy"
-    return (RiskDQN if name == "dqn" else RiskSAC)(policy, env, risk=risk, seed=seed)
+    if name != "ppo":
+        return (neural.RiskDQN if name == "dqn" else neural.RiskSAC)(policy, env, **settings)
+    from stable_baselines3.common.env_util import make_vec_env
+
+    kind = neural.RiskMaskablePPO if env.has_wrapper_attr("action_masks") and not is_box else neural.RiskPPO
+    return kind(policy, make_vec_env(make_env, PPO_COPIES), **settings)
 
 
 def learn(agent: Any, steps: int, history: list[tuple[int, float]]) -> None:
     """Fills `history` with about 100 estimates as it goes, so that Ctrl-C keeps them."""
-    if steps <= agent.learning_starts:
-        raise ValueError(f"A neural agent starts to learn after {agent.learning_starts:,} steps; raise --steps.")
+    if steps <= getattr(agent, "learning_starts", 0):
+        raise ValueError(f"This agent needs over {getattr(agent, 'learning_starts', 0):,} steps; raise --steps.")
     with progress_bar(type(agent).__name__ if sys.stderr.isatty() else None, steps) as show:
 
         def on_step(*_: Any) -> bool:
-            if agent.num_timesteps % (steps // 100) == 0:
+            if agent.num_timesteps % max(steps // 100, 1) < agent.n_envs:
                 show(agent.num_timesteps)
                 if agent._n_updates:
                     history.append((agent.num_timesteps, agent.average_risk))

@@ -7,13 +7,15 @@ from gymnasium import spaces
 from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.buffers import NStepReplayBuffer
 
-from risk_agents._checks import warn
-from risk_agents.interop.wrappers import warn_of_normalised_rewards
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.losses import LINEAR, LossCode
 from risk_agents.training import doubts
 
 NO_DISCOUNT = "These agents minimise the long-run average risk, which has no discount: leave out gamma."
+NO_TRIAL = {
+    "no trial": "Learning ended before the policy was tried on fresh steps, so average_risk is the critic's own "
+    "figure, which tends to be hopeful. simulate(env, agent, n) shows what the policy costs."
+}
 
 
 def loss_of(risk: RiskMeasure) -> LossCode:
@@ -28,9 +30,12 @@ def loss_of(risk: RiskMeasure) -> LossCode:
     return loss
 
 
+def require_no_discount(gamma: float) -> None:
+    if gamma != 1:
+        raise ValueError(f"{NO_DISCOUNT} A file that DQN, PPO or SAC saved loads with that class.")
+
+
 def require_single_steps(model: Any) -> None:
-    if model.gamma != 1:
-        raise ValueError(f"{NO_DISCOUNT} A file that DQN or SAC saved loads with that class.")
     buffer = model.replay_buffer_class or object
     if model.n_steps != 1 or model.optimize_memory_usage or issubclass(buffer, NStepReplayBuffer | HerReplayBuffer):
         raise ValueError(
@@ -49,29 +54,51 @@ def require_zero_start(space: spaces.Space[Any]) -> None:
 
 
 def require_finite(name: str, values: Any) -> None:
+    if isinstance(values, tuple):  # for which Stable-Baselines3 has advice
+        return
     for part in values.values() if isinstance(values, dict) else [values]:
         finite = np.isfinite(part)
         if np.count_nonzero(finite) < finite.size:  # quicker than `all`, and this runs at every step
             raise ValueError(f"A neural agent needs a finite {name}, within single precision; got {part}.")
 
 
-def warn_of_ignored_features(env: Any) -> None:
-    warn_of_normalised_rewards(env)
-    if env.has_attr("action_masks") and not all(map(np.all, env.env_method("action_masks"))):
-        warn("The environment has action masks, which the neural agents do not read: they may pick any action.")
+def require_among(given: dict[str, Any], saved: dict[str, Any]) -> None:
+    """The saved `policy_kwargs` also hold the defaults."""
+    for name, value in given.items():
+        if isinstance(value, dict) and isinstance(saved.get(name), dict):
+            require_among(value, saved[name])
+        elif name not in saved or saved[name] != value:
+            raise ValueError(f"policy_kwargs has {name}={value!r}, but the agent was saved with {saved}.")
 
 
-def warn_of_doubts(model: Any, steep: bool) -> None:
-    buffer, costs = model.replay_buffer, doubts.CostsSeen()
-    costs.add(-buffer.rewards[: buffer.size()].ravel().astype(float))
-    costs.episodic = bool((buffer.dones > buffer.timeouts).any())
-    found = doubts.tied_policies(costs, getattr(model.action_space, "n", 2))
-    if not found and costs.low < costs.high:
-        found = doubts.unsettled(model.average_risk, [], costs)
-    if steep:
-        found["steep"] = (
-            f"{model.risk} is so steep at these costs that its loss had to be capped, which understates the risk. "
-            "Take a milder measure; an entropic beta is in 1 / cost."
-        )
-    for message in found.values():
-        warn(message)
+def ties(least_cost: float, most_cost: float, episodic: bool, actions: Any) -> dict[str, str]:
+    return doubts.tied_policies(doubts.CostsSeen(least_cost, most_cost, episodic=episodic), getattr(actions, "n", 2))
+
+
+def too_steep(risk: RiskMeasure) -> dict[str, str]:
+    return {
+        "steep": f"{risk} is so steep at these costs that its loss had to be capped, which understates the risk. "
+        "Take a milder measure; an entropic beta is in 1 / cost."
+    }
+
+
+def noisy(estimate: float, margin: float, source: str, remedy: str) -> dict[str, str]:
+    return {"noisy": f"average_risk is rough: {estimate:.4g}, give or take {margin:.2g}, from {source}. {remedy}"}
+
+
+def disagreement(estimate: float, critic: float, was_cut: bool) -> dict[str, str]:
+    time_limit = (
+        " Or the time limit is the cause: the steps include its restarts, and the critic's long run does not. If the "
+        'task really ends there, pass truncation="end".'
+    )
+    return {
+        "critic": f"The policy's average risk on fresh steps is {estimate:.4g}, but its critic expects {critic:.4g}, "
+        f"so it may be far from the best. Learn for longer, or try another seed.{time_limit * was_cut}"
+    }
+
+
+def flattery(held_out: float, own: float) -> dict[str, str]:
+    return {
+        "flattery": f"The policy's average risk is {held_out:.4g} by the held-out records, but {own:.4g} by those that "
+        "chose it. The log says too little about this policy to trust either figure."
+    }

@@ -1,61 +1,88 @@
-"""What turns an off-policy algorithm of Stable-Baselines3 into one for average risk.
+"""What turns an algorithm of Stable-Baselines3 into one for average risk, on or off its policy."""
 
-The critic's target is reward + V(x') - f, with no discount. The level f is a running mean of V(x'). Taking it off
-keeps the values bounded, and where they settle it is the average risk. A `learn` ends by solving for it:
-
-    f = risk(cost + V(x') - Q(x, a)), over the buffer.
-"""
-
+import copy
 import math
-from collections.abc import Sequence
-from types import SimpleNamespace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
-from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.utils import LinearSchedule
 
-from risk_agents._checks import integer
-from risk_agents.neural import checks
+from risk_agents._checks import integer, one_of, warn
+from risk_agents._types import Floats
+from risk_agents.interop.wrappers import warn_of_normalised_rewards
+from risk_agents.logs.log import TransitionLog
+from risk_agents.neural import checks, scaling, trial
+from risk_agents.neural.clock import TRUNCATIONS
 from risk_agents.neural.networks import StandardDictExtractor, StandardExtractor
-from risk_agents.neural.scaling import standardise, update_moments
-from risk_agents.neural.shortfall import shortfall_loss
+from risk_agents.neural.watcher import Step, Watcher
 from risk_agents.planning.solution import ConvergenceError
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import as_measure
+from risk_agents.training import doubts
 
-FALLING_RATE = LinearSchedule(2e-3, 0.0, 1.0)
-_LEVEL_RATE = 0.05
-_RESCALE_EVERY = 10  # gradient steps
-_FIRST_SAMPLE = 2048  # for the moments
-_LEAST_REPLAYS = 8  # of each stored transition in a `learn`, for one more pass to cost little
-_SLACK = 0.05  # in spreads of the cost: how far a sound critic's errors carry the estimate
-_DIVERGED = 1e4  # in spreads of the cost: a level, or a root mean loss, that no sane critic has
+DIVERGED = 1e4  # in spreads of the cost: a level, or a root mean loss, that no sane critic has
+_SLACK = 0.05  # in spreads of the cost: how far a sound critic's errors carry its figure
 
 
-class AverageRiskAlgorithm(OffPolicyAlgorithm):
-    _input_size: float  # the standard deviation that observations are given
-    _layers: list[int]
+class FallingRate(LinearSchedule):
+    """A learning rate that falls to 0 over each `learn`, where Stable-Baselines3's count from the first step ever."""
 
-    def _take_settings(self, risk: RiskMeasure | str, settings: dict[str, Any]) -> None:
+    def __init__(self, start: float) -> None:
+        super().__init__(start, 0.0, 1.0)
+
+
+@dataclass
+class Run:
+    """One call of `learn`. The last tenth of its steps tries the policy out."""
+
+    first_step: int
+    trial_step: int
+    first_update: int
+    tried: trial.Trial | None = None
+
+
+class AverageRiskAlgorithm(BaseAlgorithm):
+    """Networks hold values as rewards, in units of the rewards' spread."""
+
+    _network: dict[str, Any]  # the default `policy_kwargs`
+    _input_size = 1.0  # the standard deviation that observations are given
+    _value_unit = 1.0  # in spreads
+    _reads_masks = _is_loading = False
+
+    def _take_settings(self, risk: RiskMeasure | str, truncation: str, settings: dict[str, Any]) -> None:
         if "gamma" in settings:
             raise ValueError(checks.NO_DISCOUNT)
-        self.risk = as_measure(risk)
+        self.risk, self.truncation = as_measure(risk), one_of("truncation", truncation, TRUNCATIONS)
         checks.loss_of(self.risk)
         self._level = 0.0
         self._reward_mean, self._reward_spread = 0.0, 1.0
         self._reward_range = (math.inf, -math.inf)
         self._moments: dict[str, Any] = {}
         self._last_capped: int | None = None  # the latest update whose loss was capped
+        self._estimate: float | None = None  # from fresh steps, since the last update
+        self._outdated_by: str | None = None
+        self._run: Run | None = None
+        self._watcher: Watcher | None = None
+        self._doubts = doubts.Doubts()
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_run", "_watcher", "_doubts"]
 
     @property
     def average_risk(self) -> float:
-        """The estimate of the deterministic policy's average risk, in cost per step. It is best after a `learn`."""
+        """The deterministic policy's, in cost per step: from fresh steps after a `learn`; during it, the critic's."""
         if not self._n_updates:
-            raise ValueError(f"The agent has learned nothing yet; it starts after {self.learning_starts:,} steps.")
+            raise ValueError("The agent has learned nothing yet, so it has no estimate. Call learn, with more steps.")
+        if self._outdated_by:
+            warn(f"average_risk is from before {self._outdated_by}. Call learn to renew it.")
+        return self._running_figure() if self._estimate is None else self._estimate
+
+    def _running_figure(self) -> float:
         gain = self._reward_mean + self._level * self._reward_spread
         low, high = self._reward_range
         nearest = min(max(gain, low), high)  # no average lies outside the range
@@ -64,41 +91,127 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
     def _setup_model(self) -> None:
         self.risk = as_measure(self.risk)
         checks.loss_of(self.risk)
-        checks.require_single_steps(self)
+        checks.require_no_discount(self.gamma)
         checks.require_zero_start(self.observation_space)
         checks.require_zero_start(self.action_space)
-        if self.gradient_steps is None:
-            self.gradient_steps: int = self.n_envs
         self.policy_kwargs: dict[str, Any] = self._network_defaults() | self.policy_kwargs
         super()._setup_model()
 
     def _network_defaults(self) -> dict[str, Any]:
         """A user's own policy class or extractor is left as it is."""
         is_usual = self.policy_class in (self.policy_aliases["MlpPolicy"], self.policy_aliases["MultiInputPolicy"])
+        is_dict = isinstance(self.observation_space, spaces.Dict)
         if not is_usual or "features_extractor_class" in self.policy_kwargs:
             return {}
-        is_dict = isinstance(self.observation_space, spaces.Dict)
         given = self.policy_kwargs.get("features_extractor_kwargs") or {}
         self.policy_kwargs = self.policy_kwargs | {"features_extractor_kwargs": {"size": self._input_size} | given}
-        extractor = StandardDictExtractor if is_dict else StandardExtractor
-        return {"features_extractor_class": extractor, "net_arch": list(self._layers)}
+        return {"features_extractor_class": StandardDictExtractor if is_dict else StandardExtractor} | copy.deepcopy(
+            self._network
+        )
 
     def learn(self, total_timesteps: int, *arguments: Any, **keywords: Any) -> Self:
-        """Learn for `total_timesteps`, with Stable-Baselines3's other `arguments` and `keywords`. Returns the agent."""
-        updates_before = self._n_updates
-        super().learn(integer("total_timesteps", total_timesteps, 0), *arguments, **keywords)
-        updates = self._n_updates - updates_before
-        if updates:
-            if self._can_solve_level(updates):
-                self._solve_level()
-            late = self._n_updates - updates // 10
-            checks.warn_of_doubts(self, steep=self._last_capped is not None and self._last_capped >= late)
+        """Learn for `total_timesteps`, with Stable-Baselines3's other `arguments` and `keywords`. Returns the agent.
+
+        The last tenth of the steps runs the deterministic policy, for `average_risk`.
+        """
+        if isinstance(total_timesteps, TransitionLog):
+            raise TypeError(f"{type(self).__name__} learns in an environment. A log is for RiskDQN or ModelBasedAgent.")
+        steps = integer("total_timesteps", total_timesteps, 0)
+        if self.env is None:
+            raise ValueError("The agent has no environment to take steps in. Give it one when you make or load it.")
+        try:
+            super().learn(steps, *arguments, **keywords)
+        finally:
+            run, self._run = self._run, None
+        if run and self._n_updates > run.first_update:
+            self._doubts.report(self._conclude(run))
         return self
 
     def _setup_learn(self, *arguments: Any, **keywords: Any) -> Any:
-        started = super()._setup_learn(*arguments, **keywords)
-        checks.warn_of_ignored_features(self.env)
-        return started
+        end, callback = super()._setup_learn(*arguments, **keywords)
+        warn_of_normalised_rewards(self.env)
+        start = max(self.num_timesteps, getattr(self, "learning_starts", 0))
+        self._run = Run(self.num_timesteps, end - max(end - start, 0) // 10, self._n_updates)
+        return end, callback
+
+    def _init_callback(self, callback: Any, progress_bar: bool = False) -> Any:
+        if not isinstance(callback, list):
+            callback = [callback if isinstance(callback, BaseCallback) else ConvertCallback(callback)]
+        if self._watcher is None:
+            self._watcher = Watcher(self._take_step, self.observation_space, self.truncation, self._reads_masks)
+        return super()._init_callback([*callback, self._watcher], progress_bar)
+
+    @property
+    def _on_trial(self) -> bool:
+        return self._run is not None and self._run.tried is not None
+
+    def _start_trial_if_due(self) -> None:
+        run = self._run
+        if run and not run.tried and self.num_timesteps >= run.trial_step and self._n_updates > run.first_update:
+            run.tried = trial.Trial(self._values_as_costs)
+
+    def _take_step(self, step: Step) -> None:
+        if self._run and self._run.tried:
+            self._run.tried.add(step)
+
+    def _state_values(self, observations: Any) -> torch.Tensor:
+        raise NotImplementedError
+
+    def _values_as_costs(self, observations: Any) -> Floats:
+        self.policy.set_training_mode(False)
+        with torch.no_grad():
+            values = self._state_values(self.policy.obs_to_tensor(observations)[0])
+        return self._as_costs(values)
+
+    def _as_costs(self, values: torch.Tensor) -> Floats:
+        if not values.isfinite().all():
+            raise self._diverged()
+        return np.asarray(-self._value_unit * self._reward_spread * values.cpu().double().numpy().ravel())
+
+    def _critic_figure(self, run: Run, totals: Floats) -> float:
+        """What the critic expects of the policy. `totals` are the trial's cost + V(x') - V(x)."""
+        raise NotImplementedError
+
+    def _conclude(self, run: Run) -> dict[str, str]:
+        """Set the estimate. Returns the reasons to doubt it."""
+        low, high = self._reward_range
+        ties = checks.ties(-high, -low, bool(self._watcher and self._watcher.episodic), self.action_space)
+        if not run.tried or run.tried.size < trial.LEAST_STEPS:
+            return ties or self._steepness(run.first_update) | checks.NO_TRIAL
+        outcomes = run.tried.outcomes()
+        self._estimate, margin = trial.estimate(self.risk, *outcomes), trial.margin(self.risk, outcomes)
+        critic, tolerance = self._critic_figure(run, outcomes[1]), trial.tolerance(self._estimate, outcomes[0])
+        found = self._steepness(run.first_update)
+        if margin > tolerance:
+            found |= checks.noisy(self._estimate, margin, f"{run.tried.size:,} fresh steps", "Learn for longer.")
+        if abs(critic - self._estimate) > margin + max(tolerance, _SLACK * self._reward_spread):
+            found |= checks.disagreement(self._estimate, critic, run.tried.was_cut)
+        return ties or found
+
+    def _steepness(self, first_update: int) -> dict[str, str]:
+        late = self._n_updates - (self._n_updates - first_update) // 10
+        return checks.too_steep(self.risk) if self._last_capped is not None and self._last_capped >= late else {}
+
+    def _share_left(self) -> float:
+        """Of this `learn`'s steps before the trial."""
+        if (run := self._run) is None:
+            return float(self._current_progress_remaining)
+        return max(float(run.trial_step - self.num_timesteps), 0.0) / max(run.trial_step - run.first_step, 1)
+
+    def _update_learning_rate(self, optimizers: Any) -> None:
+        self._estimate = self._outdated_by = None  # the networks are about to change
+        overall: float = self._current_progress_remaining
+        if isinstance(self.learning_rate, FallingRate):
+            self._current_progress_remaining: float = self._share_left()
+        super()._update_learning_rate(optimizers)
+        self._current_progress_remaining = overall
+
+    def _rescale(self, observations: Any, rewards: torch.Tensor) -> None:
+        mean, spread = scaling.update_moments(self._moments, "rewards", rewards)
+        self._reward_mean, self._reward_spread = mean.item(), spread.item()
+        low, high = self._reward_range
+        self._reward_range = min(low, rewards.min().item()), max(high, rewards.max().item())
+        scaling.standardise(self.policy, self._moments, observations)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
@@ -107,79 +220,32 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
 
         `state` and `episode_start` are for recurrent policies.
         """
-        if not isinstance(observation, tuple):  # for which Stable-Baselines3 has advice
-            checks.require_finite("observation", observation)
+        checks.require_finite("observation", observation)
         answer: tuple[Any, Any] = super().predict(observation, state, episode_start, deterministic)
         return answer
 
-    def _sample_action(self, learning_starts: int, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
-        if not self._moments:  # until the first gradient step, the networks would see raw observations
-            learning_starts = self.num_timesteps + 1
-        actions: tuple[Any, Any] = super()._sample_action(learning_starts, *arguments, **keywords)
-        return actions
+    def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto") -> None:
+        """Take the networks from `load_path_or_dict`, with `exact_match` and `device` as in Stable-Baselines3.
 
-    def _store_transition(
-        self, replay_buffer: Any, buffer_action: Any, new_obs: Any, reward: Any, dones: Any, infos: Sequence[Any]
-    ) -> None:
-        checks.require_finite("reward", reward)
-        checks.require_finite("observation", new_obs)
-        # Without its last observation, a terminated step is stored as leading to the fresh start.
-        infos = [info if info.get("TimeLimit.truncated") else info | {"terminal_observation": None} for info in infos]
-        super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
+        Until the next `learn`, `average_risk` warns that it is from before.
+        """
+        super().set_parameters(load_path_or_dict, exact_match, device)
+        if self._is_loading:
+            return
+        scaling.adopt(self.policy, self._moments)
+        self._outdated_by = "set_parameters replaced the networks"
 
-    def _buffer_view(self) -> Any:
-        """Makes a buffer give the observations as the networks see them, and the rewards in the user's units."""
-        normaliser = self.get_vec_normalize_env()
-        return normaliser and SimpleNamespace(normalize_obs=normaliser.normalize_obs, normalize_reward=lambda r: r)
-
-    def _replay(self, batch_size: int) -> Any:
-        view = self._buffer_view()
-        batch = self.replay_buffer.sample(batch_size, view)
-        if self._n_updates % _RESCALE_EVERY == 0:
-            seen = batch if self._moments else self.replay_buffer.sample(_FIRST_SAMPLE, view)
-            mean, spread = update_moments(self._moments, "rewards", seen.rewards)
-            self._reward_mean, self._reward_spread = mean.item(), spread.item()
-            low, high = self._reward_range
-            self._reward_range = min(low, seen.rewards.min().item()), max(high, seen.rewards.max().item())
-            standardise(self.policy, self._moments, seen.observations)
-        return batch
-
-    def _critic_loss(self, values: torch.Tensor, rewards: torch.Tensor, next_values: torch.Tensor) -> torch.Tensor:
-        """`values` has a column for each critic. Raises before a diverging one can take another step."""
-        level = self._level + _LEVEL_RATE * (next_values.mean().item() - self._level)
-        targets = (rewards - self._reward_mean) / self._reward_spread + next_values - level
-        loss, capped = shortfall_loss(checks.loss_of(self.risk), values, targets, self._reward_spread)
-        if not (abs(level) < _DIVERGED and loss.item() < _DIVERGED**2):
-            raise self._diverged()
-        self._level = level
-        if capped:
-            self._last_capped = self._n_updates
-        return loss
-
-    def _value_changes(self, batch: Any) -> torch.Tensor:
-        """V(x') - Q(x, a) under the current networks, with a column for each critic."""
-        raise NotImplementedError
-
-    def _can_solve_level(self, updates: int) -> bool:
-        if type(self.replay_buffer) not in (ReplayBuffer, DictReplayBuffer):
-            return False  # another buffer's `sample` may change what it stores
-        replays: float = updates * self.batch_size / max(self.replay_buffer.size() * self.n_envs, 1)
-        return replays >= _LEAST_REPLAYS
-
-    def _solve_level(self) -> None:
-        """The running level carries the noise of its last batches, and any offset between critic and target."""
-        self.policy.set_training_mode(False)
-        rows = np.arange(self.replay_buffer.size()).repeat(self.n_envs)  # the buffer draws the copy for each row
-        parts = []
-        for start in range(0, len(rows), self.batch_size):
-            batch = self.replay_buffer._get_samples(rows[start : start + self.batch_size], self._buffer_view())
-            with torch.no_grad():
-                changes = self._value_changes(batch).cpu().double()
-            parts.append(batch.rewards.cpu().double() + self._reward_spread * changes)
-        costs = -torch.cat(parts).numpy().ravel()
-        if not np.isfinite(costs).all():
-            raise self._diverged()
-        self._level = (-self.risk(costs) - self._reward_mean) / self._reward_spread
+    @classmethod
+    def load(cls, path: Any, *arguments: Any, **keywords: Any) -> Self:
+        """Returns the agent saved at `path`, with Stable-Baselines3's other `arguments` and `keywords`."""
+        risk, given = keywords.pop("risk", None), keywords.pop("policy_kwargs", {})
+        agent: Self = super().load(path, *arguments, _is_loading=True, **keywords)
+        del agent._is_loading
+        checks.require_among(given, agent.policy_kwargs)
+        if risk is not None and as_measure(risk) != agent.risk:
+            agent._outdated_by, agent.risk = f"{as_measure(risk)} replaced {agent.risk}", as_measure(risk)
+            checks.loss_of(agent.risk)
+        return agent
 
     def _diverged(self) -> ConvergenceError:
         return ConvergenceError(
@@ -187,19 +253,3 @@ class AverageRiskAlgorithm(OffPolicyAlgorithm):
             "milder measure; a few costs or observations that dwarf the rest can also cause this.",
             (-math.inf, math.inf),
         )
-
-    def _record(self, **figures: float) -> None:
-        self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
-        for name, figure in (figures | {"average_risk": self.average_risk}).items():
-            self.logger.record(f"train/{name}", figure)
-
-
-def descend(optimizer: torch.optim.Optimizer, loss: torch.Tensor, max_grad_norm: float | None = None) -> float:
-    """One step on the optimizer's own parameters. Returns the loss."""
-    parameters = [each for group in optimizer.param_groups for each in group["params"] if each.requires_grad]
-    optimizer.zero_grad()
-    torch.autograd.backward(loss, inputs=parameters)
-    if max_grad_norm is not None:
-        torch.nn.utils.clip_grad_norm_(parameters, max_grad_norm)
-    optimizer.step()
-    return loss.item()

@@ -1,34 +1,35 @@
 """Deep Q-learning for shortfall risks."""
 
 from statistics import fmean
-from typing import Any
+from typing import Any, Self
 
 import torch
 from stable_baselines3 import DQN
 
-from risk_agents.neural.common import FALLING_RATE, AverageRiskAlgorithm, descend
-from risk_agents.neural.networks import DuelingPolicy
+from risk_agents._checks import warn
+from risk_agents.logs.log import TransitionLog
+from risk_agents.neural.common import FallingRate
+from risk_agents.neural.from_logs import LearnsFromLogs
+from risk_agents.neural.networks import DuelingPolicy, SmoothReLU
+from risk_agents.neural.off_policy import descend
 from risk_agents.risk.base import RiskMeasure
 
-_MOST_SLIP_CHANCE = 0.8
-_SLIP_BUDGET = 0.14  # in spreads of the cost: the most that slips may move the level when a run starts
-_FADE = 0.5  # a power below 1: slips must outlast the learning rate, or the last steps undo their work
-_TIE = 0.05  # in spreads of the cost: a regret below this is lost in a network's errors
+_RATE = FallingRate(4e-3)
 
 
-class RiskDQN(AverageRiskAlgorithm, DQN):
+class RiskDQN(LearnsFromLogs, DQN):
     """Stable-Baselines3's DQN for the long-run average risk, with discrete actions. It follows the gradient
 
         loss(cost + Q'(x', argmin Q(x', .)) - f - Q(x, a)),
 
-    where Q' is the target network. Ties go to the states that forgive a random action, by a term that fades out over
-    each `learn`. It carries no proof of convergence.
+    where Q' is the target network. It carries no proof of convergence.
 
     Args:
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
-        env: An environment, its id, or a `VecEnv`.
+        env: An environment, its id, or a `VecEnv`; or None, to learn from a log.
         risk: `Mean`, `Expectile`, `Entropic` or `UBSR`, or a spec.
-        learning_rate: By default it falls from 0.002 to 0 over each `learn`.
+        truncation: Whether a time limit is an "end" or the task would "continue"; "auto" looks for a clock.
+        learning_rate: By default it falls from 0.004 to 0 over each `learn`.
         learning_starts: The random steps before learning.
         batch_size: The transitions in a gradient step.
         train_freq: The steps between rounds of learning.
@@ -40,6 +41,8 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
 
     Attributes:
         average_risk: The estimate, in cost per step.
+        held_out_risk: The same, after learning from a log.
+        logged_risk: The logged behaviour's, after learning from a log.
 
     Raises:
         ValueError: `risk` is no shortfall risk, or a setting does not fit an average.
@@ -47,8 +50,7 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
     """
 
     policy_aliases = DQN.policy_aliases | {"MlpPolicy": DuelingPolicy, "MultiInputPolicy": DuelingPolicy}
-    _input_size = 0.1  # small inputs make a smooth first guess, which noisy costs need
-    _layers = [64, 64, 64]
+    _network = {"net_arch": [64, 64, 64], "activation_fn": SmoothReLU}
 
     def __init__(
         self,
@@ -56,17 +58,20 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
         env: Any,
         *,
         risk: RiskMeasure | str = "mean",
-        learning_rate: Any = FALLING_RATE,
+        truncation: str = "auto",
+        learning_rate: Any = _RATE,
         learning_starts: int = 1000,
         batch_size: int = 256,
         train_freq: int | tuple[int, str] = 8,
         gradient_steps: int | None = None,
-        target_update_interval: int = 400,
+        target_update_interval: int = 96,
         exploration_final_eps: float = 0.4,
         max_grad_norm: float = 100.0,
         **settings: Any,
     ) -> None:
-        self._take_settings(risk, settings)
+        self._take_settings(risk, truncation, settings)
+        if env is None:
+            settings["_init_setup_model"] = False  # a log or a file will bring the spaces
         super().__init__(
             policy,
             env,
@@ -82,8 +87,26 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
             **settings,
         )
 
+    def learn(self, total_timesteps: int | TransitionLog, *arguments: Any, **keywords: Any) -> Self:
+        """Learn for `total_timesteps`, with Stable-Baselines3's other `arguments` and `keywords`. Returns the agent.
+
+        The last tenth of the steps runs the deterministic policy, for `average_risk`. Or give a `TransitionLog`, as in
+        `learn(log, gradient_steps=3000, progress_bar=False)`: a fifth of its records are held out for `average_risk`,
+        and the policy keeps to what the others support.
+        """
+        if isinstance(total_timesteps, TransitionLog):
+            return self._learn_from_log(total_timesteps, *arguments, **keywords)
+        return super().learn(total_timesteps, *arguments, **keywords)
+
     def train(self, gradient_steps: int, batch_size: int = 256) -> None:
         """Take `gradient_steps` steps, each on `batch_size` replayed transitions."""
+        if self._on_trial:
+            return
+        if self._run is None:
+            warn(
+                "On its own, train never copies the target network, and trusts actions that were never tried. To learn "
+                "from the buffer, call learn(TransitionLog.from_replay_buffer(agent.replay_buffer))."
+            )
         self.policy.set_training_mode(True)
         self._update_learning_rate(self.policy.optimizer)
         losses = []
@@ -91,30 +114,20 @@ class RiskDQN(AverageRiskAlgorithm, DQN):
             batch = self._replay(batch_size)
             with torch.no_grad():
                 best = self.q_net(batch.next_observations).argmax(1, keepdim=True)
-                next_values = self._next_values(self.q_net_target(batch.next_observations), best)
-            values = self.q_net(batch.observations).gather(1, batch.actions.long())
-            loss = self._critic_loss(values, batch.rewards, next_values)
-            losses.append(descend(self.policy.optimizer, loss, self.max_grad_norm))
-            self._n_updates += 1
+            losses.append(self._train_on(batch, best))
         self._record(loss=fmean(losses))
 
-    def _next_values(self, q: torch.Tensor, best: torch.Tensor) -> torch.Tensor:
-        """V(x') for an agent that may slip into a random action.
+    def _train_on(self, batch: Any, next_actions: torch.Tensor) -> float:
+        with torch.no_grad():
+            next_values = self.q_net_target(batch.next_observations).gather(1, next_actions)
+        loss = self._critic_loss(self._action_values(batch), batch.rewards, next_values)
+        self._n_updates += 1
+        return descend(self.policy.optimizer, loss, self.max_grad_norm)
 
-        An average cannot tell a safe state from the brink of a failure that perfect play still avoids, so the network's
-        errors would choose between them. Slips bias the other choices, so their chance goes with the share of states
-        whose actions tie. Their mean price is bounded and given back, which keeps most of it out of the level.
-        """
-        values = q.gather(1, best)
-        regrets = values - q.mean(1, keepdim=True)
-        tied = (regrets < _TIE).count_nonzero().item() / len(regrets)
-        strength, mean_regret = max(self._current_progress_remaining, 0.0) ** _FADE, regrets.mean().item()
-        chance = min(2 * strength * tied, _MOST_SLIP_CHANCE)
-        if mean_regret > 0:
-            chance = min(chance, _SLIP_BUDGET * strength / mean_regret)
-        return values - chance * (regrets - mean_regret)
+    def _state_values(self, observations: Any) -> torch.Tensor:
+        values: torch.Tensor = self.q_net(observations).amax(1, keepdim=True)
+        return values
 
-    def _value_changes(self, batch: Any) -> torch.Tensor:
-        next_values: torch.Tensor = self.q_net(batch.next_observations).amax(1, keepdim=True)
+    def _action_values(self, batch: Any) -> torch.Tensor:
         values: torch.Tensor = self.q_net(batch.observations).gather(1, batch.actions.long())
-        return next_values - values
+        return values

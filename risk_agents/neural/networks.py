@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
+from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
-from stable_baselines3.dqn.policies import DQNPolicy
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+from stable_baselines3.sac.policies import SACPolicy
 
 
 class StandardExtractor(FlattenExtractor):
@@ -37,6 +40,22 @@ class StandardDictExtractor(CombinedExtractor):
                 self.extractors[key] = StandardExtractor(part, size, key)
 
 
+class SmoothReLU(torch.nn.Module):
+    """SiLU. Parameters that lack its mark were trained with ReLU, so with those it is one."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("smooth", torch.ones(()))
+        self._is_smooth = True
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        return torch.nn.functional.silu(input) if self._is_smooth else torch.relu(input)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *arguments)
+        self._is_smooth = bool(self.get_buffer("smooth"))
+
+
 class DuelingHead(torch.nn.Linear):
     """Q = a value that all actions share + small centred advantages, so that every sample teaches every action."""
 
@@ -48,10 +67,114 @@ class DuelingHead(torch.nn.Linear):
     def forward(self, input: torch.Tensor) -> torch.Tensor:
         return torch.matmul(super().forward(input), self.get_buffer("mix"))
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if f"{prefix}weight" in state and f"{prefix}mix" not in state:  # a plain layer's
+            mix = state[f"{prefix}mix"] = self.get_buffer("mix")
+            for name in (f"{prefix}weight", f"{prefix}bias"):
+                state[name] = torch.linalg.pinv(mix).T @ state[name].to(mix)
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+
+def _save_as_plain(model: Any, path: str) -> None:
+    """With each dueling head folded into an ordinary layer, so that Stable-Baselines3's own classes load it."""
+    state = model.state_dict()
+    for prefix in [name.removesuffix("mix") for name in state if name.endswith(".mix")]:
+        mix = state.pop(f"{prefix}mix")
+        for name in (f"{prefix}weight", f"{prefix}bias"):
+            state[name] = mix.T @ state[name]
+    torch.save({"state_dict": state, "data": model._get_constructor_parameters()}, path)
+
+
+class DuelingNetwork(QNetwork):
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.q_net[-1] = DuelingHead(self.q_net[-1].in_features, self.q_net[-1].out_features)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        for place, layer in enumerate(self.q_net):
+            if isinstance(layer, SmoothReLU) and f"{prefix}q_net.{place - 1}.weight" in state:
+                state.setdefault(f"{prefix}q_net.{place}.smooth", torch.zeros(()))
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+    save = _save_as_plain
+
+
+class Support(QNetwork):
+    """A classifier for the logged action, which also knows how far a state lies from the logged ones."""
+
+    caution: torch.Tensor
+    whitening: torch.Tensor
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.register_buffer("caution", torch.zeros(()))
+        self.register_buffer("whitening", torch.eye(self.q_net[-1].in_features + 1))
+
+    def features(self, observations: Any) -> torch.Tensor:
+        """The last hidden layer, and a constant."""
+        hidden = self.q_net[:-1](self.extract_features(observations, self.features_extractor))
+        return torch.nn.functional.pad(hidden, (0, 1), value=1.0)
+
+    def rarity(self, observations: Any) -> torch.Tensor:
+        """By action, about 1 / sqrt(its records in such states). A state's leverage counts those states."""
+        features = self.features(observations)
+        log_chances = self.q_net[-1](features[:, :-1]).log_softmax(1).clamp(min=-60)
+        rarity: torch.Tensor = (features @ self.whitening).norm(dim=1, keepdim=True) * torch.exp(-log_chances / 2)
+        return rarity
+
 
 class DuelingPolicy(DQNPolicy):
+    """After a log, it keeps to what its `support` allows."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.support: Any = None
+
     def make_q_net(self) -> Any:
-        network = super().make_q_net()
-        last = network.q_net[-1]
-        network.q_net[-1] = DuelingHead(last.in_features, last.out_features).to(self.device)
-        return network
+        return DuelingNetwork(**self._update_features_extractor(self.net_args, None)).to(self.device)
+
+    def new_support(self) -> Any:
+        self.support = Support(**self._update_features_extractor(self.net_args, None)).to(self.device)
+        self.support.features_extractor.load_state_dict(self.q_net.features_extractor.state_dict())
+        return self.support
+
+    def cautious_actions(self, observations: Any, times: float = 1.0) -> torch.Tensor:
+        """The best by value, less `times` its likely error."""
+        errors = self.support.caution.clamp(min=1e-3) * self.support.rarity(observations)
+        actions: torch.Tensor = (self.q_net(observations) - times * errors).argmax(1)
+        return actions
+
+    def _predict(self, obs: Any, deterministic: bool = True) -> Any:
+        return super()._predict(obs, deterministic) if self.support is None else self.cautious_actions(obs)
+
+    def load_state_dict(self, state_dict: Any, *arguments: Any, **keywords: Any) -> Any:
+        self.support = (self.support or self.new_support()) if "support.caution" in state_dict else None
+        return super().load_state_dict(state_dict, *arguments, **keywords)
+
+    save = _save_as_plain
+
+
+def whole_if_needed(space: Any, action: Any) -> Any:
+    return np.rint(action).astype(space.dtype) if space.dtype.kind in "iu" else action
+
+
+class RoundingPolicy(SACPolicy):
+    def unscale_action(self, scaled_action: Any) -> Any:
+        return whole_if_needed(self.action_space, super().unscale_action(scaled_action))
+
+
+class UnitActionPolicy(ActorCriticPolicy):
+    """Takes a `Box` of actions to span -1 to 1, so that it explores alike in any unit."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        if self.squash_output:  # so that a class which would not scale the actions refuses these parameters
+            self.register_buffer("unit_actions", torch.ones(()))
+
+    @property
+    def squash_output(self) -> bool:
+        return isinstance(self.action_space, spaces.Box)
+
+    def unscale_action(self, scaled_action: Any) -> Any:
+        space, action = self.action_space, super().unscale_action(scaled_action)
+        return whole_if_needed(space, np.clip(action, space.low, space.high))

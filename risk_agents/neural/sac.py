@@ -7,12 +7,17 @@ import numpy as np
 import torch
 from stable_baselines3 import SAC
 from stable_baselines3.common.utils import polyak_update
+from stable_baselines3.sac.policies import MultiInputPolicy, SACPolicy
 
-from risk_agents.neural.common import FALLING_RATE, AverageRiskAlgorithm, descend
+from risk_agents.neural.common import FallingRate
+from risk_agents.neural.networks import RoundingPolicy, whole_if_needed
+from risk_agents.neural.off_policy import OffPolicyRisk, descend
 from risk_agents.risk.base import RiskMeasure
 
+_RATE = FallingRate(2e-3)
 
-class RiskSAC(AverageRiskAlgorithm, SAC):
+
+class RiskSAC(OffPolicyRisk, SAC):
     """Stable-Baselines3's SAC for the long-run average risk, with a `Box` of actions. Its critics follow
 
         loss(cost + Q'(x', a') - f - Q(x, a)),
@@ -24,6 +29,7 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
         env: An environment, its id, or a `VecEnv`. Actions in a `Box` of integers are rounded.
         risk: `Mean`, `Expectile`, `Entropic` or `UBSR`, or a spec.
+        truncation: Whether a time limit is an "end" or the task would "continue"; "auto" looks for a clock.
         learning_rate: By default it falls from 0.002 to 0 over each `learn`.
         learning_starts: The random steps before learning.
         tau: The rate at which the target networks follow.
@@ -39,8 +45,8 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
         ConvergenceError: From `learn`, if the critic diverges.
     """
 
-    _input_size = 1.0
-    _layers = [64, 64]
+    policy_aliases = SAC.policy_aliases | {"MlpPolicy": RoundingPolicy, "MultiInputPolicy": RoundingPolicy}
+    _network = {"net_arch": [64, 64]}
 
     def __init__(
         self,
@@ -48,14 +54,15 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
         env: Any,
         *,
         risk: RiskMeasure | str = "mean",
-        learning_rate: Any = FALLING_RATE,
+        truncation: str = "auto",
+        learning_rate: Any = _RATE,
         learning_starts: int = 1000,
         tau: float = 0.02,
         gradient_steps: int | None = None,
         ent_coef: str | float = "auto_0.1",
         **settings: Any,
     ) -> None:
-        self._take_settings(risk, settings)
+        self._take_settings(risk, truncation, settings)
         super().__init__(
             policy,
             env,
@@ -70,6 +77,8 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
 
     def train(self, gradient_steps: int, batch_size: int = 256) -> None:
         """Take `gradient_steps` steps, each on `batch_size` replayed transitions."""
+        if self._on_trial:
+            return
         self.policy.set_training_mode(True)
         optimizers = [self.actor.optimizer, self.critic.optimizer, self.ent_coef_optimizer]
         self._update_learning_rate([each for each in optimizers if each is not None])
@@ -86,9 +95,8 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
 
     def _train_critic(self, batch: Any) -> float:
         with torch.no_grad():
-            next_values = self._state_values(self.critic_target, batch.next_observations)
-        values = torch.cat(self.critic(batch.observations, batch.actions), 1)
-        return descend(self.critic.optimizer, self._critic_loss(values, batch.rewards, next_values))
+            next_values = self._state_values(batch.next_observations, self.critic_target)
+        return descend(self.critic.optimizer, self._critic_loss(self._action_values(batch), batch.rewards, next_values))
 
     def _train_actor(self, observations: Any) -> float:
         if self.use_sde:
@@ -102,13 +110,12 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
             descend(self.ent_coef_optimizer, -self.log_ent_coef * (log_probs.detach().mean() + self.target_entropy))
         return descend(self.actor.optimizer, loss)
 
-    def _state_values(self, critics: Any, observations: Any) -> torch.Tensor:
+    def _state_values(self, observations: Any, critics: Any = None) -> torch.Tensor:
         actions = self._acting(self.actor, observations, deterministic=True)
-        return torch.cat(critics(observations, actions), 1).amin(1, keepdim=True)
+        return torch.cat((critics or self.critic)(observations, actions), 1).amin(1, keepdim=True)
 
-    def _value_changes(self, batch: Any) -> torch.Tensor:
-        values = torch.cat(self.critic(batch.observations, batch.actions), 1)
-        return self._state_values(self.critic, batch.next_observations) - values
+    def _action_values(self, batch: Any) -> torch.Tensor:
+        return torch.cat(self.critic(batch.observations, batch.actions), 1)
 
     def _acting(self, act: Any, observations: Any, **options: Any) -> Any:
         try:
@@ -120,20 +127,15 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
         return float(self.ent_coef_tensor if self.log_ent_coef is None else self.log_ent_coef.detach().exp())
 
     def _setup_model(self) -> None:
+        if self.policy_class in (SACPolicy, MultiInputPolicy):
+            self.policy_class: Any = RoundingPolicy
         super()._setup_model()
-        if self._has_whole_actions:  # the buffer holds them scaled to [-1, 1]
-            self.replay_buffer.actions = np.zeros(self.replay_buffer.actions.shape, np.float32)
-
-    @property
-    def _has_whole_actions(self) -> bool:
-        return self.action_space.dtype.kind in "iu"
-
-    def _rounded(self, action: Any) -> Any:
-        return np.rint(action).astype(self.action_space.dtype) if self._has_whole_actions else action
+        buffer = self.replay_buffer  # it holds actions scaled to [-1, 1], which whole numbers cannot
+        buffer.actions = buffer.actions.astype(np.float32, copy=False)
 
     def _sample_action(self, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
         action, scaled = super()._sample_action(*arguments, **keywords)
-        return self._rounded(action), scaled
+        return whole_if_needed(self.action_space, action), scaled
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
@@ -143,4 +145,4 @@ class RiskSAC(AverageRiskAlgorithm, SAC):
         `state` and `episode_start` are for recurrent policies.
         """
         action, state = super().predict(observation, state, episode_start, deterministic)
-        return self._rounded(action), state
+        return whole_if_needed(self.action_space, action), state  # for a policy class of the user's

@@ -8,6 +8,8 @@ from stable_baselines3.common.running_mean_std import RunningMeanStd
 
 from risk_agents.neural.networks import StandardExtractor
 
+_ADOPTED = 1e6  # observations that adopted moments count for, so that new ones move them slowly
+
 
 def update_moments(moments: dict[str, Any], name: str, values: torch.Tensor) -> tuple[Any, Any]:
     """Add a batch to the running moments of this name. Returns each column's mean and spread."""
@@ -21,7 +23,7 @@ def update_moments(moments: dict[str, Any], name: str, values: torch.Tensor) -> 
 
 def standardise(policy: torch.nn.Module, moments: dict[str, Any], observations: Any) -> None:
     """Bring every extractor of the policy up to date with one more batch."""
-    extractors = [each for each in policy.modules() if isinstance(each, StandardExtractor) and each.scales]
+    extractors = _extractors(policy)
     for key in {each.key for each in extractors}:
         part = observations if key is None else observations[key]
         mean, spread = update_moments(moments, f"observations {key}", part)
@@ -29,3 +31,16 @@ def standardise(policy: torch.nn.Module, moments: dict[str, Any], observations: 
             if extractor.key == key:
                 extractor.mean.copy_(torch.as_tensor(mean))
                 extractor.factor.copy_(torch.as_tensor(extractor.size / spread))
+
+
+def adopt(policy: torch.nn.Module, moments: dict[str, Any]) -> None:
+    """Go on from the scaling that the policy's networks were trained with."""
+    for extractor in _extractors(policy):
+        mean, factor = (each.cpu().double().numpy() for each in (extractor.mean, extractor.factor))
+        if mean.any() or (factor != 1).any():
+            running = moments[f"observations {extractor.key}"] = RunningMeanStd(_ADOPTED, mean.shape)
+            running.mean, running.var = mean, (extractor.size / factor) ** 2
+
+
+def _extractors(policy: torch.nn.Module) -> list[StandardExtractor]:
+    return [each for each in policy.modules() if isinstance(each, StandardExtractor) and each.scales]

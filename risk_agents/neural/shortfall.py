@@ -31,12 +31,18 @@ def _pulls(loss: LossCode, differences: Floats, spread: float, out: Floats) -> N
         out[i] = min(max(loss_at(loss, differences[i] * spread) / typical, -MOST_PULL), MOST_PULL)
 
 
+def pulls_at(loss: LossCode, differences: Floats, spread: float) -> Floats:
+    """For differences as costs, in spreads."""
+    pulls = np.empty(len(differences))
+    _pulls(loss, differences, spread, pulls)
+    return pulls
+
+
 def shortfall_loss(
     loss: LossCode, values: torch.Tensor, targets: torch.Tensor, spread: float
 ) -> tuple[torch.Tensor, bool]:
     """The mean of d l(d), with l(d) held fixed so that it is the gradient; and whether any l(d) was capped."""
     differences = (values - targets).reshape(-1)  # as costs
-    pulls = np.empty(len(differences))
-    _pulls(loss, differences.detach().cpu().numpy().astype(float), spread, pulls)
+    pulls = pulls_at(loss, differences.detach().cpu().numpy().astype(float), spread)
     weights = torch.as_tensor(pulls / len(pulls), dtype=differences.dtype, device=differences.device)
     return differences @ weights, bool(np.abs(pulls).max() == MOST_PULL)

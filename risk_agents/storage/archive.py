@@ -40,7 +40,7 @@ AGENT_FILE = FileKind(
     "agent",
     FORMAT,
     MIGRATIONS,
-    "A neural agent's file opens with RiskDQN.load or RiskSAC.load, and a plan's with Plan.load.",
+    "A neural agent's file opens with its class, as in RiskDQN.load, and a plan's with Plan.load.",
 )
 
 

@@ -1,93 +1,130 @@
-"""The level that a neural agent solves for when `learn` ends."""
+"""`average_risk` from fresh steps, and time limits."""
 
 import copy
+import io
+import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from scipy.special import logsumexp
-from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
 
-from risk_agents import ConvergenceError
-from risk_agents.neural import RiskDQN, RiskSAC
+from risk_agents import ConvergenceError, RiskAgentsWarning
+from risk_agents.neural import RiskDQN, RiskPPO, RiskSAC
 
-pytestmark = pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
-ACTIONS = {RiskDQN: gym.spaces.Discrete(2), RiskSAC: gym.spaces.Box(0, 1, (1,))}
-QUICK = {"seed": 0, "learning_starts": 100, "batch_size": 64, "train_freq": 2}
+ACTIONS = {RiskDQN: gym.spaces.Discrete(2), RiskPPO: gym.spaces.Discrete(2), RiskSAC: gym.spaces.Box(0, 1, (1,))}
 
 
-class Seasons(gym.Env):
-    """Five months cost 10 and five cost nothing, whatever is done. The values swing widely, but the average is 5."""
+@pytest.fixture(autouse=True)
+def short_runs_are_rough():
+    warnings.simplefilter("ignore", RiskAgentsWarning)
 
-    def __init__(self, actions=ACTIONS[RiskDQN]):
-        self.observation_space, self.action_space = gym.spaces.Discrete(10), copy.deepcopy(actions)
+
+def quick(kind, env, **settings):
+    own = {"n_steps": 64} if kind is RiskPPO else {"learning_starts": 100, "train_freq": 4}
+    return kind("MlpPolicy", env, seed=0, batch_size=64, **own | settings)
+
+
+class Days(gym.Env):
+    """A day costs its number, the action and some noise. With a `limit`, the last observation is never acted in."""
+
+    def __init__(self, actions=ACTIONS[RiskDQN], limit=None, noise=0.0):
+        self.observation_space, self.action_space = gym.spaces.Box(0, 10, (1,)), copy.deepcopy(actions)
+        self.limit, self.noise, self.steps = limit, noise, []
 
     def reset(self, *, seed=None, options=None):
-        self.month = 0
-        return 0, {}
+        super().reset(seed=seed)
+        self.day = 0
+        return np.float32([0]), {}
 
     def step(self, action):
-        cost, self.month = 10.0 * (self.month < 5), (self.month + 1) % 10
-        return self.month, -cost, False, False, {}
-
-
-class RunningEstimate(BaseCallback):
-    def _on_step(self):
-        return True
-
-    def _on_training_end(self):
-        self.value = self.model.average_risk
+        day, action = self.day, np.asarray(action).item()
+        cost, self.day = day + action + self.noise * self.np_random.normal(), day + 1 if self.limit else (day + 1) % 10
+        self.steps.append((day, action, cost, self.day))
+        return np.float32([self.day]), -cost, False, self.day == self.limit, {}
 
 
 @pytest.mark.parametrize("kind", ACTIONS)
-@pytest.mark.parametrize("buffer_size", [150, 1000])
-def test_the_estimate_against_plain_torch(kind, buffer_size):
-    agent = kind("MlpPolicy", Seasons(ACTIONS[kind]), risk="entropic:0.3", buffer_size=buffer_size, **QUICK).learn(200)
-    buffer, size = agent.replay_buffer, min(buffer_size, 200)
-    stored = (buffer.observations, buffer.actions, buffer.rewards, buffer.next_observations)
-    x, a, rewards, y = (torch.tensor(each[:size, 0]) for each in stored)
-    if kind is RiskDQN:
-        q, v = agent.q_net(x).gather(1, a), agent.q_net(y).amax(1)
-    else:
-        q, v = torch.cat(agent.critic(x, a), 1), torch.minimum(*agent.critic(y, agent.actor(y, deterministic=True)))
-    costs = -(rewards[:, None] + agent._reward_spread * (v.reshape(-1, 1) - q)).detach().numpy()
-    assert agent.average_risk == pytest.approx(logsumexp(0.3 * costs, b=1 / costs.size) / 0.3, rel=1e-5)
+def test_under_the_mean_it_is_what_the_last_deterministic_steps_cost(kind):
+    agent = quick(kind, env := Days(ACTIONS[kind], noise=1)).learn(500)
+    days, actions, costs, _ = np.array(env.steps[-(50 if kind is RiskPPO else 40) :]).T
+    assert len(env.steps) == 500
+    np.testing.assert_allclose(agent.predict(days[:, None], deterministic=True)[0].ravel(), actions, atol=1e-5)
+    assert agent.average_risk == pytest.approx(costs.mean(), rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("copies", [1, 4])
-def test_swinging_values_leave_no_noise_in_the_estimate(seed, copies):
-    """With one action, the values cancel over whole years, however wrong they are."""
-    env = make_vec_env(Seasons, copies, env_kwargs={"actions": gym.spaces.Discrete(1)})
-    agent = RiskDQN("MlpPolicy", env, **QUICK | {"seed": seed}).learn(400)
-    assert agent.average_risk == pytest.approx(5, abs=1e-5)
+def test_the_premium_for_risk_against_plain_torch():
+    agent = quick(RiskDQN, env := Days(noise=1), risk="entropic:0.3").learn(500)
+    days, _, costs, following = np.array(env.steps[-40:]).T
+    before, after = (agent.q_net(torch.tensor(x[:, None]).float()).amax(1).detach().numpy() for x in (days, following))
+    totals = costs - agent._reward_spread * (after - before)
+    premium = logsumexp(0.3 * totals, b=1 / 40) / 0.3 - totals.mean()
+    assert agent.average_risk == pytest.approx(costs.mean() + premium, rel=1e-5)
 
 
-def test_a_short_learn_does_not_read_a_long_buffer():
-    agent, running = RiskDQN("MlpPolicy", Seasons(), **QUICK), RunningEstimate()
-    assert agent.learn(400, running).average_risk != running.value
-    assert agent.learn(20, running, reset_num_timesteps=False).average_risk == running.value
+@pytest.mark.parametrize("kind", [RiskDQN, RiskPPO])
+def test_copies_and_normalised_rewards_leave_it_in_cost_units(kind):
+    env = VecNormalize(make_vec_env(Days, 4, env_kwargs={"actions": gym.spaces.Discrete(1)}))
+    agent = quick(kind, env, **{} if kind is RiskPPO else {"learning_starts": 0, "train_freq": 2}).learn(400)
+    assert agent.average_risk == pytest.approx(4.5)
 
 
-def test_a_buffer_that_changes_the_rewards_keeps_its_say():
-    class Surcharge(ReplayBuffer):
-        def sample(self, batch_size, env=None):
-            batch = super().sample(batch_size, env)
-            return batch._replace(rewards=batch.rewards - 100)
+def test_noise_a_wrong_critic_and_an_early_stop_warn():
+    class Mislead(BaseCallback):
+        def _on_step(self):
+            return True
 
-    agent = RiskDQN("MlpPolicy", Seasons(), replay_buffer_class=Surcharge, target_update_interval=12, **QUICK)
-    assert agent.learn(600).average_risk == pytest.approx(105, abs=2)
+        def _on_training_end(self):
+            self.model.replay_buffer.rewards += 50
+
+    with pytest.warns(RiskAgentsWarning, match="rough.*40 fresh steps"):
+        quick(RiskDQN, Days(noise=50)).learn(500)
+    with pytest.warns(RiskAgentsWarning, match="critic expects -4"):
+        quick(RiskDQN, Days()).learn(500, Mislead())
+    with pytest.warns(RiskAgentsWarning, match="critic's own figure"):
+        (agent := quick(RiskDQN, Days())).learn(500, lambda *_: agent.num_timesteps < 200)
+
+
+@pytest.mark.parametrize(("truncation", "ends"), [("auto", 18), ("end", 20), ("continue", 0)])
+@pytest.mark.parametrize("normalised", [False, True])
+def test_a_time_limit_with_a_clock_leads_to_the_fresh_start(truncation, ends, normalised):
+    env = make_vec_env(Days, env_kwargs={"limit": 10})
+    agent = quick(RiskDQN, VecNormalize(env) if normalised else env, truncation=truncation).learn(200)
+    assert (agent.replay_buffer.next_observations[9:200:10] == 0).sum() == ends
+
+
+def test_a_time_limit_without_a_clock_is_no_end():
+    agent = quick(RiskDQN, gym.wrappers.TimeLimit(Days(), 25)).learn(200)
+    assert (agent.replay_buffer.next_observations[24:200:25] == 5).all()
 
 
 @pytest.mark.parametrize("kind", ACTIONS)
 def test_a_critic_that_the_last_step_ruins_is_an_error(kind):
-    class Ruin(RunningEstimate):
+    class Ruin(BaseCallback):
+        def _on_step(self):
+            return True
+
         def _on_training_end(self):
-            critic = self.model.q_net if kind is RiskDQN else self.model.critic
-            list(critic.parameters())[-1].data.fill_(np.nan)
+            for name, each in self.model.policy.named_parameters():
+                if "actor" not in name:
+                    each.data.fill_(np.nan)
 
     with pytest.raises(ConvergenceError, match="diverged"):
-        kind("MlpPolicy", Seasons(ACTIONS[kind]), **QUICK).learn(200, Ruin())
+        quick(kind, Days(ACTIONS[kind])).learn(260, Ruin())
+
+
+def test_the_estimate_of_other_networks_or_another_measure_warns():
+    agent, file = quick(RiskDQN, Days()).learn(200), io.BytesIO()
+    agent.save(file)
+    with pytest.warns(RiskAgentsWarning, match="from before Expectile"):
+        _ = RiskDQN.load(io.BytesIO(file.getvalue()), risk="expectile:0.9").average_risk
+    agent.set_parameters(io.BytesIO(file.getvalue()))
+    with pytest.warns(RiskAgentsWarning, match="from before set_parameters"):
+        _ = agent.average_risk
+    agent.learn(200)
+    with warnings.catch_warnings(action="error"):
+        _ = agent.average_risk, RiskDQN.load(io.BytesIO(file.getvalue()), risk="mean").average_risk

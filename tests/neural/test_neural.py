@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 from helpers import ROOT
 from risk_agents import MDP, ConvergenceError, RiskAgentsWarning, RiskEvalCallback, evaluate, load, parse_risk
 from risk_agents.cli import app
-from risk_agents.neural import RiskDQN, RiskSAC
+from risk_agents.neural import RiskDQN, RiskMaskablePPO, RiskSAC
 
 QUICK = {"seed": 0, "learning_starts": 200, "batch_size": 64}
 SHORT = pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
@@ -43,7 +43,7 @@ class Insurance(gym.Env):
 
 
 @SHORT
-@pytest.mark.parametrize(("kind", "remaining"), [(RiskDQN, 1), (RiskDQN, 0.01), (RiskDQN, 0), (RiskSAC, 0)])
+@pytest.mark.parametrize("kind", SPACES)
 @pytest.mark.parametrize(
     ("spec", "integral"),
     [
@@ -51,20 +51,18 @@ class Insurance(gym.Env):
         ("entropic:0.1", lambda d, spread: (torch.exp(0.1 * d) / 0.1 - d) / (0.1 * spread**2)),
     ],
 )
-def test_one_gradient_step_against_plain_torch(kind, remaining, spec, integral):
+def test_one_gradient_step_against_plain_torch(kind, spec, integral):
     plain = {"learning_rate": 0.01, "policy_kwargs": {"optimizer_class": torch.optim.SGD}}
     agent = kind("MlpPolicy", Insurance(SPACES[kind]), risk=spec, **QUICK, **plain).learn(224)
+    assert agent._n_updates % 10  # or the step would also rescale
     batch, old = agent.replay_buffer.sample(32), copy.deepcopy(agent.policy.state_dict())
-    agent.replay_buffer.sample, agent._current_progress_remaining = lambda *_: batch, remaining
+    agent.replay_buffer.sample = lambda *_: batch
     twin = agent.policy_class(agent.observation_space, agent.action_space, lambda _: 0, **agent.policy_kwargs)
     twin.load_state_dict(old)
     x, a, y = batch.observations, batch.actions, batch.next_observations
     if kind is RiskDQN:
         critic, trained = twin.q_net, agent.q_net
         q, v = critic(x).gather(1, a), twin.q_net_target(y).gather(1, critic(y).argmax(1, keepdim=True))
-        regret = v - twin.q_net_target(y).mean(1, keepdim=True)
-        tied, price = (regret < 0.05).float().mean(), regret.mean().clamp(min=1e-9)
-        v = v - min(0.8, 2 * remaining**0.5 * tied, 0.14 * remaining**0.5 / price) * (regret - regret.mean())
     else:
         critic, trained = twin.critic, agent.critic
         q, v = torch.cat(critic(x, a), 1), torch.minimum(*twin.critic_target(y, twin.actor(y, deterministic=True)))
@@ -78,7 +76,7 @@ def test_one_gradient_step_against_plain_torch(kind, remaining, spec, integral):
     assert agent.average_risk == pytest.approx(-(mean + spread * f.item()), rel=1e-5)
 
 
-@pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
+@pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning", "ignore:average_risk is rough")
 @pytest.mark.parametrize(
     ("spec", "best"), [("mean", 2), ("expectile:0.9", 4), ("entropic:0.3", 4), ("piecewise-linear:5,1", 4)]
 )
@@ -89,42 +87,11 @@ def test_dqn_insures_only_when_cautious(spec, best):
     assert agent.average_risk == pytest.approx(best, rel=0.15)
 
 
-class Ledge(gym.Env):
-    """From 0, action 0 leads to safe ground and action 1 to a ledge, where action 1 costs 10. Both lead back to 0."""
-
-    def __init__(self):
-        self.observation_space, self.action_space = gym.spaces.Discrete(3), gym.spaces.Discrete(2)
-
-    def reset(self, *, seed=None, options=None):
-        self.state = 0
-        return 0, {}
-
-    def step(self, action):
-        cost, self.state = 10.0 * (self.state == 2 and action == 1), 0 if self.state else 1 + int(action)
-        return self.state, -cost, False, False, {}
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_dqn_breaks_a_tie_away_from_the_ledge(seed):
-    agent = RiskDQN("MlpPolicy", Ledge(), **QUICK | {"seed": seed})
-    halfway = {}
-
-    def note(*_):
-        if agent.num_timesteps == 3000:
-            safe, ledge = agent.q_net(torch.tensor([0]))[0].tolist()
-            halfway.update(gap=(safe - ledge) * agent._reward_spread, error=agent.average_risk / agent._reward_spread)
-        return True
-
-    assert agent.learn(6000, callback=note).average_risk == pytest.approx(0, abs=0.05)
-    assert halfway["gap"] > 1
-    assert abs(halfway["error"]) <= 0.1  # what is left of the slips' budget
-
-
 @SHORT
 @pytest.mark.parametrize(("excess", "reported"), [(0.04, 0), (0.5, 0.5)])
 def test_only_a_small_error_is_cut_off_at_the_least_cost(excess, reported):
-    agent = RiskDQN("MlpPolicy", Ledge(), **QUICK).learn(240)
-    agent._level = excess - agent._reward_mean / agent._reward_spread
+    agent = RiskDQN("MlpPolicy", Insurance(), **QUICK).learn(240)
+    agent._estimate, agent._level = None, excess - agent._reward_mean / agent._reward_spread
     assert agent.average_risk == pytest.approx(-reported * agent._reward_spread)
 
 
@@ -241,11 +208,16 @@ def test_a_loss_too_steep_to_learn_warns():
 
 
 @pytest.mark.parametrize(
-    ("name", "kind", "env"), [("dqn", RiskDQN, "risk/Inventory-v0"), ("sac", RiskSAC, "Pendulum-v1")]
+    ("name", "kind", "env"),
+    [
+        ("dqn", RiskDQN, "risk/Inventory-v0"),
+        ("ppo", RiskMaskablePPO, "risk/Inventory-v0"),
+        ("sac", RiskSAC, "Pendulum-v1"),
+    ],
 )
 def test_the_command(name, kind, env, tmp_path):
     files = ["--out", str(tmp_path / "agent"), "--plot", str(tmp_path / "curve.png")]
     run = CliRunner().invoke(app, ["train", env, "--risk=mean", "--agent", name, "--steps=1100", "--json", *files])
     result = json.loads(run.stdout)
     assert result["average_risk"] == kind.load(result["out"]).average_risk
-    assert (tmp_path / "curve.png").exists() and ("policy_risk" in result) == (name == "dqn")
+    assert (tmp_path / "curve.png").exists() and ("policy_risk" in result) == (name != "sac")

@@ -1,0 +1,44 @@
+"""`risk-agents fit` with a neural agent."""
+
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from risk_agents.cli import train_neural
+from risk_agents.cli.output import Output
+from risk_agents.logs.log import TransitionLog
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.specs import name_of
+
+
+def make_agent(risk: RiskMeasure, seed: int, out: Path | None, for_tables: dict[str, Any]) -> Any:
+    """`for_tables` has the flags that do not apply, with a value if they were given."""
+    from risk_agents.neural import RiskDQN
+
+    if given := [flag for flag, value in for_tables.items() if value is not None]:
+        raise ValueError(f"{given[0]} is for the agents that keep a table, which dqn does not.")
+    train_neural.require_no_table(out)
+    return RiskDQN("MlpPolicy", None, risk=risk, seed=seed)
+
+
+def fit(agent: Any, log: TransitionLog, steps: int | None, out: Path | None, result: Output) -> None:
+    agent.learn(log, progress_bar=sys.stderr.isatty(), **({} if steps is None else {"gradient_steps": steps}))
+    gain = agent.logged_risk - agent.held_out_risk
+    result.add("risk", name_of(agent.risk), "Risk measure")
+    result.add("held_out_risk", agent.held_out_risk, "Held-out risk")
+    result.add("average_risk", agent.average_risk)
+    result.add("logged_average_risk", agent.logged_risk, "Logged behaviour")
+    result.add("improvement", gain, "Improvement on it")
+    result.lines.append(
+        "These figures have no interval, so try the policy on a small scale first."
+        if gain > 0
+        else "No gain over the logged behaviour can be shown from these records: keep what you do."
+    )
+    states, logged = log.states, log.actions
+    advised = agent.predict(states)[0]
+    changed = sum(ours != theirs for ours, theirs in zip(advised, logged, strict=True)) / len(log)
+    shares = ", ".join(f"{action} in {count / len(log):.0%}" for action, count in Counter(advised).most_common(8))
+    result.add("changed_share", changed, "Advice", f"{shares} of {len(log):,} records; it differs in {changed:.0%}")
+    if out:
+        result.add("out", str(train_neural.save(agent, out)), "Agent saved as")

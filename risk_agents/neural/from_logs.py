@@ -1,0 +1,181 @@
+"""Deep Q-learning from a log: a policy that keeps to what the records support, and its risk on held-out ones."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.utils import polyak_update, update_learning_rate
+
+from risk_agents._checks import integer
+from risk_agents._progress_bar import progress_bar as bar
+from risk_agents._types import Floats
+from risk_agents.logs.log import TransitionLog
+from risk_agents.neural import checks, trial
+from risk_agents.neural.coding import LogCoding, in_spaces
+from risk_agents.neural.networks import DuelingPolicy
+from risk_agents.neural.off_policy import OffPolicyRisk, descend
+from risk_agents.neural.records import Records
+
+_CAUTION = 1.0  # in standard errors of an action's value
+_IN_TARGETS = 5.0  # times as cautious, since errors there feed on each other
+_SUPPORT_PASSES = 20  # over the records; more would learn them by heart
+_COPY_EVERY = 12  # gradient steps, as in an environment
+_RIDGE = 0.01
+
+
+class LearnsFromLogs(OffPolicyRisk):
+    _n_updates: int
+    _log_coding: LogCoding | None = None
+    _logged_risk: float | None = None
+
+    @property
+    def held_out_risk(self) -> float:
+        """The policy's average risk, by the records that it did not learn from."""
+        self._require_log()
+        return self.average_risk
+
+    @property
+    def logged_risk(self) -> float:
+        """The logged behaviour's average risk, with its own randomness."""
+        return self._require_log()
+
+    def _require_log(self) -> float:
+        if self._logged_risk is None:
+            raise AttributeError("This figure comes from a log, and the agent's last learn was not from one.")
+        return self._logged_risk
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
+    ) -> tuple[Any, Any]:
+        """Returns `(action, state)` for an `observation`, exploring unless `deterministic`, as in Stable-Baselines3.
+
+        After a log it never explores, and takes and gives the log's own labels. `state` and `episode_start` are for
+        recurrent policies.
+        """
+        if not hasattr(self, "policy"):
+            raise ValueError("The agent has no environment, and has learned nothing yet. Call learn(log).")
+        if self._log_coding is None:
+            return super().predict(observation, state, episode_start, deterministic)
+        positions, state = super().predict(self._log_coding.inputs(observation), state, episode_start, True)
+        return self._log_coding.labels(positions), state
+
+    def _setup_learn(self, *arguments: Any, **keywords: Any) -> Any:
+        """In an environment, any action can be tried."""
+        if self._log_coding:
+            raise ValueError("This agent took its spaces from a log. To go on in an environment, make it with that.")
+        if self._logged_risk is not None:
+            self.policy.support, self._logged_risk = None, None
+            self._outdated_by = "the policy was freed from the log's actions"
+        return super()._setup_learn(*arguments, **keywords)
+
+    def _learn_from_log(self, log: TransitionLog, gradient_steps: int = 3000, progress_bar: bool = False) -> Self:
+        n, first_update = integer("gradient_steps", gradient_steps), self._n_updates
+        records = self._records_of(log)
+        seen, held_out = records.split()
+        for batch in seen.batches():
+            self._rescale(batch.observations, batch.rewards)
+        self._estimate = self._outdated_by = None
+        self.exploration_rate = 0.0
+        with bar(type(self).__name__ if progress_bar else None, n + n // 2) as show:
+            self._fit_support(seen, n)
+            self._fit_values(seen, self.policy, n, show)
+            own = float(self.risk(self._totals(seen, self.policy)[0]))
+            found = self._steepness(first_update)
+            totals, logged_totals = self._judged_by(held_out, records, n // 2, lambda done: show(n + done))
+        costs, self._estimate = records.steps.cost, float(self.risk(totals))
+        self._logged_risk = trial.estimate(self.risk, costs, logged_totals)
+        # The values rest on the held-out records alone, so the figure is no surer than those.
+        margin = trial.margin(self.risk, np.stack([totals, totals])) * math.sqrt(len(records) / len(held_out))
+        tolerance = trial.tolerance(self._estimate, costs)
+        if margin > tolerance:
+            found |= checks.noisy(self._estimate, margin, f"{len(records):,} records", "It needs a longer log.")
+        if abs(own - self._estimate) > tolerance:
+            found |= checks.flattery(self._estimate, own)
+        self._doubts.report(checks.ties(costs.min(), costs.max(), log._episodic, self.action_space) or found)
+        return self
+
+    def _records_of(self, log: TransitionLog) -> Records:
+        labels = log._state_labels, log._action_labels
+        if self.policy_class is not DuelingPolicy:
+            raise ValueError('To learn from a log, the policy must be "MlpPolicy" or "MultiInputPolicy".')
+        if not hasattr(self, "policy"):
+            given = log._gymnasium_spaces
+            if not (given and _is_usual(*given)):
+                self._log_coding = LogCoding.of(*labels)
+                given = self._log_coding.spaces()
+            (self.observation_space, self.action_space), self.n_envs = given, 1
+            self._setup_model()
+        coding = self._log_coding
+        coded = coding.of_log(*labels) if coding else in_spaces(*labels, self.observation_space, self.action_space)
+        return Records.of(log._records, *coded, self)
+
+    def _fit_support(self, records: Records, most_steps: int) -> None:
+        """A classifier for how often the log takes each action in such a state."""
+        support = self.policy.new_support()
+        optimizer = torch.optim.Adam(support.parameters())
+        n = min(math.ceil(_SUPPORT_PASSES * max(len(records) / self.batch_size, 10)), most_steps)
+        for step in range(n):
+            update_learning_rate(optimizer, self.lr_schedule(1 - step / n))
+            batch = records.sample(self.batch_size)
+            descend(optimizer, torch.nn.functional.cross_entropy(support(batch.observations), batch.actions.ravel()))
+        with torch.no_grad():
+            parts = (support.features(batch.observations).double() for batch in records.batches())
+            gram = sum((part.T @ part for part in parts), _RIDGE * torch.eye(len(support.whitening)).to(self.device))
+            support.whitening.copy_(torch.linalg.inv(torch.linalg.cholesky(gram)).T)
+
+    def _fit_values(self, records: Records, chooser: DuelingPolicy, n: int, show: Callable[[int], None]) -> None:
+        """Q for the policy of `chooser`. If that is the agent's own, its caution follows the targets' noise."""
+        learns = chooser is self.policy
+        self.policy.set_training_mode(True)
+        for step in range(n):
+            update_learning_rate(self.policy.optimizer, self.lr_schedule(1 - step / n))
+            batch = records.sample(self.batch_size)
+            with torch.no_grad():
+                next_actions = chooser.cautious_actions(batch.next_observations, _IN_TARGETS if learns else 1.0)
+            loss = self._train_on(batch, next_actions[:, None])
+            if learns:
+                chooser.support.caution.lerp_(torch.tensor(_CAUTION * math.sqrt(max(loss, 0))), 0.05)
+            if step % _COPY_EVERY == 0:
+                polyak_update(self.q_net.parameters(), self.q_net_target.parameters(), self.tau)
+                show(step)
+        self.policy.set_training_mode(False)
+
+    def _judged_by(self, held_out: Records, records: Records, n: int, show: Callable[[int], None]) -> Floats:
+        """`_totals` of all `records`, under values that are learned again from the `held_out` ones alone."""
+        chosen, level, updates = copy.deepcopy(self.policy), self._level, self._n_updates
+        try:
+            self._fit_values(held_out, chosen, n, show)
+            return self._totals(records, chosen)
+        finally:
+            self.policy.load_state_dict(chosen.state_dict())
+            self.policy.optimizer.load_state_dict(chosen.optimizer.state_dict())
+            self._level, self._n_updates = level, updates
+
+    def _totals(self, records: Records, chooser: DuelingPolicy) -> Floats:
+        """Two rows: cost + V(x') less Q(x, a), whose risk is the policy's; and less V(x), for the behaviour's."""
+        parts = []
+        for batch in records.batches():
+            with torch.no_grad():
+                before, after = (
+                    self.q_net(each).gather(1, chooser.cautious_actions(each)[:, None])
+                    for each in (batch.observations, batch.next_observations)
+                )
+                ahead = batch.rewards / self._reward_spread + after
+                parts.append([self._as_costs(ahead - self._action_values(batch)), self._as_costs(ahead - before)])
+        return np.hstack(parts)
+
+    def _train_on(self, batch: Any, next_actions: torch.Tensor) -> float:
+        raise NotImplementedError
+
+
+def _is_usual(observations: Any, actions: Any) -> bool:
+    """Whether Stable-Baselines3's DQN takes these spaces."""
+    return (
+        isinstance(observations, spaces.Box | spaces.Dict)
+        and isinstance(actions, spaces.Discrete)
+        and not actions.start
+    )

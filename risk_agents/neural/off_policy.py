@@ -1,0 +1,115 @@
+"""Critics for average risk that learn from replayed steps.
+
+The target is reward + V(x') - f, with no discount. The level f is a running mean of V(x'). Taking it off keeps the
+values bounded, and where they settle it is the average risk.
+"""
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+
+from risk_agents._types import Floats
+from risk_agents.neural import checks
+from risk_agents.neural.common import DIVERGED, AverageRiskAlgorithm, Run
+from risk_agents.neural.shortfall import shortfall_loss
+from risk_agents.neural.watcher import Step
+
+_LEVEL_RATE = 0.05
+_RESCALE_EVERY = 10  # gradient steps
+_FIRST_SAMPLE = 2048  # for the moments
+
+
+class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
+    def _setup_model(self) -> None:
+        checks.require_single_steps(self)
+        if self.gradient_steps is None:
+            self.gradient_steps: int = self.n_envs
+        super()._setup_model()
+
+    def collect_rollouts(self, *arguments: Any, **keywords: Any) -> Any:
+        """Returns what Stable-Baselines3's method does for these `arguments` and `keywords`."""
+        self._start_trial_if_due()
+        return super().collect_rollouts(*arguments, **keywords)
+
+    def _sample_action(self, learning_starts: int, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
+        if self._on_trial:
+            action = self.predict(self._last_obs, deterministic=True)[0]
+            return action, self.policy.scale_action(action) if self.policy.squash_output else action
+        if not self._moments:  # until the first gradient step, the networks would see raw observations
+            learning_starts = self.num_timesteps + 1
+        actions: tuple[Any, Any] = super()._sample_action(learning_starts, *arguments, **keywords)
+        return actions
+
+    def _take_step(self, step: Step) -> None:
+        super()._take_step(step)
+        self._cut = step.cut
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_cut"]
+
+    def _store_transition(
+        self, replay_buffer: Any, buffer_action: Any, new_obs: Any, reward: Any, dones: Any, infos: Sequence[Any]
+    ) -> None:
+        # Without its last observation, the end of an episode is stored as leading to the fresh start.
+        ending = {"terminal_observation": None, "TimeLimit.truncated": False}
+        infos = [info if cut else info | ending for info, cut in zip(infos, self._cut, strict=True)]
+        super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
+
+    def _sample(self, batch_size: int) -> Any:
+        """With the observations as the networks see them, and the rewards in the user's units."""
+        normaliser = self.get_vec_normalize_env()
+        view = normaliser and SimpleNamespace(normalize_obs=normaliser.normalize_obs, normalize_reward=lambda r: r)
+        return self.replay_buffer.sample(batch_size, view)
+
+    def _replay(self, batch_size: int) -> Any:
+        batch, is_first = self._sample(batch_size), "rewards" not in self._moments
+        if is_first or self._n_updates % _RESCALE_EVERY == 0:
+            seen = self._sample(_FIRST_SAMPLE) if is_first else batch
+            self._rescale(seen.observations, seen.rewards)
+        return batch
+
+    def _critic_loss(self, values: torch.Tensor, rewards: torch.Tensor, next_values: torch.Tensor) -> torch.Tensor:
+        """`values` has a column for each critic. Raises before a diverging one can take another step."""
+        level = self._level + _LEVEL_RATE * (next_values.mean().item() - self._level)
+        targets = (rewards - self._reward_mean) / self._reward_spread + next_values - level
+        loss, capped = shortfall_loss(checks.loss_of(self.risk), values, targets, self._reward_spread)
+        if not (abs(level) < DIVERGED and loss.item() < DIVERGED**2):
+            raise self._diverged()
+        self._level = level
+        if capped:
+            self._last_capped = self._n_updates
+        return loss
+
+    def _action_values(self, batch: Any) -> torch.Tensor:
+        """Q(x, a), with a column for each critic."""
+        raise NotImplementedError
+
+    def _critic_figure(self, run: Run, totals: Floats) -> float:
+        """The running level is noisy, so this is risk(cost + V(x') - Q(x, a)) over replayed steps."""
+        parts = []
+        for _ in range(0, 2 * (self.num_timesteps - run.first_step), self.batch_size):
+            batch = self._sample(self.batch_size)
+            with torch.no_grad():
+                changes = self._state_values(batch.next_observations) - self._action_values(batch)
+            parts.append(self._as_costs(changes + batch.rewards / self._reward_spread))
+        return float(self.risk(np.concatenate(parts)))
+
+    def _record(self, **figures: float) -> None:
+        self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
+        for name, figure in (figures | {"average_risk": self.average_risk}).items():
+            self.logger.record(f"train/{name}", figure)
+
+
+def descend(optimizer: torch.optim.Optimizer, loss: torch.Tensor, max_grad_norm: float | None = None) -> float:
+    """One step on the optimizer's own parameters. Returns the loss."""
+    parameters = [each for group in optimizer.param_groups for each in group["params"] if each.requires_grad]
+    optimizer.zero_grad()
+    torch.autograd.backward(loss, inputs=parameters)
+    if max_grad_norm is not None:
+        torch.nn.utils.clip_grad_norm_(parameters, max_grad_norm)
+    optimizer.step()
+    return loss.item()

@@ -1,0 +1,205 @@
+"""Proximal policy optimisation for shortfall risks."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.policies import ActorCriticPolicy
+
+from risk_agents._compile import kernel
+from risk_agents._types import Bools, Floats
+from risk_agents.neural import checks
+from risk_agents.neural.common import DIVERGED, AverageRiskAlgorithm, FallingRate, Run
+from risk_agents.neural.networks import UnitActionPolicy
+from risk_agents.neural.shortfall import MOST_PULL, pulls_at
+from risk_agents.neural.watcher import Step, joined
+from risk_agents.risk.base import RiskMeasure
+
+_RATE = FallingRate(3e-3)
+_ROLLOUT = 2048  # steps of all copies together
+_CRITIC_LAMBDA = 0.99  # long returns, or the values of a slow task would lag behind the policy
+_LEVEL_RATE = 0.1  # also the share of the mean value that is taken off the returns, to keep them bounded
+
+
+@kernel
+def _add_later(sums: Floats, cut: Bools, decay: float) -> None:
+    """GAE with no discount, by step and copy."""
+    for step in range(len(sums) - 2, -1, -1):
+        for copy in range(sums.shape[1]):
+            if not cut[step, copy]:
+                sums[step, copy] += decay * sums[step + 1, copy]
+
+
+def _sums_ahead(errors: Floats, cut: Bools, decay: float) -> Floats:
+    _add_later(sums := errors.copy(), cut, decay)
+    return sums
+
+
+class OnPolicyRisk(AverageRiskAlgorithm):
+    """What `RiskPPO` and `RiskMaskablePPO` share."""
+
+    _network: dict[str, Any] = {}
+    _input_size = 2.0  # tanh units need large inputs to make sharp rules
+    _value_unit = 10.0  # with no discount, values span many costs
+
+    def __init__(
+        self,
+        policy: Any,
+        env: Any,
+        *,
+        risk: RiskMeasure | str = "mean",
+        truncation: str = "auto",
+        learning_rate: Any = _RATE,
+        n_steps: int | None = None,
+        batch_size: int = 256,
+        n_epochs: int = 5,
+        gae_lambda: float = 0.0,
+        ent_coef: float = 0.1,
+        max_grad_norm: float = 100.0,
+        **settings: Any,
+    ) -> None:
+        self._take_settings(risk, truncation, settings)
+        self._steps: list[Step] = []
+        self._share_at_rollout = 1.0
+        super().__init__(
+            policy,
+            env,
+            gamma=1.0,
+            learning_rate=learning_rate,
+            n_steps=math.ceil(_ROLLOUT / getattr(env, "num_envs", 1)) if n_steps is None else n_steps,
+            batch_size=batch_size,
+            n_epochs=n_epochs,
+            gae_lambda=gae_lambda,
+            ent_coef=ent_coef,
+            max_grad_norm=max_grad_norm,
+            **settings,
+        )
+
+    def _setup_model(self) -> None:
+        super()._setup_model()
+        torch.nn.init.zeros_(self.policy.value_net.weight)  # random first values would count as risk
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_steps"]
+
+    def collect_rollouts(
+        self, env: Any, callback: Any, rollout_buffer: Any, n_rollout_steps: int, *options: Any, **keywords: Any
+    ) -> bool:
+        """Returns whether to go on, after about `n_rollout_steps` steps of `env` into the `rollout_buffer`.
+
+        `callback`, `options` and `keywords` are Stable-Baselines3's.
+        """
+        self._start_trial_if_due()
+        self._steps, self._share_at_rollout = [], super()._share_left()
+        rollout_buffer.buffer_size = size = self._rollout_size(n_rollout_steps)
+        hook = self.policy.register_forward_pre_hook(self._as_trial_asks, with_kwargs=True)
+        try:
+            return bool(super().collect_rollouts(env, callback, rollout_buffer, size, *options, **keywords))
+        finally:
+            hook.remove()
+
+    def _rollout_size(self, usual: int) -> int:
+        """The last rollouts of learning and of the trial are cut or stretched to keep to the budget."""
+        if self._run is None:
+            return usual
+        end = self._total_timesteps if self._on_trial else self._run.trial_step
+        left: int = max(math.ceil((end - self.num_timesteps) / self.n_envs), 1)
+        if left >= 1.5 * usual:
+            return usual
+        leaves_one: bool = left * self.n_envs % self.batch_size == 1  # a batch of one has no spread to divide by
+        return left + (leaves_one and not self._on_trial)
+
+    def _as_trial_asks(self, policy: Any, arguments: Any, keywords: dict[str, Any]) -> Any:
+        return arguments, keywords | {"deterministic": True} if self._on_trial else keywords
+
+    def _take_step(self, step: Step) -> None:
+        super()._take_step(step)
+        self._steps.append(step)
+
+    def _share_left(self) -> float:
+        return self._share_at_rollout
+
+    def train(self) -> None:
+        """Take PPO's steps on the latest rollout, with advantages under the risk measure."""
+        if self._on_trial:
+            return
+        if not self._steps:
+            raise ValueError("There is no rollout to train on. Call learn.")
+        self._set_advantages()
+        start: float = self.ent_coef
+        self.ent_coef: float = start * self._share_left()  # the policy's own randomness counts as risk
+        try:
+            super().train()
+        except ValueError as error:  # torch's refusal of a distribution with NaN in it
+            raise self._diverged() from error
+        finally:
+            self.ent_coef = start
+        self.logger.record("train/average_risk", self.average_risk)
+
+    def _set_advantages(self) -> None:
+        before, rewards, after, cut = map(joined, zip(*self._steps, strict=True))
+        self._rescale(self.policy.obs_to_tensor(before)[0], torch.as_tensor(rewards))
+        values, spread = self._values_as_costs(before), self._reward_spread
+        totals = self._values_as_costs(after) - values - rewards
+        level = (-self.risk(totals) - self._reward_mean) / spread
+        if not abs(level) < DIVERGED:
+            raise self._diverged()
+        self._level += (level - self._level) * (_LEVEL_RATE if self._n_updates else 1)
+        pulls = pulls_at(checks.loss_of(self.risk), (totals + self._reward_mean) / spread + self._level, spread)
+        if np.abs(pulls).max() == MOST_PULL:
+            self._last_capped = self._n_updates + self.n_epochs
+        buffer, shape = self.rollout_buffer, (len(self._steps), self.n_envs)
+        errors, cut = -pulls.reshape(shape) / self._value_unit, cut.reshape(shape)
+        buffer.values[:] = -values.reshape(shape) / (spread * self._value_unit)
+        buffer.advantages[:] = _sums_ahead(errors, cut, float(self.gae_lambda))
+        buffer.returns[:] = (
+            buffer.values - _LEVEL_RATE * buffer.values.mean() + _sums_ahead(errors, cut, _CRITIC_LAMBDA)
+        )
+
+    def _state_values(self, observations: Any) -> torch.Tensor:
+        values: torch.Tensor = self.policy.predict_values(observations)
+        return values
+
+    def _critic_figure(self, run: Run, totals: Floats) -> float:
+        """The level is the exploring policy's, which the deterministic one may well beat."""
+        return min(self._running_figure(), float(self.risk(totals)))
+
+
+class RiskPPO(OnPolicyRisk, PPO):
+    """Stable-Baselines3's PPO for the long-run average risk, with any of its action spaces. Its advantages add up
+
+        loss(cost + V(x') - V(x) - g),
+
+    with no discount, where g is a running risk of cost + V(x') - V(x). It carries no proof of convergence.
+
+    Args:
+        policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
+        env: An environment, its id, or a `VecEnv`. Many copies learn faster and better than one.
+        risk: `Mean`, `Expectile`, `Entropic` or `UBSR`, or a spec.
+        truncation: Whether a time limit is an "end" or the task would "continue"; "auto" looks for a clock.
+        learning_rate: By default it falls from 0.003 to 0 over each `learn`.
+        n_steps: Of each copy in a rollout; by default 2,048 in all.
+        batch_size: The steps in a gradient step.
+        n_epochs: The passes over a rollout.
+        gae_lambda: For the advantages; 0, since later costs mostly add noise. The critic's returns take 0.99.
+        ent_coef: The weight of the entropy bonus at the start of each `learn`. It falls to 0.
+        max_grad_norm: High, since clipping discounts rare large costs.
+        settings: PPO's other arguments, such as `seed`; but no `gamma`.
+
+    Attributes:
+        average_risk: The estimate, in cost per step.
+
+    Raises:
+        ValueError: `risk` is no shortfall risk, or a setting does not fit an average.
+        ConvergenceError: From `learn`, if the critic diverges.
+    """
+
+    policy_aliases = PPO.policy_aliases | {"MlpPolicy": UnitActionPolicy, "MultiInputPolicy": UnitActionPolicy}
+    _network = {"log_std_init": -1.0}  # wider, and most actions would be clipped to the bounds
+
+    def _setup_model(self) -> None:
+        if self.policy_class is ActorCriticPolicy:
+            self.policy_class: Any = UnitActionPolicy
+        super()._setup_model()

@@ -1,0 +1,60 @@
+"""A policy's average risk, from fresh steps that it took without exploring."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from risk_agents._types import Floats
+from risk_agents.neural.watcher import Step, joined
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.measures import Mean
+
+LEAST_STEPS = _STRETCHES = 10
+_STUDENT = 2.26  # 95%, for ten stretches
+_AT_ONCE = 2048  # steps whose observations are held
+TOLERANCE = 0.1
+
+
+class Trial:
+    """`values` gives the critic's V for a batch of observations, in the costs' unit."""
+
+    def __init__(self, values: Callable[[Any], Floats]) -> None:
+        self._values = values
+        self._waiting: list[Step] = []
+        self._parts: list[Floats] = []
+        self.size, self.was_cut = 0, False
+
+    def add(self, step: Step) -> None:
+        self._waiting.append(step)
+        self.size, self.was_cut = self.size + len(step.cut), self.was_cut or bool(np.count_nonzero(step.cut))
+        if len(self._waiting) * len(step.cut) >= _AT_ONCE:
+            self._settle()
+
+    def outcomes(self) -> Floats:
+        """Two rows: the costs, and cost + V(x') - V(x)."""
+        self._settle()
+        return np.hstack(self._parts)
+
+    def _settle(self) -> None:
+        if self._waiting:
+            before, rewards, after, _ = map(joined, zip(*self._waiting, strict=True))
+            self._parts.append(np.stack([0.0 - rewards, self._values(after) - self._values(before) - rewards]))
+            self._waiting = []
+
+
+def estimate(risk: RiskMeasure, costs: Floats, totals: Floats) -> float:
+    """What the steps cost, and the premium for risk. Only the premium rests on the critic."""
+    return float(costs.mean() + (risk(totals) - Mean()(totals)))
+
+
+def margin(risk: RiskMeasure, outcomes: Floats) -> float:
+    """Half of a 95% interval for the estimate. Steps depend on each other, and long stretches of them far less."""
+    estimates = [estimate(risk, *stretch) for stretch in np.array_split(outcomes, _STRETCHES, axis=1)]
+    return _STUDENT * float(np.std(estimates, ddof=1)) / math.sqrt(_STRETCHES)
+
+
+def tolerance(figure: float, costs: Floats) -> float:
+    """A figure near 0 is judged by the size of the costs."""
+    return TOLERANCE * max(abs(figure), 0.2 * float(np.abs(costs).mean()))

@@ -1,0 +1,82 @@
+"""RiskDQN from a log."""
+
+import json
+
+import numpy as np
+import polars as pl
+import pytest
+from typer.testing import CliRunner
+
+from risk_agents import ModelBasedAgent, TransitionLog, simulate
+from risk_agents.cli import app
+from risk_agents.neural import RiskDQN, RiskPPO
+
+pytestmark = pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+COLUMNS = {"state": ["heat", "site"]}
+
+
+def records(n=3000):
+    """Cooling costs 1 and running costs the heat, which is even on 0 to 2. Only the north ever borrows, for nothing."""
+    rng = np.random.default_rng(0)
+    heat, site = 2 * rng.random(n), rng.choice(["north", "south"], n)
+    action = np.where((site == "north") & (rng.random(n) < 0.3), "borrow", rng.choice(["cool", "run"], n))
+    cost = np.select([action == "cool", action == "run"], [1, heat], 0) + 0.2 * rng.normal(size=n)
+    return pl.DataFrame({"heat": heat, "site": site, "action": action, "cost": cost})
+
+
+def test_the_advice_keeps_to_the_log_and_its_figure_is_right(tmp_path):
+    agent = RiskDQN("MlpPolicy", None, seed=0).learn(TransitionLog.from_frame(records(), columns=COLUMNS), 600)
+    agent.save(tmp_path / "agent")
+    for each in (agent, RiskDQN.load(tmp_path / "agent")):
+        assert list(each.predict([(0.2, "south"), (1.8, "south"), (1.8, "north")])[0]) == ["run", "cool", "borrow"]
+        assert each.predict((0.2, "south"))[0] == "run"
+        assert each.average_risk == each.held_out_risk == pytest.approx(0.375, abs=0.05)
+        assert each.logged_risk == pytest.approx(0.85, abs=0.03)
+    with pytest.raises(ValueError, match="'east' is not among"):
+        agent.predict((1.0, "east"))
+
+
+def test_luck_in_the_records_is_no_gain():
+    rng = np.random.default_rng(0)
+    states = rng.normal(size=(2001, 8))
+    log = TransitionLog(states[:-1], rng.integers(4, size=2000), 10 + 3 * rng.normal(size=2000), states[1:])
+    assert RiskDQN("MlpPolicy", None, seed=0).learn(log, 600).held_out_risk == pytest.approx(10, rel=0.05)
+
+
+def test_a_replay_buffer_of_readings_and_then_the_environment():
+    source = RiskDQN("MlpPolicy", "CartPole-v1", seed=0).learn(400)
+    log = TransitionLog.from_replay_buffer(source.replay_buffer)
+    np.testing.assert_array_equal(log.states.tolist(), source.replay_buffer.observations[:400, 0])
+    agent = RiskDQN("MlpPolicy", None, seed=0).learn(log, 20)
+    assert len(simulate(source.env, agent, 30)) == 30
+    agent.set_env(source.env)
+    assert agent.learn(1100).policy.support is None and not hasattr(agent, "held_out_risk")
+    with pytest.raises(ValueError, match=r"bins.*RiskDQN|RiskDQN.*bins"):
+        ModelBasedAgent(agent.risk).learn(log)
+
+
+def test_refusals_say_what_to_do():
+    log = TransitionLog.from_frame(records(200), columns=COLUMNS)
+    with pytest.raises(TypeError, match="A log is for RiskDQN"):
+        RiskPPO("MlpPolicy", "CartPole-v1").learn(log)
+    with pytest.raises(ValueError, match="env=None"):
+        RiskDQN("MlpPolicy", "CartPole-v1").learn(log)
+    with pytest.raises(ValueError, match=r"at least 100 records.*bins"):
+        RiskDQN("MlpPolicy", None).learn(TransitionLog.from_frame(records(50), columns=COLUMNS))
+    with pytest.raises(ValueError, match="no environment"):
+        RiskDQN("MlpPolicy", None).learn(1000)
+
+
+def test_the_command(tmp_path):
+    records().write_csv(tmp_path / "log.csv")
+    flags = [
+        "--column=state=heat",
+        "--column=state=site",
+        "--risk=mean",
+        "--agent=dqn",
+        "--steps=200",
+        "--json",
+        f"--out={tmp_path / 'a'}",
+    ]
+    result = json.loads(CliRunner().invoke(app, ["fit", str(tmp_path / "log.csv"), *flags]).stdout)
+    assert result["held_out_risk"] == RiskDQN.load(result["out"]).held_out_risk < result["logged_average_risk"]

@@ -1,0 +1,155 @@
+"""PPO, and what people do with any of Stable-Baselines3's agents."""
+
+import copy
+import io
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.dqn import MlpPolicy
+
+from helpers import ROOT
+from risk_agents import RiskAgentsWarning, simulate
+from risk_agents.neural import RiskDQN, RiskMaskablePPO, RiskPPO, RiskSAC
+
+pytestmark = pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+
+
+class Aim(gym.Env):
+    """The cost is the distance from the `best` action."""
+
+    def __init__(self, actions, best):
+        self.observation_space, self.action_space, self.best = Box(0, 1, (1,)), copy.deepcopy(actions), best
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        assert action.shape == self.action_space.shape and self.action_space.contains(
+            action.astype(self.action_space.dtype)
+        )
+        return self.np_random.random(1, np.float32), -self.cost(action), False, False, {}
+
+    def cost(self, action):
+        return float(np.abs(action - self.best).sum())
+
+
+class Gamble(Aim):
+    def cost(self, action):
+        return 4.0 if action else 10.0 * (self.np_random.random() < 0.2)
+
+
+class Wearing(gym.Env):
+    """Replacing costs 4, and is forced at the wear 3."""
+
+    observation_space, action_space = Box(0, 3, (1,)), Discrete(2)
+    forbidden = 0
+
+    def action_masks(self):
+        return np.array([self.wear < 3, True])
+
+    def reset(self, *, seed=None, options=None):
+        self.wear = 0
+        return np.float32([0]), {}
+
+    def step(self, action):
+        self.forbidden += not self.action_masks()[action]
+        self.wear = 0 if action else min(self.wear + 1, 3)
+        return np.float32([self.wear]), -4.0 * action, False, False, {}
+
+
+@pytest.mark.parametrize(("risk", "insures"), [("mean", 0), ("expectile:0.9", 1)])
+def test_ppo_insures_only_when_cautious(risk, insures):
+    agent = RiskPPO("MlpPolicy", make_vec_env(lambda: Gamble(Discrete(2), 0), 16), risk=risk, seed=0).learn(50_000)
+    assert agent.predict([0.5], deterministic=True)[0] == insures
+    assert agent.average_risk == pytest.approx(2 + 2 * insures, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("actions", "best", "slack"),
+    [
+        (MultiDiscrete([3, 4]), [2, 1], 0),
+        (MultiBinary(3), [1, 0, 1], 0),
+        (Box(1000, 3000, (1,)), [2500], 100),
+        (Box(0, 4, (1,), int), [3], 0),
+    ],
+)
+def test_ppo_takes_every_action_space(actions, best, slack, tmp_path):
+    agent = RiskPPO("MlpPolicy", make_vec_env(lambda: Aim(actions, best), 16), n_steps=32, seed=0).learn(8000)
+    agent.save(tmp_path / "agent")
+    agent.policy.save(tmp_path / "policy")
+    twin = RiskPPO.load(tmp_path / "agent")
+    assert twin.average_risk == agent.average_risk
+    for each in (agent, twin, type(agent.policy).load(tmp_path / "policy")):
+        np.testing.assert_allclose(each.predict(np.float32([0.5]), deterministic=True)[0], best, atol=slack)
+
+
+def test_masks_are_obeyed_or_warned_of_when_one_first_binds():
+    agent = RiskMaskablePPO("MlpPolicy", envs := make_vec_env(Wearing, 16), n_steps=32, seed=0).learn(12_800)
+    assert simulate(envs, agent, 640).costs.mean() == agent.average_risk == 1 and not any(envs.get_attr("forbidden"))
+    for kind in (RiskDQN, RiskPPO):
+        with pytest.warns(RiskAgentsWarning, match="masks.*RiskMaskablePPO"):
+            kind("MlpPolicy", Wearing(), seed=0).learn(100)
+
+
+def test_the_rate_falls_over_each_learn():
+    agent, rates = RiskDQN("MlpPolicy", "CartPole-v1", learning_starts=0, batch_size=16, seed=0), []
+    for _ in range(3):
+        rates.clear()
+        agent.learn(160, lambda *_: not rates.append(rate(agent)), reset_num_timesteps=False)
+        assert max(rates) > 0.0035 and rates[-1] < 0.0005
+
+
+def rate(agent):
+    return agent.policy.optimizer.param_groups[0]["lr"]
+
+
+def test_the_parts_of_dqn_load_alone(tmp_path):
+    agent, seen = RiskDQN("MlpPolicy", "CartPole-v1", policy_kwargs={"net_arch": [16]}).learn(1050), torch.randn(9, 4)
+    for name, part in {"agent": agent, "policy": agent.policy, "q_net": agent.q_net}.items():
+        part.save(tmp_path / name)
+    policies = (kind.load(tmp_path / "policy") for kind in (MlpPolicy, type(agent.policy)))
+    twin = RiskDQN.load(tmp_path / "agent", policy_kwargs={"net_arch": [16]})
+    for network in (type(agent.q_net).load(tmp_path / "q_net"), twin.q_net, *(each.q_net for each in policies)):
+        torch.testing.assert_close(network(seen), agent.q_net(seen), atol=1e-4, rtol=1e-4)
+    with pytest.raises(ValueError, match="saved with"):
+        RiskDQN.load(tmp_path / "agent", policy_kwargs={"net_arch": [8]})
+
+
+def test_released_parameters_act_as_before_in_a_new_agent():
+    folder = ROOT / "tests" / "data" / "neural"
+    old, known = RiskDQN.load(folder / "RiskDQN"), json.loads((folder / "answers.json").read_text())["RiskDQN"]
+    env = Aim(old.action_space, 0)
+    env.observation_space = old.observation_space
+    new = RiskDQN("MlpPolicy", env, policy_kwargs={"net_arch": old.policy.net_arch})
+    new.set_parameters(str(folder / "RiskDQN"))
+    seen = old.policy.obs_to_tensor(np.array(known["observations"]))[0]
+    torch.testing.assert_close(new.q_net(seen), old.q_net(seen))
+
+
+def test_whole_actions_of_sac_survive_in_its_policy_and_its_buffer():
+    env, file = Aim(Box(0, 9, (1,), int), 7), io.BytesIO()
+    agent = RiskSAC("MlpPolicy", env, buffer_size=100, seed=0).learn(60)
+    assert env.action_space.contains(agent.policy.predict(np.float32([0.5]))[0])
+    agent.save(file, include=["replay_buffer"])
+    loaded = RiskSAC.load(io.BytesIO(file.getvalue()), env).replay_buffer.actions
+    assert len(np.unique(loaded)) > 5 and np.array_equal(loaded, agent.replay_buffer.actions)
+
+
+def test_train_alone_points_to_learning_from_a_log():
+    agent = RiskDQN("MlpPolicy", "CartPole-v1").learn(50)
+    with pytest.warns(RiskAgentsWarning, match="from_replay_buffer"):
+        agent.train(1)
+
+
+@pytest.mark.parametrize("make", [gym.make, lambda name: gym.make_vec(name, 3), lambda name: make_vec_env(name, 3)])
+def test_simulate_takes_continuous_spaces(make):
+    log = simulate(make("Pendulum-v1"), lambda seen: np.float32([seen[0]]), 700, seed=0)
+    cos, sin, speed = np.array(log.states.tolist()).T
+    np.testing.assert_allclose(log.costs, np.arctan2(sin, cos) ** 2 + 0.1 * speed**2 + 0.001 * cos**2, atol=1e-4)
+    assert len(log) == 700 and sum(log.next_states[:-1] != log.states[1:]) in (3, 5)  # resets, and changes of copy
