@@ -101,7 +101,7 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--seeds", type=int, default=100, help="budgets takes a 5th, taxi a 25th, later parts a 20th")
+    parser.add_argument("--seeds", type=int, default=100, help="budgets takes a 5th, taxi a 25th, later parts a 33rd")
     arguments = parser.parse_args()
     parts[arguments.part](arguments.seeds)
 

@@ -1,6 +1,7 @@
 """The neural agents and directed exploration: how good their answers are, and what a step costs.
 
-Each accuracy part runs a 20th of the seeds that it is given. Only the functions that need torch import it.
+Each accuracy part runs a 33rd of the seeds that it is given, and riverswim a 20th.
+ Only the functions that need torch import it.
 """
 
 import warnings
@@ -14,30 +15,112 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from benchmarks import tasks
+from benchmarks.exact_tasks import TASKS, TaskEnv
 from benchmarks.timing import at_most, header, in_turns, print_row
-from risk_agents import MDP, AsyncUBSRQLearning, ModelBasedAgent, RestartCost, evaluate, parse_risk, solve
+from risk_agents import (
+    MDP,
+    AsyncUBSRQLearning,
+    ModelBasedAgent,
+    RestartCost,
+    RiskAgentsWarning,
+    TransitionLog,
+    parse_risk,
+    solve,
+)
 from risk_envs import TabularEnv
 
 RIVERSWIM = Path(__file__).parents[3] / "shared" / "data" / "models" / "riverswim.csv"
 
 
-def print_runs(name: str, run: Callable[[int], str], seeds: int) -> None:
-    print_row(name, ", ".join(Parallel(-1)(delayed(run)(seed) for seed in range(max(seeds // 20, 1)))))
+def print_runs(name: str, run: Callable[[int], str], seeds: int, share: int = 33) -> None:
+    print_row(name, ", ".join(Parallel(-1)(delayed(run)(seed) for seed in range(max(seeds // share, 1)))))
 
 
-def perishable_run(spec: str, cost_unit: float, seed: int) -> str:
+def scored(name: str, learn: Callable[[], Any]) -> str:
+    """The policy's excess over the optimum, and the estimate's error; with a star if `learn` warned of it."""
+    task = TASKS[name]
+    with warnings.catch_warnings(record=True, action="always", category=RiskAgentsWarning) as said:
+        agent = learn()
+    truth, best = task.true_risk(agent.predict(task.readings(), deterministic=True)[0]), task.optimum()
+    star = "*" * any(each.category is RiskAgentsWarning for each in said)
+    return f"{(truth - best) / abs(best):.1%} ({(agent.average_risk - truth) / abs(truth):+.0%}{star})"
+
+
+def online_run(kind: str, copies: int, steps: int, name: str, seed: int) -> str:
+    from stable_baselines3.common.env_util import make_vec_env
+
+    from risk_agents import neural
+
+    env = make_vec_env(partial(TaskEnv, TASKS[name]), copies)
+    return scored(name, partial(getattr(neural, kind)("MlpPolicy", env, risk=TASKS[name].risk, seed=seed).learn, steps))
+
+
+def on_the_suite(title: str, run: Callable[[str, int], str], seeds: int) -> None:
+    header("Task", title)
+    for name in TASKS:
+        print_runs(name, partial(run, name), seeds)
+
+
+def dqn(seeds: int) -> None:
+    on_the_suite("`RiskDQN`", partial(online_run, "RiskDQN", 1, 100_000), seeds)
+
+
+def ppo(seeds: int) -> None:
+    on_the_suite("`RiskPPO`, 16 copies", partial(online_run, "RiskPPO", 16, 500_000), seeds)
+
+
+def ppo_alone(seeds: int) -> None:
+    on_the_suite("`RiskPPO`, one copy", partial(online_run, "RiskPPO", 1, 500_000), seeds)
+
+
+def log_of_the_rule(name: str, seed: int) -> TransitionLog:
+    """20,000 steps, of which a tenth slip into a random action."""
+    env, rule, rng = TaskEnv(TASKS[name]), TASKS[name].rule, np.random.default_rng(seed)
+    n_actions = len(env.mdp.actions)
+    return TransitionLog.collect(
+        env, 20_000, lambda x: int(rule(x) if rng.random() > 0.1 else rng.integers(n_actions)), seed
+    )
+
+
+def log_run(name: str, seed: int) -> str:
     from risk_agents.neural import RiskDQN
 
-    risk, mdp = parse_risk(spec), tasks.perishable_model()
-    agent = RiskDQN("MlpPolicy", tasks.Perishable(cost_unit), risk=risk, seed=seed).learn(100_000)
-    best, reached = solve(mdp, risk).average_risk, evaluate(mdp, risk, agent).average_risk
-    return f"{reached / best - 1:.1%} ({agent.average_risk / cost_unit / best - 1:+.1%})"
+    agent = RiskDQN("MlpPolicy", None, risk=TASKS[name].risk, seed=seed)
+    return scored(name, partial(agent.learn, log_of_the_rule(name, seed)))
 
 
-def perishable(seeds: int) -> None:
-    header("Perishable stock", "Excess risk (the estimate's excess), by seed")
-    for spec, cost_unit in (("expectile:0.9", 1), ("expectile:0.9", 1000), ("entropic:0.02", 1)):
-        print_runs(f"`{spec}`, costs x {cost_unit:,}", partial(perishable_run, spec, cost_unit), seeds)
+def dqn_logs(seeds: int) -> None:
+    on_the_suite("`RiskDQN`, from a log", log_run, seeds)
+    header("Task", "The rule")
+    for name, task in TASKS.items():
+        truth, best = task.true_risk([task.rule(row) for row in task.readings()]), task.optimum()
+        print_row(name, f"{(truth - best) / abs(best):.1%}")
+
+
+def cql_run(name: str, seed: int) -> str:
+    import d3rlpy
+
+    task, log = TASKS[name]._replace(risk="mean"), log_of_the_rule(name, seed)
+    states, is_last = (
+        np.array(log.states.tolist(), np.float32).reshape(len(log), -1),
+        np.arange(len(log)) == len(log) - 1,
+    )
+    records = d3rlpy.dataset.MDPDataset(states, log.actions, -log.costs, np.zeros(len(log)), is_last)
+    d3rlpy.seed(seed)
+    scalers = d3rlpy.preprocessing.StandardObservationScaler(), d3rlpy.preprocessing.StandardRewardScaler()
+    agent = d3rlpy.algos.DiscreteCQLConfig(
+        observation_scaler=scalers[0], reward_scaler=scalers[1], target_update_interval=100, learning_rate=3e-4
+    ).create()
+    agent.fit(records, 8000, 8000, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False)
+    best = task.optimum()
+    return f"{(task.true_risk(agent.predict(task.readings())) - best) / abs(best):.1%}"
+
+
+def cql_logs(seeds: int) -> None:
+    """Needs the package d3rlpy. It has no risk measures, so this takes the tasks under the mean."""
+    header("Task", "Discrete CQL")
+    for name in (name for name, task in TASKS.items() if task.risk == "mean"):
+        print_runs(name, partial(cql_run, name), seeds)
 
 
 def newsvendor_run(seed: int) -> str:
@@ -53,13 +136,16 @@ def newsvendor(seeds: int) -> None:
     print_runs("`expectile:0.9`", newsvendor_run, seeds)
 
 
-def return_run(make: Callable[[], Any], steps: int, ours: bool, seed: int) -> str:
-    from stable_baselines3 import SAC
+def return_run(kind: str, make: Callable[[], Any], copies: int, steps: int, seed: int) -> str:
+    import stable_baselines3
+    from stable_baselines3.common.env_util import make_vec_env
 
-    from risk_agents.neural import RiskSAC
+    from risk_agents import neural
 
-    agent = (RiskSAC if ours else SAC)("MlpPolicy", make(), seed=seed).learn(steps)
-    return f"{tasks.episode_means(agent, make())[0]:.0f}"
+    learner = getattr(neural if kind.startswith("Risk") else stable_baselines3, kind)
+    with warnings.catch_warnings(action="ignore"):
+        agent = learner("MlpPolicy", make_vec_env(make, copies), seed=seed).learn(steps)
+    return f"{tasks.episode_means(agent, make(), 20)[0]:.0f}"
 
 
 def cartpole_run(seed: int) -> str:
@@ -71,17 +157,22 @@ def cartpole_run(seed: int) -> str:
 
 def control(seeds: int) -> None:
     header("Task", "Return, by seed")
-    print_runs("Pendulum", partial(return_run, partial(gym.make, "Pendulum-v1"), 15_000, True), seeds)
+    print_runs("Pendulum", partial(return_run, "RiskSAC", partial(gym.make, "Pendulum-v1"), 1, 15_000), seeds)
     print_runs("CartPole", cartpole_run, seeds)
 
 
-def others(seeds: int) -> None:
-    """Needs the packages mo-gymnasium and or-gym-inventory."""
+def lunar_lander(seeds: int) -> None:
+    """Needs the package Box2D."""
+    header("LunarLander", "Return, by seed")
+    for kind in ("RiskDQN", "DQN"):
+        print_runs(kind, partial(return_run, kind, partial(gym.make, "LunarLander-v3"), 1, 100_000), seeds)
+
+
+def supply_chains(seeds: int) -> None:
+    """Needs the package gym-invmgmt."""
     header("Task", "Return, by seed")
-    for agent, ours in (("RiskSAC", True), ("SAC", False)):
-        supply_chain = partial(tasks.supply_chain, real_actions=not ours)
-        for name, make in (("Reservoir", tasks.reservoir), ("Supply chain", supply_chain)):
-            print_runs(f"{name}, {agent}", partial(return_run, make, 20_000, ours), seeds)
+    for name in ("Serial-v0", "MultiEchelon-v0"):
+        print_runs(name, partial(return_run, "RiskPPO", partial(tasks.supply_chain, name), 16, 200_000), seeds)
 
 
 def riverswim_run(learner: Any, spec: str, seed: int) -> str:
@@ -100,24 +191,27 @@ def riverswim(seeds: int) -> None:
     header("Riverswim", "Steps to the optimal policy, by seed")
     for learner in (ModelBasedAgent, AsyncUBSRQLearning):
         for spec in ("mean", "expectile:0.55"):
-            print_runs(f"{learner.__name__}, `{spec}`", partial(riverswim_run, learner, spec), seeds)
+            print_runs(f"{learner.__name__}, `{spec}`", partial(riverswim_run, learner, spec), seeds, 20)
 
 
-PARTS = (perishable, newsvendor, control, others, riverswim)
+PARTS = (dqn, ppo, ppo_alone, dqn_logs, cql_logs, newsvendor, control, lunar_lander, supply_chains, riverswim)
 
 
 def step_cost(scale: float) -> None:
-    from stable_baselines3 import DQN, SAC
+    from stable_baselines3 import DQN, PPO, SAC
 
-    from risk_agents.neural import RiskDQN, RiskSAC
+    from risk_agents.neural import RiskDQN, RiskPPO, RiskSAC
 
-    for kind, peer, make, steps in ((RiskDQN, DQN, tasks.Perishable, 1000), (RiskSAC, SAC, tasks.Newsvendor, 100)):
+    stock, shared = partial(TaskEnv, TASKS["Perishable stock"]), ("learning_rate", "batch_size", "policy_kwargs")
+    replayed = ("learning_starts", "train_freq", "tau", "target_update_interval")
+    for kind, peer, make, steps, names in (
+        (RiskDQN, DQN, stock, 1000, (*replayed, "exploration_final_eps")),
+        (RiskPPO, PPO, stock, 2048, ("n_steps", "n_epochs")),
+        (RiskSAC, SAC, tasks.Newsvendor, 100, replayed),
+    ):
         ours, steps = kind("MlpPolicy", make(), risk="expectile:0.9", seed=0), max(int(steps * scale), 16)
-        names = ("learning_rate", "learning_starts", "batch_size", "train_freq", "tau", "target_update_interval")
-        settings = {name: getattr(ours, name) for name in (*names, "policy_kwargs")}
-        if peer is DQN:
-            settings["exploration_final_eps"] = ours.exploration_final_eps
-        theirs = peer(ours.policy_class, make(), seed=0, **settings)
-        works = [partial(model.learn(1100).learn, steps, reset_num_timesteps=False) for model in (ours, theirs)]
-        our_time, their_time = in_turns(works, 20)
+        theirs = peer(ours.policy_class, make(), seed=0, **{name: getattr(ours, name) for name in (*shared, *names)})
+        with warnings.catch_warnings(action="ignore"):  # runs this short are rough
+            works = [partial(model.learn(1100).learn, steps, reset_num_timesteps=False) for model in (ours, theirs)]
+            our_time, their_time = in_turns(works, max(int(20 * scale), 2))
         at_most(f"A step of `{kind.__name__}`", our_time / steps, peer.__name__, their_time / steps, 1.2)
