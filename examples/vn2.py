@@ -30,9 +30,7 @@ def main(sales: str, in_stock: str, initial_state: str, scored: str | None = Non
     print(f"The cost of weeks 3 to 8. The winner had {WINNER:,}, and the organiser's benchmark {BENCHMARK:,}.")
     for plan in (shop.plan(known, "mean"), choice.plan):
         costs = shop.backtest(plan, whole, since=len(known), stock=stock, arriving=arriving).costs
-        print(
-            f"  {plan.risk}: {costs[2:].sum():,.1f}, after {costs[:2].sum():,.1f} in weeks 1 and 2"
-        )
+        print(f"  {plan.risk}: {costs[2:].sum():,.1f}, after {costs[:2].sum():,.1f} in weeks 1 and 2")
 
 
 if __name__ == "__main__":
