@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from risk_agents._checks import integer
-from risk_agents._limits import require_samples_fit
+from risk_agents._limits import require_samples_fit, require_table_fits
 from risk_agents._types import ColumnNames, FilePath, Floats, Label
 from risk_agents.interop.readings import Numbered, SeenValues, numbered_spaces
 from risk_agents.interop.spaces import FiniteSpace, Spaces, spaces_of
@@ -217,6 +217,7 @@ class TransitionLog:
         return f"TransitionLog({len(self):,} records, {states:,} states, {actions:,} actions)"
 
     def _tally(self, most: int | None = None) -> Tally:
+        require_table_fits(len(self._state_labels), len(self._action_labels))
         tally = Tally.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
         return replace(tally, episodic=self._episodic)
 
@@ -243,12 +244,15 @@ class TransitionLog:
             raise ValueError(f"The reward of record {sound.argmin()} is not finite.")
         seen, records = records.among_seen_states()
         log = cls.__new__(cls)._take(observations.labels_at(seen), actions.labels, records)
-        log._episodic = episodic
+        return log._take_spaces(observations, actions, episodic)
+
+    def _take_spaces(self, observations: Numbered, actions: Numbered, episodic: bool) -> Self:
+        self._episodic = episodic
         if isinstance(observations, FiniteSpace) and isinstance(actions, FiniteSpace):
-            log._spaces = Spaces(observations, actions)
+            self._spaces = Spaces(observations, actions)
         else:
-            log._gymnasium_spaces = observations.to_gymnasium(), actions.to_gymnasium()
-        return log
+            self._gymnasium_spaces = observations.to_gymnasium(), actions.to_gymnasium()
+        return self
 
     def _take_frame(self, frame: Any, columns: Columns, cost: Cost, bins: BinSpecs | None = None) -> Self:
         from risk_agents.logs.parser import COLUMNS, WATCHED

@@ -119,7 +119,7 @@ def test_compare_takes_every_kind_of_source(run, tmp_path):
         (["solve", "FrozenLake-v1", "--risk", "mean", "-k", "map_name=9x9"], "9x9"),
         (["train", "CartPole-v1", "--risk", "mean"], "DiscretizeObservation"),
         (["train", MACHINE, "--risk", "cvar:0.9"], "mlmc"),
-        (["train", MACHINE, "--risk", "mean", "--agent", "ppo"], "Unknown agent"),
+        (["train", MACHINE, "--risk", "mean", "--agent", "a2c"], "Unknown agent"),
         (["train", MACHINE, "--risk", "mean", "--plot", "curve.doc"], "image type"),
         (["fit", PUMPS[0], "--risk", "mean"], "--column state=NAME"),
         (["fit", *PUMPS, "--risk", "mean", "--out", PUMPS[0]], "is an input"),

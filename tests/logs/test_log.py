@@ -73,7 +73,7 @@ def test_labels_that_look_alike_are_pointed_out():
         (lambda: TransitionLog([0, 1], [0, 0], [1, np.nan], [1, 0]), "row 1, column 'cost'"),
         (lambda: TransitionLog([0, np.nan], [0, 0], [1, 1], [1, 0]), "row 1, column 'state'"),
         (lambda: TransitionLog([], [], [], []), "empty"),
-        (lambda: TransitionLog(range(5000), range(5000), range(5000), range(5000)), "too large"),
+        (lambda: TransitionLog(range(5000), range(5000), range(5000), range(5000)).coverage(), "too large"),
         (lambda: TransitionLog.from_frame({"state": [0], "action": [0]}), "no cost or reward column"),
         (lambda: TransitionLog.from_frame({"state": [0], "action": [0]}, cost=lambda s, a: None), "not a finite"),
         (lambda: TransitionLog.from_frame({"state": [0]}, columns={"stat": "x"}), "Did you mean 'state'"),
