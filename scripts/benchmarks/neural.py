@@ -69,10 +69,6 @@ def ppo(seeds: int) -> None:
     on_the_suite("`RiskPPO`, 16 copies", partial(online_run, "RiskPPO", 16, 500_000), seeds)
 
 
-def ppo_alone(seeds: int) -> None:
-    on_the_suite("`RiskPPO`, one copy", partial(online_run, "RiskPPO", 1, 500_000), seeds)
-
-
 def log_of_the_rule(name: str, seed: int) -> TransitionLog:
     """20,000 steps, of which a tenth slip into a random action."""
     env, rule, rng = TaskEnv(TASKS[name]), TASKS[name].rule, np.random.default_rng(seed)
@@ -95,32 +91,6 @@ def dqn_logs(seeds: int) -> None:
     for name, task in TASKS.items():
         truth, best = task.true_risk([task.rule(row) for row in task.readings()]), task.optimum()
         print_row(name, f"{(truth - best) / abs(best):.1%}")
-
-
-def cql_run(name: str, seed: int) -> str:
-    import d3rlpy
-
-    task, log = TASKS[name]._replace(risk="mean"), log_of_the_rule(name, seed)
-    states, is_last = (
-        np.array(log.states.tolist(), np.float32).reshape(len(log), -1),
-        np.arange(len(log)) == len(log) - 1,
-    )
-    records = d3rlpy.dataset.MDPDataset(states, log.actions, -log.costs, np.zeros(len(log)), is_last)
-    d3rlpy.seed(seed)
-    scalers = d3rlpy.preprocessing.StandardObservationScaler(), d3rlpy.preprocessing.StandardRewardScaler()
-    agent = d3rlpy.algos.DiscreteCQLConfig(
-        observation_scaler=scalers[0], reward_scaler=scalers[1], target_update_interval=100, learning_rate=3e-4
-    ).create()
-    agent.fit(records, 8000, 8000, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False)
-    best = task.optimum()
-    return f"{(task.true_risk(agent.predict(task.readings())) - best) / abs(best):.1%}"
-
-
-def cql_logs(seeds: int) -> None:
-    """Needs the package d3rlpy. It has no risk measures, so this takes the tasks under the mean."""
-    header("Task", "Discrete CQL")
-    for name in (name for name, task in TASKS.items() if task.risk == "mean"):
-        print_runs(name, partial(cql_run, name), seeds)
 
 
 def newsvendor_run(seed: int) -> str:
@@ -194,7 +164,7 @@ def riverswim(seeds: int) -> None:
             print_runs(f"{learner.__name__}, `{spec}`", partial(riverswim_run, learner, spec), seeds, 20)
 
 
-PARTS = (dqn, ppo, ppo_alone, dqn_logs, cql_logs, newsvendor, control, lunar_lander, supply_chains, riverswim)
+PARTS = (dqn, ppo, dqn_logs, newsvendor, control, lunar_lander, supply_chains, riverswim)
 
 
 def step_cost(scale: float) -> None:
@@ -210,6 +180,7 @@ def step_cost(scale: float) -> None:
         (RiskSAC, SAC, tasks.Newsvendor, 100, replayed),
     ):
         ours, steps = kind("MlpPolicy", make(), risk="expectile:0.9", seed=0), max(int(steps * scale), 16)
+        steps = ours.n_steps if peer is PPO else steps  # PPO would finish its rollout anyway
         theirs = peer(ours.policy_class, make(), seed=0, **{name: getattr(ours, name) for name in (*shared, *names)})
         with warnings.catch_warnings(action="ignore"):  # runs this short are rough
             works = [partial(model.learn(1100).learn, steps, reset_num_timesteps=False) for model in (ours, theirs)]
