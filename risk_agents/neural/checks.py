@@ -82,10 +82,6 @@ def too_steep(risk: RiskMeasure) -> dict[str, str]:
     }
 
 
-def noisy(estimate: float, margin: float, source: str, remedy: str) -> dict[str, str]:
-    return {"noisy": f"average_risk is rough: {estimate:.4g}, give or take {margin:.2g}, from {source}. {remedy}"}
-
-
 def disagreement(estimate: float, critic: float, was_cut: bool) -> dict[str, str]:
     time_limit = (
         " Or the time limit is the cause: the steps include its restarts, and the critic's long run does not. If the "

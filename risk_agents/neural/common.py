@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList
 from stable_baselines3.common.utils import LinearSchedule
 
 from risk_agents._checks import integer, one_of, warn
@@ -134,21 +134,20 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         self._run = Run(self.num_timesteps, end - max(end - start, 0) // 10, self._n_updates)
         return end, callback
 
-    def _init_callback(self, callback: Any, progress_bar: bool = False) -> Any:
-        if not isinstance(callback, list):
-            callback = [callback if isinstance(callback, BaseCallback) else ConvertCallback(callback)]
+    def _start_rollout(self, callback: BaseCallback) -> BaseCallback:
+        """Returns the `callback` with the watcher beside it."""
+        run = self._run
+        if run and not run.tried and self.num_timesteps >= run.trial_step and self._n_updates > run.first_update:
+            run.tried = trial.Trial(self._values_as_costs)
         if self._watcher is None:
             self._watcher = Watcher(self._take_step, self.observation_space, self.truncation, self._reads_masks)
-        return super()._init_callback([*callback, self._watcher], progress_bar)
+        both = CallbackList([callback, self._watcher])
+        both.model = self._watcher.model = self  # init_callback would start the user's afresh
+        return both
 
     @property
     def _on_trial(self) -> bool:
         return self._run is not None and self._run.tried is not None
-
-    def _start_trial_if_due(self) -> None:
-        run = self._run
-        if run and not run.tried and self.num_timesteps >= run.trial_step and self._n_updates > run.first_update:
-            run.tried = trial.Trial(self._values_as_costs)
 
     def _take_step(self, step: Step) -> None:
         if self._run and self._run.tried:
@@ -178,12 +177,11 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         ties = checks.ties(-high, -low, bool(self._watcher and self._watcher.episodic), self.action_space)
         if not run.tried or run.tried.size < trial.LEAST_STEPS:
             return ties or self._steepness(run.first_update) | checks.NO_TRIAL
-        outcomes = run.tried.outcomes()
+        outcomes = run.tried.outcomes(self.risk)
         self._estimate, margin = trial.estimate(self.risk, *outcomes), trial.margin(self.risk, outcomes)
         critic, tolerance = self._critic_figure(run, outcomes[1]), trial.tolerance(self._estimate, outcomes[0])
-        found = self._steepness(run.first_update)
-        if margin > tolerance:
-            found |= checks.noisy(self._estimate, margin, f"{run.tried.size:,} fresh steps", "Learn for longer.")
+        source, found = f"{run.tried.size:,} fresh steps", self._steepness(run.first_update)
+        found |= trial.roughness(self._estimate, margin, outcomes[0], source, "Learn for longer.")
         if abs(critic - self._estimate) > margin + max(tolerance, _SLACK * self._reward_spread):
             found |= checks.disagreement(self._estimate, critic, run.tried.was_cut)
         return ties or found

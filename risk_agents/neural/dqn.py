@@ -11,10 +11,9 @@ from risk_agents.logs.log import TransitionLog
 from risk_agents.neural.common import FallingRate
 from risk_agents.neural.from_logs import LearnsFromLogs
 from risk_agents.neural.networks import DuelingPolicy, SmoothReLU
-from risk_agents.neural.off_policy import descend
 from risk_agents.risk.base import RiskMeasure
 
-_RATE = FallingRate(4e-3)
+_RATE = FallingRate(2e-3)
 
 
 class RiskDQN(LearnsFromLogs, DQN):
@@ -29,7 +28,7 @@ class RiskDQN(LearnsFromLogs, DQN):
         env: An environment, its id, or a `VecEnv`; or None, to learn from a log.
         risk: `Mean`, `Expectile`, `Entropic` or `UBSR`, or a spec.
         truncation: Whether a time limit is an "end" or the task would "continue"; "auto" looks for a clock.
-        learning_rate: By default it falls from 0.004 to 0 over each `learn`.
+        learning_rate: By default it falls from 0.002 to 0 over each `learn`.
         learning_starts: The random steps before learning.
         batch_size: The transitions in a gradient step.
         train_freq: The steps between rounds of learning.
@@ -116,18 +115,3 @@ class RiskDQN(LearnsFromLogs, DQN):
                 best = self.q_net(batch.next_observations).argmax(1, keepdim=True)
             losses.append(self._train_on(batch, best))
         self._record(loss=fmean(losses))
-
-    def _train_on(self, batch: Any, next_actions: torch.Tensor) -> float:
-        with torch.no_grad():
-            next_values = self.q_net_target(batch.next_observations).gather(1, next_actions)
-        loss = self._critic_loss(self._action_values(batch), batch.rewards, next_values)
-        self._n_updates += 1
-        return descend(self.policy.optimizer, loss, self.max_grad_norm)
-
-    def _state_values(self, observations: Any) -> torch.Tensor:
-        values: torch.Tensor = self.q_net(observations).amax(1, keepdim=True)
-        return values
-
-    def _action_values(self, batch: Any) -> torch.Tensor:
-        values: torch.Tensor = self.q_net(batch.observations).gather(1, batch.actions.long())
-        return values

@@ -17,18 +17,15 @@ from risk_agents.logs.log import TransitionLog
 from risk_agents.neural import checks, trial
 from risk_agents.neural.coding import LogCoding, in_spaces
 from risk_agents.neural.networks import DuelingPolicy
-from risk_agents.neural.off_policy import OffPolicyRisk, descend
+from risk_agents.neural.off_policy import DoubleQRisk, descend
 from risk_agents.neural.records import Records
 
-_CAUTION = 1.0  # in standard errors of an action's value
-_IN_TARGETS = 5.0  # times as cautious, since errors there feed on each other
+_IN_TARGETS = 5.0  # standard errors of caution, where acting takes one: errors in targets feed on each other
 _SUPPORT_PASSES = 20  # over the records; more would learn them by heart
-_COPY_EVERY = 12  # gradient steps, as in an environment
 _RIDGE = 0.01
 
 
-class LearnsFromLogs(OffPolicyRisk):
-    _n_updates: int
+class LearnsFromLogs(DoubleQRisk):
     _log_coding: LogCoding | None = None
     _logged_risk: float | None = None
 
@@ -90,10 +87,8 @@ class LearnsFromLogs(OffPolicyRisk):
         self._logged_risk = trial.estimate(self.risk, costs, logged_totals)
         # The values rest on the held-out records alone, so the figure is no surer than those.
         margin = trial.margin(self.risk, np.stack([totals, totals])) * math.sqrt(len(records) / len(held_out))
-        tolerance = trial.tolerance(self._estimate, costs)
-        if margin > tolerance:
-            found |= checks.noisy(self._estimate, margin, f"{len(records):,} records", "It needs a longer log.")
-        if abs(own - self._estimate) > tolerance:
+        found |= trial.roughness(self._estimate, margin, costs, f"{len(records):,} records", "It needs a longer log.")
+        if abs(own - self._estimate) > trial.tolerance(self._estimate, costs):
             found |= checks.flattery(self._estimate, own)
         self._doubts.report(checks.ties(costs.min(), costs.max(), log._episodic, self.action_space) or found)
         return self
@@ -130,6 +125,7 @@ class LearnsFromLogs(OffPolicyRisk):
     def _fit_values(self, records: Records, chooser: DuelingPolicy, n: int, show: Callable[[int], None]) -> None:
         """Q for the policy of `chooser`. If that is the agent's own, its caution follows the targets' noise."""
         learns = chooser is self.policy
+        copy_every = max(self.target_update_interval // self.train_freq.frequency, 1)  # as in an environment
         self.policy.set_training_mode(True)
         for step in range(n):
             update_learning_rate(self.policy.optimizer, self.lr_schedule(1 - step / n))
@@ -138,8 +134,8 @@ class LearnsFromLogs(OffPolicyRisk):
                 next_actions = chooser.cautious_actions(batch.next_observations, _IN_TARGETS if learns else 1.0)
             loss = self._train_on(batch, next_actions[:, None])
             if learns:
-                chooser.support.caution.lerp_(torch.tensor(_CAUTION * math.sqrt(max(loss, 0))), 0.05)
-            if step % _COPY_EVERY == 0:
+                chooser.support.caution.lerp_(torch.tensor(math.sqrt(max(loss, 0))), 0.05)
+            if step % copy_every == 0:
                 polyak_update(self.q_net.parameters(), self.q_net_target.parameters(), self.tau)
                 show(step)
         self.policy.set_training_mode(False)
@@ -167,9 +163,6 @@ class LearnsFromLogs(OffPolicyRisk):
                 ahead = batch.rewards / self._reward_spread + after
                 parts.append([self._as_costs(ahead - self._action_values(batch)), self._as_costs(ahead - before)])
         return np.hstack(parts)
-
-    def _train_on(self, batch: Any, next_actions: torch.Tensor) -> float:
-        raise NotImplementedError
 
 
 def _is_usual(observations: Any, actions: Any) -> bool:

@@ -1,5 +1,6 @@
 """The parts of the default networks. Saved files name these classes, so they stay importable from here."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,20 +41,29 @@ class StandardDictExtractor(CombinedExtractor):
                 self.extractors[key] = StandardExtractor(part, size, key)
 
 
-class SmoothReLU(torch.nn.Module):
-    """SiLU. Parameters that lack its mark were trained with ReLU, so with those it is one."""
+def _normalised_silu(input: torch.Tensor) -> torch.Tensor:
+    return torch.nn.functional.silu(torch.nn.functional.layer_norm(input, input.shape[-1:]))
 
-    def __init__(self) -> None:
+
+class SmoothReLU(torch.nn.Module):
+    """SiLU after a layer norm. That bounds the values beyond the data, which with no discount would feed on themselves.
+
+    Parameters carry a mark for the activation that they were trained with. Those with none had ReLU.
+    """
+
+    _BY_MARK = (torch.relu, torch.nn.functional.silu, _normalised_silu)
+
+    def __init__(self, normalised: bool = True) -> None:
         super().__init__()
-        self.register_buffer("smooth", torch.ones(()))
-        self._is_smooth = True
+        self._mark = 2 if normalised else 1
+        self.register_buffer("smooth", torch.tensor(float(self._mark)))
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
-        return torch.nn.functional.silu(input) if self._is_smooth else torch.relu(input)
+        return self._BY_MARK[self._mark](input)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         super()._load_from_state_dict(state, prefix, *arguments)
-        self._is_smooth = bool(self.get_buffer("smooth"))
+        self._mark = int(self.get_buffer("smooth"))
 
 
 class DuelingHead(torch.nn.Linear):
@@ -134,7 +144,8 @@ class DuelingPolicy(DQNPolicy):
         return DuelingNetwork(**self._update_features_extractor(self.net_args, None)).to(self.device)
 
     def new_support(self) -> Any:
-        self.support = Support(**self._update_features_extractor(self.net_args, None)).to(self.device)
+        unbounded = {"activation_fn": partial(SmoothReLU, normalised=False)}  # or far states would look familiar
+        self.support = Support(**self._update_features_extractor(self.net_args, None) | unbounded).to(self.device)
         self.support.features_extractor.load_state_dict(self.q_net.features_extractor.state_dict())
         return self.support
 

@@ -30,10 +30,9 @@ class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
             self.gradient_steps: int = self.n_envs
         super()._setup_model()
 
-    def collect_rollouts(self, *arguments: Any, **keywords: Any) -> Any:
-        """Returns what Stable-Baselines3's method does for these `arguments` and `keywords`."""
-        self._start_trial_if_due()
-        return super().collect_rollouts(*arguments, **keywords)
+    def collect_rollouts(self, env: Any, callback: Any, *arguments: Any, **keywords: Any) -> Any:
+        """Returns what Stable-Baselines3's method does for `env`, `callback`, `arguments` and `keywords`."""
+        return super().collect_rollouts(env, self._start_rollout(callback), *arguments, **keywords)
 
     def _sample_action(self, learning_starts: int, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
         if self._on_trial:
@@ -102,6 +101,27 @@ class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
         self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
         for name, figure in (figures | {"average_risk": self.average_risk}).items():
             self.logger.record(f"train/{name}", figure)
+
+
+class DoubleQRisk(OffPolicyRisk):
+    """The update that an environment and a log share."""
+
+    _n_updates: int
+
+    def _train_on(self, batch: Any, next_actions: torch.Tensor) -> float:
+        with torch.no_grad():
+            next_values = self.q_net_target(batch.next_observations).gather(1, next_actions)
+        loss = self._critic_loss(self._action_values(batch), batch.rewards, next_values)
+        self._n_updates += 1
+        return descend(self.policy.optimizer, loss, self.max_grad_norm)
+
+    def _state_values(self, observations: Any) -> torch.Tensor:
+        values: torch.Tensor = self.q_net(observations).amax(1, keepdim=True)
+        return values
+
+    def _action_values(self, batch: Any) -> torch.Tensor:
+        values: torch.Tensor = self.q_net(batch.observations).gather(1, batch.actions.long())
+        return values
 
 
 def descend(optimizer: torch.optim.Optimizer, loss: torch.Tensor, max_grad_norm: float | None = None) -> float:

@@ -12,7 +12,7 @@ from risk_agents._compile import kernel
 from risk_agents._types import Bools, Floats
 from risk_agents.neural import checks
 from risk_agents.neural.common import DIVERGED, AverageRiskAlgorithm, FallingRate, Run
-from risk_agents.neural.networks import UnitActionPolicy
+from risk_agents.neural.networks import SmoothReLU, UnitActionPolicy
 from risk_agents.neural.shortfall import MOST_PULL, pulls_at
 from risk_agents.neural.watcher import Step, joined
 from risk_agents.risk.base import RiskMeasure
@@ -40,8 +40,8 @@ def _sums_ahead(errors: Floats, cut: Bools, decay: float) -> Floats:
 class OnPolicyRisk(AverageRiskAlgorithm):
     """What `RiskPPO` and `RiskMaskablePPO` share."""
 
-    _network: dict[str, Any] = {}
-    _input_size = 2.0  # tanh units need large inputs to make sharp rules
+    # Orthogonal layers start with no biases, so the layer norm would erase the size of a lone reading.
+    _network: dict[str, Any] = {"activation_fn": SmoothReLU, "ortho_init": False}
     _value_unit = 10.0  # with no discount, values span many costs
 
     def __init__(
@@ -80,6 +80,7 @@ class OnPolicyRisk(AverageRiskAlgorithm):
     def _setup_model(self) -> None:
         super()._setup_model()
         torch.nn.init.zeros_(self.policy.value_net.weight)  # random first values would count as risk
+        torch.nn.init.zeros_(self.policy.action_net.weight)  # and no state starts with a favourite action
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_steps"]
@@ -91,7 +92,7 @@ class OnPolicyRisk(AverageRiskAlgorithm):
 
         `callback`, `options` and `keywords` are Stable-Baselines3's.
         """
-        self._start_trial_if_due()
+        callback = self._start_rollout(callback)
         self._steps, self._share_at_rollout = [], super()._share_left()
         rollout_buffer.buffer_size = size = self._rollout_size(n_rollout_steps)
         hook = self.policy.register_forward_pre_hook(self._as_trial_asks, with_kwargs=True)
@@ -116,7 +117,8 @@ class OnPolicyRisk(AverageRiskAlgorithm):
 
     def _take_step(self, step: Step) -> None:
         super()._take_step(step)
-        self._steps.append(step)
+        if not self._on_trial:
+            self._steps.append(step)
 
     def _share_left(self) -> float:
         return self._share_at_rollout
@@ -197,7 +199,7 @@ class RiskPPO(OnPolicyRisk, PPO):
     """
 
     policy_aliases = PPO.policy_aliases | {"MlpPolicy": UnitActionPolicy, "MultiInputPolicy": UnitActionPolicy}
-    _network = {"log_std_init": -1.0}  # wider, and most actions would be clipped to the bounds
+    _network = OnPolicyRisk._network | {"log_std_init": -1.0}  # wider, and most actions would be clipped
 
     def _setup_model(self) -> None:
         if self.policy_class is ActorCriticPolicy:

@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from risk_agents._checks import collecting_warnings
 from risk_agents._types import Floats
+from risk_agents.mdp.model import MDP
 from risk_agents.neural.watcher import Step, joined
+from risk_agents.planning.solving import solve
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.measures import Mean
 
 LEAST_STEPS = _STRETCHES = 10
 _STUDENT = 2.26  # 95%, for ten stretches
 _AT_ONCE = 2048  # steps whose observations are held
-TOLERANCE = 0.1
+_TOLERANCE = 0.1
+_STEPS_PER_GROUP, _MOST_GROUPS = 200, 64
+_DISCOUNT = 0.999  # so that groups which never meet have values too
 
 
 class Trial:
@@ -32,16 +37,33 @@ class Trial:
         if len(self._waiting) * len(step.cut) >= _AT_ONCE:
             self._settle()
 
-    def outcomes(self) -> Floats:
+    def outcomes(self, risk: RiskMeasure) -> Floats:
         """Two rows: the costs, and cost + V(x') - V(x)."""
         self._settle()
-        return np.hstack(self._parts)
+        costs, before, after = np.hstack(self._parts)
+        return np.stack([costs, _levelled(risk, costs + after - before, before, after)])
 
     def _settle(self) -> None:
         if self._waiting:
             before, rewards, after, _ = map(joined, zip(*self._waiting, strict=True))
-            self._parts.append(np.stack([0.0 - rewards, self._values(after) - self._values(before) - rewards]))
+            self._parts.append(np.stack([0.0 - rewards, self._values(before), self._values(after)]))
             self._waiting = []
+
+
+def _levelled(risk: RiskMeasure, totals: Floats, before: Floats, after: Floats) -> Floats:
+    """`totals` with V corrected, so that states of low and high value have the same risk, as under the true V.
+
+    The critic's errors would otherwise count as risk. Steps of like value make one state of a small model.
+    """
+    n = min(len(totals) // _STEPS_PER_GROUP, _MOST_GROUPS)
+    if n < 2 or risk == Mean():
+        return totals
+    edges = np.unique(np.quantile(before, np.arange(n) / n, method="lower"))
+    group, reached = (np.searchsorted(edges[1:], values, "right") for values in (before, after))
+    model = MDP.from_outcomes(group, np.zeros_like(group), reached, 1 / np.bincount(group)[group], totals)
+    with collecting_warnings():  # a correction needs no proof
+        correction = solve(model, risk, discount=_DISCOUNT).values
+    return np.asarray(totals + correction[reached] - correction[group])
 
 
 def estimate(risk: RiskMeasure, costs: Floats, totals: Floats) -> float:
@@ -57,4 +79,10 @@ def margin(risk: RiskMeasure, outcomes: Floats) -> float:
 
 def tolerance(figure: float, costs: Floats) -> float:
     """A figure near 0 is judged by the size of the costs."""
-    return TOLERANCE * max(abs(figure), 0.2 * float(np.abs(costs).mean()))
+    return _TOLERANCE * max(abs(figure), 0.2 * float(np.abs(costs).mean()))
+
+
+def roughness(figure: float, margin: float, costs: Floats, source: str, remedy: str) -> dict[str, str]:
+    if margin <= tolerance(figure, costs):
+        return {}
+    return {"noisy": f"average_risk is rough: {figure:.4g}, give or take {margin:.2g}, from {source}. {remedy}"}

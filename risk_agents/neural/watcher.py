@@ -39,7 +39,7 @@ class Watcher(BaseCallback):
         self._minds_masks = not reads_masks
         self.episodic = False  # whether an episode has ended
 
-    def _on_training_start(self) -> None:
+    def _on_rollout_start(self) -> None:
         self._minds_masks = self._minds_masks and self.training_env.has_attr("action_masks")
         self._normaliser = self.model.get_vec_normalize_env()
         self._check_masks()

@@ -13,8 +13,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-from risk_agents import ConvergenceError, RiskAgentsWarning
+from risk_agents import ConvergenceError, Expectile, RiskAgentsWarning
 from risk_agents.neural import RiskDQN, RiskPPO, RiskSAC
+from risk_agents.neural.trial import Trial, estimate
+from risk_agents.neural.watcher import Step
 
 ACTIONS = {RiskDQN: gym.spaces.Discrete(2), RiskPPO: gym.spaces.Discrete(2), RiskSAC: gym.spaces.Box(0, 1, (1,))}
 
@@ -64,6 +66,13 @@ def test_the_premium_for_risk_against_plain_torch():
     totals = costs - agent._reward_spread * (after - before)
     premium = logsumexp(0.3 * totals, b=1 / 40) / 0.3 - totals.mean()
     assert agent.average_risk == pytest.approx(costs.mean() + premium, rel=1e-5)
+
+
+def test_a_critic_that_is_wrong_adds_no_premium():
+    """Days that only cycle hold no risk, however uneven their costs and whatever the critic makes of them."""
+    days, tried = np.arange(4001) % 10, Trial(lambda day: 3.0 * day**2)
+    tried.add(Step(days[:-1], -1.0 * days[:-1], days[1:], np.zeros(4000, bool)))
+    assert estimate(Expectile(0.9), *tried.outcomes(Expectile(0.9))) == pytest.approx(4.5, abs=0.1)
 
 
 @pytest.mark.parametrize("kind", [RiskDQN, RiskPPO])

@@ -1,10 +1,14 @@
 """RiskDQN from a log."""
 
 import json
+import warnings
 
+import minari
 import numpy as np
 import polars as pl
 import pytest
+from gymnasium.spaces import Box, Discrete
+from minari.data_collector import EpisodeBuffer
 from typer.testing import CliRunner
 
 from risk_agents import ModelBasedAgent, TransitionLog, simulate
@@ -53,6 +57,19 @@ def test_a_replay_buffer_of_readings_and_then_the_environment():
     assert agent.learn(1100).policy.support is None and not hasattr(agent, "held_out_risk")
     with pytest.raises(ValueError, match=r"bins.*RiskDQN|RiskDQN.*bins"):
         ModelBasedAgent(agent.risk).learn(log)
+
+
+def test_a_minari_dataset_of_readings(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    rng = np.random.default_rng(0)
+    seen, actions, ends = rng.random((1001, 2), np.float32), rng.integers(2, size=1000), np.arange(1000) == 999
+    rewards = -np.where(actions, seen[:-1, 0], 0.5)
+    episode = EpisodeBuffer(0, None, None, seen, actions, list(rewards), [False] * 1000, list(ends))
+    spaces = {"observation_space": Box(0, 1, (2,)), "action_space": Discrete(2)}
+    with warnings.catch_warnings(action="ignore"):  # Minari asks for an author
+        dataset = minari.create_dataset_from_buffers("tiny/readings-v0", [episode], **spaces)
+    agent = RiskDQN("MlpPolicy", None, seed=0).learn(TransitionLog.from_minari(dataset), 200)
+    assert agent.predict(np.float32([[0.1, 0.5], [0.9, 0.5]]))[0].tolist() == [1, 0]
 
 
 def test_refusals_say_what_to_do():

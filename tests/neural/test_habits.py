@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete
+from stable_baselines3.common.callbacks import ConvertCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.dqn import MlpPolicy
 
@@ -102,7 +103,7 @@ def test_the_rate_falls_over_each_learn():
     for _ in range(3):
         rates.clear()
         agent.learn(160, lambda *_: not rates.append(rate(agent)), reset_num_timesteps=False)
-        assert max(rates) > 0.0035 and rates[-1] < 0.0005
+        assert max(rates) > 0.00175 and rates[-1] < 0.00025
 
 
 def rate(agent):
@@ -130,6 +131,25 @@ def test_released_parameters_act_as_before_in_a_new_agent():
     new.set_parameters(str(folder / "RiskDQN"))
     seen = old.policy.obs_to_tensor(np.array(known["observations"]))[0]
     torch.testing.assert_close(new.q_net(seen), old.q_net(seen))
+
+
+def test_values_stay_bounded_far_beyond_the_data():
+    agent, ways = RiskDQN("MlpPolicy", "CartPole-v1", seed=0).learn(1100), torch.eye(4)
+    torch.testing.assert_close(agent.q_net(1e9 * ways), agent.q_net(1e6 * ways), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("kind", [RiskDQN, RiskPPO])
+def test_a_loop_of_ones_own_with_its_own_callback(kind):
+    agent, calls = kind("MlpPolicy", "CartPole-v1", seed=0), []
+    agent._setup_learn(10_000)
+    (callback := ConvertCallback(lambda *_: not calls.append(0))).init_callback(agent)
+    if kind is RiskPPO:
+        agent.collect_rollouts(agent.env, callback, agent.rollout_buffer, 8)
+        agent.train()
+    else:
+        agent.collect_rollouts(agent.env, callback, agent.train_freq, agent.replay_buffer)
+        agent.train(1)
+    assert len(calls) == 8 and agent._n_updates > 0
 
 
 def test_whole_actions_of_sac_survive_in_its_policy_and_its_buffer():

@@ -195,7 +195,7 @@ def test_refused_inputs(tmp_path):
 
 
 @pytest.mark.parametrize("kind", SPACES)
-@pytest.mark.parametrize("rate", [100, 1e20])
+@pytest.mark.parametrize("rate", [1e4, 1e20])
 def test_a_diverging_critic_is_an_error(kind, rate):
     with pytest.raises(ConvergenceError, match="diverged"):
         kind("MlpPolicy", Insurance(SPACES[kind]), learning_rate=rate, **QUICK).learn(1000)
