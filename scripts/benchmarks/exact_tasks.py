@@ -1,4 +1,4 @@
-"""Five tasks with `Box` observations, each with a finite model that scores any policy exactly."""
+"""Tasks with `Box` observations, each with a finite model that scores any policy exactly."""
 
 from collections.abc import Callable
 from functools import cache
@@ -90,6 +90,36 @@ def reservoir() -> MDP:
     return System(step, actions=range(6), start=600, grid=Grid(0, 975, 25)).model(history, regimes=1)
 
 
+@cache
+def admission() -> MDP:
+    """Sutton and Barto's ten servers, seen as (free servers, the next customer's fee). Action 1 takes the customer."""
+
+    def busy_after(state: tuple[int, int], take: int) -> int:
+        return min(10 - state[0] + take, 10)
+
+    def events(state: tuple[int, int], take: int) -> dict[tuple[int, int], float]:
+        busy = busy_after(state, take)
+        return {(n, fee): stats.binom.pmf(n, busy, 0.06) / 4 for n in range(busy + 1) for fee in (1, 2, 4, 8)}
+
+    def step(state: tuple[int, int], take: int, event: tuple[int, int]) -> tuple[tuple[int, int], float]:
+        return (10 - busy_after(state, take) + event[0], event[1]), -state[1] * take * (state[0] > 0)
+
+    return System(step, actions=range(2), start=(10, 1)).model(events)
+
+
+@cache
+def battery() -> MDP:
+    """A house with a battery of 12 units, seen as (charge, hour). Action i stores i - 2 units, and loses a tenth."""
+
+    def step(state: tuple[int, int], action: int, load: int) -> tuple[tuple[int, int], float]:
+        charge, hour = state
+        stored = min(max(action - 2, -charge), 12 - charge)
+        bought = max(load + stored + 0.1 * abs(stored), 0)
+        return (charge + stored, (hour + 1) % 24), bought * (1.1 - np.cos(np.pi * (hour - 5) / 12))
+
+    return System(step, actions=range(5), start=(0, 0)).model({1: 0.4, 2: 0.35, 3: 0.2, 6: 0.05})
+
+
 class Task(NamedTuple):
     model: Callable[[], MDP]
     risk: str
@@ -100,8 +130,10 @@ class Task(NamedTuple):
     def readings(self) -> Any:
         return np.array([self.shown(state) for state in self.model().states], np.float32)
 
-    def optimum(self) -> float:
-        return solve(self.model(), parse_risk(self.risk)).average_risk
+    def excess(self, figure: float) -> float:
+        """Over the optimum, as a share of it."""
+        best = solve(self.model(), parse_risk(self.risk)).average_risk
+        return (figure - best) / abs(best)
 
     def true_risk(self, actions: Any) -> float:
         """Of an action for each row of `readings`. Where the start matters, the worst one's."""
@@ -133,4 +165,6 @@ TASKS = {
     "Reservoir": Task(reservoir, "mean", (600, 0), lambda state: 0 if state[0] > 300 else 2),
     "Ten computers": Task(computers, "mean", 1023, lambda up: [*up, 0].index(0), machines_up),
     "Machine": Task(machine, "expectile:0.9", 0, lambda wear: wear[0] >= 15),
+    "Admission": Task(admission, "mean", (10, 1), lambda state: state[1] > 1),
+    "Battery": Task(battery, "expectile:0.8", (0, 0), lambda state: 3 if state[1] < 11 else 1),
 }

@@ -1,7 +1,7 @@
 """The neural agents and directed exploration: how good their answers are, and what a step costs.
 
 Each accuracy part runs a 33rd of the seeds that it is given, and riverswim a 20th.
- Only the functions that need torch import it.
+Only the functions that need torch import it.
 """
 
 import warnings
@@ -41,9 +41,9 @@ def scored(name: str, learn: Callable[[], Any]) -> str:
     task = TASKS[name]
     with warnings.catch_warnings(record=True, action="always", category=RiskAgentsWarning) as said:
         agent = learn()
-    truth, best = task.true_risk(agent.predict(task.readings(), deterministic=True)[0]), task.optimum()
+    truth = task.true_risk(agent.predict(task.readings(), deterministic=True)[0])
     star = "*" * any(each.category is RiskAgentsWarning for each in said)
-    return f"{(truth - best) / abs(best):.1%} ({(agent.average_risk - truth) / abs(truth):+.0%}{star})"
+    return f"{task.excess(truth):.1%} ({(agent.average_risk - truth) / abs(truth):+.0%}{star})"
 
 
 def online_run(kind: str, copies: int, steps: int, name: str, seed: int) -> str:
@@ -89,8 +89,29 @@ def dqn_logs(seeds: int) -> None:
     on_the_suite("`RiskDQN`, from a log", log_run, seeds)
     header("Task", "The rule")
     for name, task in TASKS.items():
-        truth, best = task.true_risk([task.rule(row) for row in task.readings()]), task.optimum()
-        print_row(name, f"{(truth - best) / abs(best):.1%}")
+        print_row(name, f"{task.excess(task.true_risk([task.rule(row) for row in task.readings()])):.1%}")
+
+
+def cql_run(name: str, seed: int) -> str:
+    import d3rlpy
+
+    task, log = TASKS[name]._replace(risk="mean"), log_of_the_rule(name, seed)
+    states, is_last = np.float32(log.states.tolist()).reshape(len(log), -1), np.arange(len(log)) == len(log) - 1
+    records = d3rlpy.dataset.MDPDataset(states, log.actions, -log.costs, np.zeros(len(log)), is_last)
+    d3rlpy.seed(seed)
+    scalers = d3rlpy.preprocessing.StandardObservationScaler(), d3rlpy.preprocessing.StandardRewardScaler()
+    agent = d3rlpy.algos.DiscreteCQLConfig(
+        observation_scaler=scalers[0], reward_scaler=scalers[1], target_update_interval=100, learning_rate=3e-4
+    ).create()
+    agent.fit(records, 8000, 8000, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False)
+    return f"{task.excess(task.true_risk(agent.predict(task.readings()))):.1%}"
+
+
+def cql_logs(seeds: int) -> None:
+    """Needs the package d3rlpy. It has no risk measures, so this takes the tasks under the mean."""
+    header("Task", "Discrete CQL")
+    for name in (name for name, task in TASKS.items() if task.risk == "mean"):
+        print_runs(name, partial(cql_run, name), seeds)
 
 
 def newsvendor_run(seed: int) -> str:
@@ -164,7 +185,7 @@ def riverswim(seeds: int) -> None:
             print_runs(f"{learner.__name__}, `{spec}`", partial(riverswim_run, learner, spec), seeds, 20)
 
 
-PARTS = (dqn, ppo, dqn_logs, newsvendor, control, lunar_lander, supply_chains, riverswim)
+PARTS = (dqn, ppo, dqn_logs, cql_logs, newsvendor, control, lunar_lander, supply_chains, riverswim)
 
 
 def step_cost(scale: float) -> None:
