@@ -1,11 +1,15 @@
 """Each state's own average risk, g(x) = lim T^n 0 (x) / n, where there is no single one.
 
-Long implicit steps along dv/dt = Tv - v bring v to where Tv - v = g. The proof is a u with
+Long implicit steps along dv/dt = Tv - v bring v to where Tv - v = g. The proof from above is a u with
 
-    T(v + t u) between v + (t + 1) u + low and v + (t + 1) u + high, for all t >= 0,
+    T(v + t u) <= v + (t + 1) u + high, for all t >= 0,
 
-which puts g between u + low and u + high. Under a convex or concave measure that holds if it does at t = 0, and if the
-slope in t is right both at 0 and at infinity. Other measures get only the bounds that follow from who can reach whom.
+which gives g <= u + high; and likewise from below. Under a convex or concave measure that holds if it does at t = 0,
+and the greatest slope in t, which is at 0 or at infinity, has the right sign. Other measures get only the bounds that
+follow from who can reach whom.
+
+The error budget: a sum is taken to be off by `_ROUNDING` times the sizes of its terms. A slope gets no slack, since a
+slow leak would multiply that. Instead each side's u is moved outward until its slopes have the right sign for sure.
 """
 
 import itertools
@@ -22,11 +26,11 @@ from risk_agents.planning.certificate import Certificate
 from risk_agents.planning.linear import one_blas_thread
 from risk_agents.planning.newton import PolicyIteration
 from risk_agents.planning.sweeps import damped_iteration
+from risk_agents.risk.base import EPSILON
 
 _SCHEDULE = (1e-1, 1e-2, 1e-3, 1e-3, 1e-4, 1e-5, 1e-5, 1e-6, 1e-7, 1e-7, 1e-7)
-_SLOPE_SLACK = 1e-12  # of the range of the averages: a leak below this a step cannot be told from rounding
-_NO_WEIGHT = 1e-14
-_MOST_ROWS_SWEPT, _MOST_SWEEPS = 3e9, 100_000
+_ROUNDING = 16 * EPSILON
+_MOST_ROWS_SWEPT, _MOST_SWEEPS, _MOST_MOVES = 3e9, 100_000, 200
 
 
 class ByState(NamedTuple):
@@ -73,52 +77,96 @@ def _swept(certificate: Certificate, v: Floats) -> Floats:
 
 
 def _proved(bellman: Bellman, v: Floats) -> ByState | None:
-    if bellman.risk._curvature is None:
+    if (curvature := bellman.risk._curvature) is None:
         return None
-    model, residual = bellman.model, bellman.residual(v)
-    share, margin = bellman.current_share(), bellman.rounding(v)
-    weights = bellman.reweighted(v)
-    weights[weights < _NO_WEIGHT * model.prob] = 0.0
-    u = _harmonic(bellman.chain(share, weights), residual)
-    if (size := float(np.ptp(u))) > 0:
-        unit = (u - u.min()) / size
-        at_zero = np.add.reduceat(
-            weights * (unit[model.next_state] - unit[model.state][model.pair_of_rows()]), model.first_row[:-1]
-        )
-        try:
-            far = 1e25 * (bellman.mdp._cost_sizes.max() + size)
-            at_infinity = bellman.advantages(far * unit) / far
-        except ValueError:  # a user's loss overflows so far out
-            return None
-        for slopes in (at_zero, at_infinity):
-            taken = np.bincount(model.state, share * slopes)
-            others = slopes if bellman.share is None else taken
-            if not (taken.max() <= _SLOPE_SLACK and others.min() >= -_SLOPE_SLACK):
-                return None
-    low, high = float((residual - u).min()), float((residual - u).max())
-    return ByState(v, u + (low + high) / 2, u + (low - margin), u + (high + margin))
+    residual = bellman.residual(v)
+    share, margin, weights = bellman.current_share(), bellman.rounding(v), bellman.reweighted(v)
+    weights[weights < _ROUNDING * bellman.model.prob] = 0.0  # as where a tail ends exactly between two outcomes
+    least, (u, below, above) = _harmonic(bellman.chain(share, weights), residual)
+    rest = residual - least
+    noise = float(np.ptp(rest - u) + (above - below).max()) + margin
+    at_zero, at_infinity = _Slopes(bellman, weights), _Slopes(bellman, None)
+    try:
+        above = _outward(at_infinity if curvature > 0 else at_zero, above, 1, share, noise)
+        below = _outward(at_infinity if curvature < 0 else at_zero, below, -1, bellman.share, noise)
+    except ValueError:  # a user's loss overflows so far out
+        return None
+    if above is None or below is None:
+        return None
+    low, high = below + ((rest - below).min() - margin), above + ((rest - above).max() + margin)
+    return ByState(v, least + u + ((rest - u).min() + (rest - u).max()) / 2, least + low, least + high)
 
 
-def _harmonic(chain: Any, residual: Floats) -> Floats:
-    """The residual's mean over each closed class of the chain, and elsewhere that of the class where one ends up."""
+class _Slopes(NamedTuple):
+    """Of T(v + t u) - t u: at t = 0, where the outcomes have these `weights`, or with None at infinity."""
+
+    bellman: Bellman
+    weights: Floats | None
+
+    def __call__(self, u: Floats, changes: Floats) -> tuple[Floats, Floats]:
+        """Each pair's, and how far rounding may have moved it. `changes` are u's, by row."""
+        starts = self.bellman.model.first_row[:-1]
+        if self.weights is not None:
+            terms = self.weights * changes
+            return np.add.reduceat(terms, starts), _ROUNDING * np.add.reduceat(np.abs(terms), starts)
+        far = 2.0 ** np.ceil(np.log2(1 + self.bellman.mdp._cost_sizes.max() / (np.ptp(u) or 1.0))) / EPSILON**2
+        return self.bellman.advantages(far * u) / far, _ROUNDING * np.maximum.reduceat(np.abs(changes), starts)
+
+
+def _outward(slopes: _Slopes, u: Floats, sign: int, share: Floats | None, noise: float) -> Floats | None:
+    """`u`, moved up (`sign` 1) or down until no slope points that way: of the policy's pairs, or with None of any.
+
+    Returns None where that takes more than mending `noise`.
+    """
+    bellman, model = slopes.bellman, slopes.bellman.model
+    starts, source = model.first_row[:-1], model.state[model.pair_of_rows()]
+    circling = np.zeros(len(starts), bool)
+    for _ in range(_MOST_MOVES):
+        changes = u[model.next_state] - u[source]
+        slope, error = slopes(u, changes)
+        most = np.maximum.reduceat(sign * changes, starts)
+        by_pair = np.minimum(sign * slope + error, most) * (1.0 if share is None else share)
+        excess = (np.maximum if share is None else np.add).reduceat(by_pair, model.first_pair[:-1])
+        if not 0 < excess.max() <= noise:
+            return u if excess.max() <= 0 else None
+        furthest = np.maximum.reduceat(sign * u[model.next_state], model.first_row[model.first_pair[:-1]])
+        u = np.where(excess > 0, sign * np.minimum(np.nextafter(sign * u + excess, np.inf), furthest), u)
+        # States that can circle among each other for ever need the very same u, which steps would only approach.
+        circling |= (by_pair > 0) & (np.maximum.reduceat(np.abs(changes), starts) <= noise)
+        if circling.any():
+            u = -sign * _least_reachable(bellman.chain(1.0 * circling, model.prob), -sign * u)
+    return None
+
+
+def _harmonic(chain: Any, residual: Floats) -> tuple[float, Floats]:
+    """The residual's mean over each closed class of the chain, and elsewhere that of the class where one ends up.
+
+    Returns the least of them, and three rows: each state's excess over that; and the same less, and plus, the rounding
+    that adds up on its way to a class.
+    """
     from scipy.sparse.linalg import splu
 
+    chain.eliminate_zeros()
     classes = closed_classes(len(residual), *chain.nonzero())
-    closed, u = classes >= 0, np.zeros(len(residual))
+    closed, u, error = classes >= 0, np.zeros(len(residual)), np.zeros(len(residual))
     number = np.unique(classes[closed], return_inverse=True)[1]
-    u[closed] = (np.bincount(number, residual[closed]) / np.bincount(number))[number]
-    if np.ptp(u[closed]) == 0:
-        u[~closed] = u[closed][0]
-    elif not closed.all():
-        rows = chain[np.flatnonzero(~closed)]
-        inner = rows[:, np.flatnonzero(~closed)]
+    least = float(residual[closed].min())
+    u[closed] = (np.bincount(number, residual[closed] - least) / np.bincount(number))[number]
+    low, high = (
+        _least_reachable(chain, np.where(closed, u, np.inf)),
+        -_least_reachable(chain, np.where(closed, -u, np.inf)),
+    )
+    u, undecided = low.copy(), np.flatnonzero(low < high)
+    if undecided.size:
+        rows = (chain - sparse.diags_array(chain.diagonal()))[undecided]  # staying put would only cost digits
+        leaving, u[undecided] = rows.sum(axis=1), 0.0
         # A little damping keeps the factors regular where the way out has next to no weight.
-        matrix = sparse.diags_array(rows.sum(axis=1) * (1 + 1e-15)) - inner
-        least = u[closed].min()
+        matrix = sparse.diags_array(leaving * (1 + _ROUNDING)) - rows[:, undecided]
         with one_blas_thread():
-            above = splu(matrix.tocsc()).solve(rows @ np.where(closed, u - least, 0.0))
-        u[~closed] = least + np.clip(above, 0, np.ptp(u[closed]))
-    return u
+            factors = splu(matrix.tocsc())
+            u[undecided] = factors.solve(rows @ u)
+            error[undecided] = factors.solve(2 * _ROUNDING * (rows @ u + leaving * u[undecided]))
+    return least, np.clip([u, u - error, u + error], low, high)
 
 
 def _by_reach(bellman: Bellman, v: Floats) -> ByState:
