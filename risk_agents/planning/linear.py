@@ -84,9 +84,19 @@ class StepSolver:
             if not failed:
                 return np.asarray(step * scale)
             self._direct = True
-        matrix = (1 + eps) * sparse.eye_array(n, format="csc") - chain.tocsc()
         if eps >= 1e-7 and n > 500:  # the diagonal dominates, so no pivoting spoils the sparse order
+            matrix = (1 + eps) * sparse.eye_array(n, format="csc") - chain.tocsc()
             return np.asarray(linalg.splu(matrix, diag_pivot_thresh=0.0, relax=4, panel_size=2).solve(residual))
-        step = linalg.splu(sparse.hstack([np.ones((n, 1)), matrix[:, 1:]], format="csc")).solve(residual)
+        step = linalg.splu(_with_gain_column(chain, eps)).solve(residual)
         step[0] = 0.0
         return np.asarray(step)
+
+
+def _with_gain_column(chain: Any, eps: float) -> Any:
+    """(1 + eps) I - P, in which g takes the place of step[0]. SciPy's stacking would take longer than a small LU."""
+    states = np.arange(n := chain.shape[0])
+    kept = chain.indices > 0
+    rows = np.concatenate([np.repeat(states, np.diff(chain.indptr))[kept], states[1:], states])
+    columns = np.concatenate([chain.indices[kept], states[1:], np.zeros(n, int)])
+    entries = np.concatenate([-chain.data[kept], np.full(n - 1, 1 + eps), np.ones(n)])
+    return sparse.csc_array((entries, (rows.astype(np.int32), columns.astype(np.int32))), shape=(n, n))
