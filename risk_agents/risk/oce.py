@@ -10,9 +10,10 @@ import numpy as np
 from risk_agents._checks import number
 from risk_agents._compile import kernel
 from risk_agents._types import Floats
-from risk_agents.risk.base import EPSILON, Kernel, Result, RiskMeasure, normalise, support
+from risk_agents.risk.base import EPSILON, Kernel, Result, RiskMeasure, normalise, risk_of, support
 from risk_agents.risk.cvar import mean_cvar_kernel
 from risk_agents.risk.losses import LINEAR, Loss, LossCode, PiecewiseLinear, UserLoss, as_loss, expected_loss, loss_at
+from risk_agents.risk.mean import MeanKernel
 from risk_agents.risk.user_functions import PROBES
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -62,6 +63,10 @@ class OCEKernel(NamedTuple):
         """The least value of m + E[l(v - m)]."""
         loss = self.loss
         low, high = support(v, p)
+        if loss_at(loss, low - high) == low - high or loss_at(loss, high - low) == high - low:
+            # A loss that is straight on one side gives the mean, at an end that a search would only creep up on.
+            mean: Result = risk_of(MeanKernel(), v, p, weights, scratch, hint)
+            return mean
         h = 1e-7 * min(high - low, 1.0) + 16 * EPSILON * max(abs(low), abs(high))
         left, value = _by_parabolas(loss, v, p, low, high, hint)
         if math.isnan(value):

@@ -128,6 +128,7 @@ def test_own_functions_match_the_built_in_measures():
     v = np.random.default_rng(2).normal(0, 3, 200)
     assert UBSR(exponential)(v) == pytest.approx(Entropic(0.5)(v), abs=1e-12)
     assert OCE(exponential)(v) == pytest.approx(Entropic(0.5)(v), abs=1e-12)
+    assert OCE(lambda x: x + 0.1 * max(x, 0) ** 2)(v) == pytest.approx(np.mean(v), abs=1e-12)
     assert OCE(lambda x: 10 * max(x, 0))(v) == pytest.approx(CVaR(0.9)(v), abs=1e-12)
     for alpha in (0.3, 0.9371, 0.9999):
         assert Spectral(lambda u, a=alpha: (u >= a) / (1 - a))(v) == pytest.approx(CVaR(alpha)(v), abs=1e-9)
