@@ -11,7 +11,7 @@ from risk_agents.analysis.frontier import TAUS
 from risk_agents.analysis.scores import PolicyScores
 from risk_agents.analysis.totals import MOST_PERIOD
 from risk_agents.mdp.model import MDP, require_mdp
-from risk_agents.planning.solving import evaluate, solve
+from risk_agents.planning.solving import evaluate, solve, start_caveat
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import distinct_measures, name_of
 
@@ -99,16 +99,16 @@ def compare(
     period = None if period is None else int(number("period", integer("period", period), 1, MOST_PERIOD))
     if not measures:
         raise ValueError("There is nothing to compare: risks is empty.")
-    with collecting_warnings():
+    with collecting_warnings() as unproved:
         solutions = [solve(mdp, risk, per_state=True) for risk in measures]
+    with collecting_warnings():
         scored = [
             [own if i == j else evaluate(mdp, risk, own.policy, per_state=True) for j, risk in enumerate(measures)]
             for i, own in enumerate(solutions)
         ]
     scores = np.array([[each.average_risk for each in row] for row in scored])
     unsettled = np.array([[each.depends_on_start for each in row] for row in scored])
-    if doubtful := [
-        name_of(risk) for risk, own in zip(measures, solutions, strict=True) if own.depends_on_start or not own.proved
-    ]:
-        warn(f"Under {', '.join(doubtful)} the average may depend on the start; the figures are for the worst one.")
+    caveats = map(start_caveat, solutions, (f"Under {name_of(risk)}, the average risk" for risk in measures))
+    if message := " ".join(filter(None, caveats)) or next(iter(unproved), None):
+        warn(message)
     return Comparison(mdp, measures, tuple(solutions), scores, unsettled, levels, period)

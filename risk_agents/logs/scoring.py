@@ -16,7 +16,7 @@ from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.methods import solve_near
 from risk_agents.planning.policies import policy_table
 from risk_agents.planning.solution import Solution
-from risk_agents.planning.solving import evaluate
+from risk_agents.planning.solving import evaluate, start_caveat
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.tables.labels import named
 
@@ -101,8 +101,8 @@ def score_policy(own: EstimatedModel, risk: RiskMeasure, policy: Any) -> tuple[S
         for note in thin_support(model, table > 0).values():
             warn(note)
     solution = evaluate(model.model(), risk, table, per_state=True)
-    if solution.depends_on_start:
-        warn("This policy's average risk depends on the starting state; the figure given is the worst start's.")
+    if message := start_caveat(solution, "This policy's average risk"):
+        warn(message)
     share = np.where(is_logged, np.nan, table[model.mdp.mask])
     return solution, CountedPolicy(model, risk, share, solution.values, tolerance(model.mdp, solution))
 

@@ -99,13 +99,13 @@ def solve_from_any_start(mdp: MDP, risk: RiskMeasure, quiet: bool = False) -> So
     return solution
 
 
-def start_caveat(solution: Solution) -> str | None:
+def start_caveat(solution: Solution, whose: str = "The average risk") -> str | None:
     if not solution.depends_on_start:
         return None
     return (
-        f"The average risk depends on the starting state, from {solution.average_risks.min():.4g} to "
+        f"{whose} depends on the starting state, from {solution.average_risks.min():.4g} to "
         f"{solution.average_risk:.4g}{'' if solution.proved else ' (not proved)'}. The figure given is the worst "
-        "start's, and the policy is the best from every start."
+        "start's."
     )
 
 
