@@ -9,7 +9,7 @@ import polars as pl
 from joblib import Parallel, delayed
 
 import risk_envs  # noqa: F401
-from benchmarks import choices, log_advice, neural, shops
+from benchmarks import choices, exploration, log_advice, neural, shops
 from benchmarks.timing import header, print_row
 from risk_agents import (
     MDP,
@@ -95,13 +95,11 @@ def taxi(seeds: int) -> None:
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part
-        for part in (logs, *log_advice.PARTS, choices.choices, *shops.PARTS, presets, budgets, taxi, *neural.PARTS)
-    }
+    tabular = (logs, *log_advice.PARTS, choices.choices, *shops.PARTS, presets, budgets, taxi, *exploration.PARTS)
+    parts = {part.__name__: part for part in (*tabular, *neural.PARTS)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--seeds", type=int, default=100, help="budgets takes a 5th, taxi a 25th, later parts a 33rd")
+    parser.add_argument("--seeds", type=int, default=100, help="the slower parts take a share of them")
     arguments = parser.parse_args()
     parts[arguments.part](arguments.seeds)
 

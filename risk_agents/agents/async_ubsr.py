@@ -211,9 +211,10 @@ class AsyncUBSRQLearning(QLearner):
 
         def finish() -> None:
             self._costs.episodic |= rollout.episodic
-            thin = doubts.thin_exploration(q.states, table.visits, table.allowed(), self._greedy.seen, len(q.states))
+            is_directed, seen = self._explorer.counts is not None, self._greedy.seen
+            thin = doubts.thin_exploration(q.states, table.visits, table.allowed(), seen, len(q.states), is_directed)
             # Long ways update each entry seldom, so the estimate can rest far from its limit.
-            drift = doubts.DRIFTING if self._explorer.counts is not None and table.is_drifting() else {}
+            drift = doubts.DRIFTING if is_directed and table.is_drifting() else {}
             self.caveats = self._doubts.report(thin | drift | self._common_doubts())
 
         at_once = 1 if self._explorer.is_greedy and not compiled else rollout.most_at_once

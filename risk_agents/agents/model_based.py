@@ -161,8 +161,9 @@ class ModelBasedAgent(Agent):
             tally, (caveats, others) = self._advice().estimate.tally, self._caveats()
             allowed = rollout.allowed[rollout.observations.find_all(tally.states)]
             reached = np.ones(len(tally.states), bool)
+            n_states, is_directed = rollout.observations.size, self._explorer.counts is not None
             # In an environment the caveats have one cause, and so share one warning.
-            thin = thin_exploration(tally.states, tally.pair_counts, allowed, reached, rollout.observations.size)
+            thin = thin_exploration(tally.states, tally.pair_counts, allowed, reached, n_states, is_directed)
             self.caveats = [*self._doubts.report(thin | others), *caveats.values()]
 
         budget = total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout)) // 2

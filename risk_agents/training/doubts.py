@@ -87,15 +87,18 @@ def tied_policies(costs: CostsSeen, n_actions: int) -> dict[str, str]:
     }
 
 
-def thin_exploration(states: Labels, visits: Ints, allowed: Bools, reached: Bools, n_states: int) -> dict[str, str]:
+def thin_exploration(
+    states: Labels, visits: Ints, allowed: Bools, reached: Bools, n_states: int, is_directed: bool
+) -> dict[str, str]:
     """The arrays go by `states`, which are some of the space's `n_states`."""
     rare = reached & ((visits < FEW_VISITS) & allowed).any(axis=1)
     # A few rare states matter little, unless they may be the way to others.
     if not rare.any() or (reached.sum() == n_states and rare.sum() < 0.1 * n_states):
         return {}
+    setting = "" if is_directed else ', with exploration="directed"'
     return {
         "exploration": f"Exploration barely reached {named('state', states.take(np.flatnonzero(rare)))}, so the answer "
-        'may miss what lies there. Learn for longer, with exploration="directed", or use a generative learner.'
+        f"may miss what lies there. Learn for longer{setting}, or use a generative learner."
     }
 
 

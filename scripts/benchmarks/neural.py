@@ -1,39 +1,21 @@
-"""The neural agents and directed exploration: how good their answers are, and what a step costs.
-
-Each accuracy part runs a 33rd of the seeds that it is given, and riverswim a 20th.
-Only the functions that need torch import it.
-"""
+"""The neural agents: how good their answers are, and what a step costs. Only functions that need torch import it."""
 
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from joblib import Parallel, delayed
 
 from benchmarks import tasks
 from benchmarks.exact_tasks import TASKS, TaskEnv
-from benchmarks.timing import at_most, header, in_turns, print_row
+from benchmarks.timing import at_most, header, in_turns, print_row, print_runs
 from risk_agents import (
-    MDP,
-    AsyncUBSRQLearning,
-    ModelBasedAgent,
     RestartCost,
     RiskAgentsWarning,
     TransitionLog,
-    parse_risk,
-    solve,
 )
-from risk_envs import TabularEnv
-
-RIVERSWIM = Path(__file__).parents[3] / "shared" / "data" / "models" / "riverswim.csv"
-
-
-def print_runs(name: str, run: Callable[[int], str], seeds: int, share: int = 33) -> None:
-    print_row(name, ", ".join(Parallel(-1)(delayed(run)(seed) for seed in range(max(seeds // share, 1)))))
 
 
 def scored(name: str, learn: Callable[[], Any]) -> str:
@@ -166,26 +148,7 @@ def supply_chains(seeds: int) -> None:
         print_runs(name, partial(return_run, "RiskPPO", partial(tasks.supply_chain, name), 16, 200_000), seeds)
 
 
-def riverswim_run(learner: Any, spec: str, seed: int) -> str:
-    """The steps, in blocks of 10,000, after which the policy is first optimal."""
-    mdp, risk = MDP.read(RIVERSWIM), parse_risk(spec)
-    env, best = TabularEnv(mdp, start_probs=np.eye(len(mdp.states))[0]), solve(mdp, risk).policy
-    agent = learner(risk, exploration="directed", seed=seed)
-    with warnings.catch_warnings(action="ignore"):  # early blocks have not settled
-        for steps in range(10_000, 300_001, 10_000):
-            if np.array_equal(agent.learn(env, 10_000).policy, best):
-                return f"{steps:,}"
-    return "over 300,000"
-
-
-def riverswim(seeds: int) -> None:
-    header("Riverswim", "Steps to the optimal policy, by seed")
-    for learner in (ModelBasedAgent, AsyncUBSRQLearning):
-        for spec in ("mean", "expectile:0.55"):
-            print_runs(f"{learner.__name__}, `{spec}`", partial(riverswim_run, learner, spec), seeds, 20)
-
-
-PARTS = (dqn, ppo, dqn_logs, cql_logs, newsvendor, control, lunar_lander, supply_chains, riverswim)
+PARTS = (dqn, ppo, dqn_logs, cql_logs, newsvendor, control, lunar_lander, supply_chains)
 
 
 def step_cost(scale: float) -> None:

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from joblib import Parallel, delayed
+
 
 def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     """The best of a few runs, which leaves out loading the kernels, and the last result."""
@@ -34,6 +36,10 @@ def seconds(duration: float) -> str:
 
 def print_row(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def print_runs(name: str, run: Callable[[int], str], seeds: int, share: int = 33) -> None:
+    print_row(name, ", ".join(Parallel(-1)(delayed(run)(seed) for seed in range(max(seeds // share, 1)))))
 
 
 def header(*names: str) -> None:

@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+from benchmarks.exploration import finds_the_last_stage
 from helpers import shared
 from risk_agents import MDP, AsyncUBSRQLearning, Mean, ModelBasedAgent, load, parse_risk, solve
 from risk_envs import TabularEnv
@@ -37,6 +38,12 @@ def test_opens_a_lock_with_masks(learner, copies):
         assert agent.average_risk == pytest.approx(-1)
 
 
+@pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+@pytest.mark.parametrize("stages", [10, 16, 40])
+def test_far_stages_are_not_starved(stages):
+    assert finds_the_last_stage(stages, seed=0)
+
+
 def test_only_a_lagging_estimate_draws_a_warning():
     with pytest.warns(UserWarning, match="still drift"):
         lagging = AsyncUBSRQLearning(Mean(), exploration="directed", seed=0).learn(lock(), 12_000)
@@ -66,3 +73,5 @@ def test_goes_on_after_saving_as_it_would_have(learner, tmp_path):
 def test_the_warning_of_thin_exploration_names_it():
     with pytest.warns(UserWarning, match='exploration="directed"'):
         ModelBasedAgent(Mean(), seed=0).learn(lock(), 2000)
+    with pytest.warns(UserWarning, match="Learn for longer, or use"):
+        ModelBasedAgent(Mean(), exploration="directed", seed=0).learn(lock(), 200)
