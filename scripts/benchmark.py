@@ -17,6 +17,7 @@ PARTS = {
     "scaling": planning.scaling,
     "queue": planning.queue,
     "storm": structured.storm,
+    "awkward": structured.awkward,
     "grid": structured.grid,
     "perishable": systems.perishable,
     "shop": shop_speed.shop,

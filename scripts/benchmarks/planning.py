@@ -149,7 +149,8 @@ def searched_measures(scale: float) -> None:
     """Those whose every evaluation searches for a root or a minimum."""
     mdp = random_model(100_000 * scale)
     risks = {f"`{spec}`": parse_risk(spec) for spec in ("polynomial:0.3,0.7,0.5,0.5", "evar:0.5", "evar:0.9")}
-    risks["OCE with a user's loss"] = OCE(softened_excess)
+    risks["OCE with a user's exponential loss"] = OCE(softened_excess)
+    risks["OCE with `x + 0.1 * max(x, 0) ** 2`"] = OCE(lambda x: x + 0.1 * max(x, 0) ** 2)
     mean, *others = in_turns([partial(solve, mdp, risk, tol=TOL) for risk in (Mean(), *risks.values())], 2)
     for name, duration in zip(risks, others, strict=True):
         at_most(f"{len(mdp.states):,} states, {name}", duration, "our mean", mean, 15)

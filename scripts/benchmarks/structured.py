@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.planning import as_scipy
 from benchmarks.timing import at_most, in_turns, print_row, require_close, timed
-from risk_agents import MDP, Expectile, Mean, RiskMeasure, solve
+from risk_agents import MDP, Expectile, Mean, RiskMeasure, Solution, solve
 
 MODELS = ("rabin", "resource_gathering", "csma", "zeroconf", "wlan")
 FOLDER = Path(os.environ.get("STORM_MODELS", Path(__file__).parents[3] / "shared" / "data" / "storm"))
@@ -47,9 +47,9 @@ def storm_solver(mdp: MDP) -> Callable[[], float]:
     return lambda: sign * float(stormpy.model_checking(built, question)[0].value)
 
 
-def solve_afresh(mdp: MDP, risk: RiskMeasure) -> float:
+def solve_afresh(mdp: MDP, risk: RiskMeasure) -> Solution:
     """A new model on the same arrays, so that nothing is left from an earlier solve."""
-    return solve(MDP(mdp.states, mdp.actions, mdp._outcomes), risk, tol=1e-6).average_risk
+    return solve(MDP(mdp.states, mdp.actions, mdp._outcomes), risk, tol=1e-6, per_state=True)
 
 
 def storm(scale: float) -> None:
@@ -57,7 +57,7 @@ def storm(scale: float) -> None:
     for name in MODELS:
         mdp = MDP.read(FOLDER / f"{name}.parquet")
         works: list[Any] = [storm_solver(mdp), *(partial(solve_afresh, mdp, risk) for risk in (Mean(), Expectile(0.7)))]
-        require_close(name, works[1](), works[0](), 1e-5 * max(abs(works[1]()), 1))
+        require_close(name, ours := works[1]().average_risk, works[0](), 1e-5 * max(abs(ours), 1))
         theirs, mean, cautious = in_turns(works, 3)
         at_most(f"{name}, {len(mdp.states):,} states, mean", mean, "Storm", theirs, 3)
         at_most(f"{name}, `expectile:0.7`", cautious, "Storm, risk-neutral", theirs, 3)
@@ -70,6 +70,21 @@ def storm(scale: float) -> None:
         f"{overall:.2f}x",
         "at most 1x" + ", **missed**" * (overall > 1),
     )
+
+
+def in_reverse(mdp: MDP) -> MDP:
+    rows, last = mdp._rows(), len(mdp.states) - 1
+    return MDP.from_outcomes(last - rows.state, rows.action, last - rows.next_state, rows.prob, rows.cost)
+
+
+def awkward(scale: float) -> None:
+    """A small model whose average depends on the start, and a large one whose states come in another order."""
+    sensors, zeroconf = (MDP.read(FOLDER / f"{name}.parquet") for name in ("sensors", "zeroconf"))
+    for name, mdp, target in (("sensors, `per_state`", sensors, 3), ("zeroconf, in reverse", in_reverse(zeroconf), 1)):
+        works: list[Any] = [storm_solver(mdp), partial(solve_afresh, mdp, Mean())]
+        require_close(name, ours := works[1]().average_risks[0], works[0](), 1e-5 * max(abs(ours), 1))
+        theirs, mean = in_turns(works, 5)
+        at_most(f"{name}, {len(mdp.states):,} states", mean, "Storm", theirs, target)
 
 
 def grid_model(n: int) -> MDP:
@@ -87,4 +102,4 @@ def grid(scale: float) -> None:
     mdp = grid_model(n)
     ours, _ = timed(partial(solve, mdp, Expectile(0.6)), 2)
     product, _ = timed(partial(as_scipy(mdp)[0].dot, np.ones(n * n)), 200)
-    at_most(f"{n} x {n} grid, `expectile:0.6`", ours, "SciPy's product", product, 10_000)
+    at_most(f"{n} x {n} grid, `expectile:0.6`", ours, "SciPy's product", product, 8000)
