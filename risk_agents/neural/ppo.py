@@ -56,6 +56,7 @@ class OnPolicyRisk(AverageRiskAlgorithm):
         batch_size: int = 256,
         n_epochs: int = 5,
         gae_lambda: float = 0.0,
+        normalize_advantage: bool = False,
         ent_coef: float = 0.1,
         max_grad_norm: float = 100.0,
         **settings: Any,
@@ -63,6 +64,7 @@ class OnPolicyRisk(AverageRiskAlgorithm):
         self._take_settings(risk, truncation, settings)
         self._steps: list[Step] = []
         self._share_at_rollout = 1.0
+        self._variance = 0.0  # of the advantages, over the latest rollouts
         super().__init__(
             policy,
             env,
@@ -72,6 +74,7 @@ class OnPolicyRisk(AverageRiskAlgorithm):
             batch_size=batch_size,
             n_epochs=n_epochs,
             gae_lambda=gae_lambda,
+            normalize_advantage=normalize_advantage,
             ent_coef=ent_coef,
             max_grad_norm=max_grad_norm,
             **settings,
@@ -155,7 +158,9 @@ class OnPolicyRisk(AverageRiskAlgorithm):
         buffer, shape = self.rollout_buffer, (len(self._steps), self.n_envs)
         errors, cut = -pulls.reshape(shape) / self._value_unit, cut.reshape(shape)
         buffer.values[:] = -values.reshape(shape) / (spread * self._value_unit)
-        buffer.advantages[:] = _sums_ahead(errors, cut, float(self.gae_lambda))
+        advantages = _sums_ahead(errors, cut, float(self.gae_lambda))
+        self._variance += (advantages.var() - self._variance) * (_LEVEL_RATE if self._n_updates else 1)
+        buffer.advantages[:] = (advantages - advantages.mean()) / (math.sqrt(self._variance) + 1e-8)
         buffer.returns[:] = (
             buffer.values - _LEVEL_RATE * buffer.values.mean() + _sums_ahead(errors, cut, _CRITIC_LAMBDA)
         )
@@ -186,6 +191,7 @@ class RiskPPO(OnPolicyRisk, PPO):
         batch_size: The steps in a gradient step.
         n_epochs: The passes over a rollout.
         gae_lambda: For the advantages; 0, since later costs mostly add noise. The critic's returns take 0.99.
+        normalize_advantage: Off, since it shrinks the batches with a rare large cost. A running spread serves instead.
         ent_coef: The weight of the entropy bonus at the start of each `learn`. It falls to 0.
         max_grad_norm: High, since clipping discounts rare large costs.
         settings: PPO's other arguments, such as `seed`; but no `gamma`.
