@@ -4,7 +4,7 @@ A pair is wanted while it has fewer tries than the quota. In a state with a want
 Elsewhere, follow the quickest way to such a state that the counts know of. With no such way, take the best action.
 
 The quota rises with the steps. Where every try costs a long way back, the near states alone could never meet it. So
-in every other round it stays just above the tries of the least known pair within reach.
+in every other round it drops to the first one, which leaves steps for the far states, and then for exploiting.
 """
 
 from collections import Counter
@@ -17,7 +17,6 @@ from risk_agents._checks import collecting_warnings
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.outcomes import Rows
-from risk_agents.mdp.structure import reachable
 from risk_agents.planning.solving import solve
 from risk_agents.risk.mean import Mean
 from risk_agents.sampling.transitions import Transitions
@@ -52,13 +51,10 @@ class MoveCounts:
         return rows[np.lexsort(rows.T[::-1])]
 
     @property
-    def round(self) -> int:
-        return self.steps // (_TRIES_PER_ROUND * max(len(self.tries), 1))
-
-    def quota(self, fewest: int) -> int:
+    def quota(self) -> int:
         """Up to half a pair's even share of the steps, so that one misjudged early is tried again."""
-        rounds = max(self.round // 2, 1)
-        return _TRIES_PER_ROUND * (rounds if self.round % 2 else min(rounds, fewest // _TRIES_PER_ROUND + 1))
+        rounds = self.steps // (_TRIES_PER_ROUND * max(len(self.tries), 1))
+        return _TRIES_PER_ROUND * (max(rounds // 2, 1) if rounds % 2 else 1)
 
 
 class Director:
@@ -69,51 +65,45 @@ class Director:
         self._ways: dict[int, tuple[int, int]] = {}  # state: the action, and its tries when that was planned
         self._goals: set[int] = set()
         self._planned_states: set[int] = set()
-        self._quota, self._round, self._has_new_goal = _TRIES_PER_ROUND, 0, False
+        self._planned_quota = 0
         self._next_plan = 0  # the earliest step for it
 
     def choose(self, state: int, allowed: list[int], uniform: float, step: int) -> int:
-        counts = self._counts
+        counts, quota = self._counts, self._counts.quota
         tries = [counts.tries[state, action] for action in allowed]
-        fewest = min(tries)
-        is_lost = fewest >= self._quota and self._is_stale(state, allowed)
-        if is_lost or (counts.round != self._round and fewest >= _TRIES_PER_ROUND):
-            if counts.steps >= self._next_plan:
-                self._plan(state)
-            elif is_lost:
-                return _any_of(allowed, uniform)
-        if fewest < self._quota:
-            self._has_new_goal |= state not in self._goals  # which the way back must lead to
+        if (fewest := min(tries)) < quota:
+            if state not in self._goals:
+                self._planned_quota = 0  # a new goal, which the way back must lead to
             return _any_of([action for action, n in zip(allowed, tries, strict=True) if n == fewest], uniform)
+        if self._is_stale(state, allowed, quota):
+            if counts.steps < self._next_plan:
+                return _any_of(allowed, uniform)
+            self._plan(quota)
         if state in self._ways:
             return self._ways[state][0]
         return min(allowed, key=self._q_row(state).__getitem__)
 
-    def _is_stale(self, state: int, allowed: list[int]) -> bool:
-        if self._has_new_goal or state in self._goals or state not in self._planned_states:
+    def _is_stale(self, state: int, allowed: list[int], quota: int) -> bool:
+        if quota != self._planned_quota or state in self._goals or state not in self._planned_states:
             return True
         if state not in self._ways:
             return False
         action, tries_then = self._ways[state]
         return action not in allowed or self._counts.tries[state, action] >= 2 * tries_then
 
-    def _plan(self, here: int) -> None:
+    def _plan(self, quota: int) -> None:
         moves = self._counts.as_array()
         moves = moves[self._allowed[moves[:, 0], moves[:, 1]]]
         states, positions = np.unique(moves[:, [0, 2]], return_inverse=True)
         (state, next_state), action, count = positions.reshape(-1, 2).T, moves[:, 1], moves[:, 3]
         tries = np.zeros((len(states), self._allowed.shape[1]), np.int64)
         np.add.at(tries, (state, action), count)
-        fewest = tries.min(axis=1, where=self._allowed[states], initial=self._counts.steps)
-        within_reach = reachable(len(states), state, next_state, np.flatnonzero(states == here))
-        self._quota = self._counts.quota(int(fewest[within_reach].min()))
-        is_goal = fewest < self._quota
+        is_goal = np.asarray(((tries < quota) & self._allowed[states]).any(axis=1))
         rows = Rows(state, action, next_state, count / tries[state, action], np.zeros(len(moves)))
         ways = _quickest_ways(rows, is_goal, tries.shape[1]) if is_goal.any() else {}
         self._ways = {int(states[row]): (action, int(tries[row, action])) for row, action in ways.items()}
         self._goals, self._planned_states = set(states[is_goal].tolist()), set(states.tolist())
-        self._round, self._has_new_goal = self._counts.round, False
-        self._next_plan = self._counts.steps + len(moves) // _MOVES_PER_STEP
+        self._planned_quota, self._next_plan = quota, self._counts.steps + len(moves) // _MOVES_PER_STEP
 
 
 def _quickest_ways(rows: Rows, is_goal: Bools, n_actions: int) -> dict[int, int]:

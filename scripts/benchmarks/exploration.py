@@ -55,19 +55,18 @@ def steps_needed(stages: int) -> int:
     return round(sum(40 * (stage / 0.8 + 1) for stage in range(stages)))
 
 
-def finds_the_last_stage(stages: int, seed: int, times: int = 2) -> bool:
+def finds_the_last_stage(stages: int, seed: int) -> bool:
     mdp, agent = chain(stages, seed), ModelBasedAgent(Mean(), exploration="directed", seed=seed)
     with warnings.catch_warnings(action="ignore"):
-        agent.learn(from_the_first_state(mdp), times * steps_needed(stages))
+        agent.learn(from_the_first_state(mdp), 2 * steps_needed(stages))
     return evaluate(mdp, Mean(), agent, per_state=True).average_risk < solve(mdp, Mean()).average_risk + 1e-6
 
 
 def chains(seeds: int) -> None:
-    header("Stages", "Steps needed", "Seeds that find the optimum, with 2 times those", "With 20 times")
+    header("Stages", "Steps needed", "Seeds that find the optimum in twice those")
     for stages in (10, 16, 25, 40):
-        find = delayed(partial(finds_the_last_stage, stages))
-        found = (Parallel(-1)(find(seed, times) for seed in range(max(seeds // 10, 1))) for times in (2, 20))
-        print_row(str(stages), f"{steps_needed(stages):,}", *(f"{sum(each)} of {len(each)}" for each in found))
+        found = Parallel(-1)(delayed(finds_the_last_stage)(stages, seed) for seed in range(max(seeds // 10, 1)))
+        print_row(str(stages), f"{steps_needed(stages):,}", f"{sum(found)} of {len(found)}")
 
 
 def taxi_run(exploration: str, steps: int, seed: int) -> str:

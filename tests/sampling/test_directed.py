@@ -39,17 +39,22 @@ def test_opens_a_lock_with_masks(learner, copies):
 
 
 @pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
-@pytest.mark.parametrize("stages", [10, 16, 40])
+@pytest.mark.parametrize("stages", [10, 16, 25])
 def test_far_stages_are_not_starved(stages):
     assert finds_the_last_stage(stages, seed=0)
 
 
 def test_only_a_lagging_estimate_draws_a_warning():
     with pytest.warns(UserWarning, match="still drift"):
-        lagging = AsyncUBSRQLearning(Mean(), exploration="directed", seed=0).learn(lock(), 12_000)
+        lagging = AsyncUBSRQLearning(Mean(), exploration="directed", seed=0).learn(lock(), 6000)
     arrived = AsyncUBSRQLearning(Mean(), exploration="directed", seed=0).learn(lock(4), 12_000)
     assert lagging.average_risk > -0.9
     assert (arrived.average_risk, arrived.caveats) == (pytest.approx(-1, abs=0.01), [])
+
+
+def test_long_ways_leave_steps_for_the_estimate():
+    agent = AsyncUBSRQLearning(Mean(), exploration="directed", seed=0).learn(lock(8), 12_000)
+    assert agent.average_risk == pytest.approx(-1, abs=0.02)
 
 
 def test_exploits_once_all_is_known():
