@@ -50,7 +50,6 @@ class AverageRiskAlgorithm(BaseAlgorithm):
     """Networks hold values as rewards, in units of the rewards' spread."""
 
     _network: dict[str, Any]  # the default `policy_kwargs`
-    _input_size = 1.0  # the standard deviation that observations are given
     _value_unit = 1.0  # in spreads
     _reads_masks = _is_loading = False
 
@@ -103,11 +102,8 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         is_dict = isinstance(self.observation_space, spaces.Dict)
         if not is_usual or "features_extractor_class" in self.policy_kwargs:
             return {}
-        given = self.policy_kwargs.get("features_extractor_kwargs") or {}
-        self.policy_kwargs = self.policy_kwargs | {"features_extractor_kwargs": {"size": self._input_size} | given}
-        return {"features_extractor_class": StandardDictExtractor if is_dict else StandardExtractor} | copy.deepcopy(
-            self._network
-        )
+        extractor = StandardDictExtractor if is_dict else StandardExtractor
+        return {"features_extractor_class": extractor} | copy.deepcopy(self._network)
 
     def learn(self, total_timesteps: int, *arguments: Any, **keywords: Any) -> Self:
         """Learn for `total_timesteps`, with Stable-Baselines3's other `arguments` and `keywords`. Returns the agent.

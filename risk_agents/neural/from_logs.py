@@ -16,7 +16,7 @@ from risk_agents._types import Floats
 from risk_agents.logs.log import TransitionLog
 from risk_agents.neural import checks, trial
 from risk_agents.neural.coding import LogCoding, in_spaces
-from risk_agents.neural.networks import DuelingPolicy
+from risk_agents.neural.networks import DuelingPolicy, UnboundedReLU
 from risk_agents.neural.off_policy import DoubleQRisk, descend
 from risk_agents.neural.records import Records
 
@@ -103,6 +103,7 @@ class LearnsFromLogs(DoubleQRisk):
                 self._log_coding = LogCoding.of(*labels)
                 given = self._log_coding.spaces()
             (self.observation_space, self.action_space), self.n_envs = given, 1
+            self.policy_kwargs: dict[str, Any] = {"activation_fn": UnboundedReLU} | self.policy_kwargs
             self._setup_model()
         coding = self._log_coding
         coded = coding.of_log(*labels) if coding else in_spaces(*labels, self.observation_space, self.action_space)

@@ -11,8 +11,9 @@ from risk_agents.neural.ppo import OnPolicyRisk
 class RiskMaskablePPO(OnPolicyRisk, MaskablePPO):
     """sb3-contrib's MaskablePPO for the long-run average risk: `RiskPPO` for an `env` with `action_masks()`.
 
-    Its `policy`, `risk`, `truncation`, `learning_rate`, `n_steps`, `batch_size`, `n_epochs`, `gae_lambda`, `ent_coef`,
-    `max_grad_norm` and other `settings` are as for `RiskPPO`. Actions are `Discrete`, `MultiDiscrete` or `MultiBinary`.
+    Its `policy`, `risk`, `truncation`, `learning_rate`, `n_steps`, `batch_size`, `n_epochs`, `gae_lambda`,
+    `normalize_advantage`, `ent_coef`, `max_grad_norm` and other `settings` are as for `RiskPPO`. Actions are
+    `Discrete`, `MultiDiscrete` or `MultiBinary`.
     """
 
     _reads_masks = True

@@ -1,6 +1,5 @@
 """The parts of the default networks. Saved files name these classes, so they stay importable from here."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,10 +51,10 @@ class SmoothReLU(torch.nn.Module):
     """
 
     _BY_MARK = (torch.relu, torch.nn.functional.silu, _normalised_silu)
+    _mark = 2
 
-    def __init__(self, normalised: bool = True) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._mark = 2 if normalised else 1
         self.register_buffer("smooth", torch.tensor(float(self._mark)))
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
@@ -64,6 +63,12 @@ class SmoothReLU(torch.nn.Module):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         super()._load_from_state_dict(state, prefix, *arguments)
         self._mark = int(self.get_buffer("smooth"))
+
+
+class UnboundedReLU(SmoothReLU):
+    """With no layer norm, for logs: far states must not look familiar, and caution holds their values down."""
+
+    _mark = 1
 
 
 class DuelingHead(torch.nn.Linear):
@@ -144,8 +149,8 @@ class DuelingPolicy(DQNPolicy):
         return DuelingNetwork(**self._update_features_extractor(self.net_args, None)).to(self.device)
 
     def new_support(self) -> Any:
-        unbounded = {"activation_fn": partial(SmoothReLU, normalised=False)}  # or far states would look familiar
-        self.support = Support(**self._update_features_extractor(self.net_args, None) | unbounded).to(self.device)
+        settings = self._update_features_extractor(self.net_args, None) | {"activation_fn": UnboundedReLU}
+        self.support = Support(**settings).to(self.device)
         self.support.features_extractor.load_state_dict(self.q_net.features_extractor.state_dict())
         return self.support
 
