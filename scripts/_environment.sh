@@ -31,3 +31,8 @@ prepare() {
         cp pyproject.toml "$folder/installed.toml"
     fi
 }
+
+run_tests() {
+    # One process for each core, so torch and BLAS get no threads of their own.
+    OMP_NUM_THREADS=1 python -m pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal "$@"
+}

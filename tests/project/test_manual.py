@@ -1,11 +1,14 @@
 """The code in the README and docs, the examples and the scripts all run."""
 
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
 import sys
+import warnings
 
+import joblib
 import pytest
 
 from helpers import ROOT
@@ -63,7 +66,17 @@ def test_the_quick_reproduction(tmp_path):
     assert (tmp_path / "results.md").read_text().count("## Table") == 3
 
 
-def test_the_measuring_scripts_run():
-    assert "our own RVI" in python(ROOT / "scripts" / "benchmark.py", "toolbox", "queue", "--scale", "0.02")
-    assert "Inventory" in python(ROOT / "scripts" / "accuracy.py", "logs", "--seeds", "1")
-    assert "reservoir" in python(ROOT / "scripts" / "accuracy.py", "advice_unseen", "--seeds", "1")
+@pytest.mark.parametrize(
+    ("command", "shown"),
+    [
+        ("benchmark.py toolbox queue --scale 0.02", "our own RVI"),
+        ("accuracy.py logs --seeds 1", "Inventory"),
+        ("accuracy.py advice_unseen --seeds 1", "reservoir"),
+    ],
+)
+def test_the_measuring_scripts_run(command, shown, monkeypatch, capsys):
+    script, *arguments = command.split()
+    monkeypatch.setattr(sys, "argv", [script, *arguments])
+    with joblib.parallel_config("sequential"), warnings.catch_warnings(action="ignore"):
+        runpy.run_path(ROOT / "scripts" / script, run_name="__main__")
+    assert shown in capsys.readouterr().out
