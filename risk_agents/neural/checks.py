@@ -8,7 +8,8 @@ from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.buffers import NStepReplayBuffer
 
 from risk_agents.risk.base import RiskMeasure
-from risk_agents.risk.losses import LINEAR, LossCode
+from risk_agents.risk.losses import LossCode
+from risk_agents.risk.shortfall import learnable_loss
 from risk_agents.training import doubts
 
 NO_DISCOUNT = "These agents minimise the long-run average risk, which has no discount: leave out gamma."
@@ -19,15 +20,7 @@ NO_TRIAL = {
 
 
 def loss_of(risk: RiskMeasure) -> LossCode:
-    loss = risk._shortfall_loss()
-    if loss is None:
-        raise ValueError(
-            f"A neural agent needs a shortfall risk (Mean, Expectile, Entropic or UBSR), not {risk}: only those can be "
-            "learned from one sample at a time. Expectile(0.9) is a cautious one; ModelBasedAgent takes any measure."
-        )
-    if loss.kind == LINEAR and 0 in (loss.a, loss.b):
-        raise ValueError(f"A neural agent cannot learn the best or worst case, {risk}. Take 0 < tau < 1.")
-    return loss
+    return learnable_loss(risk, "A neural agent")
 
 
 def require_no_discount(gamma: float) -> None:

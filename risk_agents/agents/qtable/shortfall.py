@@ -9,6 +9,7 @@ from risk_agents.agents.qtable.steps import BY_TURNS, BY_VISITS, Ageing
 from risk_agents.agents.qtable.table import QTable, move, step_size
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.losses import EXPONENTIAL, LINEAR, POLYNOMIAL, USER, LossCode, loss_at
+from risk_agents.risk.shortfall import learnable_loss
 
 
 class ShortfallRule(NamedTuple):
@@ -20,17 +21,7 @@ class ShortfallRule(NamedTuple):
 
     @classmethod
     def of(cls, risk: RiskMeasure, learner: str, steps: Floats, tuned: bool) -> "ShortfallRule":
-        loss = risk._shortfall_loss()
-        if loss is None:
-            raise ValueError(
-                f"{learner} needs a shortfall risk (Mean, Expectile, Entropic or UBSR), not {risk}. "
-                "MLMCQLearning (mlmc), ModelBasedAgent (model-based) and RVIPlanner (rvi) take any measure."
-            )
-        if loss.kind == LINEAR and 0 in (loss.a, loss.b):
-            raise ValueError(
-                f"{learner} cannot learn the best or worst case, {risk}: its loss is flat on one side. "
-                "Take 0 < tau < 1, or plan with RVIPlanner or ModelBasedAgent."
-            )
+        loss = learnable_loss(risk, learner)
         steep = loss.kind in (EXPONENTIAL, USER) or (loss.kind == POLYNOMIAL and max(loss.c, loss.d) > 1)
         # Under a steep loss an entry rarely turns, so its step would stay long and the cap would bias it.
         ageing = BY_TURNS if tuned and not steep else BY_VISITS
