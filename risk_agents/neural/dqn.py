@@ -1,5 +1,6 @@
 """Deep Q-learning for shortfall risks."""
 
+import math
 from statistics import fmean
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from risk_agents.neural.networks import DuelingPolicy, SmoothReLU
 from risk_agents.risk.base import RiskMeasure
 
 _RATE = FallingRate(2e-3)
+_SLIP = 0.4  # as often as the agent explores; it fades more slowly than the rate, so that the last steps cannot undo it
 
 
 class RiskDQN(LearnsFromLogs, DQN):
@@ -113,5 +115,7 @@ class RiskDQN(LearnsFromLogs, DQN):
             batch = self._replay(batch_size)
             with torch.no_grad():
                 best = self.q_net(batch.next_observations).argmax(1, keepdim=True)
-            losses.append(self._train_on(batch, best))
+            # An average cannot tell a safe state from the brink of an end that perfect play still avoids.
+            slip = _SLIP * math.sqrt(self._share_left()) if batch.dones.any() else 0.0
+            losses.append(self._train_on(batch, best, slip))
         self._record(loss=fmean(losses))

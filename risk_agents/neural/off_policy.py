@@ -108,9 +108,13 @@ class DoubleQRisk(OffPolicyRisk):
 
     _n_updates: int
 
-    def _train_on(self, batch: Any, next_actions: torch.Tensor) -> float:
+    def _train_on(self, batch: Any, next_actions: torch.Tensor, slip: float = 0.0) -> float:
+        """`slip` is the chance of a random action in place of the next one."""
         with torch.no_grad():
-            next_values = self.q_net_target(batch.next_observations).gather(1, next_actions)
+            ahead = self.q_net_target(batch.next_observations)
+            next_values = ahead.gather(1, next_actions)
+            if slip:
+                next_values.lerp_(ahead.mean(1, keepdim=True), slip)
         loss = self._critic_loss(self._action_values(batch), batch.rewards, next_values)
         self._n_updates += 1
         return descend(self.policy.optimizer, loss, self.max_grad_norm)

@@ -95,6 +95,24 @@ def test_only_a_small_error_is_cut_off_at_the_least_cost(excess, reported):
     assert agent.average_risk == pytest.approx(-reported * agent._reward_spread)
 
 
+@SHORT
+def test_dqn_keeps_away_from_a_brink_that_perfect_play_would_survive():
+    class Brink(Insurance):
+        """Action 1 leads to the brink, and from there to a fall. Standing still is free anywhere."""
+
+        def reset(self, **keywords):
+            self.place = 0
+            return super().reset(**keywords)
+
+        def step(self, action):
+            self.place += int(action)
+            return np.float32([self.place]), -10.0 * (self.place == 2), self.place == 2, False, {}
+
+    agent = RiskDQN("MlpPolicy", Brink(), train_freq=4, **QUICK).learn(2000)
+    stay, go = agent._reward_spread * agent.q_net(torch.zeros(1, 1))[0].detach()
+    assert stay - go == pytest.approx(5, abs=1)  # under any chance of a slip, the brink is half of the way to a fall
+
+
 def test_sac_insures_and_keeps_its_entropy_out_of_the_estimate():
     agent = RiskSAC("MlpPolicy", Insurance(SPACES[RiskSAC]), risk="expectile:0.9", **QUICK).learn(1500)
     share = agent.predict([0.0], deterministic=True)[0].item()
