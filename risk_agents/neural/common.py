@@ -189,7 +189,7 @@ class AverageRiskAlgorithm(BaseAlgorithm):
     def _share_left(self) -> float:
         """Of this `learn`'s steps before the trial."""
         if (run := self._run) is None:
-            return float(self._current_progress_remaining)
+            return max(float(self._current_progress_remaining), 0.0)  # the last rollout may have overshot
         return max(float(run.trial_step - self.num_timesteps), 0.0) / max(run.trial_step - run.first_step, 1)
 
     def _update_learning_rate(self, optimizers: Any) -> None:
