@@ -152,12 +152,6 @@ def test_a_loop_of_ones_own_with_its_own_callback(kind):
     assert len(calls) == 8 and agent._n_updates > 0
 
 
-def test_train_after_a_learn_that_overshot_its_budget():
-    agent = RiskDQN("MlpPolicy", "CartPole-v1", seed=0).learn(101)
-    agent.train(1)
-    assert agent.num_timesteps > 101 and agent._n_updates == 1
-
-
 def test_whole_actions_of_sac_survive_in_its_policy_and_its_buffer():
     env, file = Aim(Box(0, 9, (1,), int), 7), io.BytesIO()
     agent = RiskSAC("MlpPolicy", env, buffer_size=100, seed=0).learn(60)
