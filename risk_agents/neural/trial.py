@@ -12,7 +12,7 @@ from risk_agents.mdp.model import MDP
 from risk_agents.neural.watcher import Step, joined
 from risk_agents.planning.solving import solve
 from risk_agents.risk.base import RiskMeasure
-from risk_agents.risk.measures import Mean
+from risk_agents.risk.mean import Mean, is_neutral
 
 LEAST_STEPS = _STRETCHES = 10
 _STUDENT = 2.26  # 95%, for ten stretches
@@ -56,7 +56,7 @@ def _levelled(risk: RiskMeasure, totals: Floats, before: Floats, after: Floats) 
     The critic's errors would otherwise count as risk. Steps of like value make one state of a small model.
     """
     n = min(len(totals) // _STEPS_PER_GROUP, _MOST_GROUPS)
-    if n < 2 or risk == Mean():
+    if n < 2 or is_neutral(risk):
         return totals
     edges = np.unique(np.quantile(before, np.arange(n) / n, method="lower"))
     group, reached = (np.searchsorted(edges[1:], values, "right") for values in (before, after))

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 from joblib import Parallel, delayed
 
+from benchmarks.tasks import episode_means
 from benchmarks.timing import header, print_row, print_runs
 from risk_agents import MDP, AsyncUBSRQLearning, Mean, ModelBasedAgent, evaluate, parse_risk, solve
 from risk_envs import TabularEnv
@@ -73,13 +74,8 @@ def taxi_run(exploration: str, steps: int, seed: int) -> str:
     env, start = gym.make("Taxi-v4"), time.process_time()
     with warnings.catch_warnings(action="ignore"):
         agent = ModelBasedAgent(Mean(), exploration=exploration, seed=seed).learn(env, steps)
-        duration, total = time.process_time() - start, 0.0
-        for episode in range(100):
-            observation, done = env.reset(seed=episode)[0], False
-            while not done:
-                observation, reward, terminated, truncated, _ = env.step(int(agent.predict(observation)[0]))
-                total, done = total + float(reward), terminated or truncated
-    return f"{total / 100:.1f} ({duration:.1f} s)"
+        duration = time.process_time() - start
+        return f"{episode_means(agent, env, 100, first_seed=0)[0]:.1f} ({duration:.1f} s)"
 
 
 def directed_taxi(seeds: int) -> None:

@@ -11,11 +11,7 @@ import numpy as np
 from benchmarks import tasks
 from benchmarks.exact_tasks import TASKS, TaskEnv
 from benchmarks.timing import at_most, header, in_turns, print_row, print_runs
-from risk_agents import (
-    RestartCost,
-    RiskAgentsWarning,
-    TransitionLog,
-)
+from risk_agents import RestartCost, RiskAgentsWarning, TransitionLog
 
 
 def scored(name: str, learn: Callable[[], Any]) -> str:
@@ -77,7 +73,7 @@ def dqn_logs(seeds: int) -> None:
 def cql_run(name: str, seed: int) -> str:
     import d3rlpy
 
-    task, log = TASKS[name]._replace(risk="mean"), log_of_the_rule(name, seed)
+    task, log = TASKS[name], log_of_the_rule(name, seed)
     states, is_last = np.float32(log.states.tolist()).reshape(len(log), -1), np.arange(len(log)) == len(log) - 1
     records = d3rlpy.dataset.MDPDataset(states, log.actions, -log.costs, np.zeros(len(log)), is_last)
     d3rlpy.seed(seed)
