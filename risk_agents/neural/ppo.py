@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from stable_baselines3 import PPO
 from stable_baselines3.common.policies import ActorCriticPolicy
 
@@ -20,6 +21,7 @@ from risk_agents.risk.base import RiskMeasure
 _RATE = FallingRate(3e-3)
 _ROLLOUT = 2048  # steps of all copies together
 _CRITIC_LAMBDA = 0.99  # long returns, or the values of a slow task would lag behind the policy
+_MOST_NOISE = (0.2, 2.0)  # at the end and the start of a learn, for a Box from -1 to 1
 _LEVEL_RATE = 0.1  # also the share of the mean value that is taken off the returns, to keep them bounded
 
 
@@ -205,9 +207,24 @@ class RiskPPO(OnPolicyRisk, PPO):
     """
 
     policy_aliases = PPO.policy_aliases | {"MlpPolicy": UnitActionPolicy, "MultiInputPolicy": UnitActionPolicy}
-    _network = OnPolicyRisk._network | {"log_std_init": -1.0}  # wider, and most actions would be clipped
+    _network = OnPolicyRisk._network | {"log_std_init": -1.0}
 
     def _setup_model(self) -> None:
         if self.policy_class is ActorCriticPolicy:
             self.policy_class: Any = UnitActionPolicy
         super()._setup_model()
+        if isinstance(self.action_space, spaces.Box):  # a buffer of whole numbers would cut the Gaussian's draws
+            self.rollout_buffer.action_space = spaces.Box(-np.inf, np.inf, self.action_space.shape)
+        if self._has_unit_actions:  # start near 0, as PPO does: the middle of a generous Box is a wild action
+            nearest = self.policy.scale_action(np.zeros(self.action_space.shape)).clip(-1, 1)
+            self.policy.action_net.bias.data.copy_(torch.as_tensor(nearest.ravel()))
+
+    @property
+    def _has_unit_actions(self) -> bool:
+        return isinstance(self.policy, UnitActionPolicy) and self.policy.squash_output
+
+    def train(self) -> None:
+        """Take PPO's steps on the latest rollout, with advantages under the risk measure."""
+        super().train()
+        if self._has_unit_actions:  # or it may dose by chance between two clipped ends, which its mean cannot
+            self.policy.log_std.data.clamp_(max=math.log(np.interp(self._share_left(), (0, 1), _MOST_NOISE)))

@@ -78,6 +78,7 @@ def test_ppo_insures_only_when_cautious(risk, insures):
         (MultiBinary(3), [1, 0, 1], 0),
         (Box(1000, 3000, (1,)), [2500], 100),
         (Box(0, 4, (1,), int), [3], 0),
+        (Box(0, 8, (2,), int), [2, 5], 0),
     ],
 )
 def test_ppo_takes_every_action_space(actions, best, slack, tmp_path):
@@ -88,6 +89,22 @@ def test_ppo_takes_every_action_space(actions, best, slack, tmp_path):
     assert twin.average_risk == agent.average_risk
     for each in (agent, twin, type(agent.policy).load(tmp_path / "policy")):
         np.testing.assert_allclose(each.predict(np.float32([0.5]), deterministic=True)[0], best, atol=slack)
+
+
+def test_ppo_starts_at_the_action_nearest_to_zero():
+    actions = Box(np.float32([0, -1, 5, -9]), np.float32([3000, 7, 6, -2]))
+    first = RiskPPO("MlpPolicy", Aim(actions, 0)).predict(np.float32([0.5]), deterministic=True)[0]
+    np.testing.assert_allclose(first, [0, 0, 5, -2], atol=1e-6)
+
+
+def test_ppo_ends_with_little_noise_even_where_noise_is_free():
+    class Capped(Aim):
+        def cost(self, action):
+            return float(-min(action[0], 10))
+
+    envs = make_vec_env(lambda: Capped(Box(0, 1000, (2,)), 0), 16)
+    agent, seen = RiskPPO("MlpPolicy", envs, n_steps=32, seed=0).learn(16_000), np.full((1000, 1), 0.5, np.float32)
+    assert agent.predict(seen)[0].std(0).max() < 150 and agent.average_risk == -10
 
 
 def test_masks_are_obeyed_or_warned_of_when_one_first_binds():
