@@ -115,7 +115,10 @@ class RiskDQN(LearnsFromLogs, DQN):
             batch = self._replay(batch_size)
             with torch.no_grad():
                 best = self.q_net(batch.next_observations).argmax(1, keepdim=True)
-            # An average cannot tell a safe state from the brink of an end that perfect play still avoids.
-            slip = _SLIP * math.sqrt(self._share_left()) if batch.dones.any() else 0.0
-            losses.append(self._train_on(batch, best, slip))
+                ahead = self.q_net_target(batch.next_observations)
+                next_values = ahead.gather(1, best)
+                # An average cannot tell a safe state from the brink of an end that perfect play still avoids.
+                if batch.dones.any():
+                    next_values.lerp_(ahead.mean(1, keepdim=True), _SLIP * math.sqrt(self._share_left()))
+            losses.append(self._train_on(batch, next_values))
         self._record(loss=fmean(losses))

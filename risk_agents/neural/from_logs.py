@@ -16,13 +16,13 @@ from risk_agents._types import Floats
 from risk_agents.logs.log import TransitionLog
 from risk_agents.neural import checks, trial
 from risk_agents.neural.coding import LogCoding, in_spaces
-from risk_agents.neural.networks import DuelingPolicy, UnboundedReLU
+from risk_agents.neural.log_networks import values_at
+from risk_agents.neural.networks import ActionInputPolicy, DuelingPolicy, SmoothReLU, UnboundedReLU
 from risk_agents.neural.off_policy import DoubleQRisk, descend
 from risk_agents.neural.records import Records
 
-_IN_TARGETS = 5.0  # standard errors of caution, where acting takes one: errors in targets feed on each other
 _SUPPORT_PASSES = 20  # over the records; more would learn them by heart
-_RIDGE = 0.01
+_RIDGE = 3.0  # the network smooths over states, so a state with few records of its own is not so unsure
 
 
 class LearnsFromLogs(DoubleQRisk):
@@ -95,7 +95,7 @@ class LearnsFromLogs(DoubleQRisk):
 
     def _records_of(self, log: TransitionLog) -> Records:
         labels = log._state_labels, log._action_labels
-        if self.policy_class is not DuelingPolicy:
+        if self.policy_class not in (DuelingPolicy, ActionInputPolicy):
             raise ValueError('To learn from a log, the policy must be "MlpPolicy" or "MultiInputPolicy".')
         if not hasattr(self, "policy"):
             given = log._gymnasium_spaces
@@ -103,11 +103,18 @@ class LearnsFromLogs(DoubleQRisk):
                 self._log_coding = LogCoding.of(*labels)
                 given = self._log_coding.spaces()
             (self.observation_space, self.action_space), self.n_envs = given, 1
-            self.policy_kwargs: dict[str, Any] = {"activation_fn": UnboundedReLU} | self.policy_kwargs
-            self._setup_model()
+        if not (self._n_updates or self._outdated_by):  # the networks hold nothing yet
+            self._take_network_for_logs()
         coding = self._log_coding
         coded = coding.of_log(*labels) if coding else in_spaces(*labels, self.observation_space, self.action_space)
         return Records.of(log._records, *coded, self)
+
+    def _take_network_for_logs(self) -> None:
+        self.policy_kwargs: dict[str, Any] = self._network_defaults() | self.policy_kwargs
+        if self.policy_kwargs.get("activation_fn") is SmoothReLU:
+            self.policy_kwargs["activation_fn"] = UnboundedReLU
+        self.policy_class: Any = ActionInputPolicy
+        self._setup_model()
 
     def _fit_support(self, records: Records, most_steps: int) -> None:
         """A classifier for how often the log takes each action in such a state."""
@@ -124,7 +131,7 @@ class LearnsFromLogs(DoubleQRisk):
             support.whitening.copy_(torch.linalg.inv(torch.linalg.cholesky(gram)).T)
 
     def _fit_values(self, records: Records, chooser: DuelingPolicy, n: int, show: Callable[[int], None]) -> None:
-        """Q for the policy of `chooser`. If that is the agent's own, its caution follows the targets' noise."""
+        """Q for the policy of `chooser`. If that is the agent's own, values ahead count less their likely error."""
         learns = chooser is self.policy
         copy_every = max(self.target_update_interval // self.train_freq.frequency, 1)  # as in an environment
         self.policy.set_training_mode(True)
@@ -132,8 +139,9 @@ class LearnsFromLogs(DoubleQRisk):
             update_learning_rate(self.policy.optimizer, self.lr_schedule(1 - step / n))
             batch = records.sample(self.batch_size)
             with torch.no_grad():
-                next_actions = chooser.cautious_actions(batch.next_observations, _IN_TARGETS if learns else 1.0)
-            loss = self._train_on(batch, next_actions[:, None])
+                actions, errors = chooser.cautious_choice(batch.next_observations)
+                next_values = values_at(self.q_net_target, batch.next_observations, actions)
+            loss = self._train_on(batch, next_values - errors if learns else next_values)
             if learns:
                 chooser.support.caution.lerp_(torch.tensor(math.sqrt(max(loss, 0))), 0.05)
             if step % copy_every == 0:
@@ -158,7 +166,7 @@ class LearnsFromLogs(DoubleQRisk):
         for batch in records.batches():
             with torch.no_grad():
                 before, after = (
-                    self.q_net(each).gather(1, chooser.cautious_actions(each)[:, None])
+                    values_at(self.q_net, each, chooser.cautious_choice(each)[0])
                     for each in (batch.observations, batch.next_observations)
                 )
                 ahead = batch.rewards / self._reward_spread + after

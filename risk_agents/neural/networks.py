@@ -11,6 +11,8 @@ from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtr
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from stable_baselines3.sac.policies import SACPolicy
 
+from risk_agents.neural.log_networks import ActionInputNetwork, Support
+
 
 class StandardExtractor(FlattenExtractor):
     """Gives each entry of a `Box` mean 0 and the standard deviation `size`. Declared bounds are often far too wide."""
@@ -114,30 +116,6 @@ class DuelingNetwork(QNetwork):
     save = _save_as_plain
 
 
-class Support(QNetwork):
-    """A classifier for the logged action, which also knows how far a state lies from the logged ones."""
-
-    caution: torch.Tensor
-    whitening: torch.Tensor
-
-    def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        self.register_buffer("caution", torch.zeros(()))
-        self.register_buffer("whitening", torch.eye(self.q_net[-1].in_features + 1))
-
-    def features(self, observations: Any) -> torch.Tensor:
-        """The last hidden layer, and a constant."""
-        hidden = self.q_net[:-1](self.extract_features(observations, self.features_extractor))
-        return torch.nn.functional.pad(hidden, (0, 1), value=1.0)
-
-    def rarity(self, observations: Any) -> torch.Tensor:
-        """By action, about 1 / sqrt(its records in such states). A state's leverage counts those states."""
-        features = self.features(observations)
-        log_chances = self.q_net[-1](features[:, :-1]).log_softmax(1).clamp(min=-60)
-        rarity: torch.Tensor = (features @ self.whitening).norm(dim=1, keepdim=True) * torch.exp(-log_chances / 2)
-        return rarity
-
-
 class DuelingPolicy(DQNPolicy):
     """After a log, it keeps to what its `support` allows."""
 
@@ -154,20 +132,25 @@ class DuelingPolicy(DQNPolicy):
         self.support.features_extractor.load_state_dict(self.q_net.features_extractor.state_dict())
         return self.support
 
-    def cautious_actions(self, observations: Any, times: float = 1.0) -> torch.Tensor:
-        """The best by value, less `times` its likely error."""
+    def cautious_choice(self, observations: Any) -> tuple[torch.Tensor, torch.Tensor]:
+        """The best action by its value less its likely error; and that error. Both are columns."""
         errors = self.support.caution.clamp(min=1e-3) * self.support.rarity(observations)
-        actions: torch.Tensor = (self.q_net(observations) - times * errors).argmax(1)
-        return actions
+        actions = (self.q_net(observations) - errors).argmax(1, keepdim=True)
+        return actions, errors.gather(1, actions)
 
     def _predict(self, obs: Any, deterministic: bool = True) -> Any:
-        return super()._predict(obs, deterministic) if self.support is None else self.cautious_actions(obs)
+        return super()._predict(obs, deterministic) if self.support is None else self.cautious_choice(obs)[0][:, 0]
 
     def load_state_dict(self, state_dict: Any, *arguments: Any, **keywords: Any) -> Any:
         self.support = (self.support or self.new_support()) if "support.caution" in state_dict else None
         return super().load_state_dict(state_dict, *arguments, **keywords)
 
     save = _save_as_plain
+
+
+class ActionInputPolicy(DuelingPolicy):
+    def make_q_net(self) -> Any:
+        return ActionInputNetwork(**self._update_features_extractor(self.net_args, None)).to(self.device)
 
 
 def whole_if_needed(space: Any, action: Any) -> Any:

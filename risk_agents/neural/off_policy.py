@@ -15,6 +15,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from risk_agents._types import Floats
 from risk_agents.neural import checks
 from risk_agents.neural.common import DIVERGED, AverageRiskAlgorithm, Run
+from risk_agents.neural.log_networks import values_at
 from risk_agents.neural.shortfall import shortfall_loss
 from risk_agents.neural.watcher import Step
 
@@ -108,13 +109,7 @@ class DoubleQRisk(OffPolicyRisk):
 
     _n_updates: int
 
-    def _train_on(self, batch: Any, next_actions: torch.Tensor, slip: float = 0.0) -> float:
-        """`slip` is the chance of a random action in place of the next one."""
-        with torch.no_grad():
-            ahead = self.q_net_target(batch.next_observations)
-            next_values = ahead.gather(1, next_actions)
-            if slip:
-                next_values.lerp_(ahead.mean(1, keepdim=True), slip)
+    def _train_on(self, batch: Any, next_values: torch.Tensor) -> float:
         loss = self._critic_loss(self._action_values(batch), batch.rewards, next_values)
         self._n_updates += 1
         return descend(self.policy.optimizer, loss, self.max_grad_norm)
@@ -124,8 +119,7 @@ class DoubleQRisk(OffPolicyRisk):
         return values
 
     def _action_values(self, batch: Any) -> torch.Tensor:
-        values: torch.Tensor = self.q_net(batch.observations).gather(1, batch.actions.long())
-        return values
+        return values_at(self.q_net, batch.observations, batch.actions.long())
 
 
 def descend(optimizer: torch.optim.Optimizer, loss: torch.Tensor, max_grad_norm: float | None = None) -> float:

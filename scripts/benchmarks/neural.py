@@ -140,13 +140,10 @@ def lunar_lander(seeds: int) -> None:
 def supply_chains(seeds: int) -> None:
     """Needs the package gym-invmgmt."""
     header("Task", "Return, by seed")
-    for name, kind, copies, steps, most in (
-        ("Serial-v0", "RiskSAC", 1, 20_000, None),
-        ("MultiEchelon-v0", "RiskPPO", 16, 200_000, None),
-        ("MultiEchelon-v0", "RiskPPO", 16, 200_000, 100),
-    ):
-        title = f"{name}, {kind}" + (f", orders up to {most}" if most else "")
-        print_runs(title, partial(return_run, kind, partial(tasks.supply_chain, name, most), copies, steps), seeds)
+    for name, kind, copies, steps in (("Serial-v0", "RiskSAC", 1, 20_000), ("MultiEchelon-v0", "RiskPPO", 16, 500_000)):
+        print_runs(
+            f"{name}, {kind}", partial(return_run, kind, partial(tasks.supply_chain, name), copies, steps), seeds
+        )
     for name in ("Serial-v0", "MultiEchelon-v0"):
         env = tasks.supply_chain(name)
         print_row(f"{name}, base stock", f"{tasks.episode_means(tasks.tuned_base_stock(env), env, 20)[0]:.0f}")

@@ -35,12 +35,9 @@ class Newsvendor(gym.Env[Any, Any]):
         return float(risk(cls.cost(order, (edges[1:] + edges[:-1]) / 2), np.diff(cls.demand.cdf(edges))))
 
 
-def supply_chain(name: str, most: float | None = None) -> gym.Env[Any, Any]:
-    """Its own bound on an order is over 3,000, where demand is about 20."""
-    env = gym.make(f"gym_invmgmt:GymInvMgmt/{name}")
-    if most is None:
-        return env
-    return gym.wrappers.TransformAction(env, np.asarray, gym.spaces.Box(0, most, env.action_space.shape))
+def supply_chain(name: str) -> gym.Env[Any, Any]:
+    """Its bound on an order is over 3,000, where demand is about 20."""
+    return gym.make(f"gym_invmgmt:GymInvMgmt/{name}")
 
 
 def episode_means(

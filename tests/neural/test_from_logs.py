@@ -3,10 +3,12 @@
 import json
 import warnings
 
+import gymnasium as gym
 import minari
 import numpy as np
 import polars as pl
 import pytest
+import torch
 from gymnasium.spaces import Box, Discrete
 from minari.data_collector import EpisodeBuffer
 from typer.testing import CliRunner
@@ -45,6 +47,43 @@ def test_luck_in_the_records_is_no_gain():
     states = rng.normal(size=(2001, 8))
     log = TransitionLog(states[:-1], rng.integers(4, size=2000), 10 + 3 * rng.normal(size=2000), states[1:])
     assert RiskDQN("MlpPolicy", None, seed=0).learn(log, 600).held_out_risk == pytest.approx(10, rel=0.05)
+
+
+def test_rare_actions_borrow_from_their_neighbours():
+    """Each of 60 doses has about 50 records, too few to rank those near the best."""
+    rng = np.random.default_rng(0)
+    need, doses = rng.random(3001), rng.integers(60, size=3000)
+    costs = (doses / 60 - need[:-1]) ** 2 + 0.1 * rng.normal(size=3000)
+    agent = RiskDQN("MlpPolicy", None, seed=0).learn(TransitionLog(need[:-1], doses, costs, need[1:]), 400)
+    needs = np.linspace(0.1, 0.9, 50)
+    assert np.abs(agent.predict(needs)[0] / 60 - needs).mean() < 0.1
+
+
+@pytest.fixture(scope="module")
+def pole_log():
+    return TransitionLog.collect(gym.make("CartPole-v1"), 300, seed=0)
+
+
+def test_a_new_agent_learns_the_same_with_or_without_an_environment(pole_log, tmp_path):
+    first, second = (RiskDQN("MlpPolicy", env, seed=0).learn(pole_log, 20) for env in (None, "CartPole-v1"))
+    second.save(tmp_path / "agent")
+    second.policy.save(tmp_path / "policy")
+    seen = torch.randn(5000, 4)
+    for policy in (
+        second.policy,
+        RiskDQN.load(tmp_path / "agent").policy,
+        type(second.policy).load(tmp_path / "policy"),
+    ):
+        torch.testing.assert_close(policy.q_net(seen), first.q_net(seen))
+        np.testing.assert_array_equal(policy.predict(seen.numpy())[0], first.predict(seen.numpy())[0])
+
+
+def test_a_log_adds_to_what_an_agent_has(pole_log):
+    trained, given = RiskDQN("MlpPolicy", "CartPole-v1", seed=0).learn(1100), RiskDQN("MlpPolicy", "CartPole-v1")
+    given.set_parameters(trained.get_parameters())
+    for agent in (trained, given):
+        network = agent.q_net
+        assert agent.learn(pole_log, 20).q_net is network
 
 
 def test_a_replay_buffer_of_readings_and_then_the_environment():
