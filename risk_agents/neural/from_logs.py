@@ -67,6 +67,9 @@ class LearnsFromLogs(DoubleQRisk):
         if self._logged_risk is not None:
             self.policy.support, self._logged_risk = None, None
             self._outdated_by = "the policy was freed from the log's actions"
+            for layer in self.policy.modules():
+                if isinstance(layer, UnboundedReLU):
+                    layer.bound()
         return super()._setup_learn(*arguments, **keywords)
 
     def _learn_from_log(self, log: TransitionLog, gradient_steps: int = 3000, progress_bar: bool = False) -> Self:

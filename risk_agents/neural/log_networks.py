@@ -17,7 +17,7 @@ class ActionInputNetwork(QNetwork):
         super().__init__(*arguments, **keywords)
         n = int(self.action_space.n)
         ranks = math.sqrt(3) * torch.linspace(-1, 1, n)  # with a spread of about 1, as the readings
-        self.register_buffer("codes", torch.column_stack([torch.eye(n), ranks]), persistent=False)
+        self.register_buffer("codes", torch.column_stack([torch.eye(n), ranks]))
         self.q_net = torch.nn.Sequential(*create_mlp(self.features_dim + n + 1, 1, self.net_arch, self.activation_fn))
 
     def forward(self, obs: Any) -> torch.Tensor:

@@ -72,6 +72,10 @@ class UnboundedReLU(SmoothReLU):
 
     _mark = 1
 
+    def bound(self) -> None:
+        """Take up the layer norm, for when caution ends."""
+        self.load_state_dict(SmoothReLU().state_dict())
+
 
 class DuelingHead(torch.nn.Linear):
     """Q = a value that all actions share + small centred advantages, so that every sample teaches every action."""
@@ -142,6 +146,11 @@ class DuelingPolicy(DQNPolicy):
         return super()._predict(obs, deterministic) if self.support is None else self.cautious_choice(obs)[0][:, 0]
 
     def load_state_dict(self, state_dict: Any, *arguments: Any, **keywords: Any) -> Any:
+        if ("q_net.codes" in state_dict) != isinstance(self.q_net, ActionInputNetwork):
+            raise ValueError(
+                "An agent that began with a log has another network than one that did not, so their parameters do not "
+                "fit each other. Use RiskDQN.load(path, env)."
+            )
         self.support = (self.support or self.new_support()) if "support.caution" in state_dict else None
         return super().load_state_dict(state_dict, *arguments, **keywords)
 

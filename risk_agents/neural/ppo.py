@@ -216,8 +216,9 @@ class RiskPPO(OnPolicyRisk, PPO):
         if isinstance(self.action_space, spaces.Box):  # a buffer of whole numbers would cut the Gaussian's draws
             self.rollout_buffer.action_space = spaces.Box(-np.inf, np.inf, self.action_space.shape)
         if self._has_unit_actions:  # start near 0, as PPO does: the middle of a generous Box is a wild action
-            nearest = self.policy.scale_action(np.zeros(self.action_space.shape)).clip(-1, 1)
-            self.policy.action_net.bias.data.copy_(torch.as_tensor(nearest.ravel()))
+            bounds = zip(self.action_space.low.flat, self.action_space.high.flat, strict=True)
+            start = [np.interp(0, each, (-1, 1)) for each in bounds]
+            self.policy.action_net.bias.data.copy_(torch.tensor(start))
 
     @property
     def _has_unit_actions(self) -> bool:

@@ -78,6 +78,20 @@ def test_a_new_agent_learns_the_same_with_or_without_an_environment(pole_log, tm
         np.testing.assert_array_equal(policy.predict(seen.numpy())[0], first.predict(seen.numpy())[0])
 
 
+def test_values_are_bounded_again_in_an_environment(pole_log, tmp_path):
+    RiskDQN("MlpPolicy", "CartPole-v1", seed=0).learn(pole_log, 20).learn(1100).save(tmp_path / "agent")
+    network, ways = RiskDQN.load(tmp_path / "agent").q_net, torch.eye(4)
+    torch.testing.assert_close(network(1e9 * ways), network(1e6 * ways), atol=1e-3, rtol=0)
+
+
+def test_parameters_from_a_log_fit_only_its_network(pole_log):
+    logged, usual = RiskDQN("MlpPolicy", None).learn(pole_log, 20), RiskDQN("MlpPolicy", "CartPole-v1")
+    for source, taker in ((logged, usual), (usual, logged)):
+        with pytest.raises(ValueError, match=r"another network.*RiskDQN\.load"):
+            taker.set_parameters(source.get_parameters())
+    assert logged.policy.support is not None
+
+
 def test_a_log_adds_to_what_an_agent_has(pole_log):
     trained, given = RiskDQN("MlpPolicy", "CartPole-v1", seed=0).learn(1100), RiskDQN("MlpPolicy", "CartPole-v1")
     given.set_parameters(trained.get_parameters())

@@ -92,9 +92,9 @@ def test_ppo_takes_every_action_space(actions, best, slack, tmp_path):
 
 
 def test_ppo_starts_at_the_action_nearest_to_zero():
-    actions = Box(np.float32([0, -1, 5, -9]), np.float32([3000, 7, 6, -2]))
+    actions = Box(np.float32([0, -1, 5, -9, 0]), np.float32([3000, 7, 6, -2, 0]))
     first = RiskPPO("MlpPolicy", Aim(actions, 0)).predict(np.float32([0.5]), deterministic=True)[0]
-    np.testing.assert_allclose(first, [0, 0, 5, -2], atol=1e-6)
+    np.testing.assert_allclose(first, [0, 0, 5, -2, 0], atol=1e-6)
 
 
 def test_ppo_ends_with_little_noise_even_where_noise_is_free():
