@@ -75,6 +75,8 @@ class LearnsFromLogs(DoubleQRisk):
     def _learn_from_log(self, log: TransitionLog, gradient_steps: int = 3000, progress_bar: bool = False) -> Self:
         n, first_update = integer("gradient_steps", gradient_steps), self._n_updates
         records = self._records_of(log)
+        if not (self._n_updates or self._outdated_by):  # the networks hold nothing yet
+            self._take_network_for_logs()
         seen, held_out = records.split()
         for batch in seen.batches():
             self._rescale(batch.observations, batch.rewards)
@@ -102,12 +104,11 @@ class LearnsFromLogs(DoubleQRisk):
             raise ValueError('To learn from a log, the policy must be "MlpPolicy" or "MultiInputPolicy".')
         if not hasattr(self, "policy"):
             given = log._gymnasium_spaces
+            self._log_coding = None  # a refused log may have left one
             if not (given and _is_usual(*given)):
                 self._log_coding = LogCoding.of(*labels)
                 given = self._log_coding.spaces()
             (self.observation_space, self.action_space), self.n_envs = given, 1
-        if not (self._n_updates or self._outdated_by):  # the networks hold nothing yet
-            self._take_network_for_logs()
         coding = self._log_coding
         coded = coding.of_log(*labels) if coding else in_spaces(*labels, self.observation_space, self.action_space)
         return Records.of(log._records, *coded, self)

@@ -125,6 +125,17 @@ def test_a_minari_dataset_of_readings(tmp_path, monkeypatch):
     assert agent.predict(np.float32([[0.1, 0.5], [0.9, 0.5]]))[0].tolist() == [1, 0]
 
 
+def test_a_refused_log_leaves_the_agent_as_it_was(pole_log):
+    short = TransitionLog.from_frame(records(50), columns=COLUMNS)
+    made, bare = RiskDQN("MlpPolicy", "CartPole-v1"), RiskDQN("MlpPolicy", None)
+    network = made.q_net
+    for agent, message in ((made, "env=None"), (bare, "at least 100 records")):
+        with pytest.raises(ValueError, match=message):
+            agent.learn(short)
+    assert made.q_net is network
+    assert bare.learn(pole_log, 20).predict(np.zeros(4))[0] in (0, 1)
+
+
 def test_refusals_say_what_to_do():
     log = TransitionLog.from_frame(records(200), columns=COLUMNS)
     with pytest.raises(TypeError, match="A log is for RiskDQN"):
