@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from risk_agents import losses
+from risk_agents import _former_paths, losses
 from risk_agents._checks import RiskAgentsWarning
 from risk_agents._version import __version__ as __version__
 from risk_agents.interop.restart_cost import RestartCost
@@ -32,17 +32,17 @@ if TYPE_CHECKING:
     from risk_agents.agents.base import Agent, load
     from risk_agents.analysis.comparison import Comparison, compare
     from risk_agents.analysis.sweep import sweep
-    from risk_agents.backtests.backtest import Backtest
-    from risk_agents.backtests.choice import Choice
-    from risk_agents.histories.panel import Panel
-    from risk_agents.histories.series import Series
-    from risk_agents.inventory.inventory import Inventory
+    from risk_agents.applications.backtests.backtest import Backtest
+    from risk_agents.applications.backtests.choice import Choice
+    from risk_agents.applications.histories.panel import Panel
+    from risk_agents.applications.histories.series import Series
+    from risk_agents.applications.inventory.inventory import Inventory
+    from risk_agents.applications.systems.grid import Grid
+    from risk_agents.applications.systems.plan import Plan
+    from risk_agents.applications.systems.system import System
     from risk_agents.logs.log import TransitionLog, simulate
     from risk_agents.sampling.exploration import EpsilonGreedy
     from risk_agents.sampling.generative import GenerativeModel
-    from risk_agents.systems.grid import Grid
-    from risk_agents.systems.plan import Plan
-    from risk_agents.systems.system import System
     from risk_agents.training.callbacks import RiskEvalCallback
 
 __all__ = [
@@ -57,7 +57,9 @@ __all__ = [
 
 # Loaded on first use, so that a script that only plans does not pay for the learners.
 _LATE = ["sampling.exploration", "sampling.generative", "logs.log", "training.callbacks", "agents.base", "agents"]
-_LATE += ["systems.system", "inventory.inventory", "analysis.comparison", "analysis.sweep"]
+_LATE += ["analysis.comparison", "analysis.sweep", "applications.systems.system", "applications.inventory.inventory"]
+
+_former_paths.install()
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for an export
 

@@ -14,11 +14,15 @@ from risk_agents.agents.qtable.learner import QLearner
 from risk_agents.agents.qtable.shortfall import ShortfallRule, shortfall_step
 from risk_agents.agents.qtable.steps import BY_VISITS, StepSize, replay_step, tabulate_steps
 from risk_agents.agents.qtable.table import QTable, count_update, least, level
+from risk_agents.labels.bins import binned
+from risk_agents.labels.labels import Labels
+from risk_agents.labels.values import is_missing, plain
 from risk_agents.logs.advice import Advice, flattery
 from risk_agents.logs.caveats import caveats_of
 from risk_agents.logs.log import TransitionLog
 from risk_agents.logs.replay import Replay
 from risk_agents.logs.store import RecordStore
+from risk_agents.mdp.model import outcomes_of
 from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.base import RiskMeasure
@@ -28,9 +32,6 @@ from risk_agents.sampling.rollouts import CompiledRollout
 from risk_agents.sampling.transitions import Transitions
 from risk_agents.storage.archive import Saved
 from risk_agents.storage.parts import put_explorer, put_records, restore_explorer, restore_records
-from risk_agents.tables.bins import binned
-from risk_agents.tables.labels import Labels
-from risk_agents.tables.values import is_missing, plain
 from risk_agents.training import doubts
 from risk_agents.training.loop import TrainingJob, default_budget
 from risk_agents.training.sources import SourceKind
@@ -191,7 +192,7 @@ class AsyncUBSRQLearning(QLearner):
         table, compiled = q.table, isinstance(rollout, CompiledRollout)
         rollout.q, table.adapts[0] = table.q, self._tuned
         if compiled:
-            self._note_costs(table, env.unwrapped.mdp._outcomes.costs())
+            self._note_costs(table, outcomes_of(env.unwrapped.mdp).costs())
         self.bellman_residual, self.caveats = None, []
 
         def advance(n: int) -> bool:
@@ -227,7 +228,7 @@ class AsyncUBSRQLearning(QLearner):
         replay = Replay(log, model, self.risk, self._rng, in_order=is_paper(self.preset))
         q = self._fit_table(model.mdp.states, model.mdp.actions, model.mdp.mask)
         self._records.keep(counted, model.tally)
-        self._note_costs(q.table, model.model()._outcomes.costs())
+        self._note_costs(q.table, outcomes_of(model.model()).costs())
         self._costs.episodic |= counted.episodic
         if self._tuned:
             rule = rule._replace(steps=tabulate_steps(replay_step), ageing=BY_VISITS)

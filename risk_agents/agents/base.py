@@ -12,13 +12,13 @@ import numpy as np
 from risk_agents._checks import integer, optional_integer
 from risk_agents._types import FilePath, Floats, Ints, Label
 from risk_agents.interop.spaces import finite_spaces
+from risk_agents.labels.labels import Labels
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.greedy_policy import GreedyPolicy, Predictor
 from risk_agents.risk.base import RiskMeasure, require_measure
 from risk_agents.storage import parts
 from risk_agents.storage.archive import Saved, reading
 from risk_agents.storage.measures import get_measure, put_measure
-from risk_agents.tables.labels import Labels
 from risk_agents.training.callbacks import Callbacks
 from risk_agents.training.doubts import CostsSeen, Doubts
 from risk_agents.training.loop import TrainingJob, train

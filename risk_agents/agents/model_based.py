@@ -10,13 +10,13 @@ from risk_agents._types import Floats, Label
 from risk_agents.agents.base import Agent, Jobs
 from risk_agents.logs.advice import Advice
 from risk_agents.logs.caveats import caveats_of
-from risk_agents.logs.counts import RunningTally, Tally
+from risk_agents.logs.counts import RunningCounts, TransitionCounts
 from risk_agents.logs.estimated_model import ThinDataError
 from risk_agents.logs.intervals import gain_interval, risk_interval
 from risk_agents.logs.log import TransitionLog
 from risk_agents.logs.scoring import score_policy
 from risk_agents.logs.store import RecordStore
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import MDP, outcomes_of
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.solution import Solution
 from risk_agents.planning.solving import start_caveat
@@ -70,7 +70,7 @@ class ModelBasedAgent(Agent):
     ) -> None:
         super().__init__(risk, env=env, seed=seed, default_action=default_action)
         self._explorer, self._records = Explorer(exploration, mask_from_info), RecordStore(min_count, cost_model)
-        self._new_steps: RunningTally | None = None  # those that the tally does not hold yet
+        self._new_steps: RunningCounts | None = None  # those that the tally does not hold yet
         self._pessimism = _checked_pessimism(pessimism)
         self._plan: Advice | None = None
         self.caveats: list[str] = []
@@ -151,7 +151,7 @@ class ModelBasedAgent(Agent):
                 rollout.q, planned_at = self._q_over(rollout), len(history)
             batch = rollout.gather(n)
             with uninterrupted():
-                self._new_steps, self._plan = self._new_steps or RunningTally(), None
+                self._new_steps, self._plan = self._new_steps or RunningCounts(), None
                 self._new_steps.add(batch)
                 self._progress.add(batch.size)
             return True
@@ -169,7 +169,7 @@ class ModelBasedAgent(Agent):
         budget = total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout)) // 2
         return TrainingJob(budget, advance, rollout.most_at_once, finish, rollout, n_checkpoints=20)
 
-    def _log_job(self, log: TransitionLog | Tally, total: int | None) -> TrainingJob:
+    def _log_job(self, log: TransitionLog | TransitionCounts, total: int | None) -> TrainingJob:
         counted = log._tally(total) if isinstance(log, TransitionLog) else log
         self._tally()
         self._plan = self._advised(self._records.with_log(counted), from_log=True)
@@ -189,13 +189,13 @@ class ModelBasedAgent(Agent):
     def _caveats(self) -> tuple[dict[str, str], dict[str, str]]:
         """What the plan leaves out or rests on, and the doubts that are not about thin data."""
         plan = self._advice()
-        self._costs.add(plan.estimate.mdp._outcomes.costs())
+        self._costs.add(outcomes_of(plan.estimate.mdp).costs())
         doubts = tied_policies(self._costs, len(self.actions))
         if message := start_caveat(plan.solution):
             doubts["start"] = f"{message} In records this often means a state that was never seen to be left."
         return caveats_of(plan.estimate, plan.solution.policy), doubts
 
-    def _tally(self) -> Tally | None:
+    def _tally(self) -> TransitionCounts | None:
         if self._new_steps is not None and self._domain.spaces:
             with uninterrupted():
                 if self._new_steps.holds_records:
@@ -203,7 +203,7 @@ class ModelBasedAgent(Agent):
                 self._new_steps = None
         return self._records.tally
 
-    def _advised(self, tally: Tally, from_log: bool) -> Advice:
+    def _advised(self, tally: TransitionCounts, from_log: bool) -> Advice:
         by_default = None if from_log else 0.0
         strength = by_default if isinstance(self._pessimism, str) else self._pessimism
         return Advice(self._records.estimate(tally), self.risk, strength, self.seed or 0)
@@ -256,7 +256,7 @@ def _checked_pessimism(pessimism: float | str) -> float | str:
     return pessimism if isinstance(pessimism, str) else number("pessimism", pessimism, 0, 1e100)
 
 
-def _cheapest_step(tally: Tally) -> GreedyPolicy:
+def _cheapest_step(tally: TransitionCounts) -> GreedyPolicy:
     totals = np.zeros(tally.pair_counts.shape)
     np.add.at(totals, (tally.records.state, tally.records.action), tally.records.cost * tally.counts)
     seen = np.flatnonzero(tally.pair_counts.any(axis=1))

@@ -6,7 +6,7 @@ from risk_agents._checks import is_paper, number, one_of, optional_integer
 from risk_agents._types import Label
 from risk_agents.agents.base import Agent, Jobs
 from risk_agents.mdp.environments import steps_by_model
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import MDP, outcomes_of
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.methods import METHODS
 from risk_agents.planning.solution import Solution
@@ -79,7 +79,7 @@ class RVIPlanner(Agent):
         self.bounds, self._solution = solution.bounds, solution
         self._progress.iterations = solution.iterations
         self._progress.history = [(0, n, estimate) for n, estimate in enumerate(solution.history.tolist(), 1)]
-        costs = CostsSeen(*mdp._outcomes.cost_range(), episodic=source is not mdp and not steps_by_model(source))
+        costs = CostsSeen(*outcomes_of(mdp).cost_range(), episodic=source is not mdp and not steps_by_model(source))
         self._doubts.report(tied_policies(costs, len(mdp.actions)))
         return TrainingJob(0, advance=lambda n: False, most_at_once=1, finish=lambda: None)
 

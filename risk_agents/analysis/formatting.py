@@ -7,8 +7,8 @@ import numpy as np
 from risk_agents._types import Ints
 from risk_agents.analysis.frontier import FrontierPoint
 from risk_agents.analysis.scores import PolicyScores
+from risk_agents.labels.labels import Labels, named
 from risk_agents.mdp.outcomes import run_starts
-from risk_agents.tables.labels import Labels, named
 
 _MOST_LINES = 24
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from risk_agents._types import Floats
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import MDP, outcomes_of
 from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.solution import Solution
 from risk_agents.risk.base import RiskMeasure
@@ -29,7 +29,7 @@ class LongRun:
 
 
 def long_run(mdp: MDP, risk: RiskMeasure, solution: Solution) -> LongRun:
-    model, bellman = mdp._outcomes, Bellman(mdp, risk)
+    model, bellman = outcomes_of(mdp), Bellman(mdp, risk)
     share = np.asarray(model.action == solution.policy[model.state], float)
     reweighted = np.zeros(len(model.prob))
     bellman.policy_residual(solution.values, share, reweighted)

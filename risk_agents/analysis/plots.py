@@ -14,7 +14,7 @@ from risk_agents._files import replacing
 from risk_agents._types import FilePath
 from risk_agents.analysis.long_run import LongRun
 from risk_agents.analysis.scores import PolicyScores
-from risk_agents.tables.labels import Labels
+from risk_agents.labels.labels import Labels
 
 _MOST_BARS = 100
 

@@ -9,8 +9,8 @@ from risk_agents._types import FilePath
 from risk_agents.analysis import plots
 from risk_agents.analysis.formatting import action_words, changes, figure, score_rows, total_rows
 from risk_agents.analysis.scores import PolicyScores
+from risk_agents.labels.labels import summarise
 from risk_agents.mdp.outcomes import run_starts
-from risk_agents.tables.labels import summarise
 
 
 def write_report(

@@ -11,7 +11,7 @@ from risk_agents._checks import collecting_warnings
 from risk_agents._version import __version__
 from risk_agents.agents.base import Agent
 from risk_agents.interop.wrappers import time_limit, wrappers_of
-from risk_agents.mdp.model import model_if_known
+from risk_agents.mdp.model import model_if_known, outcomes_of
 from risk_agents.planning.solving import solve_from_any_start, worst_start_risk
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.fingerprints import wide_fingerprint
@@ -58,7 +58,7 @@ def env_key(env: Any) -> str:
     bare = env.unwrapped
     start = getattr(bare, "start_probs", getattr(bare, "initial_state_distrib", None))
     layers = [type(each).__name__ for each in (*wrappers_of(env), bare)]
-    return _hash((tuple(mdp._outcomes), start, time_limit(env), layers))
+    return _hash((tuple(outcomes_of(mdp)), start, time_limit(env), layers))
 
 
 def perform(run: Run, env: Any) -> dict[str, Any]:

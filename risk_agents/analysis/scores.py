@@ -10,13 +10,13 @@ from risk_agents._types import Bools, Floats
 from risk_agents.analysis.frontier import FrontierPoint, frontier
 from risk_agents.analysis.long_run import LongRun, long_run
 from risk_agents.analysis.totals import Totals, period_totals
+from risk_agents.labels.labels import named
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.solution import Solution
 from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.measures import Mean
 from risk_agents.risk.specs import name_of
-from risk_agents.tables.labels import named
 
 
 @dataclass(frozen=True, eq=False, repr=False)

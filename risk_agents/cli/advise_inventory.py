@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from risk_agents._checks import one_of
-from risk_agents.backtests.choice import Choice
+from risk_agents.applications.backtests.choice import Choice
+from risk_agents.applications.histories.items import BadItems
+from risk_agents.applications.histories.panel import Panel, as_panel
+from risk_agents.applications.histories.series import Series
+from risk_agents.applications.inventory.inventory import Inventory
+from risk_agents.applications.inventory.item_tables import read_positions
+from risk_agents.applications.inventory.ordering import has_ended
+from risk_agents.applications.inventory.ordering_table import ordering_table, tidy_amounts
+from risk_agents.applications.inventory.plan import InventoryPlan
+from risk_agents.applications.inventory.settings import Settings
 from risk_agents.cli.output import Output
-from risk_agents.histories.items import BadItems
-from risk_agents.histories.panel import Panel, as_panel
-from risk_agents.histories.series import Series
-from risk_agents.inventory.inventory import Inventory
-from risk_agents.inventory.item_tables import read_positions
-from risk_agents.inventory.ordering import has_ended
-from risk_agents.inventory.ordering_table import ordering_table, tidy_amounts
-from risk_agents.inventory.plan import InventoryPlan
-from risk_agents.inventory.settings import Settings
-from risk_agents.tables.labels import Labels, factorise
+from risk_agents.labels.labels import Labels, factorise
 from risk_agents.tables.writing import as_records, write_table
 
 

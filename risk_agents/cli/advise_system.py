@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from risk_agents._checks import one_of
-from risk_agents.backtests.choice import Choice
+from risk_agents.applications.backtests.choice import Choice
+from risk_agents.applications.histories.series import Series
+from risk_agents.applications.systems.plan import Plan
+from risk_agents.applications.systems.reservoir import reservoir, reservoir_rivals
+from risk_agents.applications.systems.system import System
 from risk_agents.cli.output import Output
-from risk_agents.histories.series import Series
-from risk_agents.systems.plan import Plan
-from risk_agents.systems.reservoir import reservoir, reservoir_rivals
-from risk_agents.systems.system import System
 from risk_agents.tables.writing import as_records
 
 

@@ -11,7 +11,7 @@ from risk_agents.analysis.formatting import figure
 from risk_agents.cli import fit_neural, options
 from risk_agents.cli.held_out import add_held_out
 from risk_agents.cli.output import Output, check_target, output, write_out
-from risk_agents.logs.counts import Tally
+from risk_agents.logs.counts import TransitionCounts
 from risk_agents.logs.log import TransitionLog
 from risk_agents.risk.specs import name_of, parse_risk
 
@@ -80,7 +80,7 @@ def fit(
 
 def read_log(
     log: Path, column: list[str] | None, bins: list[str] | None, costs: Path | None, streams: bool, **reading: Any
-) -> Tally | TransitionLog:
+) -> TransitionCounts | TransitionLog:
     from risk_agents.logs.files import count_file, read_costs
 
     columns = options.columns_of(column)

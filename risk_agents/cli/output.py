@@ -13,10 +13,10 @@ from risk_agents._checks import collecting_warnings
 from risk_agents._types import Ints
 from risk_agents.agents.base import Agent
 from risk_agents.analysis.formatting import action_words, figure, policy_lines
+from risk_agents.labels.labels import Labels, named
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.storage.archive import zip_path
 from risk_agents.tables import SUFFIXES
-from risk_agents.tables.labels import Labels, named
 
 
 class Output:

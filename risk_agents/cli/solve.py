@@ -8,11 +8,11 @@ from risk_agents.agents.rvi import RVIPlanner
 from risk_agents.analysis.formatting import figure, policy_lines
 from risk_agents.cli import options
 from risk_agents.cli.output import Output, check_target, output, write_out
+from risk_agents.labels.labels import Labels, factorise
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.methods import METHODS
 from risk_agents.planning.solution import Solution
 from risk_agents.risk.specs import name_of, parse_risk
-from risk_agents.tables.labels import Labels, factorise
 
 
 def solve(

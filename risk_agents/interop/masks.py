@@ -11,7 +11,7 @@ from risk_agents._checks import warn
 from risk_agents._types import Bools
 from risk_agents.interop.spaces import FiniteSpace
 from risk_agents.interop.wrappers import wrappers_of
-from risk_agents.tables.values import plain
+from risk_agents.labels.values import plain
 
 _BE_CLEAR = "Give a tuple with one mask for each part, or a set of the allowed actions."
 

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from risk_agents._limits import MOST_READINGS
 from risk_agents._types import Floats, Ints, Label
 from risk_agents.interop.spaces import FiniteSpace, table_spaces
-from risk_agents.tables.labels import Labels
+from risk_agents.labels.labels import Labels
 
 
 def _parts(space: Any) -> dict[Any, Any]:

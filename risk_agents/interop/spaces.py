@@ -12,7 +12,7 @@ from gymnasium import spaces
 
 from risk_agents._limits import MOST_PAIRS, require_table_fits
 from risk_agents._types import Ints, Label
-from risk_agents.tables.labels import Labels
+from risk_agents.labels.labels import Labels
 
 _NEURAL = "risk_agents.neural.RiskDQN (--agent dqn), RiskPPO (--agent ppo) or RiskSAC (--agent sac)"
 

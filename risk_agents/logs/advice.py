@@ -13,7 +13,7 @@ from risk_agents.logs.folds import N_FOLDS, Folds
 from risk_agents.logs.held_out import HeldOut, fold_score
 from risk_agents.logs.pessimism import STRENGTHS, charged, pick_strength, unit_charges
 from risk_agents.logs.scoring import CountedPolicy, score_policy, tolerance
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import MDP, pair_table
 from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.methods import solve_near
 from risk_agents.planning.solution import Solution
@@ -98,7 +98,7 @@ class Advice:
     def _plan(self, model: MDP, start: Floats) -> tuple[Ints, Floats]:
         bellman = Bellman(model, self._risk)
         values = solve_near(bellman, start, self._tol)[1]
-        return model._table(bellman.advantages(values)).argmin(axis=1), values
+        return pair_table(model, bellman.advantages(values)).argmin(axis=1), values
 
     def _unit_charges(self, without: Without, values: Floats) -> Floats:
         """From the costs as logged: even where they are averaged, their noise is what makes few records unsure."""

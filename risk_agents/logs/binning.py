@@ -9,7 +9,7 @@ import numpy as np
 
 from risk_agents._checks import integer, number, warn
 from risk_agents._types import Floats
-from risk_agents.tables.bins import MOST_BINS, Binning, Bins, BinSpecs
+from risk_agents.labels.bins import MOST_BINS, Binning, Bins, BinSpecs
 from risk_agents.tables.roles import header_key
 from risk_agents.tables.table import Table
 

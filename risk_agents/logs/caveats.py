@@ -3,9 +3,10 @@
 import numpy as np
 
 from risk_agents._types import Bools, Ints
+from risk_agents.labels.labels import named
 from risk_agents.logs.estimated_model import FEW_RECORDS, FLAG_THE_ENDS, EstimatedModel, likely_ends
+from risk_agents.mdp.model import rows_of
 from risk_agents.mdp.structure import closed_classes
-from risk_agents.tables.labels import named
 
 _MOST_NAMED = 12
 
@@ -54,7 +55,7 @@ def thin_support(estimate: EstimatedModel, chosen: Bools) -> dict[str, str]:
     thin = np.argwhere(chosen & (counts < FEW_RECORDS))
     if not thin.size:
         return {}
-    rows = mdp._rows()
+    rows = rows_of(mdp)
     rows = rows.take(chosen[rows.state, rows.action])
     transient = closed_classes(len(mdp.states), rows.state, rows.next_state) < 0
     thin = thin[np.lexsort((counts[tuple(thin.T)], transient[thin[:, 0]]))]

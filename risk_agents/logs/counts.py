@@ -11,10 +11,10 @@ import numpy as np
 from risk_agents._limits import require_table_fits
 from risk_agents._types import Bools, Ints, Label
 from risk_agents.interop.spaces import Spaces
+from risk_agents.labels.bins import Binning
+from risk_agents.labels.labels import Labels
 from risk_agents.mdp.outcomes import FORBIDDING, run_starts
 from risk_agents.sampling.transitions import Transitions
-from risk_agents.tables.bins import Binning
-from risk_agents.tables.labels import Labels
 
 MOST_DISTINCT_RECORDS = 5_000_000
 _BATCH = 1_000_000
@@ -22,7 +22,7 @@ _WORTH_POLARS = 20_000  # records; sorting fewer is faster than loading it
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class TransitionCounts:
     states: Labels
     actions: Labels
     records: Transitions  # distinct, and sorted by state and action
@@ -31,24 +31,24 @@ class Tally:
     binning: Binning | None = None
 
     @classmethod
-    def of(cls, states: Labels, actions: Labels, records: Transitions) -> "Tally":
-        counting = RunningTally()
+    def of(cls, states: Labels, actions: Labels, records: Transitions) -> "TransitionCounts":
+        counting = RunningCounts()
         for start in range(0, records.size, _BATCH):
             counting.add(records.take(slice(start, start + _BATCH)))
         return counting.tally(states, actions)
 
-    def plus(self, other: "Tally | None") -> "Tally":
+    def plus(self, other: "TransitionCounts | None") -> "TransitionCounts":
         if other is None:
             return self
         states, actions = Labels.merged(self.states + other.states), Labels.merged(self.actions + other.actions)
         require_table_fits(len(states), len(actions))
-        counting = RunningTally()
+        counting = RunningCounts()
         for tally in (self, other):
             records = tally.records.renumbered(states.find_all(tally.states), actions.find_all(tally.actions))
             counting.add(records, tally.counts)
         return replace(counting.tally(states, actions), episodic=self.episodic or other.episodic)
 
-    def over(self, states: Labels) -> "Tally":
+    def over(self, states: Labels) -> "TransitionCounts":
         """The same records among more states."""
         records = self.records.renumbered(states.find_all(self.states), np.arange(len(self.actions)))
         return replace(self, states=states, records=records)
@@ -84,7 +84,7 @@ class Tally:
         return digest.hexdigest()
 
 
-class RunningTally:
+class RunningCounts:
     """Counts a stream of transitions, in memory that grows only with the distinct ones."""
 
     def __init__(self) -> None:
@@ -102,14 +102,14 @@ class RunningTally:
     def holds_records(self) -> bool:
         return any(records.size for records, _ in self._parts)
 
-    def tally_in(self, spaces: Spaces) -> Tally:
+    def tally_in(self, spaces: Spaces) -> TransitionCounts:
         """For positions in these spaces. Only the states that were seen get a label."""
         self._merge()
         records, counts = self._parts[0]
         seen, records = records.among_seen_states()
         return _sorted(spaces.observations.labels_at(seen), spaces.actions.labels, records, counts)
 
-    def tally(self, states: Sequence[Label], actions: Sequence[Label]) -> Tally:
+    def tally(self, states: Sequence[Label], actions: Sequence[Label]) -> TransitionCounts:
         """With the labels sorted. Those given are in the order that the added positions use."""
         self._merge()
         return _sorted(states, actions, *self._parts[0])
@@ -138,10 +138,10 @@ def _summed(records: Transitions, counts: Ints) -> tuple[Transitions, Ints]:
     return Transitions.of(*columns), counts
 
 
-def _sorted(states: Sequence[Label], actions: Sequence[Label], records: Transitions, counts: Ints) -> Tally:
+def _sorted(states: Sequence[Label], actions: Sequence[Label], records: Transitions, counts: Ints) -> TransitionCounts:
     if not records.size:
         raise ValueError("The log is empty: it has no complete transition.")
     sorted_states, sorted_actions = Labels.sorted(states), Labels.sorted(actions)
     records = records.renumbered(sorted_states.find_all(states), sorted_actions.find_all(actions))
     order = np.lexsort((records.cost, records.next_state, records.action, records.state))
-    return Tally(sorted_states, sorted_actions, records.take(order), counts[order])
+    return TransitionCounts(sorted_states, sorted_actions, records.take(order), counts[order])

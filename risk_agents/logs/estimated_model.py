@@ -12,12 +12,12 @@ import numpy as np
 
 from risk_agents._compile import kernel
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.logs.counts import Tally
-from risk_agents.mdp.model import MDP
+from risk_agents.labels.labels import named
+from risk_agents.logs.counts import TransitionCounts
+from risk_agents.mdp.model import MDP, from_rows, outcomes_of, pair_table, rows_of
 from risk_agents.mdp.outcomes import Rows
 from risk_agents.mdp.structure import reachable
 from risk_agents.sampling.transitions import Transitions
-from risk_agents.tables.labels import named
 
 DEFAULT_MIN_COUNT = 5
 FEW_RECORDS = 10
@@ -30,7 +30,7 @@ class ThinDataError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class EstimatedModel:
-    tally: Tally
+    tally: TransitionCounts
     min_count: int
     used: Bools  # by the tally's states and actions
     mdp: MDP  # over the known states, with the costs as logged
@@ -43,13 +43,13 @@ class EstimatedModel:
 
     def model(self, weights: Floats | None = None) -> MDP:
         """The model to plan with, optionally with other weights on the tally's records."""
-        outcomes = self.mdp._outcomes if weights is None else self.mdp._outcomes.with_probs(weights[self.rows])
+        outcomes = outcomes_of(self.mdp) if weights is None else outcomes_of(self.mdp).with_probs(weights[self.rows])
         outcomes = outcomes.with_expected_costs() if self.expected_costs else outcomes
         return MDP(self.mdp.states, self.mdp.actions, outcomes)
 
     def pair_counts(self, weights: Floats | Ints) -> Floats:
         """By the model's pairs: the sum of their records' weights."""
-        return np.add.reduceat(weights[self.rows], self.mdp._outcomes.first_row[:-1], dtype=float)
+        return np.add.reduceat(weights[self.rows], outcomes_of(self.mdp).first_row[:-1], dtype=float)
 
     def redirected(self) -> Ints:
         """The tally's records that lead to an unknown state and count as staying put."""
@@ -60,12 +60,14 @@ class EstimatedModel:
         kept = self.used[records.state, records.action]
         records = _within(self.known, records.take(kept))
         if self.expected_costs:
-            costs = self.mdp._table(self.model()._outcomes.pair_cost)
+            costs = pair_table(self.mdp, outcomes_of(self.model()).pair_cost)
             records = records._replace(cost=costs[records.state, records.action])
         return kept, records
 
 
-def estimate(tally: Tally, min_count: int | None, expected_costs: bool, wanted: Bools | None = None) -> EstimatedModel:
+def estimate(
+    tally: TransitionCounts, min_count: int | None, expected_costs: bool, wanted: Bools | None = None
+) -> EstimatedModel:
     """With `min_count=None`, the default count, or the highest below it that leaves a model."""
     for least in range(DEFAULT_MIN_COUNT, 0, -1) if min_count is None else [min_count]:
         used = (tally.pair_counts >= least) & ~tally.forbidden & (True if wanted is None else wanted)
@@ -80,7 +82,7 @@ def estimate(tally: Tally, min_count: int | None, expected_costs: bool, wanted: 
     probs = tally.counts[rows] / tally.pair_counts[records.state, records.action]
     state, action, cost, next_state = _within(known, records)
     states = tally.states.take(np.flatnonzero(known))
-    mdp = MDP._from_rows(states, tally.actions, Rows(state, action, next_state, probs, cost))
+    mdp = from_rows(states, tally.actions, Rows(state, action, next_state, probs, cost))
     return EstimatedModel(tally, least, used, mdp, rows, expected_costs)
 
 
@@ -92,20 +94,20 @@ def widened(own: EstimatedModel) -> EstimatedModel:
     wanted = np.ones(own.used.shape, bool)
     while True:
         wide = estimate(own.tally, 1, own.expected_costs, wanted)
-        rows, states = wide.mdp._rows(), np.flatnonzero(wide.known)
+        rows, states = rows_of(wide.mdp), np.flatnonzero(wide.known)
         leads_back = reachable(len(states), rows.next_state, rows.state, np.flatnonzero(own.known[states]))
         if leads_back.all():
             return wide
         wanted[states[~leads_back]] = False
 
 
-def likely_ends(tally: Tally) -> Bools:
+def likely_ends(tally: TransitionCounts) -> Bools:
     """The states that are reached often and never acted in, as where an episode ends."""
     arrivals = np.bincount(tally.records.next_state, tally.counts, len(tally.states))
     return np.asarray((arrivals >= FEW_RECORDS) & ~tally.pair_counts.any(axis=1))
 
 
-def _why_no_model(tally: Tally, min_count: int) -> str:
+def _why_no_model(tally: TransitionCounts, min_count: int) -> str:
     if (ends := likely_ends(tally)).any():
         where = named("state", tally.states.take(np.flatnonzero(ends)))
         return f"The log looks episodic: its records lead on to {where}, where nothing follows. {FLAG_THE_ENDS}"
@@ -125,7 +127,7 @@ def _within(known: Bools, records: Transitions) -> Transitions:
     return Transitions.of(position[records.state], records.action, records.cost, position[following])
 
 
-def _drop_dead_ends(tally: Tally, used: Bools) -> None:
+def _drop_dead_ends(tally: TransitionCounts, used: Bools) -> None:
     moving = np.flatnonzero(tally.records.next_state != tally.records.state)
     moving = moving[np.argsort(tally.records.next_state[moving], kind="stable")]
     moves, counts = tally.records.take(moving), tally.counts[moving]

@@ -7,13 +7,13 @@ from typing import Any
 from risk_agents._checks import warn
 from risk_agents._limits import require_table_fits
 from risk_agents._types import ColumnNames, FilePath, Label
-from risk_agents.logs.counts import RunningTally, Tally
+from risk_agents.labels.bins import BinSpecs
+from risk_agents.labels.values import meaning
+from risk_agents.logs.counts import RunningCounts, TransitionCounts
 from risk_agents.logs.parser import COLUMNS, WATCHED, CostFunction, LogParser
-from risk_agents.tables.bins import BinSpecs
 from risk_agents.tables.reading import read_table
 from risk_agents.tables.roles import Roles, header_key
 from risk_agents.tables.table import Table
-from risk_agents.tables.values import meaning
 
 
 def log_tables(path: FilePath, columns: ColumnNames | None, **options: Any) -> Iterator[Table]:
@@ -26,9 +26,9 @@ def log_tables(path: FilePath, columns: ColumnNames | None, **options: Any) -> I
 
 def count_file(
     path: FilePath, columns: ColumnNames | None, cost: CostFunction | None, bins: BinSpecs | None = None, **options: Any
-) -> Tally:
+) -> TransitionCounts:
     """The log's counts, without ever holding its records."""
-    parser, counting = LogParser(cost, bins), RunningTally()
+    parser, counting = LogParser(cost, bins), RunningCounts()
     for _, transitions in parser.parse(lambda: log_tables(path, columns, **options), keeps_order=False):
         require_table_fits(len(parser.states), len(parser.actions))
         counting.add(transitions)

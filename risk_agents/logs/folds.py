@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from risk_agents._types import Floats, Ints
-from risk_agents.logs.counts import Tally
+from risk_agents.logs.counts import TransitionCounts
 from risk_agents.mdp.outcomes import run_starts
 
 N_FOLDS = 5
@@ -15,7 +15,7 @@ N_FOLDS = 5
 class Folds:
     """A split of the records, and weights on the tally's distinct ones. A pair's folds differ in size by at most 1."""
 
-    def __init__(self, tally: Tally, seed: int) -> None:
+    def __init__(self, tally: TransitionCounts, seed: int) -> None:
         self._counts, self._seed = tally.counts, seed
         self._starts = run_starts(tally.records.state, tally.records.action)
 

@@ -19,6 +19,7 @@ import numpy as np
 from risk_agents._types import Floats
 from risk_agents.logs.folds import N_FOLDS, Folds
 from risk_agents.logs.scoring import CountedPolicy
+from risk_agents.mdp.model import outcomes_of
 
 FAINT = 0.2
 
@@ -41,7 +42,7 @@ class HeldOut:
     @cached_property
     def average_risk(self) -> float:
         scores = [fold_score(policy, self._folds, fold) for fold, policy in enumerate(self._by_fold)]
-        return float(np.clip(np.mean(scores), *self.policy.estimate.mdp._outcomes.cost_range()))
+        return float(np.clip(np.mean(scores), *outcomes_of(self.policy.estimate.mdp).cost_range()))
 
     @property
     def optimism(self) -> float:

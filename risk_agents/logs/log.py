@@ -12,12 +12,12 @@ from risk_agents._limits import require_samples_fit, require_table_fits
 from risk_agents._types import ColumnNames, FilePath, Floats, Label
 from risk_agents.interop.readings import Numbered, SeenValues, numbered_spaces
 from risk_agents.interop.spaces import FiniteSpace, Spaces, spaces_of
-from risk_agents.logs.counts import Tally
+from risk_agents.labels.bins import Binning, BinSpecs
+from risk_agents.labels.labels import Labels
+from risk_agents.logs.counts import TransitionCounts
 from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.transitions import Transitions
 from risk_agents.sampling.walk import walk
-from risk_agents.tables.bins import Binning, BinSpecs
-from risk_agents.tables.labels import Labels
 
 if TYPE_CHECKING:
     from risk_agents.tables.table import Table
@@ -216,9 +216,9 @@ class TransitionLog:
         states, actions = len(self._state_labels), len(self._action_labels)
         return f"TransitionLog({len(self):,} records, {states:,} states, {actions:,} actions)"
 
-    def _tally(self, most: int | None = None) -> Tally:
+    def _tally(self, most: int | None = None) -> TransitionCounts:
         require_table_fits(len(self._state_labels), len(self._action_labels))
-        tally = Tally.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
+        tally = TransitionCounts.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
         return replace(tally, episodic=self._episodic)
 
     @classmethod

@@ -8,14 +8,11 @@ import polars as pl
 
 from risk_agents._checks import warn
 from risk_agents._types import Bools, Ints
-from risk_agents.tables.labels import Labels, Numbering
+from risk_agents.labels.labels import Labels, Numbering
+from risk_agents.tables.dates.times import COUNTER_NAMES, Times, UnreadableTime, as_series, read_times
 from risk_agents.tables.roles import header_key
 from risk_agents.tables.table import Table
-from risk_agents.tables.times import Times, UnreadableTime, as_series, read_times
 
-TIME_NAMES = ["timestamp", "datetime", "date", "time", "timestep"]
-# These may count down as well as up, so they are pointed out and not followed.
-COUNTER_NAMES = ["t", "step", "period", "day", "week", "month", "year", "created", "created_at", "datum", "fecha"]
 _OPT_OUT = "If it is no clock, pass columns={'time': []} (--column time=)."
 
 

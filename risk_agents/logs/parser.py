@@ -10,12 +10,13 @@ import numpy as np
 
 from risk_agents._checks import collecting_warnings, warn
 from risk_agents._types import Floats, Ints, Label
+from risk_agents.labels.bins import Binning, BinSpecs
+from risk_agents.labels.labels import Numbering, factorise
 from risk_agents.logs.binning import settle_bins
 from risk_agents.logs.end_flags import END_NAMES, warn_of_unread_ends
-from risk_agents.logs.ordering import COUNTER_NAMES, TIME_NAMES, time_order, time_places, warn_of_falling_counter
+from risk_agents.logs.ordering import time_order, time_places, warn_of_falling_counter
 from risk_agents.sampling.transitions import Transitions
-from risk_agents.tables.bins import Binning, BinSpecs
-from risk_agents.tables.labels import Numbering, factorise
+from risk_agents.tables.dates.times import COUNTER_NAMES, TIME_NAMES
 from risk_agents.tables.roles import header_key
 from risk_agents.tables.table import Table
 

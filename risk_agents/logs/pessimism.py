@@ -9,7 +9,7 @@ import numpy as np
 
 from risk_agents._types import Floats
 from risk_agents.logs.estimated_model import DEFAULT_MIN_COUNT
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import MDP, outcomes_of
 from risk_agents.mdp.outcomes import Outcomes
 from risk_agents.planning.bellman import Bellman
 from risk_agents.risk.base import RiskMeasure
@@ -21,14 +21,14 @@ _OUT_OF_SCALE = 1000
 
 def unit_charges(mdp: MDP, risk: RiskMeasure, values: Floats, counts: Floats) -> Floats:
     """By pair, at strength 1. `counts` has each pair's records."""
-    model = mdp._outcomes
+    model = outcomes_of(mdp)
     most = np.maximum.reduceat(counts, model.first_pair[:-1])[model.state]
     return np.asarray(_pooled(model, _spreads(mdp, risk, values), counts) * (counts**-0.5 - most**-0.5))
 
 
 def _spreads(mdp: MDP, risk: RiskMeasure, values: Floats) -> Floats:
     """Of cost + values(next): the standard deviation, plus the risk premium, since few records hide a tail."""
-    model = mdp._outcomes
+    model = outcomes_of(mdp)
     surprises = model.surprises(values)
     deviations = np.hypot.reduceat(np.sqrt(model.prob) * surprises, model.first_row[:-1])
     centred = MDP(mdp.states, mdp.actions, model._replace(pair_cost=np.zeros(len(deviations)), row_cost=surprises))
@@ -52,7 +52,7 @@ def _pooled(model: Outcomes, spreads: Floats, counts: Floats) -> Floats:
 
 
 def charged(mdp: MDP, charges: Floats) -> MDP:
-    return MDP(mdp.states, mdp.actions, mdp._outcomes.with_charges(charges))
+    return MDP(mdp.states, mdp.actions, outcomes_of(mdp).with_charges(charges))
 
 
 def pick_strength(scores: Floats) -> int:

@@ -4,6 +4,7 @@ import numpy as np
 
 from risk_agents.logs.estimated_model import EstimatedModel
 from risk_agents.logs.log import TransitionLog
+from risk_agents.mdp.model import pair_table, rows_of
 from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.risk.base import RiskMeasure
@@ -33,7 +34,7 @@ class Replay:
             records = log._records.renumbered(*positions)
             kept, self._ordered = estimate.translate(records)
             self._place_of = np.where(kept, np.cumsum(kept) - 1, -1)
-        self._rows = mdp._rows()
+        self._rows = rows_of(mdp)
         self._counts = tally.counts[estimate.rows]
         self._served, self._due = 0, 200 * self._sampler.n_pairs
         self.most = min(max(1_000_000 * self._sampler.n_pairs, 10_000_000), 200_000_000)
@@ -57,7 +58,7 @@ class Replay:
 
     def residual(self, greedy: GreedyPolicy) -> float:
         """A bound on how far the estimate is from both the log's optimum and the greedy policy's risk on the log."""
-        advantages = self._bellman.mdp._table(self._bellman.advantages(greedy.q_values.min(axis=1)))
+        advantages = pair_table(self._bellman.mdp, self._bellman.advantages(greedy.q_values.min(axis=1)))
         taken = advantages[np.arange(len(advantages)), greedy.policy]
         estimate = greedy.average_risk or 0.0
         return float(max(taken.max() - estimate, estimate - advantages.min(), 0.0))

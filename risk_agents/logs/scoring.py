@@ -8,9 +8,10 @@ import numpy as np
 
 from risk_agents._checks import warn
 from risk_agents._types import Bools, Floats
+from risk_agents.labels.labels import named
 from risk_agents.logs.caveats import thin_support
 from risk_agents.logs.estimated_model import EstimatedModel, ThinDataError, estimate, widened
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import MDP, outcomes_of, rows_of
 from risk_agents.mdp.outcomes import Outcomes
 from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.methods import solve_near
@@ -18,7 +19,6 @@ from risk_agents.planning.policies import policy_table
 from risk_agents.planning.solution import Solution
 from risk_agents.planning.solving import evaluate, start_caveat
 from risk_agents.risk.base import RiskMeasure
-from risk_agents.tables.labels import named
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +50,10 @@ class CountedPolicy:
         """Its risk if each of `pairs` had one more record, as bad a surprise as its action has brought in any state."""
         mdp, counts, values = self.estimate.mdp, self.estimate.tally.counts, self._solved[1]
         weights = counts[self.estimate.rows].astype(float)
-        outcomes = _with_bad_records(mdp._outcomes, weights, values, pairs[self.estimate.used])
+        outcomes = _with_bad_records(outcomes_of(mdp), weights, values, pairs[self.estimate.used])
         outcomes = outcomes.with_expected_costs() if self.estimate.expected_costs else outcomes
         unlucky = self._solve(MDP(mdp.states, mdp.actions, outcomes), counts, values)[0]
-        return min(unlucky, mdp._outcomes.cost_range()[1])
+        return min(unlucky, outcomes_of(mdp).cost_range()[1])
 
     @cached_property
     def _solved(self) -> tuple[float, Floats]:
@@ -65,7 +65,7 @@ class CountedPolicy:
     def _shares(self, weights: Any) -> Floats:
         if not (as_logged := np.isnan(self.share)).any():
             return self.share
-        counts, state = self.estimate.pair_counts(weights), self.estimate.mdp._outcomes.state
+        counts, state = self.estimate.pair_counts(weights), outcomes_of(self.estimate.mdp).state
         return np.where(as_logged, counts / np.bincount(state, counts)[state], self.share)
 
 
@@ -85,7 +85,7 @@ def _with_bad_records(model: Outcomes, weights: Floats, values: Floats, pairs: B
 
 def tolerance(mdp: MDP, solution: Solution) -> float:
     """Small beside the costs that the policy pays; those of other actions may be of any size."""
-    rows = mdp._rows()
+    rows = rows_of(mdp)
     paid = rows.cost[rows.action == solution.policy[rows.state]]
     return 1e-7 * min(float(np.ptp(paid)) or np.inf, abs(solution.average_risk) or float(np.abs(paid).max()))
 

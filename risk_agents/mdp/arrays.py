@@ -9,10 +9,10 @@ from scipy import sparse
 from risk_agents._checks import floats
 from risk_agents._limits import require_model_fits
 from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents.labels.labels import Labels, factorise
+from risk_agents.labels.values import is_missing
 from risk_agents.mdp.outcomes import FORBIDDING, Rows
 from risk_agents.risk.probabilities import as_probabilities
-from risk_agents.tables.labels import Labels, factorise
-from risk_agents.tables.values import is_missing
 
 Parts = tuple[Labels, Labels, Rows]
 Coded = tuple[Ints, list[Label]]

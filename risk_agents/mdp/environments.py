@@ -1,7 +1,7 @@
 """Reading a model out of an environment, when that is sure to be the model that `step` follows."""
 
 import copy
-from collections.abc import Mapping, Sized
+from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
 import gymnasium as gym
@@ -10,10 +10,10 @@ import numpy as np
 from risk_agents._types import Floats
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.interop.wrappers import keeps_dynamics, step_owner, wrappers_of
+from risk_agents.labels.labels import Labels
 from risk_agents.mdp.arrays import Parts
 from risk_agents.mdp.outcomes import FORBIDDING, Rows
 from risk_agents.mdp.structure import reachable, restricted
-from risk_agents.tables.labels import Labels
 
 _MOST_RESETS = 1000
 
@@ -55,13 +55,14 @@ def why_no_model(env: Any) -> str | None:
     return None
 
 
-def from_env(env: Any) -> Parts:
+def from_env(env: Any, rows_of: Callable[[Any], Rows]) -> Parts:
+    """`rows_of` reads the `mdp` of a `TabularEnv`."""
     observations, actions = finite_spaces(env)
     if reason := why_no_model(env):
         raise ValueError(f"Cannot read a model from this environment: {reason}. Learn from its steps instead.")
     bare = env.unwrapped
     if steps_by_model(env):
-        rows, start = bare.mdp._rows(), bare.start_probs
+        rows, start = rows_of(bare.mdp), bare.start_probs
     else:
         start = _start_probs(bare, observations.labels)
         rows = _toy_text_rows(bare.P, observations.labels, actions.labels, start)

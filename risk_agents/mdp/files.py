@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from risk_agents._types import ColumnNames, FilePath, Label
+from risk_agents.labels.labels import Labels, factorise
 from risk_agents.mdp.arrays import Coded, Parts, from_coded
 from risk_agents.mdp.outcomes import Rows
-from risk_agents.tables.labels import Labels, factorise
 from risk_agents.tables.reading import read_table
 from risk_agents.tables.roles import Roles
 from risk_agents.tables.writing import write_table

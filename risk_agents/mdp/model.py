@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_agents._types import Bools, ColumnNames, FilePath, Floats
+from risk_agents.labels.labels import Labels
 from risk_agents.mdp import arrays, environments
 from risk_agents.mdp.outcomes import Outcomes, Rows, build_outcomes
 from risk_agents.mdp.sampling import Alias, build_alias
-from risk_agents.tables.labels import Labels
 
 
 class MDP:
@@ -31,10 +31,6 @@ class MDP:
         self._outcomes = outcomes
 
     @classmethod
-    def _from_rows(cls, states: Labels, actions: Labels, rows: Rows) -> "MDP":
-        return cls(states, actions, build_outcomes(states, actions, rows))
-
-    @classmethod
     def from_arrays(cls, transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None = None) -> "MDP":
         """From dense arrays.
 
@@ -50,7 +46,7 @@ class MDP:
             ValueError: Probabilities do not sum to 1, a value is missing, a state has no action, or the model is past a
                 limit.
         """
-        return cls._from_rows(*arrays.from_arrays(transitions, costs, mask))
+        return cls(*_checked(*arrays.from_arrays(transitions, costs, mask)))
 
     @classmethod
     def from_outcomes(cls, states: Any, actions: Any, next_states: Any, probs: ArrayLike, costs: ArrayLike) -> "MDP":
@@ -70,7 +66,7 @@ class MDP:
             ValueError: Probabilities do not sum to 1, a value is missing, a state has no action, or the model is past a
                 limit.
         """
-        return cls._from_rows(*arrays.from_columns(states, actions, next_states, probs, costs))
+        return cls(*_checked(*arrays.from_columns(states, actions, next_states, probs, costs)))
 
     @classmethod
     def from_toolbox(cls, P: Any, R: Any, mask: ArrayLike | None = None) -> "MDP":
@@ -88,7 +84,7 @@ class MDP:
             ValueError: Probabilities do not sum to 1, a value is missing, a state has no action, or the model is past a
                 limit.
         """
-        return cls._from_rows(*arrays.from_toolbox(P, R, mask))
+        return cls(*_checked(*arrays.from_toolbox(P, R, mask)))
 
     @classmethod
     def from_env(cls, env: Any) -> "MDP":
@@ -103,7 +99,7 @@ class MDP:
         Raises:
             ValueError: The environment has no model, or a wrapper or subclass may change it.
         """
-        return cls._from_rows(*environments.from_env(env))
+        return cls(*_checked(*environments.from_env(env, rows_of)))
 
     @classmethod
     def read(
@@ -146,7 +142,7 @@ class MDP:
         """
         from risk_agents.mdp.files import write_model
 
-        write_model(path, self.states, self.actions, self._rows())
+        write_model(path, self.states, self.actions, rows_of(self))
 
     @property
     def mask(self) -> Bools:
@@ -163,19 +159,46 @@ class MDP:
     def _alias(self) -> Alias:
         return build_alias(self._outcomes.first_row, self._outcomes.prob)
 
-    def _table(self, by_pair: Floats) -> Floats:
-        """(S, A), with infinity where the action is not allowed."""
-        table = np.full((len(self.states), len(self.actions)), np.inf)
-        table[self._outcomes.state, self._outcomes.action] = by_pair
-        return table
-
-    def _rows(self) -> Rows:
-        outcomes = self._outcomes
-        pair = outcomes.pair_of_rows()
-        return Rows(outcomes.state[pair], outcomes.action[pair], outcomes.next_state, outcomes.prob, outcomes.costs())
-
     def __repr__(self) -> str:
         return f"MDP({len(self.states):,} states, {len(self.actions):,} actions, {len(self._outcomes.prob):,} outcomes)"
+
+
+def _checked(states: Labels, actions: Labels, rows: Rows) -> tuple[Labels, Labels, Outcomes]:
+    return states, actions, build_outcomes(states, actions, rows)
+
+
+# The package's own way into a model. These are functions, so that they are no part of the released class.
+
+
+def from_rows(states: Labels, actions: Labels, rows: Rows) -> MDP:
+    return MDP(*_checked(states, actions, rows))
+
+
+def outcomes_of(mdp: MDP) -> Outcomes:
+    return mdp._outcomes
+
+
+def rows_of(mdp: MDP) -> Rows:
+    outcomes = mdp._outcomes
+    pair = outcomes.pair_of_rows()
+    return Rows(outcomes.state[pair], outcomes.action[pair], outcomes.next_state, outcomes.prob, outcomes.costs())
+
+
+def cost_sizes_of(mdp: MDP) -> Floats:
+    """By pair: the largest absolute cost."""
+    return mdp._cost_sizes
+
+
+def alias_of(mdp: MDP) -> Alias:
+    """The alias table for sampling its outcomes."""
+    return mdp._alias
+
+
+def pair_table(mdp: MDP, by_pair: Floats) -> Floats:
+    """(S, A), with infinity where the action is not allowed."""
+    table = np.full((len(mdp.states), len(mdp.actions)), np.inf)
+    table[mdp._outcomes.state, mdp._outcomes.action] = by_pair
+    return table
 
 
 def require_mdp(mdp: object) -> MDP:

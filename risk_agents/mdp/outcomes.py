@@ -7,8 +7,8 @@ import numpy as np
 
 from risk_agents._limits import require_model_fits
 from risk_agents._types import Bools, Floats, Ints
+from risk_agents.labels.labels import Labels, named
 from risk_agents.risk.probabilities import as_probabilities, sums_to_one
-from risk_agents.tables.labels import Labels, named
 
 _PAIRS_AT_ONCE = 50_000
 FORBIDDING = 1e300  # a cost from here up counts as infinite, since sums of such costs overflow

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import MDP, outcomes_of
 from risk_agents.mdp.picture import HISTORY, draw
 from risk_agents.risk.probabilities import as_distribution
 
@@ -49,7 +49,7 @@ class TabularEnv(gym.Env[int, int]):
         self._start_levels = np.cumsum(self.start_probs)
         self._last: tuple[int, float] | None = None
         self._costs: deque[float] = deque(maxlen=HISTORY)
-        self._outcomes: dict[tuple[int, int], tuple[list[float], list[int], list[float]]] = {}
+        self._looked_up: dict[tuple[int, int], tuple[list[float], list[int], list[float]]] = {}
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[int, dict[str, Any]]:
         """Returns a start and an empty info. `seed` seeds the draws, and `options` is ignored."""
@@ -63,7 +63,7 @@ class TabularEnv(gym.Env[int, int]):
         """Returns Gymnasium's five values for an `action`. Raises `ValueError` if it is not allowed."""
         if isinstance(action, np.ndarray):
             action = action.item()
-        levels, next_states, costs = self._outcomes.get((self.state, action)) or self._look_up(action)
+        levels, next_states, costs = self._looked_up.get((self.state, action)) or self._look_up(action)
         row = bisect_right(levels, self.np_random.random())
         self.state, self._last = next_states[row], (int(action), costs[row])
         self._costs.append(costs[row])
@@ -93,7 +93,7 @@ class TabularEnv(gym.Env[int, int]):
         if action not in range(len(self.mdp.actions)) or not self._allowed[self.state, int(action)]:
             allowed = np.flatnonzero(self._allowed[self.state]).tolist()
             raise ValueError(f"Action {action!r} is not allowed in state {self.state}; choose from {allowed}.")
-        next_states, probs, costs = self.mdp._outcomes.of_pair(self.state, int(action))
+        next_states, probs, costs = outcomes_of(self.mdp).of_pair(self.state, int(action))
         found = np.cumsum(probs)[:-1].tolist(), next_states.tolist(), costs.tolist()
-        self._outcomes[self.state, action] = found
+        self._looked_up[self.state, action] = found
         return found

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from risk_agents._types import Floats, Ints, Label
 from risk_agents.interop.readings import as_readings, from_readings, n_readings
-from risk_agents.tables.labels import Labels, summarise
+from risk_agents.labels.labels import Labels, summarise
 
 _MOST_NAMES = 1000  # of actions, or in a column of text
 

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from risk_agents._compile import inlined, kernel, prefetch, vectorised
 from risk_agents._types import Floats, Ints
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import MDP, cost_sizes_of, outcomes_of
 from risk_agents.mdp.outcomes import Outcomes
 from risk_agents.risk.base import EPSILON, NO_WEIGHTS, Kernel, RiskMeasure, risk_of
 from risk_agents.risk.user_functions import not_finite
@@ -156,11 +156,11 @@ class Bellman:
 
     def __init__(self, mdp: MDP, risk: RiskMeasure, share: Floats | None = None, discount: float = 1.0) -> None:
         self.mdp, self.risk, self.share, self.discount = mdp, risk, share, discount
-        self.model = model = mdp._outcomes
+        self.model = model = outcomes_of(mdp)
         self.kernel = risk._kernel()
         self.n_states = len(mdp.states)
         # Of the pairs that decide Tv. One that cannot win adds no rounding, however much it costs.
-        sizes = mdp._cost_sizes
+        sizes = cost_sizes_of(mdp)
         self.cost_size = float(sizes.max() if share is None else sizes[share > 0].max())
         unavoidable = np.minimum.reduceat(sizes, model.first_pair[:-1]).max()
         self._has_outliers = share is None and self.cost_size / 100 > unavoidable
@@ -241,7 +241,7 @@ class Bellman:
     def _measure_contenders(self) -> None:
         if not self._has_outliers:
             return
-        sizes, (advantage, _, best) = self.mdp._cost_sizes, self._memory
+        sizes, (advantage, _, best) = cost_sizes_of(self.mdp), self._memory
         self.cost_size = float(sizes[best].max())
         if self.model.row_cost.size:  # huge outcomes may cancel, and hide a winner in their rounding
             near = advantage - 2 * EPSILON * sizes < advantage[best][self.model.state]

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from risk_agents._types import Floats
+from risk_agents.labels.labels import named
 from risk_agents.mdp.structure import closed_classes
 from risk_agents.planning.certificate import Certificate
 from risk_agents.planning.newton import HORIZON
 from risk_agents.planning.solution import ConvergenceError
-from risk_agents.tables.labels import named
 
 
 def depends_on_start(certificate: Certificate, v: Floats) -> ConvergenceError:

@@ -10,9 +10,9 @@ import numpy as np
 from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.interop.masks import MaskReader
 from risk_agents.interop.spaces import FiniteSpace, Spaces
-from risk_agents.tables.bins import Binning, binned
-from risk_agents.tables.labels import Labels, named, summarise
-from risk_agents.tables.values import plain
+from risk_agents.labels.bins import Binning, binned
+from risk_agents.labels.labels import Labels, named, summarise
+from risk_agents.labels.values import plain
 
 _GUESSING = "The agent is asked about a state that it has learned nothing of; it takes the first allowed action."
 

@@ -20,6 +20,7 @@ from scipy import sparse
 
 from risk_agents._compile import kernel
 from risk_agents._types import Floats, Ints
+from risk_agents.mdp.model import cost_sizes_of
 from risk_agents.mdp.structure import closed_classes
 from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.certificate import Certificate
@@ -109,7 +110,7 @@ class _Slopes(NamedTuple):
         if self.weights is not None:
             terms = self.weights * changes
             return np.add.reduceat(terms, starts), _ROUNDING * np.add.reduceat(np.abs(terms), starts)
-        far = 2.0 ** np.ceil(np.log2(1 + self.bellman.mdp._cost_sizes.max() / (np.ptp(u) or 1.0))) / EPSILON**2
+        far = 2.0 ** np.ceil(np.log2(1 + cost_sizes_of(self.bellman.mdp).max() / (np.ptp(u) or 1.0))) / EPSILON**2
         return self.bellman.advantages(far * u) / far, _ROUNDING * np.maximum.reduceat(np.abs(changes), starts)
 
 

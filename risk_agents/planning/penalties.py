@@ -7,7 +7,7 @@ a huge value, whose rounding widens the bounds. Such states are left out for a s
 import numpy as np
 
 from risk_agents._types import Bools
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import cost_sizes_of, from_rows, rows_of
 from risk_agents.mdp.structure import closed_classes, drop_dead_ends, restricted
 from risk_agents.planning.bellman import Bellman
 
@@ -21,14 +21,14 @@ def typical_cost(bellman: Bellman) -> float:
     paid = np.abs(model.costs()[((share > 0) & recurrent[model.state])[model.pair_of_rows()]])
     if paid.any():
         return float(np.quantile(paid[paid > 0], 0.5, method="lower"))
-    sizes = bellman.mdp._cost_sizes
+    sizes = cost_sizes_of(bellman.mdp)
     return float(sizes[sizes > 0].min(initial=sizes.max()))
 
 
 def without_penalties(bellman: Bellman, typical: float) -> tuple[Bools, Bellman] | None:
     """The states that can avoid every penalty for ever, and the operator on them; None if there is no such part."""
     mdp, model = bellman.mdp, bellman.model
-    cheap = mdp._cost_sizes <= PENALTY * typical
+    cheap = cost_sizes_of(mdp) <= PENALTY * typical
     if cheap.all():
         return None
     if bellman.share is not None:
@@ -38,6 +38,6 @@ def without_penalties(bellman: Bellman, typical: float) -> tuple[Bools, Bellman]
     states = np.bincount(model.state, pairs) > 0
     if not states.any():
         return None
-    rows = restricted(mdp._rows().take(pairs[model.pair_of_rows()]), states)
-    part = MDP._from_rows(mdp.states.take(np.flatnonzero(states)), mdp.actions, rows)
+    rows = restricted(rows_of(mdp).take(pairs[model.pair_of_rows()]), states)
+    part = from_rows(mdp.states.take(np.flatnonzero(states)), mdp.actions, rows)
     return states, Bellman(part, bellman.risk, None if bellman.share is None else bellman.share[pairs])

@@ -13,9 +13,9 @@ from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.interop.continuous import as_values, is_continuous, nearest_actions
 from risk_agents.interop.masks import side_by_side
 from risk_agents.interop.spaces import FiniteSpace
+from risk_agents.labels.labels import Labels, named, summarise
 from risk_agents.planning.solution import Solution
 from risk_agents.risk.probabilities import as_probabilities, sums_to_one
-from risk_agents.tables.labels import Labels, named, summarise
 
 
 def policy_table(policy: Any, states: Labels, actions: Labels, allowed: Bools) -> Floats:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_agents._types import Bools, Floats, Label
-from risk_agents.tables.labels import Labels, summarise
+from risk_agents.labels.labels import Labels, summarise
 
 
 class Reference(NamedTuple):

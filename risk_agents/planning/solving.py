@@ -6,7 +6,7 @@ import numpy as np
 
 from risk_agents._checks import collecting_warnings, number, one_of, optional_integer, warn
 from risk_agents._types import Bools, Floats, Ints, Label
-from risk_agents.mdp.model import MDP, require_mdp
+from risk_agents.mdp.model import MDP, pair_table, require_mdp
 from risk_agents.planning import penalties
 from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.certificate import PRECISION, Certificate
@@ -128,8 +128,8 @@ def _answer(method: str, certificate: Certificate, f: Reference, per_state: bool
 
 def _greedy(bellman: Bellman, v: Floats) -> tuple[Floats, Ints]:
     """The advantages by state and action, and the policy."""
-    q = bellman.mdp._table(bellman.advantages(v))
-    return q, q.argmin(axis=1) if bellman.share is None else bellman.mdp._table(-bellman.share).argmin(axis=1)
+    q = pair_table(bellman.mdp, bellman.advantages(v))
+    return q, q.argmin(axis=1) if bellman.share is None else pair_table(bellman.mdp, -bellman.share).argmin(axis=1)
 
 
 def _discounted_solution(certificate: Certificate) -> Solution:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from risk_agents._types import Floats
+from risk_agents.mdp.model import pair_table
 from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.reference import Reference
 
@@ -26,7 +27,7 @@ def relative_q_iteration(bellman: Bellman, f: Reference) -> Iterates:
     """Q(x, a) <- risk(cost + min Q(next, .)) - f(Q). Q's level is kept apart, or a penalty would take its digits."""
     v, level, estimate = np.zeros(bellman.n_states), 0.0, 0.0
     while True:
-        advantages = bellman.mdp._table(bellman.advantages(v))
+        advantages = pair_table(bellman.mdp, bellman.advantages(v))
         residual = advantages.min(axis=1)
         level -= estimate
         estimate = f.of_table(v[:, None] + advantages) + level

@@ -9,6 +9,7 @@ from risk_agents._types import Bools, Floats, Ints
 from risk_agents.interop.spaces import Spaces
 from risk_agents.interop.wrappers import is_inert, time_limit, wrappers_of
 from risk_agents.mdp.environments import steps_by_model
+from risk_agents.mdp.model import alias_of, outcomes_of
 from risk_agents.mdp.outcomes import Outcomes
 from risk_agents.mdp.sampling import Alias, build_alias, cost_of, draw, spread
 from risk_agents.sampling.exploration import UNIFORM, EpsilonGreedy, compiled_epsilon_at
@@ -43,7 +44,7 @@ class CompiledEnv(NamedTuple):
         horizon = time_limit(env)
         if cursor[STATE] >= len(start) or 0 < horizon <= cursor[ELAPSED]:
             cursor[STATE] = -1  # it was left in another environment, and has no meaning in this one
-        return cls(mdp._outcomes, mdp._alias, starts, horizon, exploration._schedule(), cursor)
+        return cls(outcomes_of(mdp), alias_of(mdp), starts, horizon, exploration._schedule(), cursor)
 
 
 def known_mask(env: Any, spaces: Spaces) -> Bools:

@@ -15,12 +15,12 @@ import numpy as np
 
 from risk_agents._checks import collecting_warnings
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.mdp.model import MDP
+from risk_agents.labels.labels import Labels
+from risk_agents.mdp.model import from_rows
 from risk_agents.mdp.outcomes import Rows
 from risk_agents.planning.solving import solve
 from risk_agents.risk.mean import Mean
 from risk_agents.sampling.transitions import Transitions
-from risk_agents.tables.labels import Labels
 
 _TRIES_PER_ROUND = 20
 _DISCOUNT = 0.999
@@ -112,7 +112,7 @@ def _quickest_ways(rows: Rows, is_goal: Bools, n_actions: int) -> dict[int, int]
     stays = Rows(goals, np.zeros_like(goals), goals, np.ones(len(goals)), -np.ones(len(goals)))
     columns: Any = zip(rows.take(~is_goal[rows.state]), stays, strict=True)
     joined = Rows(*(np.concatenate(column) for column in columns))
-    mdp = MDP._from_rows(Labels(range(len(is_goal))), Labels(range(n_actions)), joined)
+    mdp = from_rows(Labels(range(len(is_goal))), Labels(range(n_actions)), joined)
     with collecting_warnings():  # a way needs no proof
         plan = solve(mdp, Mean(), discount=_DISCOUNT)
     on_the_way = np.flatnonzero(~is_goal & (plan.values < -_LEAST_WORTH))

@@ -11,10 +11,10 @@ from risk_agents._limits import require_samples_fit
 from risk_agents._types import Floats, Label
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.interop.wrappers import keeps_dynamics, wrappers_of
+from risk_agents.labels.labels import summarise
 from risk_agents.mdp.environments import steps_by_model, why_no_model
 from risk_agents.mdp.model import MDP
 from risk_agents.sampling.samplers import ModelSampler, Sampler, SimulatorSampler
-from risk_agents.tables.labels import summarise
 
 
 class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

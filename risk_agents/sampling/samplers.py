@@ -15,11 +15,11 @@ from risk_agents._types import Bools, Floats, Ints
 from risk_agents.interop.masks import action_maps, mask_getter, mask_reader
 from risk_agents.interop.spaces import finite_spaces, scalar_reward
 from risk_agents.interop.wrappers import keeps_dynamics, warn_of_normalised_rewards
-from risk_agents.mdp.model import MDP
+from risk_agents.labels.labels import Labels
+from risk_agents.mdp.model import MDP, alias_of, outcomes_of
 from risk_agents.mdp.outcomes import FORBIDDING, Outcomes
 from risk_agents.mdp.sampling import Alias, cost_of, draw
 from risk_agents.sampling.transitions import Transitions
-from risk_agents.tables.labels import Labels
 
 _LISTED_PER_ROW = 4  # up to so many samples an outcome are listed; more are counted
 
@@ -95,7 +95,7 @@ class ModelSampler(Sampler):
     def __init__(self, mdp: MDP) -> None:
         super().__init__(mdp.states, mdp.actions, mdp.mask)
         self._mdp = mdp
-        self.known_costs = mdp._outcomes.row_cost if mdp._outcomes.row_cost.size else mdp._outcomes.pair_cost
+        self.known_costs = outcomes_of(mdp).row_cost if outcomes_of(mdp).row_cost.size else outcomes_of(mdp).pair_cost
 
     def draw(self, rng: np.random.Generator, pairs: Ints) -> Transitions:
         return self.pick(rng.random(len(pairs)), pairs)
@@ -103,17 +103,17 @@ class ModelSampler(Sampler):
     def pick(self, uniforms: Floats, pairs: Ints) -> Transitions:
         """The outcomes that these points of [0, 1) stand for."""
         out = Transitions.empty(len(pairs))
-        _draw(self._mdp._outcomes, self._mdp._alias, uniforms, pairs, out)
+        _draw(outcomes_of(self._mdp), alias_of(self._mdp), uniforms, pairs, out)
         return out
 
     def draw_halves(self, rng: np.random.Generator, half_sizes: Ints) -> Halves:
-        rows = np.diff(self._mdp._outcomes.first_row)
+        rows = np.diff(outcomes_of(self._mdp).first_row)
         entries = np.where(2 * half_sizes <= _LISTED_PER_ROW * rows, 2 * half_sizes, rows + 1)
         first = np.concatenate([[0], np.cumsum(entries)])
         size = int(first[-1])
         out = Halves(first, np.empty(size, np.int32), np.empty(size), np.empty(size), np.empty(size))
         with uninterrupted():
-            _draw_halves(self._mdp._outcomes, self._mdp._alias, rng, half_sizes, out)
+            _draw_halves(outcomes_of(self._mdp), alias_of(self._mdp), rng, half_sizes, out)
         return out
 
 

@@ -14,10 +14,10 @@ import numpy as np
 from risk_agents._files import replacing, require_plausible_size
 from risk_agents._limits import MOST_MODEL_PAIRS
 from risk_agents._types import FilePath
+from risk_agents.labels.labels import Labels
+from risk_agents.labels.values import plain
 from risk_agents.storage import label_json
 from risk_agents.storage.migrations import FORMAT, MIGRATIONS
-from risk_agents.tables.labels import Labels
-from risk_agents.tables.values import plain
 
 _KIND = "risk-agents"
 _MOST_MANIFEST_BYTES = 2_000_000_000

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents.tables.values import is_interval, plain
+from risk_agents.labels.values import is_interval, plain
 
 
 def to_json(value: Any) -> Any:

@@ -7,15 +7,15 @@ import numpy as np
 
 from risk_agents._limits import MOST_OUTCOMES, require_table_fits
 from risk_agents.interop.spaces import FiniteSpace, Spaces
-from risk_agents.logs.counts import MOST_DISTINCT_RECORDS, Tally
+from risk_agents.labels.bins import Binning, Bins
+from risk_agents.labels.values import plain
+from risk_agents.logs.counts import MOST_DISTINCT_RECORDS, TransitionCounts
 from risk_agents.logs.store import RecordStore
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.sampling.exploration import EpsilonGreedy
 from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.transitions import Transitions
 from risk_agents.storage.archive import Saved
-from risk_agents.tables.bins import Binning, Bins
-from risk_agents.tables.values import plain
 from risk_agents.training.progress import Progress
 from risk_agents.training.sources import Domain
 
@@ -121,7 +121,7 @@ def restore_records(saved: Saved, store: RecordStore) -> None:
     for column, labels in ((records.state, states), (records.action, actions), (records.next_state, states)):
         if not 0 <= column.min() <= column.max() < len(labels):
             raise KeyError("a label of the tally")
-    store.tally, store.fingerprints = Tally(states, actions, records, counts), saved.fields["tally"]["logs"]
+    store.tally, store.fingerprints = TransitionCounts(states, actions, records, counts), saved.fields["tally"]["logs"]
 
 
 def put_explorer(saved: Saved, explorer: Explorer) -> None:

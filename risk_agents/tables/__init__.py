@@ -1,3 +1,3 @@
-"""Tables as people save them. Only `labels` loads without Polars, so import the rest late."""
+"""Tables as people save them. These modules load Polars, so the core imports them late."""
 
 SUFFIXES = (".csv", ".tsv", ".jsonl", ".parquet", ".xlsx")

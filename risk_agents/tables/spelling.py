@@ -10,8 +10,8 @@ from decimal import Decimal
 import polars as pl
 
 from risk_agents._types import Label
+from risk_agents.labels.values import plain
 from risk_agents.tables.numerals import amount_of, narrow, readings_of, tidy
-from risk_agents.tables.values import plain
 
 MISSING_MARKS = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "?", "\\n"])
 # Cells travel as text. These noncharacters, which Unicode keeps for internal use, begin one that is no text:

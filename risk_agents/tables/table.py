@@ -12,12 +12,12 @@ import numpy as np
 import polars as pl
 
 from risk_agents._types import Bools, Floats, Ints, Label
-from risk_agents.tables.bins import Bins
-from risk_agents.tables.labels import combine, factorise, summarise
+from risk_agents.labels.bins import Bins
+from risk_agents.labels.labels import combine, factorise, summarise
+from risk_agents.labels.values import is_missing
 from risk_agents.tables.numerals import readings_of, tidy
 from risk_agents.tables.roles import NUMBER_ROLES, Roles, header_key, how_to_name
 from risk_agents.tables.spelling import MISSING_MARKS, TYPED, Spelling, as_cell
-from risk_agents.tables.values import is_missing
 
 _FLAGS: dict[Label, bool] = {
     **dict.fromkeys([1, "1", "true", "t", "yes", "y", "wahr", "vrai"], True),

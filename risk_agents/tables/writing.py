@@ -10,10 +10,10 @@ import polars as pl
 from risk_agents._checks import one_of
 from risk_agents._files import replacing
 from risk_agents._types import FilePath, Floats, Ints
+from risk_agents.labels.labels import Labels
+from risk_agents.labels.values import is_interval
 from risk_agents.tables import SUFFIXES
-from risk_agents.tables.labels import Labels
 from risk_agents.tables.spelling import spell
-from risk_agents.tables.values import is_interval
 from risk_agents.tables.workbooks import SHEET_ROWS
 
 _SHEET_ROWS = SHEET_ROWS - 1  # below the header

@@ -8,7 +8,7 @@ import numpy as np
 
 from risk_agents._checks import warn
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.tables.labels import Labels, named
+from risk_agents.labels.labels import Labels, named
 
 FEW_VISITS = 10
 _PENALTY = 1000  # times a small cost

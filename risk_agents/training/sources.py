@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from risk_agents._types import Bools
 from risk_agents.interop.spaces import Spaces, finite_spaces
-from risk_agents.logs.counts import Tally
+from risk_agents.labels.bins import Binning
+from risk_agents.logs.counts import TransitionCounts
 from risk_agents.logs.log import TransitionLog
 from risk_agents.mdp.model import MDP
 from risk_agents.sampling.rollouts import Rollout
-from risk_agents.tables.bins import Binning
 
 
 class SourceKind(Enum):
@@ -37,7 +37,7 @@ class Source(NamedTuple):
             raise ValueError("There is nothing to learn from: call learn(env), or build the agent with env=.")
         if isinstance(given, TransitionLog):
             return cls(SourceKind.LOG, given, given._spaces, given._binning)
-        if isinstance(given, Tally):
+        if isinstance(given, TransitionCounts):
             return cls(SourceKind.LOG, given, None, given.binning)
         if isinstance(given, MDP):
             return cls(SourceKind.MODEL, given, None)
@@ -74,8 +74,10 @@ class Domain:
             return Domain(spaces, rollout.allowed, from_log)
         return Domain(spaces, self.allowed if spaces else None, from_log, source.binning)
 
-    def _covers(self, log: TransitionLog | Tally) -> bool:
-        labels = (log.states, log.actions) if isinstance(log, Tally) else (log._state_labels, log._action_labels)
+    def _covers(self, log: TransitionLog | TransitionCounts) -> bool:
+        labels = (
+            (log.states, log.actions) if isinstance(log, TransitionCounts) else (log._state_labels, log._action_labels)
+        )
         if self.spaces is None:
             return False
         return all((space.find_all(each) >= 0).all() for each, space in zip(labels, self.spaces, strict=True))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from risk_agents import MDP, Grid, Series, System, evaluate, parse_risk, solve
+from risk_agents.mdp.model import outcomes_of
 
 DEMAND = stats.nbinom(2, 1 / 3).pmf(range(26)) / stats.nbinom(2, 1 / 3).cdf(25)
 WATER_DEMAND = (70, 65, 75, 90, 130, 175, 205, 185, 140, 105, 75, 70)
@@ -153,7 +154,7 @@ class TaskEnv(gym.Env[Any, Any]):
         return self.readings[self.state].copy(), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        states, probs, costs = self.mdp._outcomes.of_pair(self.state, int(action))
+        states, probs, costs = outcomes_of(self.mdp).of_pair(self.state, int(action))
         row = probs[:-1].cumsum().searchsorted(self.np_random.random(), "right")
         self.state = states[row]
         return self.readings[self.state].copy(), -float(costs[row]) * self.cost_unit, False, False, {}

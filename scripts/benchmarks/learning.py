@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 import risk_envs  # noqa: F401
 from benchmarks.timing import at_most, faster, in_turns, print_row, require_close, seconds, timed
 from risk_agents import MDP, AsyncUBSRQLearning, Expectile, MLMCQLearning, SyncUBSRQLearning, solve
+from risk_agents.mdp.model import outcomes_of
 
 TAU, R = 0.75, 0.6
 
@@ -42,7 +43,7 @@ def plain_async(env: Any, steps: int) -> tuple[float, int]:
 
 
 def plain_sweeps(env: Any, steps: int, multilevel: bool) -> tuple[float, int]:
-    rng, model = np.random.default_rng(0), env.unwrapped.mdp._outcomes
+    rng, model = np.random.default_rng(0), outcomes_of(env.unwrapped.mdp)
     q = np.zeros((env.observation_space.n, env.action_space.n))
     probs, costs = model.prob.reshape(*q.shape, -1), model.pair_cost.reshape(q.shape)
     used = sweeps = 0

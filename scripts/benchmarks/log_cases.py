@@ -10,6 +10,7 @@ from scipy import stats
 
 import risk_envs  # noqa: F401
 from risk_agents import MDP, RiskMeasure, TransitionLog, parse_risk, solve
+from risk_agents.mdp.model import rows_of
 
 # The share of steps that follow a habit, the rest being uniform; and the share of states where that habit is a guess.
 BEHAVIOURS = {"uniform": (0.0, 0.0), "60% best": (0.6, 0.0), "90% best": (0.9, 0.0), "80% habit": (0.8, 0.5)}
@@ -71,7 +72,7 @@ class Case:
     def draw(self, seed: int) -> tuple[MDP, NDArray, TransitionLog]:
         """The true model, the behaviour's probabilities, and one trajectory of it."""
         mdp = MODELS[self.model](seed)
-        rng, rows, (n_states, n_actions) = np.random.default_rng([seed, self.size]), mdp._rows(), mdp.mask.shape
+        rng, rows, (n_states, n_actions) = np.random.default_rng([seed, self.size]), rows_of(mdp), mdp.mask.shape
         (follows, guesses), best = BEHAVIOURS[self.behaviour], solve(mdp, self.risk, per_state=True).policy
         habit = np.where(rng.random(n_states) < guesses, rng.integers(n_actions, size=n_states), best)
         behaviour = follows * np.eye(n_actions)[habit] + (1 - follows) / n_actions

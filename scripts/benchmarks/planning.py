@@ -12,6 +12,7 @@ from scipy import sparse, stats
 
 from benchmarks.timing import at_most, faster, in_turns, print_row, require_close, timed
 from risk_agents import MDP, OCE, Expectile, Mean, evaluate, parse_risk, solve
+from risk_agents.mdp.model import outcomes_of
 from risk_agents.planning.bellman import Bellman
 from risk_envs import RandomMDPEnv
 
@@ -25,7 +26,7 @@ def random_model(n_states: float) -> MDP:
 
 def as_scipy(mdp: MDP) -> tuple[Any, Any]:
     """One row a pair, with 32-bit indices like ours, and each pair's cost."""
-    model = mdp._outcomes
+    model = outcomes_of(mdp)
     return sparse.csr_array((model.prob, model.next_state, model.first_row.astype(np.int32))), model.pair_cost
 
 
@@ -42,7 +43,7 @@ def mdpsolver_runs(mdp: MDP) -> Iterator[tuple[float, str, list[int]]]:
     """Each of its algorithms twice, by solve time alone."""
     import mdpsolver
 
-    model, shape = mdp._outcomes, (len(mdp.states), ACTIONS, SUCCESSORS)
+    model, shape = outcomes_of(mdp), (len(mdp.states), ACTIONS, SUCCESSORS)
     arguments = {
         "rewards": (-model.pair_cost).reshape(shape[:2]).tolist(),
         "tranMatProbs": model.prob.reshape(shape).tolist(),
@@ -108,7 +109,7 @@ def toolbox_model(scale: float) -> None:
 
 def scaling(scale: float) -> None:
     small, large = random_model(100_000 * scale), random_model(1_000_000 * scale)
-    size = sum(array.nbytes for array in large._outcomes)
+    size = sum(array.nbytes for array in outcomes_of(large))
     for spec in ("mean", *RISKS):
         work = partial(solve, risk=parse_risk(spec), tol=TOL)
         tenth, whole = in_turns([partial(work, small), partial(work, large)], 3)

@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks.planning import as_scipy
 from benchmarks.timing import at_most, in_turns, print_row, require_close, timed
 from risk_agents import MDP, Expectile, Mean, RiskMeasure, Solution, solve
+from risk_agents.mdp.model import outcomes_of, rows_of
 
 MODELS = ("rabin", "resource_gathering", "csma", "zeroconf", "wlan")
 FOLDER = Path(os.environ.get("STORM_MODELS", Path(__file__).parents[3] / "shared" / "data" / "storm"))
@@ -23,7 +24,7 @@ def storm_solver(mdp: MDP) -> Callable[[], float]:
     import stormpy.datastructures
     import stormpy.models
 
-    model, n = mdp._outcomes.with_expected_costs(), len(mdp.states)
+    model, n = outcomes_of(mdp).with_expected_costs(), len(mdp.states)
     matrix, _ = as_scipy(mdp)
     matrix = matrix.copy()
     matrix.sum_duplicates()
@@ -49,7 +50,7 @@ def storm_solver(mdp: MDP) -> Callable[[], float]:
 
 def solve_afresh(mdp: MDP, risk: RiskMeasure) -> Solution:
     """A new model on the same arrays, so that nothing is left from an earlier solve."""
-    return solve(MDP(mdp.states, mdp.actions, mdp._outcomes), risk, tol=1e-6, per_state=True)
+    return solve(MDP(mdp.states, mdp.actions, outcomes_of(mdp)), risk, tol=1e-6, per_state=True)
 
 
 def storm(scale: float) -> None:
@@ -73,7 +74,7 @@ def storm(scale: float) -> None:
 
 
 def in_reverse(mdp: MDP) -> MDP:
-    rows, last = mdp._rows(), len(mdp.states) - 1
+    rows, last = rows_of(mdp), len(mdp.states) - 1
     return MDP.from_outcomes(last - rows.state, rows.action, last - rows.next_state, rows.prob, rows.cost)
 
 

@@ -29,6 +29,7 @@ from risk_agents import (
 from risk_agents.logs.advice import Advice
 from risk_agents.logs.files import count_file
 from risk_agents.logs.folds import Folds
+from risk_agents.mdp.model import outcomes_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
 
@@ -209,7 +210,7 @@ def test_the_other_measures_come_near_the_truth(spec, cost_model):
     risk = parse_risk(spec)
     mdp, _, log = crew(1, risk, skill=0, n=30_000)
     agent = ModelBasedAgent(risk, cost_model=cost_model).learn(log)
-    mdp = mdp if cost_model == "realized" else MDP(mdp.states, mdp.actions, mdp._outcomes.with_expected_costs())
+    mdp = mdp if cost_model == "realized" else MDP(mdp.states, mdp.actions, outcomes_of(mdp).with_expected_costs())
     low, high = agent.confidence_interval(0.999, n_resamples=40)
     assert low <= evaluate(mdp, risk, agent).average_risk <= high < low + 1.5
 

@@ -18,6 +18,7 @@ from risk_agents import (
 )
 from risk_agents.agents.mlmc import multilevel_estimate
 from risk_agents.agents.qtable.steps import paper_step, step_at, tabulate_steps
+from risk_agents.mdp.model import outcomes_of
 from risk_envs import TabularEnv
 
 SOFT = losses.SoftQuantile(0.2, 2)
@@ -68,7 +69,7 @@ def test_the_compiled_trajectory_makes_the_same_update(random_env):
         900,
         callback=lambda run, _: steps.append((run["actions"][0], -run["rewards"][0], run["new_obs"][0])),
     )
-    costs = random_env.unwrapped.mdp._outcomes.pair_cost.reshape(10, 5)
+    costs = outcomes_of(random_env.unwrapped.mdp).pair_cost.reshape(10, 5)
     path = [np.argwhere(costs == steps[0][1])[0, 0], *(step[2] for step in steps)]
     expected = plain_async([(s, *step) for s, step in zip(path, steps, strict=False)], expectile_loss)
     unwatched = AsyncUBSRQLearning(Expectile(0.75), preset="paper", seed=0).learn(random_env, 900)

@@ -27,6 +27,7 @@ from risk_agents import (
     parse_risk,
     solve,
 )
+from risk_agents.mdp.model import outcomes_of
 from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.components import components_of
 from risk_agents.planning.linear import one_blas_thread
@@ -211,7 +212,7 @@ def test_components_agree_with_scipy_and_come_after_their_successors(seed):
     labels = connected_components(sparse.coo_array((np.ones(120), (sources, targets)), (60, 60)), connection="strong")[
         1
     ]
-    core, others, first = components_of(mdp._outcomes)
+    core, others, first = components_of(outcomes_of(mdp))
     assert set(others) == set(np.flatnonzero(np.isin(labels, labels[sources[labels[sources] != labels[targets]]])))
     rank = np.zeros(60)
     for number, group in enumerate(np.split(others, first[1:-1]), 1):

@@ -1,19 +1,23 @@
-"""The rules of docs/architecture.md, and that `help()` says enough."""
+"""The rules of the architecture page."""
 
 import ast
 import graphlib
 import inspect
+import pkgutil
 import re
+import subprocess
+import sys
 
 import pytest
 
 import risk_agents
 import risk_agents.neural
-import risk_envs
 from helpers import ROOT
+from risk_agents._former_paths import FORMER_PATHS, current_path
 
 LAYERS = [
     "risk",
+    "labels",
     "tables",
     "interop",
     "mdp",
@@ -24,11 +28,11 @@ LAYERS = [
     "storage",
     "agents",
     "neural",
-    "histories",
-    "backtests",
-    "systems",
-    "inventory",
     "analysis",
+    "applications.histories",
+    "applications.backtests",
+    "applications.systems",
+    "applications.inventory",
     "cli",
 ]
 TREES = {
@@ -53,14 +57,49 @@ def imports_of(module):
 
 
 def test_folders_import_one_way():
-    assert {path.parent.name for path in (ROOT / "risk_agents").glob("*/__init__.py")} == set(LAYERS)
+    folders = [*(ROOT / "risk_agents").glob("*/__init__.py"), *ROOT.glob("risk_agents/applications/*/__init__.py")]
+    assert {path.parent.name for path in folders} == {"applications", *(layer.split(".")[-1] for layer in LAYERS)}
     for rank, layer in enumerate(LAYERS):
         banned = (*(f"risk_agents.{later}" for later in LAYERS[rank + 1 :]), *["risk_envs"] * (layer != "cli"))
         for module in TREES:
-            if module.split(".")[:2] == ["risk_agents", layer]:
+            if f"{module}.".startswith(f"risk_agents.{layer}."):
                 assert not [name for name in imports_of(module) if name.startswith(banned)], module
     used = {name for module in TREES if module.startswith("risk_envs") for name in imports_of(module)}
     assert {name for name in used if name.startswith("risk_agents")} == {"risk_agents.mdp"}
+
+
+def test_the_core_imports_no_application():
+    users = {module for module in TREES if any(".applications" in name for name in imports_of(module))}
+    outside = {module for module in users if not module.startswith(("risk_agents.applications", "risk_agents.cli"))}
+    assert outside == {"risk_agents"}
+    core = "AsyncUBSRQLearning, TransitionLog, compare, sweep"
+    script = f"from risk_agents import {core}; import sys; print([m for m in sys.modules if '.applications' in m])"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
+
+
+def test_only_the_table_reader_parses_dates():
+    parsers = re.compile(r"dateutil|strptime|to_datetime|to_date\b|fromisoformat")
+    users = {module for module, tree in TREES.items() if parsers.search(ast.unparse(tree))}
+    assert {module for module in users if ".tables.dates." not in module} == {"risk_agents.storage.label_json"}
+
+
+def test_the_package_uses_no_former_path_and_each_leads_somewhere():
+    used = {name.removeprefix("risk_agents.") for module in TREES for name in imports_of(module)}
+    assert [name for name in used if current_path(name) != name] == []
+    for path in FORMER_PATHS:
+        assert f"risk_agents.{path.partition(':')[0]}" not in TREES
+        assert pkgutil.resolve_name(f"risk_agents.{current_path(path)}")
+
+
+@pytest.mark.parametrize("owner", [risk_agents.MDP])
+def test_models_and_panels_are_read_through_their_accessors(owner):
+    def private_reads(tree):
+        nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
+        return [{node.attr for node in nodes if (ast.unparse(node.value) == "self") is own} for own in (True, False)]
+
+    fields = private_reads(ast.parse(inspect.getsource(owner)))[0] - set(dir(risk_agents.Series([1.0])))
+    readers = {module for module, tree in TREES.items() if private_reads(tree)[1] & fields}
+    assert fields and readers <= {owner.__module__}
 
 
 def test_only_the_neural_agents_import_torch():
@@ -81,38 +120,6 @@ def test_no_module_writes_anothers_private_fields():
         own = {node.attr for node in stores if ast.unparse(node.value) == "self"}
         foreign = {node.attr for node in stores if node.attr.startswith("_")} - own
         assert foreign <= ({"_cache"} if module == "risk_agents._compile" else set()), module  # Numba's own
-
-
-def public_callables():
-    for package in (risk_agents, risk_agents.losses, risk_agents.neural, risk_envs):
-        for name in package.__all__:
-            thing = getattr(package, name)
-            if callable(thing):
-                yield pytest.param(thing, id=name)
-            for member, value in (
-                inspect.getmembers(thing, lambda x: inspect.isfunction(x) or inspect.ismethod(x))
-                if inspect.isclass(thing)
-                else ()
-            ):
-                if (
-                    not member.startswith("_")
-                    and not value.__name__.startswith("_")
-                    and str(getattr(value, "__module__", "")).startswith("risk_")
-                ):
-                    yield pytest.param(value, id=f"{name}.{member}")
-
-
-@pytest.mark.parametrize("thing", list(public_callables()))
-def test_help_names_every_parameter_and_the_result(thing):
-    assert thing.__doc__
-    if inspect.isclass(thing) and issubclass(thing, Warning):
-        return
-    signature = inspect.signature(thing)
-    names = [name for name in signature.parameters if name != "self" and not name.startswith("_")]
-    if thing is not risk_agents.MDP:  # which is built by its class methods
-        assert [name for name in names if not re.search(rf"^ +{name}: |`{name}`", thing.__doc__, re.MULTILINE)] == []
-    if not inspect.isclass(thing) and signature.return_annotation is not None:
-        assert "Returns" in thing.__doc__
 
 
 @pytest.mark.parametrize("name", ["AsyncUBSRQLearning", "SyncUBSRQLearning", "MLMCQLearning", "RVIPlanner"])

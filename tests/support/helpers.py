@@ -12,6 +12,7 @@ from scipy import optimize
 
 import risk_envs
 from risk_agents import MDP
+from risk_agents.mdp.model import rows_of
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared" / "data"
@@ -41,7 +42,7 @@ def random_arrays(n_states, n_actions, seed=0):
 
 def outcomes(mdp):
     """Sorted (state, action, next state, probability, cost), in labels."""
-    rows = zip(*(column.tolist() for column in mdp._rows()), strict=True)
+    rows = zip(*(column.tolist() for column in rows_of(mdp)), strict=True)
     return sorted(((mdp.states[s], mdp.actions[a], mdp.states[y], round(p, 12), c) for s, a, y, p, c in rows), key=repr)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from risk_agents._limits import require_table_fits
 from risk_agents._types import Bools
 from risk_agents.agents.qtable.table import QTable
+from risk_agents.labels.labels import Labels
 from risk_agents.planning.reference import Reference
 from risk_agents.storage.archive import Saved
-from risk_agents.tables.labels import Labels
 
 
 class LabelledTable(NamedTuple):

@@ -10,11 +10,11 @@ from risk_agents.agents.base import Agent
 from risk_agents.agents.qtable.labelled import LabelledTable
 from risk_agents.agents.qtable.steps import StepSize, default_step, paper_step, tabulate_steps
 from risk_agents.agents.qtable.table import QTable
+from risk_agents.labels.labels import Labels
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.user_functions import not_finite
 from risk_agents.storage.archive import Saved
-from risk_agents.tables.labels import Labels
 from risk_agents.training.doubts import tied_policies, unsettled
 
 

@@ -1,0 +1,1 @@
+"""What is built on the agents. Only `cli` and the package itself import from here."""

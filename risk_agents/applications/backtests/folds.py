@@ -1,0 +1,56 @@
+"""Cutting a history into blocks, each of which is held out in turn."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from risk_agents._checks import warn
+from risk_agents.applications.backtests.backtest import period_of
+from risk_agents.applications.histories.series import Series
+
+BLOCKS, FEWEST_PERIODS = 4, 8
+_RUN_IN = 100  # steps, or one period if that is longer
+
+
+class Fold(NamedTuple):
+    rest: list[Series]  # the stretches before and after the block
+    block: Series
+    run_in: Series | None
+
+
+def period_to_choose_by(series: Series, period: int | None) -> int:
+    """By default one cycle, or the longest even share of one that leaves enough periods."""
+    whole = period_of(series, period)
+    shares = [size for size in range(1, whole + 1) if whole % size == 0 and len(series) // size >= FEWEST_PERIODS]
+    if period is None and shares and shares[-1] < whole:
+        warn(
+            f"The series has fewer than {FEWEST_PERIODS} cycles of {whole} steps, so costs are added up over periods "
+            f"of {shares[-1]}. Set period= (--period) for another length."
+        )
+        return shares[-1]
+    if len(series) // whole < FEWEST_PERIODS:
+        raise ValueError(
+            f"The series has {len(series) // whole} whole periods of {whole} steps, too few to choose from: it takes "
+            f"{FEWEST_PERIODS}. Use a longer history or a shorter period, or call plan with a measure of your choice."
+        )
+    return whole
+
+
+def folds_of(series: Series, period: int) -> list[Fold]:
+    cuts = [period * (len(series) // period * block // BLOCKS) for block in range(BLOCKS + 1)]
+    folds = []
+    for start, stop in pairwise(cuts):
+        rest = [series[a:b] for a, b in ((0, start), (stop, len(series))) if a < b]
+        folds.append(Fold(rest, series[start:stop], run_in(series[start:stop], rest[0], period)))
+    return folds
+
+
+def run_in(block: Series, source: Series, period: int) -> Series | None:
+    """Steps to replay first, uncounted, or the empty shelf of `start` would be the worst period of every block.
+
+    They are the last of `source` that lead into the block's first season.
+    """
+    seasons = source._season_numbers()
+    ends = np.flatnonzero((seasons + 1) % source.seasons == block.first_season) + 1
+    return source[max(ends[-1] - max(period, _RUN_IN), 0) : ends[-1]] if len(ends) else None

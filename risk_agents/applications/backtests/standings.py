@@ -1,0 +1,157 @@
+"""Plans and rivals side by side on the same held-out periods, and how much of a lead is luck."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import number
+from risk_agents._types import Floats, Ints
+from risk_agents.applications.backtests.backtest import Backtest
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.cvar import tail_mean
+from risk_agents.risk.mean import Mean, is_neutral
+from risk_agents.risk.measures import Expectile
+from risk_agents.risk.specs import distinct_measures, name_of
+
+_USUAL_MEASURES = (Mean(), Expectile(0.6), Expectile(0.7), Expectile(0.8), Expectile(0.9))
+_RESAMPLES = 2000
+
+
+@dataclass(frozen=True)
+class Objective:
+    tail: float
+    weight: float
+
+    def __post_init__(self) -> None:
+        number("tail", self.tail, 0, 1, "(]")
+        number("weight", self.weight, 0, 1)
+
+    def __call__(self, totals: Floats) -> Any:
+        """Along the last axis."""
+        return self.weight * tail_mean(totals, self.tail) + (1 - self.weight) * totals.mean(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    risk: RiskMeasure
+    regimes: int
+    held_out: Backtest  # the blocks, end to end
+
+    @property
+    def name(self) -> str:
+        return name_of(self.risk) + (f" with {self.regimes} regimes" if self.regimes > 1 else "")
+
+
+@dataclass(frozen=True, eq=False)
+class Rival:
+    name: str
+    held_out: Backtest
+    setting: str = ""  # of several, the one to go on with
+
+
+def measures_of(risks: Iterable[RiskMeasure | str] | None) -> tuple[list[RiskMeasure], list[RiskMeasure]]:
+    """Those that may be chosen, and those to try: the mean is always there to compare with."""
+    given = [risks] if isinstance(risks, str | RiskMeasure) else _USUAL_MEASURES if risks is None else risks
+    if not (measures := distinct_measures(given)):
+        raise ValueError("There is nothing to choose from: risks is empty.")
+    return measures, measures if any(map(is_neutral, measures)) else [Mean(), *measures]
+
+
+def _run_length(n: int) -> int:
+    return math.ceil(math.pow(n, 1 / 3))
+
+
+def _resamples(n: int) -> Iterator[Ints]:
+    """Runs of neighbouring periods, so that a drought stays together."""
+    length = _run_length(n)
+    for starts in np.random.default_rng(0).integers(n, size=(_RESAMPLES, math.ceil(n / length))):
+        yield (starts[:, None] + np.arange(length)).ravel()[:n] % n
+
+
+@dataclass(frozen=True, eq=False)
+class Standings:
+    objective: Objective
+    measures: list[RiskMeasure]  # that may be chosen
+    candidates: list[Candidate]
+    rivals: list[Rival]
+
+    def score(self, entry: Candidate | Rival) -> float:
+        return float(self.objective(entry.held_out.totals))
+
+    @property
+    def _eligible(self) -> list[Candidate]:
+        return [each for each in self.candidates if each.risk in self.measures]
+
+    @property
+    def _neutrals(self) -> list[Candidate]:
+        return [each for each in self.candidates if is_neutral(each.risk)]
+
+    @cached_property
+    def chosen(self) -> Candidate:
+        return min(self._eligible, key=self.score)
+
+    @cached_property
+    def neutral(self) -> Candidate:
+        return min(self._neutrals, key=self.score)
+
+    @cached_property
+    def best_rival(self) -> Rival | None:
+        return min(self.rivals, key=self.score, default=None)
+
+    @cached_property
+    def gains(self) -> Floats:
+        """Over the best risk-neutral plan, in each resample."""
+        return np.zeros(1) if self.chosen is self.neutral else self._resampled_leads(self._neutrals)
+
+    @cached_property
+    def leads(self) -> Floats:
+        """Over the best rival, in each resample."""
+        return self._resampled_leads(self.rivals)
+
+    @cached_property
+    def gain_interval(self) -> tuple[float, float]:
+        """Few left-out periods seldom hold a drought, so the top also reaches that of a t-interval on all of them."""
+        from scipy import special
+
+        neutral, chosen = self.neutral.held_out.totals, self.chosen.held_out.totals
+        whole = [self.objective(neutral[drawn]) - self.objective(chosen[drawn]) for drawn in _resamples(len(chosen))]
+        runs = len(chosen) / _run_length(len(chosen))
+        reach = special.stdtrit(runs - 1, 0.95) * np.std(whole) * math.sqrt(runs / (runs - 1))
+        low, high = np.quantile(self.gains, [0.05, 0.95])
+        return float(low), float(max(high, self.score(self.neutral) - self.score(self.chosen) + reach))
+
+    def _resampled_leads(self, others: Sequence[Candidate | Rival]) -> Floats:
+        """The best of many looks better than it is. So each resample picks both sides again on the periods that it has
+        drawn, and scores them on those that it has not (Tsamardinos, Greasidou and Borboudakis, 2018).
+        """
+        sides = [np.array([each.held_out.totals for each in side]) for side in (others, self._eligible)]
+        n, leads = sides[0].shape[1], []
+        for drawn in _resamples(n):
+            if (left := np.bincount(drawn, minlength=n) == 0).any():
+                theirs, ours = (side[self.objective(side[:, drawn]).argmin(), left] for side in sides)
+                leads.append(self.objective(theirs) - self.objective(ours))
+        return np.array(leads)
+
+    def rows(self) -> list[dict[str, Any]]:
+        names = [(name_of(each.risk), each.regimes) for each in self.candidates]
+        entries: list[Candidate | Rival] = [*self.candidates, *self.rivals]
+        return [
+            {
+                "risk": name,
+                "regimes": regimes,
+                "mean": each.held_out.mean,
+                "tail": each.held_out.tail(self.objective.tail),
+                "worst": each.held_out.worst,
+                "score": self.score(each),
+                **each.held_out._figures(),
+                "chosen": each is self.chosen,
+                "rival": isinstance(each, Rival),
+            }
+            for (name, regimes), each in zip(
+                [*names, *((each.name, None) for each in self.rivals)], entries, strict=True
+            )
+        ]

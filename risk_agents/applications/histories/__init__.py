@@ -1,0 +1,1 @@
+"""Series and panels: reading them, their gaps, and their forecasts."""

@@ -1,0 +1,74 @@
+"""A long or a wide table as cells, each with its item and its time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from risk_agents._types import Floats, Ints
+from risk_agents.applications.histories.items import item_codes
+from risk_agents.applications.histories.reading import in_order
+from risk_agents.labels.labels import Labels, summarise
+from risk_agents.tables.dates.columns import Dates, dates_of
+from risk_agents.tables.dates.headers import header_dates
+from risk_agents.tables.dates.timeline import Timeline
+from risk_agents.tables.whole_table import WholeTable
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    records: WholeTable
+    places: list[int]  # of the columns that hold the cells
+    items: Labels
+    item: Ints  # by cell; cells go column by column
+    times: Timeline  # distinct and in order
+    time: Ints  # by cell
+
+    @classmethod
+    def long(cls, records: WholeTable, by: Sequence[str], places: list[int]) -> "Cells":
+        """Without `by`, each column is an item. Without dates, an item's rows are its steps."""
+        n = len(records.rows)
+        if by:
+            item, items = item_codes(records, by)
+        else:
+            item, items = np.repeat(np.arange(len(places)), n), Labels(records.header[place] for place in places)
+        if (dates := dates_of(records)) is None:
+            sizes = np.bincount(item)
+            if np.ptp(sizes):
+                raise ValueError(
+                    f"{records.source} has no dates, and its items differ in length; name them with date=."
+                )
+            steps = pl.DataFrame({"item": item[:n]}).select(pl.int_range(pl.len()).over("item")).to_series().to_numpy()
+            dates = Dates("", Timeline.of(steps), True)
+        times, time = _distinct(dates, records.source, repeats=len(items) > len(places))
+        return cls(records, places, items, item, times, np.tile(time, len(places)))
+
+    @classmethod
+    def wide(cls, records: WholeTable, by: Sequence[str], places: list[int]) -> "Cells":
+        dates = header_dates(records, places)
+        (times, time), (item, items) = _distinct(dates, records.source, repeats=False), item_codes(records, by)
+        records.observe_numbers(places)
+        return cls(records, places, items, np.tile(item, len(places)), times, np.repeat(time, len(item)))
+
+    def values(self, read: Callable[[int], Floats]) -> Floats:
+        return np.concatenate(list(map(read, self.places)))
+
+
+def no_date_columns(records: WholeTable) -> ValueError:
+    return ValueError(
+        f"{records.source} has no column for each date, only {summarise(list(map(repr, records.header)), 10)}. "
+        "If it has a row for each, name the column of sales (--values)."
+    )
+
+
+def _distinct(dates: Dates, source: str, repeats: bool) -> tuple[Timeline, Ints]:
+    """The distinct times, and each row's among them. Only a column without `repeats` can show a change of clocks."""
+    timeline = dates.timeline
+    if not repeats:
+        order, ordered = in_order(dates, source)
+        timeline = ordered[np.argsort(order)]
+    time = np.searchsorted(timeline.distinct, timeline.ticks).astype(np.int32)
+    rows = np.empty(len(timeline.distinct), np.int64)
+    rows[time] = np.arange(len(time))
+    return timeline[rows], time

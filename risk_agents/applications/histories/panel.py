@@ -1,0 +1,164 @@
+"""The sales of many items, step by step."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from risk_agents._types import Bools, FilePath, Floats, Ints, Label
+from risk_agents.applications.histories.series import Series
+from risk_agents.labels.labels import Labels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Many series on one calendar. Make one with `read` or `from_frame`; `len` and slices go by steps.
+
+    Attributes:
+        items: The items, in the order first met. Several `by` columns make tuples.
+        seasons: The number of steps in a cycle.
+    """
+
+    _items: Labels
+    _by: tuple[str, ...]
+    _sales: Floats  # by step and item; NaN before an item's start and after its end
+    _in_stock: Bools
+    _forecast: Floats | None  # the user's, which goes on past the last step
+    _n_seasons: int
+    _seasons: Ints  # by step; may go on past the last one
+    _season_names: list[str] | None = None
+    _dates: Any = None
+
+    @classmethod
+    def read(
+        cls,
+        path: FilePath,
+        column: str | Sequence[str] | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        in_stock: Any = None,
+        forecast: str | None = None,
+        skip_bad: bool = False,
+        date: str | Sequence[str] | None = None,
+        every: str | None = None,
+        cycle: str | int | None = None,
+        how: str = "sum",
+        where: Mapping[str, Any] | None = None,
+        missing: float | str | Iterable[float | str] | None = None,
+        fill: float | str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> "Panel":
+        """From a table file. Items may start late or end early.
+
+        `date`, `every`, `cycle`, `how`, `where`, `missing`, `fill`, `encoding`, `decimal` and `sheet` are as in
+        `Series.read`. With `fill=0`, an item also sells nothing after its last row, rather than end there.
+
+        Args:
+            path: A long table, with a row for each item and date; or a wide one, with a column for each date.
+            column: A long table's sales. Without `by`, several columns are several items.
+            by: The columns that name the item.
+            in_stock: A column, or a second file or frame. Where it is false, demand may have been higher than sales.
+            forecast: A column with each date's demand, as forecast a lead time before. Rows after the last sale hold
+                the coming steps.
+            skip_bad: Leave out, with a warning, an item that has a fault, rather than raise.
+
+        Returns:
+            The panel.
+
+        Raises:
+            ValueError: An item has a repeated date, a gap or negative sales; or the tables do not line up.
+        """
+        from risk_agents.applications.histories.panel_reading import PanelReader
+
+        options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+        reader = PanelReader(by, date, every, cycle, how, where, missing, fill, skip_bad)
+        return cls(*reader.read(path, options, column, in_stock, forecast))
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        column: str | Sequence[str] | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        in_stock: Any = None,
+        forecast: str | None = None,
+        skip_bad: bool = False,
+        date: str | Sequence[str] | None = None,
+        every: str | None = None,
+        cycle: str | int | None = None,
+        how: str = "sum",
+        where: Mapping[str, Any] | None = None,
+        missing: float | str | Iterable[float | str] | None = None,
+        fill: float | str | None = None,
+    ) -> "Panel":
+        """Returns the panel in `frame`: a pandas or Polars frame, or a dict of columns.
+
+        `column`, `by`, `in_stock`, `forecast`, `skip_bad`, `date`, `every`, `cycle`, `how`, `where`, `missing` and
+        `fill`, and the errors, are as in `read`.
+        """
+        from risk_agents.applications.histories.panel_reading import PanelReader
+
+        reader = PanelReader(by, date, every, cycle, how, where, missing, fill, skip_bad)
+        return cls(*reader.read(frame, None, column, in_stock, forecast))
+
+    @property
+    def items(self) -> list[Label]:
+        return list(self._items)
+
+    @property
+    def seasons(self) -> int:
+        return self._n_seasons
+
+    def series(self, item: Any) -> Series:
+        """Returns the sales of one `item`, from its first step to its last. Raises `KeyError` if it has none."""
+        place = self._items.find(item)
+        if place < 0 or not (steps := np.flatnonzero(~np.isnan(self._sales[:, place]))).size:
+            raise KeyError(f"The panel has no sales of item {item!r}.")
+        own = self[steps[0] : steps[-1] + 1]
+        return Series._of(own._sales[:, place], self.seasons, own._seasons[: len(own)], own._season_names, own._dates)
+
+    def _of_items(self, places: Ints) -> "Panel":
+        forecast = None if self._forecast is None else self._forecast[:, places]
+        arrays = {"_sales": self._sales[:, places], "_in_stock": self._in_stock[:, places], "_forecast": forecast}
+        return replace(self, _items=self._items.take(places), **arrays)  # type: ignore[arg-type]
+
+    def _seasons_for(self, steps: int) -> Ints:
+        """From the first step on, and past the last if need be."""
+        known = self._seasons[:steps]
+        return np.append(known, (known[-1] + 1 + np.arange(steps - len(known))) % self.seasons)
+
+    def __len__(self) -> int:
+        return len(self._sales)
+
+    def __getitem__(self, steps: slice) -> "Panel":
+        if not isinstance(steps, slice) or steps.indices(len(self))[2] != 1:
+            raise TypeError("Slice a panel by steps, as in panel[:100]; panel.series(item) gives one item.")
+        start = steps.indices(len(self))[0]
+        return replace(
+            self,
+            _sales=self._sales[steps],
+            _in_stock=self._in_stock[steps],
+            _forecast=None if self._forecast is None else self._forecast[start:],
+            _seasons=self._seasons_for(max(len(self._seasons), start + 1))[start:],
+            _dates=None if self._dates is None else self._dates[steps],
+        )
+
+    def __repr__(self) -> str:
+        return f"Panel({len(self._items):,} items, {len(self):,} steps, seasons={self.seasons})"
+
+
+def as_panel(history: Any) -> Panel:
+    """A series is a panel of one item."""
+    if isinstance(history, Panel):
+        return history
+    if not isinstance(history, Series):
+        raise TypeError(f"Expected a Panel or a Series, got {type(history).__name__}; wrap values in Series(values).")
+    sales = history.values.reshape(len(history), -1)
+    if sales.shape[1] > 1 or sales.min() < 0:
+        raise ValueError(f"Demand must be one column that is never negative; its least is {sales.min():g}.")
+    calendar = history.seasons, history._season_numbers(), history._season_names, history._dates
+    return Panel(Labels(["demand"]), (), sales, np.ones(sales.shape, bool), None, *calendar)

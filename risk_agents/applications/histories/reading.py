@@ -1,0 +1,142 @@
+"""From the records of a table to the values, seasons and dates of a series."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from risk_agents._checks import one_of, warn
+from risk_agents._types import Floats, Ints
+from risk_agents.applications.histories.gaps import (
+    HOW_TO_FILL,
+    Fill,
+    checked_fill,
+    filled,
+    warn_of_codes,
+    warn_of_totals,
+)
+from risk_agents.applications.histories.steps import SUMMARIES, first_gap, grouped, one_a_step, require_distinct
+from risk_agents.labels.labels import summarise
+from risk_agents.tables.dates.calendars import STEPS, seasons_of
+from risk_agents.tables.dates.columns import OPT_OUT, Dates, dates_of
+from risk_agents.tables.dates.timeline import Timeline, with_clock_changes
+from risk_agents.tables.whole_table import Missing, WholeTable
+
+_ON_REPEATS = f"where= (--where) picks one item's rows, and every= (--every) adds up those of a step. {OPT_OUT}"
+
+
+class History(NamedTuple):
+    values: Floats
+    n_seasons: int
+    seasons: Ints
+    season_names: list[str] | None
+    dates: Any
+
+
+def read_history(
+    records: WholeTable,
+    is_tuples: bool,
+    every: str | None,
+    cycle: str | int | None,
+    how: str,
+    missing: Missing,
+    fill: Fill,
+) -> History:
+    every, how, fill = every and one_of("every", every, STEPS), one_of("how", how, SUMMARIES), checked_fill(fill)
+    dates, source = dates_of(records), records.source
+    if dates and not (every or isinstance(cycle, str) or _is_followed(dates, source)):
+        dates = None
+    values = _values(records, missing, fill)
+    values = values if is_tuples else values[:, 0]
+    if (every or isinstance(cycle, str)) and not (dates and dates.timeline.is_dated):
+        raise ValueError(
+            f"{source} has no column of dates for every= and cycle= to go by; name it with date= (--date)."
+        )
+    if dates is None:
+        timeline, values = _by_row(records, values, fill)
+    else:
+        order, timeline = in_order(dates, source)
+        if every:
+            timeline, values = grouped(timeline, values[order], every, how, fill, source)
+        else:
+            timeline, values = _by_date(dates, timeline, values[order], fill, source)
+    step = STEPS[every] if every else timeline.spacing
+    known = _known_span(values, source)
+    timeline, values = timeline[known], values[known]
+    shown = timeline.wall if timeline.is_dated and timeline.has_year else None
+    return History(values, *seasons_of(timeline, step, cycle), shown)
+
+
+def calendar_of(index: Any, n_seasons: int) -> tuple[Ints, Ints, list[str] | None, Any] | None:
+    """For a pandas index that holds dates: their order, the seasons and their names, and the dates."""
+    frame = index.to_frame().iloc[:, :0].assign(value=0)  # the index alone
+    records = WholeTable(frame, None, "value", None, None)
+    try:
+        if (dates := dates_of(records)) is None or not dates.timeline.is_dated:
+            return None
+        order, timeline = in_order(dates, "The index")
+        require_distinct(timeline, "The index", "The values are taken as they stand; see Series.from_frame.")
+    except ValueError as error:
+        warn(str(error))
+        return None
+    if gap := first_gap(timeline):
+        warn(f"The index: {gap}, yet each value counts as one step. Series.from_frame can fill gaps, or add up steps.")
+    return order, *seasons_of(timeline, timeline.spacing, n_seasons)[1:], timeline.wall if timeline.has_year else None
+
+
+def in_order(dates: Dates, source: str) -> tuple[Ints, Timeline]:
+    timeline = dates.timeline
+    if timeline.is_dated and timeline.has_year and np.ptp(timeline.wall - timeline.ticks) == np.timedelta64(0):
+        timeline, days = with_clock_changes(timeline)
+        if days:
+            warn(f"{source}: an hour is absent or repeated on {summarise(days, 4)}, taken for a change of clocks.")
+    order = np.argsort(timeline.ticks, kind="stable")
+    return order, timeline[order]
+
+
+def _is_followed(dates: Dates, source: str) -> bool:
+    """A column that nobody asked for may be a date of some other kind, so its repeats stop nothing."""
+    timeline = dates.timeline
+    if dates.is_expected or len(with_clock_changes(timeline)[0].distinct) == len(timeline):
+        return True
+    warn(f"{source}: the dates in {dates.name} repeat, so the rows are taken as they stand. {_ON_REPEATS}")
+    return False
+
+
+def _values(records: WholeTable, missing: Missing, fill: Fill) -> Floats:
+    columns = [records.numbers(place, missing) for place in records.value_places]
+    for place, column in zip(records.value_places, columns, strict=True):
+        if fill is None and (gaps := np.isnan(column)).any():
+            raise records.error(int(gaps.argmax()), place, f"the value is missing; {HOW_TO_FILL}")
+        warn_of_codes(column, f"{records.source}, column {records.header[place]!r},")
+    warn_of_totals(records, values := np.column_stack(columns))
+    return values
+
+
+def _by_row(records: WholeTable, values: Floats, fill: Fill) -> tuple[Timeline, Floats]:
+    """In a file of one column, an empty line is a missing value."""
+    if len(records.header) > 1:
+        return Timeline.of(np.arange(len(values))), filled(values, fill)
+    if fill is None and (skips := np.diff(records.rows) > 1).any():
+        raise ValueError(
+            f"{records.source}, row {records.rows[skips.argmax()] + 1}: the value is missing; {HOW_TO_FILL}."
+        )
+    whole = np.full((np.ptp(records.rows) + 1, *values.shape[1:]), np.nan)
+    whole[records.rows - records.rows[0]] = values
+    return Timeline.of(np.arange(len(whole))), filled(whole, fill)
+
+
+def _by_date(dates: Dates, timeline: Timeline, values: Floats, fill: Fill, source: str) -> tuple[Timeline, Floats]:
+    require_distinct(timeline, f"{source}, column {dates.name}", _ON_REPEATS)
+    if not dates.is_expected and fill is None and (gap := first_gap(timeline)):
+        warn(f"{source}, column {dates.name}: {gap}, yet each row counts as one step; {HOW_TO_FILL}. {OPT_OUT}")
+        return timeline, values
+    return one_a_step(timeline, values, fill, source)
+
+
+def _known_span(values: Floats, source: str) -> slice:
+    known = np.flatnonzero(~np.isnan(values.reshape(len(values), -1)).any(axis=1))
+    if not len(known):
+        raise ValueError(f"{source} has no step with a value.")
+    if len(known) < len(values):
+        warn(f"{source}: {len(values) - len(known):,} steps at its ends cannot be filled, and are left out.")
+    return slice(known[0], known[-1] + 1)

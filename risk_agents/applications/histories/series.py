@@ -1,0 +1,177 @@
+"""A history of inflows, demands or prices: one value a step."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from risk_agents._checks import floats, integer, warn
+from risk_agents._types import FilePath, Floats, Ints, Label
+from risk_agents.labels.values import plain
+
+
+class TooLittleData(ValueError):
+    """The history says nothing about some season and regime."""
+
+
+class Series:
+    """One value for each step, oldest first. Index it like a list; a slice keeps its seasons.
+
+    Args:
+        values: Numbers, or tuples of numbers.
+        seasons: The number of steps in a cycle, such as 12 for the months of a year.
+        first_season: The season of the first value, counted from 0. By default 0, but a pandas object with dates in
+            its index gets their order and the calendar's seasons.
+
+    Attributes:
+        values: The values, as a read-only array.
+
+    Raises:
+        ValueError: A value is missing or infinite, or `first_season` is not below `seasons`.
+    """
+
+    _dates: Any = None
+    _seasons: Ints | None = None  # of each value, where a calendar has set them
+    _season_names: list[str] | None = None
+
+    def __init__(self, values: ArrayLike, *, seasons: int = 1, first_season: int | None = None) -> None:
+        self.values: Floats = floats("values", values).copy()
+        if self.values.shape[1:] == (1,) and hasattr(values, "columns"):
+            self.values = self.values[:, 0]
+        self.values.flags.writeable = False
+        self.seasons, self.first_season = integer("seasons", seasons), integer("first_season", first_season or 0, 0)
+        if self.values.ndim not in (1, 2) or not self.values.size:
+            raise ValueError(f"A series is a non-empty list of numbers or tuples, got shape {self.values.shape}.")
+        if (bad := np.argwhere(~np.isfinite(self.values))).size:
+            raise ValueError(f"values[{bad[0, 0]}] is missing or infinite: {self.values[bad[0, 0]]}.")
+        if self.first_season >= self.seasons:
+            raise ValueError(f"Seasons count from 0 to {self.seasons - 1}, but first_season is {first_season}.")
+        if hasattr(values, "iloc") and values.index.dtype.kind not in "iufb":  # type: ignore[union-attr]
+            self._follow_dates(values.index, first_season)  # type: ignore[union-attr]
+
+    @classmethod
+    def read(
+        cls,
+        path: FilePath,
+        column: str | Sequence[str],
+        *,
+        date: str | Sequence[str] | None = None,
+        every: str | None = None,
+        cycle: str | int | None = None,
+        how: str = "sum",
+        where: Mapping[str, Any] | None = None,
+        missing: float | str | Iterable[float | str] | None = None,
+        fill: float | str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> "Series":
+        """From a column of a table file. With dates, the rows may stand in any order.
+
+        Args:
+            path: Any file that the table reader takes.
+            column: The values' column. Several make tuples.
+            date: The dates' column, or those of their parts; [] for none. By default whichever holds dates.
+            every: "hour", "day", "week", "month", "quarter" or "year": the step that records are grouped into.
+            cycle: "year", "week", "day", or a number of steps. Seasons count from January, Monday or midnight.
+            how: "sum", "mean", "min" or "max" of the records in a step.
+            where: The rows to keep, as {column: a value, or a list of values}.
+            missing: The codes for a missing value, such as -999 or "Ice".
+            fill: A number, "previous" or "linear": what stands in for missing values and absent dates.
+            encoding: The code page, if the file is neither UTF nor Windows-1252.
+            decimal: "." or ",", where the file leaves doubt.
+            sheet: The sheet of a workbook, if several hold such a table.
+
+        Returns:
+            The series. A part of a step at either end is left out, with a warning.
+
+        Raises:
+            ValueError: The dates repeat; or, without `fill`, a value or a date is missing.
+        """
+        from risk_agents.applications.histories.reading import read_history
+        from risk_agents.tables.whole_table import WholeTable
+
+        records = WholeTable(path, {"encoding": encoding, "decimal": decimal, "sheet": sheet}, column, date, where)
+        return cls._of(*read_history(records, isinstance(column, list | tuple), every, cycle, how, missing, fill))
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        column: str | Sequence[str],
+        *,
+        date: str | Sequence[str] | None = None,
+        every: str | None = None,
+        cycle: str | int | None = None,
+        how: str = "sum",
+        where: Mapping[str, Any] | None = None,
+        missing: float | str | Iterable[float | str] | None = None,
+        fill: float | str | None = None,
+    ) -> "Series":
+        """From a table in memory.
+
+        `column`, `date`, `every`, `cycle`, `how`, `where`, `missing` and `fill` are as in `read`.
+
+        Args:
+            frame: A pandas or Polars frame, or a dict of columns. A pandas index may hold the dates.
+
+        Returns:
+            The series.
+
+        Raises:
+            ValueError: The dates repeat; or, without `fill`, a value or a date is missing.
+        """
+        from risk_agents.applications.histories.reading import read_history
+        from risk_agents.tables.whole_table import WholeTable
+
+        records = WholeTable(frame, None, column, date, where)
+        return cls._of(*read_history(records, isinstance(column, list | tuple), every, cycle, how, missing, fill))
+
+    @classmethod
+    def _of(cls, values: Floats, n_seasons: int, seasons: Ints, names: list[str] | None, dates: Any) -> "Series":
+        series = cls(values, seasons=n_seasons, first_season=int(seasons[0]) if len(seasons) else 0)
+        series._seasons, series._season_names, series._dates = seasons, names, dates
+        return series
+
+    def _follow_dates(self, index: Any, first_season: int | None) -> None:
+        from risk_agents.applications.histories.reading import calendar_of
+
+        if (found := calendar_of(index, self.seasons)) is None:
+            return
+        order, seasons, names, self._dates = found
+        self.values = self.values[order]
+        self.values.flags.writeable = False
+        if first_season in (None, seasons[0]):
+            self.first_season, self._seasons, self._season_names = int(seasons[0]), seasons, names
+        elif names:
+            warn(f"first_season is {first_season}, but by the calendar the first value is of season {seasons[0]}.")
+
+    def _season_numbers(self) -> Ints:
+        return (self.first_season + np.arange(len(self))) % self.seasons if self._seasons is None else self._seasons
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __iter__(self) -> Iterator[Label]:
+        return map(plain, self.values.tolist())
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return np.array(self.values, dtype)
+
+    @overload
+    def __getitem__(self, index: int) -> Any: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Series": ...
+
+    def __getitem__(self, index: int | slice) -> Any:
+        if not isinstance(index, slice):
+            return plain(self.values[index])
+        if index.indices(len(self))[2] != 1:
+            raise ValueError("A slice of a series must keep every step, in order.")
+        dates = None if self._dates is None else self._dates[index]
+        return self._of(self.values[index], self.seasons, self._season_numbers()[index], self._season_names, dates)
+
+    def __repr__(self) -> str:
+        return f"Series({len(self):,} values, seasons={self.seasons}, first_season={self.first_season})"

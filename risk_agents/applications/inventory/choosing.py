@@ -1,0 +1,92 @@
+"""Testing plans and rules on the later half of a shop's history, with only the past to go by."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from risk_agents.applications.backtests.rivals import naming_rival, setting_name
+from risk_agents.applications.backtests.standings import Candidate, Objective, Rival
+from risk_agents.applications.backtests.validation import run_all
+from risk_agents.applications.backtests.wording import rounded
+from risk_agents.applications.histories.panel import Panel
+from risk_agents.applications.inventory.plan import InventoryPlan
+from risk_agents.applications.inventory.planner import Planner
+from risk_agents.applications.inventory.replay import Orders, StockBacktest, end_to_end, replay
+from risk_agents.applications.inventory.rules import by_function, order_up_to, run_in_for, tuned_extra
+from risk_agents.applications.inventory.settings import Settings
+from risk_agents.applications.inventory.shelves import Shelves
+from risk_agents.risk.base import RiskMeasure
+
+BLOCKS, RIVAL = 2, "order up to"
+
+
+def orders_of(policy: Any, history: Any, panel: Panel, settings: Settings) -> Orders:
+    if not isinstance(policy, InventoryPlan):
+        return by_function(policy, history, panel, settings)
+    own = policy._settings(panel)
+    if not np.array_equal([own.lead_time, own.shelf_life], [settings.lead_time, settings.shelf_life]):
+        raise ValueError("The plan was made for other lead times or shelf lives than this inventory's.")
+    return policy._orders(panel, own)
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """A forecast moves with time, so a block is planned on what came before it, never on what came after."""
+
+    history: Any  # as the user gave it
+    panel: Panel
+    settings: Settings
+    period: int
+    objective: Objective
+
+    @property
+    def blocks(self) -> list[range]:
+        held_out = (len(self.panel) // self.period + 1) // 2
+        cuts = [len(self.panel) - self.period * (held_out * left // BLOCKS) for left in range(BLOCKS, -1, -1)]
+        return [range(*each) for each in pairwise(cuts)]
+
+    def run(
+        self, risks: Sequence[RiskMeasure], rules: dict[str, list[Any]], n_jobs: int | None, title: str | None
+    ) -> tuple[list[Candidate], list[Rival]]:
+        calls = [partial(self._trial, risks, rules, block) for block in self.blocks]
+        by_block = run_all(calls, n_jobs, title)
+        tests = [end_to_end(blocks) for blocks in zip(*(tests for tests, _ in by_block), strict=True)]
+        rivals = map(Rival, [RIVAL, *rules], tests[len(risks) :], by_block[-1][1])
+        return [Candidate(risk, 1, test) for risk, test in zip(risks, tests, strict=False)], list(rivals)
+
+    def _trial(
+        self, risks: Sequence[RiskMeasure], rules: dict[str, list[Any]], block: range
+    ) -> tuple[list[StockBacktest], list[str]]:
+        """A backtest for each measure, the built-in rival and each rule; and the setting that each rival took."""
+        past, known, settings = self.panel[: block.start], self.panel[: block.stop], self.settings
+        planner = Planner(past, int(settings.lead_time.max()), risks)
+        plans = (InventoryPlan(planner, measure, past, lambda panel: settings) for measure in range(len(risks)))
+        tests = [self._replay(plan._orders(known, settings), block) for plan in plans]
+        extra = tuned_extra(planner.forecaster, past, settings, self.period, self.objective)
+        tests.append(self._replay(order_up_to(extra, planner.forecaster, known, settings), block))
+        taken = [
+            f"the forecast until an order is on sale, {'less' if extra < 0 else 'plus'} {rounded(abs(extra), 2)} steps"
+        ]
+        for name, policies in rules.items():
+            with naming_rival(name):
+                orders = partial(orders_of, history=self.history, panel=known, settings=settings)
+                best = self._best(orders, policies, block.start)
+                tests.append(self._replay(orders(policies[best]), block))
+            taken.append(setting_name(policies, best))
+        return tests, taken
+
+    def _best(self, orders: Callable[[Any], Orders], policies: list[Any], stop: int) -> int:
+        if len(policies) == 1:
+            return 0
+        steps = range(min(run_in_for(self.settings, stop) + 1, stop - self.period), stop)
+        return int(np.argmin([self.objective(self._replay(orders(each), steps).totals) for each in policies]))
+
+    def _replay(self, orders: Orders, steps: range) -> StockBacktest:
+        run_in = min(run_in_for(self.settings, 2 * steps.start), steps.start - 1)
+        return replay(
+            orders, Shelves.empty(self.settings), self.panel._sales, self.settings, steps, self.period, run_in
+        )

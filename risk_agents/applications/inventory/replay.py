@@ -1,0 +1,77 @@
+"""Replaying a shop's history, step by step."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from risk_agents._types import Floats, Ints
+from risk_agents.applications.backtests.backtest import Backtest, joined, period_totals
+from risk_agents.applications.inventory.settings import Settings
+from risk_agents.applications.inventory.shelves import Flows, Shelves, advance
+
+Orders = Callable[[int, Shelves], Floats]  # (the step, the shelves before it)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StockBacktest(Backtest):
+    """What `Inventory.backtest` returns: a `Backtest` of the whole shop. Its states are each item's stock."""
+
+    _by_item: Flows  # summed over the steps
+
+    @property
+    def fill_rate(self) -> float:
+        """The share of demand that was met."""
+        return float(1 - self._by_item.lost.sum() / (self._by_item.demand.sum() or 1))
+
+    @property
+    def mean_stock(self) -> float:
+        """The units in the shop at a step's end, on average."""
+        return float(self._by_item.left.sum() / len(self.costs))
+
+    @property
+    def lost_sales(self) -> float:
+        """The units of demand that were not met, in all."""
+        return float(self._by_item.lost.sum())
+
+    @property
+    def waste(self) -> float:
+        """The units that expired, in all."""
+        return float(self._by_item.waste.sum())
+
+    def _figures(self) -> dict[str, float]:
+        lost, waste = self.lost_sales / len(self.totals), self.waste / len(self.totals)
+        return {"fill_rate": self.fill_rate, "mean_stock": self.mean_stock, "lost_sales": lost, "waste": waste}
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}; fill rate {self.fill_rate:.1%}, mean stock {self.mean_stock:.4g})"
+
+
+def steps_of(
+    orders: Orders, shelves: Shelves, sales: Floats, items: Ints, settings: Settings, steps: range
+) -> Iterator[tuple[Floats, Floats, Flows]]:
+    """Each step's stock, orders and flows. `items` has the column of `sales` for each row of the shelves."""
+    for step in steps:
+        stock, ordered = shelves.stock.sum(axis=1), orders(step, shelves)
+        advance(shelves, ordered, sales[step, items], settings, flows := Flows(*np.empty((5, len(items)))))
+        yield stock, ordered, flows
+
+
+def replay(
+    orders: Orders, shelves: Shelves, sales: Floats, settings: Settings, steps: range, period: int, run_in: int = 0
+) -> StockBacktest:
+    """The `run_in` steps before `steps` do not count."""
+    items, costs, states, actions = np.arange(sales.shape[1]), [], [], []
+    by_item = np.zeros((len(Flows._fields), len(items)))
+    replayed = steps_of(orders, shelves, sales, items, settings, range(steps.start - run_in, steps.stop))
+    for stock, ordered, flows in islice(replayed, run_in, None):
+        costs.append(flows.cost.sum())
+        states.append(stock)
+        actions.append(ordered)
+        by_item += flows
+    return StockBacktest(np.array(costs), period_totals(np.array(costs), period), states, actions, Flows(*by_item))
+
+
+def end_to_end(blocks: Sequence[StockBacktest]) -> StockBacktest:
+    return StockBacktest(**vars(joined(blocks)), _by_item=Flows(*np.sum([each._by_item for each in blocks], axis=0)))

@@ -1,0 +1,106 @@
+"""Stock and orders on their way, and what one step does to them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from risk_agents._compile import inlined, kernel
+from risk_agents._types import Floats
+from risk_agents.applications.inventory.settings import Settings
+
+
+class Shelves(NamedTuple):
+    """A row for each item."""
+
+    stock: Floats  # column k can be sold for k + 1 more steps; goods that keep are all in column 0
+    arriving: Floats  # column k can be sold k + 1 steps from now
+
+    @classmethod
+    def empty(cls, settings: Settings) -> "Shelves":
+        n, ages, steps = len(settings.lead_time), settings.shelf_life.max(), settings.lead_time.max()
+        return cls(np.zeros((n, max(ages, 1))), np.zeros((n, steps)))
+
+
+class Flows(NamedTuple):
+    """By item, in one step or summed over many."""
+
+    cost: Floats
+    demand: Floats
+    lost: Floats
+    waste: Floats
+    left: Floats  # at the step's end
+
+
+@inlined
+def _receive(stock: Floats, amount: float, life: int, capacity: float) -> None:
+    room = capacity
+    for age in range(max(life, 1)):
+        room -= stock[age]
+    stock[max(life, 1) - 1] += max(min(amount, room), 0.0)
+
+
+@kernel
+def advance(shelves: Shelves, orders: Floats, demands: Floats, settings: Settings, out: Flows) -> None:
+    """Order, then sell the oldest stock first; unmet demand is lost. An item whose demand is NaN is not on sale."""
+    for item in range(len(orders)):
+        stock, arriving, order = shelves.stock[item], shelves.arriving[item], orders[item]
+        lead, life = settings.lead_time[item], settings.shelf_life[item]
+        if lead:
+            arriving[lead - 1] += order
+        else:
+            _receive(stock, order, life, settings.capacity[item])
+        is_on_sale = demands[item] >= 0
+        lost = demand = demands[item] if is_on_sale else 0.0
+        left = waste = 0.0
+        for age in range(max(life, 1)):
+            sold = min(stock[age], lost)
+            stock[age] -= sold
+            lost -= sold
+            left += stock[age]
+        if life:
+            waste, left = stock[0], left - stock[0]
+            for age in range(life - 1):
+                stock[age] = stock[age + 1]
+            stock[life - 1] = 0.0
+        if len(arriving):
+            _receive(stock, arriving[0], life, settings.capacity[item])
+            for ahead in range(len(arriving) - 1):
+                arriving[ahead] = arriving[ahead + 1]
+            arriving[-1] = 0.0
+        cost = settings.unit_cost[item] * order + settings.fixed_cost[item] * (order > 0)
+        cost += settings.shortage_cost[item] * lost + settings.waste_cost[item] * waste
+        out.cost[item] = cost + settings.holding_cost[item] * left * is_on_sale
+        out.demand[item], out.lost[item], out.waste[item], out.left[item] = demand, lost, waste, left * is_on_sale
+
+
+@inlined
+def expected_on_arrival(
+    stock: Floats, arriving: Floats, lead: int, life: int, demands: Floats, shares: Floats, gone: Floats
+) -> float:
+    """The mean stock that today's order will find. Path j sells demands[k] * shares[k, j] in step k.
+
+    As the oldest goes first, all that has gone is at most what has come, and at least what has run out of time.
+    """
+    come = expired = 0.0
+    for age in range(max(life, 1)):
+        come += stock[age]
+    for path in range(len(gone)):
+        gone[path] = 0.0
+    for step in range(lead):
+        if life:
+            expired += stock[step] if step < life else arriving[step - life]
+        for path in range(len(gone)):
+            gone[path] = max(min(gone[path] + demands[step] * shares[step, path], come), expired)
+        come += arriving[step]
+    for path in range(len(gone)):
+        come -= gone[path] / len(gone)
+    return max(come, 0.0)
+
+
+@inlined
+def allowed_order(wish: float, settings: Settings, item: int) -> float:
+    """In whole packs, and within the limits."""
+    most, pack = min(settings.max_order[item], settings.capacity[item]), settings.pack[item]
+    if not (wish > 0 and most > 0):
+        return 0.0
+    return min(wish, most) if pack == 0 else pack * min(np.rint(wish / pack), np.floor(most / pack + 1e-9))

@@ -1,0 +1,1 @@
+"""A step function becomes a model and a plan."""

@@ -1,0 +1,95 @@
+"""Making all the calls of a step that one model takes: compiled where that pays and is safe, and else in Python."""
+
+import logging
+import pickle
+import random
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import warn
+from risk_agents._limits import MOST_STEP_CALLS
+from risk_agents._types import Floats, Label
+from risk_agents.applications.systems.batch import Batch
+from risk_agents.applications.systems.noise import Distributions
+from risk_agents.applications.systems.stepping import Stepper
+
+_WORTH_COMPILING = 100_000  # calls
+_SLOW = 3_000_000
+_REPEATS, _REPEATS_IF_DRAWING = 500, 50_000
+_QUIET_SECONDS = 10
+_NOT_REPEATABLE = (
+    "gives different results for the same arguments. It must not draw random numbers, or keep a memory of its own: "
+    "put all chance in the noise, such as {(demand, arrives): probability}"
+)
+
+
+class BatchStepper:
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, self._generators = stepper, _generators_of(stepper.step)
+        self._done, self._has_warned, self._last_word = 0, False, time.monotonic()
+        self._snapshots: dict[Any, Any] = {}
+
+    def run(self, states: Floats, actions: list[Label], noise: Distributions, batch: Batch, to_come: int) -> Floats:
+        """A row for each call: the encoded next state, then the cost. `to_come` estimates the calls that remain."""
+        self._show_progress(self._done + to_come)
+        self._done += batch.calls(noise)
+        if self._stepper.calls + to_come > _WORTH_COMPILING:
+            from risk_agents.applications.systems.compiling.loop import run_compiled
+            from risk_agents.applications.systems.compiling.pipeline import Unsafe
+
+            try:
+                return run_compiled(self._stepper, self._snapshots, states, actions, noise, batch)
+            except Unsafe as reason:
+                if self._done + to_come > _SLOW and not self._has_warned:
+                    self._has_warned = True
+                    warn(
+                        f"step runs in Python, which is much slower, since {reason}. Numbers, tuples and math compile."
+                    )
+        return self._in_python(states, actions, noise, batch)
+
+    def _show_progress(self, total: int) -> None:
+        if total > MOST_STEP_CALLS:
+            raise ValueError(
+                f"This model would take about {total:,} calls of step, one for each state, action and value of the "
+                f"noise: the limit is {MOST_STEP_CALLS:,}. Use a coarser grid, fewer actions, or round the noise."
+            )
+        if time.monotonic() - self._last_word > _QUIET_SECONDS:
+            self._last_word = time.monotonic()
+            message = f"risk-agents: building the model; {self._done:,} of about {total:,} calls of step are done."
+            logging.getLogger("risk_agents").warning(message)
+
+    def _in_python(self, states: Floats, actions: list[Label], noise: Distributions, batch: Batch) -> Floats:
+        labels = list(map(self._stepper.codec.label, states.tolist()))
+        calls: list[tuple[Any, Label, Any, int]] = [
+            (labels[state], actions[action], value, season)
+            for state, action, season, which in zip(*(each.tolist() for each in batch), strict=True)
+            for value in noise.values[noise.first[which] : noise.first[which + 1]]
+        ]
+        before = self._generator_states()
+        results = [self._result(call) for call in calls]
+        # Another thread may have drawn, so only a different result is proof. A rare one takes many tries.
+        repeats = min(len(calls), _REPEATS) if self._generator_states() == before else _REPEATS_IF_DRAWING
+        for row in np.linspace(0, len(calls), repeats, endpoint=False).astype(int).tolist():
+            if self._result(calls[row]) != results[row]:
+                state, action, value, season = calls[row]
+                raise self._stepper.fault(state, action, value, season, _NOT_REPEATABLE)
+        return np.array(results)
+
+    def _result(self, call: tuple[Any, Label, Any, int]) -> list[float]:
+        _, following, cost = self._stepper.once(*call)
+        return [*following, cost]
+
+    def _generator_states(self) -> bytes:
+        return pickle.dumps([random.getstate(), np.random.get_state(), self._generators])  # noqa: NPY002
+
+
+def _generators_of(step: Callable[..., Any]) -> list[Any]:
+    values = [*getattr(step, "__globals__", {}).values(), *(getattr(step, "__defaults__", None) or ())]
+    for cell in getattr(step, "__closure__", None) or ():
+        with suppress(ValueError):  # an empty cell
+            values.append(cell.cell_contents)
+    return [value for value in values if type(value) in (np.random.Generator, np.random.RandomState, random.Random)]

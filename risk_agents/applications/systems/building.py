@@ -1,0 +1,204 @@
+"""The model of a system: every state that its start or its grid leads to, found batch by batch."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import warn
+from risk_agents._limits import MOST_SYSTEM_STATES, require_model_fits
+from risk_agents._types import Floats, Ints, Label
+from risk_agents.applications.systems.batch import Batch
+from risk_agents.applications.systems.batch_stepping import BatchStepper
+from risk_agents.applications.systems.levels import Levels
+from risk_agents.applications.systems.noise import Distributions, Noise, distribution
+from risk_agents.applications.systems.state_index import Merged, StateIndex, merge
+from risk_agents.applications.systems.state_map import StateMap, state_labels
+from risk_agents.applications.systems.stepping import Stepper
+from risk_agents.labels.labels import Labels
+from risk_agents.labels.values import sort_key
+from risk_agents.mdp.model import MDP, outcomes_of
+from risk_agents.mdp.outcomes import Outcomes
+
+MOST_STEPS_AWAY = 20_000
+_CALLS_PER_BATCH = 100_000
+_BOUND_THEM = "Bound the state in step, with min and max, or give a Grid for a quantity that is continuous."
+
+
+@dataclass(frozen=True, eq=False)
+class SystemModel:
+    """Its states stand in the order in which they were found."""
+
+    state_map: StateMap
+    mdp: MDP
+    off_grid: Floats  # by pair
+
+    def sorted(self) -> tuple[StateMap, MDP]:
+        labels = Labels.sorted(self.mdp.states)
+        order = self.mdp.states.find_all(labels)
+        state_map = replace(
+            self.state_map, rows=self.state_map.rows[order], states=labels, mask=self.state_map.mask[order]
+        )
+        return state_map, MDP(labels, self.mdp.actions, outcomes_of(self.mdp).reordered(order))
+
+
+class ModelBuilder:
+    """With `by_cost=False`, each pair keeps only its mean cost. That is all that the mean needs, and far smaller."""
+
+    def __init__(
+        self, stepper: Stepper, actions: list[Label] | Callable[[Any], list[Label]], noise: Noise, by_cost: bool
+    ) -> None:
+        self._stepper, self._codec = stepper, stepper.codec
+        self._actions, self._noise, self._by_cost = actions, noise, by_cost
+        self._batches, self._levels = BatchStepper(stepper), Levels(stepper.codec.gridless)
+        self._numbers: dict[Label, int] = {}  # of the actions
+        self._columns: dict[str, Any] = {}
+
+    def build(self, start: Any) -> SystemModel:
+        self._require_bounded(start)
+        seeds = self._seeds(start)
+        index = StateIndex.of(seeds, len(seeds))
+        done, width, depth_end, depth, moves = 0, 1, len(seeds), 0, np.zeros(2)
+        while done < (count := int(index.size[0])):
+            if done >= depth_end:
+                depth_end, depth = count, depth + 1
+            if count > MOST_SYSTEM_STATES or depth > MOST_STEPS_AWAY:
+                raise _endless()
+            stop = min(done + width, count)
+            batch, noise = self._pairs(index.rows[done:stop])
+            calls = batch.calls(noise)
+            states, to_come = np.ascontiguousarray(index.rows[done:stop, :-1]), calls * (count - done) // (stop - done)
+            steps = self._batches.run(states, list(self._numbers), noise, batch, to_come)
+            self._levels.settle(steps)
+            if count + calls > len(index.rows):
+                index = StateIndex.of(index.rows[:count], count + calls)
+            batch, out = batch._replace(state=batch.state + done), Merged.empty(len(batch.state), calls)
+            scratch = np.zeros(self._codec.size + 1)
+            chances = noise.first, noise.probs, noise.next_condition
+            size = merge(index, self._codec.points, batch, *chances, steps, self._by_cost, scratch, out)
+            self._keep(batch, out, size)
+            require_model_fits(count, len(self._numbers), len(self._columns["prob"]))
+            done, width, moves = stop, max(_CALLS_PER_BATCH * (stop - done) // calls, 1), moves + out.moves
+        if moves[1] > 0.5 * moves[0] > 0:
+            warn(
+                f"Rounding to the grid undoes {moves[1] / moves[0]:.0%} of all moves, "
+                "so the model barely moves. Use a finer spacing."
+            )
+        return self._finished(index.rows[:done].copy())
+
+    def _key(self, state: Any) -> tuple[float, ...]:
+        row = np.array([self._codec.key(state)])
+        self._levels.settle(row)
+        return tuple(row[0].tolist())
+
+    def _seeds(self, start: Any) -> Floats:
+        key, grids = self._key(start), self._codec.grids
+        axes = [[x] if grid is None else grid.points.tolist() for x, grid in zip(key, grids, strict=True)]
+        axes.append(self._noise.conditions.all())
+        if (size := math.prod(map(len, axes))) > MOST_SYSTEM_STATES:
+            raise ValueError(
+                f"The grid, with seasons and regimes, has {size:,} states: the limit is {MOST_SYSTEM_STATES:,}."
+            )
+        return np.array(list(itertools.product(*axes)), float)
+
+    def _allowed(self, state: Label) -> list[Label]:
+        return sorted(self._actions(state) if callable(self._actions) else self._actions, key=sort_key)
+
+    def _pairs(self, rows: Floats) -> tuple[Batch, Distributions]:
+        """For these states, numbered from 0."""
+        needs_labels = callable(self._actions) or self._noise.function
+        states = [self._codec.label(row[:-1]) for row in rows.tolist()] if needs_labels else [None]
+        allowed = list(map(self._allowed, states))
+        numbers = [self._numbers.setdefault(action, len(self._numbers)) for each in allowed for action in each]
+        sizes = np.resize(list(map(len, allowed)), len(rows))
+        state = np.repeat(np.arange(len(rows)), sizes)
+        action, condition = np.resize(numbers, len(state)), rows[state, -1].astype(np.int64)
+        if self._noise.by_condition is not None:
+            return Batch(
+                state, action, condition // self._noise.conditions.regimes, condition
+            ), self._noise.by_condition
+        parts = [self._own_noise(x, a) for x, each in zip(states, allowed, strict=True) for a in each]
+        return Batch(state, action, condition, np.arange(len(state))), Distributions.of(parts, lambda number, value: 0)
+
+    def _own_noise(self, state: Label, action: Label) -> dict[Label, float]:
+        assert self._noise.function
+        try:
+            return distribution(self._noise.function(self._codec.given(state), action))
+        except Exception as error:
+            raise ValueError(f"For state {state!r}, action {action!r}, the noise fails: {error}") from error
+
+    def _keep(self, batch: Batch, out: Merged, size: int) -> None:
+        allowed = out.sizes > 0
+        by_pair = {
+            "state": batch.state,
+            "action": batch.action,
+            "sizes": out.sizes,
+            "pair_cost": out.pair_cost,
+            "off_grid": out.off_grid,
+        }
+        new = {
+            name: column[allowed].astype(np.int32 if column.dtype.kind == "i" else float)
+            for name, column in by_pair.items()
+        }
+        new |= {"next_state": out.next_state[:size], "prob": out.prob[:size], "cost": out.cost[: size * self._by_cost]}
+        for name, part in new.items():
+            column = self._columns.setdefault(name, np.empty(0, part.dtype))
+            column.resize(len(column) + len(part), refcheck=False)  # in place: a copy would double the peak memory
+            column[len(column) - len(part) :] = part
+
+    def _finished(self, rows: Floats) -> SystemModel:
+        columns, actions = self._columns, Labels.sorted(self._numbers)
+        conditions = self._noise.conditions
+        states = state_labels(self._codec, conditions, rows)
+        first_pair = np.searchsorted(columns["state"], np.arange(len(rows) + 1)).astype(np.int32)
+        if (stuck := np.diff(first_pair) == 0).any():
+            raise ValueError(
+                f"Every action has an infinite cost in state {states[stuck.argmax()]!r}, which can be reached."
+            )
+        first_row = np.concatenate([[0], np.cumsum(columns["sizes"], dtype=np.int64)])
+        action = actions.find_all(self._numbers)[columns["action"]]
+        costs = (np.zeros(len(action)), columns["cost"]) if self._by_cost else (columns["pair_cost"], np.empty(0))
+        outcomes = Outcomes(
+            first_pair, columns["state"], action, first_row, columns["next_state"], columns["prob"], *costs
+        )
+        mdp = MDP(states, actions, outcomes)
+        return SystemModel(StateMap(self._codec, conditions, rows, states, actions, mdp.mask), mdp, columns["off_grid"])
+
+    def _require_bounded(self, start: Any) -> None:
+        """Follow the extreme actions and noise alone. Endless growth shows here much sooner than in a full search."""
+        for which_action, which_value in itertools.product((0, -1), repeat=2):
+            key, condition = self._key(start), self._noise.conditions.all()[0]
+            seen: set[tuple[Any, int]] = set()
+            while (key, condition) not in seen:
+                seen.add((key, condition))
+                if len(seen) > MOST_STEPS_AWAY:
+                    raise _endless()
+                state = self._codec.label(key)
+                action, noise = self._allowed(state)[which_action], self._noise.by_condition
+                if noise is None:
+                    values, following = list(self._own_noise(state, action)), [0]
+                else:
+                    span = slice(*noise.first[condition : condition + 2])
+                    values, following = noise.values[span], noise.next_condition[span].tolist()
+                season = condition // self._noise.conditions.regimes
+                results = [
+                    self._stepper.once(state, action, values[which], season) for which in (which_value, ~which_value)
+                ]
+                if max(cost for _, _, cost in results) == math.inf or all(self._codec.grids):
+                    break
+                key, condition = self._key(results[0][0]), following[which_value]
+
+
+def _endless() -> ValueError:
+    return ValueError(
+        f"The states grow without end, or past the limit of {MOST_SYSTEM_STATES:,} states and of "
+        f"{MOST_STEPS_AWAY:,} steps from the start. {_BOUND_THEM}"
+    )
+
+
+def positions_of(state_map: StateMap, start: Any) -> Ints:
+    """The start, in each condition."""
+    return np.array([state_map.find(start, condition) for condition in state_map.conditions.all()])

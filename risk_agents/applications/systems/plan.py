@@ -1,0 +1,221 @@
+"""A system's optimal policy, in the system's own terms."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import integer, warn
+from risk_agents._types import FilePath, Floats, Ints, Label
+from risk_agents.applications.systems.building import SystemModel, positions_of
+from risk_agents.applications.systems.kinds import action_labels, restored
+from risk_agents.applications.systems.state_map import StateMap
+from risk_agents.applications.systems.states import StateCodec
+from risk_agents.labels.labels import Labels, factorise
+from risk_agents.labels.values import is_missing, plain, sort_key
+from risk_agents.mdp.model import outcomes_of
+from risk_agents.planning.solving import solve_from_any_start
+from risk_agents.risk.base import RiskMeasure
+
+Allowed = Callable[[Any], list[Label]] | None  # the actions of a state, where they depend on it
+
+
+class Plan:
+    """What `System.plan` returns. Call it as `plan(state, season=0, last=None)` for the best action.
+
+    Attributes:
+        risk: The measure that it is optimal under.
+        average_risk: Its long-run average risk per step in the model, from the worst start.
+    """
+
+    def __init__(
+        self,
+        _state_map: StateMap,
+        _q: Floats,
+        _allowed: Allowed,
+        risk: RiskMeasure,
+        average_risk: float,
+        _given: dict[Label, Any] | None = None,
+    ) -> None:
+        self._state_map, self._q, self._allowed = _state_map, _q, _allowed
+        self.risk, self.average_risk = risk, average_risk
+        self._given = {} if _given is None else _given  # each action as the user wrote it
+
+    def __call__(self, state: Any, season: int = 0, last: Any = None) -> Any:
+        """Returns the best action, of the kind that `actions` gave; an array comes as a tuple.
+
+        Args:
+            state: The true state; a grid rounds it.
+            season: The season of the coming step, from 0.
+            last: The noise of the step before, which sets the regime. Without it, the middle regime.
+
+        Raises:
+            ValueError: The model has no such state or season.
+        """
+        if (position := self._state_map.find(state, self._condition(season, last))) < 0:
+            raise no_advice(state)
+        best = next(self._ranked(position, state))
+        return restored(best, self._given.get(best), arrays=False)
+
+    def write(self, path: FilePath) -> None:
+        """Write the policy as a table: the state's parts, any season (with its name) and regime, and the action.
+
+        A regime's row also has the range of the last value that it stands for: above `last_above`, up to `last_up_to`.
+
+        Args:
+            path: A .csv, .tsv, .jsonl, .parquet or .xlsx file.
+
+        Raises:
+            ValueError: The suffix is unknown.
+        """
+        from risk_agents.tables.writing import write_table
+
+        write_table(path, self._columns())
+
+    def save(self, path: FilePath) -> None:
+        """Save the whole plan, in a file that holds no code and that every later release opens.
+
+        Args:
+            path: The file. Without a suffix it gets `.zip`.
+
+        Raises:
+            TypeError: A state or an action holds an object of your own, such as an `Enum`.
+        """
+        from risk_agents.applications.systems.plan_file import PlanParts, write_plan
+
+        varies = self._allowed is not None
+        write_plan(path, PlanParts(self._state_map, self._q, varies, self.risk, self.average_risk, self._given))
+
+    @classmethod
+    def load(cls, path: FilePath, actions: Callable[[Any], Iterable[Any]] | None = None) -> "Plan":
+        """Returns a plan that `save` wrote. If its measure was your own code, `risk` is only that measure's name.
+
+        Args:
+            path: The file.
+            actions: The system's `actions` again, if that was a function.
+
+        Raises:
+            ValueError: The file is no plan, is damaged or is from a newer release; or `actions` is needed.
+        """
+        from risk_agents.applications.systems.plan_file import read_plan
+
+        parts = read_plan(path)
+        if parts.actions_vary and not callable(actions):
+            raise ValueError(f"{path} was saved with a function for actions; call Plan.load(path, actions=...).")
+        allowed = partial(_allowed, actions, parts.state_map.codec, parts.given) if callable(actions) else None
+        return cls(parts.state_map, parts.q, allowed, parts.risk, parts.average_risk, parts.given)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        renamed = {"_state_map" if name == "_layout" else name: value for name, value in state.items()}
+        vars(self).update({"_given": {}} | renamed)
+
+    def __repr__(self) -> str:
+        return f"Plan({self.risk}, average_risk={self.average_risk:.6g}, {len(self._q):,} states)"
+
+    def _condition(self, season: int, last: Any) -> int:
+        conditions, last = self._state_map.conditions, plain(last)
+        if integer("season", season, 0) >= conditions.seasons > 1:
+            raise ValueError(f"Seasons count from 0 to {conditions.seasons - 1}, got {season}.")
+        if last is not None and is_missing(last):
+            raise ValueError(f"last is {last}; pass None if it is unknown.")
+        return conditions.at(int(season) % conditions.seasons, last)
+
+    def _ranked(self, position: int, state: Any) -> Iterator[Label]:
+        """The actions of a true state, from the best at its position in the model to the worst."""
+        actions, q = self._state_map.actions, self._q[position]
+        if self._allowed is None:
+            yield actions[int(q.argmin())]
+            yield from actions.take(np.argsort(q, kind="stable")[1:])
+            return
+        own = sorted(self._allowed(state), key=sort_key)
+        columns = actions.find_all(own)
+        values, distances = np.where(columns < 0, np.inf, q[columns]), np.zeros(len(own))
+        if values.max() == np.inf:  # such as "all that is left", which the grid point has in another amount
+            known = np.flatnonzero(q < np.inf)
+            for i in np.flatnonzero(columns < 0 if values.min() < np.inf else values == np.inf):
+                gaps = [_distance(own[i], action) for action in actions.take(known)]
+                if min(gaps) < np.inf:
+                    values[i], distances[i] = q[known[np.argmin(gaps)]], min(gaps)
+        if values.min() == np.inf:
+            raise ValueError(f"State {state!r} allows none of the actions that its nearest state in the model does.")
+        yield from (own[i] for i in np.lexsort((distances, values)))
+
+    def _policy(self) -> Ints:
+        return np.asarray(self._q.argmin(axis=1))
+
+    def _columns(self) -> dict[str, Any]:
+        state_map, codec, conditions = self._state_map, self._state_map.codec, self._state_map.conditions
+        order = np.lexsort((*state_map.rows[:, -2::-1].T, state_map.rows[:, -1]))
+        states = [codec.label(row) for row in state_map.rows[order, :-1].tolist()]
+        parts = zip(*states, strict=True) if codec.is_tuple else [states]
+        columns: dict[str, Any] = {}
+        for name, part, grid in zip(codec.names, parts, codec.grids, strict=True):
+            codes, labels = factorise(list(part))
+            columns[name] = codes, Labels(labels if grid is None else _shortened(labels, grid.spacing))
+        season, regime = np.divmod(state_map.rows[order, -1].astype(int), conditions.regimes)
+        if conditions.seasons > 1:
+            columns["season"] = season
+        if conditions.names:
+            columns["season_name"] = season, Labels(conditions.names)
+        if conditions.regimes > 1:
+            ranges = np.array(
+                [[conditions.range_of(s, r) for r in range(conditions.regimes)] for s in range(conditions.seasons)]
+            )
+            columns |= {
+                "regime": regime,
+                "last_above": ranges[season, regime, 0],
+                "last_up_to": ranges[season, regime, 1],
+            }
+        return columns | {"action": (self._policy()[order], state_map.actions)}
+
+
+def _allowed(actions: Callable[[Any], Any], codec: StateCodec, given: dict[Label, Any], state: Any) -> list[Label]:
+    return action_labels(actions(codec.given(state)), given)
+
+
+def no_advice(state: Any) -> ValueError:
+    return ValueError(f"The plan has no advice for state {state!r}: the model never gets there from start.")
+
+
+def _shortened(points: list[Label], spacing: float) -> list[Label]:
+    """A grid's points, to a thousandth of its spacing, if that keeps them apart."""
+    short = [plain(round(point, max(3 - math.floor(math.log10(spacing)), 0))) for point in points]
+    return short if len(set(short)) == len(points) else points
+
+
+def _distance(one: Label, other: Label) -> float:
+    if isinstance(one, tuple) and isinstance(other, tuple) and len(one) == len(other):
+        return sum(map(_distance, one, other))
+    if isinstance(one, int | float) and isinstance(other, int | float):
+        return abs(one - other)
+    return 0.0 if one == other else np.inf
+
+
+def solve_plan(
+    built: SystemModel, risk: RiskMeasure, start: Any, allowed: Allowed, given: dict[Label, Any], is_trial: bool = False
+) -> Plan:
+    """A trial is judged by its backtest, so its average needs no caveat."""
+    solution = solve_from_any_start(built.mdp, risk, quiet=is_trial)
+    if built.off_grid.any() and (share := _share_off_grid(built, solution.policy, start)) > 0.01:
+        warn(f"Under this plan {share:.0%} of steps end well beyond the grid, and count as its end. Widen the grid.")
+    return Plan(built.state_map, solution.q_values, allowed, risk, solution.average_risk, given)
+
+
+def _share_off_grid(built: SystemModel, policy: Ints, start: Any) -> float:
+    """Over the first thousand steps."""
+    from scipy import sparse
+
+    model = outcomes_of(built.mdp)
+    pairs = np.flatnonzero(model.action == policy[model.state])
+    forward = sparse.csr_array((model.prob, model.next_state, model.first_row), (len(model.state), len(policy)))[
+        pairs
+    ].T
+    shares, total = np.zeros(len(policy)), 0.0
+    starts = positions_of(built.state_map, start)
+    shares[starts] = 1 / len(starts)
+    for _ in range(1000):
+        total += float(shares @ built.off_grid[pairs]) / 1000
+        shares = forward @ shares
+    return total

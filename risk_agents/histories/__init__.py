@@ -1,1 +1,0 @@
-"""Series: reading them, their dates and calendars, and their gaps."""

@@ -1,0 +1,76 @@
+"""Bins for readings such as a water level. A bin's label is its midpoint, so a label falls into its own bin."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from risk_agents._checks import floats
+from risk_agents._types import Floats, Ints, Label
+from risk_agents.labels.values import plain
+
+BinSpecs: TypeAlias = Mapping[str, int | str | Sequence[float]]  # by column
+MOST_BINS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Bins:
+    """A bin includes its lower edge. The first and the last also take what lies beyond them."""
+
+    column: str
+    edges: tuple[float, ...]
+
+    @classmethod
+    def of(cls, column: str, given: Any) -> "Bins":
+        edges = floats(f"The edges of {column!r}", given)
+        if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all() or not np.isfinite(edges).any():
+            raise ValueError(
+                f"The bins of {column!r} must be a number of bins, or two or more rising edges; got {given!r}."
+            )
+        return cls(column, tuple(edges.tolist()))
+
+    @cached_property
+    def labels(self) -> list[Label]:
+        edges = np.array(self.edges)
+        finite = edges[np.isfinite(edges)]
+        reach = np.ptp(finite) / (len(finite) - 1) if len(finite) > 1 else 1.0
+        edges = np.nan_to_num(edges, neginf=finite[0] - reach, posinf=finite[-1] + reach)
+        digits = 3 - int(np.floor(np.log10(np.diff(edges).min())))
+        return list(plain(np.round((edges[1:] + edges[:-1]) / 2, digits)))
+
+    def find(self, readings: Floats | float) -> Ints:
+        return np.asarray(np.searchsorted(self.edges[1:-1], readings, "right"))
+
+    def label(self, reading: Any) -> Label:
+        if not isinstance(reading, numbers.Real) or not np.isfinite(float(reading)):
+            raise ValueError(f"{self.column!r} is binned, so it needs a finite number; got {reading!r}.")
+        return self.labels[int(self.find(float(reading)))]
+
+
+@dataclass(frozen=True)
+class Binning:
+    """For each column of the state and of the action, its bins or None."""
+
+    state: tuple[Bins | None, ...]
+    action: tuple[Bins | None, ...]
+
+    @property
+    def edges(self) -> dict[str, list[float]]:
+        return {bins.column: list(bins.edges) for bins in self.state + self.action if bins}
+
+    def matches(self, other: "Binning | None") -> bool:
+        """Whatever the columns are called."""
+        ours, theirs = ([bins and bins.edges for bins in each.state + each.action] for each in (self, other or self))
+        return other is not None and ours == theirs
+
+
+def binned(label: Label, parts: Sequence[Bins | None]) -> Label:
+    """The label for a raw reading, or for a tuple of them."""
+    if len(parts) == 1:
+        return parts[0].label(label) if parts[0] else label
+    if not isinstance(label, tuple) or len(label) != len(parts):
+        raise ValueError(f"Expected a tuple of {len(parts)} readings, got {label!r}.")
+    return tuple(bins.label(part) if bins else part for bins, part in zip(parts, label, strict=True))

@@ -1,0 +1,226 @@
+"""Which columns of a table hold its dates. What they hold counts first; a name only settles what that leaves open."""
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from risk_agents._checks import warn
+from risk_agents.tables.dates.parts import from_number, from_parts, time_of_day
+from risk_agents.tables.dates.timeline import Timeline
+from risk_agents.tables.dates.times import COUNTER_NAMES, TIME_NAMES, Times, UnreadableTime, read_times
+from risk_agents.tables.dates.zones import ZONES
+from risk_agents.tables.roles import header_key
+from risk_agents.tables.whole_table import WholeTable
+
+_WATER_YEAR = "wateryear|wy|wyear|hydrologicalyear"
+_PART_NAMES = {
+    "year": f"(iso|cal|calendar|fiscal)?year(nu)?|yr|yyyy|fy|jahr|a[n\u00f1]o|anno|ann[e\u00e9]e|{_WATER_YEAR}",
+    "quarter": "quarter|qtr|quartal",
+    "month": "month(nu|name)?|mo|mon|mm|monat|mes|mois",
+    "week": "(iso|epi|calendar)?week(ofyear|no|num|number)?|wk|kw|woche|semana|semaine",
+    "day": "day(nu|ofmonth|ofyear)?|dd|doy|tag|d[i\u00ed]a|jour",
+    "hour": "hour(ending|ofday)?|hr|hh|he|time(ofday)?|stunde|zeit|uhrzeit|hora|heure",
+    "minute": "minute",
+    "zone": "tz(cd)?|timezone",
+}
+_FINEST_FIRST = [["month", "day"], ["week"], ["month"], ["day"], ["quarter"]]  # what may go with a year
+_EXPECTED = set(map(header_key, [*TIME_NAMES, *COUNTER_NAMES, "ds", "jahr", "monat", "tag", "", "Unnamed: 0", "index"]))
+_COUNTERS = _EXPECTED - {"", "unnamed0", "index"}
+OPT_OUT = "date= (--date) names the column of dates, and date=[] (--date '') takes the rows as they stand."
+
+
+class Dates(NamedTuple):
+    name: str  # of the columns, for messages
+    timeline: Timeline
+    is_expected: bool  # named by the user, or as dates usually are
+
+
+class _DayOrMonth(ValueError):
+    """Two readings of the dates are equally good."""
+
+
+def dates_of(records: WholeTable) -> Dates | None:
+    if "time" in records.first.roles.chosen:
+        places = records.first.places("time")
+        return _Columns(records).named(places) if places else None
+    return _Columns(records).found()
+
+
+class _Columns:
+    def __init__(self, records: WholeTable) -> None:
+        self._records = records
+        self._keys = {place: header_key(name) for place, name in enumerate(records.header)}
+        self._parts: dict[str, int] = {}  # the first column with each part's name
+        for place in records.other_places:
+            if part := self._part_at(place):
+                self._parts.setdefault(part, place)
+
+    def named(self, places: list[int]) -> Dates:
+        """A column whose name says nothing is taken by its position: year, month, day, hour, minute."""
+        first, *rest = places
+        if (readings := self._full_dates(first)) or not rest:
+            clock = dict(zip(("hour", "minute"), rest, strict=False)) | self._own(["zone"])
+            return self._dates(places, self._with_clock(readings, clock) if readings else self._counter(first), True)
+        by_position = zip(places, ("year", "month", "day", "hour", "minute"), strict=False)
+        parts = {self._part_at(place) or part: place for place, part in by_position}
+        if "year" not in parts:
+            raise ValueError(f"{self._records.source}: date= needs a column of dates or of years first.")
+        return self._from_parts(parts)._replace(is_expected=True)
+
+    def found(self) -> Dates | None:
+        """A column with a usual name, or else whichever tells most rows apart."""
+        usual = [place for name in TIME_NAMES for place in self._records.first.unclaimed([name])]
+        for place in usual:
+            if readings := self._full_dates(place):
+                return self._refined(place, readings)
+        candidates = []
+        for place in filter(self._may_hold_dates, self._records.other_places):
+            try:
+                if readings := self._full_dates(place):
+                    candidates.append(self._refined(place, readings))
+            except ValueError as error:
+                if self._keys[place] in _EXPECTED or isinstance(error, _DayOrMonth):
+                    raise
+                warn(f"{error} So that column is not used, though it seems to hold dates. {OPT_OUT}")
+        if "year" in self._parts and self._parts.keys() & {"month", "week", "quarter", "day"}:
+            try:
+                candidates.append(self._from_parts(self._parts))
+            except ValueError as error:  # beside a date, these are helpers such as the names of weekdays
+                if not candidates and "month" in self._parts:
+                    raise
+                if not candidates:
+                    warn(f"{error} So the rows are taken as they stand. {OPT_OUT}")
+        return self._finest(candidates) or self._undated(usual)
+
+    def _finest(self, candidates: list[Dates]) -> Dates | None:
+        best = max(candidates, key=lambda each: (len(each.timeline.distinct), each.is_expected), default=None)
+        if best is None:
+            return None
+        if len(best.timeline.distinct) == 1 < len(best.timeline) and not best.is_expected:
+            warn(f"{self._records.source}: the column {best.name} holds one date in every row, so it is not used.")
+            return None
+        others = [each.name for each in candidates if each is not best and not each.is_expected]
+        if others and not best.is_expected:
+            warn(f"{self._records.source}: the dates are those of {best.name}, not of {', '.join(others)}. {OPT_OUT}")
+        return best
+
+    def _undated(self, usual: list[int]) -> Dates | None:
+        """Steps that are counted, or months that have no year."""
+        if usual:
+            return self._dates(usual[:1], self._counter(usual[0]), True)
+        with suppress(KeyError, ValueError):
+            months = self._part(self._parts["month"], "month")
+            if months.max() <= 12 and (np.diff(months) % 12 == 1).all():
+                timeline = from_parts({"year": 2000 + np.cumsum(months == 1), "month": months})
+                return self._dates([self._parts["month"]], {"": replace(timeline, has_year=False)}, True)
+        for place in self._records.other_places:
+            if self._keys[place] in _COUNTERS:
+                with suppress(ValueError):
+                    dates = self._dates([place], self._counter(place), True)
+                    if not dates.timeline.is_dated and len(dates.timeline.distinct) == len(dates.timeline):
+                        return dates
+        return None
+
+    def _part_at(self, place: int) -> str | None:
+        return next((part for part, names in _PART_NAMES.items() if re.fullmatch(names, self._keys[place])), None)
+
+    def _own(self, parts: list[str]) -> dict[str, int]:
+        return {part: self._parts[part] for part in parts if part in self._parts}
+
+    def _times(self, place: int) -> Times:
+        try:
+            return read_times(self._records.column(place))
+        except UnreadableTime as error:
+            raise self._records.error(error.index, place, str(error)) from None
+
+    def _may_hold_dates(self, place: int) -> bool:
+        cells = self._records.head(place).drop_nulls()
+        for sample in (cells[:-1], cells[1:2]):  # a row of totals or of units must not hide them
+            with suppress(ValueError):
+                if self._readings(read_times(sample if len(sample) else cells), place):
+                    return True
+        return False
+
+    def _full_dates(self, place: int) -> dict[str, Timeline]:
+        return self._readings(self._times(place), place)
+
+    def _readings(self, times: Times, place: int) -> dict[str, Timeline]:
+        """Each way to read a column as dates with their years; none if it holds something else."""
+        if times.first.dtype.kind == "M" and not times.cyclic:
+            return {name: Timeline.of(wall, times.offsets) for name, wall in times.walls.items()}
+        timeline = from_number(times.first, self._keys[place]) if times.first.dtype.kind in "iuf" else None
+        return {"": timeline} if timeline else {}
+
+    def _counter(self, place: int) -> dict[str, Timeline]:
+        times = self._times(place)
+        return {name: Timeline.of(wall, has_year=not times.cyclic) for name, wall in times.walls.items()}
+
+    def _refined(self, place: int, readings: dict[str, Timeline]) -> Dates:
+        """With the time of day from another column, if days come more than once."""
+        timeline, zone = next(iter(readings.values())), self._own(["zone"])
+        is_expected = self._keys[place] in _EXPECTED
+        if len(timeline.distinct) < len(timeline) and (timeline.wall == timeline.wall.astype("M8[D]")).all():
+            for hour in (*self._own(["hour"]).values(), *filter(self._holds_clock_times, self._records.other_places)):
+                with suppress(ValueError):  # a column named `time` may be a duration
+                    clock = zone | self._own(["minute"]) | {"hour": hour}
+                    if hour != place:
+                        return self._dates([place, hour], self._with_clock(readings, clock), is_expected)
+        return self._dates([place], self._with_clock(readings, zone), is_expected)
+
+    def _holds_clock_times(self, place: int) -> bool:
+        cells = self._records.head(place)
+        return cells.dtype == pl.Time or (
+            cells.dtype == pl.String and len(cells) > 0 and bool(cells.str.contains(r"^\d\d?:\d\d").all())
+        )
+
+    def _with_clock(self, readings: dict[str, Timeline], clock: dict[str, int]) -> dict[str, Timeline]:
+        if "hour" in clock:
+            times, minutes = self._times(clock["hour"]), self._times(clock["minute"]).first if "minute" in clock else 0
+            try:
+                later = time_of_day(times.first, minutes)
+            except UnreadableTime as error:
+                raise self._records.error(error.index, clock["hour"], str(error)) from None
+            readings = {name: Timeline.of(each.wall + later, times.offsets) for name, each in readings.items()}
+        if "zone" in clock:
+            zones = self._records.column(clock["zone"]).cast(pl.String).str.strip_chars()
+            if (offsets := zones.replace_strict(ZONES, default=0).to_numpy().astype("m8[h]")).any():
+                readings = {name: Timeline.of(each.wall, offsets) for name, each in readings.items()}
+        return readings
+
+    def _part(self, place: int, part: str) -> Any:
+        if part in ("week", "quarter"):  # W05 and Q1
+            digits = self._records.column(place).cast(pl.String).str.extract(r"^\D*(\d+)(?:\.0)?\D*$").cast(pl.Int64)
+            if not digits.null_count():
+                return digits.to_numpy()
+        times = self._times(place)
+        if times.first.dtype.kind in "iuf":
+            return times.first
+        if part != "month":
+            raise self._records.error(0, place, f"the {part} must be a number")
+        return times.first.astype("M8[M]").astype(int) % 12 + 1
+
+    def _from_parts(self, places: dict[str, int]) -> Dates:
+        finest = next((each for each in _FINEST_FIRST if places.keys() >= set(each)), [])
+        used = {part: places[part] for part in ("year", *finest)}
+        is_water_year = bool(re.fullmatch(_WATER_YEAR, self._keys[places["year"]]))
+        try:
+            timeline = from_parts({part: self._part(place, part) for part, place in used.items()}, is_water_year)
+        except UnreadableTime as error:
+            raise ValueError(f"{self._records.source}, row {self._records.rows[error.index]}: {error}.") from None
+        clock = {part: place for part, place in places.items() if part in ("hour", "minute", "zone") and "day" in used}
+        return self._dates([*used.values(), *clock.values()], self._with_clock({"": timeline}, clock), "month" in used)
+
+    def _dates(self, places: list[int], readings: dict[str, Timeline], is_expected: bool) -> Dates:
+        """Of day first and month first, the reading that leaves fewer steps empty."""
+        most = max(each.coverage for each in readings.values())
+        best = {name: each for name, each in readings.items() if each.coverage == most}
+        timeline = next(iter(best.values()))
+        if any(not np.array_equal(each.wall, timeline.wall) for each in best.values()):
+            raise _DayOrMonth(
+                f"{self._records.source}: the dates could be {' or '.join(best)}; write them as YYYY-MM-DD."
+            )
+        return Dates(" and ".join(repr(self._records.header[place]) for place in places), timeline, is_expected)

@@ -1,0 +1,93 @@
+"""Dates that come in several columns, or as one number."""
+
+from typing import Any
+
+import numpy as np
+
+from risk_agents._types import Ints
+from risk_agents.tables.dates.calendars import STEPS, step_numbers, step_starts
+from risk_agents.tables.dates.timeline import DAY, HOUR, WEEK, Timeline
+from risk_agents.tables.dates.times import UnreadableTime
+
+_WATER_YEAR_START = 10
+_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
+
+
+def from_parts(parts: dict[str, Any], is_water_year: bool = False) -> Timeline:
+    """From a year with its week, its day of the year, or its quarter or month and day."""
+    year = _whole(parts["year"], 0, 9999, "year")
+    if "week" in parts and "month" not in parts:
+        return _weeks(year, _whole(parts["week"], 0, 53, "week"))
+    if "quarter" in parts and "month" not in parts:
+        month = 3 * _whole(parts["quarter"], 1, 4, "quarter") - 2
+    elif "month" in parts:
+        month = _whole(parts["month"] + (parts["month"].min() == 0 and parts["month"].max() == 11), 1, 12, "month")
+        if (start := _first_month(year, month, is_water_year)) > 1:
+            year = year - (month >= start)  # such a year is named after its end
+    else:
+        month = np.ones_like(year)
+    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + (_whole(parts["day"], 1, 366, "day") - 1 if "day" in parts else 0)
+    within = "M8[M]" if "month" in parts else "M8[Y]"
+    if (beyond := days.astype(within) != months.astype(within)).any():
+        raise UnreadableTime(int(beyond.argmax()), "there is no such day")
+    return Timeline.of(days, has_year=year.min() >= 1000)  # else the years are only counted
+
+
+def _whole(values: Any, low: int, high: int, name: str) -> Ints:
+    if (bad := ~((low <= values) & (values <= high) & (values == np.floor(values)))).any():
+        raise UnreadableTime(int(bad.argmax()), f"{values[bad.argmax()]:g} is no {name}")
+    return np.asarray(values, np.int64)
+
+
+def _first_month(year: Ints, month: Ints, is_water_year: bool) -> int:
+    """The month with which the year column moves on, if the rows are then in order. So a water year shows itself."""
+    direction = -1 if year[0] > year[-1] else 1
+    year, month = year[::direction], month[::direction]
+    for start in (1, *month[1:][np.diff(year) > 0][:1].tolist()):
+        if (np.diff(12 * year + (month - start) % 12) >= 0).all():
+            return _WATER_YEAR_START if is_water_year and start == 1 else start
+    return _WATER_YEAR_START if is_water_year else 1
+
+
+def _weeks(year: Ints, week: Ints) -> Timeline:
+    """Calendars differ on which years have a week 0 or 53, so a year has them if the records do."""
+    index = year - year.min()
+    first, last = np.ones(index.max() + 1, int), np.full(index.max() + 1, 52)
+    np.minimum.at(first, index, week)
+    np.maximum.at(last, index, week)
+    counted = np.append(0, np.cumsum(last - first + 1))[index] + week - first[index]
+    january_4 = (year - 1970).astype("M8[Y]").astype("M8[D]") + 3  # always in ISO week 1
+    wall = step_starts(step_numbers(january_4, STEPS["week"]) + np.clip(week, 1, 52) - 1, STEPS["week"])
+    return Timeline(wall, wall.min() + (counted - counted.min()) * WEEK)
+
+
+def from_number(values: Any, name: str) -> Timeline | None:
+    """20240331 or 202403; and where the column's name says so, a week such as 202414, or a Unix or spreadsheet time."""
+    low, high = values.min(), values.max()
+    try:
+        if low >= 1800_00_00 and high < 2200_00_00:
+            return from_parts({"year": values // 10_000, "month": values // 100 % 100, "day": values % 100})
+        if low >= 1800_00 and high < 2200_00:
+            return from_parts({"year": values // 100, "week" if "week" in name else "month": values % 100})
+    except UnreadableTime:
+        return None
+    if "date" in name and low > 10_000 and high < 80_000:
+        return Timeline.of(_SPREADSHEET_EPOCH + np.rint(values * 86_400).astype("m8[s]"))
+    for unit, per_second in (("s", 1), ("ms", 10**3), ("us", 10**6), ("ns", 10**9)):
+        if ("date" in name or "time" in name) and low > 1e8 * per_second and high < 4e9 * per_second:
+            return Timeline.of(values.astype(np.int64).astype(f"M8[{unit}]"))
+    return None
+
+
+def time_of_day(values: Any, minutes: Any = 0) -> Ints:
+    """In microseconds: from clock times, durations, hours from 0 or 1, or numbers such as 1430."""
+    if values.dtype.kind in "Mm":
+        spans = values - values.min().astype("M8[D]") if values.dtype.kind == "M" else values
+        spans = spans.astype("m8[us]").astype(np.int64)
+        return np.asarray(spans if spans.max() <= DAY else spans % DAY)
+    if values.max() > 25:
+        _whole(values // 100, 0, 24, "hour")
+        return np.asarray((values // 100 * 60 + _whole(values % 100, 0, 59, "minute")) * (HOUR // 60), np.int64)
+    ends_its_hour = values.min() >= 1 and values.max() >= 24
+    return np.asarray(np.rint((values - ends_its_hour + minutes / 60) * HOUR), np.int64)

@@ -1,0 +1,117 @@
+"""The rows of a file or frame that a history is made of."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from risk_agents._types import Bools, Floats
+from risk_agents.labels.labels import summarise
+from risk_agents.labels.values import plain
+from risk_agents.tables.dates.times import TIME_NAMES, as_series
+from risk_agents.tables.reading import read_table
+from risk_agents.tables.roles import Roles
+from risk_agents.tables.table import Table
+
+Names = str | Sequence[str]
+Where = Mapping[str, Any] | None
+Missing = float | str | Iterable[float | str] | None
+
+
+class WholeTable:
+    """All batches as one table. Every column is read, since any may hold the dates."""
+
+    def __init__(
+        self,
+        source: Any,
+        options: Any,
+        column: Names,
+        date: Names | None,
+        where: Where,
+        by: Sequence[str] = (),
+        name: str = "The frame",
+    ) -> None:
+        """From a file with reading `options`, or from a frame if they are None. `by` names a panel's items."""
+        chosen = {"value": column, "item": list(by)} | ({} if date is None else {"time": date})
+        roles = Roles({"value": [], "item": [], "time": TIME_NAMES}, chosen, watched=None)
+        if options is None:
+            tables = [Table.from_frame(_with_index(source), roles, name)]
+        else:
+            tables = list(read_table(source, roles, **options))
+        self.first, self.source, self.header = tables[0], tables[0].source, tables[0].header
+        self.value_places = self.first.places("value")
+        taken = {*self.value_places, *self.first.places("item")}
+        self.other_places = [place for place in self.first.columns if place not in taken]
+        if not isinstance(where, Mapping | None):
+            raise TypeError(f"where must be a dict such as {{'store': 3}}, got {where!r}.")
+        for key, wanted in (where or {}).items():
+            tables = _picked(tables, key, wanted)
+        self.tables = tables
+        self.rows = np.concatenate([table.rows for table in tables])
+        if not len(self.rows):
+            raise ValueError(f"{self.source} has no rows.")
+
+    def column(self, place: int) -> pl.Series:
+        return pl.concat([as_series(table.columns[place]) for table in self.tables])
+
+    def head(self, place: int) -> pl.Series:
+        """A few cells, to tell cheaply what a column holds. None, if they are such as lists."""
+        try:
+            return as_series(self.tables[0].take(np.arange(min(len(self.tables[0]), 20)), [place]).columns[place])
+        except (ValueError, TypeError, pl.exceptions.PolarsError):
+            return pl.Series([], dtype=pl.String)
+
+    def numbers(self, place: int, missing: Missing) -> Floats:
+        """With NaN for each empty cell, and for the `missing` codes."""
+        codes = [] if missing is None else _listed(missing)
+        return np.concatenate([table.numbers_or_gaps(place, codes) for table in self.tables])
+
+    def flags(self, place: int) -> Floats:
+        """1 for true and 0 for false, with NaN for each empty cell."""
+        return np.concatenate([table.flags_or_gaps(place) for table in self.tables])
+
+    def observe_numbers(self, places: Sequence[int]) -> None:
+        """Let further columns of numbers show the file's decimal mark."""
+        for table in self.tables:
+            if table.spelling is not None:
+                table.spelling.observe({table.header[place]: table.columns[place] for place in places})
+
+    def error(self, index: int, place: int, problem: str) -> ValueError:
+        return ValueError(f"{self.source}, row {self.rows[index]}, column {self.header[place]!r}: {problem}.")
+
+
+def _with_index(frame: Any) -> Any:
+    """pandas often keeps the dates in the index, and they then count as a column."""
+    if isinstance(frame, Mapping):  # it may also hold notes, which are no columns
+        return {name: each for name, each in frame.items() if hasattr(each, "__len__") and not isinstance(each, str)}
+    if not hasattr(frame, "iloc"):
+        return frame
+    frame = frame.to_frame() if frame.ndim == 1 else frame
+    if type(frame.index).__name__ == "RangeIndex" and frame.index.name is None:
+        return frame
+    names = [name or ("index" if i == 0 else f"level_{i}") for i, name in enumerate(frame.index.names)]
+    levels = {name: frame.index.get_level_values(i) for i, name in enumerate(names) if name not in frame}
+    return frame.reset_index(drop=True).join(type(frame)(levels))
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _picked(tables: list[Table], name: str, wanted: Any) -> list[Table]:
+    """A value also matches by its text, so that `--where store=3` finds the number."""
+    place, options = tables[0].place_of(name), list(map(plain, _listed(wanted)))
+    texts = set(map(str, options))
+    kept: list[Table] = []
+    seen: dict[Any, None] = {}
+    for table in tables:
+        codes, labels = table.labels_at("value", place)
+        seen |= dict.fromkeys(labels)
+        matches: Bools = np.array([label in options or str(label) in texts for label in labels], bool)[codes]
+        if matches.any():
+            kept.append(table.take(np.flatnonzero(matches), table.columns))
+    if not kept:
+        found = summarise(list(map(repr, seen)), 10)
+        raise ValueError(f"{tables[0].source} has no row where {name!r} is {wanted!r}; it holds {found}.")
+    return kept
