@@ -9,11 +9,12 @@ from risk_agents._compile import inlined, kernel, uninterrupted
 from risk_agents._limits import require_table_fits
 from risk_agents._types import Floats, Label
 from risk_agents.agents.base import Jobs
+from risk_agents.agents.qtable.averaging import count_update, is_drifting
 from risk_agents.agents.qtable.labelled import LabelledTable
 from risk_agents.agents.qtable.learner import QLearner
-from risk_agents.agents.qtable.shortfall import ShortfallRule, shortfall_step
+from risk_agents.agents.qtable.shortfall import ShortfallRule, shortfall_update
 from risk_agents.agents.qtable.steps import BY_VISITS, StepSize, replay_step, tabulate_steps
-from risk_agents.agents.qtable.table import QTable, count_update, least, level
+from risk_agents.agents.qtable.table import QTable, least, level
 from risk_agents.labels.bins import binned
 from risk_agents.labels.labels import Labels
 from risk_agents.labels.values import is_missing, plain
@@ -41,7 +42,7 @@ from risk_agents.training.sources import SourceKind
 def _update(
     table: QTable, f: Reference, rule: ShortfallRule, state: int, action: int, cost: float, next_state: int
 ) -> None:
-    shortfall_step(table, rule, state, action, cost + least(table.q, next_state) - level(table, f))
+    shortfall_update(table, rule, state, action, cost + least(table.q, next_state) - level(table, f))
     count_update(table, f)
 
 
@@ -63,11 +64,14 @@ def _step_and_update(
 
 
 class AsyncUBSRQLearning(QLearner):
-    """After each transition (x, a, cost, x'), from an environment, a log or `update`, it sets
+    """Off-policy Q-learning for shortfall risks: the paper's Algorithm 4 (Section 4.3).
 
-        Q(x, a) += step * loss(cost + min Q(x', .) - f(Q) - Q(x, a)).
+    After each transition (x, a, cost, x'), from an environment, a log or `update`, it sets
 
-    It needs a shortfall risk. Its convergence is observed, not proved.
+        Q(x, a) += step * loss(cost + min Q(x', .) - f(Q) - Q(x, a))
+
+    The default step is 1 / (1 + 0.4 n), where n counts how often the entry's updates changed sign (Kesten's rule),
+    over the loss's slope. Convergence is observed, not proved.
 
     Args:
         risk: A shortfall risk: `Mean`, `Expectile`, `Entropic` or `UBSR`.
@@ -80,8 +84,8 @@ class AsyncUBSRQLearning(QLearner):
         env: The environment that `learn` uses when it is given none.
         seed: The same seed and calls give the same result.
         default_action: What `predict` answers in a state that the agent has no advice for.
-        preset: "paper" steps by (n + 1)^(-2/3) and answers with the last iterate. The default shortens a step
-            each time that its entry changes direction, and answers with the mean of the later iterates.
+        preset: "paper" steps by (n + 1)^(-2/3) after n updates of the entry, and answers with the last iterate.
+            The default answers with the mean of the later iterates (tail averaging).
         step_size: In place of the preset's: a constant in (0, 1], or a function of the entry's earlier updates.
         averaging: In place of the preset's: whether to answer with the mean of the later iterates.
         reference: The paper's f: "mean" (of the table), a state (its least Q), or a (state, action) pair.
@@ -123,11 +127,7 @@ class AsyncUBSRQLearning(QLearner):
     def update(self, state: Label, action: Label, cost: float, next_state: Label) -> None:
         """Learn from one transition. Without an environment, the table grows as new labels come.
 
-        Args:
-            state: Where the step began.
-            action: What was done.
-            cost: What it cost. Infinity forbids the action in this state.
-            next_state: Where it led.
+        An infinite cost forbids the action in this state.
 
         Raises:
             ValueError: A value is missing or lies outside the agent's spaces, or the action is not allowed.
@@ -215,7 +215,7 @@ class AsyncUBSRQLearning(QLearner):
             is_directed, seen = self._explorer.counts is not None, self._greedy.seen
             thin = doubts.thin_exploration(q.states, table.visits, table.allowed(), seen, len(q.states), is_directed)
             # Long ways update each entry seldom, so the estimate can rest far from its limit.
-            drift = doubts.DRIFTING if is_directed and table.is_drifting() else {}
+            drift = doubts.DRIFTING if is_directed and is_drifting(table) else {}
             self.caveats = self._doubts.report(thin | drift | self._common_doubts())
 
         at_once = 1 if self._explorer.is_greedy and not compiled else rollout.most_at_once
@@ -231,7 +231,7 @@ class AsyncUBSRQLearning(QLearner):
         self._note_costs(q.table, outcomes_of(model.model()).costs())
         self._costs.episodic |= counted.episodic
         if self._tuned:
-            rule = rule._replace(steps=tabulate_steps(replay_step), ageing=BY_VISITS)
+            rule = rule._replace(steps=tabulate_steps(replay_step), counting=BY_VISITS)
             q.table.adapts[0] = False
 
         def advance(n: int) -> bool:

@@ -7,10 +7,11 @@ import numpy as np
 from risk_agents._checks import is_paper, number, optional_integer
 from risk_agents._compile import inlined, kernel, uninterrupted
 from risk_agents._types import Floats, Ints, Label
+from risk_agents.agents.qtable.averaging import snapshot
 from risk_agents.agents.qtable.labelled import LabelledTable
-from risk_agents.agents.qtable.steps import BY_TURNS, BY_VISITS, Ageing, StepSize
+from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, Counting, StepSize
 from risk_agents.agents.qtable.sweeping import SweepingLearner, relative_values
-from risk_agents.agents.qtable.table import QTable, move, snapshot, step_size
+from risk_agents.agents.qtable.table import QTable, add_to_entry, step_size
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.base import Kernel, RiskMeasure, risk_value
 from risk_agents.risk.expectile import ExtremeKernel
@@ -25,7 +26,7 @@ _MOST_LEVELS = 62
 def multilevel_estimate(
     measure: Kernel, outcomes: Floats, odd: Floats, even: Floats, half: int, chance: float, p: Floats, scratch: Floats
 ) -> float:
-    """first sample + (risk(all) - (risk(odd) + risk(even)) / 2) / P(level): unbiased, unlike risk(all)."""
+    """Section 4.2: H = first sample + (risk(all) - (risk(odd) + risk(even)) / 2) / P(level), which is unbiased."""
     correction = 0.0
     for odd_share, even_share, sign in ((0.5, 0.5, 1.0), (1.0, 0.0, -0.5), (0.0, 1.0, -0.5)):
         for i in range(len(p)):
@@ -40,7 +41,7 @@ def _update(
     f: Reference,
     measure: Kernel,
     steps: Floats,
-    ageing: Ageing,
+    counting: Counting,
     pairs: Ints,
     levels: Ints,
     chances: Floats,
@@ -60,19 +61,24 @@ def _update(
             odd, even = samples.odd[low:high], samples.even[low:high]
             target = multilevel_estimate(measure, outcomes, odd, even, 1 << level, chances[level], p, scratch)
             state, action = pairs[pair, 0], pairs[pair, 1]
+            # Algorithm 3: Q += step * (H - f(Q) - Q). The outcomes have f(Q) taken off already.
             change = step_size(table, steps, state, action) * (target - table.q[state, action])
-            move(table, state, action, change, ageing)
+            add_to_entry(table, state, action, change, counting)
         snapshot(table, f)
 
 
 class MLMCQLearning(SweepingLearner):
-    """Each sweep draws for every pair a level N, with P(N = n) = r (1 - r)^n, then 2^(N + 1) samples, and sets
+    """Q-learning for any measure, by multilevel Monte Carlo: the paper's Algorithm 3 (Sections 4.1 and 4.2).
 
-        Q(x, a) += step * (H(x, a) - f(Q) - Q(x, a)),
+    Each sweep draws for every pair a level N, with P(N = n) = r (1 - r)^n, then 2^(N + 1) samples, and sets
 
-    where H is an unbiased estimate of risk(cost + min Q(x', .)). A pair takes 2r / (2r - 1) samples on average.
-    The paper's proof needs r < 1/2, where that average is infinite, and does not cover plain CVaR.
-    A sweep that would overrun the budget is drawn again.
+        Q(x, a) += step * (H(x, a) - f(Q) - Q(x, a))
+
+    where H is an unbiased estimate of risk(cost + min Q(x', .)).
+    The default step is 1 / (1 + 0.4 n), where n counts how often the entry's updates changed sign (Kesten's rule).
+
+    A pair takes 2r / (2r - 1) samples on average. The paper's proof needs r < 1/2, where that average is infinite, and
+    does not cover plain CVaR. A sweep that would overrun the budget is drawn again.
 
     Args:
         risk: Any measure but the best and the worst case.
@@ -81,8 +87,8 @@ class MLMCQLearning(SweepingLearner):
         env: The environment that `learn` uses when it is given none.
         seed: The same seed and calls give the same result.
         default_action: What `predict` answers in a state that the agent has no advice for.
-        preset: "paper" steps by (n + 1)^(-2/3) and answers with the last iterate. The default shortens a step
-            each time that its entry changes direction, and answers with the mean of the later iterates.
+        preset: "paper" steps by (n + 1)^(-2/3) after n updates of the entry, and answers with the last iterate.
+            The default answers with the mean of the later iterates (tail averaging).
         step_size: In place of the preset's: a constant in (0, 1], or a function of the entry's earlier updates.
         averaging: In place of the preset's: whether to answer with the mean of the later iterates.
         reference: The paper's f: "mean" (of the table), a state (its least Q), or a (state, action) pair.
@@ -135,11 +141,11 @@ class MLMCQLearning(SweepingLearner):
             pairs = np.column_stack([sampler.pair_state, sampler.pair_action])
             chances = self.r * (1 - self.r) ** np.arange(_MOST_LEVELS)
             scratch = np.empty(len(q.states)), np.empty((2, longest)), np.empty(self.risk._scratch(longest))
-            measure, ageing = self.risk._kernel(), BY_TURNS if self._tuned else BY_VISITS
+            measure, counting = self.risk._kernel(), KESTEN if self._tuned else BY_VISITS
             with uninterrupted():
                 if not sampler.known_costs.size:
                     self._note_costs(q.table, samples.cost)
-                _update(q.table, q.f, measure, self._steps, ageing, pairs, levels, chances, samples, *scratch)
+                _update(q.table, q.f, measure, self._steps, counting, pairs, levels, chances, samples, *scratch)
                 self._progress.add(2 * int(halves.sum()), len(levels))
         if self._overruns < _MOST_OVERRUNS:
             return True

@@ -7,11 +7,12 @@ import numpy as np
 from risk_agents._checks import optional_integer
 from risk_agents._compile import kernel, uninterrupted
 from risk_agents._types import Floats, Label
+from risk_agents.agents.qtable.averaging import snapshot
 from risk_agents.agents.qtable.labelled import LabelledTable
-from risk_agents.agents.qtable.shortfall import ShortfallRule, shortfall_step
+from risk_agents.agents.qtable.shortfall import ShortfallRule, shortfall_update
 from risk_agents.agents.qtable.steps import StepSize
 from risk_agents.agents.qtable.sweeping import SweepingLearner, relative_values
-from risk_agents.agents.qtable.table import QTable, snapshot
+from risk_agents.agents.qtable.table import QTable
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.samplers import Sampler
@@ -26,16 +27,19 @@ def _update(
         relative_values(table, f, values)
         for i in range(start, start + n_pairs):
             target = samples.cost[i] + values[np.uint32(samples.next_state[i])]
-            shortfall_step(table, rule, samples.state[i], samples.action[i], target)
+            shortfall_update(table, rule, samples.state[i], samples.action[i], target)
         snapshot(table, f)
 
 
 class SyncUBSRQLearning(SweepingLearner):
-    """Each sweep draws one sample (cost, x') for every pair and, from the same Q for all, sets
+    """Synchronous Q-learning for shortfall risks: the paper's Algorithm 5 (Section 4.3).
 
-        Q(x, a) += step * loss(cost + min Q(x', .) - f(Q) - Q(x, a)).
+    Each sweep draws one sample (cost, x') for every pair from a generative model and, from the same Q for all, sets
 
-    It needs a shortfall risk and a generative model. Its convergence is observed, not proved.
+        Q(x, a) += step * loss(cost + min Q(x', .) - f(Q) - Q(x, a))
+
+    The default step is 1 / (1 + 0.4 n), where n counts how often the entry's updates changed sign (Kesten's rule),
+    over the loss's slope. Convergence is observed, not proved.
 
     Args:
         risk: A shortfall risk: `Mean`, `Expectile`, `Entropic` or `UBSR`.
@@ -43,8 +47,8 @@ class SyncUBSRQLearning(SweepingLearner):
         env: The environment that `learn` uses when it is given none.
         seed: The same seed and calls give the same result.
         default_action: What `predict` answers in a state that the agent has no advice for.
-        preset: "paper" steps by (n + 1)^(-2/3) and answers with the last iterate. The default shortens a step
-            each time that its entry changes direction, and answers with the mean of the later iterates.
+        preset: "paper" steps by (n + 1)^(-2/3) after n updates of the entry, and answers with the last iterate.
+            The default answers with the mean of the later iterates (tail averaging).
         step_size: In place of the preset's: a constant in (0, 1], or a function of the entry's earlier updates.
         averaging: In place of the preset's: whether to answer with the mean of the later iterates.
         reference: The paper's f: "mean" (of the table), a state (its least Q), or a (state, action) pair.

@@ -7,6 +7,7 @@ from risk_agents._checks import is_paper
 from risk_agents._limits import require_table_fits
 from risk_agents._types import Bools, Floats, Label
 from risk_agents.agents.base import Agent
+from risk_agents.agents.qtable.averaging import averaged_level, averaged_q
 from risk_agents.agents.qtable.labelled import LabelledTable
 from risk_agents.agents.qtable.steps import StepSize, default_step, paper_step, tabulate_steps
 from risk_agents.agents.qtable.table import QTable
@@ -48,12 +49,12 @@ class QLearner(Agent):
         self._costs.add(costs)
         is_ours_to_choose = self.reference is None and not table.best_only[0]
         if is_ours_to_choose and self._costs.is_penalty(self._costs.high) and not is_paper(self.preset):
-            table.ignore_losers(start_over=self._costs.is_penalty(highest_learned))
+            table.refer_to_best_actions(start_over=self._costs.is_penalty(highest_learned))
 
     def _running_estimate(self) -> float | None:
         if self._q is None or not self._progress.samples:
             return None
-        estimate = self._q.table.estimate(self._q.f)
+        estimate = averaged_level(self._q.table, self._q.f)
         if not math.isfinite(estimate + self._q.table.mean[0]):
             raise not_finite("The Q-table (is step_size too large, or the reference pair masked?)")
         return self._costs.clipped(estimate) if self._tuned else estimate
@@ -62,7 +63,7 @@ class QLearner(Agent):
         if self._q is None or (estimate := self._running_estimate()) is None:
             return None
         table, states, actions, _ = self._q
-        return GreedyPolicy(states, actions, table.averaged(), estimate, table.visits > 0)
+        return GreedyPolicy(states, actions, averaged_q(table), estimate, table.visits > 0)
 
     def _common_doubts(self) -> dict[str, str]:
         tie = tied_policies(self._costs, len(self.actions))

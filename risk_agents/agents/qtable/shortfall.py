@@ -1,12 +1,18 @@
-"""The step that both UBSR learners take: step size times loss of the temporal difference."""
+"""The update of both UBSR learners (the paper's Section 4.3, Algorithms 4 and 5):
+
+    Q(x, a) += step * loss(cost + min Q(x', .) - f(Q) - Q(x, a))
+
+By default, step = 1 / (1 + 0.4 n) / (the loss's slope), where n counts how often the entry's updates changed sign.
+In the paper's preset, step = (n + 1)^(-2/3), where n counts its updates.
+"""
 
 import math
 from typing import NamedTuple
 
 from risk_agents._compile import inlined
 from risk_agents._types import Floats
-from risk_agents.agents.qtable.steps import BY_TURNS, BY_VISITS, Ageing
-from risk_agents.agents.qtable.table import QTable, move, step_size
+from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, Counting
+from risk_agents.agents.qtable.table import QTable, add_to_entry, step_size
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.losses import EXPONENTIAL, LINEAR, POLYNOMIAL, USER, LossCode, loss_at
 from risk_agents.risk.shortfall import learnable_loss
@@ -17,15 +23,15 @@ class ShortfallRule(NamedTuple):
     scale: float
     capped: bool
     steps: Floats
-    ageing: Ageing
+    counting: Counting
 
     @classmethod
     def of(cls, risk: RiskMeasure, learner: str, steps: Floats, tuned: bool) -> "ShortfallRule":
         loss = learnable_loss(risk, learner)
         steep = loss.kind in (EXPONENTIAL, USER) or (loss.kind == POLYNOMIAL and max(loss.c, loss.d) > 1)
-        # Under a steep loss an entry rarely turns, so its step would stay long and the cap would bias it.
-        ageing = BY_TURNS if tuned and not steep else BY_VISITS
-        return cls(loss, 1 / _slope(loss) if tuned else 1.0, tuned or steep, steps, ageing)
+        # Under a steep loss the sign rarely changes, so its step would stay long and the cap would bias it.
+        counting = KESTEN if tuned and not steep else BY_VISITS
+        return cls(loss, 1 / _slope(loss) if tuned else 1.0, tuned or steep, steps, counting)
 
 
 def _slope(loss: LossCode) -> float:
@@ -39,11 +45,12 @@ def _slope(loss: LossCode) -> float:
 
 
 @inlined
-def shortfall_step(table: QTable, rule: ShortfallRule, state: int, action: int, target: float) -> None:
-    """Q(x, a) += step * loss(target - Q(x, a))."""
-    difference = target - table.q[state, action]
-    change = step_size(table, rule.steps, state, action) * rule.scale * loss_at(rule.loss, difference)
+def shortfall_update(table: QTable, rule: ShortfallRule, state: int, action: int, target: float) -> None:
+    """`target` is cost + min Q(x', .) - f(Q)."""
+    td_error = target - table.q[state, action]
+    step = step_size(table, rule.steps, state, action) * rule.scale
+    change = step * loss_at(rule.loss, td_error)
     # A steep loss must not carry an entry past its target. The cap stops acting as the steps shrink.
-    if rule.capped and abs(change) > abs(difference):
-        change = difference
-    move(table, state, action, change, rule.ageing)
+    if rule.capped and abs(change) > abs(td_error):
+        change = td_error
+    add_to_entry(table, state, action, change, rule.counting)

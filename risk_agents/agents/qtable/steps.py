@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -16,19 +16,27 @@ _EXACT_BITS, _KNOT_BITS, _MOST_BITS = 16, 11, 40
 
 StepSize = float | Callable[[int], float]
 
-# How much an entry's n grows when its change turns round, and when it keeps its direction.
-Ageing = tuple[int, int]
-BY_VISITS = (1, 1)
-# Kesten's rule: steps stay long while an entry is on its way, and shrink fast once it only jitters.
-BY_TURNS = (12, 0)
+
+class Counting(NamedTuple):
+    """What an update adds to its entry's counter."""
+
+    on_sign_change: int
+    otherwise: int
+
+
+BY_VISITS = Counting(1, 1)
+# Kesten's rule: steps stay long while an entry is on its way, and shrink fast once it only jitters. The counter holds
+# n in twelfths, so that halving it loses little.
+KESTEN = Counting(12, 0)
 
 
 def paper_step(n: Any) -> Any:
     return (n + 1) ** (-2 / 3)
 
 
-def default_step(n: Any) -> Any:
-    return 1 / (1 + n / 30)
+def default_step(counter: Any) -> Any:
+    """1 / (1 + 0.4 n) after n changes of sign. Counted by visits, it is 1 / (1 + visits / 30)."""
+    return 1 / (1 + counter / (KESTEN.on_sign_change / 0.4))
 
 
 def replay_step(n: Any) -> Any:

@@ -51,20 +51,9 @@ class SweepingLearner(QLearner):
         log_interval: int | None = 1,
         tb_log_name: str = "run",
     ) -> Self:
-        """Learn in whole sweeps, going on from what the agent knows. Ctrl-C leaves the agent usable.
+        """As `Agent.learn`, in whole sweeps, on a built-in or toy-text environment or a `GenerativeModel`.
 
-        Args:
-            env_or_log: A built-in or toy-text environment, or a `GenerativeModel`. By default the agent's own.
-            total_timesteps: The most samples to use. The default grows with the number of states and actions.
-            n_iterations: The number of sweeps, for this call alone.
-            callback: A Stable-Baselines3 callback, a function of (locals, globals), or a list of them.
-            progress_bar: Whether to show one.
-            reset_num_timesteps: Whether `num_timesteps` starts from 0. Nothing else is reset.
-            log_interval: The logger is written at every such entry of `history`; with None, only at the end.
-            tb_log_name: The name of the run, which callbacks receive.
-
-        Returns:
-            The agent.
+        `n_iterations` sets the number of sweeps for this call alone.
 
         Raises:
             TypeError: The source is a log or a model.
