@@ -1,0 +1,96 @@
+# The manual's site, which Zensical builds: see scripts/docs.
+site_name: risk-agents
+site_description: Plan and learn policies that minimise long-run average risk.
+
+theme:
+  font: false  # the site fetches nothing from other hosts
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.follow]
+
+extra_css: [assets/manual.css]
+watch: [risk_agents, envs]
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., envs]
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            docstring_options:
+              ignore_init_summary: true
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+            filters: ["!^_", "^__call__$"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 88
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_signature_annotations: true
+            show_source: false
+            show_symbol_type_heading: true
+            signature_crossrefs: true
+
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Guides:
+      - Risk measures: guides/risk-measures.md
+      - Agents: guides/agents.md
+      - Gymnasium and Stable-Baselines3: guides/pipelines.md
+      - Neural agents: guides/neural.md
+      - Offline RL from a log: guides/logs.md
+      - Models and simulators: guides/models.md
+      - Systems: guides/systems.md
+      - Histories: guides/histories.md
+      - Choosing how cautious to be: guides/choosing.md
+      - Inventory: guides/inventory.md
+      - Table files: guides/tables.md
+  - Algorithms:
+      - Relative value iteration: algorithms/rvi.md
+      - MLMC Q-learning: algorithms/mlmc.md
+      - UBSR Q-learning: algorithms/ubsr.md
+      - Model-based RL: algorithms/model-based.md
+      - DQN, PPO and SAC: algorithms/neural.md
+      - Off-policy evaluation: algorithms/off-policy-evaluation.md
+      - Model selection: algorithms/model-selection.md
+      - Inventory planning: algorithms/inventory.md
+  - Reference:
+      - Overview: reference/index.md
+      - Risk measures: reference/measures.md
+      - Agents: reference/agents.md
+      - Neural agents: reference/neural.md
+      - Models and planning: reference/planning.md
+      - Experience: reference/experience.md
+      - Analysis: reference/analysis.md
+      - Applications: reference/applications.md
+      - Environments: reference/environments.md
+      - The command: reference/command.md
+      - File formats: reference/file-formats.md
+  - Results:
+      - The paper, reproduced: results/paper.md
+      - Tabular agents: results/tabular.md
+      - Offline RL: results/offline.md
+      - Neural agents: results/neural.md
+      - Applications: results/applications.md
+      - Performance: results/performance.md
+  - Project:
+      - Upgrading: upgrading.md
+      - Architecture: architecture.md
