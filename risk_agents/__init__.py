@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from risk_agents.applications.histories.panel import Panel
     from risk_agents.applications.histories.series import Series
     from risk_agents.applications.inventory.inventory import Inventory
+    from risk_agents.applications.inventory.plan import InventoryPlan
+    from risk_agents.applications.inventory.replay import InventoryBacktest
     from risk_agents.applications.systems.grid import Grid
     from risk_agents.applications.systems.plan import Plan
     from risk_agents.applications.systems.system import System
@@ -51,7 +53,8 @@ __all__ = [
     "ConvergenceError", "MDP", "RiskAgentsWarning", "Solution", "evaluate", "solve",
     "EpsilonGreedy", "GenerativeModel", "RestartCost", "TransitionLog", "simulate",
     "Agent", "AsyncUBSRQLearning", "MLMCQLearning", "ModelBasedAgent", "RVIPlanner", "SyncUBSRQLearning", "load",
-    "Backtest", "Choice", "Grid", "Inventory", "Panel", "Plan", "Series", "System",
+    "Backtest", "Choice", "Grid", "Panel", "Plan", "Series", "System",
+    "Inventory", "InventoryBacktest", "InventoryPlan",
     "Comparison", "RiskEvalCallback", "compare", "sweep",
 ]  # fmt: skip
 

@@ -28,7 +28,7 @@ def advise(
     cycle: Annotated[str | None, Option(help="year, week, day or a number of steps: when seasons repeat.")] = None,
     period: Annotated[int | None, Option(help="The steps whose costs make one total; by default one cycle.")] = None,
     risk: Annotated[list[str] | None, Option("--risk", metavar="SPEC", help="A candidate; repeatable.")] = None,
-    rival: Annotated[list[str] | None, Option(metavar="FILE.py:NAME", help="A rule to beat; repeatable.")] = None,
+    rival: Annotated[list[str] | None, Option(metavar="FILE.py:NAME", help="A baseline rule; repeatable.")] = None,
     keywords: Annotated[list[str] | None, Option("--set", "-k", metavar="NAME=VALUE", help="A cost or size.")] = None,
     by: Annotated[list[str] | None, Option(metavar="COLUMN", help="Inventory: names the item; repeatable.")] = None,
     in_stock: Annotated[str | None, Option(metavar="COLUMN|FILE", help="Inventory: false where sold out.")] = None,
@@ -44,7 +44,7 @@ def advise(
     sheet: options.Sheet = None,
     as_json: options.Json = False,
 ) -> None:
-    """Find how cautious to be, by testing plans on a history."""
+    """Find how cautious to be, by cross-validating plans on a history."""
     from risk_agents.cli.advise_inventory import InventoryAdvice, ShopOptions
     from risk_agents.cli.advise_system import SystemAdvice, defined
 
@@ -58,9 +58,8 @@ def advise(
         reading |= {"every": every, "how": how, "cycle": int(cycle) if cycle and cycle.isdigit() else cycle}
         reading |= {"where": _picks(where or []), "missing": missing, "fill": _number_or_text(fill)}
         given = history, values or [], reading, options.keywords_of(keywords, "-k")
-        shop = ShopOptions(
-            [name for each in by or () for name in each.split(",")], in_stock, forecast, items, stock, skip_bad
-        )
+        item_columns = [name for each in by or () for name in each.split(",")]
+        shop = ShopOptions(item_columns, in_stock, forecast, items, stock, skip_bad)
         if system != "inventory" and any(vars(shop).values()):
             raise ValueError(
                 "--by, --in-stock, --forecast, --items, --stock and --skip-bad are for `advise inventory`."
@@ -94,10 +93,10 @@ def _in_words(settings: dict[str, Any]) -> str:
 def _add_choice(choice: Choice[Any], result: Output) -> None:
     for name in ("summary", "regimes", "gain", "gain_interval", "confidence", "best_rival", "beats_rivals"):
         result.fields[name] = getattr(choice, name)
-    rows = choice._standings.rows()
+    rows = choice._results.rows()
     result.fields |= {"risk": name_of(choice.risk), "average_risk": choice.plan.average_risk, "table": rows}
-    marks = ["", *("<- chosen" * row["chosen"] + "rival" * row["rival"] for row in rows)]
-    lines = [[*row, mark] for row, mark in zip(cells(choice._standings), marks, strict=True)]
+    marks = ["", *("<- chosen" * row["chosen"] + "baseline" * row["rival"] for row in rows)]
+    lines = [[*row, mark] for row, mark in zip(cells(choice._results), marks, strict=True)]
     result.lines += ["Held-out figures for a period:", *aligned(lines)]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from risk_agents._checks import one_of
 from risk_agents.applications.backtests.choice import Choice
 from risk_agents.applications.histories.items import BadItems
-from risk_agents.applications.histories.panel import Panel, as_panel
+from risk_agents.applications.histories.panel import Panel, as_panel, data_of, items_of
 from risk_agents.applications.histories.series import Series
 from risk_agents.applications.inventory.inventory import Inventory
 from risk_agents.applications.inventory.item_tables import read_positions
@@ -46,7 +46,7 @@ class InventoryAdvice:
         else:
             own: dict[str, Any] = {"in_stock": shop.in_stock, "forecast": shop.forecast, "skip_bad": shop.skip_bad}
             self._panel = Panel.read(path, values or None, by=shop.by, **own, **reading)
-        self.settings, self._bad = dict(self._inventory._shared), BadItems(self._panel._items, shop.skip_bad)
+        self.settings, self._bad = dict(self._inventory._shared), BadItems(items_of(self._panel), shop.skip_bad)
         self._has_ended, settings = has_ended(self._panel)[-1], self._inventory._settings(self._panel)
         self.settings["pack"] = self.settings["pack"] or (1 if settings.pack.all() else None)
         options = {"encoding": reading["encoding"], "decimal": reading["decimal"]}
@@ -55,14 +55,14 @@ class InventoryAdvice:
         )
 
     def require_table(self) -> None:
-        if len(self._panel._items) > 1 and not self._positions:
+        if len(items_of(self._panel)) > 1 and not self._positions:
             raise ValueError("For several items, --out writes today's orders, which needs --stock FILE.")
 
     def choose(self, **options: Any) -> Choice[InventoryPlan]:
         return self._inventory.choose(self._panel, **options)
 
     def finish(self, plan: InventoryPlan, out: Path | None, result: Output) -> None:
-        n, n_ended = len(self._panel._items), int(self._has_ended.sum())
+        n, n_ended = len(items_of(self._panel)), int(self._has_ended.sum())
         ended = f", of which {n_ended:,} have ended and get no order" * bool(n_ended)
         result.add("items", n, "Items" * (n > 1), f"{n:,}{ended}")
         if n == 1:
@@ -82,9 +82,9 @@ class InventoryAdvice:
     def _orders(self, plan: InventoryPlan) -> dict[str, Any]:
         assert self._positions
         panel, kept = self._panel, np.flatnonzero(self._bad.kept)
-        items, columns = panel._items.take(kept), {}
-        parts = zip(*items, strict=True) if len(panel._by) > 1 else [items]
-        for name, part in zip(panel._by or ["item"], parts, strict=True):
+        items, by, columns = items_of(panel).take(kept), data_of(panel).by, {}
+        parts = zip(*items, strict=True) if len(by) > 1 else [items]
+        for name, part in zip(by or ["item"], parts, strict=True):
             codes, labels = factorise(list(part))
             columns[name] = codes, Labels(labels)
         return columns | {"order": tidy_amounts(plan.orders(panel, *self._positions)[kept])}

@@ -80,15 +80,15 @@ def meaning(label: Label) -> Label:
     if isinstance(label, tuple):
         return label if set(map(type, label)) <= {int, str} else tuple(map(meaning, label))
     if isinstance(label, float):
-        return _without_dust(label)
+        return _without_round_off(label)
     if isinstance(label, Decimal) and Decimal(repr(float(label))) == label:
-        return _without_dust(float(label))
+        return _without_round_off(float(label))
     if isinstance(label, datetime.datetime) and not label.tzinfo and label.time() == datetime.time():
         return label.date()
     return str(label) if is_interval(label) else label
 
 
-def _without_dust(x: float) -> float:
+def _without_round_off(x: float) -> float:
     rounded = float(f"{x:.14g}")
     if rounded == x or not 1e-37 < abs(x) < 1e37:
         return rounded
@@ -96,7 +96,7 @@ def _without_dust(x: float) -> float:
         return 0.0
     if float(np.float32(x)) == x:
         return float(str(np.float32(x)))
-    short = float(f"{x:.10g}")  # a long chain of additions leaves more dust
+    short = float(f"{x:.10g}")  # a long chain of additions leaves more round-off
     return short if abs(short - x) <= 1e-12 * abs(x) else rounded
 
 

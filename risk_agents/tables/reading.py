@@ -12,7 +12,7 @@ from risk_agents._checks import one_of
 from risk_agents._types import FilePath
 from risk_agents.labels.values import plain
 from risk_agents.tables.compression import ZIP, magic_of, unpacked
-from risk_agents.tables.grids import read_delimited, text_table
+from risk_agents.tables.delimited import read_delimited, text_table
 from risk_agents.tables.roles import Roles, header_key
 from risk_agents.tables.spelling import Spelling, as_cell
 from risk_agents.tables.table import Table

@@ -61,7 +61,7 @@ class Spelling:
 
     def observe(self, columns: Mapping[str, pl.Series]) -> None:
         """Learn from a batch's columns of numbers. Raises if that overturns how an earlier batch was read."""
-        doubtful = []
+        ambiguous = []
         for name, cells in columns.items():
             if self.given or name in self._shown:
                 continue
@@ -73,11 +73,11 @@ class Spelling:
                     self._shown[name] = next(iter(readings))
                     break
             if two_ways.any():
-                doubtful.append(name)
+                ambiguous.append(name)
         for name, mark in self._assumed.items():
             if self.mark(name) != mark:
                 raise ValueError(f"the column {name!r} was read with {mark!r} until these rows; {_NAME_THE_MARK}")
-        self._assumed |= {name: self.mark(name) for name in doubtful}
+        self._assumed |= {name: self.mark(name) for name in ambiguous}
 
     def observe_labels(self, column: str, cells: list[str]) -> None:
         if column not in self._shown_by_labels:

@@ -44,9 +44,8 @@ def _is_number(cell: str) -> bool:
 
 def _role_with_a_unit(frame: pl.DataFrame, keys: dict[str, int], numbers: dict[str, int]) -> str | None:
     first, second = _cells(frame, 0), _cells(frame, 1)
-    if any(
-        _is_number(first[place]) or first[place].startswith(BROKEN) for place in (*keys.values(), *numbers.values())
-    ):
+    cells = [first[place] for place in (*keys.values(), *numbers.values())]
+    if any(_is_number(cell) or cell.startswith(BROKEN) for cell in cells):
         return None
     if "time" in keys and re.search(r"\d{2}", first[keys["time"]]):
         return None  # a date, whose value is a code such as "Ice"

@@ -65,7 +65,7 @@ class Table:
         return bool(self.places(role))
 
     def found(self, roles: Iterable[str]) -> dict[str, int]:
-        """The first column of each of these roles, where there is no doubt of one."""
+        """The first column of each of these roles, where one is unambiguous."""
         found = {}
         for role in roles:
             with suppress(KeyError, IndexError, ValueError):
@@ -189,9 +189,8 @@ class Table:
         flags = [np.nan if is_missing(label) else _as_flag(label) for label in labels]
         if None in flags:
             code = flags.index(None)
-            raise self.error(
-                int((codes == code).argmax()), "value", f"{labels[code]!r} is neither true nor false", place
-            )
+            problem = f"{labels[code]!r} is neither true nor false"
+            raise self.error(int((codes == code).argmax()), "value", problem, place)
         return np.array(flags, float)[codes]
 
     def names_at(self, place: int) -> tuple[Ints, list[Label]]:
@@ -241,7 +240,7 @@ class Table:
         return ValueError(f"{self.source} has no {name} column, only {found}; {how_to_name(role)}")
 
     def _plain_numbers(self, place: int) -> Floats | None:
-        """The fast path, for a column with no doubt in it."""
+        """The fast path, for a column with nothing ambiguous in it."""
         column = self.columns[place]
         if not isinstance(column, pl.Series):
             array = np.asarray(column)

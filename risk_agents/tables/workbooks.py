@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from risk_agents._files import require_plausible_size
-from risk_agents.tables.grids import TITLE_ROWS, find_header, frame_of, text_table
+from risk_agents.tables.delimited import TITLE_ROWS, find_header, frame_of, text_table
 from risk_agents.tables.roles import Roles
 from risk_agents.tables.spelling import BROKEN, TYPED, Spelling, as_cell
 from risk_agents.tables.table import Table
@@ -17,7 +17,7 @@ _MOST_BYTES = 2_000_000_000
 _MOST_CELLS = 100_000_000
 _NO_VALUE = f"{BROKEN}the cell holds a formula without a value; open the workbook in a spreadsheet and save it"
 
-Grid = list[list[str]]
+Sheet = list[list[str]]
 
 
 def read_workbook(path: Path, source: str, roles: Roles, sheet: str | None, decimal: str | None) -> Iterator[Table]:
@@ -29,9 +29,9 @@ def read_workbook(path: Path, source: str, roles: Roles, sheet: str | None, deci
         return
     name = max(found, key=lambda each: found[each][0])
     (score, filled), at = found[name]
-    if score and len(rivals := [each for each in found if found[each][0][0] == score]) > 1:
+    if score and len(tied := [each for each in found if found[each][0][0] == score]) > 1:
         raise ValueError(
-            f"{source} has such a table on the sheets {', '.join(rivals)}; choose one with sheet= (--sheet)."
+            f"{source} has such a table on the sheets {', '.join(tied)}; choose one with sheet= (--sheet)."
         )
     if filled:
         source, header = f"{source}, sheet {name!r}", [cell.strip().removeprefix(TYPED) for cell in sheets[name][at]]
@@ -40,7 +40,7 @@ def read_workbook(path: Path, source: str, roles: Roles, sheet: str | None, deci
         yield text_table(source, header, *frame_of(source, len(header), body), roles, Spelling(given=decimal))
 
 
-def _sheets(path: Path, source: str) -> dict[str, Grid]:
+def _sheets(path: Path, source: str) -> dict[str, Sheet]:
     try:
         import openpyxl
     except ImportError:
@@ -50,7 +50,7 @@ def _sheets(path: Path, source: str) -> dict[str, Grid]:
             with zipfile.ZipFile(file) as archive:
                 for member in archive.infolist():
                     require_plausible_size(member, _MOST_BYTES)
-            sheets: dict[str, Grid] = {}
+            sheets: dict[str, Sheet] = {}
             has_blanks = False
             for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
                 sheets[sheet.title] = grid = []
@@ -86,7 +86,7 @@ def _cell_text(cell: Any) -> str:
     return "\0" if _may_be_a_formula(cell) else as_cell(cell.value)
 
 
-def _mark_formulas(sheet: Any, grid: Grid) -> None:
+def _mark_formulas(sheet: Any, grid: Sheet) -> None:
     for cells, row in zip(grid, _rows(sheet), strict=True):
         for place, cell in enumerate(row):
             if cells[place] == "\0" and cell.data_type == "f":

@@ -1,4 +1,4 @@
-"""How often `choose` is sure and wrong, on simulated histories. The table is in docs/choosing.md."""
+"""How often `choose` is sure and wrong, on simulated histories. The table is in the manual."""
 
 import warnings
 from collections.abc import Callable
@@ -57,12 +57,12 @@ CASES = {
 }
 
 
-def mark_one_history(case: Case, periods: int, seed: int) -> tuple[float, ...]:
+def score_one_history(case: Case, periods: int, seed: int) -> tuple[float, ...]:
     system = System(case.step, actions=case.actions, start=0, grid=Grid(0, case.most, 1))
     history = Series(case.draw(seed, periods * PERIOD))
     with warnings.catch_warnings(record=True, action="always") as said:
         choice = system.choose(history, period=PERIOD)
-    neutral = case.true_score(system.plan(history, "mean", regimes=choice._standings.neutral.regimes))
+    neutral = case.true_score(system.plan(history, "mean", regimes=choice._results.neutral.regimes))
     gain, (low, high) = neutral - case.true_score(choice.plan), choice.gain_interval
     is_sure = choice.gain > 0 and choice.confidence >= 0.9
     return gain / neutral, choice.gain > 0, is_sure, is_sure and gain < 0, low <= gain <= high, bool(said)
@@ -73,5 +73,5 @@ def choices(seeds: int) -> None:
     header("System", "Periods", "True gain of the choice", *shares)
     for name, case in CASES.items():
         for periods in LENGTHS:
-            marks = Parallel(-1)(delayed(mark_one_history)(case, periods, seed) for seed in range(2 * seeds))
+            marks = Parallel(-1)(delayed(score_one_history)(case, periods, seed) for seed in range(2 * seeds))
             print_row(name, str(periods), *(f"{mean:.1%}" for mean in np.mean(marks, axis=0)))

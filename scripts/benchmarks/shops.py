@@ -1,4 +1,4 @@
-"""Inventory plans against exact optima and tuned rules. The tables are in docs/inventory-method.md."""
+"""Inventory plans against exact optima and tuned base-stock baselines. The tables are in the manual."""
 
 import os
 import warnings
@@ -40,11 +40,11 @@ def simulated_shop(kind: str, seed: int, n_items: int = 60, n_days: int = 500) -
     return as_panel(rng.poisson(rates * rng.gamma(10, 0.1, rates.shape)))
 
 
-def against_the_rival(history: Panel | Series, period: int = 7, **settings: Any) -> float:
-    """The plan's held-out mean cost, as a share of that of the rival tuned for the mean."""
+def against_the_baseline(history: Panel | Series, period: int = 7, **settings: Any) -> float:
+    """The plan's held-out mean cost, as a share of that of the base-stock baseline tuned for the mean."""
     with warnings.catch_warnings(action="ignore"):
-        plan, rival = Inventory(**settings).choose(history, risks=["mean"], weight=0, period=period).table["mean"]
-    return plan / rival
+        plan, baseline = Inventory(**settings).choose(history, risks=["mean"], weight=0, period=period).table["mean"]
+    return plan / baseline
 
 
 def span(ratios: list[float]) -> str:
@@ -80,7 +80,7 @@ def shops(seeds: int) -> None:
     for name, sales in histories(seeds):
         cells = []
         for variant, settings in VARIANTS.items():
-            ratios = Parallel(-1)(delayed(against_the_rival)(each, **settings) for each in sales.values())
+            ratios = Parallel(-1)(delayed(against_the_baseline)(each, **settings) for each in sales.values())
             losses += [f"{case}, {variant}: {x - 1:+.1%}" for case, x in zip(sales, ratios, strict=True) if x > 1]
             cells.append(span(ratios))
         print_row(name, *cells)
@@ -88,7 +88,7 @@ def shops(seeds: int) -> None:
 
 
 @numba.njit
-def cost_of_ordering_up_to(level: int, demand: NDArray, lead_time: int) -> float:
+def base_stock_cost(level: int, demand: NDArray, lead_time: int) -> float:
     stock, coming, total = 0, np.zeros(lead_time, np.int64), 0.0
     for step, wanted in enumerate(demand):
         coming[step % lead_time] = max(level - stock - coming.sum(), 0)
@@ -117,9 +117,7 @@ def poisson_ratio(lead_time: int, seed: int, optimum: float | None) -> float:
     )
     ours = shop.backtest(plan, panel, since=LEARNED_ON - 100).costs[100:].mean() / future.shape[1]
     demand = future[LEARNED_ON:].T.ravel()
-    return ours / (
-        optimum or min(cost_of_ordering_up_to(level, demand, lead_time) for level in range(6 * lead_time + 20))
-    )
+    return ours / (optimum or min(base_stock_cost(level, demand, lead_time) for level in range(6 * lead_time + 20)))
 
 
 def poisson(seeds: int) -> None:

@@ -91,7 +91,7 @@ def test_the_package_uses_no_former_path_and_each_leads_somewhere():
         assert pkgutil.resolve_name(f"risk_agents.{current_path(path)}")
 
 
-@pytest.mark.parametrize("owner", [risk_agents.MDP])
+@pytest.mark.parametrize("owner", [risk_agents.MDP, risk_agents.Panel])
 def test_models_and_panels_are_read_through_their_accessors(owner):
     def private_reads(tree):
         nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]

@@ -1,1 +1,1 @@
-"""Replays, folds, rivals, the verdict and its report. It knows no kind of system."""
+"""Backtests, cross-validation, baselines, and the choice with its report. It knows no kind of system."""

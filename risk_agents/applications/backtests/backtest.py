@@ -1,4 +1,4 @@
-"""What a replay of a history cost."""
+"""The costs of a policy on a history."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from risk_agents.risk.cvar import tail_mean
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """What `System.backtest` returns.
+    """The costs of a policy on a history, from `System.backtest`.
 
     Attributes:
         costs: The cost of each step.
@@ -39,7 +39,7 @@ class Backtest:
         return float(self.totals.max())
 
     def tail(self, share: float = 0.1) -> float:
-        """Returns the mean of the worst `share` of `totals`: their CVaR. Raises `ValueError` outside (0, 1]."""
+        """The CVaR of `totals`: the mean of their worst `share`, which must lie in (0, 1]."""
         return float(tail_mean(self.totals, number("share", share, 0, 1, "(]")))
 
     def _figures(self) -> dict[str, float]:

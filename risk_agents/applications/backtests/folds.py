@@ -1,4 +1,4 @@
-"""Cutting a history into blocks, each of which is held out in turn."""
+"""The folds of blocked cross-validation: contiguous blocks of a history, each held out in turn."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -7,16 +7,16 @@ import numpy as np
 
 from risk_agents._checks import warn
 from risk_agents.applications.backtests.backtest import period_of
-from risk_agents.applications.histories.series import Series
+from risk_agents.applications.histories.series import Series, calendar_of
 
 BLOCKS, FEWEST_PERIODS = 4, 8
-_RUN_IN = 100  # steps, or one period if that is longer
+_WARM_UP = 100  # steps, or one period if that is longer
 
 
 class Fold(NamedTuple):
-    rest: list[Series]  # the stretches before and after the block
-    block: Series
-    run_in: Series | None
+    train: list[Series]  # the stretches before and after the block
+    test: Series
+    warm_up: Series | None
 
 
 def period_to_choose_by(series: Series, period: int | None) -> int:
@@ -41,16 +41,16 @@ def folds_of(series: Series, period: int) -> list[Fold]:
     cuts = [period * (len(series) // period * block // BLOCKS) for block in range(BLOCKS + 1)]
     folds = []
     for start, stop in pairwise(cuts):
-        rest = [series[a:b] for a, b in ((0, start), (stop, len(series))) if a < b]
-        folds.append(Fold(rest, series[start:stop], run_in(series[start:stop], rest[0], period)))
+        train = [series[a:b] for a, b in ((0, start), (stop, len(series))) if a < b]
+        folds.append(Fold(train, series[start:stop], warm_up(series[start:stop], train[0], period)))
     return folds
 
 
-def run_in(block: Series, source: Series, period: int) -> Series | None:
-    """Steps to replay first, uncounted, or the empty shelf of `start` would be the worst period of every block.
+def warm_up(block: Series, source: Series, period: int) -> Series | None:
+    """Steps to replay first, unscored, or the empty shelf of `start` would be the worst period of every block.
 
     They are the last of `source` that lead into the block's first season.
     """
-    seasons = source._season_numbers()
+    seasons = calendar_of(source).seasons
     ends = np.flatnonzero((seasons + 1) % source.seasons == block.first_season) + 1
-    return source[max(ends[-1] - max(period, _RUN_IN), 0) : ends[-1]] if len(ends) else None
+    return source[max(ends[-1] - max(period, _WARM_UP), 0) : ends[-1]] if len(ends) else None

@@ -1,4 +1,4 @@
-"""Scoring candidate plans on stretches of a history that they were not planned on."""
+"""Cross-validation of candidate plans."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,16 +9,16 @@ from risk_agents._parallel import in_parallel
 from risk_agents._progress_bar import progress_bar
 from risk_agents.applications.backtests.backtest import Backtest, joined
 from risk_agents.applications.backtests.folds import Fold
-from risk_agents.applications.backtests.standings import Candidate
+from risk_agents.applications.backtests.results import Candidate
 from risk_agents.applications.histories.series import TooLittleData
 from risk_agents.risk.base import RiskMeasure
 
 # (the fold, the regimes, the measures) -> a backtest for each measure
-Trial = Callable[[Fold, int, Sequence[RiskMeasure]], list[Backtest]]
+FoldEvaluator = Callable[[Fold, int, Sequence[RiskMeasure]], list[Backtest]]
 
 
 def cross_validate(
-    trial: Trial,
+    evaluate: FoldEvaluator,
     folds: Sequence[Fold],
     risks: Sequence[RiskMeasure],
     regimes: Sequence[int],
@@ -26,8 +26,8 @@ def cross_validate(
     title: str | None,
 ) -> list[Candidate]:
     """The candidates that could be planned for every block. A warning names the others."""
-    results = iter(run_all([partial(_tried, trial, fold, n, risks) for n in regimes for fold in folds], n_jobs, title))
-    candidates, faults = [], {}
+    calls = [partial(_evaluated, evaluate, fold, n, risks) for n in regimes for fold in folds]
+    results, candidates, faults = iter(run_all(calls, n_jobs, title)), [], {}
     for n in regimes:
         by_fold = [next(results) for _ in folds]
         if fault := next((each for each in by_fold if isinstance(each, TooLittleData)), None):
@@ -41,15 +41,17 @@ def cross_validate(
     return candidates
 
 
-def _tried(trial: Trial, fold: Fold, regimes: int, risks: Sequence[RiskMeasure]) -> list[Backtest] | TooLittleData:
+def _evaluated(
+    evaluate: FoldEvaluator, fold: Fold, regimes: int, risks: Sequence[RiskMeasure]
+) -> list[Backtest] | TooLittleData:
     try:
-        return trial(fold, regimes, risks)
+        return evaluate(fold, regimes, risks)
     except TooLittleData as fault:
         return fault
 
 
 def run_all(calls: Sequence[Callable[[], Any]], n_jobs: int | None, title: str | None = None) -> list[Any]:
-    """The results, in order. The calls have like doubts, so one call's warnings stand for all."""
+    """The results, in order. The calls warn of much the same, so one call's warnings stand for all."""
     done = {}
     with progress_bar(title, len(calls)) as show:
         for number, outcome in in_parallel([partial(_with_warnings, call) for call in calls], n_jobs):

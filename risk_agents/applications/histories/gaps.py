@@ -1,4 +1,4 @@
-"""Values that are missing, and values that only seem to be there."""
+"""Imputing missing values, and warning of sentinel codes and rows of totals among the data."""
 
 import re
 

@@ -1,24 +1,21 @@
 """The sales of many items, step by step."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from risk_agents._types import Bools, FilePath, Floats, Ints, Label
-from risk_agents.applications.histories.series import Series
+from risk_agents.applications.histories.series import Series, calendar_of
 from risk_agents.labels.labels import Labels
+from risk_agents.tables import Frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
-    """Many series on one calendar. Make one with `read` or `from_frame`; `len` and slices go by steps.
-
-    Attributes:
-        items: The items, in the order first met. Several `by` columns make tuples.
-        seasons: The number of steps in a cycle.
-    """
+    """The sales of many items on one calendar. Make one with `read` or `from_frame`; `len` and slices go by steps."""
 
     _items: Labels
     _by: tuple[str, ...]
@@ -37,7 +34,7 @@ class Panel:
         column: str | Sequence[str] | None = None,
         *,
         by: str | Sequence[str] | None = None,
-        in_stock: Any = None,
+        in_stock: str | Path | Frame | None = None,
         forecast: str | None = None,
         skip_bad: bool = False,
         date: str | Sequence[str] | None = None,
@@ -51,22 +48,19 @@ class Panel:
         decimal: str | None = None,
         sheet: str | None = None,
     ) -> "Panel":
-        """From a table file. Items may start late or end early.
+        """Read a table file. Items may start late or end early.
 
-        `date`, `every`, `cycle`, `how`, `where`, `missing`, `fill`, `encoding`, `decimal` and `sheet` are as in
-        `Series.read`. With `fill=0`, an item also sells nothing after its last row, rather than end there.
+        The keywords from `date` on are those of `Series.read`. With `fill=0`, an item also sells nothing after its last
+        row, rather than end there.
 
         Args:
             path: A long table, with a row for each item and date; or a wide one, with a column for each date.
             column: A long table's sales. Without `by`, several columns are several items.
             by: The columns that name the item.
-            in_stock: A column, or a second file or frame. Where it is false, demand may have been higher than sales.
+            in_stock: A column, or a second file or frame. Where it is false, demand is censored: at least the sales.
             forecast: A column with each date's demand, as forecast a lead time before. Rows after the last sale hold
                 the coming steps.
             skip_bad: Leave out, with a warning, an item that has a fault, rather than raise.
-
-        Returns:
-            The panel.
 
         Raises:
             ValueError: An item has a repeated date, a gap or negative sales; or the tables do not line up.
@@ -80,11 +74,11 @@ class Panel:
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
+        frame: Frame,
         column: str | Sequence[str] | None = None,
         *,
         by: str | Sequence[str] | None = None,
-        in_stock: Any = None,
+        in_stock: str | Path | Frame | None = None,
         forecast: str | None = None,
         skip_bad: bool = False,
         date: str | Sequence[str] | None = None,
@@ -95,11 +89,7 @@ class Panel:
         missing: float | str | Iterable[float | str] | None = None,
         fill: float | str | None = None,
     ) -> "Panel":
-        """Returns the panel in `frame`: a pandas or Polars frame, or a dict of columns.
-
-        `column`, `by`, `in_stock`, `forecast`, `skip_bad`, `date`, `every`, `cycle`, `how`, `where`, `missing` and
-        `fill`, and the errors, are as in `read`.
-        """
+        """Read a pandas or Polars frame, or a dict of columns. The keywords and the errors are those of `read`."""
         from risk_agents.applications.histories.panel_reading import PanelReader
 
         reader = PanelReader(by, date, every, cycle, how, where, missing, fill, skip_bad)
@@ -107,29 +97,21 @@ class Panel:
 
     @property
     def items(self) -> list[Label]:
+        """The items, in the order first met. Several `by` columns make tuples."""
         return list(self._items)
 
     @property
     def seasons(self) -> int:
+        """The number of steps in a cycle."""
         return self._n_seasons
 
-    def series(self, item: Any) -> Series:
-        """Returns the sales of one `item`, from its first step to its last. Raises `KeyError` if it has none."""
+    def series(self, item: Hashable) -> Series:
+        """The sales of one item, from its first step to its last. An item without any raises `KeyError`."""
         place = self._items.find(item)
         if place < 0 or not (steps := np.flatnonzero(~np.isnan(self._sales[:, place]))).size:
             raise KeyError(f"The panel has no sales of item {item!r}.")
         own = self[steps[0] : steps[-1] + 1]
         return Series._of(own._sales[:, place], self.seasons, own._seasons[: len(own)], own._season_names, own._dates)
-
-    def _of_items(self, places: Ints) -> "Panel":
-        forecast = None if self._forecast is None else self._forecast[:, places]
-        arrays = {"_sales": self._sales[:, places], "_in_stock": self._in_stock[:, places], "_forecast": forecast}
-        return replace(self, _items=self._items.take(places), **arrays)  # type: ignore[arg-type]
-
-    def _seasons_for(self, steps: int) -> Ints:
-        """From the first step on, and past the last if need be."""
-        known = self._seasons[:steps]
-        return np.append(known, (known[-1] + 1 + np.arange(steps - len(known))) % self.seasons)
 
     def __len__(self) -> int:
         return len(self._sales)
@@ -143,7 +125,7 @@ class Panel:
             _sales=self._sales[steps],
             _in_stock=self._in_stock[steps],
             _forecast=None if self._forecast is None else self._forecast[start:],
-            _seasons=self._seasons_for(max(len(self._seasons), start + 1))[start:],
+            _seasons=seasons_for(self, max(len(self._seasons), start + 1))[start:],
             _dates=None if self._dates is None else self._dates[steps],
         )
 
@@ -151,7 +133,42 @@ class Panel:
         return f"Panel({len(self._items):,} items, {len(self):,} steps, seasons={self.seasons})"
 
 
-def as_panel(history: Any) -> Panel:
+# The package's own way into a panel. These are functions, so that they are no part of the released class.
+
+
+class PanelData(NamedTuple):
+    items: Labels
+    by: tuple[str, ...]
+    sales: Floats
+    in_stock: Bools
+    forecast: Floats | None
+    season_names: list[str] | None
+    dates: Any
+
+
+def data_of(panel: Panel) -> PanelData:
+    return PanelData(
+        panel._items, panel._by, panel._sales, panel._in_stock, panel._forecast, panel._season_names, panel._dates
+    )
+
+
+def items_of(panel: Panel) -> Labels:
+    return panel._items
+
+
+def take_items(panel: Panel, places: Ints) -> Panel:
+    forecast = None if panel._forecast is None else panel._forecast[:, places]
+    sales, in_stock = panel._sales[:, places], panel._in_stock[:, places]
+    return replace(panel, _items=panel._items.take(places), _sales=sales, _in_stock=in_stock, _forecast=forecast)
+
+
+def seasons_for(panel: Panel, steps: int) -> Ints:
+    """From the first step on, and past the last if need be."""
+    known = panel._seasons[:steps]
+    return np.append(known, (known[-1] + 1 + np.arange(steps - len(known))) % panel.seasons)
+
+
+def as_panel(history: Panel | Series) -> Panel:
     """A series is a panel of one item."""
     if isinstance(history, Panel):
         return history
@@ -160,5 +177,4 @@ def as_panel(history: Any) -> Panel:
     sales = history.values.reshape(len(history), -1)
     if sales.shape[1] > 1 or sales.min() < 0:
         raise ValueError(f"Demand must be one column that is never negative; its least is {sales.min():g}.")
-    calendar = history.seasons, history._season_numbers(), history._season_names, history._dates
-    return Panel(Labels(["demand"]), (), sales, np.ones(sales.shape, bool), None, *calendar)
+    return Panel(Labels(["demand"]), (), sales, np.ones(sales.shape, bool), None, *calendar_of(history))

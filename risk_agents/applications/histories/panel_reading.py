@@ -59,7 +59,7 @@ class PanelReader:
         sales = self._table(cells, cells.item, step[cells.time], values, len(steps), self.how)
         if not (sold := np.flatnonzero(~np.isnan(sales).all(axis=1))).size:
             raise ValueError(f"{records.source} holds no sales.")
-        sales = self._mended(sales[: sold[-1] + 1], steps, bad)
+        sales = self._imputed(sales[: sold[-1] + 1], steps, bad)
         stocked = self._in_stock(in_stock, options, cells, steps, step, sales, bad)
         expected = None if forecast is None else self._forecast(forecast, cells, steps, step, bad)
         if (is_empty := np.isnan(sales if expected is None else np.vstack([sales, expected])).all(axis=0)).any():
@@ -123,7 +123,7 @@ class PanelReader:
         table[step, item] = values
         return table
 
-    def _mended(self, sales: Floats, steps: Timeline, bad: BadItems) -> Floats:
+    def _imputed(self, sales: Floats, steps: Timeline, bad: BadItems) -> Floats:
         known = ~np.isnan(sales)
         is_live = np.logical_or.accumulate(known)
         if self.fill != 0:

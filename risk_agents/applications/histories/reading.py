@@ -1,6 +1,6 @@
 """From the records of a table to the values, seasons and dates of a series."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -24,14 +24,6 @@ from risk_agents.tables.whole_table import Missing, WholeTable
 _ON_REPEATS = f"where= (--where) picks one item's rows, and every= (--every) adds up those of a step. {OPT_OUT}"
 
 
-class History(NamedTuple):
-    values: Floats
-    n_seasons: int
-    seasons: Ints
-    season_names: list[str] | None
-    dates: Any
-
-
 def read_history(
     records: WholeTable,
     is_tuples: bool,
@@ -40,7 +32,8 @@ def read_history(
     how: str,
     missing: Missing,
     fill: Fill,
-) -> History:
+) -> tuple[Floats, int, Ints, list[str] | None, Any]:
+    """The values, then the fields of their `Calendar`."""
     every, how, fill = every and one_of("every", every, STEPS), one_of("how", how, SUMMARIES), checked_fill(fill)
     dates, source = dates_of(records), records.source
     if dates and not (every or isinstance(cycle, str) or _is_followed(dates, source)):
@@ -63,10 +56,10 @@ def read_history(
     known = _known_span(values, source)
     timeline, values = timeline[known], values[known]
     shown = timeline.wall if timeline.is_dated and timeline.has_year else None
-    return History(values, *seasons_of(timeline, step, cycle), shown)
+    return values, *seasons_of(timeline, step, cycle), shown
 
 
-def calendar_of(index: Any, n_seasons: int) -> tuple[Ints, Ints, list[str] | None, Any] | None:
+def index_calendar(index: Any, n_seasons: int) -> tuple[Ints, Ints, list[str] | None, Any] | None:
     """For a pandas index that holds dates: their order, the seasons and their names, and the dates."""
     frame = index.to_frame().iloc[:, :0].assign(value=0)  # the index alone
     records = WholeTable(frame, None, "value", None, None)
@@ -117,9 +110,8 @@ def _by_row(records: WholeTable, values: Floats, fill: Fill) -> tuple[Timeline, 
     if len(records.header) > 1:
         return Timeline.of(np.arange(len(values))), filled(values, fill)
     if fill is None and (skips := np.diff(records.rows) > 1).any():
-        raise ValueError(
-            f"{records.source}, row {records.rows[skips.argmax()] + 1}: the value is missing; {HOW_TO_FILL}."
-        )
+        row = records.rows[skips.argmax()] + 1
+        raise ValueError(f"{records.source}, row {row}: the value is missing; {HOW_TO_FILL}.")
     whole = np.full((np.ptp(records.rows) + 1, *values.shape[1:]), np.nan)
     whole[records.rows - records.rows[0]] = values
     return Timeline.of(np.arange(len(whole))), filled(whole, fill)

@@ -1,7 +1,7 @@
 """A history of inflows, demands or prices: one value a step."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from risk_agents._checks import floats, integer, warn
 from risk_agents._types import FilePath, Floats, Ints, Label
 from risk_agents.labels.values import plain
+from risk_agents.tables import Frame
 
 
 class TooLittleData(ValueError):
@@ -16,7 +17,9 @@ class TooLittleData(ValueError):
 
 
 class Series:
-    """One value for each step, oldest first. Index it like a list; a slice keeps its seasons.
+    """A time series: one value for each step, oldest first. It has a `len` and indexes like a list.
+
+    A slice is a `Series` that keeps its seasons.
 
     Args:
         values: Numbers, or tuples of numbers.
@@ -26,6 +29,8 @@ class Series:
 
     Attributes:
         values: The values, as a read-only array.
+        seasons: The number of steps in a cycle.
+        first_season: The season of the first value.
 
     Raises:
         ValueError: A value is missing or infinite, or `first_season` is not below `seasons`.
@@ -67,10 +72,12 @@ class Series:
         decimal: str | None = None,
         sheet: str | None = None,
     ) -> "Series":
-        """From a column of a table file. With dates, the rows may stand in any order.
+        """Read a column of a table file.
+
+        With dates, the rows may stand in any order. A part of a step at either end is left out, with a warning.
 
         Args:
-            path: Any file that the table reader takes.
+            path: A CSV, TSV, JSON Lines, Parquet or xlsx file, compressed or not, or a Parquet folder.
             column: The values' column. Several make tuples.
             date: The dates' column, or those of their parts; [] for none. By default whichever holds dates.
             every: "hour", "day", "week", "month", "quarter" or "year": the step that records are grouped into.
@@ -78,13 +85,10 @@ class Series:
             how: "sum", "mean", "min" or "max" of the records in a step.
             where: The rows to keep, as {column: a value, or a list of values}.
             missing: The codes for a missing value, such as -999 or "Ice".
-            fill: A number, "previous" or "linear": what stands in for missing values and absent dates.
+            fill: A number, "previous" or "linear": how to impute missing values and absent dates.
             encoding: The code page, if the file is neither UTF nor Windows-1252.
-            decimal: "." or ",", where the file leaves doubt.
+            decimal: "." or ",", where the file is ambiguous.
             sheet: The sheet of a workbook, if several hold such a table.
-
-        Returns:
-            The series. A part of a step at either end is left out, with a warning.
 
         Raises:
             ValueError: The dates repeat; or, without `fill`, a value or a date is missing.
@@ -98,7 +102,7 @@ class Series:
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
+        frame: Frame,
         column: str | Sequence[str],
         *,
         date: str | Sequence[str] | None = None,
@@ -109,18 +113,10 @@ class Series:
         missing: float | str | Iterable[float | str] | None = None,
         fill: float | str | None = None,
     ) -> "Series":
-        """From a table in memory.
-
-        `column`, `date`, `every`, `cycle`, `how`, `where`, `missing` and `fill` are as in `read`.
+        """Read a column of a table in memory. The keywords and the errors are those of `read`.
 
         Args:
             frame: A pandas or Polars frame, or a dict of columns. A pandas index may hold the dates.
-
-        Returns:
-            The series.
-
-        Raises:
-            ValueError: The dates repeat; or, without `fill`, a value or a date is missing.
         """
         from risk_agents.applications.histories.reading import read_history
         from risk_agents.tables.whole_table import WholeTable
@@ -135,9 +131,9 @@ class Series:
         return series
 
     def _follow_dates(self, index: Any, first_season: int | None) -> None:
-        from risk_agents.applications.histories.reading import calendar_of
+        from risk_agents.applications.histories.reading import index_calendar
 
-        if (found := calendar_of(index, self.seasons)) is None:
+        if (found := index_calendar(index, self.seasons)) is None:
             return
         order, seasons, names, self._dates = found
         self.values = self.values[order]
@@ -146,9 +142,6 @@ class Series:
             self.first_season, self._seasons, self._season_names = int(seasons[0]), seasons, names
         elif names:
             warn(f"first_season is {first_season}, but by the calendar the first value is of season {seasons[0]}.")
-
-    def _season_numbers(self) -> Ints:
-        return (self.first_season + np.arange(len(self))) % self.seasons if self._seasons is None else self._seasons
 
     def __len__(self) -> int:
         return len(self.values)
@@ -170,8 +163,23 @@ class Series:
             return plain(self.values[index])
         if index.indices(len(self))[2] != 1:
             raise ValueError("A slice of a series must keep every step, in order.")
-        dates = None if self._dates is None else self._dates[index]
-        return self._of(self.values[index], self.seasons, self._season_numbers()[index], self._season_names, dates)
+        n_seasons, seasons, names, dates = calendar_of(self)
+        return self._of(self.values[index], n_seasons, seasons[index], names, None if dates is None else dates[index])
 
     def __repr__(self) -> str:
         return f"Series({len(self):,} values, seasons={self.seasons}, first_season={self.first_season})"
+
+
+class Calendar(NamedTuple):
+    n_seasons: int
+    seasons: Ints  # by step
+    season_names: list[str] | None
+    dates: Any  # by step, or None
+
+
+def calendar_of(series: Series) -> Calendar:
+    """The package's own way into a series. It is a function, so that it is no part of the released class."""
+    seasons = series._seasons
+    if seasons is None:
+        seasons = (series.first_season + np.arange(len(series))) % series.seasons
+    return Calendar(series.seasons, seasons, series._season_names, series._dates)

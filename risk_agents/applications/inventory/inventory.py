@@ -2,32 +2,34 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from risk_agents._checks import integer, warn, warning_once
 from risk_agents._progress_bar import title_if
+from risk_agents.applications.backtests.baselines import rules_of
 from risk_agents.applications.backtests.choice import Choice
-from risk_agents.applications.backtests.doubts import warn_if_nothing_costs
+from risk_agents.applications.backtests.diagnostics import warn_if_nothing_costs
 from risk_agents.applications.backtests.folds import period_to_choose_by
-from risk_agents.applications.backtests.rivals import rules_of
-from risk_agents.applications.backtests.standings import Objective, Standings, measures_of
-from risk_agents.applications.histories.panel import Panel, as_panel
+from risk_agents.applications.backtests.results import Objective, ValidationResults, measures_of
+from risk_agents.applications.histories.panel import Panel, as_panel, data_of, items_of
 from risk_agents.applications.histories.series import Series
-from risk_agents.applications.inventory.choosing import RIVAL, Trials, orders_of
-from risk_agents.applications.inventory.plan import InventoryPlan
+from risk_agents.applications.inventory.plan import InventoryPlan, OrderPolicy
 from risk_agents.applications.inventory.planner import Planner
-from risk_agents.applications.inventory.positions import shelves_of
-from risk_agents.applications.inventory.replay import StockBacktest, replay
+from risk_agents.applications.inventory.positions import Amounts, shelves_of
+from risk_agents.applications.inventory.replay import InventoryBacktest, replay
 from risk_agents.applications.inventory.settings import Settings, checked, settings_for
+from risk_agents.applications.inventory.validation import BASE_STOCK, RollingOrigin, orders_of
 from risk_agents.labels.labels import named
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import as_measure
+from risk_agents.tables import Frame
 
 
 class Inventory:
-    """Each step you order, then sell the oldest stock first. Demand that cannot be met is lost.
+    """Periodic-review inventory with lost sales. Each step you order, then sell the oldest stock first.
 
     Args:
         lead_time: The steps until an order can be sold, from 0 to 60.
@@ -59,21 +61,18 @@ class Inventory:
         capacity: float | None = None,
         max_order: float | None = None,
         pack: float | None = None,
-        items: Any = None,
+        items: str | Path | Frame | None = None,
     ) -> None:
         costs = unit_cost, fixed_cost, holding_cost, shortage_cost, waste_cost
         given = zip(Settings._fields, (lead_time, shelf_life, *costs, capacity, max_order, pack), strict=True)
         self._shared, self._items = {name: checked(name, value) for name, value in given}, items
 
     def plan(self, history: Panel | Series, risk: RiskMeasure | str) -> InventoryPlan:
-        """Learn a forecast and its errors from a history, and plan for them.
+        """Fit a forecast to a history, and plan for the distribution of its errors.
 
         Args:
-            history: The sales.
+            history: The sales: a `Panel`, or a `Series` for one item.
             risk: A measure, or a spec such as "expectile:0.7".
-
-        Returns:
-            A plan, whose `orders(history, stock, arriving)` gives today's orders.
 
         Raises:
             ValueError: The history has under two steps, or the table of items does not line up with it.
@@ -88,26 +87,23 @@ class Inventory:
 
     def backtest(
         self,
-        policy: Any,
+        policy: OrderPolicy,
         history: Panel | Series,
         *,
         since: int = 0,
-        stock: Any = None,
-        arriving: Any = None,
+        stock: Amounts | None = None,
+        arriving: Amounts | None = None,
         period: int | None = None,
-    ) -> StockBacktest:
+    ) -> InventoryBacktest:
         """Replay the sales as the demand. The policy sees only the past.
 
         Args:
             policy: A plan, or a function of (history, stock, arriving) that returns the orders.
             history: The sales, with those before `since` to forecast from.
             since: The first step to replay; negative counts from the end.
-            stock: What there is at that step, as in `plan.orders`. By default nothing.
-            arriving: What is on its way then.
+            stock: The stock on hand at that step, as in `InventoryPlan.orders`. By default nothing.
+            arriving: The open orders then, likewise.
             period: The number of steps whose costs make one total; by default a cycle, if one fits, or else a step.
-
-        Returns:
-            A `Backtest` of the whole shop, which also has `fill_rate`, `mean_stock`, `lost_sales` and `waste`.
 
         Raises:
             ValueError: There is less than one period to replay, or the amounts do not fit the items.
@@ -117,8 +113,8 @@ class Inventory:
         period = (panel.seasons if panel.seasons <= len(steps) else 1) if period is None else integer("period", period)
         if len(steps) < period:
             raise ValueError(f"There are {len(steps):,} steps to replay, which is less than one period of {period:,}.")
-        shelves = shelves_of(stock, arriving, panel._items, settings)
-        return replay(orders_of(policy, history, panel, settings), shelves, panel._sales, settings, steps, period)
+        shelves, sales = shelves_of(stock, arriving, items_of(panel), settings), data_of(panel).sales
+        return replay(orders_of(policy, history, panel, settings), shelves, sales, settings, steps, period)
 
     def choose(
         self,
@@ -132,30 +128,26 @@ class Inventory:
         n_jobs: int | None = None,
         progress_bar: bool | None = None,
     ) -> Choice[InventoryPlan]:
-        """Find the measure that does best on the later half of a `history`, when planned on what came before.
+        """Choose a measure by rolling-origin cross-validation, and plan with it on the whole history.
 
-        `risks`, `tail`, `weight`, `period`, `rivals`, `n_jobs` and `progress_bar` are as in `System.choose`. One rival
-        is always there: ordering up to a tuned number of steps of the same forecast.
-
-        Returns:
-            A `Choice`, whose plan is made from the whole history.
+        The later half of the history is replayed in two blocks, each under plans made from the steps before it. The
+        keywords are those of `System.choose`, with `rivals` holding policies that `backtest` takes. One baseline is
+        always there, named "order up to": a base-stock policy on the same forecast, with tuned safety stock.
 
         Raises:
             ValueError: There are fewer than eight periods, or as in `plan`.
         """
         panel, objective, (measures, tried) = as_panel(history), Objective(tail, weight), measures_of(risks)
-        rules = {f"your {name}" if name == RIVAL else name: rule for name, rule in rules_of(rivals).items()}
+        rules = {f"your {name}" if name == BASE_STOCK else name: rule for name, rule in rules_of(rivals).items()}
         with warning_once():
             period = period_to_choose_by(Series(np.zeros(len(panel)), seasons=panel.seasons), period)
-            trials = Trials(history, panel, self._settings(panel), period, objective)
-            standings = Standings(
-                objective, measures, *trials.run(tried, rules, n_jobs, title_if("Choosing", progress_bar))
-            )
-            warn_if_nothing_costs(standings)
-            plan = self.plan(panel, standings.chosen.risk)
-            if standings.chosen.held_out.costs.any() and not any(map(np.any, standings.chosen.held_out.actions)):
+            validation = RollingOrigin(history, panel, self._settings(panel), period, objective)
+            candidates, baselines = validation.run(tried, rules, n_jobs, title_if("Choosing", progress_bar))
+            warn_if_nothing_costs(results := ValidationResults(objective, measures, candidates, baselines))
+            plan = self.plan(panel, results.chosen.risk)
+            if results.chosen.held_out.costs.any() and not any(map(np.any, results.chosen.held_out.actions)):
                 warn("The plan never ordered in the held-out steps: at these costs, it is cheapest to lose the sales.")
-        return Choice(plan, standings, partial(_report_sections, standings, trials))
+        return Choice(plan, results, partial(_report_sections, results, validation))
 
     def _settings(self, panel: Panel) -> Settings:
         if self._items is None:
@@ -166,7 +158,7 @@ class Inventory:
 
     def _settings_like(self, own: Panel, settings: Settings, panel: Panel) -> Settings:
         """A plan keeps the settings of its own items, whatever becomes of their file."""
-        return settings if panel._items == own._items else self._settings(panel)
+        return settings if items_of(panel) == items_of(own) else self._settings(panel)
 
 
 def _warn_of_items_never_ordered(panel: Panel, settings: Settings) -> None:
@@ -175,11 +167,11 @@ def _warn_of_items_never_ordered(panel: Panel, settings: Settings) -> None:
         (settings.pack > np.minimum(settings.max_order, settings.capacity), "A pack exceeds max_order or capacity"),
     ):
         if is_barred.any():
-            which = "" if is_barred.all() else f" {named('item', panel._items.take(np.flatnonzero(is_barred)), 3)}"
+            which = "" if is_barred.all() else f" {named('item', items_of(panel).take(np.flatnonzero(is_barred)), 3)}"
             warn(f"{reason}, so the plan never orders{which}.")
 
 
-def _report_sections(standings: Standings, trials: Trials) -> list[str]:
+def _report_sections(results: ValidationResults, validation: RollingOrigin) -> list[str]:
     from risk_agents.applications.inventory.report import sections  # which loads Matplotlib
 
-    return sections(standings, trials)
+    return sections(results, validation)

@@ -9,7 +9,7 @@ import numpy as np
 from risk_agents._checks import warn
 from risk_agents._types import Bools, FilePath, Floats, Ints
 from risk_agents.applications.histories.items import BadItems, open_table, row_of_each
-from risk_agents.applications.histories.panel import Panel
+from risk_agents.applications.histories.panel import Panel, data_of, items_of
 from risk_agents.applications.inventory.settings import Settings, checked
 from risk_agents.labels.labels import named
 from risk_agents.tables.roles import header_key
@@ -22,9 +22,9 @@ _ARRIVING = re.compile(r"arriving(?:in)?(\d{0,3})")
 
 def _by_item(source: Any, options: dict[str, Any], panel: Panel, name: str) -> tuple[WholeTable, Ints]:
     """Items that were the columns of the sales stand under `item`. A single one needs no name."""
-    by = panel._by or ("item",) * (len(panel._items) > 1)
+    by = data_of(panel).by or ("item",) * (len(items_of(panel)) > 1)
     records = open_table(source, options, by, name)
-    return records, row_of_each(records, by, panel._items)
+    return records, row_of_each(records, by, items_of(panel))
 
 
 def read_settings(table: Any, panel: Panel) -> dict[str, Floats]:
@@ -32,7 +32,7 @@ def read_settings(table: Any, panel: Panel) -> dict[str, Floats]:
     records, rows = _by_item(table, {}, panel, "items")
     names, found = {header_key(name): name for name in Settings._fields}, {}
     if (rows < 0).any():
-        absent = named("item", panel._items.take(np.flatnonzero(rows < 0)), 3)
+        absent = named("item", items_of(panel).take(np.flatnonzero(rows < 0)), 3)
         warn(f"{records.source} has no row for {absent}, so the shop's own settings hold there.")
     for place in records.other_places:
         if (key := header_key(records.header[place])) in names:
@@ -47,9 +47,8 @@ def read_settings(table: Any, panel: Panel) -> dict[str, Floats]:
             try:
                 checked(name, value)
             except ValueError as error:
-                raise ValueError(
-                    f"{records.source}, item {panel._items[(values == value).argmax()]!r}: {error}"
-                ) from None
+                item = items_of(panel)[(values == value).argmax()]
+                raise ValueError(f"{records.source}, item {item!r}: {error}") from None
     return found
 
 
@@ -67,9 +66,8 @@ def read_positions(
         found = {place: match for place, key in keys.items() if (match := pattern.fullmatch(key))}
         numbers = {place: max(int((match.groups() or [1])[0] or 1), 1) for place, match in found.items()}
         if len(set(numbers.values())) < len(numbers):
-            raise ValueError(
-                f"{records.source} has two columns for one thing among {[records.header[i] for i in found]}."
-            )
+            names = [records.header[place] for place in found]
+            raise ValueError(f"{records.source} has two columns for one thing among {names}.")
         records.observe_numbers(list(found))
         table = np.zeros((len(rows), max(numbers.values(), default=0)))
         for place, number in numbers.items():
@@ -82,7 +80,6 @@ def read_positions(
         raise ValueError(f"{records.source} has no column `stock`, only {', '.join(records.header)}.")
     if not arriving.size and settings.lead_time.max() > 1:
         warn(f"{records.source} has no column arriving_in_1, arriving_in_2, ..., so nothing is taken to be on its way.")
-    bad.add(
-        ~(np.hstack([stock, arriving]) >= 0).all(axis=1), f"its amounts in {records.source} are missing or negative"
-    )
+    is_faulty = ~(np.hstack([stock, arriving]) >= 0).all(axis=1)
+    bad.add(is_faulty, f"its amounts in {records.source} are missing or negative")
     return np.where(bad.kept[:, None], stock, 0), np.where(bad.kept[:, None], arriving, 0)

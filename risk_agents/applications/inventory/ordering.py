@@ -1,4 +1,4 @@
-"""The orders of one step: by a plan, or by the rule that it has to beat."""
+"""The orders of one step: by a plan, or by the base-stock baseline."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,10 +8,10 @@ import numpy as np
 from risk_agents._compile import inlined, kernel
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.applications.histories.forecasts import Forecaster
-from risk_agents.applications.histories.panel import Panel
-from risk_agents.applications.inventory.demand import BANDS, SHARES, steps_at_stake
-from risk_agents.applications.inventory.models import STATES, cover
-from risk_agents.applications.inventory.planner import Planner, Policy, kinds_of
+from risk_agents.applications.histories.panel import Panel, data_of
+from risk_agents.applications.inventory.demand import BANDS, SCENARIOS, protection_interval
+from risk_agents.applications.inventory.models import STATES, eoq_cover
+from risk_agents.applications.inventory.planner import BandPolicy, Planner, item_classes
 from risk_agents.applications.inventory.settings import Settings
 from risk_agents.applications.inventory.shelves import Shelves, allowed_order, expected_on_arrival
 
@@ -20,12 +20,13 @@ class Outlook(NamedTuple):
     """By row of the shelves. It is NaN for an item that has no forecast, or has ended."""
 
     demands: Floats  # in each step from now to the longest lead time
-    size: Floats  # their mean over the steps at stake, or over as many as one order covers
+    size: Floats  # their mean over the protection interval, or over as many steps as one order covers
 
 
 def has_ended(panel: Panel) -> Bools:
     """By item, before each step and after the last."""
-    is_known = np.vstack([np.zeros(len(panel._items), bool), ~np.isnan(panel._sales)])
+    sales = data_of(panel).sales
+    is_known = np.vstack([np.zeros(sales.shape[1], bool), ~np.isnan(sales)])
     return np.asarray(np.logical_or.accumulate(is_known) & ~is_known)
 
 
@@ -35,21 +36,22 @@ class Forecasts:
     def __init__(self, forecaster: Forecaster, panel: Panel, settings: Settings, items: Ints, ahead: int = 0) -> None:
         self._forecast = replace(forecaster, horizon=int(settings.lead_time.max()))(panel, ahead)
         self._settings, self._items, self._has_ended = settings, items, has_ended(panel)
-        self._at_stake = steps_at_stake(settings.lead_time, settings.shelf_life)
+        self._protected = protection_interval(settings.lead_time, settings.shelf_life)
         self._horizon = settings.lead_time.max()
 
     def at(self, step: int, later: int = 0) -> Outlook:
         """As known before `step`, for the step that many `later`."""
         settings, items, factor = self._settings, self._items, self._forecast.factor
         level = np.where(self._has_ended[step, items], np.nan, self._forecast.level[step, items])
-        batch = cover(settings.fixed_cost, settings.holding_cost, level * factor[step + later, items] + 1e-300)
+        batch = eoq_cover(settings.fixed_cost, settings.holding_cost, level * factor[step + later, items] + 1e-300)
         out = Outlook(np.empty((len(items), self._horizon + 1)), np.empty(len(items)))
-        _look(level, factor, items, step + later, settings.lead_time, np.fmax(self._at_stake, batch).astype(int), out)
+        width = np.fmax(self._protected, batch).astype(int)
+        _fill_outlook(level, factor, items, step + later, settings.lead_time, width, out)
         return out
 
 
 @kernel
-def _look(level: Floats, factor: Floats, items: Ints, step: int, lead: Ints, width: Ints, out: Outlook) -> None:
+def _fill_outlook(level: Floats, factor: Floats, items: Ints, step: int, lead: Ints, width: Ints, out: Outlook) -> None:
     for row in range(len(items)):
         for ahead in range(out.demands.shape[1]):
             out.demands[row, ahead] = level[row] * factor[step + ahead, items[row]] if ahead <= lead[row] else 0.0
@@ -64,16 +66,16 @@ def _look(level: Floats, factor: Floats, items: Ints, step: int, lead: Ints, wid
 class PlanOrders:
     def __init__(self, planner: Planner, measure: int, settings: Settings) -> None:
         self._planner, self._measure, self._settings = planner, measure, settings
-        self._terms, self._kind = kinds_of(settings, planner.is_scale_free)
-        self._pays = np.array([terms is not None for terms in self._terms])[self._kind]
-        self._numbers = np.full((len(self._terms), BANDS), -1)  # of the policies in use
-        self._policies: list[Policy] = []
-        self._stacked = np.zeros(0), np.zeros(0), np.zeros((0, STATES)), np.zeros((0, 0, SHARES))
+        self._classes, self._class = item_classes(settings, planner.is_scale_free)
+        self._pays = np.array([item is not None for item in self._classes])[self._class]
+        self._numbers = np.full((len(self._classes), BANDS), -1)  # of the policies in use
+        self._policies: list[BandPolicy] = []
+        self._stacked = np.zeros(0), np.zeros(0), np.zeros((0, STATES)), np.zeros((0, 0, SCENARIOS))
 
     def __call__(self, outlook: Outlook, shelves: Shelves) -> Floats:
         numbers, orders = self.numbers(outlook), np.zeros(len(outlook.size))
-        least = self._planner.record.least
-        _by_plan(outlook, shelves, self._settings, numbers, least, *self._stacked, np.empty(SHARES), orders)
+        least = self._planner.errors.least
+        _by_plan(outlook, shelves, self._settings, numbers, least, *self._stacked, np.empty(SCENARIOS), orders)
         return orders
 
     def average_risk(self, outlook: Outlook) -> float:
@@ -85,19 +87,19 @@ class PlanOrders:
 
     def numbers(self, outlook: Outlook) -> Ints:
         """Each row's policy; -1 where nothing is ordered."""
-        bands = self._planner.record.band_of(outlook.size)
+        bands = self._planner.errors.band_of(outlook.size)
         is_wanted = self._pays & ~np.isnan(outlook.demands).any(axis=1)
-        if (new := is_wanted & (self._numbers[self._kind, bands] < 0)).any():
-            for kind, band in np.unique([self._kind[new], bands[new]], axis=1).T.tolist():
-                self._numbers[kind, band] = len(self._policies)
-                self._policies.append(self._planner.policy(self._terms[kind], band))
+        if (new := is_wanted & (self._numbers[self._class, bands] < 0)).any():
+            for item_class, band in np.unique([self._class[new], bands[new]], axis=1).T.tolist():
+                self._numbers[item_class, band] = len(self._policies)
+                self._policies.append(self._planner.policy(self._classes[item_class], band))
             self._stack()
-        return np.where(is_wanted, self._numbers[self._kind, bands], -1)
+        return np.where(is_wanted, self._numbers[self._class, bands], -1)
 
     def _stack(self) -> None:
-        sizes, spacings, orders, _, shares = zip(*self._policies, strict=True)
-        padded = np.zeros((len(shares), self._settings.lead_time.max(), SHARES))
-        for table, own in zip(padded, shares, strict=True):
+        sizes, spacings, orders, _, scenarios = zip(*self._policies, strict=True)
+        padded = np.zeros((len(scenarios), self._settings.lead_time.max(), SCENARIOS))
+        for table, own in zip(padded, scenarios, strict=True):
             table[: len(own)] = own
         self._stacked = np.array(sizes), np.array(spacings), np.array(orders)[:, self._measure].copy(), padded
 
@@ -105,20 +107,19 @@ class PlanOrders:
 @kernel
 def _by_plan(
     outlook: Outlook, shelves: Shelves, settings: Settings, numbers: Ints, least: float, sizes: Floats,
-    spacings: Floats, orders: Floats, shares: Floats, scratch: Floats, out: Floats,
+    spacings: Floats, orders: Floats, scenarios: Floats, scratch: Floats, out: Floats,
 ) -> None:  # fmt: skip
     """A band's policy is scaled to the item's forecast, and a busy step of arrival counts as that much less stock.
 
-    The level to order up to goes by the stock itself, since that tells how uncertain it is.
+    The order-up-to level goes by the stock itself, since that tells how uncertain it is.
     """
     for row in range(len(out)):
         number = numbers[row]
         if number < 0:
             continue
-        lead, demands = settings.lead_time[row], outlook.demands[row]
-        stock = expected_on_arrival(
-            shelves.stock[row], shelves.arriving[row], lead, settings.shelf_life[row], demands, shares[number], scratch
-        )
+        lead, life, demands = settings.lead_time[row], settings.shelf_life[row], outlook.demands[row]
+        on_hand, arriving = shelves.stock[row], shelves.arriving[row]
+        stock = expected_on_arrival(on_hand, arriving, lead, life, demands, scenarios[number], scratch)
         scale = max(outlook.size[row], least) / sizes[number]
         spare, spacing = stock - (demands[lead] - outlook.size[row]), scale * spacings[number]
         if orders[number, _state(spare, spacing)] > 0:
@@ -133,21 +134,21 @@ def _state(stock: float, spacing: float) -> int:
     return int(min(max(stock / spacing + 0.5, 0), STATES - 1))
 
 
-class OrderUpTo:
-    """Tops stock and open orders up to the forecast until the order's first step on sale, and `extra` steps more."""
+class BaseStock:
+    """Raises the inventory position to the forecast until an order's first step on sale, plus `safety` steps of it."""
 
-    def __init__(self, extra: Floats, settings: Settings) -> None:
-        self._extra, self._settings = extra, settings
+    def __init__(self, safety: Floats, settings: Settings) -> None:
+        self._safety, self._settings = safety, settings
 
     def __call__(self, outlook: Outlook, shelves: Shelves) -> Floats:
         orders = np.empty(len(outlook.size))
-        _up_to(outlook, shelves, self._settings, self._extra, orders)
+        _by_base_stock(outlook, shelves, self._settings, self._safety, orders)
         return orders
 
 
 @kernel
-def _up_to(outlook: Outlook, shelves: Shelves, settings: Settings, extra: Floats, out: Floats) -> None:
+def _by_base_stock(outlook: Outlook, shelves: Shelves, settings: Settings, safety: Floats, out: Floats) -> None:
     for row in range(len(out)):
-        coming, lead = outlook.demands[row].sum(), settings.lead_time[row]
+        demand, lead = outlook.demands[row].sum(), settings.lead_time[row]
         position = shelves.stock[row].sum() + shelves.arriving[row].sum()
-        out[row] = allowed_order(coming * (1 + extra[row] / (lead + 1)) - position, settings, row)
+        out[row] = allowed_order(demand * (1 + safety[row] / (lead + 1)) - position, settings, row)

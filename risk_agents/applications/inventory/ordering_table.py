@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from risk_agents._types import Floats
+from risk_agents.applications.histories.panel import data_of, seasons_for
 from risk_agents.applications.inventory.plan import InventoryPlan
 from risk_agents.applications.inventory.settings import Settings, is_counted
 from risk_agents.applications.inventory.shelves import Shelves
@@ -16,9 +17,9 @@ _MOST_PARTS, _MOST_LEVELS, _MOST_ROWS = 5, 60, 4000  # rows for each season
 
 def ordering_table(plan: InventoryPlan) -> dict[str, Any]:
     """The columns, as `write_table` takes them."""
-    panel = plan._history
-    settings, n = plan._settings(panel), 1 if panel._forecast is not None else panel.seasons
-    lead, life, is_whole = int(settings.lead_time[0]), int(settings.shelf_life[0]), is_counted(panel._sales)
+    data = data_of(panel := plan._history)
+    settings, n = plan._settings(panel), 1 if data.forecast is not None else panel.seasons
+    lead, life, is_whole = int(settings.lead_time[0]), int(settings.shelf_life[0]), is_counted(data.sales)
     ages = max(life - (lead == 0), 1)
     names = ["stock"] if ages == 1 else [f"stock_{steps}_left" for steps in range(1, ages + 1)]
     names += [f"arriving_in_{steps}" for steps in range(1, lead)]
@@ -34,14 +35,14 @@ def ordering_table(plan: InventoryPlan) -> dict[str, Any]:
     states = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(names))
     rows = settings.take(items := np.zeros(len(states), np.int64))
     forecasts, policy = plan._parts(panel, rows, items, ahead=n)
-    seasons, shelves = panel._seasons_for(len(panel) + n)[len(panel) :], _shelves(states, names, rows)
+    seasons, shelves = seasons_for(panel, len(panel) + n)[len(panel) :], _shelves(states, names, rows)
     order = np.argsort(seasons, kind="stable")
     orders = np.concatenate([policy(forecasts.at(len(panel), later), shelves) for later in order])
     columns: dict[str, Any] = dict(zip(names, map(tidy_amounts, np.tile(states, (n, 1)).T), strict=True))
     if panel.seasons > 1:
         columns["season"] = seasons[order].repeat(len(states))
-    if panel._season_names:
-        columns["season_name"] = columns["season"], Labels(panel._season_names)
+    if data.season_names:
+        columns["season_name"] = columns["season"], Labels(data.season_names)
     return columns | {"action": tidy_amounts(orders)}
 
 

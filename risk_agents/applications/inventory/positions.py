@@ -1,9 +1,10 @@
 """The stock and the open orders that a user gives, as shelves."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from risk_agents._checks import floats
 from risk_agents._types import Floats
@@ -13,8 +14,10 @@ from risk_agents.applications.inventory.shelves import Shelves
 from risk_agents.labels.labels import Labels
 from risk_agents.labels.values import plain
 
+Amounts: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]  # by item: in the panel's order, or by name
 
-def shelves_of(stock: Any, arriving: Any, items: Labels, settings: Settings) -> Shelves:
+
+def shelves_of(stock: Amounts | None, arriving: Amounts | None, items: Labels, settings: Settings) -> Shelves:
     """Stock without ages counts as fresh."""
     shelves, ages = Shelves.empty(settings), np.maximum(settings.shelf_life, 1)
     if stock is not None:
@@ -45,7 +48,6 @@ def _amounts(name: str, given: Any, items: Labels) -> Floats:
         raise ValueError(f"{name} has the shape {table.shape}, but needs a row for each of the {len(items):,} items.")
     table = table[:, None] if table.ndim == 1 else table
     if (bad := ~(np.isfinite(table) & (table >= 0))).any():
-        raise ValueError(
-            f"{name} of item {items[bad.any(axis=1).argmax()]!r} is {table[bad][0]}; it must be 0 or more."
-        )
+        item = items[bad.any(axis=1).argmax()]
+        raise ValueError(f"{name} of item {item!r} is {table[bad][0]}; it must be 0 or more.")
     return np.array(table)

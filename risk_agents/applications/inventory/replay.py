@@ -15,14 +15,17 @@ Orders = Callable[[int, Shelves], Floats]  # (the step, the shelves before it)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class StockBacktest(Backtest):
-    """What `Inventory.backtest` returns: a `Backtest` of the whole shop. Its states are each item's stock."""
+class InventoryBacktest(Backtest):
+    """A `Backtest` of the whole shop, from `Inventory.backtest`.
+
+    Each of its `states` is an array of the items' stock, and each of its `actions` an array of their orders.
+    """
 
     _by_item: Flows  # summed over the steps
 
     @property
     def fill_rate(self) -> float:
-        """The share of demand that was met."""
+        """The service level: the share of demand that was met from stock."""
         return float(1 - self._by_item.lost.sum() / (self._by_item.demand.sum() or 1))
 
     @property
@@ -59,19 +62,20 @@ def steps_of(
 
 
 def replay(
-    orders: Orders, shelves: Shelves, sales: Floats, settings: Settings, steps: range, period: int, run_in: int = 0
-) -> StockBacktest:
-    """The `run_in` steps before `steps` do not count."""
+    orders: Orders, shelves: Shelves, sales: Floats, settings: Settings, steps: range, period: int, warm_up: int = 0
+) -> InventoryBacktest:
+    """The `warm_up` steps before `steps` are not scored."""
     items, costs, states, actions = np.arange(sales.shape[1]), [], [], []
     by_item = np.zeros((len(Flows._fields), len(items)))
-    replayed = steps_of(orders, shelves, sales, items, settings, range(steps.start - run_in, steps.stop))
-    for stock, ordered, flows in islice(replayed, run_in, None):
+    replayed = steps_of(orders, shelves, sales, items, settings, range(steps.start - warm_up, steps.stop))
+    for stock, ordered, flows in islice(replayed, warm_up, None):
         costs.append(flows.cost.sum())
         states.append(stock)
         actions.append(ordered)
         by_item += flows
-    return StockBacktest(np.array(costs), period_totals(np.array(costs), period), states, actions, Flows(*by_item))
+    return InventoryBacktest(np.array(costs), period_totals(np.array(costs), period), states, actions, Flows(*by_item))
 
 
-def end_to_end(blocks: Sequence[StockBacktest]) -> StockBacktest:
-    return StockBacktest(**vars(joined(blocks)), _by_item=Flows(*np.sum([each._by_item for each in blocks], axis=0)))
+def end_to_end(blocks: Sequence[InventoryBacktest]) -> InventoryBacktest:
+    by_item = Flows(*np.sum([each._by_item for each in blocks], axis=0))
+    return InventoryBacktest(**vars(joined(blocks)), _by_item=by_item)

@@ -8,7 +8,7 @@ import numpy as np
 
 from risk_agents._checks import integer, number
 from risk_agents._types import Floats, Ints
-from risk_agents.applications.histories.panel import Panel
+from risk_agents.applications.histories.panel import Panel, data_of, items_of
 
 MOST_LEAD_TIME, MOST_SHELF_LIFE = 60, 365
 
@@ -39,10 +39,8 @@ def checked(name: str, value: Any) -> Any:
         return None
     if name not in ("lead_time", "shelf_life"):
         return number(name, value, 0, ends="()")
-    most, steps = (
-        (MOST_LEAD_TIME, integer(name, value, 0)) if name == "lead_time" else (MOST_SHELF_LIFE, integer(name, value))
-    )
-    if steps > most:
+    least, most = (0, MOST_LEAD_TIME) if name == "lead_time" else (1, MOST_SHELF_LIFE)
+    if (steps := integer(name, value, least)) > most:
         raise ValueError(f"{name} is {steps}, but the limit is {most} steps. Take longer steps, with every= (--every).")
     return steps
 
@@ -53,9 +51,14 @@ def is_counted(sales: Floats) -> bool:
 
 def settings_for(panel: Panel, shared: Mapping[str, Any], by_item: Mapping[str, Floats]) -> Settings:
     """The `shared` values, except where `by_item` has others. Goods that are counted come in whole units."""
-    unlimited = {"shelf_life": 0, "capacity": math.inf, "max_order": math.inf, "pack": int(is_counted(panel._sales))}
+    unlimited = {
+        "shelf_life": 0,
+        "capacity": math.inf,
+        "max_order": math.inf,
+        "pack": int(is_counted(data_of(panel).sales)),
+    }
     columns = {
-        name: np.full(len(panel._items), unlimited[name] if shared[name] is None else shared[name], float)
+        name: np.full(len(items_of(panel)), unlimited[name] if shared[name] is None else shared[name], float)
         for name in Settings._fields
     }
     for name, values in by_item.items():

@@ -1,4 +1,4 @@
-"""Stock and orders on their way, and what one step does to them."""
+"""Stock on hand and open orders, and what one step does to them."""
 
 from typing import NamedTuple
 
@@ -75,9 +75,9 @@ def advance(shelves: Shelves, orders: Floats, demands: Floats, settings: Setting
 
 @inlined
 def expected_on_arrival(
-    stock: Floats, arriving: Floats, lead: int, life: int, demands: Floats, shares: Floats, gone: Floats
+    stock: Floats, arriving: Floats, lead: int, life: int, demands: Floats, scenarios: Floats, gone: Floats
 ) -> float:
-    """The mean stock that today's order will find. Path j sells demands[k] * shares[k, j] in step k.
+    """The mean stock that today's order will find. Scenario j sells demands[k] * scenarios[k, j] in step k.
 
     As the oldest goes first, all that has gone is at most what has come, and at least what has run out of time.
     """
@@ -90,7 +90,7 @@ def expected_on_arrival(
         if life:
             expired += stock[step] if step < life else arriving[step - life]
         for path in range(len(gone)):
-            gone[path] = max(min(gone[path] + demands[step] * shares[step, path], come), expired)
+            gone[path] = max(min(gone[path] + demands[step] * scenarios[step, path], come), expired)
         come += arriving[step]
     for path in range(len(gone)):
         come -= gone[path] / len(gone)

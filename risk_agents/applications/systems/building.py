@@ -39,9 +39,8 @@ class SystemModel:
     def sorted(self) -> tuple[StateMap, MDP]:
         labels = Labels.sorted(self.mdp.states)
         order = self.mdp.states.find_all(labels)
-        state_map = replace(
-            self.state_map, rows=self.state_map.rows[order], states=labels, mask=self.state_map.mask[order]
-        )
+        rows, mask = self.state_map.rows[order], self.state_map.mask[order]
+        state_map = replace(self.state_map, rows=rows, states=labels, mask=mask)
         return state_map, MDP(labels, self.mdp.actions, outcomes_of(self.mdp).reordered(order))
 
 
@@ -117,9 +116,8 @@ class ModelBuilder:
         state = np.repeat(np.arange(len(rows)), sizes)
         action, condition = np.resize(numbers, len(state)), rows[state, -1].astype(np.int64)
         if self._noise.by_condition is not None:
-            return Batch(
-                state, action, condition // self._noise.conditions.regimes, condition
-            ), self._noise.by_condition
+            season = condition // self._noise.conditions.regimes
+            return Batch(state, action, season, condition), self._noise.by_condition
         parts = [self._own_noise(x, a) for x, each in zip(states, allowed, strict=True) for a in each]
         return Batch(state, action, condition, np.arange(len(state))), Distributions.of(parts, lambda number, value: 0)
 
@@ -132,17 +130,9 @@ class ModelBuilder:
 
     def _keep(self, batch: Batch, out: Merged, size: int) -> None:
         allowed = out.sizes > 0
-        by_pair = {
-            "state": batch.state,
-            "action": batch.action,
-            "sizes": out.sizes,
-            "pair_cost": out.pair_cost,
-            "off_grid": out.off_grid,
-        }
-        new = {
-            name: column[allowed].astype(np.int32 if column.dtype.kind == "i" else float)
-            for name, column in by_pair.items()
-        }
+        numbers = {"state": batch.state, "action": batch.action, "sizes": out.sizes}
+        new: dict[str, Any] = {name: column[allowed].astype(np.int32) for name, column in numbers.items()}
+        new |= {"pair_cost": out.pair_cost[allowed], "off_grid": out.off_grid[allowed]}
         new |= {"next_state": out.next_state[:size], "prob": out.prob[:size], "cost": out.cost[: size * self._by_cost]}
         for name, part in new.items():
             column = self._columns.setdefault(name, np.empty(0, part.dtype))
@@ -184,9 +174,8 @@ class ModelBuilder:
                     span = slice(*noise.first[condition : condition + 2])
                     values, following = noise.values[span], noise.next_condition[span].tolist()
                 season = condition // self._noise.conditions.regimes
-                results = [
-                    self._stepper.once(state, action, values[which], season) for which in (which_value, ~which_value)
-                ]
+                ends = values[which_value], values[~which_value]
+                results = [self._stepper.once(state, action, value, season) for value in ends]
                 if max(cost for _, _, cost in results) == math.inf or all(self._codec.grids):
                     break
                 key, condition = self._key(results[0][0]), following[which_value]

@@ -1,4 +1,4 @@
-"""The values that a state's parts take where they have no grid. Rounding dust makes no new one."""
+"""The values that a state's parts take where they have no grid. Round-off makes no new one."""
 
 from collections.abc import Iterable
 
@@ -7,11 +7,11 @@ import numpy as np
 from risk_agents._compile import kernel
 from risk_agents._types import Bools, Floats
 
-_DUST = 1e-12  # as a share of the part's greatest value
+_ROUND_OFF = 1e-12  # as a share of the part's greatest value
 
 
 class Levels:
-    """Whole numbers are levels as they stand. Any other value becomes one unless it lies within dust of one."""
+    """Whole numbers are levels as they stand. Any other value becomes one unless it lies within round-off of one."""
 
     def __init__(self, parts: Iterable[int]) -> None:
         self._fractions = {part: np.zeros(0) for part in parts}  # sorted
@@ -23,17 +23,16 @@ class Levels:
         for part in filter(has_fractions.__getitem__, self._fractions):
             inexact = rows[:, part] != np.rint(rows[:, part])
             values, places = np.unique(rows[inexact, part], return_inverse=True)
-            rows[inexact, part] = self._levels(part, values, _DUST * self._greatest[part])[places]
+            rows[inexact, part] = self._levels(part, values, _ROUND_OFF * self._greatest[part])[places]
 
-    def _levels(self, part: int, values: Floats, dust: float) -> Floats:
+    def _levels(self, part: int, values: Floats, tolerance: float) -> Floats:
         levels = nearest(self._fractions[part], values)
-        levels = np.where(np.abs(np.rint(values) - values) <= dust, np.rint(values) + 0.0, levels)
-        is_new = ~(np.abs(levels - values) <= dust)
+        levels = np.where(np.abs(np.rint(values) - values) <= tolerance, np.rint(values) + 0.0, levels)
+        is_new = ~(np.abs(levels - values) <= tolerance)
         if (fresh := values[is_new]).size:
-            fresh = _tidied(fresh[np.diff(fresh, prepend=-np.inf) > dust], dust)
-            self._fractions[part] = np.insert(
-                self._fractions[part], np.searchsorted(self._fractions[part], fresh), fresh
-            )
+            fresh = _tidied(fresh[np.diff(fresh, prepend=-np.inf) > tolerance], tolerance)
+            known = self._fractions[part]
+            self._fractions[part] = np.insert(known, np.searchsorted(known, fresh), fresh)
             levels[is_new] = nearest(fresh, values[is_new])
         return levels
 
@@ -58,7 +57,7 @@ def nearest(levels: Floats, values: Floats) -> Floats:
     return np.where(values - lower < upper - values, lower, upper)
 
 
-def _tidied(values: Floats, dust: float) -> Floats:
+def _tidied(values: Floats, tolerance: float) -> Floats:
     """0.30000000000000004 is 0.3. A third keeps all its digits, so that three of them still make 1."""
-    short = np.round(values, -3 - int(np.floor(np.log10(dust))))
-    return np.where(np.abs(short - values) <= dust / 100, short, values)
+    short = np.round(values, -3 - int(np.floor(np.log10(tolerance))))
+    return np.where(np.abs(short - values) <= tolerance / 100, short, values)

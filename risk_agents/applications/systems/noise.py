@@ -3,22 +3,31 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, SupportsFloat, TypeAlias
 
 import numpy as np
 
 from risk_agents._checks import integer
 from risk_agents._types import Floats, Ints, Label
-from risk_agents.applications.histories.series import Series, TooLittleData
+from risk_agents.applications.histories.series import Series, TooLittleData, calendar_of
 from risk_agents.applications.systems.kinds import restored
 from risk_agents.applications.systems.scipy_noise import is_scipy, values_of
 from risk_agents.labels.values import is_missing, plain
 from risk_agents.risk.probabilities import as_distribution
 
 
+class _ScipyDistribution(Protocol):
+    @property
+    def support(self) -> Any: ...
+
+
+Distribution: TypeAlias = Mapping[Any, SupportsFloat] | _ScipyDistribution
+NoiseLike: TypeAlias = Series | Distribution | Callable[[Any, Any], Distribution]
+
+
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """Condition `season * regimes + regime`. The regime is the band of the last value, within its own season."""
+    """The exogenous state, `season * regimes + regime`. A regime is the last value's quantile band in its season."""
 
     seasons: int = 1
     regimes: int = 1
@@ -48,11 +57,8 @@ class Conditions:
         return np.unique(following[:, None] * self.regimes + self.bands).tolist()  # type: ignore[no-any-return]
 
     def label(self, state: Label, condition: int) -> Label:
-        parts = [
-            part
-            for part, size in zip(divmod(condition, self.regimes), (self.seasons, self.regimes), strict=True)
-            if size > 1
-        ]
+        sizes = self.seasons, self.regimes
+        parts = [part for part, size in zip(divmod(condition, self.regimes), sizes, strict=True) if size > 1]
         return (state, *parts) if parts else state
 
 
@@ -81,7 +87,7 @@ class Noise:
     function: Callable[[Any, Any], Any] | None = None  # of (state, action)
 
 
-def as_noise(noise: Any, regimes: int) -> Noise:
+def as_noise(noise: NoiseLike, regimes: int) -> Noise:
     regimes = integer("regimes", regimes)
     if isinstance(noise, Series):
         return history_noise([noise], regimes)
@@ -112,12 +118,12 @@ def distribution(given: Any) -> dict[Label, float]:
 
 
 def history_noise(stretches: Sequence[Series], regimes: int) -> Noise:
-    """From unbroken stretches of one history. No value counts as following one of another stretch."""
+    """Empirical distributions, from unbroken stretches of one history. No value follows one of another stretch."""
     conditions = _conditions(stretches, regimes)
     counts: list[dict[Label, float]] = [{} for _ in range(conditions.seasons * regimes)]
     for stretch in stretches:
         last = None
-        for season, value in zip(stretch._season_numbers().tolist(), stretch, strict=True):
+        for season, value in zip(calendar_of(stretch).seasons.tolist(), stretch, strict=True):
             if last is not None or regimes == 1:
                 seen = counts[conditions.at(season, last)]
                 seen[value] = seen.get(value, 0) + 1
@@ -128,13 +134,12 @@ def history_noise(stretches: Sequence[Series], regimes: int) -> Noise:
             raise TooLittleData(f"The series has no data for season {season} in regime {regime}; use fewer regimes.")
     totals = [sum(seen.values()) for seen in counts]
     parts = [{value: seen[value] / total for value in sorted(seen)} for seen, total in zip(counts, totals, strict=True)]
-    return Noise(
-        conditions, Distributions.of(parts, lambda condition, value: conditions.after(condition // regimes, value))
-    )
+    by_condition = Distributions.of(parts, lambda condition, value: conditions.after(condition // regimes, value))
+    return Noise(conditions, by_condition)
 
 
 def _conditions(stretches: Sequence[Series], regimes: int) -> Conditions:
-    seasons = np.concatenate([stretch._season_numbers() for stretch in stretches])
+    seasons = np.concatenate([calendar_of(stretch).seasons for stretch in stretches])
     values = np.concatenate([stretch.values.reshape(len(stretch), -1)[:, 0] for stretch in stretches])
     edges, bands = [], []
     for season in range(stretches[0].seasons):
@@ -145,7 +150,7 @@ def _conditions(stretches: Sequence[Series], regimes: int) -> Conditions:
         edges.append(sorted(_readable(edge, own) for edge in np.quantile(own, np.arange(1, regimes) / regimes)))
         filled = np.unique(np.searchsorted(edges[-1], own))
         bands.append(filled[np.abs(np.arange(regimes)[:, None] - filled).argmin(axis=1)])
-    return Conditions(len(edges), regimes, np.array(edges), np.array(bands), stretches[0]._season_names)
+    return Conditions(len(edges), regimes, np.array(edges), np.array(bands), calendar_of(stretches[0]).season_names)
 
 
 def _readable(edge: float, values: Floats) -> float:

@@ -23,7 +23,7 @@ Allowed = Callable[[Any], list[Label]] | None  # the actions of a state, where t
 
 
 class Plan:
-    """What `System.plan` returns. Call it as `plan(state, season=0, last=None)` for the best action.
+    """A system's optimal policy, from `System.plan`. Call it as `plan(state, season=0, last=None)` for the best action.
 
     Attributes:
         risk: The measure that it is optimal under.
@@ -44,7 +44,7 @@ class Plan:
         self._given = {} if _given is None else _given  # each action as the user wrote it
 
     def __call__(self, state: Any, season: int = 0, last: Any = None) -> Any:
-        """Returns the best action, of the kind that `actions` gave; an array comes as a tuple.
+        """The best action, of the kind that `actions` gave; an array comes as a tuple.
 
         Args:
             state: The true state; a grid rounds it.
@@ -90,10 +90,9 @@ class Plan:
 
     @classmethod
     def load(cls, path: FilePath, actions: Callable[[Any], Iterable[Any]] | None = None) -> "Plan":
-        """Returns a plan that `save` wrote. If its measure was your own code, `risk` is only that measure's name.
+        """Open a file that `save` wrote. If the plan's measure was your own code, `risk` is only that measure's name.
 
         Args:
-            path: The file.
             actions: The system's `actions` again, if that was a function.
 
         Raises:
@@ -163,11 +162,8 @@ class Plan:
             ranges = np.array(
                 [[conditions.range_of(s, r) for r in range(conditions.regimes)] for s in range(conditions.seasons)]
             )
-            columns |= {
-                "regime": regime,
-                "last_above": ranges[season, regime, 0],
-                "last_up_to": ranges[season, regime, 1],
-            }
+            above, up_to = ranges[season, regime].T
+            columns |= {"regime": regime, "last_above": above, "last_up_to": up_to}
         return columns | {"action": (self._policy()[order], state_map.actions)}
 
 
@@ -194,10 +190,10 @@ def _distance(one: Label, other: Label) -> float:
 
 
 def solve_plan(
-    built: SystemModel, risk: RiskMeasure, start: Any, allowed: Allowed, given: dict[Label, Any], is_trial: bool = False
+    built: SystemModel, risk: RiskMeasure, start: Any, allowed: Allowed, given: dict[Label, Any], quiet: bool = False
 ) -> Plan:
-    """A trial is judged by its backtest, so its average needs no caveat."""
-    solution = solve_from_any_start(built.mdp, risk, quiet=is_trial)
+    """`quiet` is for a fold's plan, which its backtest judges, so that its average needs no caveat."""
+    solution = solve_from_any_start(built.mdp, risk, quiet=quiet)
     if built.off_grid.any() and (share := _share_off_grid(built, solution.policy, start)) > 0.01:
         warn(f"Under this plan {share:.0%} of steps end well beyond the grid, and count as its end. Widen the grid.")
     return Plan(built.state_map, solution.q_values, allowed, risk, solution.average_risk, given)
@@ -209,9 +205,8 @@ def _share_off_grid(built: SystemModel, policy: Ints, start: Any) -> float:
 
     model = outcomes_of(built.mdp)
     pairs = np.flatnonzero(model.action == policy[model.state])
-    forward = sparse.csr_array((model.prob, model.next_state, model.first_row), (len(model.state), len(policy)))[
-        pairs
-    ].T
+    moves = sparse.csr_array((model.prob, model.next_state, model.first_row), (len(model.state), len(policy)))
+    forward = moves[pairs].T
     shares, total = np.zeros(len(policy)), 0.0
     starts = positions_of(built.state_map, start)
     shares[starts] = 1 / len(starts)

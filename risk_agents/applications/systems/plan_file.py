@@ -1,4 +1,4 @@
-"""A plan in a file: a zip of `plan.json` and `.npy` arrays, with no pickle. docs/systems.md has the layout."""
+"""A plan in a file: a zip of `plan.json` and `.npy` arrays, with no pickle. The manual has the layout."""
 
 import collections
 from collections.abc import Mapping
@@ -63,10 +63,7 @@ def _parts(saved: Saved) -> PlanParts:
     codec = StateCodec(_rebuilt(fields["start"], classes), grids, map(plain, fields["labels"]))
     given = {plain(action): action for action in (_rebuilt(each, classes) for each in fields["actions"])}
     seasons, regimes, n = fields["seasons"], fields["regimes"], saved.arrays["states"].shape[0]
-    edges, bands = (
-        saved.array("edges", (seasons, regimes - 1), float),
-        saved.array("bands", (seasons, regimes), "i8"),
-    )
+    edges, bands = saved.array("edges", (seasons, regimes - 1), float), saved.array("bands", (seasons, regimes), "i8")
     conditions = Conditions(seasons, regimes, edges, bands, fields["season_names"])
     rows, q = saved.array("states", (n, codec.size + 1), float), saved.array("q", (n, len(given)), float)
     risk = parse_risk(fields["risk"]["spec"]) if fields["risk"]["spec"] else fields["risk"]["name"]

@@ -21,14 +21,8 @@ def policy_figure(state_map: StateMap, policy: Ints) -> Figure:
     figure, axes = panels(conditions.regimes, 9, 4.2)
     colours, levels = action_colours(figure, axes, [_name(state_map.actions[a]) for a in used], ordered=True)
     for regime, panel in enumerate(axes):
-        panel.imshow(
-            grid[:, regime :: conditions.regimes],
-            colours,
-            levels,
-            aspect="auto",
-            interpolation="nearest",
-            origin="lower",
-        )
+        shades = grid[:, regime :: conditions.regimes]
+        panel.imshow(shades, colours, levels, aspect="auto", interpolation="nearest", origin="lower")
         ticks = np.arange(0, conditions.seasons, -(-conditions.seasons * conditions.regimes // 21))
         names = [conditions.names[tick] for tick in ticks] if conditions.names else ticks
         panel.set_xticks(ticks, names, rotation=90 if len(str(names[-1])) > 2 and conditions.regimes > 1 else 0)
@@ -37,15 +31,11 @@ def policy_figure(state_map: StateMap, policy: Ints) -> Figure:
             lambda y, _: literal(_name(state_map.codec.label(keys[int(y)].tolist())), 18) if 0 <= y < len(keys) else ""
         )
         panel.tick_params(labelleft=regime == 0)
-        panel.set(
-            xlabel="" if conditions.names else "season",
-            ylabel=literal(", ".join(map(str, state_map.codec.fields)) or "state", 50) if regime == 0 else "",
-        )
+        state_name = literal(", ".join(map(str, state_map.codec.fields)) or "state", 50)
+        panel.set(xlabel="" if conditions.names else "season", ylabel=state_name if regime == 0 else "")
         if conditions.regimes > 1:
-            panel.set_title(
-                {0: "after a low value", conditions.regimes - 1: "after a high value"}.get(regime, "in between"),
-                fontsize=10,
-            )
+            titles = {0: "after a low value", conditions.regimes - 1: "after a high value"}
+            panel.set_title(titles.get(regime, "in between"), fontsize=10)
     return figure
 
 

@@ -36,9 +36,8 @@ def reservoir(
         return min(storage + water - release, top), 100 * ((needs[season] - release) / usual) ** 2
 
     first = number("start", 0.6 * top if start is None else start, 0, top)
-    system = System(
-        step, actions=[1, 0.9, 0.8, 0.7, 0.6, 0.5], start=first, grid=Grid(0, top, top / integer("levels", levels))
-    )
+    grid = Grid(0, top, top / integer("levels", levels))
+    system = System(step, actions=[1, 0.9, 0.8, 0.7, 0.6, 0.5], start=first, grid=grid)
     return system, {"capacity": top, "demand": wanted.tolist(), "start": first, "levels": levels}
 
 
@@ -53,7 +52,7 @@ class Hedging:
         return max(0.5, min(1, self.low + (1 - self.low) * storage / self.trigger))
 
 
-def reservoir_rivals(capacity: float) -> dict[str, Any]:
+def reservoir_baselines(capacity: float) -> dict[str, Any]:
     triggers = [float(f"{capacity * share:.3g}") for share in (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1)]
     hedging = [Hedging(low, trigger) for low in (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.2) for trigger in triggers]
     return {"full release": lambda storage: 1, "hedging": hedging}

@@ -14,7 +14,7 @@ _MOST_VALUES, _MOST_BEYOND = 100_000, 0.01
 _BINS, _POINTS_PER_BIN = 100, 1000
 
 
-class _Law(NamedTuple):
+class _Functions(NamedTuple):
     """The functions that the two generations name differently."""
 
     quantile: Callable[[Any], Any]
@@ -22,10 +22,9 @@ class _Law(NamedTuple):
     survival: Callable[[Any], Any]
 
     @classmethod
-    def of(cls, given: Any) -> "_Law":
-        return (
-            cls(given.ppf, given.isf, given.sf) if hasattr(given, "ppf") else cls(given.icdf, given.iccdf, given.ccdf)
-        )
+    def of(cls, given: Any) -> "_Functions":
+        is_old = hasattr(given, "ppf")
+        return cls(given.ppf, given.isf, given.sf) if is_old else cls(given.icdf, given.iccdf, given.ccdf)
 
 
 def is_scipy(given: Any) -> bool:
@@ -41,7 +40,7 @@ def values_of(given: Any) -> dict[Label, float]:
     shift, scale, given = _unshifted(given)
     if scale == 0:
         return {shift: 1.0}
-    law = _Law.of(given)
+    law = _Functions.of(given)
     if np.ndim(middle := law.quantile(0.5)) or math.isnan(middle) or not scale > 0:
         raise ValueError(
             "The noise's distribution has parameters that are invalid, or are arrays. "
@@ -50,7 +49,7 @@ def values_of(given: Any) -> dict[Label, float]:
     if not math.isfinite(mean := float(given.mean())):
         warn("The noise has no finite mean, so the model cuts its tail off. Bound the distribution, or the cost.")
     is_discrete = hasattr(given, "pmf") if hasattr(given, "ppf") else _is_new_discrete(given)
-    values, probs = _cut(given, law, mean) if is_discrete else _discretised(law, mean)
+    values, probs = _truncated(given, law, mean) if is_discrete else _discretised(law, mean)
     values, places = np.unique(shift + scale * values, return_inverse=True)
     return dict(zip(values.tolist(), np.bincount(places, probs).tolist(), strict=True))
 
@@ -71,7 +70,7 @@ def _unshifted(given: Any) -> tuple[Any, Any, Any]:
     return shift, scale, given.dist(*given.args[:n], **named)
 
 
-def _cut(given: Any, law: _Law, mean: float) -> tuple[Floats, Floats]:
+def _truncated(given: Any, law: _Functions, mean: float) -> tuple[Floats, Floats]:
     """Each tail of less than `_TAIL` goes to the last value kept. A long one stands at its own mean."""
     low = max(float(law.quantile(_TAIL)), float(given.support()[0]))
     if (beyond := float(law.survival(low + _MOST_VALUES))) > _MOST_BEYOND:
@@ -86,7 +85,7 @@ def _cut(given: Any, law: _Law, mean: float) -> tuple[Floats, Floats]:
     return values, probs
 
 
-def _discretised(law: _Law, mean: float) -> tuple[Floats, Floats]:
+def _discretised(law: _Functions, mean: float) -> tuple[Floats, Floats]:
     """Equally likely bins, each at its mean."""
     n = _BINS * _POINTS_PER_BIN
     values = law.quantile((np.arange(n) + 0.5) / n).reshape(_BINS, -1).mean(axis=1)

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from risk_agents._types import Bools, Floats
+from risk_agents.applications._renaming import renaming
 from risk_agents.applications.systems.levels import nearest
 from risk_agents.applications.systems.noise import Conditions
 from risk_agents.applications.systems.states import StateCodec
 from risk_agents.labels.labels import Labels
 
-_DUST = 1e-9  # of the greatest level. A user's own sums may be long, so this is more than a model allows.
+_ROUND_OFF = 1e-9  # of the greatest level. A user's own sums may be long, so this is more than a model allows.
 
 
 def state_labels(codec: StateCodec, conditions: Conditions, rows: Floats) -> Labels:
@@ -30,8 +31,7 @@ class StateMap:
     actions: Labels
     mask: Bools
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"conditions" if name == "phases" else name: value for name, value in state.items()})
+    __setstate__ = renaming(phases="conditions")
 
     @cached_property
     def _positions(self) -> dict[tuple[float, ...], int]:
@@ -44,22 +44,20 @@ class StateMap:
     def find(self, state: Any, condition: int) -> int:
         if (position := self._positions.get((*self.codec.key(state), condition), -1)) >= 0:
             return position
-        return self._positions.get((*self.codec.key(self.without_dust(state)), condition), -1)
+        return self._positions.get((*self.codec.key(self.without_round_off(state)), condition), -1)
 
-    def without_dust(self, state: Any) -> Any:
-        """The state, with each part that has no grid put on the model's level, if only rounding parts them."""
+    def without_round_off(self, state: Any) -> Any:
+        """The state, with each part that has no grid put on the model's level, if only round-off parts them."""
         row = self.codec.encode(state)
         for part, levels in self._levels.items():
             level = float(nearest(levels, np.array(row[part])))
-            if abs(level - row[part]) <= _DUST * max(-levels[0], levels[-1]) and not row[part].is_integer():
+            if abs(level - row[part]) <= _ROUND_OFF * max(-levels[0], levels[-1]) and not row[part].is_integer():
                 row[part] = level
         return self.codec.label(row)
 
     def nearest(self, state: Any, condition: int) -> int:
         """Among the condition's states that agree in all parts that are no numbers; -1 if there is none."""
-        offsets, is_number = (
-            np.abs(self.rows - [*self.codec.encode(state), condition]),
-            np.array([*self.codec.is_number, False]),
-        )
+        offsets = np.abs(self.rows - [*self.codec.encode(state), condition])
+        is_number = np.array([*self.codec.is_number, False])
         distances = np.where(offsets[:, ~is_number].any(axis=1), np.inf, offsets.sum(axis=1))
         return int(distances.argmin()) if distances.min() < np.inf else -1

@@ -1,4 +1,4 @@
-"""A few lines of physics, and all that can be made of them."""
+"""A stochastic system, given by its step function."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -10,19 +10,25 @@ from risk_agents._checks import integer, warning_once
 from risk_agents._progress_bar import title_if
 from risk_agents._types import Label
 from risk_agents.applications.backtests.backtest import Backtest, period_of
+from risk_agents.applications.backtests.baselines import cross_validate_baselines, rules_of
 from risk_agents.applications.backtests.choice import Choice
-from risk_agents.applications.backtests.doubts import warn_if_nothing_costs, warn_of_drift
+from risk_agents.applications.backtests.diagnostics import warn_if_nothing_costs, warn_of_drift
 from risk_agents.applications.backtests.folds import Fold, folds_of, period_to_choose_by
-from risk_agents.applications.backtests.rivals import rules_of, tested_rivals
-from risk_agents.applications.backtests.standings import Objective, Standings, measures_of
+from risk_agents.applications.backtests.results import Objective, ValidationResults, measures_of
 from risk_agents.applications.backtests.validation import cross_validate
 from risk_agents.applications.histories.series import Series
 from risk_agents.applications.systems.building import ModelBuilder, SystemModel
 from risk_agents.applications.systems.grid import Grid
 from risk_agents.applications.systems.kinds import action_labels
-from risk_agents.applications.systems.noise import Noise, as_noise, history_noise
+from risk_agents.applications.systems.noise import Noise, NoiseLike, as_noise, history_noise
 from risk_agents.applications.systems.plan import Allowed, Plan, solve_plan
-from risk_agents.applications.systems.replay import PlanPolicy, as_policy, replay, warn_of_strays
+from risk_agents.applications.systems.replay import (
+    PlanController,
+    PolicyLike,
+    as_controller,
+    replay,
+    warn_of_unmodelled_states,
+)
 from risk_agents.applications.systems.state_map import StateMap
 from risk_agents.applications.systems.states import StateCodec
 from risk_agents.applications.systems.stepping import Stepper
@@ -68,53 +74,43 @@ class System:
         self._stepper.codec.require_inside(start)
         self._allowed(start)
 
-    def model(self, noise: Any, *, regimes: int = 1) -> MDP:
+    def model(self, noise: NoiseLike, *, regimes: int = 1) -> MDP:
         """The finite model. With seasons or regimes, a state's label is (state, season, regime), less what is unused.
 
         Args:
-            noise: See `System`.
+            noise: A `Series`, a dict {value: probability}, a `scipy.stats` distribution, or a function; see `System`.
             regimes: For a `Series`: how many equally likely bands of the last value the next one depends on.
-
-        Returns:
-            An `MDP`.
 
         Raises:
             ValueError: `step` fails, the states grow without end, or the series lacks a season or regime.
         """
         return self._sorted_model(noise, regimes)[1]
 
-    def env(self, noise: Any, *, regimes: int = 1) -> gym.Env[int, int]:
-        """The model as an environment. `noise` and `regimes`, and the errors, are as in `model`.
+    def env(self, noise: NoiseLike, *, regimes: int = 1) -> gym.Env[int, int]:
+        """The `model` as a Gymnasium environment, with discrete states and actions.
 
-        Returns:
-            A `TabularEnv` that starts anywhere, so that a learner meets every state. It is truncated after 1,000 steps.
+        It starts anywhere, so that a learner meets every state, and is truncated after 1,000 steps.
         """
         state_map, mdp = self._sorted_model(noise, regimes)
         return gym.wrappers.TimeLimit(_SystemEnv(mdp, state_map), 1000)
 
-    def plan(self, noise: Any, risk: RiskMeasure | str, *, regimes: int = 1) -> Plan:
-        """The policy with the least average risk. `noise` and `regimes`, and the errors, are as in `model`.
+    def plan(self, noise: NoiseLike, risk: RiskMeasure | str, *, regimes: int = 1) -> Plan:
+        """Build the `model` and solve it, for the policy with the least long-run average risk.
 
         Args:
             risk: A measure, or a spec such as "expectile:0.8".
-
-        Returns:
-            A `Plan`.
         """
         risk = as_measure(risk)
         model = self._build(as_noise(noise, regimes), by_cost=not is_neutral(risk))
         return self._solve(model, risk)
 
-    def backtest(self, policy: Any, series: Series, *, period: int | None = None) -> Backtest:
+    def backtest(self, policy: PolicyLike, series: Series, *, period: int | None = None) -> Backtest:
         """Replay a history from `start`, with the true state. The policy sees only the past.
 
         Args:
             policy: A `Plan`, an agent trained on `env`, or a function of (state) or of (state, season, last).
             series: The noise, step by step.
             period: The number of steps whose costs make one total; by default one cycle.
-
-        Returns:
-            A `Backtest`.
 
         Raises:
             ValueError: There is neither a cycle nor a `period`, `step` fails, or an action is not allowed.
@@ -134,27 +130,24 @@ class System:
         n_jobs: int | None = None,
         progress_bar: bool | None = None,
     ) -> Choice[Plan]:
-        """Find the measure and the regimes that do best on parts of a history that they were not planned on.
+        """Choose a measure and a number of regimes by blocked cross-validation, and plan with them on the whole series.
 
         The series is cut into four blocks of whole periods. Each candidate is planned on three and replayed on the
-        fourth, in turn, after a run-in that does not count. The least `weight * tail + (1 - weight) * mean` of
-        those totals wins.
+        fourth, in turn, after a warm-up that is not scored. The least `weight * tail + (1 - weight) * mean` of
+        the held-out periods' costs wins.
 
         Args:
-            series: The history.
+            series: The history of the noise.
             risks: Measures or specs; by default the mean and the expectiles 0.6 to 0.9.
             regimes: The numbers of regimes to try.
-            tail: The share of periods that count as the bad ones.
+            tail: The share of periods that count as the bad ones: their mean cost is the tail, a CVaR.
             weight: How much the bad periods count beside the mean, from 0 to 1.
             period: The number of steps whose costs make one total; by default one cycle, or a part of one if there
                 are fewer than eight.
-            rivals: Rules to test on the same periods, as {name: a policy that `backtest` takes}. A list is one rule
-                with several settings, of which each fold takes the best on its planning blocks.
+            rivals: Baselines to test on the same periods, as {name: a policy that `backtest` takes}. A list is one rule
+                with several settings, of which each fold takes the best on its training blocks.
             n_jobs: The number of processes; -1 for every core.
             progress_bar: Whether to show one; by default only on a terminal.
-
-        Returns:
-            A `Choice`, whose plan is made from the whole series.
 
         Raises:
             ValueError: There are fewer than eight periods, or as in `model`.
@@ -167,25 +160,25 @@ class System:
             period = period_to_choose_by(series, period)
             warn_of_drift(series, period)
             folds, title = folds_of(series, period), title_if("Choosing", progress_bar)
-            tested = tested_rivals(partial(self._replay, period), rules, series, folds, period, objective, n_jobs)
-            candidates = cross_validate(partial(self._trial, period), folds, tried, counts, n_jobs, title)
-            warn_if_nothing_costs(standings := Standings(objective, measures, candidates, tested))
-            plan = self.plan(series, standings.chosen.risk, regimes=standings.chosen.regimes)
-        return Choice(plan, standings, partial(report_sections, standings, plan, series, period))
+            baselines = cross_validate_baselines(
+                partial(self._replay, period), rules, series, folds, period, objective, n_jobs
+            )
+            candidates = cross_validate(partial(self._evaluate_fold, period), folds, tried, counts, n_jobs, title)
+            warn_if_nothing_costs(results := ValidationResults(objective, measures, candidates, baselines))
+            plan = self.plan(series, results.chosen.risk, regimes=results.chosen.regimes)
+        return Choice(plan, results, partial(report_sections, results, plan, series, period))
 
-    def _trial(self, period: int, fold: Fold, regimes: int, risks: Sequence[RiskMeasure]) -> list[Backtest]:
-        model = self._build(history_noise(fold.rest, regimes), by_cost=True)
-        return [
-            self._replay(period, self._solve(model, risk, is_trial=True), fold.block, fold.run_in) for risk in risks
-        ]
+    def _evaluate_fold(self, period: int, fold: Fold, regimes: int, risks: Sequence[RiskMeasure]) -> list[Backtest]:
+        model = self._build(history_noise(fold.train, regimes), by_cost=True)
+        return [self._replay(period, self._solve(model, risk, quiet=True), fold.test, fold.warm_up) for risk in risks]
 
-    def _replay(self, period: int, policy: Any, series: Series, run_in: Series | None) -> Backtest:
+    def _replay(self, period: int, policy: PolicyLike, series: Series, warm_up: Series | None) -> Backtest:
         self._stepper.check_seasons(series.seasons)
-        act = as_policy(policy, series, self._stepper, self._state_maps, self._varying_actions)
+        act = as_controller(policy, series, self._stepper, self._state_maps, self._varying_actions)
         # A rule of one's own may pick between the listed actions, which only make the model finite.
-        result = replay(self._stepper, self._varying_actions, self._start, act, series, period, run_in)
-        if isinstance(act, PlanPolicy):
-            warn_of_strays(act.strays, len(series) + len(run_in or ()))
+        result = replay(self._stepper, self._varying_actions, self._start, act, series, period, warm_up)
+        if isinstance(act, PlanController):
+            warn_of_unmodelled_states(act.unmodelled, len(series) + len(warm_up or ()))
         return result
 
     def _build(self, noise: Noise, by_cost: bool) -> SystemModel:
@@ -193,10 +186,10 @@ class System:
         actions = self._varying_actions or self._allowed(None)
         return ModelBuilder(self._stepper, actions, noise, by_cost).build(self._start)
 
-    def _solve(self, model: SystemModel, risk: RiskMeasure, is_trial: bool = False) -> Plan:
-        return solve_plan(model, risk, self._start, self._varying_actions, self._stepper.given_actions, is_trial)
+    def _solve(self, model: SystemModel, risk: RiskMeasure, quiet: bool = False) -> Plan:
+        return solve_plan(model, risk, self._start, self._varying_actions, self._stepper.given_actions, quiet)
 
-    def _sorted_model(self, noise: Any, regimes: int) -> tuple[StateMap, MDP]:
+    def _sorted_model(self, noise: NoiseLike, regimes: int) -> tuple[StateMap, MDP]:
         state_map, mdp = self._build(as_noise(noise, regimes), by_cost=True).sorted()
         self._state_maps.append(state_map)
         return state_map, mdp
@@ -214,10 +207,10 @@ class System:
         return actions
 
 
-def report_sections(standings: Standings, plan: Plan, series: Series, period: int) -> list[str]:
+def report_sections(results: ValidationResults, plan: Plan, series: Series, period: int) -> list[str]:
     from risk_agents.applications.systems.report import sections  # which loads Matplotlib
 
-    return sections(standings, plan, series, period)
+    return sections(results, plan, series, period)
 
 
 class _SystemEnv(TabularEnv):

@@ -34,7 +34,7 @@ class UnreadableTime(ValueError):
 class Times:
     """Numbers, durations, or dates as the wall clock shows them."""
 
-    walls: dict[str, Any]  # several where `01/02/2020` leaves doubt
+    walls: dict[str, Any]  # several where `01/02/2020` is ambiguous
     offsets: Any = _NO_OFFSET  # from UTC
     cyclic: bool = False  # times of day, or days without a year, which come round again
 
@@ -119,7 +119,7 @@ def _read_cells(cells: list[str]) -> Times:
             errors.append(error)
     if not walls:
         raise max(errors, key=lambda error: error.index)
-    # 03/01/20 can nearly always be read year first; that is worth a doubt only if it draws the dates closer.
+    # 03/01/20 can nearly always be read year first; that reading counts only if it draws the dates closer.
     spans = {order: np.ptp(values) for order, values in walls.items()}
     if len(spans) > 1 and "year first" in spans and spans.pop("year first") >= min(spans.values()):
         del walls["year first"]

@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 from risk_agents import RiskAgentsWarning, Series
+from risk_agents.applications.histories.series import calendar_of
 
 pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
 DAYS = ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d/%m/%y", "%d-%b-%y", "%b %d, %Y", "%A, %d %B %Y", "%Y%m%d", "%Y/%m/%d"]
@@ -53,7 +54,7 @@ def test_a_dated_series_comes_back_the_same_or_is_refused(tmp_path, step):
             refused += 1
             continue
         assert list(series) == list(range(len(times))), frame
-        assert series._season_numbers().tolist() == list(season_of(times)), frame
+        assert calendar_of(series).seasons.tolist() == list(season_of(times)), frame
     assert refused < tries / 10
 
 
@@ -102,12 +103,12 @@ def test_weeks_and_days_of_the_year_stay_with_the_calendar():
     weeks = pd.date_range("1950-01-02", periods=52 * 60, freq="7D")
     for cycle in ("year", 52):
         series = Series.from_frame({"date": weeks, "month": weeks.month}, "month", cycle=cycle)
-        assert set(series.values[series._season_numbers() == 27]) == {7}
+        assert set(series.values[calendar_of(series).seasons == 27]) == {7}
     always_52 = {"year": np.repeat(range(2014, 2022), 52), "week": np.tile(range(1, 53), 8), "sold": range(416)}
-    assert Series.from_frame(always_52, "sold", cycle="year")._season_numbers().tolist() == list(range(52)) * 8
+    assert calendar_of(Series.from_frame(always_52, "sold", cycle="year")).seasons.tolist() == list(range(52)) * 8
     days = pd.date_range("2019-12-30", "2030-01-05")
     series = Series.from_frame({"date": days, "month": days.month}, "month", cycle=365)
-    assert set(series.values[series._season_numbers() == 59]) == {3}
+    assert set(series.values[calendar_of(series).seasons == 59]) == {3}
 
 
 @pytest.mark.parametrize("first", ["2021-03-25", "2021-10-28"])
@@ -123,7 +124,7 @@ def test_changes_of_clock(first):
         {"at": naive, "tz_cd": prices.index.strftime("%Z"), "price": prices},
     ):
         assert list(Series.from_frame(frame, "price", every="day", how="mean")) == daily
-        assert Series.from_frame(frame, "price", cycle="day")._season_numbers().tolist() == list(naive.hour)
+        assert calendar_of(Series.from_frame(frame, "price", cycle="day")).seasons.tolist() == list(naive.hour)
     with pytest.warns(RiskAgentsWarning, match="change of clocks"):
         assert list(Series.from_frame({"at": naive[::-1], "price": list(prices)[::-1]}, "price")) == list(prices)
 

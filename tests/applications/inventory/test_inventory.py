@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from helpers import shared
-from risk_agents import CVaR, Inventory, Panel, RiskAgentsWarning, Series
+from risk_agents import CVaR, Inventory, InventoryBacktest, InventoryPlan, Panel, RiskAgentsWarning, Series
 from risk_agents.applications.histories.forecasts import Forecaster
 from risk_agents.applications.inventory.shelves import expected_on_arrival
 
@@ -97,7 +97,7 @@ def test_newsvendors_batches_packs_and_caution():
 
 
 @pytest.mark.parametrize("kind", ["trend", "weekdays", "intermittent"])
-def test_simulated_shops_beat_the_tuned_rival(kind):
+def test_simulated_shops_beat_the_tuned_baseline(kind):
     days, sizes = np.arange(280)[:, None], np.geomspace(2, 12, 30)
     sales = {
         "trend": poisson(sizes * np.exp(days / 280 * np.resize([1, -1, 0.5], 30)), None),
@@ -114,7 +114,7 @@ def test_nothing_depends_on_later_data():
         for own in ({}, {"forecast": forecast}):
             panel, shop = panel_of(sales, in_stock=in_stock, **own), Inventory(lead_time=2, shelf_life=4, fixed_cost=5)
             plan = shop.plan(panel[:50], "expectile:0.7")
-            level, factor = Forecaster(2, shop_doubt=1, item_doubt=1)(panel)
+            level, factor = Forecaster(2, pooled_shrinkage=1, item_shrinkage=1)(panel)
             replayed = shop.backtest(plan, panel, since=40).actions[:31]
             policies = [(band, each.size, each.orders) for (_, band), each in sorted(plan._planner._policies.items())]
             assert plan.orders(panel[:70], 0).any()
@@ -135,8 +135,8 @@ def test_nothing_depends_on_later_data():
 def test_a_block_of_a_choice_knows_no_later_one():
     sales = poisson(6, (112, 4))
     changed = np.vstack([sales[:84], 3 * sales[84:]])
-    one, other = (Inventory().choose(panel_of(each), risks=["mean"])._standings for each in (sales, changed))
-    for ours, theirs in zip([*one.candidates, *one.rivals], [*other.candidates, *other.rivals], strict=True):
+    one, other = (Inventory().choose(panel_of(each), risks=["mean"])._results for each in (sales, changed))
+    for ours, theirs in zip([*one.candidates, *one.baselines], [*other.candidates, *other.baselines], strict=True):
         np.testing.assert_equal(ours.held_out.actions[:28], theirs.held_out.actions[:28])
         assert ours.held_out.mean != theirs.held_out.mean
 
@@ -213,15 +213,15 @@ def test_bad_amounts_and_policies():
         plan.orders(Series([5, 6]), 0)
     with pytest.raises(ValueError, match="other lead times"):
         Inventory().backtest(plan, panel)
-    with pytest.raises(ValueError, match="The rival 'own': At step"):
+    with pytest.raises(ValueError, match="The baseline 'own': At step"):
         shop.choose(panel, risks=["mean"], rivals={"own": lambda *_: -1})
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_own_rivals_and_other_processes():
+def test_own_baselines_and_other_processes():
     panel, rivals = panel_of(poisson(5, (112, 3))), {"steady": [lambda *_, n=n: n for n in (1, 4, 9)]}
     choice = Inventory().choose(panel, risks=["mean"], rivals=rivals)
-    assert choice._standings.rivals[1].setting == "number 2 of 3" and choice.best_rival == "order up to"
+    assert choice._results.baselines[1].setting == "number 2 of 3" and choice.best_rival == "order up to"
     with joblib.parallel_config(backend="multiprocessing"):
         assert Inventory().choose(panel, risks=["mean"], rivals=rivals, n_jobs=2).table.equals(choice.table)
 
@@ -247,3 +247,9 @@ def test_the_replay_gives_the_organisers_figure_and_a_plan_beats_the_winner():
     shop = Inventory(lead_time=2, holding_cost=0.2, shortage_cost=1)
     assert shop.backtest(benchmark, whole, **start).costs[2:].sum() == pytest.approx(4334.0)
     assert shop.backtest(shop.plan(whole[:157], "mean"), whole, **start).costs[2:].sum() < 3763.2
+
+
+def test_the_types_that_an_inventory_hands_out_are_exported():
+    panel, shop = panel_of(poisson(5, (28, 2))), Inventory()
+    assert type(plan := shop.plan(panel, "mean")) is InventoryPlan
+    assert type(shop.backtest(plan, panel)) is InventoryBacktest

@@ -66,8 +66,8 @@ def test_the_choice_is_the_cross_validation_done_by_hand():
         totals = []
         for start in range(0, 160, 40):
             rest = Series(np.delete(series.values, range(start, start + 40)), seasons=2)
-            run_in = series.values[max(start - 100, 0) : start] if start else series.values[60:]
-            replayed = Series([*run_in, *series[start : start + 40]], seasons=2)
+            warm_up = series.values[max(start - 100, 0) : start] if start else series.values[60:]
+            replayed = Series([*warm_up, *series[start : start + 40]], seasons=2)
             totals += own.backtest(own.plan(rest, row["risk"]), replayed).totals[-20:].tolist()
         assert row["score"] == pytest.approx(0.7 * CVaR(0.8)(totals) + 0.3 * np.mean(totals))
     assert choice.table.filter("chosen")["score"][0] == choice.table["score"].min()

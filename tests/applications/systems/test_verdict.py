@@ -1,4 +1,4 @@
-"""Rivals, and how sure a choice may be."""
+"""Baselines, and how sure a choice may be."""
 
 import collections
 
@@ -10,8 +10,8 @@ from risk_agents import CVaR, Expectile, Mean, RiskAgentsWarning, Series, System
 from risk_agents._checks import collecting_warnings
 from risk_agents.applications.backtests.backtest import Backtest
 from risk_agents.applications.backtests.choice import Choice
-from risk_agents.applications.backtests.doubts import warn_of_drift
-from risk_agents.applications.backtests.standings import Candidate, Objective, Standings
+from risk_agents.applications.backtests.diagnostics import warn_of_drift
+from risk_agents.applications.backtests.results import Candidate, Objective, ValidationResults
 from risk_agents.applications.backtests.wording import rounded
 
 pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
@@ -41,7 +41,7 @@ def first_sentence(choice):
     return str(choice).partition(". ")[0]
 
 
-def test_a_rival_is_tuned_on_the_planning_blocks_alone(tmp_path):
+def test_a_baseline_is_tuned_on_the_training_blocks_alone(tmp_path):
     settings, blocks = np.arange(4, 5.5, 0.05), DEMAND.values.reshape(4, 6, 4)
     rivals = {"zero": always(0), "<tuned>": list(map(always, settings))}
     choice, totals = guess().choose(DEMAND, period=4, regimes=1, weight=0, rivals=rivals), []
@@ -51,20 +51,22 @@ def test_a_rival_is_tuned_on_the_planning_blocks_alone(tmp_path):
     row = choice.table.filter(risk="<tuned>").row(0, named=True)
     assert (row["mean"], row["tail"]) == pytest.approx((np.mean(totals), CVaR(0.9)(totals)))
     assert (row["rival"], row["regimes"], choice.best_rival, choice.beats_rivals) == (True, None, "<tuned>", False)
-    assert first_sentence(choice).startswith("Keep to the rival, <tuned>: it beats every plan") and choice.plan(0) == 3
+    assert (
+        first_sentence(choice).startswith("Keep to the baseline, <tuned>: it beats every plan") and choice.plan(0) == 3
+    )
     choice.write_report(tmp_path / "r.html")
-    assert "&lt;tuned&gt; (rival)" in (tmp_path / "r.html").read_text()
+    assert "&lt;tuned&gt; (baseline)" in (tmp_path / "r.html").read_text()
 
 
-def test_a_win_a_tie_no_rival_and_bad_rivals():
+def test_a_win_a_tie_no_baseline_and_bad_baselines():
     def choose(rivals):
         return guess().choose(DEMAND, period=4, regimes=1, risks=["mean"], rivals=rivals)
 
     win, tie, alone = choose({"zero": always(0)}), choose({"same": always(3)}), choose(None)
-    assert win.beats_rivals and "beats the best rival, zero" in first_sentence(win)
+    assert win.beats_rivals and "beats the best baseline, zero" in first_sentence(win)
     assert tie.beats_rivals is False and "as well as any plan" in first_sentence(tie)
     assert (alone.best_rival, alone.beats_rivals) == (None, None)
-    for rivals, message in (([always(0)], "must be a dict"), ({"a": []}, "empty list"), ({"a": 3}, "The rival 'a'")):
+    for rivals, message in (([always(0)], "must be a dict"), ({"a": []}, "empty list"), ({"a": 3}, "The baseline 'a'")):
         with pytest.raises((TypeError, ValueError), match=message):
             choose(rivals)
 
@@ -72,7 +74,7 @@ def test_a_win_a_tie_no_rival_and_bad_rivals():
 def choice_among(totals):
     risks = [Mean(), *(Expectile(0.51 + i / 100) for i in range(len(totals) - 1))]
     candidates = [Candidate(risk, 1, Backtest(each, each, [], [])) for risk, each in zip(risks, totals, strict=True)]
-    return Choice(None, Standings(Objective(0.1, 0.5), risks, candidates, []), list)
+    return Choice(None, ValidationResults(Objective(0.1, 0.5), risks, candidates, []), list)
 
 
 def test_the_best_of_many_equals_is_no_sure_gain_but_a_real_one_is():

@@ -33,7 +33,7 @@ def _numbers(*kinds: Any) -> bool:
 
 
 @register_jitable  # type: ignore[untyped-decorator]
-def _is_doubtful(a: float, b: float, large: float) -> bool:
+def _may_differ(a: float, b: float, large: float) -> bool:
     """Whole values may be integers in Python where they are floats here, so values decide, not types."""
     return math.isnan(large) or (max(abs(a), abs(b)) <= LARGEST and a == np.floor(a) and b == np.floor(b))
 
@@ -41,7 +41,7 @@ def _is_doubtful(a: float, b: float, large: float) -> bool:
 def _exact(operation: Function, on_sequences: Function) -> Function:
     def of_numbers(a: Any, b: Any) -> Any:
         estimate = operation(1.0 * a, 1.0 * b)
-        if not abs(estimate) < LARGEST and _is_doubtful(1.0 * a, 1.0 * b, estimate):
+        if not abs(estimate) < LARGEST and _may_differ(1.0 * a, 1.0 * b, estimate):
             raise OverflowError
         return operation(a, b)
 
@@ -69,7 +69,7 @@ def _division(operation: Function) -> Function:
 
 def _power(a: Any, b: Any) -> float:
     result = (1.0 * a) ** (1.0 * b)
-    if not abs(result) < LARGEST and (math.isinf(result) or _is_doubtful(1.0 * a, 1.0 * b, result)):
+    if not abs(result) < LARGEST and (math.isinf(result) or _may_differ(1.0 * a, 1.0 * b, result)):
         raise OverflowError
     return float(result)
 

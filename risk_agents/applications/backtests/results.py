@@ -1,4 +1,4 @@
-"""Plans and rivals side by side on the same held-out periods, and how much of a lead is luck."""
+"""Plans and baselines on the same held-out periods, and the bootstrap of their differences."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,6 +10,7 @@ import numpy as np
 
 from risk_agents._checks import number
 from risk_agents._types import Floats, Ints
+from risk_agents.applications._renaming import renaming
 from risk_agents.applications.backtests.backtest import Backtest
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.cvar import tail_mean
@@ -23,6 +24,8 @@ _RESAMPLES = 2000
 
 @dataclass(frozen=True)
 class Objective:
+    """The mean-CVaR score of periods' costs."""
+
     tail: float
     weight: float
 
@@ -47,7 +50,7 @@ class Candidate:
 
 
 @dataclass(frozen=True, eq=False)
-class Rival:
+class Baseline:
     name: str
     held_out: Backtest
     setting: str = ""  # of several, the one to go on with
@@ -61,25 +64,27 @@ def measures_of(risks: Iterable[RiskMeasure | str] | None) -> tuple[list[RiskMea
     return measures, measures if any(map(is_neutral, measures)) else [Mean(), *measures]
 
 
-def _run_length(n: int) -> int:
+def _block_length(n: int) -> int:
     return math.ceil(math.pow(n, 1 / 3))
 
 
-def _resamples(n: int) -> Iterator[Ints]:
-    """Runs of neighbouring periods, so that a drought stays together."""
-    length = _run_length(n)
+def _block_bootstrap(n: int) -> Iterator[Ints]:
+    """Resamples of the circular moving-block bootstrap, so that a drought stays together."""
+    length = _block_length(n)
     for starts in np.random.default_rng(0).integers(n, size=(_RESAMPLES, math.ceil(n / length))):
         yield (starts[:, None] + np.arange(length)).ravel()[:n] % n
 
 
 @dataclass(frozen=True, eq=False)
-class Standings:
+class ValidationResults:
     objective: Objective
     measures: list[RiskMeasure]  # that may be chosen
     candidates: list[Candidate]
-    rivals: list[Rival]
+    baselines: list[Baseline]
 
-    def score(self, entry: Candidate | Rival) -> float:
+    __setstate__ = renaming(rivals="baselines")
+
+    def score(self, entry: Candidate | Baseline) -> float:
         return float(self.objective(entry.held_out.totals))
 
     @property
@@ -99,46 +104,48 @@ class Standings:
         return min(self._neutrals, key=self.score)
 
     @cached_property
-    def best_rival(self) -> Rival | None:
-        return min(self.rivals, key=self.score, default=None)
+    def best_baseline(self) -> Baseline | None:
+        return min(self.baselines, key=self.score, default=None)
 
     @cached_property
     def gains(self) -> Floats:
         """Over the best risk-neutral plan, in each resample."""
-        return np.zeros(1) if self.chosen is self.neutral else self._resampled_leads(self._neutrals)
+        return np.zeros(1) if self.chosen is self.neutral else self._out_of_bag_gains(self._neutrals)
 
     @cached_property
-    def leads(self) -> Floats:
-        """Over the best rival, in each resample."""
-        return self._resampled_leads(self.rivals)
+    def baseline_gains(self) -> Floats:
+        """Over the best baseline, in each resample."""
+        return self._out_of_bag_gains(self.baselines)
 
     @cached_property
     def gain_interval(self) -> tuple[float, float]:
-        """Few left-out periods seldom hold a drought, so the top also reaches that of a t-interval on all of them."""
+        """A percentile interval. Out-of-bag periods seldom hold a drought, so its top is at least a t-interval's."""
         from scipy import special
 
         neutral, chosen = self.neutral.held_out.totals, self.chosen.held_out.totals
-        whole = [self.objective(neutral[drawn]) - self.objective(chosen[drawn]) for drawn in _resamples(len(chosen))]
-        runs = len(chosen) / _run_length(len(chosen))
-        reach = special.stdtrit(runs - 1, 0.95) * np.std(whole) * math.sqrt(runs / (runs - 1))
+        whole = [self.objective(neutral[bag]) - self.objective(chosen[bag]) for bag in _block_bootstrap(len(chosen))]
+        blocks = len(chosen) / _block_length(len(chosen))
+        half_width = special.stdtrit(blocks - 1, 0.95) * np.std(whole) * math.sqrt(blocks / (blocks - 1))
         low, high = np.quantile(self.gains, [0.05, 0.95])
-        return float(low), float(max(high, self.score(self.neutral) - self.score(self.chosen) + reach))
+        return float(low), float(max(high, self.score(self.neutral) - self.score(self.chosen) + half_width))
 
-    def _resampled_leads(self, others: Sequence[Candidate | Rival]) -> Floats:
-        """The best of many looks better than it is. So each resample picks both sides again on the periods that it has
-        drawn, and scores them on those that it has not (Tsamardinos, Greasidou and Borboudakis, 2018).
+    def _out_of_bag_gains(self, others: Sequence[Candidate | Baseline]) -> Floats:
+        """Bootstrap bias-corrected cross-validation (Tsamardinos, Greasidou and Borboudakis, 2018).
+
+        The best of many scores is optimistic, so each resample selects both sides in the bag and scores them out of it.
         """
         sides = [np.array([each.held_out.totals for each in side]) for side in (others, self._eligible)]
-        n, leads = sides[0].shape[1], []
-        for drawn in _resamples(n):
-            if (left := np.bincount(drawn, minlength=n) == 0).any():
-                theirs, ours = (side[self.objective(side[:, drawn]).argmin(), left] for side in sides)
-                leads.append(self.objective(theirs) - self.objective(ours))
-        return np.array(leads)
+        n, gains = sides[0].shape[1], []
+        for in_bag in _block_bootstrap(n):
+            if (out_of_bag := np.bincount(in_bag, minlength=n) == 0).any():
+                theirs, ours = (side[self.objective(side[:, in_bag]).argmin(), out_of_bag] for side in sides)
+                gains.append(self.objective(theirs) - self.objective(ours))
+        return np.array(gains)
 
     def rows(self) -> list[dict[str, Any]]:
-        names = [(name_of(each.risk), each.regimes) for each in self.candidates]
-        entries: list[Candidate | Rival] = [*self.candidates, *self.rivals]
+        names: list[tuple[str, int | None]] = [(name_of(each.risk), each.regimes) for each in self.candidates]
+        names += [(each.name, None) for each in self.baselines]
+        entries: list[Candidate | Baseline] = [*self.candidates, *self.baselines]
         return [
             {
                 "risk": name,
@@ -149,9 +156,7 @@ class Standings:
                 "score": self.score(each),
                 **each.held_out._figures(),
                 "chosen": each is self.chosen,
-                "rival": isinstance(each, Rival),
+                "rival": isinstance(each, Baseline),
             }
-            for (name, regimes), each in zip(
-                [*names, *((each.name, None) for each in self.rivals)], entries, strict=True
-            )
+            for (name, regimes), each in zip(names, entries, strict=True)
         ]

@@ -1,4 +1,4 @@
-"""Testing plans and rules on the later half of a shop's history, with only the past to go by."""
+"""Rolling-origin cross-validation of plans and baselines, on the later half of a shop's history."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,23 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents.applications.backtests.rivals import naming_rival, setting_name
-from risk_agents.applications.backtests.standings import Candidate, Objective, Rival
+from risk_agents.applications.backtests.baselines import naming_baseline, setting_name
+from risk_agents.applications.backtests.results import Baseline, Candidate, Objective
 from risk_agents.applications.backtests.validation import run_all
 from risk_agents.applications.backtests.wording import rounded
-from risk_agents.applications.histories.panel import Panel
-from risk_agents.applications.inventory.plan import InventoryPlan
+from risk_agents.applications.histories.panel import Panel, data_of
+from risk_agents.applications.histories.series import Series
+from risk_agents.applications.inventory.baselines import base_stock, by_function, tune_safety, warm_up_steps
+from risk_agents.applications.inventory.plan import InventoryPlan, OrderPolicy
 from risk_agents.applications.inventory.planner import Planner
-from risk_agents.applications.inventory.replay import Orders, StockBacktest, end_to_end, replay
-from risk_agents.applications.inventory.rules import by_function, order_up_to, run_in_for, tuned_extra
+from risk_agents.applications.inventory.replay import InventoryBacktest, Orders, end_to_end, replay
 from risk_agents.applications.inventory.settings import Settings
 from risk_agents.applications.inventory.shelves import Shelves
 from risk_agents.risk.base import RiskMeasure
 
-BLOCKS, RIVAL = 2, "order up to"
+BLOCKS, BASE_STOCK = 2, "order up to"
 
 
-def orders_of(policy: Any, history: Any, panel: Panel, settings: Settings) -> Orders:
+def orders_of(policy: OrderPolicy, history: Panel | Series, panel: Panel, settings: Settings) -> Orders:
     if not isinstance(policy, InventoryPlan):
         return by_function(policy, history, panel, settings)
     own = policy._settings(panel)
@@ -34,10 +35,10 @@ def orders_of(policy: Any, history: Any, panel: Panel, settings: Settings) -> Or
 
 
 @dataclass(frozen=True, eq=False)
-class Trials:
+class RollingOrigin:
     """A forecast moves with time, so a block is planned on what came before it, never on what came after."""
 
-    history: Any  # as the user gave it
+    history: Panel | Series  # as the user gave it
     panel: Panel
     settings: Settings
     period: int
@@ -51,28 +52,26 @@ class Trials:
 
     def run(
         self, risks: Sequence[RiskMeasure], rules: dict[str, list[Any]], n_jobs: int | None, title: str | None
-    ) -> tuple[list[Candidate], list[Rival]]:
-        calls = [partial(self._trial, risks, rules, block) for block in self.blocks]
+    ) -> tuple[list[Candidate], list[Baseline]]:
+        calls = [partial(self._evaluate_block, risks, rules, block) for block in self.blocks]
         by_block = run_all(calls, n_jobs, title)
         tests = [end_to_end(blocks) for blocks in zip(*(tests for tests, _ in by_block), strict=True)]
-        rivals = map(Rival, [RIVAL, *rules], tests[len(risks) :], by_block[-1][1])
-        return [Candidate(risk, 1, test) for risk, test in zip(risks, tests, strict=False)], list(rivals)
+        baselines = map(Baseline, [BASE_STOCK, *rules], tests[len(risks) :], by_block[-1][1])
+        return [Candidate(risk, 1, test) for risk, test in zip(risks, tests, strict=False)], list(baselines)
 
-    def _trial(
+    def _evaluate_block(
         self, risks: Sequence[RiskMeasure], rules: dict[str, list[Any]], block: range
-    ) -> tuple[list[StockBacktest], list[str]]:
-        """A backtest for each measure, the built-in rival and each rule; and the setting that each rival took."""
+    ) -> tuple[list[InventoryBacktest], list[str]]:
+        """A backtest for each measure, the base-stock policy and each rule; and each baseline's tuned setting."""
         past, known, settings = self.panel[: block.start], self.panel[: block.stop], self.settings
         planner = Planner(past, int(settings.lead_time.max()), risks)
         plans = (InventoryPlan(planner, measure, past, lambda panel: settings) for measure in range(len(risks)))
         tests = [self._replay(plan._orders(known, settings), block) for plan in plans]
-        extra = tuned_extra(planner.forecaster, past, settings, self.period, self.objective)
-        tests.append(self._replay(order_up_to(extra, planner.forecaster, known, settings), block))
-        taken = [
-            f"the forecast until an order is on sale, {'less' if extra < 0 else 'plus'} {rounded(abs(extra), 2)} steps"
-        ]
+        safety = tune_safety(planner.forecaster, past, settings, self.period, self.objective)
+        tests.append(self._replay(base_stock(safety, planner.forecaster, known, settings), block))
+        taken = [f"the forecast until an order is on sale, plus a safety stock of {rounded(safety, 2)} steps"]
         for name, policies in rules.items():
-            with naming_rival(name):
+            with naming_baseline(name):
                 orders = partial(orders_of, history=self.history, panel=known, settings=settings)
                 best = self._best(orders, policies, block.start)
                 tests.append(self._replay(orders(policies[best]), block))
@@ -82,11 +81,10 @@ class Trials:
     def _best(self, orders: Callable[[Any], Orders], policies: list[Any], stop: int) -> int:
         if len(policies) == 1:
             return 0
-        steps = range(min(run_in_for(self.settings, stop) + 1, stop - self.period), stop)
+        steps = range(min(warm_up_steps(self.settings, stop) + 1, stop - self.period), stop)
         return int(np.argmin([self.objective(self._replay(orders(each), steps).totals) for each in policies]))
 
-    def _replay(self, orders: Orders, steps: range) -> StockBacktest:
-        run_in = min(run_in_for(self.settings, 2 * steps.start), steps.start - 1)
-        return replay(
-            orders, Shelves.empty(self.settings), self.panel._sales, self.settings, steps, self.period, run_in
-        )
+    def _replay(self, orders: Orders, steps: range) -> InventoryBacktest:
+        warm_up = min(warm_up_steps(self.settings, 2 * steps.start), steps.start - 1)
+        shelves, sales = Shelves.empty(self.settings), data_of(self.panel).sales
+        return replay(orders, shelves, sales, self.settings, steps, self.period, warm_up)

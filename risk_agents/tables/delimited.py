@@ -1,4 +1,4 @@
-"""Formats that are a grid of text with a header somewhere near the top: CSV and TSV, and what xlsx shares."""
+"""CSV and TSV, and what xlsx shares with them: rows of text with a header somewhere near the top."""
 
 import csv
 import io
