@@ -1,4 +1,4 @@
-"""Measure how close the agents come to the exact optimum: the figures in docs/agents.md, logs.md and neural.md."""
+"""Measure how close the agents come to the exact optimum: the figures in the manual's results."""
 
 import argparse
 import warnings

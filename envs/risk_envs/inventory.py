@@ -12,6 +12,8 @@ from risk_envs.tabular import TabularEnv
 class InventoryEnv(TabularEnv):
     """An order arrives at once, up to the capacity; then demand is met from stock or lost.
 
+    Its id is `risk/Inventory-v0`, which adds a time limit of 1,000 steps.
+
     Args:
         capacity: The most stock.
         max_order: The largest order; by default `capacity`.
@@ -24,9 +26,6 @@ class InventoryEnv(TabularEnv):
         cost_model: "expected" charges each pair's mean cost, as the paper does; "realized" charges what the draw
             causes.
         render_mode: "ansi", "human" or "rgb_array".
-
-    Raises:
-        ValueError: A size or probability is out of range, or the model is past a limit.
     """
 
     def __init__(

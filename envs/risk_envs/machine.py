@@ -13,19 +13,18 @@ from risk_envs.tabular import TabularEnv
 class MachineReplacementEnv(TabularEnv):
     """Keeping a machine (action 0) wears it, and replacing it (1) renews it. The last state is failure.
 
+    Its id is `risk/MachineReplacement-v0`, which adds a time limit of 1,000 steps.
+
     Args:
         n_states: The number n of states of wear; by default 30.
-        operating_cost: Keeping costs this times the state s,
-        maintenance_cost: and this times s^1.5.
+        operating_cost: Keeping in state s costs `operating_cost * s + maintenance_cost * s**1.5`.
+        maintenance_cost: The second weight in that sum.
         replacement_cost: By default n^1.5.
         failure_cost: Of the last state, under either action; by default twice the replacement.
         degradation: The (n, n) probabilities under keeping, or one list: those of wearing by 0, 1, ... states.
         model_seed: Seeds the probabilities that are not given.
         cost_model: "expected" or "realized", which are the same here.
         render_mode: "ansi", "human" or "rgb_array".
-
-    Raises:
-        ValueError: A size or probability is out of range, or the model is past a limit.
     """
 
     action_names = ("keep", "replace")

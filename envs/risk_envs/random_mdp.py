@@ -10,18 +10,17 @@ from risk_envs.tabular import TabularEnv
 class RandomMDPEnv(TabularEnv):
     """The paper's random model: uniform draws, normalised, as each pair's probabilities, and a normal cost.
 
+    Its id is `risk/RandomMDP-v0`, which adds a time limit of 1,000 steps.
+
     Args:
         n_states: The number of states.
         n_actions: The number of actions.
         branching: Each pair's number of successors; by default all states.
-        cost_mean: Of the costs' normal distribution.
-        cost_std: Likewise.
+        cost_mean: The mean of the costs' normal distribution.
+        cost_std: Its standard deviation.
         model_seed: Seeds the model.
         cost_model: "expected" or "realized", which are the same here.
         render_mode: "ansi", "human" or "rgb_array".
-
-    Raises:
-        ValueError: A size or probability is out of range, or the model is past a limit.
     """
 
     def __init__(

@@ -12,6 +12,8 @@ from risk_envs.tabular import TabularEnv
 class WaterReservoirEnv(TabularEnv):
     """The level moves to level + inflow - release - demand. What falls below 0 or above the top costs.
 
+    Its id is `risk/WaterReservoir-v0`, which adds a time limit of 1,000 steps.
+
     Args:
         max_level: The top level.
         max_release: The largest release.
@@ -25,9 +27,6 @@ class WaterReservoirEnv(TabularEnv):
         cost_model: "expected" charges each pair's mean cost, as the paper does; "realized" charges what the draw
             causes.
         render_mode: "ansi", "human" or "rgb_array".
-
-    Raises:
-        ValueError: A size or probability is out of range, or the model is past a limit.
     """
 
     def __init__(

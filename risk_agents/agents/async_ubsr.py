@@ -15,25 +15,27 @@ from risk_agents.agents.qtable.learner import QLearner
 from risk_agents.agents.qtable.shortfall import ShortfallRule, shortfall_update
 from risk_agents.agents.qtable.steps import BY_VISITS, StepSize, replay_step, tabulate_steps
 from risk_agents.agents.qtable.table import QTable, least, level
+from risk_agents.interop.protocols import Environment
 from risk_agents.labels.bins import binned
 from risk_agents.labels.labels import Labels
 from risk_agents.labels.values import is_missing, plain
-from risk_agents.logs.advice import Advice, flattery
 from risk_agents.logs.caveats import caveats_of
 from risk_agents.logs.log import TransitionLog
-from risk_agents.logs.replay import Replay
-from risk_agents.logs.store import RecordStore
+from risk_agents.logs.offline_plan import OfflinePlan, optimism_warning
+from risk_agents.logs.replay import LogReplay
+from risk_agents.logs.store import CountStore
 from risk_agents.mdp.model import outcomes_of
 from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.compiled_env import CompiledEnv, known_mask, take_step
+from risk_agents.sampling.exploration import Exploration
 from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.rollouts import CompiledRollout
 from risk_agents.sampling.transitions import Transitions
 from risk_agents.storage.archive import Saved
-from risk_agents.storage.parts import put_explorer, put_records, restore_explorer, restore_records
-from risk_agents.training import doubts
+from risk_agents.storage.parts import put_counts, put_explorer, restore_counts, restore_explorer
+from risk_agents.training import diagnostics
 from risk_agents.training.loop import TrainingJob, default_budget
 from risk_agents.training.sources import SourceKind
 
@@ -76,7 +78,7 @@ class AsyncUBSRQLearning(QLearner):
     Args:
         risk: A shortfall risk: `Mean`, `Expectile`, `Entropic` or `UBSR`.
         exploration: "uniform" (the default), an `EpsilonGreedy`, a constant epsilon, a behaviour policy, or
-            "directed", which heads for the least tried pairs and then exploits.
+            "directed", which like R-max heads for the least tried pairs and then exploits.
         mask_from_info: Whether to read action masks from `info["action_mask"]`, in place of `env.action_masks()`.
         min_count: The records that a logged pair needs to be used: by default 5, or fewer if that leaves no model.
         cost_model: "realized" takes the risk over the costs as recorded; "expected" averages each pair's first.
@@ -92,7 +94,7 @@ class AsyncUBSRQLearning(QLearner):
 
     Attributes:
         bellman_residual: After a log, how far the estimate can be from that log's exact optimum.
-        caveats: The doubts that hold after the latest `learn`.
+        caveats: The warnings that hold after the latest `learn`.
 
     Raises:
         ValueError: `risk` is no shortfall risk, or a setting is out of range.
@@ -104,11 +106,11 @@ class AsyncUBSRQLearning(QLearner):
         self,
         risk: RiskMeasure,
         *,
-        exploration: Any = None,
+        exploration: Exploration | None = None,
         mask_from_info: bool = False,
         min_count: int | None = None,
         cost_model: str = "realized",
-        env: Any = None,
+        env: Environment | None = None,
         seed: int | None = None,
         preset: str | None = None,
         step_size: StepSize | None = None,
@@ -120,7 +122,7 @@ class AsyncUBSRQLearning(QLearner):
         self._configure(preset, step_size, averaging, reference)
         self._rule()
         self._explorer = Explorer(exploration, mask_from_info)
-        self._records = RecordStore(1 if min_count is None and is_paper(preset) else min_count, cost_model)
+        self._count_store = CountStore(1 if min_count is None and is_paper(preset) else min_count, cost_model)
         self.bellman_residual: float | None = None
         self.caveats: list[str] = []
 
@@ -185,7 +187,7 @@ class AsyncUBSRQLearning(QLearner):
         return {SourceKind.TRAJECTORY: self._trajectory_job, SourceKind.LOG: self._log_job}
 
     def _trajectory_job(self, env: Any, total: int | None) -> TrainingJob:
-        if self._records.cost_model == "expected":
+        if self._count_store.cost_model == "expected":
             raise ValueError("cost_model='expected' needs a log to average over; collect one, or use ModelBasedAgent.")
         rollout, rule = self._explorer.rollout(env, self._rng, self._domain.allowed), self._rule()
         q = self._fit_table(rollout.observations.labels, rollout.actions.labels, rollout.allowed)
@@ -213,21 +215,23 @@ class AsyncUBSRQLearning(QLearner):
         def finish() -> None:
             self._costs.episodic |= rollout.episodic
             is_directed, seen = self._explorer.counts is not None, self._greedy.seen
-            thin = doubts.thin_exploration(q.states, table.visits, table.allowed(), seen, len(q.states), is_directed)
+            thin = diagnostics.thin_exploration(
+                q.states, table.visits, table.allowed(), seen, len(q.states), is_directed
+            )
             # Long ways update each entry seldom, so the estimate can rest far from its limit.
-            drift = doubts.DRIFTING if is_directed and is_drifting(table) else {}
-            self.caveats = self._doubts.report(thin | drift | self._common_doubts())
+            drift = diagnostics.DRIFTING if is_directed and is_drifting(table) else {}
+            self.caveats = self._diagnostics.report(thin | drift | self._common_diagnostics())
 
         at_once = 1 if self._explorer.is_greedy and not compiled else rollout.most_at_once
         budget = total or default_budget(int(rollout.allowed.sum()), compiled)
         return TrainingJob(budget, advance, at_once, finish, rollout)
 
     def _log_job(self, log: TransitionLog, total: int | None) -> TrainingJob:
-        counted, rule = log._tally(), self._rule()
-        model = self._records.estimate(self._records.with_log(counted))
-        replay = Replay(log, model, self.risk, self._rng, in_order=is_paper(self.preset))
+        counted, rule = log._count(), self._rule()
+        model = self._count_store.estimate(self._count_store.with_log(counted))
+        replay = LogReplay(log, model, self.risk, self._rng, in_order=is_paper(self.preset))
         q = self._fit_table(model.mdp.states, model.mdp.actions, model.mdp.mask)
-        self._records.keep(counted, model.tally)
+        self._count_store.keep(counted, model.counts)
         self._note_costs(q.table, outcomes_of(model.model()).costs())
         self._costs.episodic |= counted.episodic
         if self._tuned:
@@ -242,15 +246,15 @@ class AsyncUBSRQLearning(QLearner):
 
         def finish() -> None:
             self.bellman_residual = replay.residual(self._greedy)
-            found = caveats_of(model, self.policy) | doubts.tied_policies(self._costs, len(q.actions))
-            found |= flattery(Advice(model, self.risk, 0.0, self.seed or 0))
-            found |= doubts.unsettled(self.average_risk, [], self._costs)
+            found = caveats_of(model, self.policy) | diagnostics.tied_policies(self._costs, len(q.actions))
+            found |= optimism_warning(OfflinePlan(model, self.risk, 0.0, self.seed or 0))
+            found |= diagnostics.unsettled(self.average_risk, [], self._costs)
             if self.bellman_residual > replay.tolerance(self._greedy):
                 found["unsettled"] = (
                     f"The estimate {self.average_risk:.4g} has not settled: its Bellman residual on the log is "
                     f"{self.bellman_residual:.3g}. Learn for longer, or use ModelBasedAgent, which is exact."
                 )
-            self.caveats = self._doubts.report(found)
+            self.caveats = self._diagnostics.report(found)
 
         return TrainingJob(total or replay.most, advance, 1 << 16, finish, n_checkpoints=100 if total else 2000)
 
@@ -258,16 +262,16 @@ class AsyncUBSRQLearning(QLearner):
         return self._explorer.epsilon()
 
     def _settings(self) -> dict[str, Any]:
-        return super()._settings() | self._explorer.settings() | self._records.settings()
+        return super()._settings() | self._explorer.settings() | self._count_store.settings()
 
     def _store(self, saved: Saved) -> None:
         super()._store(saved)
-        put_records(saved, self._records)
+        put_counts(saved, self._count_store)
         put_explorer(saved, self._explorer)
         saved.fields.update(bellman_residual=self.bellman_residual, caveats=self.caveats)
 
     def _restore(self, saved: Saved) -> None:
         super()._restore(saved)
-        restore_records(saved, self._records)
+        restore_counts(saved, self._count_store)
         restore_explorer(saved, self._explorer, self._domain.spaces)
         self.bellman_residual, self.caveats = saved.fields["bellman_residual"], saved.fields["caveats"]

@@ -2,7 +2,7 @@
 
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any, ClassVar, Self
@@ -10,17 +10,21 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from risk_agents._checks import integer, optional_integer
-from risk_agents._types import FilePath, Floats, Ints, Label
+from risk_agents._types import Bools, FilePath, Floats, Ints, Label
+from risk_agents.agents.qtable.steps import StepSize
+from risk_agents.interop.protocols import ActionMasks, Environment, RecurrentState
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.labels.labels import Labels
+from risk_agents.logs.log import TransitionLog
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.greedy_policy import GreedyPolicy, Predictor
 from risk_agents.risk.base import RiskMeasure, require_measure
+from risk_agents.sampling.exploration import Exploration
 from risk_agents.storage import parts
 from risk_agents.storage.archive import Saved, reading
 from risk_agents.storage.measures import get_measure, put_measure
-from risk_agents.training.callbacks import Callbacks
-from risk_agents.training.doubts import CostsSeen, Doubts
+from risk_agents.training.callbacks import Callback, Callbacks
+from risk_agents.training.diagnostics import CostsSeen, Diagnostics
 from risk_agents.training.loop import TrainingJob, train
 from risk_agents.training.pipeline import PipelineModel
 from risk_agents.training.progress import Progress
@@ -49,6 +53,9 @@ class Agent(PipelineModel, ABC):
         seed: The same seed and calls give the same result.
         default_action: What `predict` answers in a state that the agent has no advice for.
 
+    Attributes:
+        risk: The measure.
+
     Raises:
         TypeError: `risk` is no measure, or the spaces of `env` are not finite.
     """
@@ -60,14 +67,19 @@ class Agent(PipelineModel, ABC):
             _CLASSES.setdefault(cls._name, cls)
 
     def __init__(
-        self, risk: RiskMeasure, *, env: Any = None, seed: int | None = None, default_action: Label = None
+        self,
+        risk: RiskMeasure,
+        *,
+        env: Environment | MDP | None = None,
+        seed: int | None = None,
+        default_action: Label = None,
     ) -> None:
         self.risk, self.env, self.default_action = require_measure(risk), env, default_action
         self.seed = optional_integer("seed", seed, 0)
         self._rng, self._predict_rng = np.random.default_rng(self.seed).spawn(2)
         self._domain = Domain(None if env is None or isinstance(env, MDP) else finite_spaces(env))
         self._progress, self._costs = Progress(), CostsSeen()
-        self._doubts, self._guesses = Doubts(), Doubts()  # of `learn`, and of `predict`
+        self._diagnostics, self._predict_diagnostics = Diagnostics(), Diagnostics()
         self._cached: tuple[int, Predictor] | None = None  # with the revision that it stands for
 
     @abstractmethod
@@ -89,39 +101,37 @@ class Agent(PipelineModel, ABC):
 
     def learn(
         self,
-        env_or_log: Any = None,
+        env_or_log: Environment | TransitionLog | MDP | int | None = None,
         total_timesteps: int | None = None,
         *,
-        callback: Any = None,
+        callback: Callback | Sequence[Callback] | None = None,
         progress_bar: bool = False,
         reset_num_timesteps: bool = True,
         log_interval: int | None = 1,
         tb_log_name: str = "run",
     ) -> Self:
-        """Learn, going on from what the agent knows. Ctrl-C leaves the agent usable.
+        """Learn, going on from what the agent knows, and return the agent. Ctrl-C leaves it usable.
 
         Args:
             env_or_log: An environment, a `TransitionLog` or an `MDP`, as far as the agent takes them. By default the
                 agent's own environment, so that `learn(50_000)` works.
             total_timesteps: The most samples to use. The default grows with the number of states and actions.
             callback: A Stable-Baselines3 callback, a function of (locals, globals), or a list of them.
-            progress_bar: Whether to show one.
+            progress_bar: Whether to show a progress bar.
             reset_num_timesteps: Whether `num_timesteps` starts from 0. Nothing else is reset.
             log_interval: The logger is written at every such entry of `history`; with None, only at the end.
             tb_log_name: The name of the run, which callbacks receive.
-
-        Returns:
-            The agent.
 
         Raises:
             TypeError: The agent cannot use this kind of source.
             ValueError: The spaces differ from those learned on, or the source gives a faulty step.
         """
-        if isinstance(env_or_log, numbers.Real) and total_timesteps is None:
-            env_or_log, total_timesteps = None, integer("total_timesteps", env_or_log)
+        given: object = env_or_log
+        if isinstance(given, numbers.Real) and total_timesteps is None:
+            given, total_timesteps = None, integer("total_timesteps", given)
         total = optional_integer("total_timesteps", total_timesteps)
         callbacks = Callbacks(callback)
-        job = self._start_job(self.env if env_or_log is None else env_or_log, total)
+        job = self._start_job(self.env if given is None else given, total)
         if reset_num_timesteps:
             self._progress.uncounted = self._progress.samples
         run_locals = {"total_timesteps": self.num_timesteps + job.total, "tb_log_name": tb_log_name}
@@ -147,20 +157,20 @@ class Agent(PipelineModel, ABC):
 
     def predict(
         self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        observation: Label,
+        state: RecurrentState | None = None,
+        episode_start: Bools | None = None,
         deterministic: bool = True,
-        action_masks: Any = None,
-    ) -> tuple[Any, None]:
-        """The best action.
+        action_masks: ActionMasks | None = None,
+    ) -> tuple[Label, None]:
+        """The greedy action, as Stable-Baselines3's `predict` gives it.
 
         Args:
             observation: One observation or label, or a batch of them.
             state: Ignored; Stable-Baselines3's tools pass it.
-            episode_start: Ignored likewise.
+            episode_start: Ignored too.
             deterministic: If False, an epsilon-greedy agent explores as it does in training.
-            action_masks: The actions that are allowed, for each observation or for all.
+            action_masks: The allowed actions, as flags or as a set; for each observation or for all.
 
         Returns:
             `(action, None)`, with an array of actions for a batch.
@@ -194,20 +204,8 @@ class Agent(PipelineModel, ABC):
         saved.write()
 
     @classmethod
-    def load(cls, path: FilePath, env: Any = None, **own_functions: Any) -> Self:
-        """As the function `risk_agents.load`, for an agent of this class.
-
-        Args:
-            path: The file that `save` wrote.
-            env: The environment to go on learning in.
-            own_functions: `risk`, `loss`, `spectrum`, `step_size` or `exploration`, as in `risk_agents.load`.
-
-        Returns:
-            The agent.
-
-        Raises:
-            ValueError: The file holds another class of agent, or `risk_agents.load` refuses it.
-        """
+    def load(cls, path: FilePath, env: Environment | MDP | None = None, **own_functions: Any) -> Self:
+        """As the function `risk_agents.load`, with its keywords. A file of another class raises `ValueError`."""
         if not isinstance(agent := load(path, env, **own_functions), cls):
             raise ValueError(f"{path} holds a {type(agent).__name__}, not a {cls.__name__}; use risk_agents.load.")
         return agent
@@ -229,12 +227,12 @@ class Agent(PipelineModel, ABC):
 
     @property
     def q_values(self) -> Floats:
-        """(S, A) relative risks, lower being better; infinite where an action is not allowed or not known."""
+        """(S, A) by `states` and `actions`; lower is better. Infinite where an action is not allowed or not known."""
         return self._greedy.q_values.copy()
 
     @property
     def policy(self) -> Ints:
-        """For each of `states`, a position in `actions`."""
+        """The greedy policy: for each of `states`, a position in `actions`."""
         return self._greedy.policy.copy()
 
     @property
@@ -254,7 +252,7 @@ class Agent(PipelineModel, ABC):
 
     @property
     def history(self) -> np.recarray[Any, Any]:
-        """Records of `timesteps` and `iterations`, over all calls of `learn`, and the `average_risk` by then."""
+        """The learning curve over all calls of `learn`: a record array of `timesteps`, `iterations`, `average_risk`."""
         fields = [("timesteps", np.int64), ("iterations", np.int64), ("average_risk", float)]
         return np.array(self._progress.history, fields).view(np.recarray)
 
@@ -292,7 +290,7 @@ class Agent(PipelineModel, ABC):
 
     def _cache(self, policy: GreedyPolicy) -> Predictor:
         domain = self._domain
-        on_guess = self._guesses.report if domain.spaces and not domain.from_log else None
+        on_guess = self._predict_diagnostics.report if domain.spaces and not domain.from_log else None
         predictor = Predictor(policy, domain.spaces, self.default_action, on_guess, domain.allowed, domain.binning)
         self._cached = self._progress.revision, predictor
         return predictor
@@ -316,13 +314,13 @@ class Agent(PipelineModel, ABC):
 
 def load(
     path: FilePath,
-    env: Any = None,
+    env: Environment | MDP | None = None,
     *,
     risk: RiskMeasure | None = None,
     loss: Callable[[float], float] | None = None,
     spectrum: Callable[[float], float] | None = None,
-    step_size: Any = None,
-    exploration: Any = None,
+    step_size: StepSize | None = None,
+    exploration: Exploration | None = None,
 ) -> Agent:
     """The agent that `save` wrote. A file holds no code, so pass any functions of your own again.
 

@@ -12,6 +12,7 @@ from risk_agents.agents.qtable.labelled import LabelledTable
 from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, Counting, StepSize
 from risk_agents.agents.qtable.sweeping import SweepingLearner, relative_values
 from risk_agents.agents.qtable.table import QTable, add_to_entry, step_size
+from risk_agents.interop.protocols import Environment
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.base import Kernel, RiskMeasure, risk_value
 from risk_agents.risk.expectile import ExtremeKernel
@@ -106,7 +107,7 @@ class MLMCQLearning(SweepingLearner):
         *,
         r: float | None = None,
         n_iterations: int | None = None,
-        env: Any = None,
+        env: Environment | None = None,
         seed: int | None = None,
         preset: str | None = None,
         step_size: StepSize | None = None,

@@ -5,6 +5,7 @@ from typing import Any
 from risk_agents._checks import is_paper, number, one_of, optional_integer
 from risk_agents._types import Label
 from risk_agents.agents.base import Agent, Jobs
+from risk_agents.interop.protocols import Environment
 from risk_agents.mdp.environments import steps_by_model
 from risk_agents.mdp.model import MDP, outcomes_of
 from risk_agents.planning.greedy_policy import GreedyPolicy
@@ -14,32 +15,30 @@ from risk_agents.planning.solving import solve
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.storage.archive import Saved
 from risk_agents.storage.parts import get_policy
-from risk_agents.training.doubts import CostsSeen, tied_policies
+from risk_agents.training.diagnostics import CostsSeen, tied_policies
 from risk_agents.training.loop import TrainingJob
 from risk_agents.training.sources import SourceKind
 
 
 class RVIPlanner(Agent):
-    """Solves an `MDP`, or an environment's model, as `solve` does. It draws no samples.
+    """Exact planning on an `MDP`, or on an environment's model, behind the agent interface. It draws no samples.
+
+    It solves the paper's average risk optimality equation (Section 2.3). The paper's method is relative value
+    iteration (Section 3.1, Algorithm 1):
+
+        V(x) <- min_a risk(cost + V(x') | x, a) - f(V)
+
+    `method`, `tol`, `max_iter`, `reference`, `per_state` and `discount` go to `solve`, whose default method is faster.
 
     Args:
         risk: Any measure.
-        env: The environment that `learn` uses when it is given none.
-        seed: The same seed and calls give the same result.
-        default_action: What `predict` answers in a state that the agent has no advice for.
-        preset: "paper" makes the method plain relative value iteration.
-        method: As in `solve`; by default "auto".
-        tol: As in `solve`.
-        max_iter: As in `solve`.
-        reference: As in `solve`.
-        per_state: As in `solve`.
-        discount: As in `solve`.
+        env: The environment or `MDP` that `learn` uses when it is given none.
+        seed: Taken as by every agent; planning does not depend on it.
+        preset: "paper" makes "rvi" the default method.
+        default_action: What `predict` answers in a state that the model lacks.
 
     Attributes:
-        bounds: The interval that is proved to hold the least average risk.
-
-    Raises:
-        ValueError: A setting is out of range.
+        bounds: After `learn`, the interval that is proved to hold the least average risk.
     """
 
     _name = "rvi"
@@ -48,7 +47,7 @@ class RVIPlanner(Agent):
         self,
         risk: RiskMeasure,
         *,
-        env: Any = None,
+        env: Environment | MDP | None = None,
         seed: int | None = None,
         preset: str | None = None,
         method: str | None = None,
@@ -80,7 +79,7 @@ class RVIPlanner(Agent):
         self._progress.iterations = solution.iterations
         self._progress.history = [(0, n, estimate) for n, estimate in enumerate(solution.history.tolist(), 1)]
         costs = CostsSeen(*outcomes_of(mdp).cost_range(), episodic=source is not mdp and not steps_by_model(source))
-        self._doubts.report(tied_policies(costs, len(mdp.actions)))
+        self._diagnostics.report(tied_policies(costs, len(mdp.actions)))
         return TrainingJob(0, advance=lambda n: False, most_at_once=1, finish=lambda: None)
 
     def _compute_policy(self) -> GreedyPolicy | None:

@@ -1,7 +1,5 @@
 """Synchronous Q-learning for shortfall risks."""
 
-from typing import Any
-
 import numpy as np
 
 from risk_agents._checks import optional_integer
@@ -13,6 +11,7 @@ from risk_agents.agents.qtable.shortfall import ShortfallRule, shortfall_update
 from risk_agents.agents.qtable.steps import StepSize
 from risk_agents.agents.qtable.sweeping import SweepingLearner, relative_values
 from risk_agents.agents.qtable.table import QTable
+from risk_agents.interop.protocols import Environment
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.samplers import Sampler
@@ -65,7 +64,7 @@ class SyncUBSRQLearning(SweepingLearner):
         risk: RiskMeasure,
         *,
         n_iterations: int | None = None,
-        env: Any = None,
+        env: Environment | None = None,
         seed: int | None = None,
         preset: str | None = None,
         step_size: StepSize | None = None,

@@ -20,20 +20,20 @@ if TYPE_CHECKING:
 
 
 class Comparison(PolicyScores):
-    """What `compare` returns.
+    """What `compare` returns: each measure's optimal policy, evaluated under all the measures.
 
     Attributes:
         mdp: The model.
         risks: The measures.
-        solutions: The optimum under each.
+        solutions: The `Solution` under each.
         average_risks: At [i, j], the risk under measure j of the policy that is optimal under measure i.
         depends_on_start: True at [i, j] where that risk is the worst start's.
-        taus: The levels of the `frontier`.
+        taus: The expectile levels of the `frontier`.
         period: The number of steps in `totals`, or None.
     """
 
     def table(self) -> "pl.DataFrame":
-        """Returns a Polars frame with a row for each optimal policy, and a column for each measure.
+        """A Polars frame with a row for each optimal policy, and a column for each measure.
 
         With a `period`, also the columns `total_mean` and `total_tail`.
         """
@@ -77,16 +77,13 @@ class Comparison(PolicyScores):
 def compare(
     mdp: MDP, risks: Iterable[RiskMeasure | str], *, taus: Iterable[float] = TAUS, period: int | None = None
 ) -> Comparison:
-    """Solve under each measure, and score each optimal policy under all of them.
+    """Solve under each measure, and evaluate each optimal policy under all of them.
 
     Args:
         mdp: The model.
         risks: Measures, or specs such as "expectile:0.9".
         taus: The expectile levels of the frontier; by default 0.5 to 0.99.
         period: A number of steps, such as 12 for a year of months, whose total cost is shown too.
-
-    Returns:
-        A `Comparison`.
 
     Raises:
         ValueError: `risks` is empty, or a spec cannot be read.

@@ -19,12 +19,23 @@ _MOST_REFINEMENTS = 80
 
 @dataclass(frozen=True, eq=False)
 class FrontierPoint:
+    """The optimum at one expectile level.
+
+    Attributes:
+        tau: The level.
+        average_risk: The least under `Expectile(tau)`.
+        mean_cost: That policy's mean cost per step: what caution costs.
+        neutral_risk: The risk-neutral policy's average risk under `Expectile(tau)`.
+        policy: An action position for each state.
+        changed: The positions of the states whose action differs from the point before.
+    """
+
     tau: float
-    average_risk: float  # the least, under Expectile(tau)
-    mean_cost: float  # of that policy: what caution costs
-    neutral_risk: float  # of the risk-neutral policy under Expectile(tau): what caution saves from
+    average_risk: float
+    mean_cost: float
+    neutral_risk: float
     policy: Ints
-    changed: Ints  # the positions of the states whose action differs from the point before
+    changed: Ints
 
 
 def frontier(mdp: MDP, taus: Sequence[float], neutral: Ints) -> list[FrontierPoint]:

@@ -1,4 +1,4 @@
-"""Where a policy spends its time, in reality and under the probabilities that its measure acts on."""
+"""A policy's stationary distribution, under the real and under the risk-adjusted probabilities."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +18,7 @@ class LongRun:
     """Shares of time, from a uniform start where the start matters."""
 
     real: Floats  # by state
-    guarded: Floats  # by state, under the reweighted probabilities
+    guarded: Floats  # by state, under the risk-adjusted probabilities
     costs: Floats  # the distinct costs of a step, rising
     real_costs: Floats  # the share of steps at each
     guarded_costs: Floats

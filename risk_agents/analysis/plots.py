@@ -107,7 +107,7 @@ def frontier(comparison: PolicyScores) -> Figure:
     levels.set(xlabel="expectile level tau", ylabel="average risk per step")
     saved, extra = neutral - risk, mean - comparison._neutral.average_risk
     for gain in (saved, extra):
-        gain[np.abs(gain) < 1e-7 * np.abs(risk).max()] = 0.0  # or the axis would zoom in on the solver's dust
+        gain[np.abs(gain) < 1e-7 * np.abs(risk).max()] = 0.0  # or the axis would zoom in on rounding error
     trade.plot(tau, saved, color=COLOURS[2], label="risk saved")
     trade.step(tau, extra, where="post", color=COLOURS[3], label="extra mean cost")
     trade.set(xlabel="expectile level tau", ylabel="against the risk-neutral policy")

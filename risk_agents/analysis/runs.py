@@ -19,7 +19,7 @@ from risk_agents.risk.specs import spec_of
 
 
 @dataclass(frozen=True)
-class Run:
+class SweepRun:
     agent: type[Agent]
     setting: dict[str, Any]
     seed: int
@@ -61,7 +61,7 @@ def env_key(env: Any) -> str:
     return _hash((tuple(outcomes_of(mdp)), start, time_limit(env), layers))
 
 
-def perform(run: Run, env: Any) -> dict[str, Any]:
+def perform(run: SweepRun, env: Any) -> dict[str, Any]:
     try:
         with collecting_warnings() as messages:
             return _measured(run, copy.deepcopy(env)) | {"warnings": messages}
@@ -69,7 +69,7 @@ def perform(run: Run, env: Any) -> dict[str, Any]:
         return {"error": f"{type(error).__name__}: {error}"}
 
 
-def _measured(run: Run, env: Any) -> dict[str, Any]:
+def _measured(run: SweepRun, env: Any) -> dict[str, Any]:
     setting = dict(run.setting)
     risk, total = setting.pop("risk"), setting.pop("total_timesteps", None)
     agent = run.agent(risk, seed=run.seed, **setting).learn(env, total)

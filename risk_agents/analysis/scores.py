@@ -31,13 +31,16 @@ class PolicyScores:
 
     @property
     def names(self) -> list[str]:
-        """The measures' specs."""
+        """The measures' specs, which label the rows and columns."""
         names = [name_of(risk) for risk in self.risks]
         return [name if names.count(name) == 1 else f"{name} #{i + 1}" for i, name in enumerate(names)]
 
     @cached_property
     def frontier(self) -> list[FrontierPoint]:
-        """The optimum under `Expectile(tau)` over `taus`, with each change of policy narrowed down by bisection."""
+        """The optimum under `Expectile(tau)` over `taus`, with each change of policy narrowed down by bisection.
+
+        A point has `tau`, `average_risk`, `mean_cost`, `neutral_risk`, `policy` and `changed`.
+        """
         return frontier(self.mdp, self.taus, self._neutral.policy)
 
     @cached_property
@@ -48,7 +51,7 @@ class PolicyScores:
 
     @cached_property
     def notes(self) -> list[str]:
-        """Measures that are too cautious to say much, or whose policy only does harm over a `period`."""
+        """Remarks on measures that are too cautious to say much, or that only do harm over a `period`."""
         return self._stuck_notes() + self._harm_notes()
 
     def _harm_notes(self) -> list[str]:

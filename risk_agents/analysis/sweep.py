@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,8 @@ from risk_agents._parallel import in_parallel
 from risk_agents._types import FilePath
 from risk_agents.agents import AGENTS
 from risk_agents.agents.base import Agent
-from risk_agents.analysis.runs import Run, env_key, perform
+from risk_agents.analysis.runs import SweepRun, env_key, perform
+from risk_agents.interop.protocols import Environment
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import as_measure, name_of
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def sweep(
-    env: Any,
+    env: Environment | str | Callable[[], Environment],
     agents: Sequence[str | type[Agent]] | str | type[Agent],
     settings: Mapping[str, Any] | Sequence[Mapping[str, Any]],
     seeds: int | Iterable[int] = 10,
@@ -47,7 +48,9 @@ def sweep(
         cache: A folder. Runs that it holds are not done again.
 
     Returns:
-        A Polars frame with one row a run. A run that fails has its message in the column `error`.
+        A Polars frame with one row a run: `agent`, the settings, `seed`, `average_risk`, `timesteps`, `iterations`,
+            the learning curve in `curve_*`, `warnings`, and a failed run's `error`. Where the environment's model is
+            known, `policy_risk` and `optimal_risk` are exact.
 
     Raises:
         ValueError: The sweep is empty, or a setting lacks `risk`.
@@ -58,7 +61,7 @@ def sweep(
     classes = [AGENTS[one_of("agent", each, AGENTS)] if isinstance(each, str) else each for each in named]
     listed = seeds if isinstance(seeds, Iterable) else range(integer("seeds", seeds))
     numbers = [integer("seed", seed, 0) for seed in listed]
-    runs = [Run(*each) for each in itertools.product(classes, _expanded(settings), numbers)]
+    runs = [SweepRun(*each) for each in itertools.product(classes, _expanded(settings), numbers)]
     if not runs:
         raise ValueError("The sweep is empty: it needs at least one agent, one setting and one seed.")
 
@@ -105,7 +108,7 @@ def _cell(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else getattr(value, "__name__", str(value))
 
 
-def _tidy(runs: list[Run], results: list[dict[str, Any]]) -> "pl.DataFrame":
+def _tidy(runs: list[SweepRun], results: list[dict[str, Any]]) -> "pl.DataFrame":
     import polars as pl
 
     names = dict.fromkeys(name for run in runs for name in run.setting)

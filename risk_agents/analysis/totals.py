@@ -18,12 +18,12 @@ _STEPS, _BATCHES, _SHARE = 2_000_000, 20, 0.1
 
 class Totals(NamedTuple):
     mean: float  # exact
-    tail: float  # the mean of the worst tenth
-    tail_error: float  # its standard error
+    tail: float  # the mean of the worst tenth: CVaR at 0.9
+    tail_error: float  # its standard error, by batch means
 
 
 def period_totals(mdp: MDP, policy: Ints, run: LongRun, period: int) -> Totals:
-    """Each period starts afresh from the policy's long-run distribution. Every policy gets the same random numbers."""
+    """Each period starts from the policy's stationary distribution. Policies get common random numbers."""
     env = CompiledEnv.through(TabularEnv(mdp, start_probs=run.real.tolist()), EpsilonGreedy(0, 0, 1), new_cursor())
     preferences = np.asarray(policy[:, None] != np.arange(len(mdp.actions)), float)
     rng, per_batch = np.random.default_rng(0), max(_STEPS // _BATCHES // period, 100)

@@ -1,7 +1,7 @@
 """`risk-agents compare`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -50,7 +50,7 @@ def compare(
             mdp = MDP.read(source, columns=columns, **reading)
         else:
             agents = [ModelBasedAgent(each, min_count=min_count, pessimism=0) for each in distinct_measures(measures)]
-            log = read_log(Path(source), column, bins, costs, True, **reading)
+            log: Any = read_log(Path(source), column, bins, costs, True, **reading)
             for agent in agents:
                 mdp = agent.learn(log).mdp
         compared = comparison.compare(mdp, measures, period=period)

@@ -16,7 +16,7 @@ from risk_agents.logs.log import TransitionLog
 from risk_agents.risk.specs import name_of, parse_risk
 
 _AGENTS = ("model-based", "async-ubsr", "dqn")
-_PESSIMISM_HELP = "Caution toward thinly logged actions: auto (the default), or a number; 0 is the plain optimum."
+_PESSIMISM_HELP = "The penalty on thinly logged actions: auto (the default), or a number; 0 for none."
 
 
 def fit(
@@ -38,7 +38,7 @@ def fit(
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
-    """Learn a policy from logged transitions, and see on held-out records whether it beats them."""
+    """Learn a policy offline from logged transitions, and see on held-out records whether it beats them."""
     with output(as_json) as result:
         measure, settings = parse_risk(risk), {"seed": seed, "min_count": min_count, "cost_model": cost_model}
         reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
@@ -54,16 +54,16 @@ def fit(
         agent = options.make_agent(agent_name, measure, preset=preset, pessimism=_strength(pessimism), **settings)
         check_target(out, log, costs)
         streams = isinstance(agent, ModelBasedAgent) and steps is None
-        records = read_log(log, column, bins, costs, streams, **reading)
+        records: Any = read_log(log, column, bins, costs, streams, **reading)
         counted = agent.learn(records, steps)
         if not isinstance(agent, ModelBasedAgent):
             with collecting_warnings():  # the same as the agent has given
-                settings["min_count"] = agent._records.min_count
+                settings["min_count"] = agent._count_store.min_count
                 counted = options.make_agent("model-based", measure, pessimism=0, **settings).learn(records)
         result.add("risk", name_of(measure), "Risk measure")
         add_held_out(result, counted)
-        hopeful = f"{figure(agent.average_risk)} (on the records that chose the policy)"
-        result.add("average_risk", agent.average_risk, "Average risk", hopeful)
+        in_sample = f"{figure(agent.average_risk)} (in-sample)"
+        result.add("average_risk", agent.average_risk, "Average risk", in_sample)
         if isinstance(agent, ModelBasedAgent):
             _add_pessimism(result, agent)
         else:
@@ -99,16 +99,16 @@ def _strength(pessimism: str | None) -> float | str | None:
 
 
 def _add_pessimism(result: Output, agent: ModelBasedAgent) -> None:
-    advice = agent._advice()
-    changed = f"the action in {advice.n_changed:,} of {len(agent.states):,} states" if advice.n_changed else "no action"
-    result.add("pessimism", advice.strength, "Pessimism", f"{advice.strength:g}, which changes {changed}")
+    plan = agent._offline_plan()
+    changed = f"the action in {plan.n_changed:,} of {len(agent.states):,} states" if plan.n_changed else "no action"
+    result.add("pessimism", plan.strength, "Pessimism", f"{plan.strength:g}, which changes {changed}")
 
 
 def _add_coverage(result: Output, agent: ModelBasedAgent) -> None:
-    model = agent._advice().estimate
-    counts = model.tally.pair_counts
-    coverage = {"records": model.tally.total, "states": len(counts), "states_with_advice": int(model.known.sum())}
-    coverage |= {"pairs": counts.size, "pairs_seen": int((counts > 0).sum()), "pairs_used": int(model.used.sum())}
+    model = agent._offline_plan().estimate
+    visits = model.counts.by_pair
+    coverage = {"records": model.counts.total, "states": len(visits), "states_with_advice": int(model.known.sum())}
+    coverage |= {"pairs": visits.size, "pairs_seen": int((visits > 0).sum()), "pairs_used": int(model.used.sum())}
     coverage["min_count"] = model.min_count
     text = "{records:,} records; advice for {states_with_advice:,} of {states:,} states; "
     text += "{pairs_seen:,} of {pairs:,} pairs seen, {pairs_used:,} used"

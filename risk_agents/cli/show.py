@@ -29,7 +29,7 @@ def show(
         result.add("risk", saved.fields["risk"]["name"], "Risk measure")
         result.add("average_risk", greedy.average_risk, "Average risk")
         if saved.fields["from_log"]:
-            result.lines[-1] += " (on the records that chose the policy)"
+            result.lines[-1] += " (in-sample)"
         binning = get_domain(saved, None).binning
         result.add("bins", binning.edges if binning else {}, "Edges of the bins" if binning else None)
         result.add_greedy_policy(greedy)

@@ -30,7 +30,7 @@ class RestartCost(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         gym.Wrapper.__init__(self, env)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        """Returns Gymnasium's five values for an `action`, with the charge in the reward."""
+        """Step the environment, and take `cost` off the reward if the step terminates."""
         observation, reward, terminated, truncated, info = self.env.step(action)
         charged: Any = reward
         return observation, charged - self.cost if terminated else reward, terminated, truncated, info

@@ -1,1 +1,1 @@
-"""Experience from records: the log, its readers, its counts, the estimated model and intervals."""
+"""Offline RL: the log, its readers, its transition counts, the empirical model, and off-policy evaluation."""

@@ -14,26 +14,26 @@ from risk_agents.tables.roles import header_key
 from risk_agents.tables.table import Table
 
 _SAMPLE_SIZE = 200_000
-_STRAY_GAP = 4  # times the range of the other readings, which equal bins would squeeze into under a fifth of theirs
+_OUTLIER_GAP = 4  # times the range of the other readings, which equal bins would squeeze into under a fifth of theirs
 _CROWDED = 0.9
 _MOST_NAMED = 5
 
 
 class _Readings:
-    """A column's range, and a random sample of it that does not depend on the batches that it came in."""
+    """A column's range, and a reservoir sample of it that does not depend on the batches that it came in."""
 
     def __init__(self) -> None:
         self.low, self.high, self.sample = math.inf, -math.inf, np.empty(0)
-        self._rng, self._tickets = np.random.default_rng(0), np.empty(0)
+        self._rng, self._priorities = np.random.default_rng(0), np.empty(0)
 
     def add(self, readings: Floats) -> None:
         readings = readings[~np.isnan(readings)]
         self.low, self.high = float(readings.min(initial=self.low)), float(readings.max(initial=self.high))
         self.sample = np.append(self.sample, readings)
-        self._tickets = np.append(self._tickets, self._rng.random(len(readings)))
+        self._priorities = np.append(self._priorities, self._rng.random(len(readings)))
         if len(self.sample) > _SAMPLE_SIZE:
-            kept = np.argpartition(self._tickets, _SAMPLE_SIZE)[:_SAMPLE_SIZE]
-            self.sample, self._tickets = self.sample[kept], self._tickets[kept]
+            kept = np.argpartition(self._priorities, _SAMPLE_SIZE)[:_SAMPLE_SIZE]
+            self.sample, self._priorities = self.sample[kept], self._priorities[kept]
 
 
 def settle_bins(specs: BinSpecs, tables: Iterable[Table]) -> Binning:
@@ -81,7 +81,7 @@ def _bins(source: str, name: str, spec: object, readings: _Readings) -> Bins:
     if not readings.sample.size:
         raise ValueError(f"{source}: {name!r} has no readings to bin.")
     count, distinct = _count(name, spec), np.union1d([readings.low, readings.high], readings.sample)
-    low, high = _without_strays(distinct)
+    low, high = _without_outliers(distinct)
     usual = readings.sample[(low <= readings.sample) & (readings.sample <= high)]
     if isinstance(spec, str):
         edges, offer = np.unique([low, *np.quantile(usual, np.arange(1, count) / count), high]), ""
@@ -90,8 +90,8 @@ def _bins(source: str, name: str, spec: object, readings: _Readings) -> Bins:
         even = f"quantiles:{count}"
         offer = f" For bins with equal counts, use bins={{{name!r}: {even!r}}} (--bins {name}={even})."
     bins = Bins.of(name, edges if low < high else [low - 0.5, low + 0.5])
-    if (strays := distinct[(distinct < low) | (distinct > high)]).size:
-        shown = ", ".join(f"{each:g}" for each in strays[:_MOST_NAMED]) + ", ..." * (len(strays) > _MOST_NAMED)
+    if (outliers := distinct[(distinct < low) | (distinct > high)]).size:
+        shown = ", ".join(f"{each:g}" for each in outliers[:_MOST_NAMED]) + ", ..." * (len(outliers) > _MOST_NAMED)
         warn(
             f"{source}: {name!r} has stray readings ({shown}), far from the rest, which run from {low:g} to {high:g}. "
             f"They count to the end bins; if they stand for a missing value, mend those rows.{offer}"
@@ -111,11 +111,11 @@ def _count(name: str, spec: object) -> int:
     return int(number(f"The bins of {name!r}", integer(f"The bins of {name!r}", spec), 1, MOST_BINS))
 
 
-def _without_strays(distinct: Floats) -> tuple[float, float]:
-    """The range that grows from the middle half of the distinct readings until it meets a gap. A code counts once."""
+def _without_outliers(distinct: Floats) -> tuple[float, float]:
+    """The range that grows from the middle half of the distinct readings up to a gap. A sentinel counts once."""
     low, high = len(distinct) // 4, len(distinct) - 1 - len(distinct) // 4
-    far = np.diff(distinct[high:]) > _STRAY_GAP * (distinct[high:-1] - distinct[low])
+    far = np.diff(distinct[high:]) > _OUTLIER_GAP * (distinct[high:-1] - distinct[low])
     high += int(np.append(far, True).argmax())
-    far = np.diff(distinct[: low + 1]) > _STRAY_GAP * (distinct[high] - distinct[1 : low + 1])
+    far = np.diff(distinct[: low + 1]) > _OUTLIER_GAP * (distinct[high] - distinct[1 : low + 1])
     low -= int(np.append(far[::-1], True).argmax())
     return float(distinct[low]), float(distinct[high])

@@ -1,4 +1,4 @@
-"""A log boiled down to how often each distinct record occurs."""
+"""Transition counts: how often each distinct record occurs in a log."""
 
 import hashlib
 from collections import Counter
@@ -26,7 +26,7 @@ class TransitionCounts:
     states: Labels
     actions: Labels
     records: Transitions  # distinct, and sorted by state and action
-    counts: Ints
+    by_record: Ints
     episodic: bool = False  # whether the records hold the end of an episode
     binning: Binning | None = None
 
@@ -35,7 +35,7 @@ class TransitionCounts:
         counting = RunningCounts()
         for start in range(0, records.size, _BATCH):
             counting.add(records.take(slice(start, start + _BATCH)))
-        return counting.tally(states, actions)
+        return counting.result(states, actions)
 
     def plus(self, other: "TransitionCounts | None") -> "TransitionCounts":
         if other is None:
@@ -43,10 +43,10 @@ class TransitionCounts:
         states, actions = Labels.merged(self.states + other.states), Labels.merged(self.actions + other.actions)
         require_table_fits(len(states), len(actions))
         counting = RunningCounts()
-        for tally in (self, other):
-            records = tally.records.renumbered(states.find_all(tally.states), actions.find_all(tally.actions))
-            counting.add(records, tally.counts)
-        return replace(counting.tally(states, actions), episodic=self.episodic or other.episodic)
+        for counts in (self, other):
+            records = counts.records.renumbered(states.find_all(counts.states), actions.find_all(counts.actions))
+            counting.add(records, counts.by_record)
+        return replace(counting.result(states, actions), episodic=self.episodic or other.episodic)
 
     def over(self, states: Labels) -> "TransitionCounts":
         """The same records among more states."""
@@ -55,31 +55,31 @@ class TransitionCounts:
 
     @property
     def total(self) -> int:
-        return int(self.counts.sum())
+        return int(self.by_record.sum())
 
     @cached_property
-    def pair_counts(self) -> Ints:
-        """(S, A)."""
+    def by_pair(self) -> Ints:
+        """(S, A): the visits."""
         table = np.zeros((len(self.states), len(self.actions)), np.int64)
         starts = run_starts(self.records.state, self.records.action)
-        table[self.records.state[starts], self.records.action[starts]] = np.add.reduceat(self.counts, starts)
+        table[self.records.state[starts], self.records.action[starts]] = np.add.reduceat(self.by_record, starts)
         return table
 
     @cached_property
     def forbidden(self) -> Bools:
         """(S, A): the pairs with an infinite cost."""
-        table = np.zeros(self.pair_counts.shape, bool)
+        table = np.zeros(self.by_pair.shape, bool)
         infinite = self.records.take(self.records.cost >= FORBIDDING)
         table[infinite.state, infinite.action] = True
         return table
 
     def coverage(self) -> Counter[tuple[Label, Label]]:
-        seen = np.argwhere(self.pair_counts).tolist()
-        return Counter({(self.states[s], self.actions[a]): int(self.pair_counts[s, a]) for s, a in seen})
+        seen = np.argwhere(self.by_pair).tolist()
+        return Counter({(self.states[s], self.actions[a]): int(self.by_pair[s, a]) for s, a in seen})
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((self.states, self.actions)).encode())
-        for column in (*self.records, self.counts):
+        for column in (*self.records, self.by_record):
             digest.update(column.tobytes())
         return digest.hexdigest()
 
@@ -102,14 +102,14 @@ class RunningCounts:
     def holds_records(self) -> bool:
         return any(records.size for records, _ in self._parts)
 
-    def tally_in(self, spaces: Spaces) -> TransitionCounts:
+    def result_in(self, spaces: Spaces) -> TransitionCounts:
         """For positions in these spaces. Only the states that were seen get a label."""
         self._merge()
         records, counts = self._parts[0]
         seen, records = records.among_seen_states()
         return _sorted(spaces.observations.labels_at(seen), spaces.actions.labels, records, counts)
 
-    def tally(self, states: Sequence[Label], actions: Sequence[Label]) -> TransitionCounts:
+    def result(self, states: Sequence[Label], actions: Sequence[Label]) -> TransitionCounts:
         """With the labels sorted. Those given are in the order that the added positions use."""
         self._merge()
         return _sorted(states, actions, *self._parts[0])

@@ -33,7 +33,7 @@ def count_file(
         require_table_fits(len(parser.states), len(parser.actions))
         counting.add(transitions)
     return replace(
-        counting.tally(parser.states.labels, parser.actions.labels), episodic=parser.episodic, binning=parser.binning
+        counting.result(parser.states.labels, parser.actions.labels), episodic=parser.episodic, binning=parser.binning
     )
 
 

@@ -1,4 +1,4 @@
-"""Dealing each pair's counted records into folds, at random and evenly."""
+"""Folds for K-fold cross-validation, stratified by state and action, and drawn from the transition counts."""
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -13,15 +13,15 @@ N_FOLDS = 5
 
 
 class Folds:
-    """A split of the records, and weights on the tally's distinct ones. A pair's folds differ in size by at most 1."""
+    """A split of the records, and weights on the distinct ones. A pair's folds differ in size by at most 1."""
 
-    def __init__(self, tally: TransitionCounts, seed: int) -> None:
-        self._counts, self._seed = tally.counts, seed
-        self._starts = run_starts(tally.records.state, tally.records.action)
+    def __init__(self, counts: TransitionCounts, seed: int) -> None:
+        self._counts, self._seed = counts.by_record, seed
+        self._starts = run_starts(counts.records.state, counts.records.action)
 
     def without(self, held_out: Iterable[int]) -> Floats:
         """The records of the other folds. A pair that would have none keeps its own, so the model keeps its shape."""
-        left = self._counts - sum(self._dealt[fold] for fold in held_out)
+        left = self._counts - sum(self._by_fold[fold] for fold in held_out)
         has_some = np.repeat(np.add.reduceat(left, self._starts) > 0, np.diff(self._starts, append=len(left)))
         return np.where(has_some, left, self._counts).astype(float)
 
@@ -29,20 +29,20 @@ class Folds:
         """Each fold in turn, and all records with that fold's reweighted: a Bayesian bootstrap, which drops none."""
         rng = np.random.default_rng([self._seed, 1])
         for fold in (turn % N_FOLDS for turn in range(n)):
-            yield fold, self._counts - self._dealt[fold] + rng.standard_gamma(self._dealt[fold])
+            yield fold, self._counts - self._by_fold[fold] + rng.standard_gamma(self._by_fold[fold])
 
     @cached_property
-    def _dealt(self) -> list[Ints]:
+    def _by_fold(self) -> list[Ints]:
         rng, totals = np.random.default_rng(self._seed), np.add.reduceat(self._counts, self._starts)
         first_turn = rng.integers(N_FOLDS, size=len(totals))
         folds, left = [], self._counts
         for fold in range(N_FOLDS - 1):
-            folds.append(_drawn(left, self._starts, (totals + (first_turn + fold) % N_FOLDS) // N_FOLDS, rng))
+            folds.append(_hypergeometric(left, self._starts, (totals + (first_turn + fold) % N_FOLDS) // N_FOLDS, rng))
             left = left - folds[-1]
         return [*folds, left]
 
 
-def _drawn(counts: Ints, starts: Ints, wanted: Ints, rng: np.random.Generator) -> Ints:
+def _hypergeometric(counts: Ints, starts: Ints, wanted: Ints, rng: np.random.Generator) -> Ints:
     """`wanted` records from each run of `counts`, without replacement: each run is halved until it is one row."""
     before, drawn = np.concatenate([[0], np.cumsum(counts)]), np.zeros_like(counts)
     low, high = starts, np.append(starts[1:], len(counts))

@@ -1,8 +1,8 @@
-"""Error bars for held-out figures.
+"""Confidence intervals for cross-validated estimates, by the Bayesian bootstrap and the jackknife.
 
-Both sides reach as far as the noise of the held-out records, and of which policy came out. Resampling cannot show an
-outcome that a pair never had, so the side that it would hurt also allows for one bad record more in each pair. The
-other side reaches at least to the figure on the records that chose the policy.
+Both sides allow for the noise of the held-out records, and of which policy was selected. The bootstrap cannot show an
+outcome that a pair never had, so the side that it would hurt also allows for one bad pseudo-observation in each pair.
+The other side reaches at least to the in-sample estimate.
 """
 
 import math
@@ -10,38 +10,40 @@ from statistics import NormalDist
 
 from risk_agents._checks import integer, number, warn
 from risk_agents._types import Floats
+from risk_agents.logs.cross_validation import CrossValidation
 from risk_agents.logs.folds import N_FOLDS
-from risk_agents.logs.held_out import HeldOut
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import name_of
 
-_BAD_LUCK = 2  # standard errors: about as far as a 95% interval reaches
+_UNSEEN_ERRORS = 2  # the standard errors that bad pseudo-observations stand for: about the reach of a 95% interval
 
 
-def risk_interval(figure: HeldOut, level: float, n_resamples: int) -> tuple[float, float]:
+def risk_interval(figure: CrossValidation, level: float, n_resamples: int) -> tuple[float, float]:
     z, policy = _checked_quantile(level, n_resamples), figure.policy
     if not _allows_interval(policy.risk):
         return -math.inf, math.inf
-    error = _standard_error(figure.shifts(int(n_resamples)), figure.choice_error)
-    rise = policy.after_bad_luck(policy.table > 0) - policy.average_risk
-    down, up = max(z * error, figure.optimism), z * math.hypot(error, rise / _BAD_LUCK)
+    error = _standard_error(figure.shifts(int(n_resamples)), figure.selection_error)
+    rise = policy.with_pseudo_observations(policy.table > 0) - policy.average_risk
+    down, up = max(z * error, figure.optimism), z * math.hypot(error, rise / _UNSEEN_ERRORS)
     return figure.average_risk - down, figure.average_risk + up
 
 
-def gain_interval(advice: HeldOut, rival: HeldOut, level: float, n_resamples: int) -> tuple[float, float]:
-    """For the rival's risk less the advice's. What they share moves both, and so cancels."""
-    z, ours, theirs = _checked_quantile(level, n_resamples), advice.policy, rival.policy
-    if advice is rival:
+def gain_interval(
+    plan: CrossValidation, baseline: CrossValidation, level: float, n_resamples: int
+) -> tuple[float, float]:
+    """For the baseline's risk less the plan's. The bootstrap is paired, so what they share cancels."""
+    z, ours, theirs = _checked_quantile(level, n_resamples), plan.policy, baseline.policy
+    if plan is baseline:
         return 0.0, 0.0
     if not _allows_interval(ours.risk):
         return -math.inf, math.inf
-    error = _standard_error(rival.shifts(int(n_resamples)) - advice.shifts(int(n_resamples)), advice.choice_error)
-    counted_gain, advised = theirs.average_risk - ours.average_risk, ours.table > 0
-    fall = counted_gain - (theirs.after_bad_luck(advised) - ours.after_bad_luck(advised))
-    rise = theirs.after_bad_luck(~advised) - theirs.average_risk
-    down, up = (z * math.hypot(error, max(move, 0.0) / _BAD_LUCK) for move in (fall, rise))
-    gain = rival.average_risk - advice.average_risk
-    return gain - down, gain + max(up, advice.optimism)
+    error = _standard_error(baseline.shifts(int(n_resamples)) - plan.shifts(int(n_resamples)), plan.selection_error)
+    in_sample_gain, planned = theirs.average_risk - ours.average_risk, ours.table > 0
+    fall = in_sample_gain - (theirs.with_pseudo_observations(planned) - ours.with_pseudo_observations(planned))
+    rise = theirs.with_pseudo_observations(~planned) - theirs.average_risk
+    down, up = (z * math.hypot(error, max(move, 0.0) / _UNSEEN_ERRORS) for move in (fall, rise))
+    gain = baseline.average_risk - plan.average_risk
+    return gain - down, gain + max(up, plan.optimism)
 
 
 def _checked_quantile(level: float, n_resamples: int) -> float:
@@ -49,9 +51,9 @@ def _checked_quantile(level: float, n_resamples: int) -> float:
     return -NormalDist().inv_cdf((1 - number("level", level, 0, 1, "()")) / 2)
 
 
-def _standard_error(shifts: Floats, choice_error: float) -> float:
+def _standard_error(shifts: Floats, selection_error: float) -> float:
     """The folds' variances add up."""
-    return math.hypot(*(shifts * math.sqrt(N_FOLDS / len(shifts))), choice_error)
+    return math.hypot(*(shifts * math.sqrt(N_FOLDS / len(shifts))), selection_error)
 
 
 def _allows_interval(risk: RiskMeasure) -> bool:

@@ -1,7 +1,7 @@
 """Logged transitions."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -10,11 +10,13 @@ import numpy as np
 from risk_agents._checks import integer
 from risk_agents._limits import require_samples_fit, require_table_fits
 from risk_agents._types import ColumnNames, FilePath, Floats, Label
+from risk_agents.interop.protocols import DataFrame, Environment
 from risk_agents.interop.readings import Numbered, SeenValues, numbered_spaces
 from risk_agents.interop.spaces import FiniteSpace, Spaces, spaces_of
 from risk_agents.labels.bins import Binning, BinSpecs
 from risk_agents.labels.labels import Labels
 from risk_agents.logs.counts import TransitionCounts
+from risk_agents.planning.policies import PolicyLike
 from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.transitions import Transitions
 from risk_agents.sampling.walk import walk
@@ -27,13 +29,13 @@ Cost = Callable[[Label, Label], float] | None
 
 
 class TransitionLog:
-    """Records of (state, action, cost, next state), in order. Its class methods read other forms.
+    """A data set for offline RL: records of (state, action, cost, next state), in order. `len` counts them.
 
     Args:
-        states: Labels: numbers, text or tuples. A row of a 2-D array is a tuple.
-        actions: Labels.
-        costs: Numbers.
-        next_states: Labels.
+        states: Each record's state. Labels are numbers, text or tuples; a row of a 2-D array is a tuple.
+        actions: Each record's action.
+        costs: Each record's cost.
+        next_states: Each record's next state.
 
     Raises:
         ValueError: The columns are empty or differ in length, or a value is missing.
@@ -74,9 +76,6 @@ class TransitionLog:
             decimal: "." or ",", where the file leaves doubt.
             sheet: The sheet of a workbook, if several hold such a table.
 
-        Returns:
-            The log.
-
         Raises:
             ValueError: A column is missing or a cell is faulty; the message gives the row.
         """
@@ -87,51 +86,26 @@ class TransitionLog:
 
     @classmethod
     def from_frame(
-        cls, frame: Any, *, columns: Columns = None, cost: Cost = None, bins: BinSpecs | None = None
+        cls,
+        frame: DataFrame | Mapping[str, Any],
+        *,
+        columns: Columns = None,
+        cost: Cost = None,
+        bins: BinSpecs | None = None,
     ) -> Self:
-        """From a table in memory, with the columns that `read` takes.
-
-        Args:
-            frame: A pandas or Polars frame, or a dict of columns.
-            columns: Other names for the roles, as in `{"state": "age"}`. A list of names makes a tuple.
-            cost: A function (state, action) -> cost, in place of a column.
-            bins: For a column of readings, a number of equally wide bins as in `{"storage": 10}`, their edges, or
-                "quantiles:10" for equal counts. The labels are the midpoints; an agent's `predict` takes raw readings.
-
-        Returns:
-            The log.
-
-        Raises:
-            ValueError: A column is missing or a value is faulty; the message gives the row.
-        """
+        """From a pandas or Polars frame, or a dict of columns. The columns and keywords are those of `read`."""
         return cls.__new__(cls)._take_frame(frame, columns, cost, bins)
 
     @classmethod
     def from_minari(cls, dataset: Any) -> Self:
-        """From a Minari dataset. Its environment is not needed.
-
-        Args:
-            dataset: What `minari.load_dataset` returns.
-
-        Returns:
-            The log.
-
-        Raises:
-            ValueError: An episode's arrays do not fit together.
-        """
+        """From what `minari.load_dataset` returns, oldest record first. The dataset's environment is not needed."""
         from risk_agents.logs.datasets import from_minari
 
         return cls._from_spaces(*from_minari(dataset))
 
     @classmethod
     def from_replay_buffer(cls, buffer: Any) -> Self:
-        """From a Stable-Baselines3 replay buffer.
-
-        Args:
-            buffer: Such as `model.replay_buffer`.
-
-        Returns:
-            The log: oldest first, one environment after the other.
+        """From a Stable-Baselines3 `model.replay_buffer`: oldest record first, one environment after the other.
 
         Raises:
             TypeError: The actions are continuous.
@@ -141,19 +115,15 @@ class TransitionLog:
         return cls._from_spaces(*from_replay_buffer(buffer))
 
     @classmethod
-    def collect(cls, env: Any, n: int, policy: Any = None, seed: int | None = None) -> Self:
+    def collect(cls, env: Environment, n: int, policy: PolicyLike | None = None, seed: int | None = None) -> Self:
         """Gather transitions from an environment, restarting where an episode ends.
 
         Args:
             env: A Gymnasium environment or a vector of them.
-            n: The number of transitions.
-            policy: Given as action positions, a dict {state: action}, (S, A) probabilities, a function of the state, a
-                `Solution`, or anything with `predict`. A model may explore. By default uniform among the allowed
-                actions.
+            n: The number of transitions; at most 500 million.
+            policy: The behaviour policy, in any form that `evaluate` takes. An agent may explore. By default uniform
+                among the allowed actions.
             seed: The same seed gives the same log.
-
-        Returns:
-            The log.
 
         Raises:
             ValueError: The policy picks an action that is not allowed.
@@ -186,8 +156,8 @@ class TransitionLog:
         return self._binning.edges if self._binning else {}
 
     def coverage(self) -> Counter[tuple[Label, Label]]:
-        """Returns a `Counter` of how often each (state, action) was seen."""
-        return self._tally().coverage()
+        """A `Counter` of how often each (state, action) was seen."""
+        return self._count().coverage()
 
     def write(self, path: FilePath) -> None:
         """Write the records as a table that `read` takes.
@@ -216,10 +186,10 @@ class TransitionLog:
         states, actions = len(self._state_labels), len(self._action_labels)
         return f"TransitionLog({len(self):,} records, {states:,} states, {actions:,} actions)"
 
-    def _tally(self, most: int | None = None) -> TransitionCounts:
+    def _count(self, most: int | None = None) -> TransitionCounts:
         require_table_fits(len(self._state_labels), len(self._action_labels))
-        tally = TransitionCounts.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
-        return replace(tally, episodic=self._episodic)
+        counts = TransitionCounts.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
+        return replace(counts, episodic=self._episodic)
 
     @classmethod
     def _rolled_out(cls, env: Any, n: int, policy: Any, seed: int | None, deterministic: bool) -> Self:
@@ -282,13 +252,13 @@ class TransitionLog:
         return self
 
 
-def simulate(env: Any, policy: Any, n_steps: int, *, seed: int | None = None) -> TransitionLog:
-    """Run a policy in an environment, restarting where an episode ends.
+def simulate(env: Environment, policy: PolicyLike | None, n_steps: int, *, seed: int | None = None) -> TransitionLog:
+    """Roll out a policy in an environment with any spaces, restarting where an episode ends.
 
     Args:
         env: A Gymnasium environment or a vector of them.
-        policy: Given as action positions, a dict {state: action}, (S, A) probabilities, a function of the state, a
-            `Solution`, or anything with `predict`. A model acts greedily.
+        policy: Action positions, a dict {state: action}, (S, A) probabilities, a function of the state, a
+            `Solution`, or anything with `predict`. An agent acts greedily. None is uniform.
         n_steps: The number of transitions.
         seed: The same seed gives the same run.
 

@@ -16,7 +16,7 @@ from risk_agents.tables.table import Table
 _OPT_OUT = "If it is no clock, pass columns={'time': []} (--column time=)."
 
 
-class _Doubt(ValueError):
+class _AmbiguousOrder(ValueError):
     """The column does not settle the order."""
 
 
@@ -56,12 +56,12 @@ def time_order(tables: Iterable[Table], matters: bool) -> Ints | None:
                 columns.append(read_times(pl.concat(parts)))
             except UnreadableTime as error:
                 where = f"{table.source}, row {np.concatenate(rows)[error.index]}, column {name!r}"
-                raise _Doubt(str(error)) from None
+                raise _AmbiguousOrder(str(error)) from None
         order, notes = _settled_order(columns, episode, done, is_clock=chosen or header_key(names[0]) != "time")
-    except _Doubt as doubt:
-        if chosen or (matters and isinstance(doubt, _DayOrMonth)):
-            raise ValueError(f"{where}: {doubt}.") from None
-        order, notes = None, [f"{doubt}. The rows are taken as they stand, oldest first. {_OPT_OUT}"]
+    except _AmbiguousOrder as problem:
+        if chosen or (matters and isinstance(problem, _DayOrMonth)):
+            raise ValueError(f"{where}: {problem}.") from None
+        order, notes = None, [f"{problem}. The rows are taken as they stand, oldest first. {_OPT_OUT}"]
     if notes and not matters and not chosen:
         return None
     for note in notes:
@@ -69,7 +69,7 @@ def time_order(tables: Iterable[Table], matters: bool) -> Ints | None:
     return order
 
 
-class _DayOrMonth(_Doubt):
+class _DayOrMonth(_AmbiguousOrder):
     """Two readings of the dates put the rows in different orders."""
 
 
@@ -85,10 +85,10 @@ def _settled_order(columns: list[Times], episode: Ints, done: Bools, is_clock: b
     (order, notes), *others = found.values()
     if all(np.array_equal(order, other) for other, _ in others):  # type: ignore[arg-type]
         return order, notes
-    doubt = f"the dates could be {' or '.join(found)}, which orders the rows differently; write them as YYYY-MM-DD"
+    problem = f"the dates could be {' or '.join(found)}, which orders the rows differently; write them as YYYY-MM-DD"
     if standing := [name for name, (order, _) in found.items() if order is None]:
-        return None, [f"{doubt}. They are read {standing[0]}, which leaves the rows as they stand."]
-    raise _DayOrMonth(doubt)
+        return None, [f"{problem}. They are read {standing[0]}, which leaves the rows as they stand."]
+    raise _DayOrMonth(problem)
 
 
 def _ranks(values: Any) -> Ints:
@@ -112,9 +112,11 @@ def _order(time: Any, episode: Ints, done: Bools, cyclic: bool, is_clock: bool) 
         return _by_episode(_ranks(time), episode, backwards), notes
     ranks = _ranks(time)
     if cyclic:
-        raise _Doubt("the times come round again, so they cannot order the rows; add the date, with its year")
+        raise _AmbiguousOrder("the times come round again, so they cannot order the rows; add the date, with its year")
     if len(np.unique(episode.astype(np.int64) * len(time) + ranks)) < len(time):
-        raise _Doubt("the rows are not in its order, and times repeat; for several units, name the episode column")
+        raise _AmbiguousOrder(
+            "the rows are not in its order, and times repeat; for several units, name the episode column"
+        )
     is_sure = is_clock or _looks_like_a_clock(time)
     notes = [] if is_sure else [f"the rows were out of order, and are now sorted by it. {_OPT_OUT}"]
     return _by_episode(ranks, episode, backwards), notes

@@ -1,8 +1,8 @@
-"""Feeding a log to the asynchronous learner, and telling when it has settled."""
+"""Experience replay of a log for the asynchronous learner, with a stopping rule on the Bellman residual."""
 
 import numpy as np
 
-from risk_agents.logs.estimated_model import EstimatedModel
+from risk_agents.logs.empirical_model import EmpiricalModel
 from risk_agents.logs.log import TransitionLog
 from risk_agents.mdp.model import pair_table, rows_of
 from risk_agents.planning.bellman import Bellman
@@ -15,27 +15,27 @@ _TOLERANCE = 0.02
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class Replay:
+class LogReplay:
     """Passes over the log in order, or takes the pairs in turn, each going round its own records.
 
-    The second gives rarely logged pairs as many updates as the rest. It strides through the records by the
-    golden ratio, so that their noise cancels much sooner than under random draws.
+    The second gives rarely logged pairs as many updates as the rest. It samples by the golden-ratio sequence
+    (quasi-Monte Carlo), so that the noise cancels much sooner than under random draws.
     """
 
     def __init__(
-        self, log: TransitionLog, estimate: EstimatedModel, risk: RiskMeasure, rng: np.random.Generator, in_order: bool
+        self, log: TransitionLog, estimate: EmpiricalModel, risk: RiskMeasure, rng: np.random.Generator, in_order: bool
     ) -> None:
-        mdp, tally = estimate.model(), estimate.tally
+        mdp, counts = estimate.model(), estimate.counts
         self._bellman, self._sampler = Bellman(mdp, risk), ModelSampler(mdp)
         self._offsets = rng.random(self._sampler.n_pairs)
         self._ordered = None
         if in_order:
-            positions = tally.states.find_all(log._state_labels), tally.actions.find_all(log._action_labels)
+            positions = counts.states.find_all(log._state_labels), counts.actions.find_all(log._action_labels)
             records = log._records.renumbered(*positions)
             kept, self._ordered = estimate.translate(records)
             self._place_of = np.where(kept, np.cumsum(kept) - 1, -1)
         self._rows = rows_of(mdp)
-        self._counts = tally.counts[estimate.rows]
+        self._counts = counts.by_record[estimate.rows]
         self._served, self._due = 0, 200 * self._sampler.n_pairs
         self.most = min(max(1_000_000 * self._sampler.n_pairs, 10_000_000), 200_000_000)
 

@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -19,7 +20,7 @@ class MDP:
     Build one with `read` or a `from_` method. An infinite cost forbids its action.
 
     Attributes:
-        states: The labels of the states, sorted. Every array goes by position in them.
+        states: The labels of the states, as a sorted tuple. Every array goes by position in them.
         actions: The labels of the actions, likewise.
     """
 
@@ -50,17 +51,14 @@ class MDP:
 
     @classmethod
     def from_outcomes(cls, states: Any, actions: Any, next_states: Any, probs: ArrayLike, costs: ArrayLike) -> "MDP":
-        """From five columns with one outcome a row. A pair without rows is not allowed.
+        """From five columns with one outcome a row, never made dense. A pair without rows is not allowed.
 
         Args:
-            states: Labels: numbers, text or tuples.
-            actions: Labels.
-            next_states: Labels.
+            states: Each row's state. Labels are numbers, text or tuples.
+            actions: Each row's action.
+            next_states: Each row's next state.
             probs: Each row's probability, given its state and action.
             costs: Each row's cost.
-
-        Returns:
-            The model.
 
         Raises:
             ValueError: Probabilities do not sum to 1, a value is missing, a state has no action, or the model is past a
@@ -87,14 +85,14 @@ class MDP:
         return cls(*_checked(*arrays.from_toolbox(P, R, mask)))
 
     @classmethod
-    def from_env(cls, env: Any) -> "MDP":
+    def from_env(cls, env: gym.Env[Any, Any]) -> "MDP":
         """The model that an environment follows. Termination leads to a fresh start.
 
         Args:
             env: A `TabularEnv`, or a toy-text environment with its table `P`.
 
         Returns:
-            The model over the states that can be reached.
+            The model over the states that can be reached from a start.
 
         Raises:
             ValueError: The environment has no model, or a wrapper or subclass may change it.
@@ -119,9 +117,6 @@ class MDP:
             encoding: The code page, if the file is neither UTF nor Windows-1252.
             decimal: "." or ",", where the file leaves doubt.
             sheet: The sheet of a workbook, if several hold such a table.
-
-        Returns:
-            The model.
 
         Raises:
             ValueError: A cell or the model is faulty; the message gives the row.

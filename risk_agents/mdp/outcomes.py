@@ -72,14 +72,14 @@ class Outcomes(NamedTuple):
         totals = np.add.reduceat(weights, self.first_row[:-1])
         return self._replace(prob=weights / np.repeat(totals, np.diff(self.first_row)))
 
-    def with_charges(self, charges: Floats) -> "Outcomes":
-        """With each pair's charge added to its costs."""
+    def with_penalties(self, penalties: Floats) -> "Outcomes":
+        """With each pair's penalty added to its costs."""
         if not self.row_cost.size:
-            return self._replace(pair_cost=self.pair_cost + charges)
-        return self._replace(row_cost=self.row_cost + np.repeat(charges, np.diff(self.first_row)))
+            return self._replace(pair_cost=self.pair_cost + penalties)
+        return self._replace(row_cost=self.row_cost + np.repeat(penalties, np.diff(self.first_row)))
 
-    def surprises(self, values: Floats) -> Floats:
-        """By row: how far cost + values(next) lies above its pair's mean."""
+    def td_errors(self, values: Floats) -> Floats:
+        """By row: cost + values(next), less its pair's mean."""
         firsts, sizes, costs = self.first_row[:-1], np.diff(self.first_row), self.costs()
         # From each pair's first cost, so that a huge sure one leaves the values their digits.
         outcomes = costs - np.repeat(costs[firsts], sizes) + values[self.next_state]

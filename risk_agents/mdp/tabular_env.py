@@ -25,6 +25,11 @@ class TabularEnv(gym.Env[int, int]):
         start_probs: The probability of starting in each state; by default all equal.
         render_mode: "ansi", "human" or "rgb_array".
 
+    Attributes:
+        mdp: The model.
+        state: The current state's position.
+        action_names: A name for each action, for rendering and reports; or None.
+
     Raises:
         ValueError: `start_probs` is no distribution over the states.
     """
@@ -52,7 +57,7 @@ class TabularEnv(gym.Env[int, int]):
         self._looked_up: dict[tuple[int, int], tuple[list[float], list[int], list[float]]] = {}
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[int, dict[str, Any]]:
-        """Returns a start and an empty info. `seed` seeds the draws, and `options` is ignored."""
+        """Draw a start from `start_probs`. The info is empty, and `options` is ignored."""
         super().reset(seed=seed)
         self.state = int(np.searchsorted(self._start_levels, self.np_random.random() * self._start_levels[-1], "right"))
         self._last = None
@@ -60,7 +65,7 @@ class TabularEnv(gym.Env[int, int]):
         return self.state, {}
 
     def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
-        """Returns Gymnasium's five values for an `action`. Raises `ValueError` if it is not allowed."""
+        """Draw the next state and cost. An action that is not allowed raises `ValueError`."""
         if isinstance(action, np.ndarray):
             action = action.item()
         levels, next_states, costs = self._looked_up.get((self.state, action)) or self._look_up(action)
@@ -72,11 +77,11 @@ class TabularEnv(gym.Env[int, int]):
         return self.state, 0.0 - costs[row], False, False, {}
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """Returns which actions the current state allows, as sb3-contrib asks."""
+        """Which actions the current state allows, as sb3-contrib asks."""
         return np.array(self._allowed[self.state])
 
     def render(self) -> Any:
-        """Returns a line of text under "ansi" and a picture under "rgb_array"; prints the line under "human"."""
+        """A line of text under "ansi" and a picture under "rgb_array"; prints the line under "human"."""
         states = self.mdp.states
         fraction, text = self.state / max(len(states) - 1, 1), f"state {states[self.state]}"
         if self._last is not None:

@@ -10,12 +10,12 @@ from stable_baselines3.common.buffers import NStepReplayBuffer
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.losses import LossCode
 from risk_agents.risk.shortfall import learnable_loss
-from risk_agents.training import doubts
+from risk_agents.training.diagnostics import CostsSeen, tied_policies
 
 NO_DISCOUNT = "These agents minimise the long-run average risk, which has no discount: leave out gamma."
-NO_TRIAL = {
-    "no trial": "Learning ended before the policy was tried on fresh steps, so average_risk is the critic's own "
-    "figure, which tends to be hopeful. simulate(env, agent, n) shows what the policy costs."
+NOT_EVALUATED = {
+    "not evaluated": "Learning ended before the evaluation rollout, so average_risk is the critic's own estimate, "
+    "which tends to be optimistic. simulate(env, agent, n) shows what the policy costs."
 }
 
 
@@ -65,7 +65,7 @@ def require_among(given: dict[str, Any], saved: dict[str, Any]) -> None:
 
 
 def ties(least_cost: float, most_cost: float, episodic: bool, actions: Any) -> dict[str, str]:
-    return doubts.tied_policies(doubts.CostsSeen(least_cost, most_cost, episodic=episodic), getattr(actions, "n", 2))
+    return tied_policies(CostsSeen(least_cost, most_cost, episodic=episodic), getattr(actions, "n", 2))
 
 
 def too_steep(risk: RiskMeasure) -> dict[str, str]:
@@ -75,19 +75,19 @@ def too_steep(risk: RiskMeasure) -> dict[str, str]:
     }
 
 
-def disagreement(estimate: float, critic: float, was_cut: bool) -> dict[str, str]:
+def disagreement(estimate: float, critic: float, was_truncated: bool) -> dict[str, str]:
     time_limit = (
         " Or the time limit is the cause: the steps include its restarts, and the critic's long run does not. If the "
         'task really ends there, pass truncation="end".'
     )
     return {
         "critic": f"The policy's average risk on fresh steps is {estimate:.4g}, but its critic expects {critic:.4g}, "
-        f"so it may be far from the best. Learn for longer, or try another seed.{time_limit * was_cut}"
+        f"so it may be far from the best. Learn for longer, or try another seed.{time_limit * was_truncated}"
     }
 
 
-def flattery(held_out: float, own: float) -> dict[str, str]:
+def optimism(held_out: float, in_sample: float) -> dict[str, str]:
     return {
-        "flattery": f"The policy's average risk is {held_out:.4g} by the held-out records, but {own:.4g} by those that "
-        "chose it. The log says too little about this policy to trust either figure."
+        "optimism": f"The policy's average risk is {held_out:.4g} on held-out records, but {in_sample:.4g} in-sample. "
+        "The log says too little about this policy to trust either figure."
     }

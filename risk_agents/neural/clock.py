@@ -1,4 +1,4 @@
-"""Whether a time limit is part of the task, as when the observation shows the day."""
+"""Whether a time limit is part of the task: whether the observations are time-aware, as when they show the day."""
 
 import numpy as np
 
@@ -10,9 +10,9 @@ _ROUNDING = 1e-5  # of a reading that VecNormalize has scaled and scaled back
 
 
 class Clock:
-    """It shows if, in some reading, every truncated episode ends beyond all states that were acted in.
+    """They are if, in some feature, every truncated episode ends beyond all states that were acted in.
 
-    Nothing could then anchor the values of those last states.
+    Bootstrapping from those last states would then rest on values that nothing trains.
     """
 
     def __init__(self, n_readings: int) -> None:
@@ -27,10 +27,10 @@ class Clock:
         self._episodes += len(rows)
 
     @property
-    def shows(self) -> bool:
+    def is_observed(self) -> bool:
         (low, high), (last_low, last_high) = self._acted, self._last
-        dust = _ROUNDING * np.abs(self._acted).max(axis=0)
-        return self._episodes >= _LEAST_EPISODES and bool(((last_low > high + dust) | (last_high < low - dust)).any())
+        slack = _ROUNDING * np.abs(self._acted).max(axis=0)
+        return self._episodes >= _LEAST_EPISODES and bool(((last_low > high + slack) | (last_high < low - slack)).any())
 
 
 def _widen(bounds: Floats, rows: Floats) -> None:

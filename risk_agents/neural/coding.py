@@ -43,7 +43,7 @@ def _names_in(column: Any) -> Labels | None:
 
 @dataclass(frozen=True)
 class LogCoding:
-    """For a log that came with no spaces. A column of text gets an input for each name."""
+    """For a log that came with no spaces. A column of text is one-hot encoded."""
 
     names: tuple[Labels | None, ...]  # by column
     actions: Labels

@@ -1,8 +1,9 @@
-"""What turns an algorithm of Stable-Baselines3 into one for average risk, on or off its policy."""
+"""What turns an on-policy or off-policy algorithm of Stable-Baselines3 into one for average risk."""
 
 import copy
 import math
 from dataclasses import dataclass
+from io import BufferedIOBase
 from typing import Any, Self
 
 import numpy as np
@@ -13,17 +14,19 @@ from stable_baselines3.common.callbacks import BaseCallback, CallbackList
 from stable_baselines3.common.utils import LinearSchedule
 
 from risk_agents._checks import integer, one_of, warn
-from risk_agents._types import Floats
+from risk_agents._types import Bools, FilePath, Floats, Label
+from risk_agents.interop.protocols import RecurrentState
 from risk_agents.interop.wrappers import warn_of_normalised_rewards
 from risk_agents.logs.log import TransitionLog
-from risk_agents.neural import checks, scaling, trial
+from risk_agents.neural import checks, evaluation, scaling
 from risk_agents.neural.clock import TRUNCATIONS
-from risk_agents.neural.networks import StandardDictExtractor, StandardExtractor
+from risk_agents.neural.evaluation import EvaluationRollout
+from risk_agents.neural.layers import StandardDictExtractor, StandardExtractor
 from risk_agents.neural.watcher import Step, Watcher
 from risk_agents.planning.solution import ConvergenceError
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import as_measure
-from risk_agents.training import doubts
+from risk_agents.training.diagnostics import Diagnostics
 
 DIVERGED = 1e4  # in spreads of the cost: a level, or a root mean loss, that no sane critic has
 _SLACK = 0.05  # in spreads of the cost: how far a sound critic's errors carry its figure
@@ -37,18 +40,19 @@ class FallingRate(LinearSchedule):
 
 
 @dataclass
-class Run:
-    """One call of `learn`. The last tenth of its steps tries the policy out."""
+class LearnCall:
+    """One call of `learn`. The last tenth of its steps is an evaluation rollout."""
 
     first_step: int
-    trial_step: int
+    evaluation_step: int
     first_update: int
-    tried: trial.Trial | None = None
+    rollout: EvaluationRollout | None = None
 
 
 class AverageRiskAlgorithm(BaseAlgorithm):
-    """Networks hold values as rewards, in units of the rewards' spread."""
+    """Networks hold values as rewards, in units of the rewards' standard deviation: their spread."""
 
+    risk: RiskMeasure
     _network: dict[str, Any]  # the default `policy_kwargs`
     _value_unit = 1.0  # in spreads
     _reads_masks = _is_loading = False
@@ -63,25 +67,29 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         self._reward_range = (math.inf, -math.inf)
         self._moments: dict[str, Any] = {}
         self._last_capped: int | None = None  # the latest update whose loss was capped
-        self._estimate: float | None = None  # from fresh steps, since the last update
+        self._estimate: float | None = None  # from an evaluation, since the last update
         self._outdated_by: str | None = None
-        self._run: Run | None = None
+        self._run: LearnCall | None = None
         self._watcher: Watcher | None = None
-        self._doubts = doubts.Doubts()
+        self._diagnostics = Diagnostics()
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_run", "_watcher", "_doubts"]
+        return [*super()._excluded_save_params(), "_run", "_watcher", "_diagnostics"]
 
     @property
     def average_risk(self) -> float:
-        """The deterministic policy's, in cost per step: from fresh steps after a `learn`; during it, the critic's."""
+        """The deterministic policy's average risk, in cost per step.
+
+        After `learn` it comes from the evaluation rollout, or from a log's held-out records. During `learn` it is the
+        critic's estimate. Before any learning it raises `ValueError`.
+        """
         if not self._n_updates:
             raise ValueError("The agent has learned nothing yet, so it has no estimate. Call learn, with more steps.")
         if self._outdated_by:
             warn(f"average_risk is from before {self._outdated_by}. Call learn to renew it.")
-        return self._running_figure() if self._estimate is None else self._estimate
+        return self._running_estimate() if self._estimate is None else self._estimate
 
-    def _running_figure(self) -> float:
+    def _running_estimate(self) -> float:
         gain = self._reward_mean + self._level * self._reward_spread
         low, high = self._reward_range
         nearest = min(max(gain, low), high)  # no average lies outside the range
@@ -106,9 +114,12 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         return {"features_extractor_class": extractor} | copy.deepcopy(self._network)
 
     def learn(self, total_timesteps: int, *arguments: Any, **keywords: Any) -> Self:
-        """Learn for `total_timesteps`, with Stable-Baselines3's other `arguments` and `keywords`. Returns the agent.
+        """Learn as in Stable-Baselines3, with the same further arguments, and return the agent.
 
-        The last tenth of the steps runs the deterministic policy, for `average_risk`.
+        The last tenth of the steps is an evaluation rollout of the deterministic policy, which gives `average_risk`.
+
+        Raises:
+            ConvergenceError: The critic diverges.
         """
         if isinstance(total_timesteps, TransitionLog):
             raise TypeError(f"{type(self).__name__} learns in an environment. A log is for RiskDQN or ModelBasedAgent.")
@@ -120,21 +131,21 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         finally:
             run, self._run = self._run, None
         if run and self._n_updates > run.first_update:
-            self._doubts.report(self._conclude(run))
+            self._diagnostics.report(self._conclude(run))
         return self
 
     def _setup_learn(self, *arguments: Any, **keywords: Any) -> Any:
         end, callback = super()._setup_learn(*arguments, **keywords)
         warn_of_normalised_rewards(self.env)
         start = max(self.num_timesteps, getattr(self, "learning_starts", 0))
-        self._run = Run(self.num_timesteps, end - max(end - start, 0) // 10, self._n_updates)
+        self._run = LearnCall(self.num_timesteps, end - max(end - start, 0) // 10, self._n_updates)
         return end, callback
 
     def _start_rollout(self, callback: BaseCallback) -> BaseCallback:
-        """Returns the `callback` with the watcher beside it."""
+        """The `callback`, with the watcher beside it."""
         run = self._run
-        if run and not run.tried and self.num_timesteps >= run.trial_step and self._n_updates > run.first_update:
-            run.tried = trial.Trial(self._values_as_costs)
+        if run and not run.rollout and self.num_timesteps >= run.evaluation_step and self._n_updates > run.first_update:
+            run.rollout = EvaluationRollout(self._values_as_costs)
         if self._watcher is None:
             self._watcher = Watcher(self._take_step, self.observation_space, self.truncation, self._reads_masks)
         both = CallbackList([callback, self._watcher])
@@ -142,12 +153,12 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         return both
 
     @property
-    def _on_trial(self) -> bool:
-        return self._run is not None and self._run.tried is not None
+    def _is_evaluating(self) -> bool:
+        return self._run is not None and self._run.rollout is not None
 
     def _take_step(self, step: Step) -> None:
-        if self._run and self._run.tried:
-            self._run.tried.add(step)
+        if self._run and self._run.rollout:
+            self._run.rollout.add(step)
 
     def _state_values(self, observations: Any) -> torch.Tensor:
         raise NotImplementedError
@@ -163,23 +174,23 @@ class AverageRiskAlgorithm(BaseAlgorithm):
             raise self._diverged()
         return np.asarray(-self._value_unit * self._reward_spread * values.cpu().double().numpy().ravel())
 
-    def _critic_figure(self, run: Run, totals: Floats) -> float:
-        """What the critic expects of the policy. `totals` are the trial's cost + V(x') - V(x)."""
+    def _critic_estimate(self, run: LearnCall, totals: Floats) -> float:
+        """What the critic expects of the policy. `totals` are the evaluation's cost + V(x') - V(x)."""
         raise NotImplementedError
 
-    def _conclude(self, run: Run) -> dict[str, str]:
-        """Set the estimate. Returns the reasons to doubt it."""
+    def _conclude(self, run: LearnCall) -> dict[str, str]:
+        """Set the estimate. Returns the diagnostics that it fails."""
         low, high = self._reward_range
         ties = checks.ties(-high, -low, bool(self._watcher and self._watcher.episodic), self.action_space)
-        if not run.tried or run.tried.size < trial.LEAST_STEPS:
-            return ties or self._steepness(run.first_update) | checks.NO_TRIAL
-        outcomes = run.tried.outcomes(self.risk)
-        self._estimate, margin = trial.estimate(self.risk, *outcomes), trial.margin(self.risk, outcomes)
-        critic, tolerance = self._critic_figure(run, outcomes[1]), trial.tolerance(self._estimate, outcomes[0])
-        source, found = f"{run.tried.size:,} fresh steps", self._steepness(run.first_update)
-        found |= trial.roughness(self._estimate, margin, outcomes[0], source, "Learn for longer.")
+        if not run.rollout or run.rollout.size < evaluation.LEAST_STEPS:
+            return ties or self._steepness(run.first_update) | checks.NOT_EVALUATED
+        outcomes = run.rollout.outcomes(self.risk)
+        self._estimate, margin = evaluation.estimate(self.risk, *outcomes), evaluation.half_width(self.risk, outcomes)
+        critic, tolerance = self._critic_estimate(run, outcomes[1]), evaluation.tolerance(self._estimate, outcomes[0])
+        source, found = f"{run.rollout.size:,} fresh steps", self._steepness(run.first_update)
+        found |= evaluation.imprecision(self._estimate, margin, outcomes[0], source, "Learn for longer.")
         if abs(critic - self._estimate) > margin + max(tolerance, _SLACK * self._reward_spread):
-            found |= checks.disagreement(self._estimate, critic, run.tried.was_cut)
+            found |= checks.disagreement(self._estimate, critic, run.rollout.was_truncated)
         return ties or found
 
     def _steepness(self, first_update: int) -> dict[str, str]:
@@ -187,10 +198,10 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         return checks.too_steep(self.risk) if self._last_capped is not None and self._last_capped >= late else {}
 
     def _share_left(self) -> float:
-        """Of this `learn`'s steps before the trial."""
+        """Of this `learn`'s steps before the evaluation."""
         if (run := self._run) is None:
             return max(float(self._current_progress_remaining), 0.0)  # the last rollout may have overshot
-        return max(float(run.trial_step - self.num_timesteps), 0.0) / max(run.trial_step - run.first_step, 1)
+        return max(float(run.evaluation_step - self.num_timesteps), 0.0) / max(run.evaluation_step - run.first_step, 1)
 
     def _update_learning_rate(self, optimizers: Any) -> None:
         self._estimate = self._outdated_by = None  # the networks are about to change
@@ -208,21 +219,19 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         scaling.standardise(self.policy, self._moments, observations)
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
-    ) -> tuple[Any, Any]:
-        """Returns `(action, state)` for an `observation`, exploring unless `deterministic`, as in Stable-Baselines3.
-
-        `state` and `episode_start` are for recurrent policies.
-        """
+        self,
+        observation: Label,
+        state: RecurrentState | None = None,
+        episode_start: Bools | None = None,
+        deterministic: bool = False,
+    ) -> tuple[Label, RecurrentState | None]:
+        """`(action, state)`, as in Stable-Baselines3: it explores unless `deterministic`."""
         checks.require_finite("observation", observation)
         answer: tuple[Any, Any] = super().predict(observation, state, episode_start, deterministic)
         return answer
 
     def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto") -> None:
-        """Take the networks from `load_path_or_dict`, with `exact_match` and `device` as in Stable-Baselines3.
-
-        Until the next `learn`, `average_risk` warns that it is from before.
-        """
+        """Load the networks, as in Stable-Baselines3. Until the next `learn`, `average_risk` warns that it is stale."""
         super().set_parameters(load_path_or_dict, exact_match, device)
         if self._is_loading:
             return
@@ -230,8 +239,11 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         self._outdated_by = "set_parameters replaced the networks"
 
     @classmethod
-    def load(cls, path: Any, *arguments: Any, **keywords: Any) -> Self:
-        """Returns the agent saved at `path`, with Stable-Baselines3's other `arguments` and `keywords`."""
+    def load(cls, path: FilePath | BufferedIOBase, *arguments: Any, **keywords: Any) -> Self:
+        """Open a saved agent, as in Stable-Baselines3. The file holds pickles, so load only one that you trust.
+
+        A keyword `risk` replaces the saved measure, for further learning.
+        """
         risk, given = keywords.pop("risk", None), keywords.pop("policy_kwargs", {})
         agent: Self = super().load(path, *arguments, _is_loading=True, **keywords)
         del agent._is_loading

@@ -6,30 +6,37 @@ from typing import Any, Self
 
 import torch
 from stable_baselines3 import DQN
+from stable_baselines3.common.type_aliases import GymEnv, Schedule
+from stable_baselines3.dqn.policies import DQNPolicy
 
 from risk_agents._checks import warn
 from risk_agents.logs.log import TransitionLog
 from risk_agents.neural.common import FallingRate
-from risk_agents.neural.from_logs import LearnsFromLogs
-from risk_agents.neural.networks import DuelingPolicy, SmoothReLU
+from risk_agents.neural.layers import LayerNormSiLU
+from risk_agents.neural.offline import OfflineDQN
+from risk_agents.neural.policies import DuelingPolicy
 from risk_agents.risk.base import RiskMeasure
 
 _RATE = FallingRate(2e-3)
-_SLIP = 0.4  # as often as the agent explores; it fades more slowly than the rate, so that the last steps cannot undo it
+# Targets as in Expected SARSA. This fades more slowly than the learning rate, so that the last steps cannot undo it.
+_TARGET_EPSILON = 0.4
 
 
-class RiskDQN(LearnsFromLogs, DQN):
-    """Stable-Baselines3's DQN for the long-run average risk, with discrete actions. It follows the gradient
+class RiskDQN(OfflineDQN, DQN):
+    """Stable-Baselines3's DQN for the long-run average risk, with discrete actions.
 
-        loss(cost + Q'(x', argmin Q(x', .)) - f - Q(x, a)),
+    It extends the paper's Algorithm 4 (Section 4.3) to a dueling double DQN, whose gradient steps move Q(x, a) by
 
-    where Q' is the target network. It carries no proof of convergence.
+        loss(cost + Q'(x', argmin Q(x', .)) - f - Q(x, a))
+
+    where Q' is the target network, and f a running mean of the next values. It carries no proof of convergence.
 
     Args:
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
-        env: An environment, its id, or a `VecEnv`; or None, to learn from a log.
+        env: An environment, its id, or a `VecEnv`; or None, to learn offline from a log.
         risk: `Mean`, `Expectile`, `Entropic` or `UBSR`, or a spec.
-        truncation: Whether a time limit is an "end" or the task would "continue"; "auto" looks for a clock.
+        truncation: Whether a time limit is an "end", or the task would "continue". "auto" takes it for an end if the
+            observations show the time.
         learning_rate: By default it falls from 0.002 to 0 over each `learn`.
         learning_starts: The random steps before learning.
         batch_size: The transitions in a gradient step.
@@ -40,27 +47,21 @@ class RiskDQN(LearnsFromLogs, DQN):
         max_grad_norm: High, since clipping discounts rare large costs.
         settings: DQN's other arguments, such as `seed`; but no `gamma`.
 
-    Attributes:
-        average_risk: The estimate, in cost per step.
-        held_out_risk: The same, after learning from a log.
-        logged_risk: The logged behaviour's, after learning from a log.
-
     Raises:
         ValueError: `risk` is no shortfall risk, or a setting does not fit an average.
-        ConvergenceError: From `learn`, if the critic diverges.
     """
 
     policy_aliases = DQN.policy_aliases | {"MlpPolicy": DuelingPolicy, "MultiInputPolicy": DuelingPolicy}
-    _network = {"net_arch": [64, 64, 64], "activation_fn": SmoothReLU}
+    _network = {"net_arch": [64, 64, 64], "activation_fn": LayerNormSiLU}
 
     def __init__(
         self,
-        policy: Any,
-        env: Any,
+        policy: str | type[DQNPolicy],
+        env: GymEnv | str | None,
         *,
         risk: RiskMeasure | str = "mean",
         truncation: str = "auto",
-        learning_rate: Any = _RATE,
+        learning_rate: float | Schedule = _RATE,
         learning_starts: int = 1000,
         batch_size: int = 256,
         train_freq: int | tuple[int, str] = 8,
@@ -89,11 +90,16 @@ class RiskDQN(LearnsFromLogs, DQN):
         )
 
     def learn(self, total_timesteps: int | TransitionLog, *arguments: Any, **keywords: Any) -> Self:
-        """Learn for `total_timesteps`, with Stable-Baselines3's other `arguments` and `keywords`. Returns the agent.
+        """Learn as in Stable-Baselines3, with the same further arguments, and return the agent.
 
-        The last tenth of the steps runs the deterministic policy, for `average_risk`. Or give a `TransitionLog`, as in
-        `learn(log, gradient_steps=3000, progress_bar=False)`: a fifth of its records are held out for `average_risk`,
-        and the policy keeps to what the others support.
+        The last tenth of the steps is an evaluation rollout of the deterministic policy, which gives `average_risk`.
+
+        For offline RL, give a `TransitionLog` in place of the steps: `learn(log, gradient_steps=3000,
+        progress_bar=False)`. The policy is then pessimistic where the log has little support. A fifth of the records
+        are held out for fitted Q evaluation, which gives `held_out_risk` and `logged_risk`.
+
+        Raises:
+            ConvergenceError: The critic diverges.
         """
         if isinstance(total_timesteps, TransitionLog):
             return self._learn_from_log(total_timesteps, *arguments, **keywords)
@@ -101,7 +107,7 @@ class RiskDQN(LearnsFromLogs, DQN):
 
     def train(self, gradient_steps: int, batch_size: int = 256) -> None:
         """Take `gradient_steps` steps, each on `batch_size` replayed transitions."""
-        if self._on_trial:
+        if self._is_evaluating:
             return
         if self._run is None:
             warn(
@@ -119,6 +125,6 @@ class RiskDQN(LearnsFromLogs, DQN):
                 next_values = ahead.gather(1, best)
                 # An average cannot tell a safe state from the brink of an end that perfect play still avoids.
                 if batch.dones.any():
-                    next_values.lerp_(ahead.mean(1, keepdim=True), _SLIP * math.sqrt(self._share_left()))
+                    next_values.lerp_(ahead.mean(1, keepdim=True), _TARGET_EPSILON * math.sqrt(self._share_left()))
             losses.append(self._train_on(batch, next_values))
         self._record(loss=fmean(losses))

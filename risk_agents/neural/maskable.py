@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from numpy.typing import ArrayLike
 from sb3_contrib import MaskablePPO
 
+from risk_agents._types import Bools, Label
+from risk_agents.interop.protocols import RecurrentState
 from risk_agents.neural.checks import require_finite
 from risk_agents.neural.ppo import OnPolicyRisk
 
@@ -11,25 +14,20 @@ from risk_agents.neural.ppo import OnPolicyRisk
 class RiskMaskablePPO(OnPolicyRisk, MaskablePPO):
     """sb3-contrib's MaskablePPO for the long-run average risk: `RiskPPO` for an `env` with `action_masks()`.
 
-    Its `policy`, `risk`, `truncation`, `learning_rate`, `n_steps`, `batch_size`, `n_epochs`, `gae_lambda`,
-    `normalize_advantage`, `ent_coef`, `max_grad_norm` and other `settings` are as for `RiskPPO`. Actions are
-    `Discrete`, `MultiDiscrete` or `MultiBinary`.
+    It takes the arguments of `RiskPPO`. Actions are `Discrete`, `MultiDiscrete` or `MultiBinary`.
     """
 
     _reads_masks = True
 
     def predict(
         self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        observation: Label,
+        state: RecurrentState | None = None,
+        episode_start: Bools | None = None,
         deterministic: bool = False,
-        action_masks: Any = None,
-    ) -> tuple[Any, Any]:
-        """Returns `(action, state)` for an `observation`, within the `action_masks`, exploring unless `deterministic`.
-
-        `state` and `episode_start` are for recurrent policies.
-        """
+        action_masks: ArrayLike | None = None,
+    ) -> tuple[Label, RecurrentState | None]:
+        """`(action, state)` within the `action_masks`, as in sb3-contrib: it explores unless `deterministic`."""
         require_finite("observation", observation)
         answer: tuple[Any, Any] = self.policy.predict(observation, state, episode_start, deterministic, action_masks)
         return answer

@@ -1,6 +1,6 @@
-"""Critics for average risk that learn from replayed steps.
+"""Critics for average risk that learn by experience replay.
 
-The target is reward + V(x') - f, with no discount. The level f is a running mean of V(x'). Taking it off keeps the
+The TD target is reward + V(x') - f, with no discount. The level f is a running mean of V(x'). Taking it off keeps the
 values bounded, and where they settle it is the average risk.
 """
 
@@ -14,8 +14,8 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from risk_agents._types import Floats
 from risk_agents.neural import checks
-from risk_agents.neural.common import DIVERGED, AverageRiskAlgorithm, Run
-from risk_agents.neural.log_networks import values_at
+from risk_agents.neural.common import DIVERGED, AverageRiskAlgorithm, LearnCall
+from risk_agents.neural.offline_networks import values_at
 from risk_agents.neural.shortfall import shortfall_loss
 from risk_agents.neural.watcher import Step
 
@@ -32,11 +32,11 @@ class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
         super()._setup_model()
 
     def collect_rollouts(self, env: Any, callback: Any, *arguments: Any, **keywords: Any) -> Any:
-        """Returns what Stable-Baselines3's method does for `env`, `callback`, `arguments` and `keywords`."""
+        """As in Stable-Baselines3. A terminated step is stored as leading to the next episode's start."""
         return super().collect_rollouts(env, self._start_rollout(callback), *arguments, **keywords)
 
     def _sample_action(self, learning_starts: int, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
-        if self._on_trial:
+        if self._is_evaluating:
             action = self.predict(self._last_obs, deterministic=True)[0]
             return action, self.policy.scale_action(action) if self.policy.squash_output else action
         if not self._moments:  # until the first gradient step, the networks would see raw observations
@@ -88,7 +88,7 @@ class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
         """Q(x, a), with a column for each critic."""
         raise NotImplementedError
 
-    def _critic_figure(self, run: Run, totals: Floats) -> float:
+    def _critic_estimate(self, run: LearnCall, totals: Floats) -> float:
         """The running level is noisy, so this is risk(cost + V(x') - Q(x, a)) over replayed steps."""
         parts = []
         for _ in range(0, 2 * (self.num_timesteps - run.first_step), self.batch_size):

@@ -7,26 +7,28 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3 import PPO
-from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
 from risk_agents._compile import kernel
 from risk_agents._types import Bools, Floats
 from risk_agents.neural import checks
-from risk_agents.neural.common import DIVERGED, AverageRiskAlgorithm, FallingRate, Run
-from risk_agents.neural.networks import SmoothReLU, UnitActionPolicy
-from risk_agents.neural.shortfall import MOST_PULL, pulls_at
+from risk_agents.neural.common import DIVERGED, AverageRiskAlgorithm, FallingRate, LearnCall
+from risk_agents.neural.layers import LayerNormSiLU
+from risk_agents.neural.policies import UnitActionPolicy
+from risk_agents.neural.shortfall import MOST_GRADIENT, loss_gradients
 from risk_agents.neural.watcher import Step, joined
 from risk_agents.risk.base import RiskMeasure
 
 _RATE = FallingRate(3e-3)
 _ROLLOUT = 2048  # steps of all copies together
 _CRITIC_LAMBDA = 0.99  # long returns, or the values of a slow task would lag behind the policy
-_MOST_NOISE = (0.2, 2.0)  # at the end and the start of a learn, for a Box from -1 to 1
+_MOST_STD = (0.2, 2.0)  # the cap on the policy's std at the end and the start of a learn, for a Box from -1 to 1
 _LEVEL_RATE = 0.1  # also the share of the mean value that is taken off the returns, to keep them bounded
 
 
 @kernel
-def _add_later(sums: Floats, cut: Bools, decay: float) -> None:
+def _accumulate_backwards(sums: Floats, cut: Bools, decay: float) -> None:
     """GAE with no discount, by step and copy."""
     for step in range(len(sums) - 2, -1, -1):
         for copy in range(sums.shape[1]):
@@ -34,8 +36,8 @@ def _add_later(sums: Floats, cut: Bools, decay: float) -> None:
                 sums[step, copy] += decay * sums[step + 1, copy]
 
 
-def _sums_ahead(errors: Floats, cut: Bools, decay: float) -> Floats:
-    _add_later(sums := errors.copy(), cut, decay)
+def _gae(errors: Floats, cut: Bools, decay: float) -> Floats:
+    _accumulate_backwards(sums := errors.copy(), cut, decay)
     return sums
 
 
@@ -43,17 +45,17 @@ class OnPolicyRisk(AverageRiskAlgorithm):
     """What `RiskPPO` and `RiskMaskablePPO` share."""
 
     # Orthogonal layers start with no biases, so the layer norm would erase the size of a lone reading.
-    _network: dict[str, Any] = {"activation_fn": SmoothReLU, "ortho_init": False}
+    _network: dict[str, Any] = {"activation_fn": LayerNormSiLU, "ortho_init": False}
     _value_unit = 10.0  # with no discount, values span many costs
 
     def __init__(
         self,
-        policy: Any,
-        env: Any,
+        policy: str | type[BasePolicy],
+        env: GymEnv | str,
         *,
         risk: RiskMeasure | str = "mean",
         truncation: str = "auto",
-        learning_rate: Any = _RATE,
+        learning_rate: float | Schedule = _RATE,
         n_steps: int | None = None,
         batch_size: int = 256,
         n_epochs: int = 5,
@@ -93,36 +95,32 @@ class OnPolicyRisk(AverageRiskAlgorithm):
     def collect_rollouts(
         self, env: Any, callback: Any, rollout_buffer: Any, n_rollout_steps: int, *options: Any, **keywords: Any
     ) -> bool:
-        """Returns whether to go on, after about `n_rollout_steps` steps of `env` into the `rollout_buffer`.
-
-        `callback`, `options` and `keywords` are Stable-Baselines3's.
-        """
+        """As in Stable-Baselines3, but the last rollouts are cut or stretched to keep to the budget."""
         callback = self._start_rollout(callback)
         self._steps, self._share_at_rollout = [], super()._share_left()
         rollout_buffer.buffer_size = size = self._rollout_size(n_rollout_steps)
-        hook = self.policy.register_forward_pre_hook(self._as_trial_asks, with_kwargs=True)
+        hook = self.policy.register_forward_pre_hook(self._deterministic_if_evaluating, with_kwargs=True)
         try:
             return bool(super().collect_rollouts(env, callback, rollout_buffer, size, *options, **keywords))
         finally:
             hook.remove()
 
     def _rollout_size(self, usual: int) -> int:
-        """The last rollouts of learning and of the trial are cut or stretched to keep to the budget."""
         if self._run is None:
             return usual
-        end = self._total_timesteps if self._on_trial else self._run.trial_step
+        end = self._total_timesteps if self._is_evaluating else self._run.evaluation_step
         left: int = max(math.ceil((end - self.num_timesteps) / self.n_envs), 1)
         if left >= 1.5 * usual:
             return usual
         leaves_one: bool = left * self.n_envs % self.batch_size == 1  # a batch of one has no spread to divide by
-        return left + (leaves_one and not self._on_trial)
+        return left + (leaves_one and not self._is_evaluating)
 
-    def _as_trial_asks(self, policy: Any, arguments: Any, keywords: dict[str, Any]) -> Any:
-        return arguments, keywords | {"deterministic": True} if self._on_trial else keywords
+    def _deterministic_if_evaluating(self, policy: Any, arguments: Any, keywords: dict[str, Any]) -> Any:
+        return arguments, keywords | {"deterministic": True} if self._is_evaluating else keywords
 
     def _take_step(self, step: Step) -> None:
         super()._take_step(step)
-        if not self._on_trial:
+        if not self._is_evaluating:
             self._steps.append(step)
 
     def _share_left(self) -> float:
@@ -130,7 +128,7 @@ class OnPolicyRisk(AverageRiskAlgorithm):
 
     def train(self) -> None:
         """Take PPO's steps on the latest rollout, with advantages under the risk measure."""
-        if self._on_trial:
+        if self._is_evaluating:
             return
         if not self._steps:
             raise ValueError("There is no rollout to train on. Call learn.")
@@ -154,32 +152,34 @@ class OnPolicyRisk(AverageRiskAlgorithm):
         if not abs(level) < DIVERGED:
             raise self._diverged()
         self._level += (level - self._level) * (_LEVEL_RATE if self._n_updates else 1)
-        pulls = pulls_at(checks.loss_of(self.risk), (totals + self._reward_mean) / spread + self._level, spread)
-        if np.abs(pulls).max() == MOST_PULL:
+        gradients = loss_gradients(
+            checks.loss_of(self.risk), (totals + self._reward_mean) / spread + self._level, spread
+        )
+        if np.abs(gradients).max() == MOST_GRADIENT:
             self._last_capped = self._n_updates + self.n_epochs
         buffer, shape = self.rollout_buffer, (len(self._steps), self.n_envs)
-        errors, cut = -pulls.reshape(shape) / self._value_unit, cut.reshape(shape)
+        errors, cut = -gradients.reshape(shape) / self._value_unit, cut.reshape(shape)
         buffer.values[:] = -values.reshape(shape) / (spread * self._value_unit)
-        advantages = _sums_ahead(errors, cut, float(self.gae_lambda))
+        advantages = _gae(errors, cut, float(self.gae_lambda))
         self._variance += (advantages.var() - self._variance) * (_LEVEL_RATE if self._n_updates else 1)
         buffer.advantages[:] = (advantages - advantages.mean()) / (math.sqrt(self._variance) + 1e-8)
-        buffer.returns[:] = (
-            buffer.values - _LEVEL_RATE * buffer.values.mean() + _sums_ahead(errors, cut, _CRITIC_LAMBDA)
-        )
+        buffer.returns[:] = buffer.values - _LEVEL_RATE * buffer.values.mean() + _gae(errors, cut, _CRITIC_LAMBDA)
 
     def _state_values(self, observations: Any) -> torch.Tensor:
         values: torch.Tensor = self.policy.predict_values(observations)
         return values
 
-    def _critic_figure(self, run: Run, totals: Floats) -> float:
+    def _critic_estimate(self, run: LearnCall, totals: Floats) -> float:
         """The level is the exploring policy's, which the deterministic one may well beat."""
-        return min(self._running_figure(), float(self.risk(totals)))
+        return min(self._running_estimate(), float(self.risk(totals)))
 
 
 class RiskPPO(OnPolicyRisk, PPO):
-    """Stable-Baselines3's PPO for the long-run average risk, with any of its action spaces. Its advantages add up
+    """Stable-Baselines3's PPO for the long-run average risk, with any of its action spaces.
 
-        loss(cost + V(x') - V(x) - g),
+    It extends the paper's Algorithm 4 (Section 4.3) to an actor and a critic. In place of the TD error, GAE sums
+
+        loss(cost + V(x') - V(x) - g)
 
     with no discount, where g is a running risk of cost + V(x') - V(x). It carries no proof of convergence.
 
@@ -187,7 +187,8 @@ class RiskPPO(OnPolicyRisk, PPO):
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
         env: An environment, its id, or a `VecEnv`. Many copies learn faster and better than one.
         risk: `Mean`, `Expectile`, `Entropic` or `UBSR`, or a spec.
-        truncation: Whether a time limit is an "end" or the task would "continue"; "auto" looks for a clock.
+        truncation: Whether a time limit is an "end", or the task would "continue". "auto" takes it for an end if the
+            observations show the time.
         learning_rate: By default it falls from 0.003 to 0 over each `learn`.
         n_steps: Of each copy in a rollout; by default 2,048 in all.
         batch_size: The steps in a gradient step.
@@ -198,12 +199,8 @@ class RiskPPO(OnPolicyRisk, PPO):
         max_grad_norm: High, since clipping discounts rare large costs.
         settings: PPO's other arguments, such as `seed`; but no `gamma`.
 
-    Attributes:
-        average_risk: The estimate, in cost per step.
-
     Raises:
         ValueError: `risk` is no shortfall risk, or a setting does not fit an average.
-        ConvergenceError: From `learn`, if the critic diverges.
     """
 
     policy_aliases = PPO.policy_aliases | {"MlpPolicy": UnitActionPolicy, "MultiInputPolicy": UnitActionPolicy}
@@ -227,5 +224,5 @@ class RiskPPO(OnPolicyRisk, PPO):
     def train(self) -> None:
         """Take PPO's steps on the latest rollout, with advantages under the risk measure."""
         super().train()
-        if self._has_unit_actions:  # or it may dose by chance between two clipped ends, which its mean cannot
-            self.policy.log_std.data.clamp_(max=math.log(np.interp(self._share_left(), (0, 1), _MOST_NOISE)))
+        if self._has_unit_actions:  # cap log_std, or the policy exploits action clipping
+            self.policy.log_std.data.clamp_(max=math.log(np.interp(self._share_left(), (0, 1), _MOST_STD)))

@@ -6,43 +6,46 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3 import SAC
+from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import polyak_update
 from stable_baselines3.sac.policies import MultiInputPolicy, SACPolicy
 
+from risk_agents._types import Bools, Label
+from risk_agents.interop.protocols import RecurrentState
 from risk_agents.neural.common import FallingRate
-from risk_agents.neural.networks import RoundingPolicy, whole_if_needed
 from risk_agents.neural.off_policy import OffPolicyRisk, descend
+from risk_agents.neural.policies import RoundingPolicy, whole_if_needed
 from risk_agents.risk.base import RiskMeasure
 
 _RATE = FallingRate(2e-3)
 
 
 class RiskSAC(OffPolicyRisk, SAC):
-    """Stable-Baselines3's SAC for the long-run average risk, with a `Box` of actions. Its critics follow
+    """Stable-Baselines3's SAC for the long-run average risk, with a `Box` of actions.
 
-        loss(cost + Q'(x', a') - f - Q(x, a)),
+    It extends the paper's Algorithm 4 (Section 4.3) to an actor and two critics, whose gradient steps move Q(x, a) by
 
-    where Q' is the more pessimistic target network and a' the actor's deterministic action. The entropy bonus only
-    keeps the actor exploring: neither it nor the actor's noise counts as risk. It carries no proof of convergence.
+        loss(cost + Q'(x', a') - f - Q(x, a))
+
+    where Q' is the more pessimistic target network, a' the actor's deterministic action, and f a running mean of the
+    next values. The entropy bonus only keeps the actor exploring: neither it nor the actor's noise counts as risk. It
+    carries no proof of convergence.
 
     Args:
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
         env: An environment, its id, or a `VecEnv`. Actions in a `Box` of integers are rounded.
         risk: `Mean`, `Expectile`, `Entropic` or `UBSR`, or a spec.
-        truncation: Whether a time limit is an "end" or the task would "continue"; "auto" looks for a clock.
+        truncation: Whether a time limit is an "end", or the task would "continue". "auto" takes it for an end if the
+            observations show the time.
         learning_rate: By default it falls from 0.002 to 0 over each `learn`.
         learning_starts: The random steps before learning.
-        tau: The rate at which the target networks follow.
+        tau: The Polyak coefficient of the target networks.
         gradient_steps: After each step; by default one for each copy of the environment.
         ent_coef: The weight of the entropy bonus, in standard deviations of the cost.
         settings: SAC's other arguments, such as `seed`; but no `gamma`.
 
-    Attributes:
-        average_risk: The estimate, in cost per step.
-
     Raises:
         ValueError: `risk` is no shortfall risk, or a setting does not fit an average.
-        ConvergenceError: From `learn`, if the critic diverges.
     """
 
     policy_aliases = SAC.policy_aliases | {"MlpPolicy": RoundingPolicy, "MultiInputPolicy": RoundingPolicy}
@@ -50,12 +53,12 @@ class RiskSAC(OffPolicyRisk, SAC):
 
     def __init__(
         self,
-        policy: Any,
-        env: Any,
+        policy: str | type[SACPolicy],
+        env: GymEnv | str,
         *,
         risk: RiskMeasure | str = "mean",
         truncation: str = "auto",
-        learning_rate: Any = _RATE,
+        learning_rate: float | Schedule = _RATE,
         learning_starts: int = 1000,
         tau: float = 0.02,
         gradient_steps: int | None = None,
@@ -77,7 +80,7 @@ class RiskSAC(OffPolicyRisk, SAC):
 
     def train(self, gradient_steps: int, batch_size: int = 256) -> None:
         """Take `gradient_steps` steps, each on `batch_size` replayed transitions."""
-        if self._on_trial:
+        if self._is_evaluating:
             return
         self.policy.set_training_mode(True)
         optimizers = [self.actor.optimizer, self.critic.optimizer, self.ent_coef_optimizer]
@@ -138,11 +141,12 @@ class RiskSAC(OffPolicyRisk, SAC):
         return whole_if_needed(self.action_space, action), scaled
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
-    ) -> tuple[Any, Any]:
-        """Returns `(action, state)` for an `observation`, exploring unless `deterministic`, as in Stable-Baselines3.
-
-        `state` and `episode_start` are for recurrent policies.
-        """
+        self,
+        observation: Label,
+        state: RecurrentState | None = None,
+        episode_start: Bools | None = None,
+        deterministic: bool = False,
+    ) -> tuple[Label, RecurrentState | None]:
+        """`(action, state)`, as in Stable-Baselines3: it explores unless `deterministic`."""
         action, state = super().predict(observation, state, episode_start, deterministic)
         return whole_if_needed(self.action_space, action), state  # for a policy class of the user's

@@ -1,4 +1,4 @@
-"""The means and spreads that make learning the same in any unit."""
+"""Running normalisation of observations and rewards, which makes learning the same in any unit."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 
-from risk_agents.neural.networks import StandardExtractor
+from risk_agents.neural.layers import StandardExtractor
 
 _ADOPTED = 1e6  # observations that adopted moments count for, so that new ones move them slowly
 

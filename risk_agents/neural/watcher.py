@@ -61,7 +61,7 @@ class Watcher(BaseCallback):
         return True
 
     def _with_last_observations(self, reached: Any, cut: Bools) -> Any:
-        """An episode that ends leads to the fresh start, and one that is cut short to its own last observation."""
+        """An episode that ends leads to the fresh start, and a truncated one to its own last observation."""
         infos = self.locals["infos"]
         truncated = [i for i in np.flatnonzero(self.locals["dones"]) if infos[i].get("TimeLimit.truncated")]
         lasts = {i: infos[i]["terminal_observation"] for i in truncated if "terminal_observation" in infos[i]}
@@ -69,7 +69,7 @@ class Watcher(BaseCallback):
             require_finite("observation", last)
             raw = self._normaliser.unnormalize_obs(last) if self._normaliser else last
             self._clock.note_truncated(as_readings(self._space, raw))
-        if self._truncation == "end" or (self._truncation == "auto" and self._clock.shows):
+        if self._truncation == "end" or (self._truncation == "auto" and self._clock.is_observed):
             return reached
         reached = copy.deepcopy(reached)
         for i, last in lasts.items():

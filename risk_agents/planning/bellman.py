@@ -68,7 +68,7 @@ def _backup(
 
     With `share`, T mixes the state's pairs in those shares; else it takes the least. Risk is monotone, so an
     advantage has risen by at least `rise[state]` since the last sweep, and a pair that still cannot win is
-    skipped. An empty `rise` skips none.
+    skipped (action elimination). An empty `rise` skips none.
     """
     # The mean is the one measure without parameters.
     is_plain_mean = len(measure) == 0 and len(weights) == 0 and len(model.row_cost) == 0

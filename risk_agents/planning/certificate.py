@@ -1,4 +1,4 @@
-"""The stopping rule of every method: for any v, min(Tv - v) <= g <= max(Tv - v)."""
+"""The stopping rule of every method, on the span of the Bellman residual: min(Tv - v) <= g <= max(Tv - v) for any v."""
 
 import itertools
 import math

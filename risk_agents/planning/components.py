@@ -1,4 +1,4 @@
-"""A model's strongly connected components, and an order in which news travels far within one sweep."""
+"""A model's strongly connected components, and an order in which values propagate far within one sweep."""
 
 import math
 from typing import NamedTuple
@@ -33,7 +33,7 @@ def components_of(model: Outcomes) -> Components:
 
 
 def homing_policy(model: Outcomes, home: int) -> Floats:
-    """By pair, 1 for the action after which `home` is the fewest steps away, on average."""
+    """A shortest-path policy. By pair, 1 for the action after which `home` is the fewest steps away, on average."""
     from scipy.sparse.csgraph import dijkstra
 
     n = len(model.first_pair) - 1

@@ -1,4 +1,4 @@
-"""Sweeps in place and in a good order, from the closed components backwards.
+"""Gauss-Seidel sweeps in reverse topological order, from the closed components backwards.
 
 They only propose values. The certificate judges them like any others, so nothing here has to converge.
 """

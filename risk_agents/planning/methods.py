@@ -25,7 +25,7 @@ _FEW_OUTCOMES = 20  # a state; with more, a sweep costs nearly as much as a Newt
 
 
 def solve_near(bellman: Bellman, start: Floats, tol: float) -> tuple[float, Floats]:
-    """The worst start's average risk and the values, searched from values that are known to be near."""
+    """The worst start's average risk and the values, from a warm start."""
     certificate = Certificate(bellman, tol, None)
     try:
         _auto(certificate, start)
@@ -84,7 +84,7 @@ def _run(method: str, certificate: Certificate, f: Reference) -> None:
 
 
 def _auto(certificate: Certificate, start: Floats) -> None:
-    """Sweep while that promises to finish soon; then in a good order; then take Newton steps, which cost the most."""
+    """Sweep while that promises to finish soon; then by Gauss-Seidel; then take Newton steps, the dearest."""
     patience = 30 if certificate.bellman.n_states < 5000 else 150
     gaps: list[float] = []
     for v, residual, estimate in sweeps.damped_iteration(certificate.bellman, start, 1.0):

@@ -1,4 +1,4 @@
-"""Each state's own average risk, g(x) = lim T^n 0 (x) / n, where there is no single one.
+"""Multichain models: each state's own average risk, g(x) = lim T^n 0 (x) / n, where there is no single one.
 
 Long implicit steps along dv/dt = Tv - v bring v to where Tv - v = g. The proof from above is a u with
 

@@ -1,7 +1,7 @@
 """Risk-aware policy iteration.
 
 Newton's method on Tv - v = g meets a singular system when a policy has several closed classes. So each
-round solves Tv - v - eps (v - anchor) = g, a discounted problem that always has one solution, and then
+proximal round solves Tv - v - eps (v - anchor) = g, a discounted problem that always has one solution, and then
 moves the anchor there and shrinks eps. The certificate judges the true residual throughout.
 """
 
@@ -39,7 +39,7 @@ class PolicyIteration:
         self._solve = StepSolver()
         self._weights = np.empty(len(self.bellman.model.prob))
         self._anchor, self._eps = certificate.values, _SCHEDULE[0]
-        self._most_steps = 50 + 2 * self.bellman.n_states  # news may travel one state at a time
+        self._most_steps = 50 + 2 * self.bellman.n_states  # values may propagate one state at a time
         self._may_head_home = self.bellman.n_states >= 1000 and self.bellman.share is None
 
     def run(self, v: Floats) -> None:
@@ -96,7 +96,7 @@ class PolicyIteration:
     def _with_homing(self, v: Floats, target: float) -> Floats:
         """State by state, the better of the greedy policy and one that heads for the best state.
 
-        On a wide model, greedy steps alone spread the news of that state by only a few states a step.
+        On a wide model, greedy steps alone propagate that state's value by only a few states a step.
         """
         totals = []
         for share in (self.bellman.current_share(), homing_policy(self.bellman.model, int(v.argmin()))):

@@ -1,4 +1,4 @@
-"""Keeping huge costs, which only forbid something, from drowning the costs that matter.
+"""Keeping big-M costs (penalties), which only forbid something, from drowning the costs that matter.
 
 The Bellman operator already ignores the size of a pair that cannot win. But a state with nothing but huge costs has
 a huge value, whose rounding widens the bounds. Such states are left out for a second, sharp solve.

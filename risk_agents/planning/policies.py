@@ -2,11 +2,12 @@
 
 import functools
 import inspect
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
 
 from risk_agents._checks import floats
 from risk_agents._types import Bools, Floats, Ints, Label
@@ -16,6 +17,16 @@ from risk_agents.interop.spaces import FiniteSpace
 from risk_agents.labels.labels import Labels, named, summarise
 from risk_agents.planning.solution import Solution
 from risk_agents.risk.probabilities import as_probabilities, sums_to_one
+
+
+class SupportsPredict(Protocol):
+    """An agent of ours, a Stable-Baselines3 model, or anything else that maps an observation to an action."""
+
+    def predict(self, observation: Label, /) -> object: ...
+
+
+# An array holds an action position for each state, or (S, A) probabilities.
+PolicyLike: TypeAlias = SupportsPredict | Callable[[Label], Label] | Mapping[Label, Label] | Solution | ArrayLike
 
 
 def policy_table(policy: Any, states: Labels, actions: Labels, allowed: Bools) -> Floats:

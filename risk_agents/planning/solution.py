@@ -16,8 +16,8 @@ class Solution:
         average_risk: g, in cost per step. Where it depends on the start, the worst start's.
         bounds: An interval that is proved to hold g: from min(Th - h) to max(Th - h).
         policy: An action position for each state; the likeliest one for a random policy.
-        values: h, each state's risk relative to the others. With a discount, its discounted total.
-        q_values: risk(cost + h(next)) - g by state and action; infinite where the action is not allowed.
+        values: h, the relative values (the bias). With a discount, each state's discounted total.
+        q_values: risk(cost + h(x')) - g by state and action; infinite where the action is not allowed.
         iterations: The number of sweeps and Newton steps.
         history: The method's estimate of g after each.
         proved: False if the bounds are too wide, beside the costs, to prove the policy.

@@ -1,7 +1,5 @@
 """`solve` and `evaluate`: check the arguments, run a method, and assemble the answer."""
 
-from typing import Any
-
 import numpy as np
 
 from risk_agents._checks import collecting_warnings, number, one_of, optional_integer, warn
@@ -12,7 +10,7 @@ from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.certificate import PRECISION, Certificate
 from risk_agents.planning.methods import METHODS, certify, is_within
 from risk_agents.planning.multichain import ByState, averages_by_state
-from risk_agents.planning.policies import policy_table, require_complete
+from risk_agents.planning.policies import PolicyLike, policy_table, require_complete
 from risk_agents.planning.reference import Reference
 from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.risk.base import RiskMeasure, require_measure
@@ -29,18 +27,30 @@ def solve(
     per_state: bool = False,
     discount: float | None = None,
 ) -> Solution:
-    """The least average risk g and its policy: g + h(x) = min_a risk(cost + h(next) | x, a).
+    """The least long-run average risk g, and a policy that attains it.
+
+    It solves the paper's average risk optimality equation (Section 2.3):
+
+        g + h(x) = min_a risk(cost + h(x') | x, a)
+
+    The methods "rvi", relative value iteration (Section 3.1, Algorithm 1), and "rqi", relative Q-factor iteration
+    (Section 3.2, Algorithm 2), follow the paper step for step:
+
+        V(x)    <- min_a risk(cost + V(x') | x, a) - f(V)
+        Q(x, a) <- risk(cost + min Q(x', .) | x, a) - f(Q)
 
     Args:
         mdp: The model.
         risk: The measure.
-        method: "auto", "policy_iteration", or the paper's "rvi", "rqi" or "value_iteration".
+        method: "auto", "policy_iteration", or the paper's "rvi", "rqi" or "value_iteration". "auto" starts with value
+            iteration, and turns to Gauss-Seidel sweeps and policy iteration where that is slow.
         tol: How close the bounds must come, in cost units, as far as rounding allows. By default 1e-8, or less for a
             model with small costs.
         max_iter: The most sweeps and Newton steps.
-        reference: The paper's f, which fixes the level of h: "mean", a state, or a (state, action) pair.
+        reference: The paper's f, which fixes the level of h: "mean" (the default), a state (its least Q), or a
+            (state, action) pair.
         per_state: Whether to give each state its own average where there is no single one.
-        discount: A factor in [0, 1). `values` then solves v = min_a risk(cost + discount * v(next)), and the averages
+        discount: A factor in [0, 1). `values` then solves v = min_a risk(cost + discount * v(x')), and the averages
             are 1 - discount times it.
 
     Returns:
@@ -57,21 +67,18 @@ def solve(
 
 
 def evaluate(
-    mdp: MDP, risk: RiskMeasure, policy: Any, *, per_state: bool = False, discount: float | None = None
+    mdp: MDP, risk: RiskMeasure, policy: PolicyLike, *, per_state: bool = False, discount: float | None = None
 ) -> Solution:
     """The exact average risk of a policy. As in the paper, a random policy's risk is the mean of its actions' risks.
 
     Args:
         mdp: The model.
         risk: The measure.
-        policy: Given as action positions, a dict {state: action}, (S, A) probabilities, a function of the state, a
+        policy: Action positions, a dict {state: action}, (S, A) probabilities, a function of the state, a
             `Solution`, or anything with `predict`.
         per_state: Whether to give each state its own average where there is no single one.
-        discount: A factor in [0, 1). `values` then solves v = risk(cost + discount * v(next)), and the averages
+        discount: A factor in [0, 1). `values` then solves v = risk(cost + discount * v(x')), and the averages
             are 1 - discount times it.
-
-    Returns:
-        A `Solution` for that policy.
 
     Raises:
         ValueError: The policy lacks a state, or picks an action that is not allowed.
@@ -84,7 +91,7 @@ def evaluate(
     return _answer("auto", certificate, Reference(), per_state)
 
 
-def worst_start_risk(mdp: MDP, risk: RiskMeasure, policy: Any) -> float:
+def worst_start_risk(mdp: MDP, risk: RiskMeasure, policy: PolicyLike) -> float:
     """A policy's average risk, from the start where that is greatest."""
     with collecting_warnings():
         return evaluate(mdp, risk, policy, per_state=True).average_risk
@@ -155,7 +162,7 @@ def _solution_by_state(failed: Certificate) -> Solution:
         )
     low, high = np.maximum(found.low, failed.bounds[0]), np.minimum(found.high, failed.bounds[1])
     averages, (q, policy) = np.clip(found.averages, low, high), _greedy(bellman, found.values)
-    averages[(low <= 0) & (high >= 0) & (high - low <= tol)] = 0.0  # not rounding dust
+    averages[(low <= 0) & (high >= 0) & (high - low <= tol)] = 0.0  # not rounding error
     q += (found.values - averages)[:, None]
     if not (proved := found.width <= max(tol, 1e-6 * float(np.abs(averages).max()))):
         warn(f"The states' average risks are estimates, only proved to within {found.width:.2g}. See state_bounds.")

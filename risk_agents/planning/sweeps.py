@@ -1,4 +1,9 @@
-"""The paper's three iterations, and a damped one. Each yields (v, Tv - v, its estimate of g) for ever."""
+"""The paper's iterations, and a damped one, for the average risk optimality equation (Section 2.3):
+
+    g + h(x) = (Th)(x) = min_a risk(cost + h(x') | x, a)
+
+T is the paper's G. Each iteration yields (v, Tv - v, its estimate of g) for ever.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -14,7 +19,10 @@ Iterates = Iterator[tuple[Floats, Floats, float]]
 
 
 def relative_value_iteration(bellman: Bellman, f: Reference) -> Iterates:
-    """V <- TV - f(V)."""
+    """Section 3.1, Algorithm 1. V converges to h, and f(V) to g.
+
+    V <- TV - f(V)
+    """
     v = np.zeros(bellman.n_states)
     while True:
         residual = bellman.residual(v)
@@ -24,13 +32,18 @@ def relative_value_iteration(bellman: Bellman, f: Reference) -> Iterates:
 
 
 def relative_q_iteration(bellman: Bellman, f: Reference) -> Iterates:
-    """Q(x, a) <- risk(cost + min Q(next, .)) - f(Q). Q's level is kept apart, or a penalty would take its digits."""
+    """Section 3.2, Algorithm 2. min Q converges to h, and f(Q) to g.
+
+        Q(x, a) <- risk(cost + min Q(x', .) | x, a) - f(Q)
+
+    min Q is held as v + level, or a big-M cost in f(Q) would take its digits.
+    """
     v, level, estimate = np.zeros(bellman.n_states), 0.0, 0.0
     while True:
-        advantages = pair_table(bellman.mdp, bellman.advantages(v))
+        advantages = pair_table(bellman.mdp, bellman.advantages(v))  # risk(cost + v(x')) - v(x)
         residual = advantages.min(axis=1)
-        level -= estimate
-        estimate = f.of_table(v[:, None] + advantages) + level
+        level -= estimate  # - f(Q)
+        estimate = f.of_table(v[:, None] + advantages) + level  # f of the new Q
         yield v, residual, estimate
         growth = f.of_values(residual)
         v, level = v + (residual - growth), level + growth
@@ -48,7 +61,7 @@ def value_iteration(bellman: Bellman, f: Reference) -> Iterates:
 
 
 def damped_iteration(bellman: Bellman, v: Floats, weight: float) -> Iterates:
-    """V <- V + weight (TV - V), kept centred. Any weight below 1 also settles a periodic chain."""
+    """V <- V + weight (TV - V), kept centred. A weight below 1 is the aperiodicity transformation."""
     while True:
         residual = bellman.residual(v)
         yield v, residual, float(residual.max() + residual.min()) / 2

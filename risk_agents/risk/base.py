@@ -6,8 +6,8 @@ A measure reaches compiled code as its kernel: a named tuple of its parameters, 
 
 for outcomes `v` with probabilities `p` that sum to 1 (zeros allowed). Unless `weights` is empty, it also fills it
 with the gradient in `v`: the reweighted probabilities. `scratch` has room for `measure._scratch(len(v))` numbers.
-A `hint` starts at 0, and speeds up the next call on similar outcomes. Callers compile once for each type of kernel,
-whatever its parameters.
+A `hint` is a warm start for the next call on similar outcomes; 0 at first. Callers compile once for each type of
+kernel, whatever its parameters.
 """
 
 import math
@@ -36,7 +36,7 @@ risk_of = method_call("risk")
 
 
 class RiskMeasure:
-    """The base class of all measures. A measure turns a random cost into the sure cost that is as bad.
+    """The base class of all measures. A measure turns a random cost into its certainty equivalent.
 
     Call one as `risk(values, probs)`, and mix them as `0.8 * Mean() + 0.2 * CVaR(0.9)`. For a measure of your own,
     subclass this and write `compute`. The built-in ones are immutable, and can be compared, hashed and pickled.
@@ -53,14 +53,12 @@ class RiskMeasure:
     def compute(self, values: Floats, probs: Floats) -> float:
         """The one method that a measure of your own needs. It is checked on examples at its first use.
 
-        Raising a cost must never lower the result, and adding a constant to all must add that constant.
+        It must be monotone and translation invariant: raising a cost never lowers the result, and adding a constant to
+        all costs adds that constant.
 
         Args:
             values: The costs that can occur, in any order.
             probs: Their probabilities: positive, with the sum 1.
-
-        Returns:
-            The risk.
         """
         return self(values, probs)
 
@@ -111,7 +109,7 @@ class RiskMeasure:
         return self._apply(values, probs)[0]
 
     def reweight(self, values: ArrayLike, probs: ArrayLike | None = None) -> Floats:
-        """The probabilities that the measure acts on: its gradient in `values`.
+        """The risk-adjusted probabilities, under which the measure acts: its gradient in `values`.
 
         Args:
             values: The costs that can occur.

@@ -13,13 +13,10 @@ from risk_agents.risk.mean import MeanKernel
 
 @dataclass(frozen=True)
 class ChiSquared(RiskMeasure):
-    """The worst mean over all q with sum (q - p)^2 / p <= radius: a guard against probabilities that are a little off.
+    """The worst mean over all q with sum (q - p)^2 / p <= radius: a distributionally robust expectation.
 
     Args:
         radius: At least 0. A small one gives the mean plus sqrt(radius) standard deviations.
-
-    Raises:
-        ValueError: `radius` is negative.
     """
 
     _specs = {"chi-squared": None}

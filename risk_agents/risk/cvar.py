@@ -19,9 +19,6 @@ class CVaR(RiskMeasure):
 
     Args:
         alpha: In [0, 1). 0 is the mean, and close to 1 it nears the worst case.
-
-    Raises:
-        ValueError: `alpha` is out of range.
     """
 
     _specs = {"cvar": None}
@@ -42,9 +39,6 @@ class MeanCVaR(RiskMeasure):
     Args:
         eta: The mean's weight, in [0, 1].
         alpha: The level of the CVaR, in [0, 1).
-
-    Raises:
-        ValueError: A parameter is out of range.
     """
 
     _specs = {"mean-cvar": None}

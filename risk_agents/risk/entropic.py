@@ -16,13 +16,10 @@ from risk_agents.risk.mean import MeanKernel
 
 @dataclass(frozen=True)
 class Entropic(RiskMeasure):
-    """log E[exp(beta v)] / beta: large costs count out of all proportion.
+    """The entropic risk, log E[exp(beta v)] / beta: the certainty equivalent of exponential utility.
 
     Args:
         beta: The aversion to risk, in 1 / cost. 0 is the mean; below 0 seeks risk.
-
-    Raises:
-        ValueError: `beta` is not finite.
     """
 
     _specs = {"entropic": None}

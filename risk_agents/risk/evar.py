@@ -17,9 +17,6 @@ class EVaR(RiskMeasure):
 
     Args:
         alpha: In [0, 1). 0 is the mean.
-
-    Raises:
-        ValueError: `alpha` is out of range.
     """
 
     _specs = {"evar": None}

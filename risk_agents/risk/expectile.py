@@ -19,9 +19,6 @@ class Expectile(RiskMeasure):
 
     Args:
         tau: In [0, 1]. 0.5 is the mean, and 1 the worst case; below 0.5 seeks risk.
-
-    Raises:
-        ValueError: `tau` is out of range.
     """
 
     _specs = {"expectile": None}

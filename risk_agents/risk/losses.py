@@ -68,7 +68,7 @@ def expected_loss(loss: LossCode, v: Floats, p: Floats, m: float) -> float:
 
 
 class Loss(ABC):
-    """Call it on a number or an array."""
+    """A non-decreasing function with l(0) = 0. Call it on a number or an array."""
 
     @abstractmethod
     def _code(self) -> LossCode: ...
@@ -86,9 +86,6 @@ class PiecewiseLinear(Loss):
     Args:
         gamma1: The slope above 0; positive.
         gamma2: The slope below 0; at least 0.
-
-    Raises:
-        ValueError: A slope is out of range.
     """
 
     gamma1: float
@@ -109,9 +106,6 @@ class SoftQuantile(Loss):
     Args:
         alpha: The level, in (0, 1).
         kappa: Positive. As it shrinks, the UBSR of this loss nears the alpha-quantile.
-
-    Raises:
-        ValueError: A parameter is out of range.
     """
 
     alpha: float
@@ -130,13 +124,10 @@ class PolynomialMixed(Loss):
     """l(x) = k1 x^b1 above 0 and -k2 (-x)^b2 below: the S-shape of prospect theory when b1, b2 < 1.
 
     Args:
-        k1: The weight above 0.
+        k1: The weight above 0. All four parameters are positive.
         k2: The weight below 0.
         b1: The power above 0.
         b2: The power below 0.
-
-    Raises:
-        ValueError: A parameter is not positive.
     """
 
     k1: float

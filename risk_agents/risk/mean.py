@@ -11,7 +11,7 @@ from risk_agents.risk.losses import LossCode
 
 @dataclass(frozen=True)
 class Mean(RiskMeasure):
-    """The expected cost: no attitude to risk. It has no parameters."""
+    """The expected cost: the risk-neutral measure."""
 
     _specs = {"mean": None}
     _curvature = 0

@@ -6,13 +6,13 @@ from numpy.typing import ArrayLike
 from risk_agents._checks import floats
 from risk_agents._types import Bools, Floats
 
-_DUST = 2e-7  # what 1 - p - q can leave below zero, in single precision too
+_ROUNDING = 2e-7  # what 1 - p - q can leave below zero, in single precision too
 
 
 def as_probabilities(name: str, probs: ArrayLike) -> Floats:
-    """As floats, with rounding dust below zero read as 0."""
+    """As floats, with rounding error below zero read as 0."""
     p = floats(name, probs)
-    return p if p.min(initial=0.0) >= 0 else np.where((p < 0) & (p > -_DUST), 0.0, p)
+    return p if p.min(initial=0.0) >= 0 else np.where((p < 0) & (p > -_ROUNDING), 0.0, p)
 
 
 def sums_to_one(totals: ArrayLike, n_terms: ArrayLike) -> Bools:

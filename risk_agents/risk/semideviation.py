@@ -16,9 +16,6 @@ class MeanSemideviation(RiskMeasure):
 
     Args:
         kappa: In [0, 1]. 0 is the mean.
-
-    Raises:
-        ValueError: `kappa` is out of range.
     """
 
     _specs = {"mean-semideviation": None}

@@ -33,9 +33,6 @@ def parse_risk(spec: str) -> RiskMeasure:
         spec: A measure's name, then a colon and its parameters; or a mixture, as `0.8*mean+0.2*cvar:0.9`.
             The manual's page on risk measures lists them.
 
-    Returns:
-        The measure.
-
     Raises:
         ValueError: The name is unknown, or the parameters do not fit it.
     """

@@ -17,9 +17,6 @@ class VaR(RiskMeasure):
 
     Args:
         alpha: In (0, 1]. 0.5 is the median, and 1 the worst case.
-
-    Raises:
-        ValueError: `alpha` is out of range.
     """
 
     _specs = {"var": None}

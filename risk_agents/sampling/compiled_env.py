@@ -53,16 +53,16 @@ def known_mask(env: Any, spaces: Spaces) -> Bools:
 
 
 @inlined
-def take_step(compiled_env: CompiledEnv, q: Floats, uniform: float, luck: float) -> tuple[int, int, float, int]:
+def take_step(compiled_env: CompiledEnv, q: Floats, uniform: float, noise: float) -> tuple[int, int, float, int]:
     """One epsilon-greedy transition: state, action, cost and next state.
 
-    `uniform` picks the action and `luck` the outcome. A start takes the low bits of `luck`, so that every step
+    `uniform` picks the action and `noise` the outcome. A start takes the low bits of `noise`, so that every step
     uses two draws and batching changes nothing.
     """
     model, cursor = compiled_env.model, compiled_env.cursor
     state = cursor[STATE]
     if state < 0:
-        state, cursor[ELAPSED] = draw(compiled_env.starts, 0, luck * 2**24 % 1.0), 0
+        state, cursor[ELAPSED] = draw(compiled_env.starts, 0, noise * 2**24 % 1.0), 0
     first = model.first_pair[np.uint32(state)]
     count = model.first_pair[np.uint32(state + 1)] - first
     epsilon = compiled_epsilon_at(compiled_env.schedule, cursor[STEPS])
@@ -76,7 +76,7 @@ def take_step(compiled_env: CompiledEnv, q: Floats, uniform: float, luck: float)
             if q[state, model.action[other]] < q[state, model.action[pair]]:
                 pair = other
     prefetch(model.next_state, compiled_env.outcomes.first[np.uint32(pair)])
-    row = draw(compiled_env.outcomes, pair, luck)
+    row = draw(compiled_env.outcomes, pair, noise)
     following = model.next_state[np.uint64(row)]
     cursor[ELAPSED] += 1
     cursor[STEPS] += 1

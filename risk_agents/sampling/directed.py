@@ -1,9 +1,10 @@
-"""Directed exploration: head for the pairs that are least known, then exploit.
+"""Directed exploration, like R-max: head for the pairs that are least known, then exploit.
 
-A pair is wanted while it has fewer tries than the quota. In a state with a wanted pair, take its least tried action.
-Elsewhere, follow the quickest way to such a state that the counts know of. With no such way, take the best action.
+A pair is wanted while it has fewer tries than the quota, R-max's threshold for a known pair. In a state with a wanted
+pair, take its least tried action. Elsewhere, follow the empirical model's shortest path to such a state. With no such
+path, take the greedy action.
 
-The quota rises with the steps. Where every try costs a long way back, the near states alone could never meet it. So
+The quota rises with the steps. Where every try costs a long walk back, the near states alone could never meet it. So
 in every other round it drops to the first one, which leaves steps for the far states, and then for exploiting.
 """
 
@@ -24,7 +25,7 @@ from risk_agents.sampling.transitions import Transitions
 
 _TRIES_PER_ROUND = 20
 _DISCOUNT = 0.999
-_LEAST_WORTH = 1e-3  # of a way, out of 1 / (1 - discount): one of over 14,000 steps is not taken
+_LEAST_WORTH = 1e-3  # of a path, out of 1 / (1 - discount): one of over 14,000 steps is not taken
 _MOVES_PER_STEP = 20  # replanning waits a step for every so many distinct moves, which bounds its share of the time
 
 
@@ -57,12 +58,12 @@ class MoveCounts:
         return _TRIES_PER_ROUND * (max(rounds // 2, 1) if rounds % 2 else 1)
 
 
-class Director:
+class DirectedPolicy:
     """The choices of one rollout. It plans anew from the counts, so a saved agent goes on as it would have."""
 
     def __init__(self, counts: MoveCounts, allowed: Bools, q_row: Callable[[int], Floats]) -> None:
         self._counts, self._allowed, self._q_row = counts, allowed, q_row
-        self._ways: dict[int, tuple[int, int]] = {}  # state: the action, and its tries when that was planned
+        self._paths: dict[int, tuple[int, int]] = {}  # state: the action, and its tries when that was planned
         self._goals: set[int] = set()
         self._planned_states: set[int] = set()
         self._planned_quota = 0
@@ -79,16 +80,16 @@ class Director:
             if counts.steps < self._next_plan:
                 return _any_of(allowed, uniform)
             self._plan(quota)
-        if state in self._ways:
-            return self._ways[state][0]
+        if state in self._paths:
+            return self._paths[state][0]
         return min(allowed, key=self._q_row(state).__getitem__)
 
     def _is_stale(self, state: int, allowed: list[int], quota: int) -> bool:
         if quota != self._planned_quota or state in self._goals or state not in self._planned_states:
             return True
-        if state not in self._ways:
+        if state not in self._paths:
             return False
-        action, tries_then = self._ways[state]
+        action, tries_then = self._paths[state]
         return action not in allowed or self._counts.tries[state, action] >= 2 * tries_then
 
     def _plan(self, quota: int) -> None:
@@ -100,23 +101,23 @@ class Director:
         np.add.at(tries, (state, action), count)
         is_goal = np.asarray(((tries < quota) & self._allowed[states]).any(axis=1))
         rows = Rows(state, action, next_state, count / tries[state, action], np.zeros(len(moves)))
-        ways = _quickest_ways(rows, is_goal, tries.shape[1]) if is_goal.any() else {}
-        self._ways = {int(states[row]): (action, int(tries[row, action])) for row, action in ways.items()}
+        paths = _shortest_paths(rows, is_goal, tries.shape[1]) if is_goal.any() else {}
+        self._paths = {int(states[row]): (action, int(tries[row, action])) for row, action in paths.items()}
         self._goals, self._planned_states = set(states[is_goal].tolist()), set(states.tolist())
         self._planned_quota, self._next_plan = quota, self._counts.steps + len(moves) // _MOVES_PER_STEP
 
 
-def _quickest_ways(rows: Rows, is_goal: Bools, n_actions: int) -> dict[int, int]:
-    """An action for each other state that has a way to a goal: the risk-neutral plan in which goals hold and pay."""
+def _shortest_paths(rows: Rows, is_goal: Bools, n_actions: int) -> dict[int, int]:
+    """An action for each other state that has a path to a goal: the risk-neutral plan in which goals absorb and pay."""
     goals = np.flatnonzero(is_goal)
     stays = Rows(goals, np.zeros_like(goals), goals, np.ones(len(goals)), -np.ones(len(goals)))
     columns: Any = zip(rows.take(~is_goal[rows.state]), stays, strict=True)
     joined = Rows(*(np.concatenate(column) for column in columns))
     mdp = from_rows(Labels(range(len(is_goal))), Labels(range(n_actions)), joined)
-    with collecting_warnings():  # a way needs no proof
+    with collecting_warnings():  # a path needs no proof
         plan = solve(mdp, Mean(), discount=_DISCOUNT)
-    on_the_way = np.flatnonzero(~is_goal & (plan.values < -_LEAST_WORTH))
-    return dict(zip(on_the_way.tolist(), plan.policy[on_the_way].tolist(), strict=True))
+    on_a_path = np.flatnonzero(~is_goal & (plan.values < -_LEAST_WORTH))
+    return dict(zip(on_a_path.tolist(), plan.policy[on_a_path].tolist(), strict=True))
 
 
 def _any_of(actions: list[int], uniform: float) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from risk_agents.interop.masks import side_by_side
 from risk_agents.interop.spaces import FiniteSpace
 from risk_agents.mdp.environments import why_no_model
 from risk_agents.mdp.model import MDP
-from risk_agents.planning.policies import ask, policy_table, takes_masks
+from risk_agents.planning.policies import PolicyLike, ask, policy_table, takes_masks
 from risk_agents.planning.solution import Solution
 
 # (state, the allowed actions, a uniform draw, the steps taken so far) -> action; all as positions
@@ -22,15 +22,12 @@ Chooser = Callable[[int, list[int], float, int], int]
 
 @dataclass(frozen=True)
 class EpsilonGreedy:
-    """A uniform action with probability epsilon, else the best so far. Epsilon moves in a straight line.
+    """A uniform action with probability epsilon, else the greedy one. Epsilon follows a linear schedule.
 
     Args:
-        start: Epsilon at the agent's first step.
+        start: Epsilon at the agent's first step, in [0, 1].
         end: Epsilon from `steps` on.
-        steps: How many steps the move takes, over all calls of `learn`.
-
-    Raises:
-        ValueError: An epsilon is outside [0, 1].
+        steps: The length of the schedule, over all calls of `learn`.
     """
 
     start: float = 1.0
@@ -48,6 +45,9 @@ class EpsilonGreedy:
 
 UNIFORM = EpsilonGreedy(1.0, 1.0, 1)
 DIRECTED = "directed"
+Exploration: TypeAlias = (
+    str | float | EpsilonGreedy | PolicyLike
+)  # a name, an epsilon, a schedule or a behaviour policy
 
 
 def is_directed(exploration: Any) -> bool:

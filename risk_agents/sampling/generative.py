@@ -18,7 +18,7 @@ from risk_agents.sampling.samplers import ModelSampler, Sampler, SimulatorSample
 
 
 class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """A wrapper that can sample any state and action, and leaves the running episode alone while it does.
+    """A generative model: a wrapper that samples any state and action, and leaves the running episode alone.
 
     Args:
         env: A single Gymnasium environment with finite spaces.
@@ -50,7 +50,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
         self._seed_samples(seed)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        """Returns what the environment's `reset` does for `seed` and `options`."""
+        """Reset the environment. A `seed` seeds the samples too, unless the wrapper was given its own."""
         if seed is not None and self._follows_reset:
             self._seed_samples(seed)
         return super().reset(seed=seed, options=options)
@@ -59,8 +59,8 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
         """Draw independent outcomes of one pair. Termination leads to a fresh start.
 
         Args:
-            state: A label.
-            action: A label.
+            state: The state's label.
+            action: The action's label.
             n: The number of samples.
 
         Returns:

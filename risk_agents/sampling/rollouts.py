@@ -20,7 +20,7 @@ from risk_agents.interop.vectors import GymnasiumVector, SB3Vector
 from risk_agents.interop.wrappers import warn_of_normalised_rewards
 from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.sampling.compiled_env import STATE, STEPS, CompiledEnv, take_steps
-from risk_agents.sampling.directed import Director, MoveCounts
+from risk_agents.sampling.directed import DirectedPolicy, MoveCounts
 from risk_agents.sampling.exploration import UNIFORM, Chooser, EpsilonGreedy, epsilon_chooser, policy_chooser
 from risk_agents.sampling.transitions import Transitions
 
@@ -79,7 +79,7 @@ class _SteppedRollout(Rollout):
         self._choose: Chooser | None = None  # uniform
         self._counts = exploration if isinstance(exploration, MoveCounts) else None
         if self._counts is not None:
-            self._choose = Director(self._counts, self.allowed, lambda state: self.q[state]).choose
+            self._choose = DirectedPolicy(self._counts, self.allowed, lambda state: self.q[state]).choose
             self.most_at_once = 1  # each choice rests on the counts up to it
         elif not isinstance(exploration, EpsilonGreedy):
             self._choose = policy_chooser(exploration, env, self.observations, self.actions, deterministic)

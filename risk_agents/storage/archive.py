@@ -1,4 +1,4 @@
-"""The saved file: a zip of a JSON manifest and `.npy` arrays, with no pickle. docs/pipelines.md has the layout."""
+"""The saved file: a zip of a JSON manifest and `.npy` arrays, with no pickle. The manual has the layout."""
 
 import json
 import math

@@ -10,7 +10,7 @@ from risk_agents.interop.spaces import FiniteSpace, Spaces
 from risk_agents.labels.bins import Binning, Bins
 from risk_agents.labels.values import plain
 from risk_agents.logs.counts import MOST_DISTINCT_RECORDS, TransitionCounts
-from risk_agents.logs.store import RecordStore
+from risk_agents.logs.store import CountStore
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.sampling.exploration import EpsilonGreedy
 from risk_agents.sampling.explorer import Explorer
@@ -103,25 +103,26 @@ def get_policy(saved: Saved) -> GreedyPolicy | None:
     return GreedyPolicy(states, actions, q_values, saved.fields["answer"]["average_risk"], tried)
 
 
-def put_records(saved: Saved, store: RecordStore) -> None:
-    if (tally := store.tally) is not None:
-        saved.fields["tally"] = {"states": tally.states, "actions": tally.actions, "logs": store.fingerprints}
-        saved.put("tally", tally.records)
-        saved.arrays["tally.counts"] = tally.counts
+def put_counts(saved: Saved, store: CountStore) -> None:
+    if (counts := store.counts) is not None:
+        saved.fields["tally"] = {"states": counts.states, "actions": counts.actions, "logs": store.fingerprints}
+        saved.put("tally", counts.records)
+        saved.arrays["tally.counts"] = counts.by_record
 
 
-def restore_records(saved: Saved, store: RecordStore) -> None:
+def restore_counts(saved: Saved, store: CountStore) -> None:
     if not saved.fields.get("tally"):
         return
     states, actions = saved.labels("tally")
     require_table_fits(len(states), len(actions))
     size = min(saved.arrays["tally.counts"].shape[0], MOST_DISTINCT_RECORDS)
-    counts = saved.array("tally.counts", (size,), np.int64)
+    by_record = saved.array("tally.counts", (size,), np.int64)
     records = Transitions(*saved.get("tally", Transitions.empty(size)))
     for column, labels in ((records.state, states), (records.action, actions), (records.next_state, states)):
         if not 0 <= column.min() <= column.max() < len(labels):
-            raise KeyError("a label of the tally")
-    store.tally, store.fingerprints = TransitionCounts(states, actions, records, counts), saved.fields["tally"]["logs"]
+            raise KeyError("a label of the transition counts")
+    store.counts = TransitionCounts(states, actions, records, by_record)
+    store.fingerprints = saved.fields["tally"]["logs"]
 
 
 def put_explorer(saved: Saved, explorer: Explorer) -> None:

@@ -1,15 +1,24 @@
 """Callbacks in Stable-Baselines3's protocol, by duck typing."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 from risk_agents._checks import integer
 from risk_agents._types import FilePath
 from risk_agents.mdp.model import MDP, require_mdp
 from risk_agents.planning.solving import worst_start_risk
 from risk_agents.risk.base import RiskMeasure, require_measure
+
+
+class SupportsOnStep(Protocol):
+    """A Stable-Baselines3 callback, or anything else with its `on_step`."""
+
+    def on_step(self) -> object: ...
+
+
+Callback: TypeAlias = SupportsOnStep | Callable[[dict[str, Any], dict[str, Any]], object]
 
 
 class Callbacks:
@@ -51,7 +60,7 @@ class Callbacks:
 
 
 class RiskEvalCallback:
-    """Scores a model exactly while it trains, and keeps the one with the least risk.
+    """Evaluates an agent's policy exactly while it trains, and keeps the one with the least risk.
 
     It serves our agents and Stable-Baselines3's alike. A policy whose risk depends on the start is scored by its
     worst start.
@@ -63,11 +72,8 @@ class RiskEvalCallback:
         best_model_save_path: A folder for `best_model.zip`.
 
     Attributes:
-        best_average_risk: The least so far.
+        best_average_risk: The least average risk so far.
         evaluations: A list of (timesteps, average risk).
-
-    Raises:
-        TypeError: `mdp` is no `MDP`, or `risk` is no measure.
     """
 
     def __init__(
@@ -98,7 +104,7 @@ class RiskEvalCallback:
         return self.on_step()
 
     def _ignore(self, *arguments: Any, **keywords: Any) -> None:
-        pass
+        """A hook of Stable-Baselines3's protocol that this callback does not need."""
 
     on_training_start = on_rollout_start = update_locals = on_rollout_end = on_training_end = _ignore
 

@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from risk_agents.interop.protocols import Environment
 from risk_agents.sampling.rollouts import Rollout
 
 
@@ -31,12 +32,12 @@ class PipelineModel:
         finally:
             self._is_learning = False
 
-    def set_env(self, env: Any) -> None:
+    def set_env(self, env: Environment) -> None:
         """Make `env` the environment that `learn` uses when it is given none."""
         self.env = env
 
     def get_env(self) -> Any:
-        """Returns the environment; as a `VecEnv` when Stable-Baselines3 is in use, since its tools expect one."""
+        """The environment; as a `VecEnv` when Stable-Baselines3 is in use, since its tools expect one."""
         needs_view = isinstance(self.env, gym.Env | gym.vector.VectorEnv) or self._is_learning
         if not _sb3("vec_env") or not needs_view or isinstance(self.env, _sb3("vec_env").VecEnv):
             return self.env
@@ -47,7 +48,7 @@ class PipelineModel:
         return self._vec_view[1]
 
     def get_vec_normalize_env(self) -> Any:
-        """Returns the `VecNormalize` around the environment, or None."""
+        """The `VecNormalize` around the environment, or None."""
         return _sb3("vec_env") and _sb3("vec_env").unwrap_vec_normalize(self.env)
 
     def set_logger(self, logger: Any) -> None:

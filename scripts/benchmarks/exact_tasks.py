@@ -81,7 +81,7 @@ def machine() -> MDP:
 
 @cache
 def reservoir() -> MDP:
-    """That of docs/systems.md, seen as (storage, month). Action i releases 100 - 10 i percent of the demand."""
+    """The manual's reservoir, seen as (storage, month). Action i releases 100 - 10 i percent of the demand."""
 
     def step(storage: float, cut: int, inflow: float, month: int) -> tuple[float, float]:
         release = min((1 - cut / 10) * WATER_DEMAND[month], storage + inflow)

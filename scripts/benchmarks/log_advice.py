@@ -1,4 +1,4 @@
-"""How advice from a log, and its figures, stand against the truth. The tables are in docs/held-out.md."""
+"""How offline policies and their off-policy evaluation stand against the truth. The manual has the tables."""
 
 import warnings
 from collections.abc import Iterator
@@ -27,17 +27,17 @@ def mark_one_log(case: Case, seed: int) -> dict[str, float]:
         marks |= {"optimum": solve(mdp, case.risk, per_state=True).average_risk}
         marks["low"], marks["high"] = agent.confidence_interval()
         marks["gain_low"], marks["gain_high"] = agent.improvement_interval()
-        marks["estimated_gain"] = agent._advice().judge("logged").average_risk - agent.held_out_risk
+        marks["estimated_gain"] = agent._offline_plan().cross_validate("logged").average_risk - agent.held_out_risk
         return marks
 
 
 def summarise(marks: pl.DataFrame) -> dict[str, float]:
-    truth, gain, dust = marks["truth"], marks["logged"] - marks["truth"], 1e-6
+    truth, gain, slack = marks["truth"], marks["logged"] - marks["truth"], 1e-6
     gap, claimed = (marks["logged"] - marks["optimum"]).mean(), marks["gain_low"] > 0
     return {
-        "risk_held": truth.is_between(marks["low"] - dust, marks["high"] + dust).mean(),
-        "gain_held": gain.is_between(marks["gain_low"] - dust, marks["gain_high"] + dust).mean(),
-        "false": (claimed & (gain < -dust)).mean(),
+        "risk_held": truth.is_between(marks["low"] - slack, marks["high"] + slack).mean(),
+        "gain_held": gain.is_between(marks["gain_low"] - slack, marks["gain_high"] + slack).mean(),
+        "false": (claimed & (gain < -slack)).mean(),
         "claimed": claimed.mean(),
         "errors": gain.mean() / (marks["estimated_gain"] - gain).std(ddof=0) if len(marks) > 1 else np.nan,
         "closed": gain.mean() / gap,

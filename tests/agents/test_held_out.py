@@ -1,4 +1,4 @@
-"""Advice from a log, and its figures, against models whose truth is known."""
+"""Offline policies and their off-policy evaluation, against models whose truth is known."""
 
 import math
 import warnings
@@ -26,9 +26,9 @@ from risk_agents import (
     parse_risk,
     solve,
 )
-from risk_agents.logs.advice import Advice
 from risk_agents.logs.files import count_file
 from risk_agents.logs.folds import Folds
+from risk_agents.logs.offline_plan import OfflinePlan
 from risk_agents.mdp.model import outcomes_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
@@ -105,7 +105,7 @@ def test_pessimism_fades_as_records_grow_and_spares_even_logs():
     assert [choice(100, 10, pessimism=k * threshold) for k in (0, 0.99, 1.01, 1e12)] == ["rare"] * 2 + ["usual"] * 2
 
 
-def test_the_average_risk_is_free_of_the_charges_and_zero_is_the_plain_optimum():
+def test_the_average_risk_is_free_of_the_penalties_and_zero_is_the_plain_optimum():
     risk = Expectile(0.9)
     log = crew(0, risk)[2]
     cautious, plain = (ModelBasedAgent(risk, pessimism=each).learn(log) for each in (2, 0))
@@ -137,20 +137,20 @@ def test_bad_pessimism(pessimism):
 
 
 def test_no_fold_shapes_the_policy_that_it_judges():
-    estimate = ModelBasedAgent(Mean()).learn(crew(0, Mean(), n=600)[2])._advice().estimate
-    advice, other = (Advice(estimate, Mean(), None, 0) for _ in range(2))
-    dealt, costs = advice._folds._dealt, estimate.tally.records.cost
-    dear = dealt[0] * np.where(costs > 8, 50, 1)  # as if fold 0 had seen little but bad steps
-    other._folds._dealt, other._folds._counts = [dear, *dealt[1:]], dear + sum(dealt[1:])
-    ours, theirs = ([policy.table[estimate.known] for policy in each.held_out._by_fold] for each in (advice, other))
+    estimate = ModelBasedAgent(Mean()).learn(crew(0, Mean(), n=600)[2])._offline_plan().estimate
+    plan, other = (OfflinePlan(estimate, Mean(), None, 0) for _ in range(2))
+    folds, costs = plan._folds._by_fold, estimate.counts.records.cost
+    dear = folds[0] * np.where(costs > 8, 50, 1)  # as if fold 0 had seen little but bad steps
+    other._folds._by_fold, other._folds._counts = [dear, *folds[1:]], dear + sum(folds[1:])
+    ours, theirs = ([policy.table[estimate.known] for policy in each.held_out._by_fold] for each in (plan, other))
     np.testing.assert_array_equal(ours[0], theirs[0])
     assert not np.array_equal(ours[1], theirs[1])
 
 
 def test_folds_are_even_and_drawn_without_replacement():
-    tally = one_state(a=[0] * 30 + [1] * 70, b=np.arange(7))._tally()
-    held = np.array([[tally.counts - Folds(tally, seed).without([k]) for k in range(5)] for seed in range(300)])
-    assert (held.sum(axis=1) == tally.counts).all()
+    counts = one_state(a=[0] * 30 + [1] * 70, b=np.arange(7))._count()
+    held = np.array([[counts.by_record - Folds(counts, seed).without([k]) for k in range(5)] for seed in range(300)])
+    assert (held.sum(axis=1) == counts.by_record).all()
     assert (held[..., :2].sum(axis=2) == 20).all() and set(held[..., 2:].sum(axis=2).ravel()) == {1, 2}
     law = stats.hypergeom(100, 30, 20)
     assert (held[..., 0].mean(), held[..., 0].var()) == pytest.approx((law.mean(), law.var()), rel=0.1)
@@ -239,9 +239,9 @@ def test_episodes_in_bins_give_the_same_figures_streamed_held_and_loaded(tmp_pat
     assert figures[0][1] > 0
 
 
-def test_the_asynchronous_agent_says_when_a_log_flatters_its_optimum():
+def test_the_asynchronous_agent_says_when_the_in_sample_estimate_is_optimistic():
     risk = Expectile(0.9)
-    with pytest.warns(RiskAgentsWarning, match="flatters its optimum"):
+    with pytest.warns(RiskAgentsWarning, match="in-sample estimate is optimistic"):
         AsyncUBSRQLearning(risk, seed=0).learn(crew(0, risk)[2])
     with warnings.catch_warnings(action="error"):
         AsyncUBSRQLearning(risk, seed=0).learn(crew(0, risk, skill=0, n=100_000)[2])

@@ -143,7 +143,7 @@ def test_format_1_with_an_own_loss_a_composite_space_and_a_log():
     collected = TransitionLog._from_spaces(
         *agent._domain.spaces, log._records.renumbered(np.array([0, 3]), np.array([1])), False
     )
-    assert agent.learn(collected)._records.tally.total == 40  # it is the log that the file has counted already
+    assert agent.learn(collected)._count_store.counts.total == 40  # it is the log that the file has counted already
 
 
 def test_pickles_of_release_0_1_open_for_good():

@@ -74,7 +74,7 @@ def test_fit(run, agent):
     assert load("a.zip").predict("poor")[0] == "overhaul"
 
 
-def test_fit_and_compare_on_a_log_that_flatters_a_rare_action(run, tmp_path):
+def test_fit_and_compare_on_a_log_in_which_a_rare_action_was_lucky(run, tmp_path):
     rows = [f"0,usual,{cost},0" for cost in (0, 4) * 100]
     rows += [f"0,{action},{cost},0" for action in "abcd" for cost in (0, 0, 0, 4, 4, 4, 0)]
     (tmp_path / "log.csv").write_text("\n".join(["state,action,cost,next_state", *rows]))
@@ -88,7 +88,7 @@ def test_fit_and_compare_on_a_log_that_flatters_a_rare_action(run, tmp_path):
     compared = run("compare", "log.csv", "--risk", "expectile:0.7", "--report", "r.html", "--json")
     assert compared["held_out"][0]["held_out_risk"] == plain["held_out_risk"]
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert "On held-out records" in page and "flatters its optimum under mean" in page
+    assert "On held-out records" in page and "in-sample estimate is optimistic under mean" in page
 
 
 def test_fit_the_buses(run, tmp_path):

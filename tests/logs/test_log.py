@@ -45,7 +45,7 @@ def test_the_next_row_of_the_episode_supplies_the_next_state(tmp_path, monkeypat
     with pytest.warns(RiskAgentsWarning, match="2 of 8 rows are the last"):
         log, counted = TransitionLog.read(path), count_file(path, None, None)
     assert [(s, y) for s, _, _, y in records(log)] == [(0, 1), (10, 11), (1, 20), (20, 21), (12, 13), (13, 0)]
-    assert counted.fingerprint() == log._tally().fingerprint()
+    assert counted.fingerprint() == log._count().fingerprint()
 
 
 def test_termination_restarts_and_truncation_does_not():

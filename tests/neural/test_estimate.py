@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from risk_agents import ConvergenceError, Expectile, RiskAgentsWarning
 from risk_agents.neural import RiskDQN, RiskPPO, RiskSAC
-from risk_agents.neural.trial import Trial, estimate
+from risk_agents.neural.evaluation import EvaluationRollout, estimate
 from risk_agents.neural.watcher import Step
 
 ACTIONS = {RiskDQN: gym.spaces.Discrete(2), RiskPPO: gym.spaces.Discrete(2), RiskSAC: gym.spaces.Box(0, 1, (1,))}
@@ -70,9 +70,9 @@ def test_the_premium_for_risk_against_plain_torch():
 
 def test_a_critic_that_is_wrong_adds_no_premium():
     """Days that only cycle hold no risk, however uneven their costs and whatever the critic makes of them."""
-    days, tried = np.arange(4001) % 10, Trial(lambda day: 3.0 * day**2)
-    tried.add(Step(days[:-1], -1.0 * days[:-1], days[1:], np.zeros(4000, bool)))
-    assert estimate(Expectile(0.9), *tried.outcomes(Expectile(0.9))) == pytest.approx(4.5, abs=0.1)
+    days, rollout = np.arange(4001) % 10, EvaluationRollout(lambda day: 3.0 * day**2)
+    rollout.add(Step(days[:-1], -1.0 * days[:-1], days[1:], np.zeros(4000, bool)))
+    assert estimate(Expectile(0.9), *rollout.outcomes(Expectile(0.9))) == pytest.approx(4.5, abs=0.1)
 
 
 @pytest.mark.parametrize("kind", [RiskDQN, RiskPPO])
@@ -94,7 +94,7 @@ def test_noise_a_wrong_critic_and_an_early_stop_warn():
         quick(RiskDQN, Days(noise=50)).learn(500)
     with pytest.warns(RiskAgentsWarning, match="critic expects -4"):
         quick(RiskDQN, Days()).learn(500, Mislead())
-    with pytest.warns(RiskAgentsWarning, match="critic's own figure"):
+    with pytest.warns(RiskAgentsWarning, match="critic's own estimate"):
         (agent := quick(RiskDQN, Days())).learn(500, lambda *_: agent.num_timesteps < 200)
 
 

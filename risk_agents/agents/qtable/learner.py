@@ -16,7 +16,7 @@ from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.user_functions import not_finite
 from risk_agents.storage.archive import Saved
-from risk_agents.training.doubts import tied_policies, unsettled
+from risk_agents.training.diagnostics import tied_policies, unsettled
 
 
 class QLearner(Agent):
@@ -65,7 +65,7 @@ class QLearner(Agent):
         table, states, actions, _ = self._q
         return GreedyPolicy(states, actions, averaged_q(table), estimate, table.visits > 0)
 
-    def _common_doubts(self) -> dict[str, str]:
+    def _common_diagnostics(self) -> dict[str, str]:
         tie = tied_policies(self._costs, len(self.actions))
         return tie or unsettled(self.average_risk, self._progress.later_half(), self._costs)
 

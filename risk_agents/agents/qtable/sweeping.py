@@ -1,6 +1,7 @@
 """What the learners share that update every pair in each sweep, from a generative model."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, Self
 
 from risk_agents._checks import optional_integer
@@ -10,10 +11,14 @@ from risk_agents.agents.base import Jobs
 from risk_agents.agents.qtable.labelled import LabelledTable
 from risk_agents.agents.qtable.learner import QLearner
 from risk_agents.agents.qtable.table import QTable, least, level
+from risk_agents.interop.protocols import Environment
+from risk_agents.logs.log import TransitionLog
+from risk_agents.mdp.model import MDP
 from risk_agents.planning.reference import Reference
 from risk_agents.sampling.generative import sampler_of
 from risk_agents.sampling.samplers import ModelSampler, Sampler
-from risk_agents.training.doubts import FEW_VISITS
+from risk_agents.training.callbacks import Callback
+from risk_agents.training.diagnostics import FEW_VISITS
 from risk_agents.training.loop import TrainingJob, default_budget
 from risk_agents.training.sources import SourceKind
 
@@ -41,11 +46,11 @@ class SweepingLearner(QLearner):
 
     def learn(
         self,
-        env_or_log: Any = None,
+        env_or_log: Environment | TransitionLog | MDP | int | None = None,
         total_timesteps: int | None = None,
         *,
         n_iterations: int | None = None,
-        callback: Any = None,
+        callback: Callback | Sequence[Callback] | None = None,
         progress_bar: bool = False,
         reset_num_timesteps: bool = True,
         log_interval: int | None = 1,
@@ -97,12 +102,12 @@ class SweepingLearner(QLearner):
             if not sweeps:
                 raise ValueError(f"No sweep fitted into {budget:,} samples; raise total_timesteps.")
             self._costs.episodic |= sampler.episodic
-            doubts = self._common_doubts()
+            found = self._common_diagnostics()
             if not fits and done() < length and unspent > max(budget / 2, 10 * fewest):
-                doubts["r"] = f"Learning ended after {sweeps:,} sweeps: no more would fit. Raise r."
-            elif self.iterations < FEW_VISITS and not doubts:
-                doubts["unsettled"] = f"The estimate has not settled after {self.iterations} sweeps. Learn for longer."
-            self._doubts.report(doubts)
+                found["r"] = f"Learning ended after {sweeps:,} sweeps: no more would fit. Raise r."
+            elif self.iterations < FEW_VISITS and not found:
+                found["unsettled"] = f"The estimate has not settled after {self.iterations} sweeps. Learn for longer."
+            self._diagnostics.report(found)
 
         return TrainingJob(length, advance, sampler.most_at_once, finish, done=done)
 

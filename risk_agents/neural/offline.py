@@ -1,4 +1,4 @@
-"""Deep Q-learning from a log: a policy that keeps to what the records support, and its risk on held-out ones."""
+"""Offline deep Q-learning: a pessimistic policy from a log, and its off-policy evaluation on held-out records."""
 
 import copy
 import math
@@ -12,32 +12,34 @@ from stable_baselines3.common.utils import polyak_update, update_learning_rate
 
 from risk_agents._checks import integer
 from risk_agents._progress_bar import progress_bar as bar
-from risk_agents._types import Floats
+from risk_agents._types import Bools, Floats, Label
+from risk_agents.interop.protocols import RecurrentState
 from risk_agents.logs.log import TransitionLog
-from risk_agents.neural import checks, trial
+from risk_agents.neural import checks, evaluation
 from risk_agents.neural.coding import LogCoding, in_spaces
-from risk_agents.neural.log_networks import values_at
-from risk_agents.neural.networks import ActionInputPolicy, DuelingPolicy, SmoothReLU, UnboundedReLU
+from risk_agents.neural.layers import LayerNormSiLU, PlainSiLU
 from risk_agents.neural.off_policy import DoubleQRisk, descend
-from risk_agents.neural.records import Records
+from risk_agents.neural.offline_buffer import OfflineBuffer
+from risk_agents.neural.offline_networks import values_at
+from risk_agents.neural.policies import ActionInputPolicy, DuelingPolicy
 
-_SUPPORT_PASSES = 20  # over the records; more would learn them by heart
+_SUPPORT_PASSES = 20  # over the records; more would overfit
 _RIDGE = 3.0  # the network smooths over states, so a state with few records of its own is not so unsure
 
 
-class LearnsFromLogs(DoubleQRisk):
+class OfflineDQN(DoubleQRisk):
     _log_coding: LogCoding | None = None
     _logged_risk: float | None = None
 
     @property
     def held_out_risk(self) -> float:
-        """The policy's average risk, by the records that it did not learn from."""
+        """After learning from a log: the policy's average risk, by off-policy evaluation on held-out records."""
         self._require_log()
         return self.average_risk
 
     @property
     def logged_risk(self) -> float:
-        """The logged behaviour's average risk, with its own randomness."""
+        """After learning from a log: the behaviour policy's average risk, with its own randomness."""
         return self._require_log()
 
     def _require_log(self) -> float:
@@ -46,12 +48,15 @@ class LearnsFromLogs(DoubleQRisk):
         return self._logged_risk
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
-    ) -> tuple[Any, Any]:
-        """Returns `(action, state)` for an `observation`, exploring unless `deterministic`, as in Stable-Baselines3.
+        self,
+        observation: Label,
+        state: RecurrentState | None = None,
+        episode_start: Bools | None = None,
+        deterministic: bool = False,
+    ) -> tuple[Label, RecurrentState | None]:
+        """`(action, state)`, as in Stable-Baselines3: it explores unless `deterministic`.
 
-        After a log it never explores, and takes and gives the log's own labels. `state` and `episode_start` are for
-        recurrent policies.
+        After learning from a log it never explores, and takes and gives the log's own labels.
         """
         if not hasattr(self, "policy"):
             raise ValueError("The agent has no environment, and has learned nothing yet. Call learn(log).")
@@ -68,37 +73,39 @@ class LearnsFromLogs(DoubleQRisk):
             self.policy.support, self._logged_risk = None, None
             self._outdated_by = "the policy was freed from the log's actions"
             for layer in self.policy.modules():
-                if isinstance(layer, UnboundedReLU):
-                    layer.bound()
+                if isinstance(layer, PlainSiLU):
+                    layer.enable_layer_norm()
         return super()._setup_learn(*arguments, **keywords)
 
     def _learn_from_log(self, log: TransitionLog, gradient_steps: int = 3000, progress_bar: bool = False) -> Self:
         n, first_update = integer("gradient_steps", gradient_steps), self._n_updates
-        records = self._records_of(log)
+        records = self._buffer_of(log)
         if not (self._n_updates or self._outdated_by):  # the networks hold nothing yet
             self._take_network_for_logs()
-        seen, held_out = records.split()
-        for batch in seen.batches():
+        training, held_out = records.split()
+        for batch in training.batches():
             self._rescale(batch.observations, batch.rewards)
         self._estimate = self._outdated_by = None
         self.exploration_rate = 0.0
         with bar(type(self).__name__ if progress_bar else None, n + n // 2) as show:
-            self._fit_support(seen, n)
-            self._fit_values(seen, self.policy, n, show)
-            own = float(self.risk(self._totals(seen, self.policy)[0]))
+            self._fit_support(training, n)
+            self._fit_values(training, self.policy, n, show)
+            in_sample = float(self.risk(self._totals(training, self.policy)[0]))
             found = self._steepness(first_update)
-            totals, logged_totals = self._judged_by(held_out, records, n // 2, lambda done: show(n + done))
+            totals, logged_totals = self._fitted_q_evaluation(held_out, records, n // 2, lambda done: show(n + done))
         costs, self._estimate = records.steps.cost, float(self.risk(totals))
-        self._logged_risk = trial.estimate(self.risk, costs, logged_totals)
+        self._logged_risk = evaluation.estimate(self.risk, costs, logged_totals)
         # The values rest on the held-out records alone, so the figure is no surer than those.
-        margin = trial.margin(self.risk, np.stack([totals, totals])) * math.sqrt(len(records) / len(held_out))
-        found |= trial.roughness(self._estimate, margin, costs, f"{len(records):,} records", "It needs a longer log.")
-        if abs(own - self._estimate) > trial.tolerance(self._estimate, costs):
-            found |= checks.flattery(self._estimate, own)
-        self._doubts.report(checks.ties(costs.min(), costs.max(), log._episodic, self.action_space) or found)
+        margin = evaluation.half_width(self.risk, np.stack([totals, totals])) * math.sqrt(len(records) / len(held_out))
+        found |= evaluation.imprecision(
+            self._estimate, margin, costs, f"{len(records):,} records", "It needs a longer log."
+        )
+        if abs(in_sample - self._estimate) > evaluation.tolerance(self._estimate, costs):
+            found |= checks.optimism(self._estimate, in_sample)
+        self._diagnostics.report(checks.ties(costs.min(), costs.max(), log._episodic, self.action_space) or found)
         return self
 
-    def _records_of(self, log: TransitionLog) -> Records:
+    def _buffer_of(self, log: TransitionLog) -> OfflineBuffer:
         labels = log._state_labels, log._action_labels
         if self.policy_class not in (DuelingPolicy, ActionInputPolicy):
             raise ValueError('To learn from a log, the policy must be "MlpPolicy" or "MultiInputPolicy".')
@@ -111,17 +118,17 @@ class LearnsFromLogs(DoubleQRisk):
             (self.observation_space, self.action_space), self.n_envs = given, 1
         coding = self._log_coding
         coded = coding.of_log(*labels) if coding else in_spaces(*labels, self.observation_space, self.action_space)
-        return Records.of(log._records, *coded, self)
+        return OfflineBuffer.of(log._records, *coded, self)
 
     def _take_network_for_logs(self) -> None:
         self.policy_kwargs: dict[str, Any] = self._network_defaults() | self.policy_kwargs
-        if self.policy_kwargs.get("activation_fn") is SmoothReLU:
-            self.policy_kwargs["activation_fn"] = UnboundedReLU
+        if self.policy_kwargs.get("activation_fn") is LayerNormSiLU:
+            self.policy_kwargs["activation_fn"] = PlainSiLU
         self.policy_class: Any = ActionInputPolicy
         self._setup_model()
 
-    def _fit_support(self, records: Records, most_steps: int) -> None:
-        """A classifier for how often the log takes each action in such a state."""
+    def _fit_support(self, records: OfflineBuffer, most_steps: int) -> None:
+        """Behaviour cloning, and the whitening of its features that gives a state's leverage."""
         support = self.policy.new_support()
         optimizer = torch.optim.Adam(support.parameters())
         n = min(math.ceil(_SUPPORT_PASSES * max(len(records) / self.batch_size, 10)), most_steps)
@@ -134,8 +141,8 @@ class LearnsFromLogs(DoubleQRisk):
             gram = sum((part.T @ part for part in parts), _RIDGE * torch.eye(len(support.whitening)).to(self.device))
             support.whitening.copy_(torch.linalg.inv(torch.linalg.cholesky(gram)).T)
 
-    def _fit_values(self, records: Records, chooser: DuelingPolicy, n: int, show: Callable[[int], None]) -> None:
-        """Q for the policy of `chooser`. If that is the agent's own, values ahead count less their likely error."""
+    def _fit_values(self, records: OfflineBuffer, chooser: DuelingPolicy, n: int, show: Callable[[int], None]) -> None:
+        """Q for the policy of `chooser`. If that is the agent's own, the targets bear the pessimism penalty."""
         learns = chooser is self.policy
         copy_every = max(self.target_update_interval // self.train_freq.frequency, 1)  # as in an environment
         self.policy.set_training_mode(True)
@@ -143,9 +150,9 @@ class LearnsFromLogs(DoubleQRisk):
             update_learning_rate(self.policy.optimizer, self.lr_schedule(1 - step / n))
             batch = records.sample(self.batch_size)
             with torch.no_grad():
-                actions, errors = chooser.cautious_choice(batch.next_observations)
+                actions, penalties = chooser.pessimistic_choice(batch.next_observations)
                 next_values = values_at(self.q_net_target, batch.next_observations, actions)
-            loss = self._train_on(batch, next_values - errors if learns else next_values)
+            loss = self._train_on(batch, next_values - penalties if learns else next_values)
             if learns:
                 chooser.support.caution.lerp_(torch.tensor(math.sqrt(max(loss, 0))), 0.05)
             if step % copy_every == 0:
@@ -153,8 +160,10 @@ class LearnsFromLogs(DoubleQRisk):
                 show(step)
         self.policy.set_training_mode(False)
 
-    def _judged_by(self, held_out: Records, records: Records, n: int, show: Callable[[int], None]) -> Floats:
-        """`_totals` of all `records`, under values that are learned again from the `held_out` ones alone."""
+    def _fitted_q_evaluation(
+        self, held_out: OfflineBuffer, records: OfflineBuffer, n: int, show: Callable[[int], None]
+    ) -> Floats:
+        """Fitted Q evaluation: `_totals` of all `records`, under values learned again from the `held_out` ones."""
         chosen, level, updates = copy.deepcopy(self.policy), self._level, self._n_updates
         try:
             self._fit_values(held_out, chosen, n, show)
@@ -164,13 +173,13 @@ class LearnsFromLogs(DoubleQRisk):
             self.policy.optimizer.load_state_dict(chosen.optimizer.state_dict())
             self._level, self._n_updates = level, updates
 
-    def _totals(self, records: Records, chooser: DuelingPolicy) -> Floats:
+    def _totals(self, records: OfflineBuffer, chooser: DuelingPolicy) -> Floats:
         """Two rows: cost + V(x') less Q(x, a), whose risk is the policy's; and less V(x), for the behaviour's."""
         parts = []
         for batch in records.batches():
             with torch.no_grad():
                 before, after = (
-                    values_at(self.q_net, each, chooser.cautious_choice(each)[0])
+                    values_at(self.q_net, each, chooser.pessimistic_choice(each)[0])
                     for each in (batch.observations, batch.next_observations)
                 )
                 ahead = batch.rewards / self._reward_spread + after

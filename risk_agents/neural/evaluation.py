@@ -1,4 +1,4 @@
-"""A policy's average risk, from fresh steps that it took without exploring."""
+"""A policy's average risk from an evaluation rollout: fresh steps that it took without exploring."""
 
 import math
 from collections.abc import Callable
@@ -14,46 +14,49 @@ from risk_agents.planning.solving import solve
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import Mean, is_neutral
 
-LEAST_STEPS = _STRETCHES = 10
-_STUDENT = 2.26  # 95%, for ten stretches
+LEAST_STEPS = _BATCHES = 10
+_T_QUANTILE = 2.26  # 95%, for ten batches
 _AT_ONCE = 2048  # steps whose observations are held
 _TOLERANCE = 0.1
 _STEPS_PER_GROUP, _MOST_GROUPS = 200, 64
 _DISCOUNT = 0.999  # so that groups which never meet have values too
 
 
-class Trial:
+class EvaluationRollout:
     """`values` gives the critic's V for a batch of observations, in the costs' unit."""
 
     def __init__(self, values: Callable[[Any], Floats]) -> None:
         self._values = values
         self._waiting: list[Step] = []
         self._parts: list[Floats] = []
-        self.size, self.was_cut = 0, False
+        self.size, self.was_truncated = 0, False
 
     def add(self, step: Step) -> None:
         self._waiting.append(step)
-        self.size, self.was_cut = self.size + len(step.cut), self.was_cut or bool(np.count_nonzero(step.cut))
+        self.size, self.was_truncated = (
+            self.size + len(step.cut),
+            self.was_truncated or bool(np.count_nonzero(step.cut)),
+        )
         if len(self._waiting) * len(step.cut) >= _AT_ONCE:
-            self._settle()
+            self._flush()
 
     def outcomes(self, risk: RiskMeasure) -> Floats:
         """Two rows: the costs, and cost + V(x') - V(x)."""
-        self._settle()
+        self._flush()
         costs, before, after = np.hstack(self._parts)
-        return np.stack([costs, _levelled(risk, costs + after - before, before, after)])
+        return np.stack([costs, _corrected(risk, costs + after - before, before, after)])
 
-    def _settle(self) -> None:
+    def _flush(self) -> None:
         if self._waiting:
             before, rewards, after, _ = map(joined, zip(*self._waiting, strict=True))
             self._parts.append(np.stack([0.0 - rewards, self._values(before), self._values(after)]))
             self._waiting = []
 
 
-def _levelled(risk: RiskMeasure, totals: Floats, before: Floats, after: Floats) -> Floats:
+def _corrected(risk: RiskMeasure, totals: Floats, before: Floats, after: Floats) -> Floats:
     """`totals` with V corrected, so that states of low and high value have the same risk, as under the true V.
 
-    The critic's errors would otherwise count as risk. Steps of like value make one state of a small model.
+    The critic's errors would otherwise count as risk. States are aggregated by value, and that model solved.
     """
     n = min(len(totals) // _STEPS_PER_GROUP, _MOST_GROUPS)
     if n < 2 or is_neutral(risk):
@@ -71,10 +74,10 @@ def estimate(risk: RiskMeasure, costs: Floats, totals: Floats) -> float:
     return float(costs.mean() + (risk(totals) - Mean()(totals)))
 
 
-def margin(risk: RiskMeasure, outcomes: Floats) -> float:
-    """Half of a 95% interval for the estimate. Steps depend on each other, and long stretches of them far less."""
-    estimates = [estimate(risk, *stretch) for stretch in np.array_split(outcomes, _STRETCHES, axis=1)]
-    return _STUDENT * float(np.std(estimates, ddof=1)) / math.sqrt(_STRETCHES)
+def half_width(risk: RiskMeasure, outcomes: Floats) -> float:
+    """Of a 95% interval for the estimate, by batch means, since successive steps are correlated."""
+    estimates = [estimate(risk, *batch) for batch in np.array_split(outcomes, _BATCHES, axis=1)]
+    return _T_QUANTILE * float(np.std(estimates, ddof=1)) / math.sqrt(_BATCHES)
 
 
 def tolerance(figure: float, costs: Floats) -> float:
@@ -82,7 +85,7 @@ def tolerance(figure: float, costs: Floats) -> float:
     return _TOLERANCE * max(abs(figure), 0.2 * float(np.abs(costs).mean()))
 
 
-def roughness(figure: float, margin: float, costs: Floats, source: str, remedy: str) -> dict[str, str]:
+def imprecision(figure: float, margin: float, costs: Floats, source: str, remedy: str) -> dict[str, str]:
     if margin <= tolerance(figure, costs):
         return {}
     return {"noisy": f"average_risk is rough: {figure:.4g}, give or take {margin:.2g}, from {source}. {remedy}"}

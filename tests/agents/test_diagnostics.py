@@ -1,4 +1,4 @@
-"""Agents ignore the unit of cost and penalties, and say when an answer deserves doubt."""
+"""Agents ignore the unit of cost and penalties, and warn when a convergence diagnostic fails."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""The model that a log supports, and the rule for what it does not.
+"""The empirical (certainty-equivalent) model of a log, and the rule for what the log does not cover.
 
 A pair is used if it has `min_count` records. A state is known if it has a pair that is used. A pair whose
 records mostly leave for unknown states is not used either, since the log cannot say what follows it; this
@@ -29,12 +29,12 @@ class ThinDataError(ValueError):
 
 
 @dataclass(frozen=True, eq=False)
-class EstimatedModel:
-    tally: TransitionCounts
+class EmpiricalModel:
+    counts: TransitionCounts
     min_count: int
-    used: Bools  # by the tally's states and actions
+    used: Bools  # by the counts' states and actions
     mdp: MDP  # over the known states, with the costs as logged
-    rows: Ints  # the tally's record behind each of the model's outcomes
+    rows: Ints  # the distinct record behind each of the model's outcomes
     expected_costs: bool
 
     @property
@@ -42,7 +42,7 @@ class EstimatedModel:
         return np.asarray(self.used.any(axis=1))
 
     def model(self, weights: Floats | None = None) -> MDP:
-        """The model to plan with, optionally with other weights on the tally's records."""
+        """The model to plan with, optionally with other weights on the distinct records."""
         outcomes = outcomes_of(self.mdp) if weights is None else outcomes_of(self.mdp).with_probs(weights[self.rows])
         outcomes = outcomes.with_expected_costs() if self.expected_costs else outcomes
         return MDP(self.mdp.states, self.mdp.actions, outcomes)
@@ -52,11 +52,11 @@ class EstimatedModel:
         return np.add.reduceat(weights[self.rows], outcomes_of(self.mdp).first_row[:-1], dtype=float)
 
     def redirected(self) -> Ints:
-        """The tally's records that lead to an unknown state and count as staying put."""
-        return self.rows[~self.known[self.tally.records.next_state[self.rows]]]
+        """The distinct records that lead to an unknown state and count as staying put."""
+        return self.rows[~self.known[self.counts.records.next_state[self.rows]]]
 
     def translate(self, records: Transitions) -> tuple[Bools, Transitions]:
-        """Which of some records in the tally's positions are used, and those in the model's positions."""
+        """Which of some records in the counts' positions are used, and those in the model's positions."""
         kept = self.used[records.state, records.action]
         records = _within(self.known, records.take(kept))
         if self.expected_costs:
@@ -66,34 +66,34 @@ class EstimatedModel:
 
 
 def estimate(
-    tally: TransitionCounts, min_count: int | None, expected_costs: bool, wanted: Bools | None = None
-) -> EstimatedModel:
+    counts: TransitionCounts, min_count: int | None, expected_costs: bool, wanted: Bools | None = None
+) -> EmpiricalModel:
     """With `min_count=None`, the default count, or the highest below it that leaves a model."""
     for least in range(DEFAULT_MIN_COUNT, 0, -1) if min_count is None else [min_count]:
-        used = (tally.pair_counts >= least) & ~tally.forbidden & (True if wanted is None else wanted)
-        _drop_dead_ends(tally, used)
+        used = (counts.by_pair >= least) & ~counts.forbidden & (True if wanted is None else wanted)
+        _drop_dead_ends(counts, used)
         if used.any():
             break
     else:
-        raise ThinDataError(_why_no_model(tally, least))
+        raise ThinDataError(_why_no_model(counts, least))
     known = np.asarray(used.any(axis=1))
-    rows = np.flatnonzero(used[tally.records.state, tally.records.action])
-    records = tally.records.take(rows)
-    probs = tally.counts[rows] / tally.pair_counts[records.state, records.action]
+    rows = np.flatnonzero(used[counts.records.state, counts.records.action])
+    records = counts.records.take(rows)
+    probs = counts.by_record[rows] / counts.by_pair[records.state, records.action]
     state, action, cost, next_state = _within(known, records)
-    states = tally.states.take(np.flatnonzero(known))
-    mdp = from_rows(states, tally.actions, Rows(state, action, next_state, probs, cost))
-    return EstimatedModel(tally, least, used, mdp, rows, expected_costs)
+    states = counts.states.take(np.flatnonzero(known))
+    mdp = from_rows(states, counts.actions, Rows(state, action, next_state, probs, cost))
+    return EmpiricalModel(counts, least, used, mdp, rows, expected_costs)
 
 
-def widened(own: EstimatedModel) -> EstimatedModel:
-    """The model of all records, however few, for following the logged behaviour beyond the known states.
+def widened(own: EmpiricalModel) -> EmpiricalModel:
+    """The model of all records, however few, for following the behaviour policy beyond the known states.
 
     It leaves out unknown states from which nothing leads back, as the last few rows of a log can make them.
     """
     wanted = np.ones(own.used.shape, bool)
     while True:
-        wide = estimate(own.tally, 1, own.expected_costs, wanted)
+        wide = estimate(own.counts, 1, own.expected_costs, wanted)
         rows, states = rows_of(wide.mdp), np.flatnonzero(wide.known)
         leads_back = reachable(len(states), rows.next_state, rows.state, np.flatnonzero(own.known[states]))
         if leads_back.all():
@@ -101,21 +101,21 @@ def widened(own: EstimatedModel) -> EstimatedModel:
         wanted[states[~leads_back]] = False
 
 
-def likely_ends(tally: TransitionCounts) -> Bools:
+def likely_ends(counts: TransitionCounts) -> Bools:
     """The states that are reached often and never acted in, as where an episode ends."""
-    arrivals = np.bincount(tally.records.next_state, tally.counts, len(tally.states))
-    return np.asarray((arrivals >= FEW_RECORDS) & ~tally.pair_counts.any(axis=1))
+    arrivals = np.bincount(counts.records.next_state, counts.by_record, len(counts.states))
+    return np.asarray((arrivals >= FEW_RECORDS) & ~counts.by_pair.any(axis=1))
 
 
-def _why_no_model(tally: TransitionCounts, min_count: int) -> str:
-    if (ends := likely_ends(tally)).any():
-        where = named("state", tally.states.take(np.flatnonzero(ends)))
+def _why_no_model(counts: TransitionCounts, min_count: int) -> str:
+    if (ends := likely_ends(counts)).any():
+        where = named("state", counts.states.take(np.flatnonzero(ends)))
         return f"The log looks episodic: its records lead on to {where}, where nothing follows. {FLAG_THE_ENDS}"
-    if tally.forbidden.any():
+    if counts.forbidden.any():
         return "Without the actions that an infinite cost forbids, no states of the log lead back to each other."
     return (
         f"The log is too thin: with min_count={min_count}, no states remain that lead back to each other (the "
-        f"best-covered pair has {tally.pair_counts.max()} records). Log more, or merge states"
+        f"best-covered pair has {counts.by_pair.max()} records). Log more, or merge states"
         + (", or lower min_count." if min_count > 1 else ". If it holds episodes, add a `terminated` column.")
         + " Readings need bins (--bins), or risk_agents.neural.RiskDQN (--agent dqn)."
     )
@@ -127,19 +127,19 @@ def _within(known: Bools, records: Transitions) -> Transitions:
     return Transitions.of(position[records.state], records.action, records.cost, position[following])
 
 
-def _drop_dead_ends(tally: TransitionCounts, used: Bools) -> None:
-    moving = np.flatnonzero(tally.records.next_state != tally.records.state)
-    moving = moving[np.argsort(tally.records.next_state[moving], kind="stable")]
-    moves, counts = tally.records.take(moving), tally.counts[moving]
+def _drop_dead_ends(counts: TransitionCounts, used: Bools) -> None:
+    moving = np.flatnonzero(counts.records.next_state != counts.records.state)
+    moving = moving[np.argsort(counts.records.next_state[moving], kind="stable")]
+    moves, weights = counts.records.take(moving), counts.by_record[moving]
     margin = np.zeros(used.shape, np.int64)
-    np.add.at(margin, (moves.state, moves.action), counts)
+    np.add.at(margin, (moves.state, moves.action), weights)
     first = np.searchsorted(moves.next_state, np.arange(len(used) + 1))
-    _spread_unknown(used, used.sum(axis=1), margin, first, moves, counts, np.empty(len(used), np.int64))
+    _spread_unknown(used, used.sum(axis=1), margin, first, moves, weights, np.empty(len(used), np.int64))
 
 
 @kernel
 def _spread_unknown(
-    used: Bools, n_used: Ints, margin: Ints, first: Ints, moves: Transitions, counts: Ints, queue: Ints
+    used: Bools, n_used: Ints, margin: Ints, first: Ints, moves: Transitions, weights: Ints, queue: Ints
 ) -> None:
     """`moves` are sorted by where they lead. `margin` is a pair's moves to known states less those to unknown."""
     size = 0
@@ -152,7 +152,7 @@ def _spread_unknown(
         unknown = queue[size]
         for i in range(first[unknown], first[unknown + 1]):
             state, action = moves.state[i], moves.action[i]
-            margin[state, action] -= 2 * counts[i]
+            margin[state, action] -= 2 * weights[i]
             if used[state, action] and margin[state, action] < 0:
                 used[state, action] = False
                 n_used[state] -= 1

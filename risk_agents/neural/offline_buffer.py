@@ -1,4 +1,4 @@
-"""A log's records as batches for a network."""
+"""A log's transitions as a fixed replay buffer."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ _HELD_OUT = 5  # one record in so many
 
 
 @dataclass(frozen=True)
-class Records:
+class OfflineBuffer:
     readings: Floats  # by state
     steps: Transitions
     space: Any
@@ -47,7 +47,7 @@ class Records:
         return self.steps.size
 
     def split(self) -> tuple[Self, Self]:
-        """Those to learn from and those held out, each in order. It is the same every time, so they never mix."""
+        """The training and the held-out set, each in order. The split is the same every time, so they never mix."""
         held_out = np.random.default_rng(0).permutation(len(self)) % _HELD_OUT == 0
         return replace(self, steps=self.steps.take(~held_out)), replace(self, steps=self.steps.take(held_out))
 
@@ -82,5 +82,7 @@ def _restarted(steps: Transitions, readings: Floats, truncation: str) -> Transit
     if truncation == "end" and cut.mean() > 0.5:
         raise ValueError("truncation='end' needs a log in which each episode's records stand together, in order.")
     return (
-        steps._replace(next_state=following) if truncation == "end" or (truncation == "auto" and clock.shows) else steps
+        steps._replace(next_state=following)
+        if truncation == "end" or (truncation == "auto" and clock.is_observed)
+        else steps
     )

@@ -1,4 +1,4 @@
-"""The networks for logs, where most actions are rare."""
+"""The networks for offline RL, where most actions are rare."""
 
 import math
 from typing import Any
@@ -11,7 +11,7 @@ _PAIRS_AT_ONCE = 4096  # of a state and an action, so that memory does not grow 
 
 
 class ActionInputNetwork(QNetwork):
-    """Q with the action as an input, by name and by rank, so that a rare action borrows from its neighbours."""
+    """Q with the action as an input, one-hot and by rank, so that a rare action borrows from its neighbours."""
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
@@ -45,10 +45,10 @@ def values_at(network: QNetwork, observations: Any, actions: torch.Tensor) -> to
     return values
 
 
-class Support(QNetwork):
-    """A classifier for the logged action, which also knows how far a state lies from the logged ones."""
+class BehaviourModel(QNetwork):
+    """A model of the behaviour policy, which also knows how far a state lies from the logged ones."""
 
-    caution: torch.Tensor
+    caution: torch.Tensor  # the weight of the pessimism penalty: a running root mean loss
     whitening: torch.Tensor
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
@@ -61,9 +61,9 @@ class Support(QNetwork):
         hidden = self.q_net[:-1](self.extract_features(observations, self.features_extractor))
         return torch.nn.functional.pad(hidden, (0, 1), value=1.0)
 
-    def rarity(self, observations: Any) -> torch.Tensor:
-        """By action, about 1 / sqrt(its records in such states). A state's leverage counts those states."""
+    def uncertainty(self, observations: Any) -> torch.Tensor:
+        """By action, about 1 / sqrt(its pseudo-count), from the state's leverage and the behaviour's probability."""
         features = self.features(observations)
-        log_chances = self.q_net[-1](features[:, :-1]).log_softmax(1).clamp(min=-60)
-        rarity: torch.Tensor = (features @ self.whitening).norm(dim=1, keepdim=True) * torch.exp(-log_chances / 2)
-        return rarity
+        log_probs = self.q_net[-1](features[:, :-1]).log_softmax(1).clamp(min=-60)
+        uncertainty: torch.Tensor = (features @ self.whitening).norm(dim=1, keepdim=True) * torch.exp(-log_probs / 2)
+        return uncertainty

@@ -1,4 +1,4 @@
-"""Reasons to doubt what an agent has learned, each said once."""
+"""Convergence diagnostics. Each gives its warning by cause, or an empty dict."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -52,7 +52,7 @@ class CostsSeen:
         return self.sizes[len(self.sizes) // 10] if self.sizes else 0.0
 
     def is_penalty(self, cost: float) -> bool:
-        """Whether it dwarfs the other costs, as one that is meant to forbid an action does."""
+        """Whether it is a big-M cost, which dwarfs the others so as to forbid an action."""
         return cost > _PENALTY * self.small > 0
 
     def clipped(self, estimate: float) -> float:
@@ -62,19 +62,19 @@ class CostsSeen:
         return nearest if abs(estimate - nearest) <= slack else estimate
 
 
-class Doubts:
-    """A doubt that lasts over several calls of `learn` is a warning at the first only."""
+class Diagnostics:
+    """A cause that lasts over several calls of `learn` is a warning at the first only."""
 
     def __init__(self) -> None:
         self._causes: set[str] = set()
 
-    def report(self, doubts: Mapping[str, str]) -> list[str]:
+    def report(self, found: Mapping[str, str]) -> list[str]:
         """Takes a message for each cause that holds now, and returns the messages."""
-        said, self._causes = self._causes, set(doubts)
-        for cause, message in doubts.items():
+        said, self._causes = self._causes, set(found)
+        for cause, message in found.items():
             if cause not in said:
                 warn(message)
-        return list(doubts.values())
+        return list(found.values())
 
 
 def tied_policies(costs: CostsSeen, n_actions: int) -> dict[str, str]:

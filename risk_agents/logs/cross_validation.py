@@ -1,0 +1,65 @@
+"""Off-policy evaluation by K-fold cross-validation, with jackknife pseudo-values.
+
+A fold has too few records for a model of its own: a plug-in risk from few records is biased low. So a fold is scored by
+its influence. With g the risk of a policy that was planned without one of K folds, that fold's pseudo-value is
+
+    g(faded) + K / (1 - w) * (g(all) - g(faded)),
+
+where the faded records count the fold at the weight w. To first order this depends on that fold alone. At w = 0 it is
+the usual grouped jackknife, which removes the leading bias; but a state whose one way out lay in the fold would then
+be absorbing. It needs nothing of a measure but its value.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from risk_agents._types import Floats
+from risk_agents.logs.evaluation import EvaluatedPolicy
+from risk_agents.logs.folds import N_FOLDS, Folds
+from risk_agents.mdp.model import outcomes_of
+
+_FADED_WEIGHT = 0.2
+
+
+def pseudo_value(policy: EvaluatedPolicy, folds: Folds, fold: int, unseen: Collection[int] = ()) -> float:
+    """The `unseen` folds take no part."""
+    weights, others = folds.without(unseen), folds.without([*unseen, fold])
+    whole = policy.reweighted(weights) if unseen else policy.average_risk
+    faded = policy.reweighted(others + _FADED_WEIGHT * (weights - others))
+    return faded + (N_FOLDS - len(unseen)) / (1 - _FADED_WEIGHT) * (whole - faded)
+
+
+class CrossValidation:
+    """The estimate for `policy`. `by_fold` has what is planned without each fold; a given policy stays itself."""
+
+    def __init__(self, folds: Folds, policy: EvaluatedPolicy, by_fold: Sequence[EvaluatedPolicy] | None = None) -> None:
+        self.policy, self._folds, self._by_fold = policy, folds, by_fold or [policy] * N_FOLDS
+        self._shifts: dict[int, Floats] = {}
+
+    @cached_property
+    def average_risk(self) -> float:
+        scores = [pseudo_value(policy, self._folds, fold) for fold, policy in enumerate(self._by_fold)]
+        return float(np.clip(np.mean(scores), *outcomes_of(self.policy.estimate.mdp).cost_range()))
+
+    @property
+    def optimism(self) -> float:
+        """How much lower the in-sample estimate is."""
+        return max(self.average_risk - self.policy.average_risk, 0.0)
+
+    @property
+    def selection_error(self) -> float:
+        """The jackknife's standard error from which policy is selected, as all the records rate it."""
+        risks = np.array([policy.average_risk for policy in self._by_fold])
+        return math.sqrt(1 - 1 / N_FOLDS) * math.hypot(*(risks - risks.mean()))
+
+    def shifts(self, n_resamples: int) -> Floats:
+        """Bootstrap deviations of `average_risk`, a fold at a time. Equal folds get common random numbers."""
+        if n_resamples not in self._shifts:
+            draws = ((self._by_fold[fold], weights) for fold, weights in self._folds.resamples(n_resamples))
+            self._shifts[n_resamples] = np.array(
+                [each.reweighted(weights) - each.average_risk for each, weights in draws]
+            )
+        return self._shifts[n_resamples]

@@ -1,0 +1,139 @@
+"""Certainty-equivalent planning with pessimism, and the same procedure without each fold, to cross-validate it."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from risk_agents._checks import collecting_warnings
+from risk_agents._types import Floats, Ints
+from risk_agents.logs.cross_validation import CrossValidation, pseudo_value
+from risk_agents.logs.empirical_model import EmpiricalModel, widened
+from risk_agents.logs.evaluation import EvaluatedPolicy, evaluate_on_log, tolerance
+from risk_agents.logs.folds import N_FOLDS, Folds
+from risk_agents.logs.pessimism import STRENGTHS, penalised, pick_strength, unit_penalties
+from risk_agents.mdp.model import MDP, pair_table
+from risk_agents.planning.bellman import Bellman
+from risk_agents.planning.methods import solve_near
+from risk_agents.planning.policies import PolicyLike
+from risk_agents.planning.solution import Solution
+from risk_agents.planning.solving import evaluate, solve_from_any_start
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.specs import name_of
+
+Without = frozenset[int]  # the folds that a step may not see
+_NONE: Without = frozenset()
+
+
+class OfflinePlan:
+    """`strength` is that of the pessimism; with None, cross-validation picks it. Results are computed lazily."""
+
+    def __init__(self, estimate: EmpiricalModel, risk: RiskMeasure, strength: float | None, seed: int) -> None:
+        self.estimate, self._risk, self._folds = estimate, risk, Folds(estimate.counts, seed)
+        self._strengths = STRENGTHS if strength is None else (strength,)
+        self._optimum = solve_from_any_start(estimate.model(), risk, quiet=True)
+        self._plans: dict[Without, list[EvaluatedPolicy]] = {}
+        self._policies: dict[bytes, EvaluatedPolicy] = {}
+
+    @cached_property
+    def strength(self) -> float:
+        return self._strengths[self._pick(_NONE)]
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The policy's risk on the empirical model, with the penalised Q-values that chose it."""
+        if not self.strength:
+            return self._optimum
+        model, penalties = self.estimate.model(), self._unit_penalties(_NONE, self._optimum.values)
+        pessimistic = solve_from_any_start(penalised(model, self.strength * penalties), self._risk, quiet=True)
+        plain = self._optimum
+        if self._departs(pessimistic.policy):
+            with collecting_warnings():
+                plain = evaluate(model, self._risk, pessimistic.policy, per_state=True)
+        return replace(plain, policy=pessimistic.policy, q_values=pessimistic.q_values)
+
+    @property
+    def n_changed(self) -> int:
+        """The states in which pessimism changed the action."""
+        return self._departs(self.solution.policy)
+
+    @cached_property
+    def held_out(self) -> CrossValidation:
+        by_fold = [self._plans_without(out)[self._pick(out)] for out in (_NONE | {fold} for fold in range(N_FOLDS))]
+        return CrossValidation(self._folds, self._on_model(self.solution.policy), by_fold)
+
+    def cross_validate(self, policy: PolicyLike) -> CrossValidation:
+        """Off-policy evaluation of a given policy. The plan's own is recognised in any form, lest it grade itself."""
+        given, known = evaluate_on_log(self.estimate, self._risk, policy)[1], self.estimate.known
+        is_own = np.array_equal(given.table[known], self._on_model(self.solution.policy).table[known])
+        return self.held_out if is_own else CrossValidation(self._folds, given)
+
+    def _departs(self, policy: Ints) -> int:
+        return int((policy != self._optimum.policy).sum())
+
+    def _pick(self, without: Without) -> int:
+        """Of the strengths, by nested cross-validation over the remaining folds."""
+        if len(self._strengths) == 1 or len(set(self._plans_without(without))) == 1:
+            return len(self._strengths) // 2
+        scores = []
+        for fold in sorted(set(range(N_FOLDS)) - without):
+            plans = self._plans_without(without | {fold})
+            distinct = {policy: pseudo_value(policy, self._folds, fold, without) for policy in set(plans)}
+            scores.append([distinct[policy] for policy in plans])
+        return pick_strength(np.array(scores))
+
+    def _plans_without(self, without: Without) -> list[EvaluatedPolicy]:
+        """A policy for each strength."""
+        if without not in self._plans:
+            model = self.estimate.model(self._folds.without(without))
+            policy, values = self._plan(model, self._optimum.values)
+            penalties, plans = self._unit_penalties(without, values), []
+            for strength in self._strengths:
+                if strength:
+                    policy, values = self._plan(penalised(model, strength * penalties), values)
+                plans.append(self._on_model(policy))
+            self._plans[without] = plans
+        return self._plans[without]
+
+    def _plan(self, model: MDP, start: Floats) -> tuple[Ints, Floats]:
+        bellman = Bellman(model, self._risk)
+        values = solve_near(bellman, start, self._tol)[1]
+        return pair_table(model, bellman.advantages(values)).argmin(axis=1), values
+
+    def _unit_penalties(self, without: Without, values: Floats) -> Floats:
+        """From the costs as logged: even where they are averaged, their noise is what makes few records unsure."""
+        weights = self._folds.without(without)
+        model = replace(self.estimate, expected_costs=False).model(weights)
+        return unit_penalties(model, self._risk, values, self.estimate.pair_counts(weights))
+
+    def _on_model(self, policy: Ints) -> EvaluatedPolicy:
+        """In states without a plan the behaviour policy goes on: leaving out a dear state is no gain."""
+        if (key := policy.tobytes()) not in self._policies:
+            known, wide = self.estimate.known, self._wide
+            table, start = np.full(wide.used.shape, np.nan), np.full(len(known), self._optimum.values.mean())
+            table[known], start[known] = policy[:, None] == np.arange(len(wide.mdp.actions)), self._optimum.values
+            self._policies[key] = EvaluatedPolicy(wide, self._risk, table[wide.used], start[wide.known], self._tol)
+        return self._policies[key]
+
+    @cached_property
+    def _wide(self) -> EmpiricalModel:
+        return widened(self.estimate)
+
+    @cached_property
+    def _tol(self) -> float:
+        return tolerance(self.estimate.mdp, self._optimum)
+
+
+def optimism_warning(optimum: OfflinePlan) -> dict[str, str]:
+    """A warning, if cross-validation takes away over a quarter of the in-sample gain of the unpenalised optimum."""
+    with collecting_warnings():
+        figure, logged = optimum.held_out, optimum.cross_validate("logged")
+    gain = logged.policy.average_risk - figure.policy.average_risk
+    if logged is figure or figure.optimism <= gain / 4 + 100 * figure.policy.tol:
+        return {}
+    return {
+        "optimism": f"The in-sample estimate is optimistic under {name_of(figure.policy.risk)}: the risk is "
+        f"{figure.policy.average_risk:.4g} in-sample, but {figure.average_risk:.4g} by cross-validation, where the "
+        f"logged behaviour has {logged.average_risk:.4g}. ModelBasedAgent, the default of `fit`, is pessimistic where "
+        "records are few."
+    }
