@@ -163,7 +163,7 @@ class Agent(PipelineModel, ABC):
         deterministic: bool = True,
         action_masks: ActionMasks | None = None,
     ) -> tuple[Label, None]:
-        """The greedy action, as Stable-Baselines3's `predict` gives it.
+        """The greedy action as `(action, None)`, as in Stable-Baselines3. A batch gets an array of actions.
 
         Args:
             observation: One observation or label, or a batch of them.
@@ -172,9 +172,6 @@ class Agent(PipelineModel, ABC):
             deterministic: If False, an epsilon-greedy agent explores as it does in training.
             action_masks: The allowed actions, as flags or as a set; for each observation or for all.
 
-        Returns:
-            `(action, None)`, with an array of actions for a batch.
-
         Raises:
             ValueError: The agent has learned nothing, or has no advice for the state and no `default_action`.
         """
@@ -182,10 +179,7 @@ class Agent(PipelineModel, ABC):
         return self._predictor(observation, action_masks, epsilon, self._predict_rng), None
 
     def save(self, path: FilePath) -> None:
-        """Write the agent as a zip of JSON and arrays. The environment is not saved.
-
-        Args:
-            path: The file. A name without a suffix gets `.zip`.
+        """Write the agent, without its environment, as a zip of JSON and arrays. A bare name gets the suffix `.zip`.
 
         Raises:
             TypeError: A label is of a type that cannot be stored.

@@ -62,9 +62,6 @@ class Comparison(PolicyScores):
             title: The page's heading.
             action_names: A name for each of the model's actions.
             notes: Remarks to show above the results.
-
-        Raises:
-            ValueError: `action_names` has the wrong length.
         """
         from risk_agents.analysis.report import write_report
 

@@ -160,14 +160,7 @@ class TransitionLog:
         return self._count().coverage()
 
     def write(self, path: FilePath) -> None:
-        """Write the records as a table that `read` takes.
-
-        Args:
-            path: A .csv, .tsv, .jsonl, .parquet or .xlsx file.
-
-        Raises:
-            ValueError: The suffix is unknown, or the format cannot hold the table.
-        """
+        """Write the records as a .csv, .tsv, .jsonl, .parquet or .xlsx table that `read` takes."""
         from risk_agents.tables.writing import write_table
 
         state, action, cost, next_state = self._records

@@ -17,7 +17,8 @@ from risk_agents.mdp.sampling import Alias, build_alias
 class MDP:
     """A finite Markov decision process: for each allowed (state, action), its next states, probabilities and costs.
 
-    Build one with `read` or a `from_` method. An infinite cost forbids its action.
+    Build one with `read` or a `from_` method. An infinite cost forbids its action. They raise `ValueError` if
+    probabilities do not sum to 1, a value is missing, a state has no action, or the model is past a size limit.
 
     Attributes:
         states: The labels of the states, as a sorted tuple. Every array goes by position in them.
@@ -33,19 +34,12 @@ class MDP:
 
     @classmethod
     def from_arrays(cls, transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None = None) -> "MDP":
-        """From dense arrays.
+        """From dense arrays. The labels are 0, 1, ...
 
         Args:
             transitions: (S, A, S) probabilities, by state, action and next state.
             costs: (S, A), or (S, A, S) if they depend on the next state.
             mask: (S, A), True where the action is allowed.
-
-        Returns:
-            A model whose labels are 0, 1, ...
-
-        Raises:
-            ValueError: Probabilities do not sum to 1, a value is missing, a state has no action, or the model is past a
-                limit.
         """
         return cls(*_checked(*arrays.from_arrays(transitions, costs, mask)))
 
@@ -59,40 +53,26 @@ class MDP:
             next_states: Each row's next state.
             probs: Each row's probability, given its state and action.
             costs: Each row's cost.
-
-        Raises:
-            ValueError: Probabilities do not sum to 1, a value is missing, a state has no action, or the model is past a
-                limit.
         """
         return cls(*_checked(*arrays.from_columns(states, actions, next_states, probs, costs)))
 
     @classmethod
     def from_toolbox(cls, P: Any, R: Any, mask: ArrayLike | None = None) -> "MDP":
-        """From pymdptoolbox's arrays.
+        """From pymdptoolbox's arrays. The costs are minus the rewards.
 
         Args:
             P: (A, S, S) probabilities, or one sparse matrix for each action.
             R: Rewards, of shape (S,), (S, A) or (A, S, S).
             mask: (S, A), True where the action is allowed.
-
-        Returns:
-            A model whose costs are minus the rewards.
-
-        Raises:
-            ValueError: Probabilities do not sum to 1, a value is missing, a state has no action, or the model is past a
-                limit.
         """
         return cls(*_checked(*arrays.from_toolbox(P, R, mask)))
 
     @classmethod
     def from_env(cls, env: gym.Env[Any, Any]) -> "MDP":
-        """The model that an environment follows. Termination leads to a fresh start.
+        """An environment's model, over the states reachable from a start. Termination leads to a fresh start.
 
         Args:
             env: A `TabularEnv`, or a toy-text environment with its table `P`.
-
-        Returns:
-            The model over the states that can be reached from a start.
 
         Raises:
             ValueError: The environment has no model, or a wrapper or subclass may change it.
@@ -127,14 +107,7 @@ class MDP:
         return cls(states, actions, build_outcomes(states, actions, rows, locate))
 
     def write(self, path: FilePath) -> None:
-        """Write the outcomes as a table that `read` takes.
-
-        Args:
-            path: A .csv, .tsv, .jsonl, .parquet or .xlsx file.
-
-        Raises:
-            ValueError: The suffix is unknown, or the format cannot hold the table.
-        """
+        """Write the outcomes as a .csv, .tsv, .jsonl, .parquet or .xlsx table that `read` takes."""
         from risk_agents.mdp.files import write_model
 
         write_model(path, self.states, self.actions, rows_of(self))

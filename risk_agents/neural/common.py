@@ -219,12 +219,9 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         scaling.standardise(self.policy, self._moments, observations)
 
     def predict(
-        self,
-        observation: Label,
-        state: RecurrentState | None = None,
-        episode_start: Bools | None = None,
+        self, observation: Label, state: RecurrentState | None = None, episode_start: Bools | None = None,
         deterministic: bool = False,
-    ) -> tuple[Label, RecurrentState | None]:
+    ) -> tuple[Label, RecurrentState | None]:  # fmt: skip
         """`(action, state)`, as in Stable-Baselines3: it explores unless `deterministic`."""
         checks.require_finite("observation", observation)
         answer: tuple[Any, Any] = super().predict(observation, state, episode_start, deterministic)

@@ -48,12 +48,9 @@ class OfflineDQN(DoubleQRisk):
         return self._logged_risk
 
     def predict(
-        self,
-        observation: Label,
-        state: RecurrentState | None = None,
-        episode_start: Bools | None = None,
+        self, observation: Label, state: RecurrentState | None = None, episode_start: Bools | None = None,
         deterministic: bool = False,
-    ) -> tuple[Label, RecurrentState | None]:
+    ) -> tuple[Label, RecurrentState | None]:  # fmt: skip
         """`(action, state)`, as in Stable-Baselines3: it explores unless `deterministic`.
 
         After learning from a log it never explores, and takes and gives the log's own labels.

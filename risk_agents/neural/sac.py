@@ -141,12 +141,9 @@ class RiskSAC(OffPolicyRisk, SAC):
         return whole_if_needed(self.action_space, action), scaled
 
     def predict(
-        self,
-        observation: Label,
-        state: RecurrentState | None = None,
-        episode_start: Bools | None = None,
+        self, observation: Label, state: RecurrentState | None = None, episode_start: Bools | None = None,
         deterministic: bool = False,
-    ) -> tuple[Label, RecurrentState | None]:
+    ) -> tuple[Label, RecurrentState | None]:  # fmt: skip
         """`(action, state)`, as in Stable-Baselines3: it explores unless `deterministic`."""
         action, state = super().predict(observation, state, episode_start, deterministic)
         return whole_if_needed(self.action_space, action), state  # for a policy class of the user's

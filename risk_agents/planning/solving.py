@@ -27,7 +27,7 @@ def solve(
     per_state: bool = False,
     discount: float | None = None,
 ) -> Solution:
-    """The least long-run average risk g, and a policy that attains it.
+    """The least long-run average risk g, bounds that are proved to hold it, and a policy that attains it.
 
     It solves the paper's average risk optimality equation (Section 2.3):
 
@@ -52,9 +52,6 @@ def solve(
         per_state: Whether to give each state its own average where there is no single one.
         discount: A factor in [0, 1). `values` then solves v = min_a risk(cost + discount * v(x')), and the averages
             are 1 - discount times it.
-
-    Returns:
-        A `Solution`, whose `bounds` are proved to hold g.
 
     Raises:
         ConvergenceError: The average depends on the starting state, without `per_state`; or `max_iter` is spent.

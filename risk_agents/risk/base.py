@@ -94,14 +94,11 @@ class RiskMeasure:
         return None
 
     def __call__(self, values: ArrayLike, probs: ArrayLike | None = None) -> float:
-        """The risk of a random cost.
+        """The risk of a random cost, in the unit of `values`.
 
         Args:
             values: The costs that can occur.
             probs: Their probabilities; by default all equal.
-
-        Returns:
-            The risk, in the unit of `values`.
 
         Raises:
             ValueError: A value is missing or infinite, or `probs` is no distribution.
@@ -109,18 +106,7 @@ class RiskMeasure:
         return self._apply(values, probs)[0]
 
     def reweight(self, values: ArrayLike, probs: ArrayLike | None = None) -> Floats:
-        """The risk-adjusted probabilities, under which the measure acts: its gradient in `values`.
-
-        Args:
-            values: The costs that can occur.
-            probs: Their probabilities; by default all equal.
-
-        Returns:
-            One probability for each value.
-
-        Raises:
-            ValueError: A value is missing or infinite, or `probs` is no distribution.
-        """
+        """The risk-adjusted probability of each value: the risk's gradient in `values`. The arguments are a call's."""
         return self._apply(values, probs)[1]
 
     def _apply(self, values: ArrayLike, probs: ArrayLike | None) -> tuple[float, Floats]:

@@ -56,12 +56,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
         return super().reset(seed=seed, options=options)
 
     def sample(self, state: Label, action: Label, n: int = 1) -> tuple[np.ndarray[Any, Any], Floats]:
-        """Draw independent outcomes of one pair. Termination leads to a fresh start.
-
-        Args:
-            state: The state's label.
-            action: The action's label.
-            n: The number of samples.
+        """Draw `n` independent outcomes of one pair, given by its labels. Termination leads to a fresh start.
 
         Returns:
             The next states as labels, and the costs.
