@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from risk_agents.agents import AsyncUBSRQLearning, MLMCQLearning, ModelBasedAgent, RVIPlanner, SyncUBSRQLearning
     from risk_agents.agents.base import Agent, load
     from risk_agents.analysis.comparison import Comparison, compare
+    from risk_agents.analysis.frontier import FrontierPoint
     from risk_agents.analysis.sweep import sweep
     from risk_agents.applications.backtests.backtest import Backtest
     from risk_agents.applications.backtests.choice import Choice
@@ -55,7 +56,7 @@ __all__ = [
     "Agent", "AsyncUBSRQLearning", "MLMCQLearning", "ModelBasedAgent", "RVIPlanner", "SyncUBSRQLearning", "load",
     "Backtest", "Choice", "Grid", "Panel", "Plan", "Series", "System",
     "Inventory", "InventoryBacktest", "InventoryPlan",
-    "Comparison", "RiskEvalCallback", "compare", "sweep",
+    "Comparison", "FrontierPoint", "RiskEvalCallback", "compare", "sweep",
 ]  # fmt: skip
 
 # Loaded on first use, so that a script that only plans does not pay for the learners.
