@@ -2,7 +2,7 @@
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 find_python() {
-    for candidate in ${PYTHON:-python3 python3.13 python3.12 python3.11}; do
+    for candidate in ${PYTHON:-python3 python3.14 python3.13 python3.12 python3.11}; do
         if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
             echo "$candidate"
             return
@@ -13,7 +13,7 @@ find_python() {
 }
 
 install_torch() {
-    # The tests need no GPU. This version resolves to a CPU build wherever pip is offered one; see docs/architecture.md.
+    # The tests need no GPU. This version resolves to a CPU build wherever pip is offered one; see CONTRIBUTING.md.
     python -c 'import torch' 2>/dev/null || python -m pip install --quiet "torch==${TORCH_VERSION:-2.13.0}"
 }
 

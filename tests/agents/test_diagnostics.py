@@ -24,7 +24,7 @@ from risk_agents import (
 )
 from risk_envs import InventoryEnv, TabularEnv
 
-pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")]
 STEPPERS = [AsyncUBSRQLearning, ModelBasedAgent]
 LEARNERS = [*STEPPERS, SyncUBSRQLearning, MLMCQLearning]
 RISK = Expectile(0.8)

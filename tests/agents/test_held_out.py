@@ -31,7 +31,7 @@ from risk_agents.logs.folds import Folds
 from risk_agents.logs.offline_plan import OfflinePlan
 from risk_agents.mdp.model import outcomes_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")]
 
 
 def one_state(**costs):

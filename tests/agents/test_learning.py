@@ -30,6 +30,8 @@ from risk_agents import (
 )
 from risk_envs import TabularEnv
 
+pytestmark = pytest.mark.slow
+
 Q_LEARNERS = [AsyncUBSRQLearning, SyncUBSRQLearning, MLMCQLearning]
 LEARNERS = [*Q_LEARNERS, ModelBasedAgent]
 

@@ -7,6 +7,8 @@ from helpers import corridor
 from risk_agents import MDP, UBSR, AsyncUBSRQLearning, Expectile, RiskAgentsWarning, evaluate, sweep
 from risk_agents.analysis import runs
 
+pytestmark = pytest.mark.slow
+
 ENV = "risk/RandomMDP-v0"
 GRID = (["async-ubsr", "sync-ubsr"], {"risk": ["mean", Expectile(0.9)], "total_timesteps": 2000}, 2)
 

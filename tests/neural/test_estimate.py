@@ -18,6 +18,8 @@ from risk_agents.neural import RiskDQN, RiskPPO, RiskSAC
 from risk_agents.neural.evaluation import EvaluationRollout, estimate
 from risk_agents.neural.watcher import Step
 
+pytestmark = pytest.mark.slow
+
 ACTIONS = {RiskDQN: gym.spaces.Discrete(2), RiskPPO: gym.spaces.Discrete(2), RiskSAC: gym.spaces.Box(0, 1, (1,))}
 
 

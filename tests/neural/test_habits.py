@@ -17,7 +17,7 @@ from helpers import ROOT
 from risk_agents import RiskAgentsWarning, simulate
 from risk_agents.neural import RiskDQN, RiskMaskablePPO, RiskPPO, RiskSAC
 
-pytestmark = pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")]
 
 
 class Aim(gym.Env):

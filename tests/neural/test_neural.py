@@ -17,6 +17,8 @@ from risk_agents import MDP, ConvergenceError, RiskAgentsWarning, RiskEvalCallba
 from risk_agents.cli import app
 from risk_agents.neural import RiskDQN, RiskMaskablePPO, RiskSAC
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"seed": 0, "learning_starts": 200, "batch_size": 64}
 SHORT = pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
 SPACES = {RiskDQN: gym.spaces.Discrete(2), RiskSAC: gym.spaces.Box(0, 1, (1,))}

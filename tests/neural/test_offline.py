@@ -17,7 +17,7 @@ from risk_agents import ModelBasedAgent, TransitionLog, simulate
 from risk_agents.cli import app
 from risk_agents.neural import RiskDQN, RiskPPO
 
-pytestmark = pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")]
 COLUMNS = {"state": ["heat", "site"]}
 
 

@@ -79,6 +79,7 @@ def test_means_agree_with_the_linear_programme(seed):
 
 
 @pytest.mark.parametrize("spec", SPECS[1:])
+@pytest.mark.slow
 def test_other_measures_agree_with_long_value_iteration(spec):
     risk = parse_risk(spec)
     for seed in range(4):
@@ -145,6 +146,7 @@ def test_the_frontier_keeps_to_optimal_policies_from_every_start():
 
 
 @pytest.mark.parametrize("name", STORM)
+@pytest.mark.slow
 def test_storms_benchmarks(name):
     mdp, answers = MDP.read(shared(f"storm/{name}.parquet")), pl.read_parquet(shared("storm/answers.parquet"))
     by_state = dict(answers.filter(model=name).select("state", "average_cost").iter_rows())

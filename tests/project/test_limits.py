@@ -131,6 +131,7 @@ def python(code, **variables):
     return ran
 
 
+@pytest.mark.slow
 def test_a_damaged_kernel_cache_costs_one_compile(tmp_path):
     def compiles():
         code = "from risk_agents import losses; print(losses.PiecewiseLinear(3, 1)(2))"
@@ -156,6 +157,7 @@ for agent in AsyncUBSRQLearning, SyncUBSRQLearning, MLMCQLearning, ModelBasedAge
 """
 
 
+@pytest.mark.slow
 def test_without_the_compiler_the_answers_are_the_same():
     compiled, plain = (python(WITHOUT_JIT, NUMBA_DISABLE_JIT=flag).stdout.split() for flag in "01")
     assert list(map(float, plain)) == pytest.approx(list(map(float, compiled)), rel=1e-7)

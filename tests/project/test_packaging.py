@@ -4,6 +4,8 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from helpers import ROOT
 
 TRAIN = """
@@ -13,9 +15,12 @@ print(risk_agents.__file__, envs.MINE, sorted({{"torch", "matplotlib", "polars"}
 """
 
 
+@pytest.mark.slow
 def test_the_wheel_trains_beside_a_users_envs_folder_and_compiles_once(tmp_path):
     source, site, work = (tmp_path / name for name in ("source", "site", "work"))
-    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "*.egg-info", "results"))
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "*.egg-info", "results", "site")
+    )
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
     )

@@ -22,6 +22,7 @@ def agrees(now, then, tolerance):
 
 
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda path: f"{path.parents[1].name}-{path.stem}")
+@pytest.mark.slow
 def test_a_released_program_gives_its_answers(program, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     frozen = json.loads((program.parents[1] / "answers" / f"{program.stem}.json").read_text())

@@ -136,6 +136,7 @@ def test_an_error_in_a_users_class_reaches_the_user():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_agents_learn_and_are_saved(risk, tmp_path):
     # A quantile jumps where its level meets a cumulative probability, and MLMC is very noisy near there.
     model = HALVES if isinstance(risk, VaR) else MODEL

@@ -9,6 +9,8 @@ from helpers import shared
 from risk_agents import MDP, AsyncUBSRQLearning, Mean, ModelBasedAgent, load, parse_risk, solve
 from risk_envs import TabularEnv
 
+pytestmark = pytest.mark.slow
+
 STEPPERS = [AsyncUBSRQLearning, ModelBasedAgent]
 
 

@@ -8,6 +8,7 @@ from unittest import mock
 
 import openpyxl
 import polars as pl
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -88,6 +89,7 @@ def write(folder, rows, dialect):
     return path
 
 
+@pytest.mark.slow
 @settings(max_examples=1000)
 @given(rows=tables(), dialect=DIALECTS)
 def test_the_same_table_or_an_error(tmp_path_factory, rows, dialect):

@@ -10,6 +10,8 @@ from risk_agents import Inventory, Panel, Series
 from risk_agents.applications.inventory.ordering_table import ordering_table
 from risk_agents.cli import app
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["<b>x</b>", "=1+1", "007"]
 
 

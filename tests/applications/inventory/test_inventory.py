@@ -97,6 +97,7 @@ def test_newsvendors_batches_packs_and_caution():
 
 
 @pytest.mark.parametrize("kind", ["trend", "weekdays", "intermittent"])
+@pytest.mark.slow
 def test_simulated_shops_beat_the_tuned_baseline(kind):
     days, sizes = np.arange(280)[:, None], np.geomspace(2, 12, 30)
     sales = {

@@ -21,7 +21,7 @@ from risk_agents import (
 from risk_agents.applications.systems import system
 from risk_agents.tables.writing import as_records
 
-pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")]
 
 
 def pond():

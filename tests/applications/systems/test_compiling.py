@@ -15,7 +15,7 @@ from risk_agents import RiskAgentsWarning, System
 from risk_agents.applications.systems import batch_stepping
 from risk_agents.applications.systems.compiling.snapshot import Snapshot
 
-pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")]
 NOISE = {0: 0.25, 1: 0.25, 3: 0.25, 70: 0.25}
 FORMS = [f"({{}} {sign} {{}})" for sign in ("+", "-", "*", "*", "/", "//", "%")]
 FORMS += ["({} ** k)", "(2 ** -k * {})", "({} ** 0.5)", "(-{})", "abs({})", "min({}, {})", "max({}, {})", "int({})"]

@@ -77,6 +77,7 @@ def choice_among(totals):
     return Choice(None, ValidationResults(Objective(0.1, 0.5), risks, candidates, []), list)
 
 
+@pytest.mark.slow
 def test_the_best_of_many_equals_is_no_sure_gain_but_a_real_one_is():
     rng = np.random.default_rng(0)
     equals = [choice_among(rng.normal(10, 1, (20, 16))) for _ in range(30)]
@@ -114,6 +115,7 @@ def test_trends_and_shifts_are_told_from_noise_and_droughts():
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+@pytest.mark.slow
 def test_every_joblib_backend(backend):
     stock = shop([0, 3, 6])
     settings = {"period": 4, "regimes": 1, "rivals": {"fixed": [always(3), always(6)]}}
