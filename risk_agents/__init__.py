@@ -61,7 +61,8 @@ __all__ = [
 
 # Loaded on first use, so that a script that only plans does not pay for the learners.
 _LATE = ["sampling.exploration", "sampling.generative", "logs.log", "training.callbacks", "agents.base", "agents"]
-_LATE += ["analysis.comparison", "analysis.sweep", "applications.systems.system", "applications.inventory.inventory"]
+_LATE += ["analysis.comparison", "analysis.frontier", "analysis.sweep"]
+_LATE += ["applications.systems.system", "applications.inventory.inventory"]
 
 _former_paths.install()
 

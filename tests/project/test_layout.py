@@ -102,6 +102,11 @@ def test_models_and_panels_are_read_through_their_accessors(owner):
     assert fields and readers <= {owner.__module__}
 
 
+@pytest.mark.parametrize("name", risk_agents.__all__)
+def test_every_export_loads_and_has_a_docstring(name):
+    assert getattr(risk_agents, name).__doc__
+
+
 def test_only_the_neural_agents_import_torch():
     users = {module for module in TREES if any(name.partition(".")[0] == "torch" for name in imports_of(module))}
     assert users and all(module.startswith("risk_agents.neural") for module in users)
