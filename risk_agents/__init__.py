@@ -8,7 +8,7 @@ from risk_agents._checks import RiskAgentsWarning
 from risk_agents._version import __version__ as __version__
 from risk_agents.interop.restart_cost import RestartCost
 from risk_agents.mdp.model import MDP
-from risk_agents.planning.solution import ConvergenceError, Solution
+from risk_agents.planning.solution import ConvergenceError, EpisodeSolution, Solution
 from risk_agents.planning.solving import evaluate, solve
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.measures import (
@@ -28,7 +28,14 @@ from risk_agents.risk.measures import (
 from risk_agents.risk.specs import parse_risk
 
 if TYPE_CHECKING:
-    from risk_agents.agents import AsyncUBSRQLearning, MLMCQLearning, ModelBasedAgent, RVIPlanner, SyncUBSRQLearning
+    from risk_agents.agents import (
+        AsyncOCEQLearning,
+        AsyncUBSRQLearning,
+        MLMCQLearning,
+        ModelBasedAgent,
+        RVIPlanner,
+        SyncUBSRQLearning,
+    )
     from risk_agents.agents.base import Agent, load
     from risk_agents.analysis.comparison import Comparison, compare
     from risk_agents.analysis.frontier import FrontierPoint
@@ -51,9 +58,10 @@ if TYPE_CHECKING:
 __all__ = [
     "CVaR", "Entropic", "Expectile", "Mean", "MeanCVaR", "OCE", "RiskMeasure", "Spectral", "UBSR", "losses",
     "ChiSquared", "EVaR", "MeanSemideviation", "VaR", "parse_risk",
-    "ConvergenceError", "MDP", "RiskAgentsWarning", "Solution", "evaluate", "solve",
+    "ConvergenceError", "EpisodeSolution", "MDP", "RiskAgentsWarning", "Solution", "evaluate", "solve",
     "EpsilonGreedy", "GenerativeModel", "RestartCost", "TransitionLog", "simulate",
-    "Agent", "AsyncUBSRQLearning", "MLMCQLearning", "ModelBasedAgent", "RVIPlanner", "SyncUBSRQLearning", "load",
+    "Agent", "AsyncOCEQLearning", "AsyncUBSRQLearning", "MLMCQLearning", "ModelBasedAgent", "RVIPlanner",
+    "SyncUBSRQLearning", "load",
     "Backtest", "Choice", "Grid", "Panel", "Plan", "Series", "System",
     "Inventory", "InventoryBacktest", "InventoryPlan",
     "Comparison", "FrontierPoint", "RiskEvalCallback", "compare", "sweep",

@@ -24,6 +24,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # For each module with kernels, the files that its machine code is built from.
 _sources: dict[str, set[str]] = {}
+# The modules that run the kernel of whichever measure or update they are given, and where those stand.
+_DISPATCHERS = {"risk_agents.risk.base": "*.py", "risk_agents.agents.qtable.table": "../**/*.py"}
 
 
 @functools.cache
@@ -63,8 +65,8 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
             files = {__file__, function.__code__.co_filename}
             for imported in function.__globals__.values():
                 files |= _sources.get(getattr(imported, "__module__", ""), set())
-            if function.__module__ == "risk_agents.risk.base":  # its callers run the kernel of whichever measure
-                files |= set(map(str, Path(function.__code__.co_filename).parent.glob("*.py")))
+            if pattern := _DISPATCHERS.get(function.__module__):
+                files |= set(map(str, Path(function.__code__.co_filename).parent.glob(pattern)))
             _sources[function.__module__] = files
         stats = [Path(file).stat() for file in sorted(_sources[function.__module__])]
         stamp = [(stat.st_mtime, stat.st_size) for stat in stats]

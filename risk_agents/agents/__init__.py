@@ -1,5 +1,6 @@
 """The algorithms, one file each, by the names that the command line and saved files use."""
 
+from risk_agents.agents.async_oce import AsyncOCEQLearning
 from risk_agents.agents.async_ubsr import AsyncUBSRQLearning
 from risk_agents.agents.base import Agent
 from risk_agents.agents.mlmc import MLMCQLearning
@@ -7,6 +8,14 @@ from risk_agents.agents.model_based import ModelBasedAgent
 from risk_agents.agents.rvi import RVIPlanner
 from risk_agents.agents.sync_ubsr import SyncUBSRQLearning
 
-_ALGORITHMS = (RVIPlanner, MLMCQLearning, SyncUBSRQLearning, AsyncUBSRQLearning, ModelBasedAgent)
-__all__ = ["AGENTS", "AsyncUBSRQLearning", "MLMCQLearning", "ModelBasedAgent", "RVIPlanner", "SyncUBSRQLearning"]
+_ALGORITHMS = (RVIPlanner, MLMCQLearning, SyncUBSRQLearning, AsyncUBSRQLearning, AsyncOCEQLearning, ModelBasedAgent)
+__all__ = [
+    "AGENTS",
+    "AsyncOCEQLearning",
+    "AsyncUBSRQLearning",
+    "MLMCQLearning",
+    "ModelBasedAgent",
+    "RVIPlanner",
+    "SyncUBSRQLearning",
+]
 AGENTS: dict[str, type[Agent]] = {agent._name: agent for agent in _ALGORITHMS}

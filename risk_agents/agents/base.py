@@ -1,22 +1,26 @@
 """What every agent offers: `learn`, `predict`, `save`, and what it has learned."""
 
 import numbers
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any, ClassVar, Self
 
+import gymnasium as gym
 import numpy as np
 
-from risk_agents._checks import integer, optional_integer
+from risk_agents._checks import checked_gamma, integer, optional_integer
 from risk_agents._types import Bools, FilePath, Floats, Ints, Label
 from risk_agents.agents.qtable.steps import StepSize
 from risk_agents.interop.protocols import ActionMasks, Environment, RecurrentState
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.labels.labels import Labels
 from risk_agents.logs.log import TransitionLog
+from risk_agents.mdp.environments import steps_by_model
 from risk_agents.mdp.model import MDP
+from risk_agents.planning.episodes import NEEDS_ENDS, OTHER_GAMMA
 from risk_agents.planning.greedy_policy import GreedyPolicy, Predictor
 from risk_agents.risk.base import RiskMeasure, require_measure
 from risk_agents.sampling.exploration import Exploration
@@ -26,7 +30,7 @@ from risk_agents.storage.measures import get_measure, put_measure
 from risk_agents.training.callbacks import Callback, Callbacks
 from risk_agents.training.diagnostics import CostsSeen, Diagnostics
 from risk_agents.training.loop import TrainingJob, train
-from risk_agents.training.pipeline import PipelineModel
+from risk_agents.training.pipeline import PipelineModel, figure_name
 from risk_agents.training.progress import Progress
 from risk_agents.training.sources import Domain, Source, SourceKind
 
@@ -34,8 +38,9 @@ from risk_agents.training.sources import Domain, Source, SourceKind
 Jobs = dict[SourceKind, Callable[[Any, int | None], TrainingJob]]
 
 _CLASSES: dict[str, type["Agent"]] = {}
+_SETTINGS = ("seed", "default_action", "gamma", "verbose", "tensorboard_log")
 _ADVICE = {
-    SourceKind.LOG: "To learn from a log, use ModelBasedAgent or AsyncUBSRQLearning.",
+    SourceKind.LOG: "To learn from a log, use ModelBasedAgent, AsyncUBSRQLearning or AsyncOCEQLearning.",
     SourceKind.MODEL: "It learns from samples: wrap the model in risk_envs.TabularEnv, or use RVIPlanner.",
 }
 
@@ -48,10 +53,13 @@ class Agent(PipelineModel, ABC):
     """The base class of all agents, which follow Stable-Baselines3's `learn`, `predict`, `save` and `load`.
 
     Args:
-        risk: The measure whose long-run average is minimised.
+        risk: The measure, which is applied at every step.
         env: The environment that `learn` uses when it is given none.
         seed: The same seed and calls give the same result.
         default_action: What `predict` answers in a state that the agent has no advice for.
+        gamma: None minimises the average risk per step. A discount in (0, 1] minimises the risk of an episode.
+        verbose: From 1, `learn` prints its progress.
+        tensorboard_log: A folder for TensorBoard, as in Stable-Baselines3.
 
     Attributes:
         risk: The measure.
@@ -73,8 +81,13 @@ class Agent(PipelineModel, ABC):
         env: Environment | MDP | None = None,
         seed: int | None = None,
         default_action: Label = None,
+        gamma: float | None = None,
+        verbose: int = 0,
+        tensorboard_log: FilePath | None = None,
     ) -> None:
         self.risk, self.env, self.default_action = require_measure(risk), env, default_action
+        self.gamma, self.verbose = checked_gamma(gamma), integer("verbose", int(verbose), 0)
+        self.tensorboard_log = None if tensorboard_log is None else os.fspath(tensorboard_log)
         self.seed = optional_integer("seed", seed, 0)
         self._rng, self._predict_rng = np.random.default_rng(self.seed).spawn(2)
         self._domain = Domain(None if env is None or isinstance(env, MDP) else finite_spaces(env))
@@ -131,6 +144,7 @@ class Agent(PipelineModel, ABC):
             given, total_timesteps = None, integer("total_timesteps", given)
         total = optional_integer("total_timesteps", total_timesteps)
         callbacks = Callbacks(callback)
+        self._configure_logger(tb_log_name, reset_num_timesteps)
         job = self._start_job(self.env if given is None else given, total)
         if reset_num_timesteps:
             self._progress.uncounted = self._progress.samples
@@ -149,6 +163,13 @@ class Agent(PipelineModel, ABC):
             self._domain.require_same_spaces(source)
         if total is not None and total < getattr(given, "num_envs", 1):
             raise ValueError(f"total_timesteps={total} is less than one step of {given.num_envs} environments.")
+        if (
+            self.gamma == 1
+            and source.kind is not SourceKind.MODEL
+            and isinstance(given, gym.Env)
+            and steps_by_model(given)
+        ):
+            raise ValueError(f"{NEEDS_ENDS}, and this environment never terminates. {OTHER_GAMMA}")
         job = jobs[source.kind](given, total)
         self._domain, self._cached = self._domain.after(source, job.rollout), None
         if source.kind is not SourceKind.LOG:
@@ -189,7 +210,7 @@ class Agent(PipelineModel, ABC):
         rngs = [self._rng.bit_generator.state, self._predict_rng.bit_generator.state]
         saved = Saved(path, {"agent": self._name, "rngs": rngs, "costs": asdict(self._costs)})
         put_measure(saved, self.risk)
-        parts.put_settings(saved, {"seed": self.seed, "default_action": self.default_action, **self._settings()})
+        parts.put_settings(saved, {name: getattr(self, name) for name in _SETTINGS} | self._settings())
         parts.put_domain(saved, self._domain)
         parts.put_progress(saved, self._progress)
         with suppress(NotLearnedError):
@@ -214,9 +235,22 @@ class Agent(PipelineModel, ABC):
 
     @property
     def average_risk(self) -> float:
-        """The agent's estimate of the least average risk, in cost per step."""
-        if (estimate := self._greedy.average_risk) is None:
-            raise NotLearnedError("The samples so far support no single average risk; learn from more.")
+        """The agent's estimate of the least average risk, in cost per step. With `gamma`, it raises `ValueError`."""
+        if self.gamma is not None:
+            raise ValueError("With gamma, the risk is that of an episode: read episode_risk, not average_risk.")
+        return self._figure
+
+    @property
+    def episode_risk(self) -> float:
+        """With `gamma`: its estimate of the least risk of an episode, from the start. A random start counts as risk."""
+        if self.gamma is None:
+            raise ValueError("Without gamma, the risk is per step: read average_risk, or make the agent with gamma.")
+        return self._figure
+
+    @property
+    def _figure(self) -> float:
+        if (estimate := self._greedy.figure) is None:
+            raise NotLearnedError("The samples so far support no estimate of the risk; learn from more.")
         return estimate
 
     @property
@@ -246,8 +280,11 @@ class Agent(PipelineModel, ABC):
 
     @property
     def history(self) -> np.recarray[Any, Any]:
-        """The learning curve over all calls of `learn`: a record array of `timesteps`, `iterations`, `average_risk`."""
-        fields = [("timesteps", np.int64), ("iterations", np.int64), ("average_risk", float)]
+        """The learning curve over all calls of `learn`: a record array of `timesteps`, `iterations`, `average_risk`.
+
+        With `gamma`, the last is `episode_risk`.
+        """
+        fields = [("timesteps", np.int64), ("iterations", np.int64), (figure_name(self.gamma), float)]
         return np.array(self._progress.history, fields).view(np.recarray)
 
     @property
@@ -303,7 +340,7 @@ class Agent(PipelineModel, ABC):
         return 0.0
 
     def _running_estimate(self) -> float | None:
-        return self._greedy.average_risk
+        return self._greedy.figure
 
 
 def load(

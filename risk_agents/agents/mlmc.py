@@ -6,11 +6,11 @@ import numpy as np
 
 from risk_agents._checks import is_paper, number, optional_integer
 from risk_agents._compile import inlined, kernel, uninterrupted
-from risk_agents._types import Floats, Ints, Label
+from risk_agents._types import FilePath, Floats, Ints, Label
 from risk_agents.agents.qtable.averaging import snapshot
 from risk_agents.agents.qtable.labelled import LabelledTable
 from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, Counting, StepSize
-from risk_agents.agents.qtable.sweeping import SweepingLearner, relative_values
+from risk_agents.agents.qtable.sweeping import SweepingLearner, next_values
 from risk_agents.agents.qtable.table import QTable, add_to_entry, step_size
 from risk_agents.interop.protocols import Environment
 from risk_agents.planning.reference import Reference
@@ -40,6 +40,7 @@ def multilevel_estimate(
 def _update(
     table: QTable,
     f: Reference,
+    gamma: float,
     measure: Kernel,
     steps: Floats,
     counting: Counting,
@@ -52,7 +53,7 @@ def _update(
     scratch: Floats,
 ) -> None:
     for sweep in range(len(levels)):
-        relative_values(table, f, values)
+        next_values(table, f, gamma, values)
         for pair in range(len(pairs)):
             group, level = sweep * len(pairs) + pair, levels[sweep, pair]
             low, high = samples.first[group], samples.first[group + 1]
@@ -93,6 +94,9 @@ class MLMCQLearning(SweepingLearner):
         step_size: In place of the preset's: a constant in (0, 1], or a function of the entry's earlier updates.
         averaging: In place of the preset's: whether to answer with the mean of the later iterates.
         reference: The paper's f: "mean" (of the table), a state (its least Q), or a (state, action) pair.
+        gamma: None minimises the average risk per step. A discount in (0, 1] minimises the risk of an episode.
+        verbose: From 1, `learn` prints its progress.
+        tensorboard_log: A folder for TensorBoard, as in Stable-Baselines3.
 
     Raises:
         ValueError: A setting is out of range.
@@ -114,8 +118,19 @@ class MLMCQLearning(SweepingLearner):
         averaging: bool | None = None,
         reference: Label = None,
         default_action: Label = None,
+        gamma: float | None = None,
+        verbose: int = 0,
+        tensorboard_log: FilePath | None = None,
     ) -> None:
-        super().__init__(risk, env=env, seed=seed, default_action=default_action)
+        super().__init__(
+            risk,
+            env=env,
+            seed=seed,
+            default_action=default_action,
+            gamma=gamma,
+            verbose=verbose,
+            tensorboard_log=tensorboard_log,
+        )
         self._configure(preset, step_size, averaging, reference)
         self.n_iterations = optional_integer("n_iterations", n_iterations)
         usual = 0.6 if is_paper(preset) else 0.65
@@ -141,12 +156,24 @@ class MLMCQLearning(SweepingLearner):
             longest = int(np.diff(samples.first).max())
             pairs = np.column_stack([sampler.pair_state, sampler.pair_action])
             chances = self.r * (1 - self.r) ** np.arange(_MOST_LEVELS)
-            scratch = np.empty(len(q.states)), np.empty((2, longest)), np.empty(self.risk._scratch(longest))
+            scratch = np.empty(len(q.states) + 1), np.empty((2, longest)), np.empty(self.risk._scratch(longest))
             measure, counting = self.risk._kernel(), KESTEN if self._tuned else BY_VISITS
             with uninterrupted():
                 if not sampler.known_costs.size:
                     self._note_costs(q.table, samples.cost)
-                _update(q.table, q.f, measure, self._steps, counting, pairs, levels, chances, samples, *scratch)
+                _update(
+                    q.table,
+                    q.f,
+                    self._kernel_gamma,
+                    measure,
+                    self._steps,
+                    counting,
+                    pairs,
+                    levels,
+                    chances,
+                    samples,
+                    *scratch,
+                )
                 self._progress.add(2 * int(halves.sum()), len(levels))
         if self._overruns < _MOST_OVERRUNS:
             return True

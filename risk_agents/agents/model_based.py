@@ -6,7 +6,7 @@ import numpy as np
 
 from risk_agents._checks import number
 from risk_agents._compile import uninterrupted
-from risk_agents._types import Floats, Label
+from risk_agents._types import FilePath, Floats, Label
 from risk_agents.agents.base import Agent, Jobs
 from risk_agents.interop.protocols import Environment
 from risk_agents.logs.caveats import caveats_of
@@ -17,10 +17,12 @@ from risk_agents.logs.intervals import gain_interval, risk_interval
 from risk_agents.logs.log import TransitionLog
 from risk_agents.logs.offline_plan import OfflinePlan
 from risk_agents.logs.store import CountStore
+from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import MDP, outcomes_of
+from risk_agents.planning.episodes import NONE_ENDED, UnboundedError
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.policies import PolicyLike
-from risk_agents.planning.solution import Solution
+from risk_agents.planning.solution import EpisodeSolution, Solution
 from risk_agents.planning.solving import start_caveat
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.exploration import Exploration
@@ -31,6 +33,7 @@ from risk_agents.storage.parts import put_counts, put_explorer, restore_counts, 
 from risk_agents.training.diagnostics import Diagnostics, thin_exploration, tied_policies
 from risk_agents.training.loop import TrainingJob, default_budget
 from risk_agents.training.sources import SourceKind
+from risk_agents.training.wrong_aim import check_on_counts
 
 
 class ModelBasedAgent(Agent):
@@ -51,6 +54,9 @@ class ModelBasedAgent(Agent):
         exploration: "uniform" (the default), an `EpsilonGreedy`, a constant epsilon, a behaviour policy, or
             "directed", which like R-max heads for the least tried pairs and then exploits.
         mask_from_info: Whether to read action masks from `info["action_mask"]`, in place of `env.action_masks()`.
+        gamma: None minimises the average risk per step. A discount in (0, 1] minimises the risk of an episode.
+        verbose: From 1, `learn` prints its progress.
+        tensorboard_log: A folder for TensorBoard, as in Stable-Baselines3.
 
     Attributes:
         caveats: The warnings that hold after the latest `learn`: what the answer leaves out or rests on.
@@ -70,9 +76,23 @@ class ModelBasedAgent(Agent):
         default_action: Label = None,
         exploration: Exploration | None = None,
         mask_from_info: bool = False,
+        gamma: float | None = None,
+        verbose: int = 0,
+        tensorboard_log: FilePath | None = None,
     ) -> None:
-        super().__init__(risk, env=env, seed=seed, default_action=default_action)
-        self._explorer, self._count_store = Explorer(exploration, mask_from_info), CountStore(min_count, cost_model)
+        super().__init__(
+            risk,
+            env=env,
+            seed=seed,
+            default_action=default_action,
+            gamma=gamma,
+            verbose=verbose,
+            tensorboard_log=tensorboard_log,
+        )
+        self._explorer, self._count_store = (
+            Explorer(exploration, mask_from_info),
+            CountStore(min_count, cost_model, self.gamma),
+        )
         self._new_steps: RunningCounts | None = None  # those that the store does not hold yet
         self._pessimism = _checked_pessimism(pessimism)
         self._plan: OfflinePlan | None = None
@@ -80,23 +100,23 @@ class ModelBasedAgent(Agent):
 
     @property
     def mdp(self) -> MDP:
-        """The empirical model: the known states, and the pairs that have enough records."""
-        return self._offline_plan().estimate.model()
+        """The empirical model: the known states, and the pairs that have enough records. With `gamma`, also "(end)"."""
+        return self._offline_plan().estimate.users_model()
 
     @property
     def held_out_risk(self) -> float:
-        """The policy's cross-validated average risk. Expect this: `average_risk` is in-sample, and so optimistic."""
-        return self._offline_plan().held_out.average_risk
+        """The policy's cross-validated risk, per episode with `gamma`. The in-sample estimate is optimistic."""
+        return self._offline_plan().held_out.figure
 
-    def evaluate(self, policy: PolicyLike = "logged") -> Solution:
-        """Off-policy evaluation: a policy's average risk on the empirical model.
+    def evaluate(self, policy: PolicyLike = "logged") -> Solution | EpisodeSolution:
+        """Off-policy evaluation: a policy's risk on the empirical model.
 
         Args:
             policy: As in `risk_agents.evaluate`, with arrays by `states` and `actions`; or "logged" for the behaviour
                 policy that the records show.
 
         Returns:
-            A `Solution` over the states in which the records can follow the policy.
+            A `Solution` over the states in which the records can follow the policy; with `gamma`, an `EpisodeSolution`.
 
         Raises:
             ValueError: The policy keeps needing an action that was never recorded.
@@ -161,7 +181,10 @@ class ModelBasedAgent(Agent):
 
         def finish() -> None:
             self._costs.episodic |= rollout.episodic
-            counts, (caveats, others) = self._offline_plan().estimate.counts, self._caveats()
+            counts = self._learned_counts()
+            if self.gamma == 1 and not counts.records.terminated.any():
+                raise ValueError(NONE_ENDED)
+            caveats, others = self._caveats(env)
             allowed = rollout.allowed[rollout.observations.find_all(counts.states)]
             reached = np.ones(len(counts.states), bool)
             n_states, is_directed = rollout.observations.size, self._explorer.counts is not None
@@ -175,8 +198,9 @@ class ModelBasedAgent(Agent):
     def _log_job(self, log: TransitionLog | TransitionCounts, total: int | None) -> TrainingJob:
         counted = log._count(total) if isinstance(log, TransitionLog) else log
         self._all_counts()
-        self._plan = self._plan_for(self._count_store.with_log(counted), from_log=True)
-        self._count_store.keep(counted, self._plan.estimate.counts)
+        counts = self._count_store.with_log(counted)
+        self._plan = self._plan_for(counts, from_log=True)
+        self._count_store.keep(counted, counts)
         self._costs.episodic |= counted.episodic
 
         def advance(n: int) -> bool:
@@ -184,19 +208,24 @@ class ModelBasedAgent(Agent):
             return False
 
         def finish() -> None:
-            caveats, others = self._caveats()
+            caveats, others = self._caveats(None)
             self.caveats = Diagnostics().report(caveats | others)  # another log's caveats are news
 
         return TrainingJob(counted.total, advance, counted.total, finish)
 
-    def _caveats(self) -> tuple[dict[str, str], dict[str, str]]:
+    def _caveats(self, env: Any) -> tuple[dict[str, str], dict[str, str]]:
         """What the plan leaves out or rests on, and the diagnostics that are not about thin data."""
         plan = self._offline_plan()
+        caveats = caveats_of(plan.estimate, plan.policy)
+        if not isinstance(plan.solution, Solution):
+            return caveats, {}
         self._costs.add(outcomes_of(plan.estimate.mdp).costs())
-        found = tied_policies(self._costs, len(self.actions))
+        found = tied_policies(self._costs, len(self.actions)) or check_on_counts(
+            self._learned_counts(), self._greedy, env
+        )
         if message := start_caveat(plan.solution):
             found["start"] = f"{message} In records this often means a state that was never seen to be left."
-        return caveats_of(plan.estimate, plan.solution.policy), found
+        return caveats, found
 
     def _all_counts(self) -> TransitionCounts | None:
         if self._new_steps is not None and self._domain.spaces:
@@ -208,6 +237,11 @@ class ModelBasedAgent(Agent):
                 self._new_steps = None
         return self._count_store.counts
 
+    def _learned_counts(self) -> TransitionCounts:
+        if (counts := self._all_counts()) is None:
+            raise self._not_learned()
+        return counts
+
     def _plan_for(self, counts: TransitionCounts, from_log: bool) -> OfflinePlan:
         by_default = None if from_log else 0.0
         strength = by_default if isinstance(self._pessimism, str) else self._pessimism
@@ -215,9 +249,7 @@ class ModelBasedAgent(Agent):
 
     def _offline_plan(self) -> OfflinePlan:
         if self._plan is None:
-            if (counts := self._all_counts()) is None:
-                raise self._not_learned()
-            self._plan = self._plan_for(counts, self._domain.from_log)
+            self._plan = self._plan_for(self._learned_counts(), self._domain.from_log)
         return self._plan
 
     def _compute_policy(self) -> GreedyPolicy | None:
@@ -227,9 +259,12 @@ class ModelBasedAgent(Agent):
             plan = self._offline_plan()
         except ThinDataError:
             return _cheapest_step(counts)  # lets a callback evaluate early in training
-        return GreedyPolicy(
-            plan.estimate.mdp.states, counts.actions, plan.solution.q_values, plan.solution.average_risk
-        )
+        states = own_states(plan.estimate.mdp.states)
+        try:
+            figure = plan.figure
+        except UnboundedError:  # early in training, too; `learn` raises it at the end
+            figure = None
+        return GreedyPolicy(states, counts.actions, plan.q_values[: len(states)], figure)
 
     def _q_over(self, rollout: Rollout) -> Floats:
         """What greedy exploration follows. Pairs that the plan does not cover come first."""

@@ -3,14 +3,16 @@
 from typing import Any
 
 from risk_agents._checks import is_paper, number, one_of, optional_integer
-from risk_agents._types import Label
+from risk_agents._types import FilePath, Label
 from risk_agents.agents.base import Agent, Jobs
 from risk_agents.interop.protocols import Environment
 from risk_agents.mdp.environments import steps_by_model
+from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import MDP, outcomes_of
+from risk_agents.planning.episodes import solve_episodes
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.methods import METHODS
-from risk_agents.planning.solution import Solution
+from risk_agents.planning.solution import EpisodeSolution, Solution
 from risk_agents.planning.solving import solve
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.storage.archive import Saved
@@ -18,6 +20,7 @@ from risk_agents.storage.parts import get_policy
 from risk_agents.training.diagnostics import CostsSeen, tied_policies
 from risk_agents.training.loop import TrainingJob
 from risk_agents.training.sources import SourceKind
+from risk_agents.training.wrong_aim import check_on_model
 
 
 class RVIPlanner(Agent):
@@ -36,9 +39,12 @@ class RVIPlanner(Agent):
         seed: Taken as by every agent; planning does not depend on it.
         preset: "paper" makes "rvi" the default method.
         default_action: What `predict` answers in a state that the model lacks.
+        gamma: None minimises the average risk per step. A discount in (0, 1] minimises the risk of an episode.
+        verbose: From 1, `learn` prints its progress.
+        tensorboard_log: A folder for TensorBoard, as in Stable-Baselines3.
 
     Attributes:
-        bounds: After `learn`, the interval that is proved to hold the least average risk.
+        bounds: After `learn`, the interval that is proved to hold the least risk; None at gamma = 1.
     """
 
     _name = "rvi"
@@ -57,29 +63,52 @@ class RVIPlanner(Agent):
         default_action: Label = None,
         per_state: bool = False,
         discount: float | None = None,
+        gamma: float | None = None,
+        verbose: int = 0,
+        tensorboard_log: FilePath | None = None,
     ) -> None:
-        super().__init__(risk, env=env, seed=seed, default_action=default_action)
+        super().__init__(
+            risk,
+            env=env,
+            seed=seed,
+            default_action=default_action,
+            gamma=gamma,
+            verbose=verbose,
+            tensorboard_log=tensorboard_log,
+        )
         usual = "rvi" if is_paper(preset) else "auto"
         self.method = one_of("method", method or usual, METHODS)
         self.tol = None if tol is None else number("tol", tol, 0, ends="()")
         self.reference, self.per_state, self.discount = reference, bool(per_state), discount
+        if gamma is not None and (discount is not None or per_state or reference is not None):
+            raise ValueError(
+                "discount, per_state and reference are for the average per step; leave them out with gamma."
+            )
         self.max_iter = optional_integer("max_iter", max_iter)
         self.bounds: tuple[float, float] | None = None
         self._solved: GreedyPolicy | None = None
-        self._solution: Solution | None = None  # of the latest `learn`; not saved
+        self._solution: Solution | EpisodeSolution | None = None  # of the latest `learn`; not saved
 
     def _jobs(self) -> Jobs:
         return {SourceKind.MODEL: self._planning_job}
 
     def _planning_job(self, source: Any, total: int | None) -> TrainingJob:
-        mdp = source if isinstance(source, MDP) else MDP.from_env(source)
-        solution = solve(mdp, self.risk, **self._settings())
-        self._solved = GreedyPolicy(mdp.states, mdp.actions, solution.q_values, solution.average_risk)
-        self.bounds, self._solution = solution.bounds, solution
-        self._progress.iterations = solution.iterations
-        self._progress.history = [(0, n, estimate) for n, estimate in enumerate(solution.history.tolist(), 1)]
-        costs = CostsSeen(*outcomes_of(mdp).cost_range(), episodic=source is not mdp and not steps_by_model(source))
-        self._diagnostics.report(tied_policies(costs, len(mdp.actions)))
+        mdp = source if isinstance(source, MDP) else MDP.from_env(source, episodic=self.gamma is not None)
+        solution: Solution | EpisodeSolution
+        if self.gamma is None:
+            solution = solve(mdp, self.risk, **self._settings())
+            self._solved = GreedyPolicy(mdp.states, mdp.actions, solution.q_values, solution.average_risk)
+            self._progress.history = [(0, n, estimate) for n, estimate in enumerate(solution.history.tolist(), 1)]
+            costs = CostsSeen(*outcomes_of(mdp).cost_range(), episodic=source is not mdp and not steps_by_model(source))
+            found = tied_policies(costs, len(mdp.actions))
+            self._diagnostics.report(found or (check_on_model(source, solution.policy) if costs.episodic else {}))
+        else:
+            solution = solve_episodes(
+                mdp, self.risk, self.gamma, method=self.method, tol=self.tol, max_iter=self.max_iter
+            )
+            self._solved = GreedyPolicy(own_states(mdp.states), mdp.actions, solution.q_values, solution.episode_risk)
+            self._progress.history = [(0, solution.iterations, solution.episode_risk)]
+        self.bounds, self._solution, self._progress.iterations = solution.bounds, solution, solution.iterations
         return TrainingJob(0, advance=lambda n: False, most_at_once=1, finish=lambda: None)
 
     def _compute_policy(self) -> GreedyPolicy | None:

@@ -4,13 +4,13 @@ import numpy as np
 
 from risk_agents._checks import optional_integer
 from risk_agents._compile import kernel, uninterrupted
-from risk_agents._types import Floats, Label
+from risk_agents._types import FilePath, Floats, Label
 from risk_agents.agents.qtable.averaging import snapshot
 from risk_agents.agents.qtable.labelled import LabelledTable
-from risk_agents.agents.qtable.shortfall import ShortfallRule, shortfall_update
+from risk_agents.agents.qtable.shortfall import ShortfallRule
 from risk_agents.agents.qtable.steps import StepSize
-from risk_agents.agents.qtable.sweeping import SweepingLearner, relative_values
-from risk_agents.agents.qtable.table import QTable
+from risk_agents.agents.qtable.sweeping import SweepingLearner, next_values
+from risk_agents.agents.qtable.table import QTable, apply_update
 from risk_agents.interop.protocols import Environment
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.base import RiskMeasure
@@ -20,13 +20,13 @@ from risk_agents.sampling.transitions import Transitions
 
 @kernel
 def _update(
-    table: QTable, f: Reference, rule: ShortfallRule, samples: Transitions, n_pairs: int, values: Floats
+    table: QTable, f: Reference, gamma: float, rule: ShortfallRule, samples: Transitions, n_pairs: int, values: Floats
 ) -> None:
     for start in range(0, len(samples.cost), n_pairs):
-        relative_values(table, f, values)
+        next_values(table, f, gamma, values)
         for i in range(start, start + n_pairs):
             target = samples.cost[i] + values[np.uint32(samples.next_state[i])]
-            shortfall_update(table, rule, samples.state[i], samples.action[i], target)
+            apply_update(rule, table, samples.state[i], samples.action[i], target)
         snapshot(table, f)
 
 
@@ -51,6 +51,9 @@ class SyncUBSRQLearning(SweepingLearner):
         step_size: In place of the preset's: a constant in (0, 1], or a function of the entry's earlier updates.
         averaging: In place of the preset's: whether to answer with the mean of the later iterates.
         reference: The paper's f: "mean" (of the table), a state (its least Q), or a (state, action) pair.
+        gamma: None minimises the average risk per step. A discount in (0, 1] minimises the risk of an episode.
+        verbose: From 1, `learn` prints its progress.
+        tensorboard_log: A folder for TensorBoard, as in Stable-Baselines3.
 
     Raises:
         ValueError: `risk` is no shortfall risk, or a setting is out of range.
@@ -71,8 +74,19 @@ class SyncUBSRQLearning(SweepingLearner):
         averaging: bool | None = None,
         reference: Label = None,
         default_action: Label = None,
+        gamma: float | None = None,
+        verbose: int = 0,
+        tensorboard_log: FilePath | None = None,
     ) -> None:
-        super().__init__(risk, env=env, seed=seed, default_action=default_action)
+        super().__init__(
+            risk,
+            env=env,
+            seed=seed,
+            default_action=default_action,
+            gamma=gamma,
+            verbose=verbose,
+            tensorboard_log=tensorboard_log,
+        )
         self._configure(preset, step_size, averaging, reference)
         self.n_iterations = optional_integer("n_iterations", n_iterations)
         self._rule()
@@ -87,6 +101,8 @@ class SyncUBSRQLearning(SweepingLearner):
         with uninterrupted():
             if not sampler.known_costs.size:
                 self._note_costs(q.table, samples.cost)
-            _update(q.table, q.f, self._rule(), samples, sampler.n_pairs, np.empty(len(q.states)))
+            _update(
+                q.table, q.f, self._kernel_gamma, self._rule(), samples, sampler.n_pairs, np.empty(len(q.states) + 1)
+            )
             self._progress.add(samples.size, sweeps)
         return True

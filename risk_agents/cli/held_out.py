@@ -12,11 +12,11 @@ from risk_agents.risk.specs import name_of
 def add_held_out(result: Output, agent: ModelBasedAgent) -> None:
     plan, interval = agent._offline_plan(), agent.confidence_interval()
     logged = plan.cross_validate("logged")
-    gain, (low, high) = logged.average_risk - agent.held_out_risk, agent.improvement_interval()
+    gain, (low, high) = logged.figure - agent.held_out_risk, agent.improvement_interval()
     result.add("held_out_risk", agent.held_out_risk, "Held-out risk", _with_interval(agent.held_out_risk, *interval))
     result.add("confidence_interval", _field(*interval))
-    result.add("logged_held_out_risk", logged.average_risk, "Logged behaviour", f"{logged.average_risk:.5g}")
-    result.add("logged_average_risk", logged.policy.average_risk)
+    result.add("logged_held_out_risk", logged.figure, "Logged behaviour", f"{logged.figure:.5g}")
+    result.add("logged_average_risk", logged.policy.figure)
     result.add("improvement", gain, "Improvement on it", _with_interval(gain, low, high))
     result.add("improvement_interval", _field(low, high))
     result.add("gain_shown", low > 0)
@@ -33,7 +33,7 @@ def add_held_out_optima(result: Output, agents: list[ModelBasedAgent]) -> list[s
     said, rows = ["The table's figures are in-sample, and so optimistic."], []
     for agent in agents:
         name, interval = name_of(agent.risk), agent.confidence_interval()
-        logged = agent._offline_plan().cross_validate("logged").average_risk
+        logged = agent._offline_plan().cross_validate("logged").figure
         own = _with_interval(agent.held_out_risk, *interval)
         said.append(f"On held-out records, the policy for {name} has {own}, and the logged behaviour {logged:.5g}.")
         rows.append({"held_out_risk": agent.held_out_risk, "confidence_interval": _field(*interval)})

@@ -27,7 +27,7 @@ def show(
         name = saved.fields["agent"]
         result.add("agent", name, "Agent", f"{name}, {saved.fields['samples']:,} samples")
         result.add("risk", saved.fields["risk"]["name"], "Risk measure")
-        result.add("average_risk", greedy.average_risk, "Average risk")
+        result.add("average_risk", greedy.figure, "Average risk")
         if saved.fields["from_log"]:
             result.lines[-1] += " (in-sample)"
         binning = get_domain(saved, None).binning

@@ -5,6 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from risk_agents._checks import number
+from risk_agents.interop.wrappers import wrappers_of
 
 
 class RestartCost(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -34,3 +35,8 @@ class RestartCost(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         observation, reward, terminated, truncated, info = self.env.step(action)
         charged: Any = reward
         return observation, charged - self.cost if terminated else reward, terminated, truncated, info
+
+
+def restart_cost_of(env: Any) -> float:
+    """What the wrappers around an environment charge for a termination."""
+    return sum(wrapper.cost for wrapper in wrappers_of(env) if type(wrapper) is RestartCost)

@@ -21,7 +21,7 @@ def _left_out(estimate: EmpiricalModel) -> dict[str, str]:
     visits = counts.by_pair
     acted = visits.any(axis=1)
     reached = np.bincount(counts.records.next_state, minlength=len(known)) > 0
-    trusted = visits >= estimate.min_count
+    trusted = (visits >= estimate.min_count) | estimate.used
     ends = likely_ends(counts)
     notes = {}
     if ends.any():
@@ -52,7 +52,7 @@ def thin_support(estimate: EmpiricalModel, chosen: Bools) -> dict[str, str]:
     """For a policy's pairs, by the model's states and actions. Those that it keeps returning to come first."""
     mdp = estimate.mdp
     visits: Ints = estimate.counts.by_pair[estimate.known]
-    thin = np.argwhere(chosen & (visits < FEW_RECORDS))
+    thin = np.argwhere(chosen & (visits < FEW_RECORDS) & estimate.is_own[estimate.known, None])
     if not thin.size:
         return {}
     rows = rows_of(mdp)

@@ -53,6 +53,13 @@ class TransitionCounts:
         records = self.records.renumbered(states.find_all(self.states), np.arange(len(self.actions)))
         return replace(self, states=states, records=records)
 
+    @cached_property
+    def unflagged(self) -> "TransitionCounts":
+        """With the records as one that differ only in where they stand in an episode."""
+        records = self.records._replace(flags=np.zeros_like(self.records.flags))
+        records, by_record = _in_order(*_summed(records, self.by_record))
+        return replace(self, records=records, by_record=by_record)
+
     @property
     def total(self) -> int:
         return int(self.by_record.sum())
@@ -79,7 +86,7 @@ class TransitionCounts:
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr((self.states, self.actions)).encode())
-        for column in (*self.records, self.by_record):
+        for column in (*self.unflagged.records[:4], self.unflagged.by_record):
             digest.update(column.tobytes())
         return digest.hexdigest()
 
@@ -143,5 +150,9 @@ def _sorted(states: Sequence[Label], actions: Sequence[Label], records: Transiti
         raise ValueError("The log is empty: it has no complete transition.")
     sorted_states, sorted_actions = Labels.sorted(states), Labels.sorted(actions)
     records = records.renumbered(sorted_states.find_all(states), sorted_actions.find_all(actions))
-    order = np.lexsort((records.cost, records.next_state, records.action, records.state))
-    return TransitionCounts(sorted_states, sorted_actions, records.take(order), counts[order])
+    return TransitionCounts(sorted_states, sorted_actions, *_in_order(records, counts))
+
+
+def _in_order(records: Transitions, counts: Ints) -> tuple[Transitions, Ints]:
+    order = np.lexsort((records.flags, records.cost, records.next_state, records.action, records.state))
+    return records.take(order), counts[order]

@@ -19,7 +19,6 @@ import numpy as np
 from risk_agents._types import Floats
 from risk_agents.logs.evaluation import EvaluatedPolicy
 from risk_agents.logs.folds import N_FOLDS, Folds
-from risk_agents.mdp.model import outcomes_of
 
 _FADED_WEIGHT = 0.2
 
@@ -27,7 +26,7 @@ _FADED_WEIGHT = 0.2
 def pseudo_value(policy: EvaluatedPolicy, folds: Folds, fold: int, unseen: Collection[int] = ()) -> float:
     """The `unseen` folds take no part."""
     weights, others = folds.without(unseen), folds.without([*unseen, fold])
-    whole = policy.reweighted(weights) if unseen else policy.average_risk
+    whole = policy.reweighted(weights) if unseen else policy.figure
     faded = policy.reweighted(others + _FADED_WEIGHT * (weights - others))
     return faded + (N_FOLDS - len(unseen)) / (1 - _FADED_WEIGHT) * (whole - faded)
 
@@ -40,26 +39,24 @@ class CrossValidation:
         self._shifts: dict[int, Floats] = {}
 
     @cached_property
-    def average_risk(self) -> float:
+    def figure(self) -> float:
         scores = [pseudo_value(policy, self._folds, fold) for fold, policy in enumerate(self._by_fold)]
-        return float(np.clip(np.mean(scores), *outcomes_of(self.policy.estimate.mdp).cost_range()))
+        return float(np.clip(np.mean(scores), *self.policy.criterion.limits(self.policy.estimate.mdp)))
 
     @property
     def optimism(self) -> float:
         """How much lower the in-sample estimate is."""
-        return max(self.average_risk - self.policy.average_risk, 0.0)
+        return max(self.figure - self.policy.figure, 0.0)
 
     @property
     def selection_error(self) -> float:
         """The jackknife's standard error from which policy is selected, as all the records rate it."""
-        risks = np.array([policy.average_risk for policy in self._by_fold])
+        risks = np.array([policy.figure for policy in self._by_fold])
         return math.sqrt(1 - 1 / N_FOLDS) * math.hypot(*(risks - risks.mean()))
 
     def shifts(self, n_resamples: int) -> Floats:
-        """Bootstrap deviations of `average_risk`, a fold at a time. Equal folds get common random numbers."""
+        """Bootstrap deviations of `figure`, a fold at a time. Equal folds get common random numbers."""
         if n_resamples not in self._shifts:
             draws = ((self._by_fold[fold], weights) for fold, weights in self._folds.resamples(n_resamples))
-            self._shifts[n_resamples] = np.array(
-                [each.reweighted(weights) - each.average_risk for each, weights in draws]
-            )
+            self._shifts[n_resamples] = np.array([each.reweighted(weights) - each.figure for each, weights in draws])
         return self._shifts[n_resamples]

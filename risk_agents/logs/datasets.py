@@ -10,7 +10,7 @@ from risk_agents._checks import warn
 from risk_agents._types import Bools, Ints
 from risk_agents.interop.readings import Numbered, SeenValues, numbered_spaces
 from risk_agents.logs.parser import restarts
-from risk_agents.sampling.transitions import Transitions
+from risk_agents.sampling.transitions import Transitions, flags_of
 
 Recorded = tuple[Numbered, Numbered, Transitions, bool]  # and whether an episode ends in them
 
@@ -27,7 +27,7 @@ def _restarted(steps: Transitions, terminated: Bools, is_start: Bools) -> Transi
             raise ValueError("An episode ends in this data, but none starts, so what follows it is unknown.")
         ends, starts = np.flatnonzero(terminated), np.flatnonzero(is_start)
         steps.next_state[ends] = restarts(ends, starts, steps.state[starts])
-    return steps
+    return Transitions.of(*steps[:4], flags_of(is_start, terminated))
 
 
 def from_minari(dataset: Any) -> Recorded:

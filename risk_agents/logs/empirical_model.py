@@ -12,10 +12,10 @@ import numpy as np
 
 from risk_agents._compile import kernel
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.labels.labels import named
+from risk_agents.labels.labels import Labels, named
 from risk_agents.logs.counts import TransitionCounts
 from risk_agents.mdp.model import MDP, from_rows, outcomes_of, pair_table, rows_of
-from risk_agents.mdp.outcomes import Rows
+from risk_agents.mdp.outcomes import Rows, build_outcomes
 from risk_agents.mdp.structure import reachable
 from risk_agents.sampling.transitions import Transitions
 
@@ -36,6 +36,7 @@ class EmpiricalModel:
     mdp: MDP  # over the known states, with the costs as logged
     rows: Ints  # the distinct record behind each of the model's outcomes
     expected_costs: bool
+    gamma: float | None  # with one, the last two states are the end and the start of an episode
 
     @property
     def known(self) -> Bools:
@@ -46,6 +47,21 @@ class EmpiricalModel:
         outcomes = outcomes_of(self.mdp) if weights is None else outcomes_of(self.mdp).with_probs(weights[self.rows])
         outcomes = outcomes.with_expected_costs() if self.expected_costs else outcomes
         return MDP(self.mdp.states, self.mdp.actions, outcomes)
+
+    @property
+    def is_own(self) -> Bools:
+        """By the counts' states: whether it is one of the user's."""
+        return np.arange(len(self.counts.states)) < len(self.counts.states) - (0 if self.gamma is None else 2)
+
+    def users_model(self) -> MDP:
+        """As `MDP.from_env` would give it: with a distribution of starts, in place of a state that draws them."""
+        model = self.model()
+        if self.gamma is None:
+            return model
+        rows, n = rows_of(model), len(model.states) - 2
+        drawn, states = rows.take((rows.state > n) & (rows.next_state < n)), Labels(model.states[:-1])
+        starts = np.asarray(np.bincount(drawn.next_state, drawn.prob, n) / drawn.prob.sum())
+        return MDP(states, model.actions, build_outcomes(states, model.actions, rows.take(rows.state <= n)), starts)
 
     def pair_counts(self, weights: Floats | Ints) -> Floats:
         """By the model's pairs: the sum of their records' weights."""
@@ -66,13 +82,19 @@ class EmpiricalModel:
 
 
 def estimate(
-    counts: TransitionCounts, min_count: int | None, expected_costs: bool, wanted: Bools | None = None
+    counts: TransitionCounts,
+    min_count: int | None,
+    expected_costs: bool,
+    gamma: float | None,
+    wanted: Bools | None = None,
 ) -> EmpiricalModel:
     """With `min_count=None`, the default count, or the highest below it that leaves a model."""
     for least in range(DEFAULT_MIN_COUNT, 0, -1) if min_count is None else [min_count]:
         used = (counts.by_pair >= least) & ~counts.forbidden & (True if wanted is None else wanted)
+        if gamma is not None:
+            used[-2:, 0] = True
         _drop_dead_ends(counts, used)
-        if used.any():
+        if used.any() if gamma is None else used[-1, 0]:
             break
     else:
         raise ThinDataError(_why_no_model(counts, least))
@@ -80,10 +102,10 @@ def estimate(
     rows = np.flatnonzero(used[counts.records.state, counts.records.action])
     records = counts.records.take(rows)
     probs = counts.by_record[rows] / counts.by_pair[records.state, records.action]
-    state, action, cost, next_state = _within(known, records)
+    state, action, cost, next_state, _ = _within(known, records)
     states = counts.states.take(np.flatnonzero(known))
     mdp = from_rows(states, counts.actions, Rows(state, action, next_state, probs, cost))
-    return EmpiricalModel(counts, least, used, mdp, rows, expected_costs)
+    return EmpiricalModel(counts, least, used, mdp, rows, expected_costs, gamma)
 
 
 def widened(own: EmpiricalModel) -> EmpiricalModel:
@@ -93,7 +115,7 @@ def widened(own: EmpiricalModel) -> EmpiricalModel:
     """
     wanted = np.ones(own.used.shape, bool)
     while True:
-        wide = estimate(own.counts, 1, own.expected_costs, wanted)
+        wide = estimate(own.counts, 1, own.expected_costs, own.gamma, wanted)
         rows, states = rows_of(wide.mdp), np.flatnonzero(wide.known)
         leads_back = reachable(len(states), rows.next_state, rows.state, np.flatnonzero(own.known[states]))
         if leads_back.all():

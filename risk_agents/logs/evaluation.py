@@ -1,4 +1,4 @@
-"""Model-based off-policy evaluation: a policy's average risk on the empirical model, and on reweightings of it."""
+"""Model-based off-policy evaluation: a policy's risk on the empirical model, and on reweightings of it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,13 +10,13 @@ from risk_agents._checks import warn
 from risk_agents._types import Bools, Floats
 from risk_agents.labels.labels import named
 from risk_agents.logs.caveats import thin_support
+from risk_agents.logs.criterion import Criterion
 from risk_agents.logs.empirical_model import EmpiricalModel, ThinDataError, estimate, widened
-from risk_agents.mdp.model import MDP, outcomes_of, rows_of
+from risk_agents.mdp.model import MDP, outcomes_of
 from risk_agents.mdp.outcomes import Outcomes
-from risk_agents.planning.bellman import Bellman
-from risk_agents.planning.methods import solve_near
+from risk_agents.planning.episodes import evaluate_episodes
 from risk_agents.planning.policies import policy_table
-from risk_agents.planning.solution import Solution
+from risk_agents.planning.solution import EpisodeSolution, Solution
 from risk_agents.planning.solving import evaluate, start_caveat
 from risk_agents.risk.base import RiskMeasure
 
@@ -26,13 +26,13 @@ class EvaluatedPolicy:
     """A policy on the empirical model. Where the risk depends on the start, every figure is the worst start's."""
 
     estimate: EmpiricalModel
-    risk: RiskMeasure
+    criterion: Criterion
     share: Floats  # by the model's pairs; NaN in the states where it follows the behaviour policy
     start: Floats  # a warm start for its values
     tol: float
 
     @property
-    def average_risk(self) -> float:
+    def figure(self) -> float:
         return self._solved[0]
 
     @cached_property
@@ -50,17 +50,18 @@ class EvaluatedPolicy:
         """Its risk if each of `pairs` had a pseudo-observation with its action's worst TD error in any state."""
         mdp, by_record, values = self.estimate.mdp, self.estimate.counts.by_record, self._solved[1]
         weights = by_record[self.estimate.rows].astype(float)
-        outcomes = _with_bad_records(outcomes_of(mdp), weights, values, pairs[self.estimate.used])
+        pairs = (pairs & self.estimate.is_own[:, None])[self.estimate.used]
+        outcomes = _with_bad_records(outcomes_of(mdp), weights, self.criterion.ahead(values), pairs)
         outcomes = outcomes.with_expected_costs() if self.estimate.expected_costs else outcomes
         worse = self._solve(MDP(mdp.states, mdp.actions, outcomes), by_record, values)[0]
-        return min(worse, outcomes_of(mdp).cost_range()[1])
+        return min(worse, self.criterion.limits(mdp)[1])
 
     @cached_property
     def _solved(self) -> tuple[float, Floats]:
         return self._solve(self.estimate.model(), self.estimate.counts.by_record, self.start)
 
     def _solve(self, mdp: MDP, weights: Any, start: Floats) -> tuple[float, Floats]:
-        return solve_near(Bellman(mdp, self.risk, self._shares(weights)), start, self.tol)
+        return self.criterion.solve_near(self.criterion.bellman(mdp, self._shares(weights)), start, self.tol)
 
     def _shares(self, weights: Any) -> Floats:
         if not (as_logged := np.isnan(self.share)).any():
@@ -83,14 +84,9 @@ def _with_bad_records(model: Outcomes, weights: Floats, values: Floats, pairs: B
     ).with_probs(np.insert(weights, ends, pairs))
 
 
-def tolerance(mdp: MDP, solution: Solution) -> float:
-    """Small beside the costs that the policy pays; those of other actions may be of any size."""
-    rows = rows_of(mdp)
-    paid = rows.cost[rows.action == solution.policy[rows.state]]
-    return 1e-7 * min(float(np.ptp(paid)) or np.inf, abs(solution.average_risk) or float(np.abs(paid).max()))
-
-
-def evaluate_on_log(own: EmpiricalModel, risk: RiskMeasure, policy: Any) -> tuple[Solution, EvaluatedPolicy]:
+def evaluate_on_log(
+    own: EmpiricalModel, risk: RiskMeasure, policy: Any
+) -> tuple[Solution | EpisodeSolution, EvaluatedPolicy]:
     """On the part of the log that can follow the policy, which may reach beyond the agent's own states."""
     table, is_logged = _policy_over_log(own, policy), _is_logged(policy)
     model = widened(own) if is_logged else _model_that_follows(own, table)
@@ -100,11 +96,17 @@ def evaluate_on_log(own: EmpiricalModel, risk: RiskMeasure, policy: Any) -> tupl
     if not is_logged:
         for note in thin_support(model, table > 0).values():
             warn(note)
-    solution = evaluate(model.model(), risk, table, per_state=True)
-    if message := start_caveat(solution, "This policy's average risk"):
-        warn(message)
-    share = np.where(is_logged, np.nan, table[model.mdp.mask])
-    return solution, EvaluatedPolicy(model, risk, share, solution.values, tolerance(model.mdp, solution))
+    criterion, share = Criterion(risk, own.gamma), np.where(is_logged, np.nan, table[model.mdp.mask])
+    solution: Solution | EpisodeSolution
+    if own.gamma is None:
+        solution = evaluate(model.model(), risk, table, per_state=True)
+        if message := start_caveat(solution, "This policy's average risk"):
+            warn(message)
+        values = solution.values
+    else:
+        solution = evaluate_episodes(model.users_model(), risk, table[:-1], own.gamma)
+        values = np.append(solution.values, [0.0, solution.episode_risk])
+    return solution, EvaluatedPolicy(model, criterion, share, values, criterion.tolerance(model.mdp, solution))
 
 
 def _is_logged(policy: Any) -> bool:
@@ -117,7 +119,7 @@ def _model_that_follows(own: EmpiricalModel, table: Floats) -> EmpiricalModel:
     where = named("state", counts.states.take(np.flatnonzero(blind)))
     never = f"The policy picks an action that was never logged in {where}"
     try:
-        model = estimate(counts, 1, own.expected_costs, (table > 0) & ~blind[:, None])
+        model = estimate(counts, 1, own.expected_costs, own.gamma, (table > 0) & ~blind[:, None])
     except ThinDataError:
         lost = "The policy leads to states that it has no action for, or that the log never leaves"
         cause = never if blind.any() else lost

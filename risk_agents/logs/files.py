@@ -25,11 +25,16 @@ def log_tables(path: FilePath, columns: ColumnNames | None, **options: Any) -> I
 
 
 def count_file(
-    path: FilePath, columns: ColumnNames | None, cost: CostFunction | None, bins: BinSpecs | None = None, **options: Any
+    path: FilePath,
+    columns: ColumnNames | None,
+    cost: CostFunction | None,
+    bins: BinSpecs | None = None,
+    finds_starts: bool = False,
+    **options: Any,
 ) -> TransitionCounts:
     """The log's counts, without ever holding its records."""
     parser, counting = LogParser(cost, bins), RunningCounts()
-    for _, transitions in parser.parse(lambda: log_tables(path, columns, **options), keeps_order=False):
+    for _, transitions in parser.parse(lambda: log_tables(path, columns, **options), keeps_order=finds_starts):
         require_table_fits(len(parser.states), len(parser.actions))
         counting.add(transitions)
     return replace(

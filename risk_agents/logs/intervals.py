@@ -18,14 +18,14 @@ from risk_agents.risk.specs import name_of
 _UNSEEN_ERRORS = 2  # the standard errors that bad pseudo-observations stand for: about the reach of a 95% interval
 
 
-def risk_interval(figure: CrossValidation, level: float, n_resamples: int) -> tuple[float, float]:
-    z, policy = _checked_quantile(level, n_resamples), figure.policy
-    if not _allows_interval(policy.risk):
+def risk_interval(held_out: CrossValidation, level: float, n_resamples: int) -> tuple[float, float]:
+    z, policy = _checked_quantile(level, n_resamples), held_out.policy
+    if not _allows_interval(policy.criterion.risk):
         return -math.inf, math.inf
-    error = _standard_error(figure.shifts(int(n_resamples)), figure.selection_error)
-    rise = policy.with_pseudo_observations(policy.table > 0) - policy.average_risk
-    down, up = max(z * error, figure.optimism), z * math.hypot(error, rise / _UNSEEN_ERRORS)
-    return figure.average_risk - down, figure.average_risk + up
+    error = _standard_error(held_out.shifts(int(n_resamples)), held_out.selection_error)
+    rise = policy.with_pseudo_observations(policy.table > 0) - policy.figure
+    down, up = max(z * error, held_out.optimism), z * math.hypot(error, rise / _UNSEEN_ERRORS)
+    return held_out.figure - down, held_out.figure + up
 
 
 def gain_interval(
@@ -35,14 +35,14 @@ def gain_interval(
     z, ours, theirs = _checked_quantile(level, n_resamples), plan.policy, baseline.policy
     if plan is baseline:
         return 0.0, 0.0
-    if not _allows_interval(ours.risk):
+    if not _allows_interval(ours.criterion.risk):
         return -math.inf, math.inf
     error = _standard_error(baseline.shifts(int(n_resamples)) - plan.shifts(int(n_resamples)), plan.selection_error)
-    in_sample_gain, planned = theirs.average_risk - ours.average_risk, ours.table > 0
+    in_sample_gain, planned = theirs.figure - ours.figure, ours.table > 0
     fall = in_sample_gain - (theirs.with_pseudo_observations(planned) - ours.with_pseudo_observations(planned))
-    rise = theirs.with_pseudo_observations(~planned) - theirs.average_risk
+    rise = theirs.with_pseudo_observations(~planned) - theirs.figure
     down, up = (z * math.hypot(error, max(move, 0.0) / _UNSEEN_ERRORS) for move in (fall, rise))
-    gain = baseline.average_risk - plan.average_risk
+    gain = baseline.figure - plan.figure
     return gain - down, gain + max(up, plan.optimism)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from risk_agents._checks import integer
 from risk_agents._limits import require_samples_fit, require_table_fits
-from risk_agents._types import ColumnNames, FilePath, Floats, Label
+from risk_agents._types import Bools, ColumnNames, FilePath, Floats, Label
 from risk_agents.interop.protocols import DataFrame, Environment
 from risk_agents.interop.readings import Numbered, SeenValues, numbered_spaces
 from risk_agents.interop.spaces import FiniteSpace, Spaces, spaces_of
@@ -36,6 +36,7 @@ class TransitionLog:
         actions: Each record's action.
         costs: Each record's cost.
         next_states: Each record's next state.
+        terminated: Whether each record ends its episode. The records must then stand in order.
 
     Raises:
         ValueError: The columns are empty or differ in length, or a value is missing.
@@ -46,8 +47,9 @@ class TransitionLog:
     _episodic = False
     _binning: Binning | None = None
 
-    def __init__(self, states: Any, actions: Any, costs: Any, next_states: Any) -> None:
-        self._take_frame({"state": states, "action": actions, "cost": costs, "next_state": next_states}, None, None)
+    def __init__(self, states: Any, actions: Any, costs: Any, next_states: Any, terminated: Any = None) -> None:
+        columns = {"state": states, "action": actions, "cost": costs, "next_state": next_states}
+        self._take_frame(columns | ({} if terminated is None else {"terminated": terminated}), None, None)
 
     @classmethod
     def read(
@@ -151,6 +153,11 @@ class TransitionLog:
         return self._state_labels.to_array()[self._records.next_state]
 
     @property
+    def terminated(self) -> Bools:
+        """Whether each record ends its episode. Its next state is then a fresh start."""
+        return self._records.terminated
+
+    @property
     def bins(self) -> dict[str, list[float]]:
         """The edges of each binned column. Pass them as `bins` to read another log alike."""
         return self._binning.edges if self._binning else {}
@@ -160,16 +167,24 @@ class TransitionLog:
         return self._count().coverage()
 
     def write(self, path: FilePath) -> None:
-        """Write the records as a .csv, .tsv, .jsonl, .parquet or .xlsx table that `read` takes."""
+        """Write the records as a .csv, .tsv, .jsonl, .parquet or .xlsx table that `read` takes.
+
+        A log of episodes also gets the columns `starts_episode` and `ends_episode`.
+        """
+        from risk_agents.logs.parser import WRITTEN_FLAGS
         from risk_agents.tables.writing import write_table
 
-        state, action, cost, next_state = self._records
+        state, action, cost, next_state, _ = records = self._records
         states, actions = self._state_labels, self._action_labels
         labelled = {"state": (state, states), "action": (action, actions)}
-        write_table(path, {**labelled, "cost": cost, "next_state": (next_state, states)})
+        columns: dict[str, Any] = {**labelled, "cost": cost, "next_state": (next_state, states)}
+        if records.terminated.any() or records.starts[1:].any():
+            columns |= zip(WRITTEN_FLAGS, (records.starts.astype(int), records.terminated.astype(int)), strict=True)
+        write_table(path, columns)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        self._records = Transitions.of(*state["_records"])  # older pickles have no flags
         self._spaces = self._spaces and Spaces(*self._spaces)  # a plain tuple in pickles from release 0.1
 
     def __len__(self) -> int:

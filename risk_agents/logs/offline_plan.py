@@ -7,17 +7,17 @@ import numpy as np
 
 from risk_agents._checks import collecting_warnings
 from risk_agents._types import Floats, Ints
+from risk_agents.logs.criterion import Criterion
 from risk_agents.logs.cross_validation import CrossValidation, pseudo_value
 from risk_agents.logs.empirical_model import EmpiricalModel, widened
-from risk_agents.logs.evaluation import EvaluatedPolicy, evaluate_on_log, tolerance
+from risk_agents.logs.evaluation import EvaluatedPolicy, evaluate_on_log
 from risk_agents.logs.folds import N_FOLDS, Folds
 from risk_agents.logs.pessimism import STRENGTHS, penalised, pick_strength, unit_penalties
 from risk_agents.mdp.model import MDP, pair_table
-from risk_agents.planning.bellman import Bellman
-from risk_agents.planning.methods import solve_near
+from risk_agents.planning.episodes import evaluate_episodes
 from risk_agents.planning.policies import PolicyLike
-from risk_agents.planning.solution import Solution
-from risk_agents.planning.solving import evaluate, solve_from_any_start
+from risk_agents.planning.solution import EpisodeSolution, Solution
+from risk_agents.planning.solving import evaluate
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import name_of
 
@@ -31,7 +31,8 @@ class OfflinePlan:
     def __init__(self, estimate: EmpiricalModel, risk: RiskMeasure, strength: float | None, seed: int) -> None:
         self.estimate, self._risk, self._folds = estimate, risk, Folds(estimate.counts, seed)
         self._strengths = STRENGTHS if strength is None else (strength,)
-        self._optimum = solve_from_any_start(estimate.model(), risk, quiet=True)
+        self._criterion = Criterion(risk, estimate.gamma)
+        self._optimum = self._criterion.optimum(estimate.model())
         self._plans: dict[Without, list[EvaluatedPolicy]] = {}
         self._policies: dict[bytes, EvaluatedPolicy] = {}
 
@@ -40,32 +41,50 @@ class OfflinePlan:
         return self._strengths[self._pick(_NONE)]
 
     @cached_property
-    def solution(self) -> Solution:
-        """The policy's risk on the empirical model, with the penalised Q-values that chose it."""
+    def solution(self) -> Solution | EpisodeSolution:
+        """The policy's risk on the empirical model."""
+        if (gamma := self.estimate.gamma) is not None:
+            return evaluate_episodes(self.estimate.users_model(), self._risk, self.policy[:-1], gamma)
+        if not self.n_changed:
+            return self._optimum
+        with collecting_warnings():
+            return evaluate(self.estimate.model(), self._risk, self.policy, per_state=True)
+
+    @property
+    def figure(self) -> float:
+        return self.solution.average_risk if isinstance(self.solution, Solution) else self.solution.episode_risk
+
+    @property
+    def q_values(self) -> Floats:
+        """With the penalties that chose the policy."""
+        return self._pessimistic.q_values
+
+    @property
+    def policy(self) -> Ints:
+        """By the model's states."""
+        return self._pessimistic.policy
+
+    @cached_property
+    def _pessimistic(self) -> Solution:
         if not self.strength:
             return self._optimum
-        model, penalties = self.estimate.model(), self._unit_penalties(_NONE, self._optimum.values)
-        pessimistic = solve_from_any_start(penalised(model, self.strength * penalties), self._risk, quiet=True)
-        plain = self._optimum
-        if self._departs(pessimistic.policy):
-            with collecting_warnings():
-                plain = evaluate(model, self._risk, pessimistic.policy, per_state=True)
-        return replace(plain, policy=pessimistic.policy, q_values=pessimistic.q_values)
+        penalties = self.strength * self._unit_penalties(_NONE, self._optimum.values)
+        return self._criterion.optimum(penalised(self.estimate.model(), penalties))
 
     @property
     def n_changed(self) -> int:
         """The states in which pessimism changed the action."""
-        return self._departs(self.solution.policy)
+        return self._departs(self.policy)
 
     @cached_property
     def held_out(self) -> CrossValidation:
         by_fold = [self._plans_without(out)[self._pick(out)] for out in (_NONE | {fold} for fold in range(N_FOLDS))]
-        return CrossValidation(self._folds, self._on_model(self.solution.policy), by_fold)
+        return CrossValidation(self._folds, self._on_model(self.policy), by_fold)
 
     def cross_validate(self, policy: PolicyLike) -> CrossValidation:
         """Off-policy evaluation of a given policy. The plan's own is recognised in any form, lest it grade itself."""
         given, known = evaluate_on_log(self.estimate, self._risk, policy)[1], self.estimate.known
-        is_own = np.array_equal(given.table[known], self._on_model(self.solution.policy).table[known])
+        is_own = np.array_equal(given.table[known], self._on_model(self.policy).table[known])
         return self.held_out if is_own else CrossValidation(self._folds, given)
 
     def _departs(self, policy: Ints) -> int:
@@ -96,15 +115,15 @@ class OfflinePlan:
         return self._plans[without]
 
     def _plan(self, model: MDP, start: Floats) -> tuple[Ints, Floats]:
-        bellman = Bellman(model, self._risk)
-        values = solve_near(bellman, start, self._tol)[1]
+        bellman = self._criterion.bellman(model)
+        values = self._criterion.solve_near(bellman, start, self._tol)[1]
         return pair_table(model, bellman.advantages(values)).argmin(axis=1), values
 
     def _unit_penalties(self, without: Without, values: Floats) -> Floats:
         """From the costs as logged: even where they are averaged, their noise is what makes few records unsure."""
         weights = self._folds.without(without)
         model = replace(self.estimate, expected_costs=False).model(weights)
-        return unit_penalties(model, self._risk, values, self.estimate.pair_counts(weights))
+        return unit_penalties(model, self._risk, self._criterion.ahead(values), self.estimate.pair_counts(weights))
 
     def _on_model(self, policy: Ints) -> EvaluatedPolicy:
         """In states without a plan the behaviour policy goes on: leaving out a dear state is no gain."""
@@ -112,7 +131,7 @@ class OfflinePlan:
             known, wide = self.estimate.known, self._wide
             table, start = np.full(wide.used.shape, np.nan), np.full(len(known), self._optimum.values.mean())
             table[known], start[known] = policy[:, None] == np.arange(len(wide.mdp.actions)), self._optimum.values
-            self._policies[key] = EvaluatedPolicy(wide, self._risk, table[wide.used], start[wide.known], self._tol)
+            self._policies[key] = EvaluatedPolicy(wide, self._criterion, table[wide.used], start[wide.known], self._tol)
         return self._policies[key]
 
     @cached_property
@@ -121,19 +140,20 @@ class OfflinePlan:
 
     @cached_property
     def _tol(self) -> float:
-        return tolerance(self.estimate.mdp, self._optimum)
+        return self._criterion.tolerance(self.estimate.mdp, self._optimum)
 
 
 def optimism_warning(optimum: OfflinePlan) -> dict[str, str]:
     """A warning, if cross-validation takes away over a quarter of the in-sample gain of the unpenalised optimum."""
     with collecting_warnings():
-        figure, logged = optimum.held_out, optimum.cross_validate("logged")
-    gain = logged.policy.average_risk - figure.policy.average_risk
-    if logged is figure or figure.optimism <= gain / 4 + 100 * figure.policy.tol:
+        held_out, logged = optimum.held_out, optimum.cross_validate("logged")
+    gain = logged.policy.figure - held_out.policy.figure
+    if logged is held_out or held_out.optimism <= gain / 4 + 100 * held_out.policy.tol:
         return {}
+    name = name_of(held_out.policy.criterion.risk)
     return {
-        "optimism": f"The in-sample estimate is optimistic under {name_of(figure.policy.risk)}: the risk is "
-        f"{figure.policy.average_risk:.4g} in-sample, but {figure.average_risk:.4g} by cross-validation, where the "
-        f"logged behaviour has {logged.average_risk:.4g}. ModelBasedAgent, the default of `fit`, is pessimistic where "
-        "records are few."
+        "optimism": f"The in-sample estimate is optimistic under {name}: the risk is "
+        f"{held_out.policy.figure:.4g} in-sample, but {held_out.figure:.4g} by cross-validation, where "
+        f"the logged behaviour has {logged.figure:.4g}. ModelBasedAgent, the default of `fit`, is pessimistic "
+        "where records are few."
     }

@@ -15,18 +15,21 @@ from risk_agents.labels.labels import Numbering, factorise
 from risk_agents.logs.binning import settle_bins
 from risk_agents.logs.end_flags import END_NAMES, warn_of_unread_ends
 from risk_agents.logs.ordering import time_order, time_places, warn_of_falling_counter
-from risk_agents.sampling.transitions import Transitions
+from risk_agents.sampling.transitions import Transitions, flags_of
 from risk_agents.tables.dates.times import COUNTER_NAMES, TIME_NAMES
 from risk_agents.tables.roles import header_key
 from risk_agents.tables.table import Table
 
 COLUMNS = {role: [role] for role in ("state", "action", "next_state", "cost", "reward", "terminated", "truncated")}
 COLUMNS |= {"episode": ["episode", "episode_id"], "time": TIME_NAMES}
+# What `TransitionLog.write` adds. Its rows lead to the next start already, and so may stand in any order.
+WRITTEN_FLAGS = ("starts_episode", "ends_episode")
+COLUMNS |= {role: [role] for role in WRITTEN_FLAGS}
 WATCHED = [*END_NAMES, *COUNTER_NAMES]
 MOST_EPISODES = 5_000_000
 CostFunction = Callable[[Label, Label], float]
 
-_FLAGS = [("terminated", "?"), ("done", "?")]
+_FLAGS = [("terminated", "?"), ("done", "?"), ("starts", "?"), ("restarted", "?")]
 _ROW = np.dtype([("row", "i8"), ("state", "i4"), ("action", "i4"), ("cost", "f8"), ("next", "i4"), *_FLAGS])
 
 
@@ -52,6 +55,7 @@ class LogParser:
         self.episodic = False  # whether some row ends an episode
         self._cost, self._pair_costs = cost, dict[tuple[int, int], float]()
         self._open = np.zeros(0, _ROW)  # each episode's latest row
+        self._is_over = np.zeros(0, bool)  # by episode, whether its next row is a start
         self._terminated: list[Any] = []
         self._starts: list[Any] = []
         self._n_rows = self._n_starts = self._unfinished = self._links = self._breaks = 0
@@ -67,7 +71,7 @@ class LogParser:
         tables = iter(open_tables())
         if (first := next(tables, None)) is None:
             raise ValueError("The log is empty: it has no complete transition.")
-        source, has_next = first.source, first.has("next_state")
+        source, has_next, self._finds_starts = first.source, first.has("next_state"), keeps_order
         in_sequence = first.has("terminated") or not has_next
         warn_of_unread_ends(first)
         if self._bins:
@@ -86,7 +90,9 @@ class LogParser:
             rows["row"] = np.arange(len(rows))
             batches = [(rows, episode)]
         for rows, episode in batches:
-            yield self._complete(self._follow(source, rows, episode, has_next) if in_sequence else rows)
+            yield self._complete(
+                self._follow(source, rows, episode, has_next) if in_sequence else self._marked(rows, episode)
+            )
         yield self._complete(self._open)
         if self._terminated:
             if self._breaks > self._links / 2:
@@ -124,8 +130,16 @@ class LogParser:
             rows["next"] = self.states.numbers(codes, labels, used)
         rows["cost"] = self._computed_costs(self._cost, state, action) if self._cost else self._logged_costs(table)
         self.episodic |= bool(rows["done"].any())
-        if in_sequence and table.has("episode"):
-            return rows, self._episodes.numbers(*table.labels("episode"))
+        if not in_sequence and all(map(table.has, WRITTEN_FLAGS)):
+            rows["starts"], rows["restarted"] = map(table.flags, WRITTEN_FLAGS)
+            self.episodic, self._finds_starts = True, False
+        elif table.has("episode") and (in_sequence or self._finds_starts):
+            try:
+                return rows, self._episodes.numbers(*table.labels("episode"))
+            except ValueError:
+                if in_sequence:
+                    raise
+                self._finds_starts = False  # only gamma needs them, and says so
         return rows, np.full(len(rows), self._episodes.number(0), np.int32)
 
     def _logged_costs(self, table: Table) -> Floats:
@@ -166,7 +180,9 @@ class LogParser:
             self._breaks += int((continues & (rows["next"] != successor)).sum())
         else:
             rows["next"][continues] = successor[continues]
-        starts = rows[~np.roll(continues, 1) & (order >= len(resumed))]
+        is_start = ~np.roll(continues, 1) & (order >= len(resumed))
+        rows["starts"] |= is_start
+        starts = rows[is_start]
         self._starts.append(starts[np.argsort(starts["row"])])
         self._n_starts += len(starts)
         if self._n_starts > MOST_EPISODES:
@@ -174,6 +190,17 @@ class LogParser:
         self._open = np.concatenate([self._open, np.zeros(len(self._episodes) - n_known, _ROW)])
         self._open[episode[is_last]] = rows[is_last]
         return rows[~is_last]
+
+    def _marked(self, rows: Any, episode: Ints) -> Any:
+        """For rows that need no successor: an episode's first one starts it, and so does one after a time-out."""
+        if self._finds_starts:
+            order = np.argsort(episode, kind="stable")
+            episode, done = episode[order], rows["done"][order]
+            self._is_over = np.append(self._is_over, np.ones(len(self._episodes) - len(self._is_over), bool))
+            is_last = np.append(episode[1:] != episode[:-1], True)
+            rows["starts"][order] = np.where(np.roll(is_last, 1), self._is_over[episode], np.roll(done, 1))
+            self._is_over[episode[is_last]] = done[is_last]
+        return rows
 
     def _complete(self, rows: Any) -> tuple[Ints, Transitions]:
         terminated = rows["terminated"]
@@ -190,7 +217,13 @@ def _reopened(open_tables: Callable[[], Iterable[Table]]) -> tuple[Table, Iterat
 
 
 def _emitted(rows: Any) -> tuple[Ints, Transitions]:
-    return rows["row"].copy(), Transitions.of(rows["state"], rows["action"], rows["cost"], rows["next"])
+    return rows["row"].copy(), Transitions.of(
+        rows["state"],
+        rows["action"],
+        rows["cost"],
+        rows["next"],
+        flags_of(rows["starts"], rows["terminated"] | rows["restarted"]),
+    )
 
 
 def _require_one_sequence(table: Table) -> None:

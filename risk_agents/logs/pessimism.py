@@ -9,6 +9,7 @@ import numpy as np
 
 from risk_agents._types import Floats
 from risk_agents.logs.empirical_model import DEFAULT_MIN_COUNT
+from risk_agents.mdp.episodes import n_own_states
 from risk_agents.mdp.model import MDP, outcomes_of
 from risk_agents.mdp.outcomes import Outcomes
 from risk_agents.planning.bellman import Bellman
@@ -23,7 +24,8 @@ def unit_penalties(mdp: MDP, risk: RiskMeasure, values: Floats, counts: Floats) 
     """By pair, at strength 1. `counts` has each pair's records."""
     model = outcomes_of(mdp)
     most = np.maximum.reduceat(counts, model.first_pair[:-1])[model.state]
-    return np.asarray(_pooled(model, _spreads(mdp, risk, values), counts) * (counts**-0.5 - most**-0.5))
+    pooling = counts * (model.state < n_own_states(mdp.states))
+    return np.asarray(_pooled(model, _spreads(mdp, risk, values), pooling) * (counts**-0.5 - most**-0.5))
 
 
 def _spreads(mdp: MDP, risk: RiskMeasure, values: Floats) -> Floats:

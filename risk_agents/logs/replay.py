@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from risk_agents._checks import collecting_warnings
 from risk_agents.logs.empirical_model import EmpiricalModel
 from risk_agents.logs.log import TransitionLog
 from risk_agents.mdp.model import pair_table, rows_of
 from risk_agents.planning.bellman import Bellman
+from risk_agents.planning.episodes import discount_of, evaluate_episodes, solve_episodes
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.samplers import ModelSampler
@@ -25,17 +27,19 @@ class LogReplay:
     def __init__(
         self, log: TransitionLog, estimate: EmpiricalModel, risk: RiskMeasure, rng: np.random.Generator, in_order: bool
     ) -> None:
-        mdp, counts = estimate.model(), estimate.counts
+        mdp, counts, self._gamma = estimate.users_model(), estimate.counts, estimate.gamma
         self._bellman, self._sampler = Bellman(mdp, risk), ModelSampler(mdp)
         self._offsets = rng.random(self._sampler.n_pairs)
         self._ordered = None
         if in_order:
             positions = counts.states.find_all(log._state_labels), counts.actions.find_all(log._action_labels)
             records = log._records.renumbered(*positions)
+            records = records if self._gamma is None else records.ending_in(len(counts.states) - 2)
             kept, self._ordered = estimate.translate(records)
             self._place_of = np.where(kept, np.cumsum(kept) - 1, -1)
-        self._rows = rows_of(mdp)
-        self._counts = counts.by_record[estimate.rows]
+        rows = rows_of(mdp)
+        self._rows = rows.take(rows.state < len(self._sampler.states))
+        self._counts = counts.by_record[estimate.rows[: len(self._rows.state)]]
         self._served, self._due = 0, 200 * self._sampler.n_pairs
         self.most = min(max(1_000_000 * self._sampler.n_pairs, 10_000_000), 200_000_000)
 
@@ -58,10 +62,19 @@ class LogReplay:
 
     def residual(self, greedy: GreedyPolicy) -> float:
         """A bound on how far the estimate is from both the log's optimum and the greedy policy's risk on the log."""
+        if self._gamma is not None:
+            return self._episode_residual(greedy, discount_of(self._gamma))
         advantages = pair_table(self._bellman.mdp, self._bellman.advantages(greedy.q_values.min(axis=1)))
         taken = advantages[np.arange(len(advantages)), greedy.policy]
-        estimate = greedy.average_risk or 0.0
+        estimate = greedy.figure or 0.0
         return float(max(taken.max() - estimate, estimate - advantages.min(), 0.0))
+
+    def _episode_residual(self, greedy: GreedyPolicy, discount: float) -> float:
+        """A step's residual adds up over an episode of unknown length, so this solves for both figures."""
+        mdp, risk = self._bellman.mdp, self._bellman.risk
+        with collecting_warnings():
+            both = solve_episodes(mdp, risk, discount), evaluate_episodes(mdp, risk, greedy.policy, discount)
+        return max(abs(each.episode_risk - (greedy.figure or 0.0)) for each in both)
 
     def tolerance(self, greedy: GreedyPolicy) -> float:
         """In proportion to the costs that the policy pays; those of other actions may be of any size."""
@@ -70,4 +83,4 @@ class LogReplay:
         spread = np.average(np.abs(costs - np.average(costs, weights=counts)), weights=counts)
         sizes = np.abs(self._rows.cost)
         smallest = sizes[sizes > 0].min(initial=sizes.max())
-        return _TOLERANCE * float(max(abs(greedy.average_risk or 0.0), spread) if costs.any() else smallest)
+        return _TOLERANCE * float(max(abs(greedy.figure or 0.0), spread) if costs.any() else smallest)

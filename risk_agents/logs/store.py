@@ -3,10 +3,12 @@
 from risk_agents._checks import one_of, optional_integer
 from risk_agents.logs.counts import TransitionCounts
 from risk_agents.logs.empirical_model import EmpiricalModel, estimate
+from risk_agents.logs.episodes import by_episode, require_episodes
 
 
 class CountStore:
-    def __init__(self, min_count: int | None, cost_model: str) -> None:
+    def __init__(self, min_count: int | None, cost_model: str, gamma: float | None) -> None:
+        self._gamma = gamma
         self.min_count = optional_integer("min_count", min_count)
         self.cost_model = one_of("cost_model", cost_model, ("realized", "expected"))
         self.counts: TransitionCounts | None = None
@@ -14,6 +16,8 @@ class CountStore:
 
     def with_log(self, log: TransitionCounts) -> TransitionCounts:
         """All records so far. The same log twice is no more evidence than once."""
+        if self._gamma is not None:
+            require_episodes(log.records, self._gamma)
         if self.counts is not None:
             spellings = [log]
             if (self.counts.states.find_all(log.states) >= 0).all():
@@ -26,7 +30,8 @@ class CountStore:
         self.counts, self.fingerprints = counts, sorted({*self.fingerprints, log.fingerprint()})
 
     def estimate(self, counts: TransitionCounts) -> EmpiricalModel:
-        return estimate(counts, self.min_count, self.cost_model == "expected")
+        counts = counts.unflagged if self._gamma is None else by_episode(counts)
+        return estimate(counts, self.min_count, self.cost_model == "expected", self._gamma)
 
     def settings(self) -> dict[str, object]:
         return {"min_count": self.min_count, "cost_model": self.cost_model}

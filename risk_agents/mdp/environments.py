@@ -8,10 +8,12 @@ import gymnasium as gym
 import numpy as np
 
 from risk_agents._types import Floats
+from risk_agents.interop.restart_cost import RestartCost, restart_cost_of
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.interop.wrappers import keeps_dynamics, step_owner, wrappers_of
 from risk_agents.labels.labels import Labels
 from risk_agents.mdp.arrays import Parts
+from risk_agents.mdp.episodes import with_end
 from risk_agents.mdp.outcomes import FORBIDDING, Rows
 from risk_agents.mdp.structure import reachable, restricted
 
@@ -43,7 +45,7 @@ def why_no_model(env: Any) -> str | None:
     if not _has_toy_text_table(bare) and not hasattr(bare, "_steps_by_model"):
         return f"{type(bare).__name__} has no model (a TabularEnv's `mdp`, or a toy-text `P`)"
     for wrapper in wrappers_of(env):
-        if not keeps_dynamics(wrapper):
+        if not keeps_dynamics(wrapper) and type(wrapper) is not RestartCost:
             return f"the wrapper {type(wrapper).__name__} may change what the model says"
     if steps_by_model(env):
         return None
@@ -55,21 +57,25 @@ def why_no_model(env: Any) -> str | None:
     return None
 
 
-def from_env(env: Any, rows_of: Callable[[Any], Rows]) -> Parts:
-    """`rows_of` reads the `mdp` of a `TabularEnv`."""
+def from_env(env: Any, rows_of: Callable[[Any], Rows], episodic: bool) -> tuple[Parts, Floats]:
+    """The parts, and the chance of starting in each state. `rows_of` reads the `mdp` of a `TabularEnv`."""
     observations, actions = finite_spaces(env)
     if reason := why_no_model(env):
         raise ValueError(f"Cannot read a model from this environment: {reason}. Learn from its steps instead.")
-    bare = env.unwrapped
+    bare, states = env.unwrapped, observations.labels
     if steps_by_model(env):
         rows, start = rows_of(bare.mdp), bare.start_probs
     else:
-        start = _start_probs(bare, observations.labels)
-        rows = _toy_text_rows(bare.P, observations.labels, actions.labels, start)
+        start = _start_probs(bare, states)
+        after_an_end = [(len(states), 1.0)] if episodic else [(int(y), float(start[y])) for y in np.flatnonzero(start)]
+        rows = _toy_text_rows(bare.P, states, actions.labels, after_an_end, restart_cost_of(env))
+    if episodic:
+        states, rows = with_end(states, rows)
     pair = rows.state.astype(np.int64) * actions.size + rows.action
     possible = (rows.prob > 0) & ~np.isin(pair, pair[(rows.prob > 0) & (rows.cost >= FORBIDDING)])
-    kept = reachable(observations.size, rows.state[possible], rows.next_state[possible], np.flatnonzero(start))
-    return observations.labels.take(np.flatnonzero(kept)), actions.labels, restricted(rows, kept)
+    kept = reachable(len(states), rows.state[possible], rows.next_state[possible], np.flatnonzero(start))
+    kept[len(start) :] = True
+    return (states.take(np.flatnonzero(kept)), actions.labels, restricted(rows, kept)), start[kept[: len(start)]]
 
 
 def _start_probs(bare: Any, states: Labels) -> Floats:
@@ -84,15 +90,16 @@ def _start_probs(bare: Any, states: Labels) -> Floats:
     return np.asarray(np.arange(len(states)) == starts.pop(), float)
 
 
-def _toy_text_rows(table: Any, states: Labels, actions: Labels, start: Floats) -> Rows:
-    restarts = [(int(y), float(start[y])) for y in np.flatnonzero(start)]
+def _toy_text_rows(
+    table: Any, states: Labels, actions: Labels, after_an_end: list[tuple[int, float]], restart_cost: float
+) -> Rows:
     rows = [
-        (s, a, y, prob * share, 0.0 - reward)
+        (s, a, y, prob * share, 0.0 - (reward - restart_cost if terminated else reward))
         for s, state in enumerate(states)
         if not isinstance(table, dict) or state in table
         for a, action in enumerate(actions)
         if not isinstance(table[state], dict) or action in table[state]
         for prob, following, reward, terminated in table[state][action]
-        for y, share in (restarts if terminated else [(states.index(following), 1.0)])
+        for y, share in (after_an_end if terminated else [(states.index(following), 1.0)])
     ]
     return Rows(*map(np.array, zip(*rows, strict=True)))

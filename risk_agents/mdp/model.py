@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from risk_agents._types import Bools, ColumnNames, FilePath, Floats
 from risk_agents.labels.labels import Labels
 from risk_agents.mdp import arrays, environments
+from risk_agents.mdp.episodes import n_own_states
 from risk_agents.mdp.outcomes import Outcomes, Rows, build_outcomes
 from risk_agents.mdp.sampling import Alias, build_alias
 
@@ -25,12 +26,14 @@ class MDP:
         actions: The labels of the actions, likewise.
     """
 
-    def __init__(self, states: Labels, actions: Labels, outcomes: Outcomes) -> None:
+    _starts: Floats | None = None  # known for an environment
+
+    def __init__(self, states: Labels, actions: Labels, outcomes: Outcomes, _starts: Floats | None = None) -> None:
         if not isinstance(outcomes, Outcomes):
             raise TypeError("Build an MDP with MDP.from_arrays, from_outcomes, from_toolbox, from_env or read.")
         self.states = states
         self.actions = actions
-        self._outcomes = outcomes
+        self._outcomes, self._starts = outcomes, _starts
 
     @classmethod
     def from_arrays(cls, transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None = None) -> "MDP":
@@ -68,16 +71,19 @@ class MDP:
         return cls(*_checked(*arrays.from_toolbox(P, R, mask)))
 
     @classmethod
-    def from_env(cls, env: gym.Env[Any, Any]) -> "MDP":
+    def from_env(cls, env: gym.Env[Any, Any], *, episodic: bool = False) -> "MDP":
         """An environment's model, over the states reachable from a start. Termination leads to a fresh start.
 
         Args:
-            env: A `TabularEnv`, or a toy-text environment with its table `P`.
+            env: A `TabularEnv`, or a toy-text environment with its table `P`. `RestartCost` may wrap it.
+            episodic: Whether termination leads to one free, absorbing state instead, as `solve` needs for a
+                `discount`. That state comes last, as "(end)", and a policy needs no action for it.
 
         Raises:
             ValueError: The environment has no model, or a wrapper or subclass may change it.
         """
-        return cls(*_checked(*environments.from_env(env, rows_of)))
+        parts, starts = environments.from_env(env, rows_of, episodic)
+        return cls(*_checked(*parts), starts)
 
     @classmethod
     def read(
@@ -152,6 +158,12 @@ def rows_of(mdp: MDP) -> Rows:
     return Rows(outcomes.state[pair], outcomes.action[pair], outcomes.next_state, outcomes.prob, outcomes.costs())
 
 
+def starts_of(mdp: MDP) -> Floats:
+    """The chance of starting in each of the user's states: equal, unless the model came from an environment."""
+    n = n_own_states(mdp.states)
+    return np.full(n, 1 / n) if mdp._starts is None else mdp._starts
+
+
 def cost_sizes_of(mdp: MDP) -> Floats:
     """By pair: the largest absolute cost."""
     return mdp._cost_sizes
@@ -175,9 +187,9 @@ def require_mdp(mdp: object) -> MDP:
     return mdp
 
 
-def model_if_known(env: Any) -> MDP | None:
+def model_if_known(env: Any, episodic: bool = False) -> MDP | None:
     """For scoring, which is a bonus: a model that cannot be read must not spoil a finished run."""
     try:
-        return MDP.from_env(env)
+        return MDP.from_env(env, episodic=episodic)
     except (ValueError, TypeError, LookupError):
         return None

@@ -8,8 +8,8 @@ from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.buffers import NStepReplayBuffer
 
 from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.learnable import learnable_loss
 from risk_agents.risk.losses import LossCode
-from risk_agents.risk.shortfall import learnable_loss
 from risk_agents.training.diagnostics import CostsSeen, tied_policies
 
 NO_DISCOUNT = "These agents minimise the long-run average risk, which has no discount: leave out gamma."

@@ -59,7 +59,7 @@ class OfflineBuffer:
 
     def batch(self, rows: Any) -> Any:
         """As a replay buffer gives it."""
-        state, action, cost, next_state = (column[rows] for column in self.steps)
+        state, action, cost, next_state = (column[rows] for column in self.steps[:4])
         return SimpleNamespace(
             observations=self._observations(state),
             actions=torch.as_tensor(action[:, None], device=self.device).long(),

@@ -22,7 +22,7 @@ class GreedyPolicy:
     states: Labels
     actions: Labels
     q_values: Floats
-    average_risk: float | None  # None while the data supports none
+    figure: float | None  # the average risk, or with gamma an episode's; None while the data supports none
     tried: Bools | None = None  # where the table has a row for every observation, seen or not
 
     @cached_property

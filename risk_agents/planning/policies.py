@@ -15,7 +15,8 @@ from risk_agents.interop.continuous import as_values, is_continuous, nearest_act
 from risk_agents.interop.masks import side_by_side
 from risk_agents.interop.spaces import FiniteSpace
 from risk_agents.labels.labels import Labels, named, summarise
-from risk_agents.planning.solution import Solution
+from risk_agents.mdp.episodes import n_own_states, own_states
+from risk_agents.planning.solution import EpisodeSolution, Solution
 from risk_agents.risk.probabilities import as_probabilities, sums_to_one
 
 
@@ -26,13 +27,19 @@ class SupportsPredict(Protocol):
 
 
 # An array holds an action position for each state, or (S, A) probabilities.
-PolicyLike: TypeAlias = SupportsPredict | Callable[[Label], Label] | Mapping[Label, Label] | Solution | ArrayLike
+PolicyLike: TypeAlias = (
+    SupportsPredict | Callable[[Label], Label] | Mapping[Label, Label] | Solution | EpisodeSolution | ArrayLike
+)
 
 
 def policy_table(policy: Any, states: Labels, actions: Labels, allowed: Bools) -> Floats:
     """(S, A) probabilities. The row of a state that a dict or an agent does not know is zero."""
-    if isinstance(policy, Solution):
+    if isinstance(policy, Solution | EpisodeSolution):
         policy = policy.policy
+    is_array = not (hasattr(policy, "predict") or isinstance(policy, Mapping) or callable(policy))
+    if (n := n_own_states(states)) < len(states) and not (is_array and np.shape(policy)[:1] == (len(states),)):
+        # The end of an episode needs no choice.
+        return np.vstack([policy_table(policy, own_states(states), actions, allowed[:n]), allowed[n:]])
     if hasattr(policy, "predict"):
         chosen = _predicted(policy, states, actions, allowed)
     elif isinstance(policy, Mapping):

@@ -53,6 +53,35 @@ class Solution:
         return f"Solution(average_risk={self.average_risk:.10g} +- {width / 2:.1g}, iterations={self.iterations})"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class EpisodeSolution:
+    """A policy and its risk of an episode: what an agent with `gamma` gives in place of a `Solution`.
+
+    Attributes:
+        episode_risk: The nested risk of the discounted cost, from the start.
+        bounds: An interval that is proved to hold it; None at gamma = 1.
+        policy: An action position for each state; the likeliest one for a random policy.
+        values: The same risk from each state.
+        q_values: risk(cost + gamma V(x')) by state and action; infinite where the action is not allowed.
+        iterations: The number of sweeps and Newton steps.
+    """
+
+    episode_risk: float
+    bounds: tuple[float, float] | None
+    policy: Ints
+    values: Floats
+    q_values: Floats
+    iterations: int
+
+    @property
+    def average_risk(self) -> float:
+        """Raises `ValueError`, since the figure is per episode."""
+        raise ValueError("With gamma, the risk is that of an episode: read episode_risk, not average_risk.")
+
+    def __repr__(self) -> str:
+        return f"EpisodeSolution(episode_risk={self.episode_risk:.10g})"
+
+
 class ConvergenceError(ValueError, RuntimeError):
     """No single average risk was proved.
 

@@ -51,22 +51,6 @@ class UBSR(RiskMeasure):
         return self.loss._code()
 
 
-def learnable_loss(risk: RiskMeasure, learner: str) -> LossCode:
-    """Only a shortfall risk can be learned from one sample at a time."""
-    loss = risk._shortfall_loss()
-    if loss is None:
-        raise ValueError(
-            f"{learner} needs a shortfall risk (Mean, Expectile, Entropic or UBSR), not {risk}. "
-            "MLMCQLearning (mlmc), ModelBasedAgent (model-based) and RVIPlanner (rvi) take any measure."
-        )
-    if loss.kind == LINEAR and 0 in (loss.a, loss.b):
-        raise ValueError(
-            f"{learner} cannot learn the best or worst case, {risk}: its loss is flat on one side. "
-            "Take 0 < tau < 1, or plan with RVIPlanner or ModelBasedAgent."
-        )
-    return loss
-
-
 class ShortfallKernel(NamedTuple):
     loss: LossCode
 

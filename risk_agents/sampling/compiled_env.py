@@ -13,7 +13,7 @@ from risk_agents.mdp.model import alias_of, outcomes_of
 from risk_agents.mdp.outcomes import Outcomes
 from risk_agents.mdp.sampling import Alias, build_alias, cost_of, draw, spread
 from risk_agents.sampling.exploration import UNIFORM, EpsilonGreedy, compiled_epsilon_at
-from risk_agents.sampling.transitions import Transitions
+from risk_agents.sampling.transitions import STARTS, Transitions
 
 STATE, ELAPSED, STEPS = range(3)
 
@@ -87,6 +87,7 @@ def take_step(compiled_env: CompiledEnv, q: Floats, uniform: float, noise: float
 @kernel
 def _take_steps(compiled_env: CompiledEnv, q: Floats, draws: Floats, out: Transitions) -> None:
     for i in range(len(out.cost)):
+        out.flags[i] = STARTS if compiled_env.cursor[STATE] < 0 else 0
         step = take_step(compiled_env, q, draws[i, 0], draws[i, 1])
         out.state[i], out.action[i], out.cost[i], out.next_state[i] = step
 

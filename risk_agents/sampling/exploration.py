@@ -12,9 +12,10 @@ from risk_agents._types import Floats
 from risk_agents.interop.masks import side_by_side
 from risk_agents.interop.spaces import FiniteSpace
 from risk_agents.mdp.environments import why_no_model
+from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.policies import PolicyLike, ask, policy_table, takes_masks
-from risk_agents.planning.solution import Solution
+from risk_agents.planning.solution import EpisodeSolution, Solution
 
 # (state, the allowed actions, a uniform draw, the steps taken so far) -> action; all as positions
 Chooser = Callable[[int, list[int], float, int], int]
@@ -136,9 +137,12 @@ def _mask_for(policy: Any, actions: FiniteSpace, allowed: list[int]) -> Any:
 def _table_over_space(policy: Any, env: Any, observations: FiniteSpace, actions: FiniteSpace) -> Floats:
     """An array may cover the whole space, or the reachable states of the environment's model."""
     states = observations.labels
-    given = policy.policy if isinstance(policy, Solution) else policy
+    given = policy.policy if isinstance(policy, Solution | EpisodeSolution) else policy
     if not isinstance(given, Mapping) and np.shape(given)[:1] != (len(states),) and why_no_model(env) is None:
-        states = MDP.from_env(env).states
+        ended = MDP.from_env(env, episodic=True).states
+        states = own_states(ended)
+        if np.shape(given)[:1] == (len(ended),):
+            given = np.asarray(given)[:-1]
     table = np.zeros((observations.size, actions.size))
     allowed = np.ones((len(states), actions.size), bool)
     table[observations.labels.find_all(states)] = policy_table(given, states, actions.labels, allowed)

@@ -9,6 +9,7 @@ import numpy as np
 from risk_agents._checks import integer
 from risk_agents._limits import require_samples_fit
 from risk_agents._types import Floats, Label
+from risk_agents.interop.restart_cost import RestartCost
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.interop.wrappers import keeps_dynamics, wrappers_of
 from risk_agents.labels.labels import summarise
@@ -34,18 +35,9 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
     def __init__(
         self, env: gym.Env[Any, Any], set_state: Callable[[Any, Any], object] | None = None, *, seed: int | None = None
     ) -> None:
-        finite_spaces(env)
-        if not isinstance(env, gym.Env):
-            raise TypeError(f"A generative model wraps a single environment, not a {type(env).__name__}.")
+        self._sampler, self._set_state = _new_sampler(env, set_state, by_episode=False), set_state
         gym.utils.RecordConstructorArgs.__init__(self, set_state=set_state, seed=seed, _disable_deepcopy=True)
         gym.Wrapper.__init__(self, env)
-        if set_state is None and (reason := why_no_model(env)):
-            raise ValueError(
-                f"Cannot resample this environment: {reason}. Wrap it as GenerativeModel(env, set_state=lambda env, "
-                "state: ...), or learn from its steps with AsyncUBSRQLearning or ModelBasedAgent."
-            )
-        self._sampler = ModelSampler(MDP.from_env(env)) if set_state is None else SimulatorSampler(env, set_state)
-        self._sampler.episodic = set_state is None and not steps_by_model(env)  # a toy-text task
         self._follows_reset = seed is None
         self._seed_samples(seed)
 
@@ -79,11 +71,33 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
         self._sampler.restart(self._sample_rng)
 
 
-def sampler_of(env: Any) -> Sampler:
-    """The sampler of the `GenerativeModel` in `env`, or of a new one around it."""
+def sampler_of(env: Any, by_episode: bool) -> Sampler:
+    """The sampler of the `GenerativeModel` in `env`, or a new one."""
+    set_state, is_as_wrapped = None, not by_episode
     for wrapper in wrappers_of(env):
         if isinstance(wrapper, GenerativeModel):
-            return wrapper._sampler
-        if not keeps_dynamics(wrapper):
+            if is_as_wrapped:
+                return wrapper._sampler
+            set_state = wrapper._set_state
             break
-    return GenerativeModel(env)._sampler
+        if type(wrapper) is RestartCost:
+            is_as_wrapped = False
+        elif not keeps_dynamics(wrapper):
+            break
+    return _new_sampler(env, set_state, by_episode)
+
+
+def _new_sampler(env: Any, set_state: Callable[[Any, Any], object] | None, by_episode: bool) -> Sampler:
+    finite_spaces(env)
+    if not isinstance(env, gym.Env):
+        raise TypeError(f"A generative model wraps a single environment, not a {type(env).__name__}.")
+    if set_state is not None:
+        return SimulatorSampler(env, set_state, by_episode)
+    if reason := why_no_model(env):
+        raise ValueError(
+            f"Cannot resample this environment: {reason}. Wrap it as GenerativeModel(env, set_state=lambda env, "
+            "state: ...), or learn from its steps with AsyncUBSRQLearning or ModelBasedAgent."
+        )
+    sampler = ModelSampler(MDP.from_env(env, episodic=by_episode))
+    sampler.episodic = not steps_by_model(env)  # a toy-text task
+    return sampler

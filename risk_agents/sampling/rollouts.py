@@ -22,7 +22,7 @@ from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.sampling.compiled_env import STATE, STEPS, CompiledEnv, take_steps
 from risk_agents.sampling.directed import DirectedPolicy, MoveCounts
 from risk_agents.sampling.exploration import UNIFORM, Chooser, EpsilonGreedy, epsilon_chooser, policy_chooser
-from risk_agents.sampling.transitions import Transitions
+from risk_agents.sampling.transitions import STARTS, TERMINATED, Transitions, flags_of
 
 
 class Rollout(ABC):
@@ -64,7 +64,7 @@ class CompiledRollout(Rollout):
 
     def gather(self, n: int) -> Transitions:
         transitions = take_steps(self.compiled_env, self.rng, self.q, n)
-        self.note_step(*(column[-1] for column in transitions))
+        self.note_step(*(column[-1] for column in transitions[:4]))
         return transitions
 
     def note_step(self, state: int, action: int, cost: float, next_state: int) -> None:
@@ -123,7 +123,7 @@ class _SteppedRollout(Rollout):
 
     def _checked(self, transitions: Transitions) -> Transitions:
         for index in np.flatnonzero(~(np.abs(transitions.cost) < FORBIDDING)):
-            state, action, cost, _ = (column[index].item() for column in transitions)
+            state, action, cost = (column[index].item() for column in transitions[:3])
             if not cost > 0:
                 raise ValueError(
                     f"The environment gave the reward {-cost} for action {self.actions.label(action)!r} in state "
@@ -142,7 +142,7 @@ class SingleRollout(_SteppedRollout):
         self._get_mask = mask_getter(self.env, mask_from_info)
         self._read_mask = mask_reader(self.actions, action_maps(self.env, mask_from_info) if self._get_mask else [])
         self._find = self.observations.position_finder()
-        self._state = self._reset(self._seed())
+        self._state, self._flags = self._reset(self._seed()), STARTS
         return self
 
     def _reset(self, seed: int | None = None) -> int:
@@ -157,14 +157,14 @@ class SingleRollout(_SteppedRollout):
         step, find, choose, get_mask = self.env.step, self._find, self._choose, self._get_mask
         options, every_action, clock = self._options.get, self._every_action, int(self.cursor[STEPS])
         value: Any = self.actions.labels.__getitem__ if self.actions.labels_are_values else self.actions.value
-        state = self._state
+        state, flags = self._state, self._flags
         flat: list[Any] = []
         for uniform in self.rng.random(n).tolist():
             allowed = options(state, every_action)
             if choose is None:
                 action = allowed[int(uniform * len(allowed))]
             else:
-                action = choose(state, allowed, uniform, clock + len(flat) // 4)
+                action = choose(state, allowed, uniform, clock + len(flat) // 5)
             observation, reward, terminated, truncated, info = step(value(action))
             if type(reward) is not float:
                 reward = scalar_reward(reward)
@@ -174,17 +174,17 @@ class SingleRollout(_SteppedRollout):
                 reached = find(observation)
                 if get_mask:
                     self._note_mask(reached, get_mask(info), self._read_mask)
-            flat += (state, action, reward, reached)
-            state = reached
+            flat += (state, action, reward, reached, flags | TERMINATED if terminated else flags)
+            state, flags = reached, 0
             if terminated or truncated:
                 state = reached if terminated else self._reset()
-                self.episodic = True
+                self.episodic, flags = True, STARTS
                 if "episode" in info:
                     self.episodes.append(info["episode"])
-        self._state = state
+        self._state, self._flags = state, flags
         self.last = [action], [reward], [state], [terminated or truncated], [info]
-        costs = 0.0 - np.array(flat[2::4], float).reshape(n)
-        return self._checked(Transitions.of(flat[0::4], flat[1::4], costs, flat[3::4]))
+        costs = 0.0 - np.array(flat[2::5], float).reshape(n)
+        return self._checked(Transitions.of(flat[0::5], flat[1::5], costs, flat[3::5], flat[4::5]))
 
 
 class VectorRollout(_SteppedRollout):
@@ -196,7 +196,7 @@ class VectorRollout(_SteppedRollout):
         self._states = self._vector.reset(self._seed())
         # In next-step mode: the copies whose next step is only a reset, and the terminated steps that await it.
         self._resetting = self._awaiting = np.zeros(self.n_envs, bool)
-        self._previous = Transitions.empty(self.n_envs)
+        self._previous, self._starting = Transitions.empty(self.n_envs), np.ones(self.n_envs, bool)
         self._note_masks()
         return self
 
@@ -219,7 +219,10 @@ class VectorRollout(_SteppedRollout):
         self.episodes.extend(info["episode"] for info in ended if "episode" in info)
         self._states, self.last = step.current, (actions, step.rewards, step.current, done, step.infos)
         following = np.where(step.terminated, step.current, step.reached)
-        taken = Transitions.of(states, actions, 0.0 - step.rewards, following)
+        taken = Transitions.of(
+            states, actions, 0.0 - step.rewards, following, flags_of(self._starting, step.terminated)
+        )
+        self._starting = resetting if self._vector.resets_on_next_step else done
         if self._vector.resets_on_next_step:
             self._resetting, self._awaiting, self._previous = done, step.terminated.copy(), taken
             if resetting.any() or done.any():

@@ -3,7 +3,7 @@
 import copy
 import pickle
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,12 +16,15 @@ from risk_agents.interop.masks import action_maps, mask_getter, mask_reader
 from risk_agents.interop.spaces import finite_spaces, scalar_reward
 from risk_agents.interop.wrappers import keeps_dynamics, warn_of_normalised_rewards
 from risk_agents.labels.labels import Labels
-from risk_agents.mdp.model import MDP, alias_of, outcomes_of
+from risk_agents.mdp.episodes import own_states
+from risk_agents.mdp.model import MDP, alias_of, outcomes_of, starts_of
 from risk_agents.mdp.outcomes import FORBIDDING, Outcomes
 from risk_agents.mdp.sampling import Alias, cost_of, draw
-from risk_agents.sampling.transitions import Transitions
+from risk_agents.sampling.transitions import TERMINATED, Transitions
 
 _LISTED_PER_ROW = 4  # up to so many samples an outcome are listed; more are counted
+_START_DRAWS = 1000
+_MOST_KEPT = 200_000
 
 
 class Halves(NamedTuple):
@@ -39,6 +42,7 @@ class Sampler(ABC):
 
     most_at_once: int
     episodic = False  # whether a step can end an episode, as far as is known
+    has_terminated = False  # known only by episode
     known_costs: Floats = np.zeros(0)  # those that can be told without sampling
 
     def __init__(self, states: Labels, actions: Labels, allowed: Bools) -> None:
@@ -48,6 +52,10 @@ class Sampler(ABC):
 
     def restart(self, rng: np.random.Generator) -> None:  # noqa: B027
         """Make what follows depend on `rng` alone."""
+
+    @abstractmethod
+    def starts(self) -> Floats:
+        """Weights by state."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, pairs: Ints) -> Transitions:
@@ -90,12 +98,19 @@ def _draw_halves(model: Outcomes, alias: Alias, rng: np.random.Generator, half_s
 
 
 class ModelSampler(Sampler):
+    """In an episodic model, a step that terminates leads to the position past the last state."""
+
     most_at_once = 1 << 16
 
     def __init__(self, mdp: MDP) -> None:
-        super().__init__(mdp.states, mdp.actions, mdp.mask)
-        self._mdp = mdp
+        states = own_states(mdp.states)
+        super().__init__(states, mdp.actions, mdp.mask[: len(states)])
+        self._mdp, outcomes = mdp, outcomes_of(mdp)
+        self.has_terminated = bool((outcomes.next_state[: outcomes.first_row[self.n_pairs]] == len(states)).any())
         self.known_costs = outcomes_of(mdp).row_cost if outcomes_of(mdp).row_cost.size else outcomes_of(mdp).pair_cost
+
+    def starts(self) -> Floats:
+        return starts_of(self._mdp)
 
     def draw(self, rng: np.random.Generator, pairs: Ints) -> Transitions:
         return self.pick(rng.random(len(pairs)), pairs)
@@ -107,7 +122,7 @@ class ModelSampler(Sampler):
         return out
 
     def draw_halves(self, rng: np.random.Generator, half_sizes: Ints) -> Halves:
-        rows = np.diff(outcomes_of(self._mdp).first_row)
+        rows = np.diff(outcomes_of(self._mdp).first_row)[: self.n_pairs]
         entries = np.where(2 * half_sizes <= _LISTED_PER_ROW * rows, 2 * half_sizes, rows + 1)
         first = np.concatenate([[0], np.cumsum(entries)])
         size = int(first[-1])
@@ -118,11 +133,13 @@ class ModelSampler(Sampler):
 
 
 class SimulatorSampler(Sampler):
-    """Steps a private copy of the environment, wrappers and all."""
+    """Steps a private copy of the environment, wrappers and all. `by_episode` makes ends as in a `ModelSampler`."""
 
     most_at_once = 2048
 
-    def __init__(self, env: Any, set_state: Callable[[Any, Any], object]) -> None:
+    def __init__(self, env: Any, set_state: Callable[[Any, Any], object], by_episode: bool = False) -> None:
+        self._by_episode = by_episode
+        self._latest: deque[tuple[int, int, float, int, int]] = deque(maxlen=_MOST_KEPT)
         self._observations, self._moves = finite_spaces(env)
         while isinstance(env, gym.Wrapper) and keeps_dynamics(env):
             env = env.env  # these may hold open files, and must not count samples as steps
@@ -166,6 +183,14 @@ class SimulatorSampler(Sampler):
         next_state, *columns = np.array(entries, float).T.copy()
         return Halves(np.array(first), next_state.astype(np.int32), *columns)
 
+    def starts(self) -> Floats:
+        states = [self._find(self._env.reset()[0]) for _ in range(_START_DRAWS)]
+        return np.bincount(states, minlength=len(self.states)).astype(float)
+
+    def latest(self) -> Transitions:
+        """The latest samples, with the flag of those that terminated."""
+        return Transitions.of(*zip(*self._latest, strict=True))
+
     def _place(self, state: int) -> None:
         self._set_state(self._env.unwrapped, self._observations.value(state))
 
@@ -188,7 +213,9 @@ class SimulatorSampler(Sampler):
             ) from None
         if terminated or truncated:
             start, self.episodic = self._find(self._env.reset()[0]), True
-            reached = start if terminated else reached
+            if terminated:
+                reached, self.has_terminated = len(self.states) if self._by_episode else start, True
+        self._latest.append((state, action, 0.0 - float(reward), reached, TERMINATED if terminated else 0))
         return reached, 0.0 - float(reward)
 
     def _require_state_to_move(self) -> None:

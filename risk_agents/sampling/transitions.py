@@ -5,26 +5,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Bools, Floats, Ints
+
+STARTS, TERMINATED = 1, 2  # the bits of `flags`: an episode's first step, and a step that ends it
 
 
 class Transitions(NamedTuple):
-    """Equal-length columns, with states and actions as positions."""
+    """Equal-length columns, with states and actions as positions. A terminated step leads to the next start."""
 
     state: Ints
     action: Ints
     cost: Floats
     next_state: Ints
+    flags: Ints = None  # type: ignore[assignment]  # which older pickles lack
 
     @classmethod
-    def of(cls, state: Any, action: Any, cost: Any, next_state: Any) -> "Transitions":
+    def of(cls, state: Any, action: Any, cost: Any, next_state: Any, flags: Any = None) -> "Transitions":
         """With the one set of types that the kernels are compiled for."""
         s, a, y = (np.require(column, np.int32, ["C", "W"]) for column in (state, action, next_state))
-        return cls(s, a, np.require(cost, float, ["C", "W"]), y)
+        flags = np.zeros(len(s), np.int8) if flags is None else np.require(flags, np.int8, ["C", "W"])
+        return cls(s, a, np.require(cost, float, ["C", "W"]), y, flags)
 
     @classmethod
     def empty(cls, size: int = 0) -> "Transitions":
-        return cls(np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size), np.empty(size, np.int32))
+        return cls.of(np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size), np.empty(size, np.int32))
 
     @classmethod
     def joined(cls, parts: Sequence["Transitions"]) -> "Transitions":
@@ -34,11 +38,23 @@ class Transitions(NamedTuple):
     def size(self) -> int:
         return len(self.cost)
 
+    @property
+    def starts(self) -> Bools:
+        return np.asarray(self.flags & STARTS > 0)
+
+    @property
+    def terminated(self) -> Bools:
+        return np.asarray(self.flags & TERMINATED > 0)
+
     def take(self, which: Any) -> "Transitions":
         return Transitions.of(*(column[which] for column in self))
 
     def renumbered(self, states: Ints, actions: Ints) -> "Transitions":
-        return Transitions.of(states[self.state], actions[self.action], self.cost, states[self.next_state])
+        return Transitions.of(states[self.state], actions[self.action], self.cost, states[self.next_state], self.flags)
+
+    def ending_in(self, end: int) -> "Transitions":
+        """With the terminated steps leading to the position `end`, in place of a start."""
+        return self._replace(next_state=np.where(self.terminated, np.int32(end), self.next_state))
 
     def among_seen_states(self) -> tuple[Ints, "Transitions"]:
         """The states that occur, and the transitions with positions among those."""
@@ -47,4 +63,8 @@ class Transitions(NamedTuple):
         seen = np.flatnonzero(occurs)
         position = np.empty(len(occurs), np.int32)
         position[seen] = np.arange(len(seen))
-        return seen, Transitions.of(position[self.state], self.action, self.cost, position[self.next_state])
+        return seen, self._replace(state=position[self.state], next_state=position[self.next_state])
+
+
+def flags_of(starts: Any, terminated: Any) -> Any:
+    return STARTS * starts + TERMINATED * terminated

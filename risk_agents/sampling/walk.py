@@ -15,7 +15,7 @@ from risk_agents.interop.spaces import scalar_reward
 from risk_agents.interop.vectors import GymnasiumVector, SB3Vector, VectorStep, is_vectorised
 from risk_agents.interop.wrappers import normaliser_of, warn_of_normalised_rewards
 from risk_agents.planning.policies import as_trained, ask, takes_masks
-from risk_agents.sampling.transitions import Transitions
+from risk_agents.sampling.transitions import Transitions, flags_of
 
 
 class _Single:
@@ -50,15 +50,16 @@ def walk(
     else:
         vector = SB3Vector(env, False, spaces) if is_vectorised(env) else _Single(env, observations)
     states, parts, episodic = vector.reset(int(rng.integers(2**31 - 2**16))), [], False
-    copies = np.arange(len(states))
+    copies, starting = np.arange(len(states)), np.ones(len(states), bool)
     for _ in range(0, n, len(copies)):
         masks = vector.masks(copies) or [None] * len(copies)
         chosen = [choose(observations.value(state), mask) for state, mask in zip(states, masks, strict=True)]
         moves = np.array([actions.positions(action).item() for action in chosen])
         step = vector.step(actions.values(moves) if is_vectorised(env) else actions.value(moves[0]))
         following = np.where(step.terminated, step.current, step.reached)
-        parts.append(Transitions.of(states, moves, 0.0 - step.rewards, following))
-        states, episodic = step.current, episodic or bool((step.terminated | step.truncated).any())
+        parts.append(Transitions.of(states, moves, 0.0 - step.rewards, following, flags_of(starting, step.terminated)))
+        starting = step.terminated | step.truncated
+        states, episodic = step.current, episodic or bool(starting.any())
     return Transitions.joined(parts).take(np.argsort(np.arange(n) % len(copies), kind="stable")), episodic
 
 

@@ -22,5 +22,13 @@ def _from_format_2(fields: dict[str, Any], arrays: dict[str, Any]) -> None:
         fields["settings"]["pessimism"] = 0
 
 
-MIGRATIONS = [_from_format_1, _from_format_2]
+def _from_format_3(fields: dict[str, Any], arrays: dict[str, Any]) -> None:
+    if fields.get("tally"):
+        arrays["tally.flags"] = np.broadcast_to(np.int8(0), arrays["tally.counts"].shape)
+    if fields.get("table"):
+        shape = arrays["table.q"].shape
+        arrays["table.starts"], arrays["table.thresholds"] = np.broadcast_to(0.0, shape[:1]), np.zeros((*shape, 0))
+
+
+MIGRATIONS = [_from_format_1, _from_format_2, _from_format_3]
 FORMAT = len(MIGRATIONS) + 1

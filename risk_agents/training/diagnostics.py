@@ -82,8 +82,9 @@ def tied_policies(costs: CostsSeen, n_actions: int) -> dict[str, str]:
         return {}
     return {
         "tie": f"Every step had the same cost, {costs.low:g}, so all policies tie: an average per step does not see "
-        "how long an episode lasts. Charge for the step that ends one with RestartCost(env, cost), where a negative "
-        "cost pays for finishing; or learn until a step with another cost is met."
+        "how long an episode lasts. If episodes are what you count, pass gamma (--gamma), such as 0.99. Or charge "
+        "for the step that ends one with RestartCost(env, cost), where a negative cost pays for finishing; or "
+        "learn until a step with another cost is met."
     }
 
 
@@ -102,11 +103,11 @@ def thin_exploration(
     }
 
 
-def unsettled(estimate: float, later_half: Sequence[float], costs: CostsSeen) -> dict[str, str]:
+def unsettled(estimate: float, later_half: Sequence[float], costs: CostsSeen, is_average: bool) -> dict[str, str]:
     """`later_half` has the estimates since half of the samples were taken."""
     scale = max(abs(estimate), 0.2 * costs.mean_size)
     moves = np.abs(np.subtract(later_half, estimate))
-    if not costs.low <= costs.clipped(estimate) <= costs.high:
+    if is_average and not costs.low <= costs.clipped(estimate) <= costs.high:
         sign = f"{estimate:.4g} lies outside the range of the costs, {costs.low:.4g} to {costs.high:.4g}"
     elif len(moves) and moves[0] > 0.1 * scale and moves[len(moves) // 2 :].max(initial=0.0) > 0.03 * scale:
         sign = f"it moved from {later_half[0]:.4g} to {estimate:.4g} over the second half of learning"

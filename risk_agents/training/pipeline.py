@@ -1,5 +1,6 @@
 """What Stable-Baselines3's callbacks and scripts ask of a model, beyond `learn`, `predict` and `save`."""
 
+import importlib.util
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,12 +18,43 @@ def _sb3(module: str) -> Any:
     return sys.modules.get(f"stable_baselines3.common.{module}")
 
 
+def figure_name(gamma: float | None) -> str:
+    return "average_risk" if gamma is None else "episode_risk"
+
+
+class _PrintingLogger:
+    """For `verbose`, where Stable-Baselines3 is not installed."""
+
+    def record(self, key: str, value: float, exclude: str | None = None) -> None:
+        print(f"{key}: {value:g}", end="  ")
+
+    def dump(self, step: int) -> None:
+        print()
+
+
 class PipelineModel:
     env: Any
+    gamma: float | None
+    verbose: int
+    tensorboard_log: str | None
+    _has_own_logger = False
     _logger: Any = None
     _vec_view: tuple[Any, Any] | None = None  # an environment, and its `VecEnv`
     _is_learning = False
     _episodes: Sequence[Mapping[str, Any]] = ()
+
+    def _configure_logger(self, tb_log_name: str, reset_num_timesteps: bool) -> None:
+        """As Stable-Baselines3 does at each `learn`, unless the user has set one."""
+        if self._has_own_logger or not (self.verbose or self.tensorboard_log):
+            return
+        if importlib.util.find_spec("stable_baselines3"):
+            from stable_baselines3.common.utils import configure_logger
+
+            self._logger = configure_logger(self.verbose, self.tensorboard_log, tb_log_name, reset_num_timesteps)
+        elif self.tensorboard_log:
+            raise ImportError("tensorboard_log needs Stable-Baselines3: install risk-agents with its sb3 extra.")
+        else:
+            self._logger = _PrintingLogger()
 
     @contextmanager
     def _learning(self, rollout: Rollout | None) -> Iterator[None]:
@@ -53,7 +85,7 @@ class PipelineModel:
 
     def set_logger(self, logger: Any) -> None:
         """Write to this Stable-Baselines3 `logger` while learning."""
-        self._logger = logger
+        self._logger, self._has_own_logger = logger, True
 
     @property
     def logger(self) -> Any:
@@ -67,7 +99,7 @@ class PipelineModel:
         if self._logger is None:
             return
         if (estimate := self._running_estimate()) is not None:
-            self._logger.record("train/average_risk", estimate)
+            self._logger.record(f"train/{figure_name(self.gamma)}", estimate)
         if self._episodes:
             self._logger.record("rollout/ep_rew_mean", float(np.mean([each["r"] for each in self._episodes])))
             self._logger.record("rollout/ep_len_mean", float(np.mean([each["l"] for each in self._episodes])))
@@ -75,4 +107,9 @@ class PipelineModel:
         self._logger.dump(self.num_timesteps)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_logger": None, "_vec_view": None, "_is_learning": False}  # these hold open files
+        return vars(self) | {
+            "_logger": None,
+            "_has_own_logger": False,
+            "_vec_view": None,
+            "_is_learning": False,
+        }  # these hold open files

@@ -29,12 +29,12 @@ class LabelledTable(NamedTuple):
         saved.put("table", self.table)
 
     @classmethod
-    def restore(cls, saved: Saved, averaging: bool) -> "LabelledTable":
+    def restore(cls, saved: Saved, averaging: bool, n_thresholds: int) -> "LabelledTable":
         states, actions = saved.labels("table")
         f, shape = Reference(*saved.fields["table"]["f"]), (len(states), len(actions))
         if not (-1 <= f.state < len(states) and -1 <= f.action < len(actions)):
             raise KeyError("reference")
         require_table_fits(*shape)
         saved.require("table.q", shape, float)
-        like = QTable.zeros(np.ones(shape, bool), averaging, False)
+        like = QTable.zeros(np.ones(shape, bool), averaging, False, n_thresholds)
         return cls(QTable(*saved.get("table", like)), states, actions, f)

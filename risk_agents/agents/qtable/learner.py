@@ -1,6 +1,7 @@
 """What the three Q-learners share: their settings and their table."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from risk_agents._checks import is_paper
@@ -10,8 +11,9 @@ from risk_agents.agents.base import Agent
 from risk_agents.agents.qtable.averaging import averaged_level, averaged_q
 from risk_agents.agents.qtable.labelled import LabelledTable
 from risk_agents.agents.qtable.steps import StepSize, default_step, paper_step, tabulate_steps
-from risk_agents.agents.qtable.table import QTable
+from risk_agents.agents.qtable.table import AVERAGE, QTable
 from risk_agents.labels.labels import Labels
+from risk_agents.planning.episodes import start_risk
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.user_functions import not_finite
@@ -21,12 +23,16 @@ from risk_agents.training.diagnostics import tied_policies, unsettled
 
 class QLearner(Agent):
     _q: LabelledTable | None = None
+    _n_thresholds = 0
 
     def _configure(
         self, preset: str | None, step_size: StepSize | None, averaging: bool | None, reference: Label
     ) -> None:
         if averaging not in (None, True, False):
             raise TypeError(f"averaging must be True or False, got {averaging!r}.")
+        if reference is not None and self.gamma is not None:
+            raise ValueError("reference is the f of the average per step; leave it out with gamma.")
+        self._kernel_gamma = self.gamma or AVERAGE
         self.preset, self.step_size, self.reference = preset, step_size, reference
         self.averaging = not is_paper(preset) if averaging is None else bool(averaging)
         usual = paper_step if is_paper(preset) else default_step
@@ -37,7 +43,7 @@ class QLearner(Agent):
         require_table_fits(len(states), len(actions))
         f = Reference.parse(self.reference, states, actions, allowed)
         if self._q is None:
-            table = QTable.zeros(allowed, self.averaging, self._tuned)
+            table = QTable.zeros(allowed, self.averaging, self._tuned, self._n_thresholds)
         else:
             table = self._q.table_over(states, actions, allowed)
         self._q = LabelledTable(table, states, actions, f)
@@ -47,16 +53,19 @@ class QLearner(Agent):
         """Before learning from them."""
         highest_learned = self._costs.high if self._progress.samples else 0.0
         self._costs.add(costs)
-        is_ours_to_choose = self.reference is None and not table.best_only[0]
+        is_ours_to_choose = self.reference is None and self.gamma is None and not table.best_only[0]
         if is_ours_to_choose and self._costs.is_penalty(self._costs.high) and not is_paper(self.preset):
             table.refer_to_best_actions(start_over=self._costs.is_penalty(highest_learned))
 
     def _running_estimate(self) -> float | None:
         if self._q is None or not self._progress.samples:
             return None
-        estimate = averaged_level(self._q.table, self._q.f)
-        if not math.isfinite(estimate + self._q.table.mean[0]):
+        table = self._q.table
+        estimate = averaged_level(table, self._q.f)
+        if not math.isfinite(estimate + table.mean[0]):
             raise not_finite("The Q-table (is step_size too large, or the reference pair masked?)")
+        if self.gamma is not None:
+            return start_risk(self.risk, averaged_q(table).min(axis=1), table.starts)
         return self._costs.clipped(estimate) if self._tuned else estimate
 
     def _compute_policy(self) -> GreedyPolicy | None:
@@ -65,9 +74,11 @@ class QLearner(Agent):
         table, states, actions, _ = self._q
         return GreedyPolicy(states, actions, averaged_q(table), estimate, table.visits > 0)
 
-    def _common_diagnostics(self) -> dict[str, str]:
-        tie = tied_policies(self._costs, len(self.actions))
-        return tie or unsettled(self.average_risk, self._progress.later_half(), self._costs)
+    def _common_diagnostics(self, check_aim: Callable[[], dict[str, str]]) -> dict[str, str]:
+        found = unsettled(self._figure, self._progress.later_half(), self._costs, self.gamma is None)
+        if self.gamma is not None or not self._costs.episodic:
+            return found
+        return tied_policies(self._costs, len(self.actions)) or found | check_aim()
 
     def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("preset", "step_size", "averaging", "reference")}
@@ -78,4 +89,4 @@ class QLearner(Agent):
 
     def _restore(self, saved: Saved) -> None:
         if saved.fields.get("table"):
-            self._q = LabelledTable.restore(saved, self.averaging)
+            self._q = LabelledTable.restore(saved, self.averaging, self._n_thresholds)

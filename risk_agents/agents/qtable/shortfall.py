@@ -3,7 +3,8 @@
     Q(x, a) += step * loss(cost + min Q(x', .) - f(Q) - Q(x, a))
 
 By default, step = 1 / (1 + 0.4 n) / (the loss's slope), where n counts how often the entry's updates changed sign.
-In the paper's preset, step = (n + 1)^(-2/3), where n counts its updates.
+In the paper's preset, step = (n + 1)^(-2/3), where n counts its updates. With gamma, the target has
+gamma min Q(x', .) in place of min Q(x', .) - f(Q), and nothing after a step that terminates.
 """
 
 import math
@@ -14,8 +15,8 @@ from risk_agents._types import Floats
 from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, Counting
 from risk_agents.agents.qtable.table import QTable, add_to_entry, step_size
 from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.learnable import learnable_loss
 from risk_agents.risk.losses import EXPONENTIAL, LINEAR, POLYNOMIAL, USER, LossCode, loss_at
-from risk_agents.risk.shortfall import learnable_loss
 
 
 class ShortfallRule(NamedTuple):
@@ -24,6 +25,17 @@ class ShortfallRule(NamedTuple):
     capped: bool
     steps: Floats
     counting: Counting
+
+    @inlined
+    def update(self, table: QTable, state: int, action: int, target: float) -> None:
+        """`target` is cost + min Q(x', .) - f(Q)."""
+        td_error = target - table.q[state, action]
+        step = step_size(table, self.steps, state, action) * self.scale
+        change = step * loss_at(self.loss, td_error)
+        # A steep loss must not carry an entry past its target. The cap stops acting as the steps shrink.
+        if self.capped and abs(change) > abs(td_error):
+            change = td_error
+        add_to_entry(table, state, action, change, self.counting)
 
     @classmethod
     def of(cls, risk: RiskMeasure, learner: str, steps: Floats, tuned: bool) -> "ShortfallRule":
@@ -42,15 +54,3 @@ def _slope(loss: LossCode) -> float:
         return abs(loss.a)
     slopes = [max(loss_at(loss, x), -loss_at(loss, -x)) / x for x in (1e-3, 1.0, 100.0)]
     return min((slope for slope in slopes if 0 < slope < math.inf), default=1.0)
-
-
-@inlined
-def shortfall_update(table: QTable, rule: ShortfallRule, state: int, action: int, target: float) -> None:
-    """`target` is cost + min Q(x', .) - f(Q)."""
-    td_error = target - table.q[state, action]
-    step = step_size(table, rule.steps, state, action) * rule.scale
-    change = step * loss_at(rule.loss, td_error)
-    # A steep loss must not carry an entry past its target. The cap stops acting as the steps shrink.
-    if rule.capped and abs(change) > abs(td_error):
-        change = td_error
-    add_to_entry(table, state, action, change, rule.counting)

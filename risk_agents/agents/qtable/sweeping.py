@@ -6,31 +6,34 @@ from typing import Any, Self
 
 from risk_agents._checks import optional_integer
 from risk_agents._compile import inlined
-from risk_agents._types import Floats
+from risk_agents._types import Floats, Ints
 from risk_agents.agents.base import Jobs
 from risk_agents.agents.qtable.labelled import LabelledTable
 from risk_agents.agents.qtable.learner import QLearner
-from risk_agents.agents.qtable.table import QTable, least, level
+from risk_agents.agents.qtable.table import QTable, td_target
 from risk_agents.interop.protocols import Environment
+from risk_agents.interop.wrappers import time_limit
 from risk_agents.logs.log import TransitionLog
 from risk_agents.mdp.model import MDP
+from risk_agents.planning.episodes import NONE_ENDED
 from risk_agents.planning.reference import Reference
 from risk_agents.sampling.generative import sampler_of
-from risk_agents.sampling.samplers import ModelSampler, Sampler
+from risk_agents.sampling.samplers import ModelSampler, Sampler, SimulatorSampler
 from risk_agents.training.callbacks import Callback
 from risk_agents.training.diagnostics import FEW_VISITS
 from risk_agents.training.loop import TrainingJob, default_budget
 from risk_agents.training.sources import SourceKind
+from risk_agents.training.wrong_aim import EpisodeModel, check_on_model
 
 _UNLIMITED = 2**62
 
 
 @inlined
-def relative_values(table: QTable, f: Reference, values: Floats) -> None:
-    """min_a Q(x, a) - f(Q) for every x, frozen for one sweep."""
-    offset = level(table, f)
-    for state in range(len(values)):
-        values[state] = least(table.q, state) - offset
+def next_values(table: QTable, f: Reference, gamma: float, values: Floats) -> None:
+    """What a target adds to the cost, for every next state and the end, frozen for one sweep."""
+    for state in range(len(values) - 1):
+        values[state] = td_target(table, f, gamma, 0.0, state)
+    values[-1] = 0.0
 
 
 class SweepingLearner(QLearner):
@@ -77,13 +80,15 @@ class SweepingLearner(QLearner):
         return {SourceKind.SIMULATOR: self._sweeping_job}
 
     def _sweeping_job(self, env: Any, total: int | None) -> TrainingJob:
-        sampler, progress, n_sweeps = sampler_of(env), self._progress, self.n_iterations
+        sampler, progress, n_sweeps = sampler_of(env, self.gamma is not None), self._progress, self.n_iterations
         usual = default_budget(sampler.n_pairs, isinstance(sampler, ModelSampler))
         budget = total or (_UNLIMITED if n_sweeps else usual)
         if budget < (fewest := self._fewest_per_pair * sampler.n_pairs):
             raise ValueError(f"One sweep takes at least {fewest:,} samples; raise total_timesteps from {budget:,}.")
         q = self._fit_table(sampler.states, sampler.actions, sampler.allowed)
         sampler.restart(self._rng)
+        if self.gamma is not None:
+            q.table.starts[:] = sampler.starts()
         self._note_costs(q.table, sampler.known_costs)
         per_sweep = round(self._samples_per_pair() * sampler.n_pairs)
         length = n_sweeps * per_sweep if n_sweeps else budget
@@ -102,7 +107,9 @@ class SweepingLearner(QLearner):
             if not sweeps:
                 raise ValueError(f"No sweep fitted into {budget:,} samples; raise total_timesteps.")
             self._costs.episodic |= sampler.episodic
-            found = self._common_diagnostics()
+            if self.gamma == 1 and not sampler.has_terminated:
+                raise ValueError(NONE_ENDED)
+            found = self._common_diagnostics(lambda: _check_aim(env, sampler, self.policy))
             if not fits and done() < length and unspent > max(budget / 2, 10 * fewest):
                 found["r"] = f"Learning ended after {sweeps:,} sweeps: no more would fit. Raise r."
             elif self.iterations < FEW_VISITS and not found:
@@ -113,3 +120,10 @@ class SweepingLearner(QLearner):
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"n_iterations": self.n_iterations}
+
+
+def _check_aim(env: Any, sampler: Sampler, policy: Ints) -> dict[str, str]:
+    if not isinstance(sampler, SimulatorSampler):
+        return check_on_model(env, policy)
+    model = EpisodeModel.of_records(sampler.latest(), sampler.allowed.shape)
+    return model._replace(starts=sampler.starts()).check(policy, time_limit(env))

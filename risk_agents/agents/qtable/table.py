@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_agents._compile import inlined
+from risk_agents._compile import inlined, method_call
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.agents.qtable.steps import Counting, step_at
 from risk_agents.planning.reference import Reference
 
 BLOCKS = 4  # of iterates, for tail averaging
 SUM, SHARE = range(2)
+AVERAGE = 0.0  # in place of gamma, in a kernel
 
 
 class QTable(NamedTuple):
@@ -24,28 +25,43 @@ class QTable(NamedTuple):
     block_level: Floats  # (blocks, 2); the sum of f(Q), and the number of snapshots
     adapts: Bools  # one flag: whether a steady drift lengthens the steps
     best_only: Bools  # one flag: whether `mean` is over each state's least entry, in place of all entries
+    starts: Floats  # (S,); how often an episode began there
+    thresholds: Floats  # (S, A, any); what an update keeps beside each entry
 
     @classmethod
-    def zeros(cls, allowed: Bools, averaging: bool, adapts: bool) -> "QTable":
+    def zeros(cls, allowed: Bools, averaging: bool, adapts: bool, n_thresholds: int) -> "QTable":
         blocks, shape = BLOCKS * averaging, allowed.shape
         by_pair = (np.where(allowed, 0.0, np.inf), np.zeros(shape, np.int64), np.zeros(shape, np.int64))
         direction, mean = np.zeros(shape, np.int8), np.array([0.0, 1 / allowed.sum()])
         clock = np.array([allowed.size, 0, 0, 1], np.int64)
         sums = np.zeros((blocks, *shape)), np.zeros((blocks, 2))
-        return cls(*by_pair, direction, mean, clock, *sums, np.array([adapts]), np.array([False]))
+        return cls(
+            *by_pair,
+            direction,
+            mean,
+            clock,
+            *sums,
+            np.array([adapts]),
+            np.array([False]),
+            np.zeros(shape[0]),
+            np.zeros((*shape, n_thresholds)),
+        )
+
+    def _fresh(self, allowed: Bools) -> "QTable":
+        return QTable.zeros(allowed, len(self.block_q) > 0, bool(self.adapts[0]), self.thresholds.shape[2])
 
     def allowed(self) -> Bools:
         return self.q < np.inf
 
     def moved(self, rows: Ints, columns: Ints, allowed: Bools) -> "QTable":
         """A table for other labels that keeps what this one has learned. -1 marks a label that is gone."""
-        table = QTable.zeros(allowed, len(self.block_q) > 0, bool(self.adapts[0]))
+        table = self._fresh(allowed)
         s, a = np.nonzero((self.q < np.inf) & (rows >= 0)[:, None] & (columns >= 0))
         kept = allowed[rows[s], columns[a]]
         s, a = s[kept], a[kept]
-        for new, old in zip(table[:4], self[:4], strict=True):
+        for new, old in zip((*table[:4], table.thresholds), (*self[:4], self.thresholds), strict=True):
             new[rows[s], columns[a]] = old[s, a]
-        table.best_only[:] = self.best_only
+        table.best_only[:], table.starts[rows[rows >= 0]] = self.best_only, self.starts[rows >= 0]
         table.recount()
         return table
 
@@ -68,7 +84,7 @@ class QTable(NamedTuple):
     def refer_to_best_actions(self, start_over: bool) -> None:
         """Take f over each state's best action, so that a penalty on another cannot drown the table."""
         if start_over:
-            fresh = QTable.zeros(self.q < np.inf, len(self.block_q) > 0, bool(self.adapts[0]))
+            fresh = self._fresh(self.allowed())
             for array, zeros in zip(self, fresh, strict=True):
                 array[:] = zeros
         before = self.mean[SUM] * self.mean[SHARE]
@@ -78,6 +94,10 @@ class QTable(NamedTuple):
         self.q[:] += shift
         self.block_q[:] += shift * self.block_level[:, 1, None, None]
         self.recount()
+
+
+# (rule, table, state, action, target): runs the compiled `update` of whichever rule it is given.
+apply_update = method_call("update")
 
 
 @inlined
@@ -96,6 +116,14 @@ def level(table: QTable, f: Reference) -> float:
     if f.state < 0:
         return float(table.mean[SUM] * table.mean[SHARE])
     return least(table.q, f.state) if f.action < 0 else float(table.q[f.state, f.action])
+
+
+@inlined
+def td_target(table: QTable, f: Reference, gamma: float, cost: float, next_state: int) -> float:
+    """cost + V(x') - f(Q); or with gamma, cost + gamma V(x'), where the position past the last state is the end."""
+    if gamma == AVERAGE:
+        return cost + least(table.q, next_state) - level(table, f)
+    return cost + gamma * least(table.q, next_state) if next_state < len(table.q) else cost
 
 
 @inlined

@@ -1,0 +1,54 @@
+"""Asynchronous, off-policy Q-learning for CVaR and the other optimised certainty equivalents."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from risk_agents._compile import inlined
+from risk_agents._types import Floats
+from risk_agents.agents.qtable.asynchronous import AsyncLearner
+from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, Counting
+from risk_agents.agents.qtable.table import QTable, add_to_entry, step_size
+from risk_agents.risk.learnable import OCETerm, oce_loss, oce_slope, oce_terms, refusal
+
+
+class OCERule(NamedTuple):
+    terms: tuple[OCETerm, ...]
+    steps: Floats
+    counting: Counting
+
+    @inlined
+    def update(self, table: QTable, state: int, action: int, target: float) -> None:
+        kept = table.thresholds[np.uint32(state), np.uint32(action)]  # the scale, then t - Q for each term
+        td_error, step = target - table.q[state, action], step_size(table, self.steps, state, action)
+        kept[0] += step * (abs(td_error) - kept[0])
+        change = 0.0
+        for k in range(len(self.terms)):
+            term, offset = self.terms[k], kept[k + 1]
+            change += step * term.weight * (offset + oce_loss(term, td_error - offset))
+            kept[k + 1] += step * kept[0] * (oce_slope(term, td_error - offset, kept[0]) - 1)
+        add_to_entry(table, state, action, change, self.counting)
+
+
+class AsyncOCEQLearning(AsyncLearner):
+    """Off-policy Q-learning for CVaR, mean-CVaR and every other optimised certainty equivalent (OCE).
+
+    An OCE is the least value of t + E[loss(Z - t)]. So each entry keeps a threshold t beside Q, and after each
+    transition both descend that expression, with Z = cost + min Q(x', .) - f(Q):
+
+        Q(x, a) += step * (t + loss(Z - t) - Q(x, a))
+        t(x, a) += step * scale * (loss'(Z - t) - 1)
+
+    The scale is a running mean of |Z - Q|. This goes beyond the paper, and its convergence is observed, not proved.
+
+    `risk` is `CVaR`, `MeanCVaR`, `OCE`, a risk-averse `Entropic`, `Mean`, or a mixture of them. The other arguments,
+    the default step and the attributes are those of `AsyncUBSRQLearning`.
+    """
+
+    _name = "async-oce"
+
+    def _rule(self) -> OCERule:
+        if (terms := oce_terms(self.risk)) is None:
+            raise refusal(self.risk, type(self).__name__, "an OCE (CVaR, MeanCVaR, OCE, or a mixture with the mean)")
+        self._n_thresholds = 1 + len(terms)
+        return OCERule(terms, self._steps, KESTEN if self._tuned else BY_VISITS)

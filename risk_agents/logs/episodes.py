@@ -1,0 +1,37 @@
+"""A log's counts for a criterion with `gamma`: ends lead to an absorbing state, and one more state draws the start.
+
+The start is thereby cross-validated and bootstrapped as any pair is.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from risk_agents.labels.labels import Labels
+from risk_agents.logs.counts import TransitionCounts
+from risk_agents.mdp.episodes import END, START
+from risk_agents.planning.episodes import NEEDS_ENDS, OTHER_GAMMA
+from risk_agents.sampling.transitions import Transitions
+
+
+def require_episodes(records: Transitions, gamma: float) -> None:
+    if not records.starts.any():
+        raise ValueError(
+            "With gamma, a log must show where its episodes start, and this one does not. If it is a pickle from "
+            "release 0.3 or before, read or collect it again; otherwise see that each row names its episode."
+        )
+    if gamma == 1 and not records.terminated.any():
+        raise ValueError(f"{NEEDS_ENDS}, but no record is terminated; mark the ends in that column. {OTHER_GAMMA}")
+
+
+def by_episode(counts: TransitionCounts) -> TransitionCounts:
+    if END in counts.states or START in counts.states:
+        raise ValueError(f"With gamma, the states {END!r} and {START!r} have a meaning of their own; rename them.")
+    end, is_first = len(counts.states), counts.records.starts
+    firsts = counts.records.state[is_first]
+    added = Transitions.of(
+        [end, *[end + 1] * len(firsts)], [0] * (len(firsts) + 1), np.zeros(len(firsts) + 1), [end, *firsts]
+    )
+    records = Transitions.joined([counts.records.ending_in(end), added])
+    by_record = np.concatenate([counts.by_record, [1], counts.by_record[is_first]])
+    return replace(counts, states=Labels((*counts.states, END, START)), records=records, by_record=by_record).unflagged
