@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from risk_agents.agents.base import Agent, load
     from risk_agents.analysis.comparison import Comparison, compare
     from risk_agents.analysis.frontier import FrontierPoint
+    from risk_agents.analysis.policy_comparison import PolicyComparison, compare_policies
     from risk_agents.analysis.sweep import sweep
     from risk_agents.applications.backtests.backtest import Backtest
     from risk_agents.applications.backtests.choice import Choice
@@ -65,11 +66,12 @@ __all__ = [
     "Backtest", "Choice", "Grid", "Panel", "Plan", "Series", "System",
     "Inventory", "InventoryBacktest", "InventoryPlan",
     "Comparison", "FrontierPoint", "RiskEvalCallback", "compare", "sweep",
+    "PolicyComparison", "compare_policies",
 ]  # fmt: skip
 
 # Loaded on first use, so that a script that only plans does not pay for the learners.
 _LATE = ["sampling.exploration", "sampling.generative", "logs.log", "training.callbacks", "agents.base", "agents"]
-_LATE += ["analysis.comparison", "analysis.frontier", "analysis.sweep"]
+_LATE += ["analysis.comparison", "analysis.frontier", "analysis.sweep", "analysis.policy_comparison"]
 _LATE += ["applications.systems.system", "applications.inventory.inventory"]
 
 _former_paths.install()

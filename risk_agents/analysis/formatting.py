@@ -1,5 +1,6 @@
 """Policies and figures in the form that a person takes in at once."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,14 @@ _MOST_LINES = 24
 
 def figure(value: float) -> str:
     return f"{value + 0.0:.7g}"
+
+
+def rounded(x: float, digits: int = 4) -> str:
+    """12,346 and 0.001235, with an exponent only for the extremes."""
+    if not 1e-5 <= abs(x) < 1e12:
+        return f"{x + 0.0:.{digits}g}"
+    text = f"{x:,.{max(digits - 1 - math.floor(math.log10(abs(x))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def action_words(actions: Labels, names: Sequence[str] | None = None) -> list[str]:

@@ -11,10 +11,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 from risk_agents._checks import one_of
 from risk_agents._figures import COLOURS, action_colours, literal, panels
 from risk_agents._files import replacing
-from risk_agents._types import FilePath
+from risk_agents._types import FilePath, Floats
 from risk_agents.analysis.long_run import LongRun
 from risk_agents.analysis.scores import PolicyScores
 from risk_agents.labels.labels import Labels
+from risk_agents.risk.cvar import tail_mean
 
 _MOST_BARS = 100
 
@@ -75,6 +76,26 @@ def cost_tails(comparison: PolicyScores) -> Figure:
     panel.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:g}%"))
     panel.yaxis.set_minor_formatter("")
     panel.legend(frameon=False)
+    return figure
+
+
+def bad_episodes(totals: Mapping[str, Floats], share: float, unit: str) -> Figure:
+    """Each policy's costs in falling order: all of them, and the tail up close."""
+    figure, (whole, tail) = panels(2, 9, 3.6)
+    for i, (name, costs) in enumerate(totals.items()):
+        style = {"color": COLOURS[(i ^ 1 if i < 2 else i) % len(COLOURS)], "baseline": None, "linewidth": 1.6}
+        falling, edges = np.sort(costs)[::-1], np.linspace(0, 1, len(costs) + 1)
+        whole.stairs(falling, edges, label=literal(name, 40), **style)
+        count = int(np.ceil(share * len(costs)))
+        tail.stairs(falling[:count], edges[: count + 1], **style)
+        tail.axhline(tail_mean(costs, share), color=style["color"], linestyle=":", linewidth=1)
+    whole.axvspan(0, share, color="#eeeeee", zorder=0)
+    whole.set(title=f"All {unit}s", ylabel="cost")
+    tail.set(title=f"The worst {100 * share:g}%, with their mean dotted")
+    for panel in (whole, tail):
+        panel.set_xlabel(f"{unit}s, from the worst")
+        panel.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{100 * x:g}%"))
+    figure.legend(loc="outside upper right", ncols=4, frameon=False)
     return figure
 
 

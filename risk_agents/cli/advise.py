@@ -6,9 +6,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from risk_agents._checks import one_of
-from risk_agents.analysis.formatting import aligned
+from risk_agents.analysis.formatting import aligned, rounded
 from risk_agents.applications.backtests.choice import Choice
-from risk_agents.applications.backtests.wording import cells, rounded
+from risk_agents.applications.backtests.wording import cells
 from risk_agents.cli import options
 from risk_agents.cli.output import Output, check_target, output
 from risk_agents.risk.specs import name_of

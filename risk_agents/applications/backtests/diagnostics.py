@@ -4,8 +4,8 @@ import numpy as np
 
 from risk_agents._checks import warn
 from risk_agents._types import Floats
+from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.backtests.results import ValidationResults
-from risk_agents.applications.backtests.wording import rounded
 from risk_agents.applications.histories.series import Series, calendar_of
 
 _SIGNIFICANCE = 0.002

@@ -8,9 +8,10 @@ from matplotlib.ticker import MaxNLocator
 
 from risk_agents._figures import COLOURS, literal, panels
 from risk_agents._pages import image, table, tag
+from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.backtests.backtest import Backtest
 from risk_agents.applications.backtests.results import ValidationResults
-from risk_agents.applications.backtests.wording import cells, rounded
+from risk_agents.applications.backtests.wording import cells
 
 CHOSEN, NEUTRAL, BASELINE, OTHER = COLOURS[0], COLOURS[1], COLOURS[2], "#999999"
 

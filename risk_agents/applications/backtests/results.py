@@ -1,7 +1,7 @@
 """Plans and baselines on the same held-out periods, and the bootstrap of their differences."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from risk_agents._checks import number
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Floats
+from risk_agents.analysis.bootstrap import block_bootstrap, block_length
 from risk_agents.applications._renaming import renaming
 from risk_agents.applications.backtests.backtest import Backtest
 from risk_agents.risk.base import RiskMeasure
@@ -19,7 +20,6 @@ from risk_agents.risk.measures import Expectile
 from risk_agents.risk.specs import distinct_measures, name_of
 
 _USUAL_MEASURES = (Mean(), Expectile(0.6), Expectile(0.7), Expectile(0.8), Expectile(0.9))
-_RESAMPLES = 2000
 
 
 @dataclass(frozen=True)
@@ -62,17 +62,6 @@ def measures_of(risks: Iterable[RiskMeasure | str] | None) -> tuple[list[RiskMea
     if not (measures := distinct_measures(given)):
         raise ValueError("There is nothing to choose from: risks is empty.")
     return measures, measures if any(map(is_neutral, measures)) else [Mean(), *measures]
-
-
-def _block_length(n: int) -> int:
-    return math.ceil(math.pow(n, 1 / 3))
-
-
-def _block_bootstrap(n: int) -> Iterator[Ints]:
-    """Resamples of the circular moving-block bootstrap, so that a drought stays together."""
-    length = _block_length(n)
-    for starts in np.random.default_rng(0).integers(n, size=(_RESAMPLES, math.ceil(n / length))):
-        yield (starts[:, None] + np.arange(length)).ravel()[:n] % n
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,8 +112,8 @@ class ValidationResults:
         from scipy import special
 
         neutral, chosen = self.neutral.held_out.totals, self.chosen.held_out.totals
-        whole = [self.objective(neutral[bag]) - self.objective(chosen[bag]) for bag in _block_bootstrap(len(chosen))]
-        blocks = len(chosen) / _block_length(len(chosen))
+        whole = [self.objective(neutral[bag]) - self.objective(chosen[bag]) for bag in block_bootstrap(len(chosen))]
+        blocks = len(chosen) / block_length(len(chosen))
         half_width = special.stdtrit(blocks - 1, 0.95) * np.std(whole) * math.sqrt(blocks / (blocks - 1))
         low, high = np.quantile(self.gains, [0.05, 0.95])
         return float(low), float(max(high, self.score(self.neutral) - self.score(self.chosen) + half_width))
@@ -136,7 +125,7 @@ class ValidationResults:
         """
         sides = [np.array([each.held_out.totals for each in side]) for side in (others, self._eligible)]
         n, gains = sides[0].shape[1], []
-        for in_bag in _block_bootstrap(n):
+        for in_bag in block_bootstrap(n):
             if (out_of_bag := np.bincount(in_bag, minlength=n) == 0).any():
                 theirs, ours = (side[self.objective(side[:, in_bag]).argmin(), out_of_bag] for side in sides)
                 gains.append(self.objective(theirs) - self.objective(ours))

@@ -4,17 +4,10 @@ import math
 
 import numpy as np
 
+from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.backtests.results import Baseline, ValidationResults
 
 _SURE = 0.9
-
-
-def rounded(x: float, digits: int = 4) -> str:
-    """12,346 and 0.001235, with an exponent only for the extremes."""
-    if not 1e-5 <= abs(x) < 1e12:
-        return f"{x + 0.0:.{digits}g}"
-    text = f"{x:,.{max(digits - 1 - math.floor(math.log10(abs(x))), 0)}f}"
-    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def cells(results: ValidationResults) -> list[list[str]]:

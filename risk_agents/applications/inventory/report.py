@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from risk_agents._figures import panels
 from risk_agents._pages import image, table, tag
+from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.backtests.report import BASELINE, CHOSEN, label_times, validation_sections
 from risk_agents.applications.backtests.results import ValidationResults
-from risk_agents.applications.backtests.wording import rounded
 from risk_agents.applications.histories.panel import data_of, items_of
 from risk_agents.applications.inventory.replay import InventoryBacktest
 from risk_agents.applications.inventory.validation import RollingOrigin

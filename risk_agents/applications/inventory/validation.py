@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.backtests.baselines import naming_baseline, setting_name
 from risk_agents.applications.backtests.results import Baseline, Candidate, Objective
 from risk_agents.applications.backtests.validation import run_all
-from risk_agents.applications.backtests.wording import rounded
 from risk_agents.applications.histories.panel import Panel, data_of
 from risk_agents.applications.histories.series import Series
 from risk_agents.applications.inventory.baselines import base_stock, by_function, tune_safety, warm_up_steps

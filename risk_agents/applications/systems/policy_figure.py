@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from risk_agents._figures import action_colours, literal, panels
 from risk_agents._types import Ints
-from risk_agents.applications.backtests.wording import rounded
+from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.systems.state_map import StateMap
 
 
