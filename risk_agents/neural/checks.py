@@ -8,24 +8,34 @@ from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.buffers import NStepReplayBuffer
 
 from risk_agents.risk.base import RiskMeasure
-from risk_agents.risk.learnable import learnable_loss
+from risk_agents.risk.learnable import OCETerm, learnable_loss, oce_terms, refusal
 from risk_agents.risk.losses import LossCode
 from risk_agents.training.diagnostics import CostsSeen, tied_policies
 
-NO_DISCOUNT = "These agents minimise the long-run average risk, which has no discount: leave out gamma."
-NOT_EVALUATED = {
-    "not evaluated": "Learning ended before the evaluation rollout, so average_risk is the critic's own estimate, "
-    "which tends to be optimistic. simulate(env, agent, n) shows what the policy costs."
-}
+
+def terms_of(risk: RiskMeasure) -> tuple[OCETerm, ...]:
+    """Those that need thresholds: none for a shortfall risk."""
+    if risk._shortfall_loss() is not None:
+        learnable_loss(risk, "A neural agent")
+        return ()
+    if (terms := oce_terms(risk)) is None:
+        raise refusal(risk, "A neural agent", "a shortfall risk, such as Expectile, or an OCE, such as CVaR")
+    return terms
 
 
 def loss_of(risk: RiskMeasure) -> LossCode:
-    return learnable_loss(risk, "A neural agent")
+    """The critic's. Under an OCE it learns a mean."""
+    return risk._shortfall_loss() or LossCode()
 
 
 def require_no_discount(gamma: float) -> None:
     if gamma != 1:
-        raise ValueError(f"{NO_DISCOUNT} A file that DQN, PPO or SAC saved loads with that class.")
+        raise ValueError(f"{other_criterion(gamma)} A file that DQN, PPO or SAC saved loads with that class.")
+
+
+def other_criterion(gamma: float | None) -> str:
+    aim = "the risk of an episode" if gamma is None else "the average risk per step"
+    return f"This agent's values are for {aim}, so it cannot take gamma={gamma}. Make a new agent with that."
 
 
 def require_single_steps(model: Any) -> None:
@@ -68,6 +78,13 @@ def ties(least_cost: float, most_cost: float, episodic: bool, actions: Any) -> d
     return tied_policies(CostsSeen(least_cost, most_cost, episodic=episodic), getattr(actions, "n", 2))
 
 
+def not_evaluated(name: str) -> dict[str, str]:
+    return {
+        "not evaluated": f"Learning ended before the evaluation rollout, so {name} is the critic's own estimate, "
+        "which tends to be optimistic. simulate(env, agent, n) shows what the policy costs."
+    }
+
+
 def too_steep(risk: RiskMeasure) -> dict[str, str]:
     return {
         "steep": f"{risk} is so steep at these costs that its loss had to be capped, which understates the risk. "
@@ -75,19 +92,20 @@ def too_steep(risk: RiskMeasure) -> dict[str, str]:
     }
 
 
-def disagreement(estimate: float, critic: float, was_truncated: bool) -> dict[str, str]:
+def disagreement(name: str, estimate: float, critic: float, was_truncated: bool) -> dict[str, str]:
     time_limit = (
         " Or the time limit is the cause: the steps include its restarts, and the critic's long run does not. If the "
         'task really ends there, pass truncation="end".'
     )
     return {
-        "critic": f"The policy's average risk on fresh steps is {estimate:.4g}, but its critic expects {critic:.4g}, "
-        f"so it may be far from the best. Learn for longer, or try another seed.{time_limit * was_truncated}"
+        "critic": f"The policy's {name.replace('_', ' ')} on fresh steps is {estimate:.4g}, but its critic expects "
+        f"{critic:.4g}, so it may be far from the best. Learn for longer, or try another seed."
+        f"{time_limit * was_truncated}"
     }
 
 
-def optimism(held_out: float, in_sample: float) -> dict[str, str]:
+def optimism(name: str, held_out: float, in_sample: float) -> dict[str, str]:
     return {
-        "optimism": f"The policy's average risk is {held_out:.4g} on held-out records, but {in_sample:.4g} in-sample. "
-        "The log says too little about this policy to trust either figure."
+        "optimism": f"The policy's {name.replace('_', ' ')} is {held_out:.4g} on held-out records, but "
+        f"{in_sample:.4g} in-sample. The log says too little about this policy to trust either figure."
     }

@@ -1,4 +1,4 @@
-"""What turns an on-policy or off-policy algorithm of Stable-Baselines3 into one for average risk."""
+"""What turns an on-policy or off-policy algorithm of Stable-Baselines3 into one for a risk measure."""
 
 import copy
 import math
@@ -11,25 +11,33 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList
+from stable_baselines3.common.preprocessing import preprocess_obs
+from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.utils import LinearSchedule
 
-from risk_agents._checks import integer, one_of, warn
+from risk_agents._checks import checked_gamma, integer, one_of, warn
 from risk_agents._types import Bools, FilePath, Floats, Label
 from risk_agents.interop.protocols import RecurrentState
 from risk_agents.interop.wrappers import warn_of_normalised_rewards
 from risk_agents.logs.log import TransitionLog
 from risk_agents.neural import checks, evaluation, scaling
+from risk_agents.neural.aim import EpisodeStatistics, check_aim
 from risk_agents.neural.clock import TRUNCATIONS
 from risk_agents.neural.evaluation import EvaluationRollout
 from risk_agents.neural.layers import StandardDictExtractor, StandardExtractor
-from risk_agents.neural.watcher import Step, Watcher
+from risk_agents.neural.thresholds import Thresholds
+from risk_agents.neural.watcher import Step, Watcher, joined, taken
+from risk_agents.planning.episodes import NONE_ENDED
 from risk_agents.planning.solution import ConvergenceError
 from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.mean import Mean
 from risk_agents.risk.specs import as_measure
 from risk_agents.training.diagnostics import Diagnostics
 
 DIVERGED = 1e4  # in spreads of the cost: a level, or a root mean loss, that no sane critic has
 _SLACK = 0.05  # in spreads of the cost: how far a sound critic's errors carry its figure
+_MOST_STARTS = 100  # the latest first observations, for the critic's figure of an episode
+_THRESHOLDS = "_thresholds", "_thresholds.optimizer"
 
 
 class FallingRate(LinearSchedule):
@@ -46,22 +54,31 @@ class LearnCall:
     first_step: int
     evaluation_step: int
     first_update: int
+    exploring: EpisodeStatistics
+    evaluated: EpisodeStatistics
     rollout: EvaluationRollout | None = None
 
 
 class AverageRiskAlgorithm(BaseAlgorithm):
-    """Networks hold values as rewards, in units of the rewards' standard deviation: their spread."""
+    """Networks hold values as rewards, in units of the rewards' standard deviation: their spread.
+
+    With gamma the rewards are not centred, which would change what an end is worth, and the spread is taken about 0.
+    """
 
     risk: RiskMeasure
     _network: dict[str, Any]  # the default `policy_kwargs`
     _value_unit = 1.0  # in spreads
     _reads_masks = _is_loading = False
+    _per_episode = False  # whether gamma was given. Without it `gamma` is 1, since the parent classes need a number
+    _has_ended = False  # whether the task has ever come to an end
+    _starts: Any = None
+    _thresholds: Thresholds | None = None
 
-    def _take_settings(self, risk: RiskMeasure | str, truncation: str, settings: dict[str, Any]) -> None:
-        if "gamma" in settings:
-            raise ValueError(checks.NO_DISCOUNT)
+    def _take_settings(self, risk: RiskMeasure | str, gamma: float | None, truncation: str) -> float:
+        """Returns the parent class's gamma."""
+        self._per_episode = gamma is not None
         self.risk, self.truncation = as_measure(risk), one_of("truncation", truncation, TRUNCATIONS)
-        checks.loss_of(self.risk)
+        checks.terms_of(self.risk)
         self._level = 0.0
         self._reward_mean, self._reward_spread = 0.0, 1.0
         self._reward_range = (math.inf, -math.inf)
@@ -72,37 +89,106 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         self._run: LearnCall | None = None
         self._watcher: Watcher | None = None
         self._diagnostics = Diagnostics()
+        return checked_gamma(gamma) or 1.0
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_run", "_watcher", "_diagnostics"]
+        return [*super()._excluded_save_params(), "_run", "_watcher", "_diagnostics", "_thresholds"]
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        modules, tensors = super()._get_torch_save_params()
+        return [*modules, *(_THRESHOLDS if self._thresholds else ())], tensors
 
     @property
     def average_risk(self) -> float:
         """The deterministic policy's average risk, in cost per step.
 
         After `learn` it comes from the evaluation rollout, or from a log's held-out records. During `learn` it is the
-        critic's estimate. Before any learning it raises `ValueError`.
+        critic's estimate. Before any learning, or with `gamma`, it raises `ValueError`.
         """
+        if self._per_episode:
+            raise ValueError("With gamma, the risk is that of an episode: read episode_risk, not average_risk.")
+        return self._figure
+
+    @property
+    def episode_risk(self) -> float:
+        """With `gamma`: the deterministic policy's risk of an episode, from the start. A random start counts as risk.
+
+        It has the same sources as `average_risk`. Before any learning, or without `gamma`, it raises `ValueError`.
+        """
+        if not self._per_episode:
+            raise ValueError("Without gamma, the risk is per step: read average_risk, or make the agent with gamma.")
+        return self._figure
+
+    @property
+    def _figure_name(self) -> str:
+        return "episode_risk" if self._per_episode else "average_risk"
+
+    @property
+    def _figure(self) -> float:
         if not self._n_updates:
             raise ValueError("The agent has learned nothing yet, so it has no estimate. Call learn, with more steps.")
         if self._outdated_by:
-            warn(f"average_risk is from before {self._outdated_by}. Call learn to renew it.")
+            warn(f"{self._figure_name} is from before {self._outdated_by}. Call learn to renew it.")
         return self._running_estimate() if self._estimate is None else self._estimate
 
+    @property
+    def _gain(self) -> float:
+        """The reward per step that TD errors are taken from. With gamma it is 0."""
+        return self._reward_mean + self._level * self._reward_spread
+
     def _running_estimate(self) -> float:
-        gain = self._reward_mean + self._level * self._reward_spread
-        low, high = self._reward_range
+        if self._per_episode:
+            return float(self.risk(self._values_as_costs(self._starts)))
+        gain, (low, high) = self._gain, self._reward_range
         nearest = min(max(gain, low), high)  # no average lies outside the range
         return 0.0 - (nearest if abs(nearest - gain) <= _SLACK * self._reward_spread else gain)
 
     def _setup_model(self) -> None:
         self.risk = as_measure(self.risk)
-        checks.loss_of(self.risk)
-        checks.require_no_discount(self.gamma)
+        self._check_gamma()
         checks.require_zero_start(self.observation_space)
         checks.require_zero_start(self.action_space)
         self.policy_kwargs: dict[str, Any] = self._network_defaults() | self.policy_kwargs
         super()._setup_model()
+        self._setup_thresholds()
+
+    def _check_gamma(self) -> None:
+        if self._per_episode:
+            checked_gamma(self.gamma)
+        else:
+            checks.require_no_discount(self.gamma)
+
+    def _setup_thresholds(self) -> None:
+        terms, n_inputs = checks.terms_of(self.risk), self._critic_extractor.features_dim + self._n_action_inputs
+        self._thresholds = Thresholds(terms, n_inputs, self.device) if terms else None
+
+    @property
+    def _critic_extractor(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def _n_action_inputs(self) -> int:
+        return 0
+
+    def _threshold_inputs(self, observations: Any, actions: torch.Tensor | None = None) -> torch.Tensor:
+        """The critic's features. Off policy the `actions` join them, by default the policy's own."""
+        with torch.no_grad():
+            inputs = preprocess_obs(observations, self.observation_space, self.policy.normalize_images)
+            features: torch.Tensor = self._critic_extractor(inputs)
+        return features
+
+    def _premiums(self, totals: Floats, observations: Any, actions: torch.Tensor | None = None) -> Floats:
+        """What an OCE adds to each cost + V(x') - V(x). Its threshold differs by state, so these cannot be pooled."""
+        if not self._thresholds:
+            return np.zeros(len(totals))
+        inputs, spread = self._threshold_inputs(observations, actions), self._reward_spread
+        errors = (totals + self._gain) / spread
+        return (self._thresholds.adjusted(inputs, errors, spread) - errors) * spread
+
+    @property
+    def _pooled_risk(self) -> RiskMeasure:
+        """The measure for steps of many states, with their premiums."""
+        return Mean() if self._thresholds else self.risk
 
     def _network_defaults(self) -> dict[str, Any]:
         """A user's own policy class or extractor is left as it is."""
@@ -116,10 +202,12 @@ class AverageRiskAlgorithm(BaseAlgorithm):
     def learn(self, total_timesteps: int, *arguments: Any, **keywords: Any) -> Self:
         """Learn as in Stable-Baselines3, with the same further arguments, and return the agent.
 
-        The last tenth of the steps is an evaluation rollout of the deterministic policy, which gives `average_risk`.
+        The last tenth of the steps is an evaluation rollout of the deterministic policy, which gives `average_risk`,
+        or with `gamma`, `episode_risk`.
 
         Raises:
             ConvergenceError: The critic diverges.
+            ValueError: `gamma` is 1, and no episode has ended.
         """
         if isinstance(total_timesteps, TransitionLog):
             raise TypeError(f"{type(self).__name__} learns in an environment. A log is for RiskDQN or ModelBasedAgent.")
@@ -135,17 +223,22 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         return self
 
     def _setup_learn(self, *arguments: Any, **keywords: Any) -> Any:
+        self._check_gamma()
+        last = self._last_obs
         end, callback = super()._setup_learn(*arguments, **keywords)
+        if self._watcher and self._last_obs is not last:  # the environment was reset
+            self._watcher.ages = 0
         warn_of_normalised_rewards(self.env)
         start = max(self.num_timesteps, getattr(self, "learning_starts", 0))
-        self._run = LearnCall(self.num_timesteps, end - max(end - start, 0) // 10, self._n_updates)
+        statistics = EpisodeStatistics(self.n_envs), EpisodeStatistics(self.n_envs)
+        self._run = LearnCall(self.num_timesteps, end - max(end - start, 0) // 10, self._n_updates, *statistics)
         return end, callback
 
     def _start_rollout(self, callback: BaseCallback) -> BaseCallback:
         """The `callback`, with the watcher beside it."""
         run = self._run
         if run and not run.rollout and self.num_timesteps >= run.evaluation_step and self._n_updates > run.first_update:
-            run.rollout = EvaluationRollout(self._values_as_costs)
+            run.rollout = EvaluationRollout(self._judged)
         if self._watcher is None:
             self._watcher = Watcher(self._take_step, self.observation_space, self.truncation, self._reads_masks)
         both = CallbackList([callback, self._watcher])
@@ -157,8 +250,25 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         return self._run is not None and self._run.rollout is not None
 
     def _take_step(self, step: Step) -> None:
-        if self._run and self._run.rollout:
-            self._run.rollout.add(step)
+        if run := self._run:
+            (run.evaluated if run.rollout else run.exploring).add(step)
+            if run.rollout:
+                run.rollout.add(step)
+        if self._per_episode:
+            self._has_ended = self._has_ended or bool(step.ends.any())
+            if not step.ages.all():
+                starts = [each for each in (self._starts, taken(step.observations, step.ages == 0)) if each is not None]
+                self._starts = taken(joined(starts), slice(-_MOST_STARTS, None))
+
+    def _judged(self, steps: Step) -> Floats:
+        """Three rows, as costs: V(x), gamma V(x'), and an OCE's premium."""
+        before, after = self._values_as_costs(steps.observations), self._values_as_costs(steps.next_observations)
+        after, observations = self._discounted(after, steps.ends), self.policy.obs_to_tensor(steps.observations)[0]
+        return np.stack([before, after, self._premiums(after - before - steps.rewards, observations)])
+
+    def _discounted(self, next_values: Any, ends: Any) -> Any:
+        """Without gamma, an end leads to a fresh start."""
+        return self.gamma * next_values * (ends == 0) if self._per_episode else next_values
 
     def _state_values(self, observations: Any) -> torch.Tensor:
         raise NotImplementedError
@@ -180,18 +290,38 @@ class AverageRiskAlgorithm(BaseAlgorithm):
 
     def _conclude(self, run: LearnCall) -> dict[str, str]:
         """Set the estimate. Returns the diagnostics that it fails."""
-        low, high = self._reward_range
-        ties = checks.ties(-high, -low, bool(self._watcher and self._watcher.episodic), self.action_space)
-        if not run.rollout or run.rollout.size < evaluation.LEAST_STEPS:
-            return ties or self._steepness(run.first_update) | checks.NOT_EVALUATED
-        outcomes = run.rollout.outcomes(self.risk)
-        self._estimate, margin = evaluation.estimate(self.risk, *outcomes), evaluation.half_width(self.risk, outcomes)
-        critic, tolerance = self._critic_estimate(run, outcomes[1]), evaluation.tolerance(self._estimate, outcomes[0])
-        source, found = f"{run.rollout.size:,} fresh steps", self._steepness(run.first_update)
-        found |= evaluation.imprecision(self._estimate, margin, outcomes[0], source, "Learn for longer.")
-        if abs(critic - self._estimate) > margin + max(tolerance, _SLACK * self._reward_spread):
-            found |= checks.disagreement(self._estimate, critic, run.rollout.was_truncated)
-        return ties or found
+        if self._per_episode and self.gamma == 1 and not self._has_ended:
+            raise ValueError(NONE_ENDED)
+        (low, high), name, found = self._reward_range, self._figure_name, self._steepness(run.first_update)
+        restarts = bool(self._watcher and self._watcher.episodic) and not self._per_episode
+        ties = checks.ties(-high, -low, restarts, self.action_space)
+        if not (rollout := run.rollout) or rollout.size < evaluation.LEAST_STEPS:
+            return ties or found | checks.not_evaluated(name)
+        figure, margin, critic, costs = self._by_episode(rollout) if self._per_episode else self._by_step(run, rollout)
+        self._estimate, source = figure, f"{rollout.size:,} fresh steps"
+        found |= evaluation.imprecision(name, figure, margin, costs, source, "Learn for longer.")
+        if abs(critic - figure) > margin + max(evaluation.tolerance(figure, costs), _SLACK * self._reward_spread):
+            found |= checks.disagreement(name, figure, critic, rollout.was_truncated and restarts)
+        return ties or (check_aim(run.evaluated, run.exploring) if restarts else {}) | found
+
+    def _by_step(self, run: LearnCall, rollout: EvaluationRollout) -> tuple[float, float, float, Floats]:
+        """The estimate, its 95% margin, the critic's own figure, and the costs."""
+        costs, totals = outcomes = rollout.outcomes(risk := self._pooled_risk)
+        margin = evaluation.half_width(risk, outcomes)
+        return evaluation.estimate(risk, costs, totals), margin, self._critic_estimate(run, totals), costs
+
+    def _by_episode(self, rollout: EvaluationRollout) -> tuple[float, float, float, Floats]:
+        """As `_by_step`."""
+        if episodes := rollout.episodes(self._pooled_risk, self.gamma, self.n_envs):
+            starts, costs = episodes
+            critic = float(self.risk(starts))
+            costs = costs + critic - starts.mean()
+        else:  # too few began, so take the critic's errors to be alike everywhere
+            critic, length = self._running_estimate(), (self.gamma ** np.arange(rollout.size)).sum()
+            costs = critic + length * np.array(
+                [self._pooled_risk(each) for each in np.array_split(rollout.errors(), 10)]
+            )
+        return float(costs.mean()), evaluation.half_width_of_mean(costs), critic, costs
 
     def _steepness(self, first_update: int) -> dict[str, str]:
         late = self._n_updates - (self._n_updates - first_update) // 10
@@ -213,6 +343,8 @@ class AverageRiskAlgorithm(BaseAlgorithm):
 
     def _rescale(self, observations: Any, rewards: torch.Tensor) -> None:
         mean, spread = scaling.update_moments(self._moments, "rewards", rewards)
+        if self._per_episode:
+            mean, spread = 0 * mean, np.hypot(mean, np.sqrt(self._moments["rewards"].var)) or spread
         self._reward_mean, self._reward_spread = mean.item(), spread.item()
         low, high = self._reward_range
         self._reward_range = min(low, rewards.min().item()), max(high, rewards.max().item())
@@ -228,26 +360,42 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         return answer
 
     def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto") -> None:
-        """Load the networks, as in Stable-Baselines3. Until the next `learn`, `average_risk` warns that it is stale."""
-        super().set_parameters(load_path_or_dict, exact_match, device)
+        """Load the networks, as in Stable-Baselines3. Until the next `learn`, the estimate warns that it is stale."""
+        given = load_path_or_dict
+        if not isinstance(given, dict):
+            given = load_from_zip_file(given, device=device, load_data=False)[1]
+        own = {name: each for name, each in self.get_parameters().items() if name in _THRESHOLDS}
+        if _shapes(own) != _shapes(given):  # under another measure, the thresholds are learned anew
+            given = {name: each for name, each in given.items() if name not in _THRESHOLDS} | own
+        super().set_parameters(given, exact_match, device)
         if self._is_loading:
             return
         scaling.adopt(self.policy, self._moments)
         self._outdated_by = "set_parameters replaced the networks"
 
     @classmethod
-    def load(cls, path: FilePath | BufferedIOBase, *arguments: Any, **keywords: Any) -> Self:
+    def load(
+        cls, path: FilePath | BufferedIOBase, env: Any = None, device: Any = "auto",
+        custom_objects: dict[str, Any] | None = None, *arguments: Any, **keywords: Any,
+    ) -> Self:  # fmt: skip
         """Open a saved agent, as in Stable-Baselines3. The file holds pickles, so load only one that you trust.
 
-        A keyword `risk` replaces the saved measure, for further learning.
+        A keyword `risk` replaces the saved measure, for further learning. So does `gamma`, if the agent had one.
         """
         risk, given = keywords.pop("risk", None), keywords.pop("policy_kwargs", {})
-        agent: Self = super().load(path, *arguments, _is_loading=True, **keywords)
+        objects = dict(custom_objects or {})
+        gammas = [each.pop("gamma") for each in (objects, keywords) if "gamma" in each]
+        agent: Self = super().load(path, env, device, objects, *arguments, _is_loading=True, **keywords)
         del agent._is_loading
         checks.require_among(given, agent.policy_kwargs)
         if risk is not None and as_measure(risk) != agent.risk:
             agent._outdated_by, agent.risk = f"{as_measure(risk)} replaced {agent.risk}", as_measure(risk)
-            checks.loss_of(agent.risk)
+            agent._setup_thresholds()
+        for gamma in map(checked_gamma, gammas):
+            if (gamma is not None) != agent._per_episode:
+                raise ValueError(checks.other_criterion(gamma))
+            if gamma is not None and gamma != agent.gamma:
+                agent._outdated_by, agent.gamma = f"gamma={gamma} replaced {agent.gamma}", gamma
         return agent
 
     def _diverged(self) -> ConvergenceError:
@@ -256,3 +404,7 @@ class AverageRiskAlgorithm(BaseAlgorithm):
             "milder measure; a few costs or observations that dwarf the rest can also cause this.",
             (-math.inf, math.inf),
         )
+
+
+def _shapes(parameters: dict[str, Any]) -> list[torch.Size]:
+    return [each.shape for each in parameters.get("_thresholds", {}).values()]

@@ -1,4 +1,4 @@
-"""Deep Q-learning for shortfall risks."""
+"""Deep Q-learning under a risk measure."""
 
 import math
 from statistics import fmean
@@ -23,18 +23,20 @@ _TARGET_EPSILON = 0.4
 
 
 class RiskDQN(OfflineDQN, DQN):
-    """Stable-Baselines3's DQN for the long-run average risk, with discrete actions.
+    """Stable-Baselines3's DQN for the average risk or that of an episode, with discrete actions.
 
     It extends the paper's Algorithm 4 (Section 4.3) to a dueling double DQN, whose gradient steps move Q(x, a) by
 
         loss(cost + Q'(x', argmin Q(x', .)) - f - Q(x, a))
 
-    where Q' is the target network, and f a running mean of the next values. It carries no proof of convergence.
+    where Q' is the target network, and f a running mean of the next values. With `gamma`, the next value is
+    discounted, and there is no f. Convergence is observed, not proved.
 
     Args:
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
         env: An environment, its id, or a `VecEnv`; or None, to learn offline from a log.
-        risk: `Mean`, `Expectile`, `Entropic` or `UBSR`, or a spec.
+        risk: A shortfall risk such as `Expectile`, an OCE such as `CVaR`, or a spec.
+        gamma: None for the average risk per step; or the discount, in (0, 1], for the risk of an episode.
         truncation: Whether a time limit is an "end", or the task would "continue". "auto" takes it for an end if the
             observations show the time.
         learning_rate: By default it falls from 0.002 to 0 over each `learn`.
@@ -45,10 +47,10 @@ class RiskDQN(OfflineDQN, DQN):
         target_update_interval: The steps between copies to the target network.
         exploration_final_eps: High, since a risk also rests on the states that a good policy seldom meets.
         max_grad_norm: High, since clipping discounts rare large costs.
-        settings: DQN's other arguments, such as `seed`; but no `gamma`.
+        settings: DQN's other arguments, such as `seed`.
 
     Raises:
-        ValueError: `risk` is no shortfall risk, or a setting does not fit an average.
+        ValueError: `risk` cannot be learned from single steps, or a setting does not fit that.
     """
 
     policy_aliases = DQN.policy_aliases | {"MlpPolicy": DuelingPolicy, "MultiInputPolicy": DuelingPolicy}
@@ -60,6 +62,7 @@ class RiskDQN(OfflineDQN, DQN):
         env: GymEnv | str | None,
         *,
         risk: RiskMeasure | str = "mean",
+        gamma: float | None = None,
         truncation: str = "auto",
         learning_rate: float | Schedule = _RATE,
         learning_starts: int = 1000,
@@ -71,13 +74,12 @@ class RiskDQN(OfflineDQN, DQN):
         max_grad_norm: float = 100.0,
         **settings: Any,
     ) -> None:
-        self._take_settings(risk, truncation, settings)
         if env is None:
             settings["_init_setup_model"] = False  # a log or a file will bring the spaces
         super().__init__(
             policy,
             env,
-            gamma=1.0,
+            gamma=self._take_settings(risk, gamma, truncation),
             learning_rate=learning_rate,
             learning_starts=learning_starts,
             batch_size=batch_size,
@@ -92,7 +94,8 @@ class RiskDQN(OfflineDQN, DQN):
     def learn(self, total_timesteps: int | TransitionLog, *arguments: Any, **keywords: Any) -> Self:
         """Learn as in Stable-Baselines3, with the same further arguments, and return the agent.
 
-        The last tenth of the steps is an evaluation rollout of the deterministic policy, which gives `average_risk`.
+        The last tenth of the steps is an evaluation rollout of the deterministic policy, which gives `average_risk`,
+        or with `gamma`, `episode_risk`.
 
         For offline RL, give a `TransitionLog` in place of the steps: `learn(log, gradient_steps=3000,
         progress_bar=False)`. The policy is then pessimistic where the log has little support. A fifth of the records
@@ -124,7 +127,7 @@ class RiskDQN(OfflineDQN, DQN):
                 ahead = self.q_net_target(batch.next_observations)
                 next_values = ahead.gather(1, best)
                 # An average cannot tell a safe state from the brink of an end that perfect play still avoids.
-                if batch.dones.any():
+                if not self._per_episode and batch.dones.any():
                     next_values.lerp_(ahead.mean(1, keepdim=True), _TARGET_EPSILON * math.sqrt(self._share_left()))
             losses.append(self._train_on(batch, next_values))
         self._record(loss=fmean(losses))

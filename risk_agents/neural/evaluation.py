@@ -1,10 +1,10 @@
-"""A policy's average risk from an evaluation rollout: fresh steps that it took without exploring."""
+"""A policy's risk from an evaluation rollout: fresh steps that it took without exploring."""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from scipy import special
 
 from risk_agents._checks import collecting_warnings
 from risk_agents._types import Floats
@@ -23,10 +23,10 @@ _DISCOUNT = 0.999  # so that groups which never meet have values too
 
 
 class EvaluationRollout:
-    """`values` gives the critic's V for a batch of observations, in the costs' unit."""
+    """`columns` gives three rows for a batch of steps, in the costs' unit: V(x), gamma V(x'), and an OCE's premium."""
 
-    def __init__(self, values: Callable[[Any], Floats]) -> None:
-        self._values = values
+    def __init__(self, columns: Callable[[Step], Floats]) -> None:
+        self._columns = columns
         self._waiting: list[Step] = []
         self._parts: list[Floats] = []
         self.size, self.was_truncated = 0, False
@@ -41,15 +41,38 @@ class EvaluationRollout:
             self._flush()
 
     def outcomes(self, risk: RiskMeasure) -> Floats:
-        """Two rows: the costs, and cost + V(x') - V(x)."""
+        """Two rows: the costs with their premiums, and cost + V(x') - V(x)."""
         self._flush()
-        costs, before, after = np.hstack(self._parts)
+        costs, before, after, _ = np.hstack(self._parts)
         return np.stack([costs, _corrected(risk, costs + after - before, before, after)])
+
+    def episodes(self, risk: RiskMeasure, gamma: float, n_envs: int) -> tuple[Floats, Floats] | None:
+        """For each episode that began here, V(start) and its discounted cost, with the premium for risk.
+
+        The discounted TD errors add up to that cost less V(start), and the critic completes an unfinished episode.
+        """
+        self._flush()
+        costs, before, after, ages = np.hstack(self._parts).reshape(4, -1, n_envs).transpose(0, 2, 1)
+        is_fresh = ages <= np.arange(ages.shape[1])
+        errors, before, ages = (costs + after - before)[is_fresh], before[is_fresh], ages[is_fresh]
+        if len(firsts := np.flatnonzero(ages == 0)) < 2:
+            return None
+        weights = gamma**ages
+        shares = weights / weights.sum()
+        errors += risk(errors, shares) - shares @ errors
+        return before[firsts], before[firsts] + np.add.reduceat(weights * errors, firsts)
+
+    def errors(self) -> Floats:
+        """The TD errors, with their premiums."""
+        self._flush()
+        costs, before, after, _ = np.hstack(self._parts)
+        return np.asarray(costs + after - before)
 
     def _flush(self) -> None:
         if self._waiting:
-            before, rewards, after, _ = map(joined, zip(*self._waiting, strict=True))
-            self._parts.append(np.stack([0.0 - rewards, self._values(before), self._values(after)]))
+            steps = Step(*map(joined, zip(*self._waiting, strict=True)))
+            before, after, premiums = self._columns(steps)
+            self._parts.append(np.stack([premiums - steps.rewards, before, after, steps.ages]))
             self._waiting = []
 
 
@@ -80,12 +103,17 @@ def half_width(risk: RiskMeasure, outcomes: Floats) -> float:
     return _T_QUANTILE * float(np.std(estimates, ddof=1)) / math.sqrt(_BATCHES)
 
 
+def half_width_of_mean(samples: Floats) -> float:
+    """Of a 95% interval, for independent samples."""
+    return float(special.stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / math.sqrt(len(samples)))
+
+
 def tolerance(figure: float, costs: Floats) -> float:
     """A figure near 0 is judged by the size of the costs."""
     return _TOLERANCE * max(abs(figure), 0.2 * float(np.abs(costs).mean()))
 
 
-def imprecision(figure: float, margin: float, costs: Floats, source: str, remedy: str) -> dict[str, str]:
+def imprecision(name: str, figure: float, margin: float, costs: Floats, source: str, remedy: str) -> dict[str, str]:
     if margin <= tolerance(figure, costs):
         return {}
-    return {"noisy": f"average_risk is rough: {figure:.4g}, give or take {margin:.2g}, from {source}. {remedy}"}
+    return {"noisy": f"{name} is rough: {figure:.4g}, give or take {margin:.2g}, from {source}. {remedy}"}

@@ -1,4 +1,4 @@
-"""PPO for shortfall risks, with action masks."""
+"""PPO under a risk measure, with action masks."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from risk_agents.neural.ppo import OnPolicyRisk
 
 
 class RiskMaskablePPO(OnPolicyRisk, MaskablePPO):
-    """sb3-contrib's MaskablePPO for the long-run average risk: `RiskPPO` for an `env` with `action_masks()`.
+    """sb3-contrib's MaskablePPO under a risk measure: `RiskPPO` for an `env` with `action_masks()`.
 
     It takes the arguments of `RiskPPO`. Actions are `Discrete`, `MultiDiscrete` or `MultiBinary`.
     """

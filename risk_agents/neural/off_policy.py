@@ -1,7 +1,7 @@
-"""Critics for average risk that learn by experience replay.
+"""Critics that learn by experience replay.
 
 The TD target is reward + V(x') - f, with no discount. The level f is a running mean of V(x'). Taking it off keeps the
-values bounded, and where they settle it is the average risk.
+values bounded, and where they settle it is the average risk. With gamma, the target is reward + gamma V(x').
 """
 
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from risk_agents._types import Floats
@@ -72,10 +73,27 @@ class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
             self._rescale(seen.observations, seen.rewards)
         return batch
 
-    def _critic_loss(self, values: torch.Tensor, rewards: torch.Tensor, next_values: torch.Tensor) -> torch.Tensor:
-        """`values` has a column for each critic. Raises before a diverging one can take another step."""
-        level = self._level + _LEVEL_RATE * (next_values.mean().item() - self._level)
-        targets = (rewards - self._reward_mean) / self._reward_spread + next_values - level
+    @property
+    def _n_action_inputs(self) -> int:
+        return spaces.flatdim(self.action_space)
+
+    def _threshold_inputs(self, observations: Any, actions: torch.Tensor | None = None) -> torch.Tensor:
+        if actions is None:
+            actions = self.policy._predict(observations, deterministic=True).detach()
+        if isinstance(self.action_space, spaces.Discrete):
+            actions = torch.nn.functional.one_hot(actions.long().ravel(), self._n_action_inputs)
+        return torch.cat([super()._threshold_inputs(observations), actions], 1)
+
+    def _critic_loss(self, batch: Any, next_values: torch.Tensor, optimizer: torch.optim.Optimizer) -> torch.Tensor:
+        """Also trains the thresholds, at the `optimizer`'s rate. Raises before a diverging critic takes a step."""
+        values, next_values = self._action_values(batch), self._discounted(next_values, batch.dones)
+        level = 0.0 if self._per_episode else self._level + _LEVEL_RATE * (next_values.mean().item() - self._level)
+        targets = (batch.rewards - self._reward_mean) / self._reward_spread + next_values - level
+        if self._thresholds:
+            inputs, now = self._threshold_inputs(batch.observations, batch.actions), values.detach().mean(1, True)
+            errors = (now - targets).cpu().double().numpy().ravel()
+            errors = self._thresholds.adjusted(inputs, errors, self._reward_spread, optimizer.param_groups[0]["lr"])
+            targets = now - torch.as_tensor(errors[:, None]).to(now)
         loss, capped = shortfall_loss(checks.loss_of(self.risk), values, targets, self._reward_spread)
         if not (abs(level) < DIVERGED and loss.item() < DIVERGED**2):
             raise self._diverged()
@@ -95,12 +113,14 @@ class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
             batch = self._sample(self.batch_size)
             with torch.no_grad():
                 changes = self._state_values(batch.next_observations) - self._action_values(batch)
-            parts.append(self._as_costs(changes + batch.rewards / self._reward_spread))
-        return float(self.risk(np.concatenate(parts)))
+            changes = changes.mean(1, keepdim=True) if self._thresholds else changes
+            totals = self._as_costs(changes + batch.rewards / self._reward_spread)
+            parts.append(totals + self._premiums(totals, batch.observations, batch.actions))
+        return float(self._pooled_risk(np.concatenate(parts)))
 
     def _record(self, **figures: float) -> None:
         self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
-        for name, figure in (figures | {"average_risk": self.average_risk}).items():
+        for name, figure in (figures | {self._figure_name: self._figure}).items():
             self.logger.record(f"train/{name}", figure)
 
 
@@ -109,8 +129,12 @@ class DoubleQRisk(OffPolicyRisk):
 
     _n_updates: int
 
+    @property
+    def _critic_extractor(self) -> Any:
+        return self.policy.q_net.features_extractor
+
     def _train_on(self, batch: Any, next_values: torch.Tensor) -> float:
-        loss = self._critic_loss(self._action_values(batch), batch.rewards, next_values)
+        loss = self._critic_loss(batch, next_values, self.policy.optimizer)
         self._n_updates += 1
         return descend(self.policy.optimizer, loss, self.max_grad_norm)
 

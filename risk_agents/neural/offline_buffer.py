@@ -11,10 +11,11 @@ from stable_baselines3.common.utils import obs_as_tensor
 
 from risk_agents._types import Floats, Ints
 from risk_agents.interop.readings import from_readings
+from risk_agents.logs.episodes import require_episodes
 from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.neural.checks import require_finite
 from risk_agents.neural.clock import Clock
-from risk_agents.sampling.transitions import Transitions
+from risk_agents.sampling.transitions import TERMINATED, Transitions, flags_of
 
 _LEAST_RECORDS = 100
 _AT_ONCE = 8192
@@ -36,6 +37,8 @@ class OfflineBuffer:
             require_finite("observation", readings.astype(np.float32))
         steps = _restarted(steps, readings, agent.truncation)._replace(action=actions[steps.action])
         steps = steps.take(steps.cost < FORBIDDING)  # the log then gives such an action no support
+        if agent._per_episode:
+            require_episodes(steps, agent.gamma)
         if steps.size < _LEAST_RECORDS:
             raise ValueError(
                 f"A neural agent needs at least {_LEAST_RECORDS} records, and the log has {steps.size}. Read it with "
@@ -51,6 +54,13 @@ class OfflineBuffer:
         held_out = np.random.default_rng(0).permutation(len(self)) % _HELD_OUT == 0
         return replace(self, steps=self.steps.take(~held_out)), replace(self, steps=self.steps.take(held_out))
 
+    def starts(self) -> Self:
+        return replace(self, steps=self.steps.take(self.steps.starts))
+
+    def without_actions(self) -> Self:
+        """As a task with one action, which is to do as the behaviour policy did."""
+        return replace(self, steps=self.steps._replace(action=np.zeros_like(self.steps.action)))
+
     def sample(self, size: int) -> Any:
         return self.batch(np.random.randint(len(self), size=size))  # noqa: NPY002  (the generator that `seed` sets)
 
@@ -59,12 +69,13 @@ class OfflineBuffer:
 
     def batch(self, rows: Any) -> Any:
         """As a replay buffer gives it."""
-        state, action, cost, next_state = (column[rows] for column in self.steps[:4])
+        state, action, cost, next_state, flags = (column[rows] for column in self.steps)
         return SimpleNamespace(
             observations=self._observations(state),
             actions=torch.as_tensor(action[:, None], device=self.device).long(),
             rewards=torch.as_tensor(-cost[:, None], device=self.device).float(),
             next_observations=self._observations(next_state),
+            dones=torch.as_tensor(flags[:, None] & TERMINATED > 0, device=self.device),
         )
 
     def _observations(self, states: Ints) -> Any:
@@ -73,7 +84,7 @@ class OfflineBuffer:
 
 
 def _restarted(steps: Transitions, readings: Floats, truncation: str) -> Transitions:
-    """Where time limits are ends, the last record of an episode leads to the next one's start."""
+    """Where time limits are ends, the last record of an episode is terminated, and leads to the next one's start."""
     following = np.roll(steps.state, -1)
     cut = steps.next_state != following
     clock = Clock(readings.shape[1])
@@ -81,8 +92,7 @@ def _restarted(steps: Transitions, readings: Floats, truncation: str) -> Transit
     clock.note_truncated(readings[steps.next_state[:-1][cut[:-1]]])
     if truncation == "end" and cut.mean() > 0.5:
         raise ValueError("truncation='end' needs a log in which each episode's records stand together, in order.")
-    return (
-        steps._replace(next_state=following)
-        if truncation == "end" or (truncation == "auto" and clock.is_observed)
-        else steps
-    )
+    if truncation == "end" or (truncation == "auto" and clock.is_observed):
+        ends = steps.terminated | np.roll(steps.starts, -1)
+        return steps._replace(next_state=following, flags=flags_of(steps.starts, ends))
+    return steps

@@ -1,4 +1,4 @@
-"""Proximal policy optimisation for shortfall risks."""
+"""Proximal policy optimisation under a risk measure."""
 
 import math
 from typing import Any
@@ -29,7 +29,7 @@ _LEVEL_RATE = 0.1  # also the share of the mean value that is taken off the retu
 
 @kernel
 def _accumulate_backwards(sums: Floats, cut: Bools, decay: float) -> None:
-    """GAE with no discount, by step and copy."""
+    """GAE, by step and copy."""
     for step in range(len(sums) - 2, -1, -1):
         for copy in range(sums.shape[1]):
             if not cut[step, copy]:
@@ -54,6 +54,7 @@ class OnPolicyRisk(AverageRiskAlgorithm):
         env: GymEnv | str,
         *,
         risk: RiskMeasure | str = "mean",
+        gamma: float | None = None,
         truncation: str = "auto",
         learning_rate: float | Schedule = _RATE,
         n_steps: int | None = None,
@@ -65,14 +66,13 @@ class OnPolicyRisk(AverageRiskAlgorithm):
         max_grad_norm: float = 100.0,
         **settings: Any,
     ) -> None:
-        self._take_settings(risk, truncation, settings)
         self._steps: list[Step] = []
         self._share_at_rollout = 1.0
         self._variance = 0.0  # of the advantages, over the latest rollouts
         super().__init__(
             policy,
             env,
-            gamma=1.0,
+            gamma=self._take_settings(risk, gamma, truncation),
             learning_rate=learning_rate,
             n_steps=math.ceil(_ROLLOUT / getattr(env, "num_envs", 1)) if n_steps is None else n_steps,
             batch_size=batch_size,
@@ -141,29 +141,46 @@ class OnPolicyRisk(AverageRiskAlgorithm):
             raise self._diverged() from error
         finally:
             self.ent_coef = start
-        self.logger.record("train/average_risk", self.average_risk)
+        self.logger.record(f"train/{self._figure_name}", self._figure)
 
     def _set_advantages(self) -> None:
-        before, rewards, after, cut = map(joined, zip(*self._steps, strict=True))
-        self._rescale(self.policy.obs_to_tensor(before)[0], torch.as_tensor(rewards))
-        values, spread = self._values_as_costs(before), self._reward_spread
-        totals = self._values_as_costs(after) - values - rewards
-        level = (-self.risk(totals) - self._reward_mean) / spread
+        steps = Step(*map(joined, zip(*self._steps, strict=True)))
+        self._rescale(observations := self.policy.obs_to_tensor(steps.observations)[0], torch.as_tensor(steps.rewards))
+        values, spread = self._values_as_costs(steps.observations), self._reward_spread
+        totals = self._discounted(self._values_as_costs(steps.next_observations), steps.ends) - values - steps.rewards
+        self._fit_thresholds(observations, (totals + self._gain) / spread)
+        totals += self._premiums(totals, observations)
+        level = (-self._pooled_risk(totals) - self._reward_mean) / spread
         if not abs(level) < DIVERGED:
             raise self._diverged()
-        self._level += (level - self._level) * (_LEVEL_RATE if self._n_updates else 1)
+        if not self._per_episode:
+            self._level += (level - self._level) * (_LEVEL_RATE if self._n_updates else 1)
         gradients = loss_gradients(
             checks.loss_of(self.risk), (totals + self._reward_mean) / spread + self._level, spread
         )
         if np.abs(gradients).max() == MOST_GRADIENT:
             self._last_capped = self._n_updates + self.n_epochs
         buffer, shape = self.rollout_buffer, (len(self._steps), self.n_envs)
-        errors, cut = -gradients.reshape(shape) / self._value_unit, cut.reshape(shape)
+        errors = -gradients.reshape(shape) / self._value_unit
+        cut = (steps.done if self._per_episode else steps.cut).reshape(shape)
         buffer.values[:] = -values.reshape(shape) / (spread * self._value_unit)
-        advantages = _gae(errors, cut, float(self.gae_lambda))
+        advantages = _gae(errors, cut, float(self.gamma * self.gae_lambda))
         self._variance += (advantages.var() - self._variance) * (_LEVEL_RATE if self._n_updates else 1)
         buffer.advantages[:] = (advantages - advantages.mean()) / (math.sqrt(self._variance) + 1e-8)
-        buffer.returns[:] = buffer.values - _LEVEL_RATE * buffer.values.mean() + _gae(errors, cut, _CRITIC_LAMBDA)
+        drift = 0.0 if self._per_episode else _LEVEL_RATE * buffer.values.mean()
+        buffer.returns[:] = buffer.values - drift + _gae(errors, cut, self.gamma * _CRITIC_LAMBDA)
+
+    def _fit_thresholds(self, observations: Any, errors: Floats) -> None:
+        if not self._thresholds:
+            return
+        inputs, rate = self._threshold_inputs(observations), self.policy.optimizer.param_groups[0]["lr"]
+        for _ in range(self.n_epochs):
+            for rows in torch.split(torch.randperm(len(errors)), self.batch_size):
+                self._thresholds.adjusted(inputs[rows], errors[rows.numpy()], self._reward_spread, rate)
+
+    @property
+    def _critic_extractor(self) -> Any:
+        return self.policy.vf_features_extractor
 
     def _state_values(self, observations: Any) -> torch.Tensor:
         values: torch.Tensor = self.policy.predict_values(observations)
@@ -171,22 +188,24 @@ class OnPolicyRisk(AverageRiskAlgorithm):
 
     def _critic_estimate(self, run: LearnCall, totals: Floats) -> float:
         """The level is the exploring policy's, which the deterministic one may well beat."""
-        return min(self._running_estimate(), float(self.risk(totals)))
+        return min(self._running_estimate(), float(self._pooled_risk(totals)))
 
 
 class RiskPPO(OnPolicyRisk, PPO):
-    """Stable-Baselines3's PPO for the long-run average risk, with any of its action spaces.
+    """Stable-Baselines3's PPO for the average risk or that of an episode, with any of its action spaces.
 
     It extends the paper's Algorithm 4 (Section 4.3) to an actor and a critic. In place of the TD error, GAE sums
 
         loss(cost + V(x') - V(x) - g)
 
-    with no discount, where g is a running risk of cost + V(x') - V(x). It carries no proof of convergence.
+    where g is a running risk of cost + V(x') - V(x). With `gamma`, V(x') and the sum are discounted, and there is no g.
+    Convergence is observed, not proved.
 
     Args:
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
         env: An environment, its id, or a `VecEnv`. Many copies learn faster and better than one.
-        risk: `Mean`, `Expectile`, `Entropic` or `UBSR`, or a spec.
+        risk: A shortfall risk such as `Expectile`, an OCE such as `CVaR`, or a spec.
+        gamma: None for the average risk per step; or the discount, in (0, 1], for the risk of an episode.
         truncation: Whether a time limit is an "end", or the task would "continue". "auto" takes it for an end if the
             observations show the time.
         learning_rate: By default it falls from 0.003 to 0 over each `learn`.
@@ -197,10 +216,10 @@ class RiskPPO(OnPolicyRisk, PPO):
         normalize_advantage: Off, since it shrinks the batches with a rare large cost. A running spread serves instead.
         ent_coef: The weight of the entropy bonus at the start of each `learn`. It falls to 0.
         max_grad_norm: High, since clipping discounts rare large costs.
-        settings: PPO's other arguments, such as `seed`; but no `gamma`.
+        settings: PPO's other arguments, such as `seed`.
 
     Raises:
-        ValueError: `risk` is no shortfall risk, or a setting does not fit an average.
+        ValueError: `risk` cannot be learned from single steps, or a setting does not fit that.
     """
 
     policy_aliases = PPO.policy_aliases | {"MlpPolicy": UnitActionPolicy, "MultiInputPolicy": UnitActionPolicy}

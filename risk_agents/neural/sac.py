@@ -1,4 +1,4 @@
-"""Soft actor-critic for shortfall risks."""
+"""Soft actor-critic under a risk measure."""
 
 from statistics import fmean
 from typing import Any
@@ -21,20 +21,21 @@ _RATE = FallingRate(2e-3)
 
 
 class RiskSAC(OffPolicyRisk, SAC):
-    """Stable-Baselines3's SAC for the long-run average risk, with a `Box` of actions.
+    """Stable-Baselines3's SAC for the average risk or that of an episode, with a `Box` of actions.
 
     It extends the paper's Algorithm 4 (Section 4.3) to an actor and two critics, whose gradient steps move Q(x, a) by
 
         loss(cost + Q'(x', a') - f - Q(x, a))
 
     where Q' is the more pessimistic target network, a' the actor's deterministic action, and f a running mean of the
-    next values. The entropy bonus only keeps the actor exploring: neither it nor the actor's noise counts as risk. It
-    carries no proof of convergence.
+    next values. The entropy bonus only keeps the actor exploring: neither it nor the actor's noise counts as risk.
+    With `gamma`, the next value is discounted, and there is no f. Convergence is observed, not proved.
 
     Args:
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
         env: An environment, its id, or a `VecEnv`. Actions in a `Box` of integers are rounded.
-        risk: `Mean`, `Expectile`, `Entropic` or `UBSR`, or a spec.
+        risk: A shortfall risk such as `Expectile`, an OCE such as `CVaR`, or a spec.
+        gamma: None for the average risk per step; or the discount, in (0, 1], for the risk of an episode.
         truncation: Whether a time limit is an "end", or the task would "continue". "auto" takes it for an end if the
             observations show the time.
         learning_rate: By default it falls from 0.002 to 0 over each `learn`.
@@ -42,10 +43,10 @@ class RiskSAC(OffPolicyRisk, SAC):
         tau: The Polyak coefficient of the target networks.
         gradient_steps: After each step; by default one for each copy of the environment.
         ent_coef: The weight of the entropy bonus, in standard deviations of the cost.
-        settings: SAC's other arguments, such as `seed`; but no `gamma`.
+        settings: SAC's other arguments, such as `seed`.
 
     Raises:
-        ValueError: `risk` is no shortfall risk, or a setting does not fit an average.
+        ValueError: `risk` cannot be learned from single steps, or a setting does not fit that.
     """
 
     policy_aliases = SAC.policy_aliases | {"MlpPolicy": RoundingPolicy, "MultiInputPolicy": RoundingPolicy}
@@ -57,6 +58,7 @@ class RiskSAC(OffPolicyRisk, SAC):
         env: GymEnv | str,
         *,
         risk: RiskMeasure | str = "mean",
+        gamma: float | None = None,
         truncation: str = "auto",
         learning_rate: float | Schedule = _RATE,
         learning_starts: int = 1000,
@@ -65,11 +67,10 @@ class RiskSAC(OffPolicyRisk, SAC):
         ent_coef: str | float = "auto_0.1",
         **settings: Any,
     ) -> None:
-        self._take_settings(risk, truncation, settings)
         super().__init__(
             policy,
             env,
-            gamma=1.0,
+            gamma=self._take_settings(risk, gamma, truncation),
             learning_rate=learning_rate,
             learning_starts=learning_starts,
             tau=tau,
@@ -99,7 +100,11 @@ class RiskSAC(OffPolicyRisk, SAC):
     def _train_critic(self, batch: Any) -> float:
         with torch.no_grad():
             next_values = self._state_values(batch.next_observations, self.critic_target)
-        return descend(self.critic.optimizer, self._critic_loss(self._action_values(batch), batch.rewards, next_values))
+        return descend(self.critic.optimizer, self._critic_loss(batch, next_values, self.critic.optimizer))
+
+    @property
+    def _critic_extractor(self) -> Any:
+        return self.policy.critic.features_extractor
 
     def _train_actor(self, observations: Any) -> float:
         if self.use_sde:

@@ -8,7 +8,7 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
 from risk_agents._checks import warn
-from risk_agents._types import Bools, Floats
+from risk_agents._types import Bools, Floats, Ints
 from risk_agents.interop.readings import as_readings, n_readings
 from risk_agents.neural.checks import require_finite
 from risk_agents.neural.clock import Clock
@@ -21,12 +21,24 @@ class Step(NamedTuple):
     rewards: Floats
     next_observations: Any
     cut: Bools  # where the reset that follows is no transition
+    done: Bools
+    terminated: Bools
+    ages: Ints  # the episode's steps before this one
+
+    @property
+    def ends(self) -> Bools:
+        """Where the task ends: by termination, or at a time limit that is part of it."""
+        return self.done & ~self.cut
 
 
 def joined(batches: Sequence[Any]) -> Any:
     if isinstance(batches[0], dict):
         return {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
     return np.concatenate(batches)
+
+
+def taken(batch: Any, rows: Any) -> Any:
+    return {key: part[rows] for key, part in batch.items()} if isinstance(batch, dict) else batch[rows]
 
 
 class Watcher(BaseCallback):
@@ -38,6 +50,7 @@ class Watcher(BaseCallback):
         self._clock = Clock(n_readings(space))
         self._minds_masks = not reads_masks
         self.episodic = False  # whether an episode has ended
+        self.ages: Any = 0
 
     def _on_rollout_start(self) -> None:
         self._minds_masks = self._minds_masks and self.training_env.has_attr("action_masks")
@@ -45,18 +58,21 @@ class Watcher(BaseCallback):
         self._check_masks()
 
     def _on_step(self) -> bool:
-        reached, rewards, dones = self.locals["new_obs"], self.locals["rewards"], self.locals["dones"]
+        reached, rewards, dones = self.locals["new_obs"], self.locals["rewards"], self.locals["dones"].astype(bool)
         rewards = self._normaliser.get_original_reward() if self._normaliser else rewards
         require_finite("reward", rewards)
         require_finite("observation", reached)
         if self._truncation == "auto":
             raw = self._normaliser.get_original_obs() if self._normaliser else reached
             self._clock.note_acted(as_readings(self._space, raw))
-        cut = np.zeros(len(dones), bool)
+        cut, terminated, ages = np.zeros(len(dones), bool), dones, self.ages + np.zeros(len(dones), int)
+        self.ages = ages + 1
         if np.count_nonzero(dones):
             self.episodic = True
             reached = self._with_last_observations(reached, cut)
-        self._take(Step(self.model._last_obs, rewards.astype(float), reached, cut))
+            terminated = dones & [not info.get("TimeLimit.truncated") for info in self.locals["infos"]]
+            self.ages[dones] = 0
+        self._take(Step(self.model._last_obs, rewards.astype(float), reached, cut, dones, terminated, ages))
         self._check_masks()
         return True
 

@@ -13,7 +13,17 @@ from stable_baselines3.common.vec_env import VecNormalize
 from typer.testing import CliRunner
 
 from helpers import ROOT
-from risk_agents import MDP, ConvergenceError, RiskAgentsWarning, RiskEvalCallback, evaluate, load, parse_risk
+from risk_agents import (
+    MDP,
+    ConvergenceError,
+    CVaR,
+    Expectile,
+    RiskAgentsWarning,
+    RiskEvalCallback,
+    evaluate,
+    load,
+    parse_risk,
+)
 from risk_agents.cli import app
 from risk_agents.neural import RiskDQN, RiskMaskablePPO, RiskSAC
 
@@ -188,8 +198,8 @@ def test_released_files_still_open(kind):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"gamma": 0.99}, "no discount"),
-        ({"risk": "cvar:0.9"}, "shortfall risk"),
+        ({"gamma": 1.5}, "gamma must"),
+        ({"risk": 0.5 * Expectile(0.9) + 0.5 * CVaR(0.5)}, "shortfall risk.*MLMCQLearning"),
         ({"risk": "expectile:1"}, "worst case"),
         ({"n_steps": 3}, "single steps"),
     ],
