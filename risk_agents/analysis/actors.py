@@ -20,7 +20,8 @@ Actor = Callable[[list[Any], Bools, Callable[[], Any]], list[Any]]
 
 
 def batched(space: Any, values: list[Any]) -> Any:
-    return concatenate(space, values, create_empty_array(space, len(values)))
+    out: Any = create_empty_array(space, len(values))
+    return concatenate(space, values, out)
 
 
 def is_network(policy: Any) -> bool:
@@ -29,9 +30,11 @@ def is_network(policy: Any) -> bool:
     return is_theirs and not getattr(policy, "_log_coding", None)
 
 
-def actor_of(policy: Any, env: Any, rng: np.random.Generator) -> Actor:
+def actor_of(policy: Any, env: Any, rng: np.random.Generator, masks_are_in_info: bool) -> Actor:
     if hasattr(policy, "predict"):
-        return _predicting(policy, env)
+        # A mask that a tabular agent was not told to read would make a better policy of it than it is.
+        is_unread = masks_are_in_info and hasattr(policy, "_explorer") and not policy._explorer.mask_from_info
+        return _predicting(policy, env, not is_unread)
     if policy is None:
         return _uniform(copy.deepcopy(spaces_of(env)[1]), rng)
     choose = policy if callable(policy) else _looking_up(policy, env, rng)
@@ -55,7 +58,7 @@ def _looking_up(table: Any, env: Any, rng: np.random.Generator) -> Callable[[Any
     return lambda observation: actions.value(choose(find(observation), every, rng.random(), 0))
 
 
-def _predicting(model: Any, env: Any) -> Actor:
+def _predicting(model: Any, env: Any, may_mask: bool) -> Actor:
     parameters = inspect.signature(model.predict).parameters
     takes = {"deterministic" if each.kind is each.VAR_KEYWORD else name for name, each in parameters.items()}
     space, is_raw, in_batches = spaces_of(env)[0], normaliser_of(env) is None, is_network(model)
@@ -70,7 +73,7 @@ def _predicting(model: Any, env: Any) -> Actor:
         return action
 
     def act(observations: list[Any], starts: Bools, masks: Callable[[], Any]) -> list[Any]:
-        given = masks() if "action_masks" in takes else None
+        given = masks() if may_mask and "action_masks" in takes else None
         if in_batches:
             batch = as_trained(model, batched(space, observations)) if is_raw else batched(space, observations)
             return list(ask(0, batch, starts, None if given is None else np.array(given, bool)))

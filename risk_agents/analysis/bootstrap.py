@@ -25,13 +25,19 @@ def block_bootstrap(n: int, length: int | None = None) -> Iterator[Ints]:
         yield (rng.integers(n, size=math.ceil(n / length))[:, None] + np.arange(length)).ravel()[:n] % n
 
 
-def _fitted_length(series: Floats) -> int:
-    """The block length of Politis and White (2004), from the autocovariances up to the first that is not positive."""
+def _dependence(series: Floats) -> tuple[float, int]:
+    """The integrated autocorrelation time, and the block length of Politis and White (2004).
+
+    Both come from the autocovariances up to the first that is not positive.
+    """
     n, centred = len(series), series - series.mean()
+    if not varies(series):
+        return 1.0, block_length(n)
     covariances = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * n)) ** 2)[:n]
-    kept = covariances[: np.argmax(covariances <= 0)]
-    reach = 2 * (np.arange(len(kept)) @ kept) / (2 * kept.sum() - kept[0]) if varies(series) else 0.0
-    return max(math.ceil(math.pow(1.5 * n * reach**2, 1 / 3)), block_length(n))
+    kept = covariances[: np.argmax(covariances <= 0)] / covariances[0]
+    time = 2 * kept.sum() - 1
+    reach = 2 * (np.arange(len(kept)) @ kept) / time
+    return time, max(math.ceil(math.pow(1.5 * n * reach**2, 1 / 3)), block_length(n))
 
 
 def varies(totals: Floats) -> bool:
@@ -51,7 +57,7 @@ def difference_intervals(ours: Floats, theirs: Floats, share: float, dependent: 
     if np.array_equal(ours, theirs):
         return (0.0, 0.0), (0.0, 0.0)
     pair, n, outside = np.array([ours, theirs]), len(ours), (1 - LEVEL) / 2
-    length = max(map(_fitted_length, (ours, theirs, ours - theirs))) if dependent else 1
+    time, length = map(max, *map(_dependence, (ours, theirs, ours - theirs))) if dependent else (1, 1)
     if (blocks := n / length) < _FEWEST_BLOCKS or not any(map(varies, pair)):
         return UNBOUNDED, UNBOUNDED
 
@@ -63,11 +69,12 @@ def difference_intervals(ours: Floats, theirs: Floats, share: float, dependent: 
     sums = stretches.sum(axis=-1)
     best, worst = (stretches[np.unravel_index(at, sums.shape)] for at in (sums.argmin(), sums.argmax()))
     padded = np.array([np.hstack([pair, [best, worst]]), np.hstack([pair, [worst, best]])])
-    resampled = np.array([differences(padded.take(bag, axis=-1)) for bag in block_bootstrap(n + length, length)])
+    resampled = np.array([differences(padded.take(bag, axis=-1)) for bag in block_bootstrap(padded.shape[-1], length)])
     ends = np.array([np.quantile(resampled[..., 0], outside, 0), np.quantile(resampled[..., 1], 1 - outside, 0)])
-    # Few blocks understate the spread, which Student's t makes up for.
-    widening = special.stdtrit(blocks - 1, outside) / special.ndtri(outside) * math.sqrt(blocks / (blocks - 1))
+    # Student's t makes up for a spread that is judged from few blocks, or from few independent values in the tail.
+    sizes = np.array([blocks, np.clip(share * n / time, 2, blocks)])
+    widening = special.stdtrit(sizes - 1, outside) / special.ndtri(outside) * np.sqrt(sizes / (sizes - 1))
     estimate = differences(pair)
     low, high = (estimate + widening * (ends - estimate)).tolist()
-    may_miss_the_tail = (1 - share) ** n > outside
+    may_miss_the_tail = (1 - share) ** (n / time) > outside
     return (low[0], high[0]), UNBOUNDED if may_miss_the_tail else (low[1], high[1])

@@ -7,15 +7,15 @@ import numpy as np
 
 from risk_agents._types import Ints
 from risk_agents.analysis.frontier import FrontierPoint
-from risk_agents.analysis.scores import PolicyScores
+from risk_agents.analysis.scores import EpisodeScores, PolicyScores
 from risk_agents.labels.labels import Labels, named
 from risk_agents.mdp.outcomes import run_starts
 
 _MOST_LINES = 24
 
 
-def figure(value: float) -> str:
-    return f"{value + 0.0:.7g}"
+def figure(value: float | None) -> str:
+    return "no bound" if value is None else f"{value + 0.0:.7g}"
 
 
 def rounded(x: float, digits: int = 4) -> str:
@@ -54,7 +54,9 @@ def changes(states: Labels, words: Sequence[str], points: Sequence[FrontierPoint
     return found
 
 
-def score_rows(comparison: PolicyScores) -> list[list[str]]:
+def score_rows(comparison: PolicyScores | EpisodeScores) -> list[list[str]]:
+    if isinstance(comparison, EpisodeScores):
+        return [[name, *map(figure, row)] for name, row in zip(comparison.names, comparison.episode_risks, strict=True)]
     rows = zip(comparison.names, comparison.average_risks, comparison.depends_on_start, strict=True)
     return [
         [name, *(f"up to {figure(x)}" if flag else figure(x) for x, flag in zip(row, flags, strict=True))]

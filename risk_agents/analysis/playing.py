@@ -22,8 +22,9 @@ class EndlessError(ValueError):
 
 
 def play(env: Any, policy: Any, n: int, period: int | None, seed: int, most_steps: float = math.inf) -> Floats:
-    """The costs of `n` episodes, or fewer once `most_steps` are taken; or those of `n` consecutive periods.
+    """The costs of `n` episodes, or of `n` consecutive periods.
 
+    With `most_steps`, no episode starts after that many steps, and no time limit is waited for.
     Episode i has one seed, whatever the policy and the number of copies. All copies start together and each plays one
     episode, since taking the first to finish would favour short ones.
     """
@@ -31,7 +32,7 @@ def play(env: Any, policy: Any, n: int, period: int | None, seed: int, most_step
     first, copies, space = int(rng.integers(2**30)), copies_of(env), spaces_of(env)[1]
     for each in (space, env.action_space):  # for a function that samples from it
         each.seed(int(rng.integers(2**31)))
-    act = actor_of(policy, env, rng)
+    act = actor_of(policy, env, rng, not copies.has_masks)
     warn_of_normalised_rewards(env)
     with _frozen(env, policy):
         if period:
@@ -40,7 +41,7 @@ def play(env: Any, policy: Any, n: int, period: int | None, seed: int, most_step
         totals: list[float] = []
         longest = steps = 0
         while len(totals) < n and steps < most_steps:
-            patience = math.inf if copies.has_time_limit else max(_PATIENCE, 20 * longest)
+            patience = math.inf if copies.has_time_limit and most_steps == math.inf else max(_PATIENCE, 20 * longest)
             costs = _run(copies, act, first + len(totals), patience, by_episode=True)
             totals += map(math.fsum, costs)
             longest, steps = max(longest, *map(len, costs)), steps + sum(map(len, costs))

@@ -13,8 +13,9 @@ from risk_agents._figures import COLOURS, action_colours, literal, panels
 from risk_agents._files import replacing
 from risk_agents._types import FilePath, Floats
 from risk_agents.analysis.long_run import LongRun
-from risk_agents.analysis.scores import PolicyScores
+from risk_agents.analysis.scores import EpisodeScores, PolicyScores
 from risk_agents.labels.labels import Labels
+from risk_agents.mdp.episodes import own_states
 from risk_agents.risk.cvar import tail_mean
 
 _MOST_BARS = 100
@@ -39,18 +40,19 @@ def _state_axis(panel: Any, states: Labels) -> None:
 
 def learning_curve(history: Any, levels: Mapping[str, float], title: str, unit: str) -> Figure:
     figure, (panel,) = panels(1, 7, 3.8)
-    marker = "." if len(history) < 30 else ""
-    panel.plot(history[unit], history.average_risk, color=COLOURS[0], marker=marker, label="estimate")
+    marker, field = "." if len(history) < 30 else "", history.dtype.names[-1]
+    label = "average risk per step" if field == "average_risk" else "risk of an episode"
+    panel.plot(history[unit], history[field], color=COLOURS[0], marker=marker, label="estimate")
     for (name, level), colour in zip(levels.items(), COLOURS[1:], strict=False):
         panel.axhline(level, color=colour, linestyle="--", linewidth=1.2, label=name)
-    panel.set(xlabel=unit, ylabel="average risk per step", title=literal(title, 80))
+    panel.set(xlabel=unit, ylabel=label, title=literal(title, 80))
     panel.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.0f}"))
     panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     panel.legend(frameon=False)
     return figure
 
 
-def policies(comparison: PolicyScores, words: Sequence[str]) -> Figure:
+def policies(comparison: PolicyScores | EpisodeScores, words: Sequence[str]) -> Figure:
     grid = np.array([solution.policy for solution in comparison.solutions])
     used = np.unique(grid)
     figure, (panel,) = panels(1, 9, 1.3 + 0.42 * len(grid))
@@ -58,7 +60,7 @@ def policies(comparison: PolicyScores, words: Sequence[str]) -> Figure:
     panel.imshow(np.searchsorted(used, grid), colours, levels, aspect="auto", interpolation="nearest")
     panel.set_yticks(range(len(grid)), [literal(name) for name in comparison.names])
     panel.hlines(np.arange(len(grid) - 1) + 0.5, -0.5, grid.shape[1] - 0.5, color="white", linewidth=3)
-    _state_axis(panel, comparison.mdp.states)
+    _state_axis(panel, own_states(comparison.mdp.states))
     return figure
 
 

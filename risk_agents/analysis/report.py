@@ -8,32 +8,42 @@ from risk_agents._pages import image, table, tag, write_page
 from risk_agents._types import FilePath
 from risk_agents.analysis import plots
 from risk_agents.analysis.formatting import action_words, changes, figure, score_rows, total_rows
-from risk_agents.analysis.scores import PolicyScores
+from risk_agents.analysis.scores import EpisodeScores, PolicyScores
 from risk_agents.labels.labels import summarise
+from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.outcomes import run_starts
 
 
 def write_report(
-    comparison: PolicyScores, path: FilePath, title: str, action_names: Sequence[str] | None, notes: Sequence[str]
+    comparison: PolicyScores | EpisodeScores,
+    path: FilePath,
+    title: str,
+    action_names: Sequence[str] | None,
+    notes: Sequence[str],
 ) -> None:
     mdp = comparison.mdp
     if action_names is not None and len(action_names) != len(mdp.actions):
         raise ValueError(f"action_names needs {len(mdp.actions)} names, got {len(action_names)}.")
     words = action_words(mdp.actions, action_names)
-    size = f"{len(mdp.states):,} states, {len(mdp.actions):,} actions."
-    parts = [tag("p", f"{size} Figures are cost per step; lower is better.", "quiet")]
-    parts += [tag("p", note, "note") for note in (*notes, *comparison.notes)]
-    parts += [*_scores(comparison), *_policies(comparison, words), *_costs(comparison)]
-    parts += [*_guarded(comparison), *_frontier(comparison, words)]
-    write_page(path, title, parts)
+    if isinstance(comparison, EpisodeScores):
+        unit, long_run = f"episode, with gamma {comparison.gamma:g}", []
+    else:
+        unit, notes = "step", (*notes, *comparison.notes)
+        long_run = [*_costs(comparison), *_guarded(comparison), *_frontier(comparison, words)]
+    size = f"{len(own_states(mdp.states)):,} states, {len(mdp.actions):,} actions."
+    parts = [tag("p", f"{size} Figures are cost per {unit}; lower is better.", "quiet")]
+    parts += [tag("p", note, "note") for note in notes]
+    write_page(path, title, [*parts, *_scores(comparison), *_policies(comparison, words), *long_run])
 
 
-def _scores(comparison: PolicyScores) -> Iterable[str]:
+def _scores(comparison: PolicyScores | EpisodeScores) -> Iterable[str]:
     yield tag("h2", "Each policy under each measure")
     yield tag("p", "A row is the policy that is optimal under one measure; a column is the measure that judges it.")
     yield table(
         ["policy for", *comparison.names], score_rows(comparison), {(i, i + 1) for i in range(len(comparison.risks))}
     )
+    if isinstance(comparison, EpisodeScores):
+        return
     if comparison.period:
         yield tag("p", f"The total cost of {comparison.period:,} steps, once a policy has run for long:")
         yield table(["policy for", "mean", "worst tenth"], total_rows(comparison))
@@ -41,8 +51,8 @@ def _scores(comparison: PolicyScores) -> Iterable[str]:
         yield tag("p", "“up to” marks a risk that depends on the starting state.", "quiet")
 
 
-def _policies(comparison: PolicyScores, words: Sequence[str]) -> Iterable[str]:
-    states, grid = comparison.mdp.states, np.array([solution.policy for solution in comparison.solutions])
+def _policies(comparison: PolicyScores | EpisodeScores, words: Sequence[str]) -> Iterable[str]:
+    states, grid = own_states(comparison.mdp.states), np.array([solution.policy for solution in comparison.solutions])
     differ = (grid != grid[0]).any(axis=0)
     yield tag("h2", "The policies side by side")
     yield image(plots.policies(comparison, words), "The action of each policy in each state")

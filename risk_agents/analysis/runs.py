@@ -10,12 +10,14 @@ import numpy as np
 from risk_agents._checks import collecting_warnings
 from risk_agents._version import __version__
 from risk_agents.agents.base import Agent
+from risk_agents.analysis.scores import bounded_risk
 from risk_agents.interop.wrappers import time_limit, wrappers_of
 from risk_agents.mdp.model import model_if_known, outcomes_of
 from risk_agents.planning.solving import solve_from_any_start, worst_start_risk
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.fingerprints import wide_fingerprint
 from risk_agents.risk.specs import spec_of
+from risk_agents.training.pipeline import figure_name
 
 
 @dataclass(frozen=True)
@@ -73,9 +75,13 @@ def _measured(run: SweepRun, env: Any) -> dict[str, Any]:
     setting = dict(run.setting)
     risk, total = setting.pop("risk"), setting.pop("total_timesteps", None)
     agent = run.agent(risk, seed=run.seed, **setting).learn(env, total)
-    result = {"average_risk": agent.average_risk, "timesteps": agent.num_timesteps, "iterations": agent.iterations}
-    result |= {f"curve_{name}": agent.history[name].tolist() for name in ("timesteps", "iterations", "average_risk")}
-    if (mdp := model_if_known(env)) is not None:
+    figure, gamma = figure_name(agent.gamma), agent.gamma
+    result = {figure: getattr(agent, figure), "timesteps": agent.num_timesteps, "iterations": agent.iterations}
+    result |= {f"curve_{name}": agent.history[name].tolist() for name in ("timesteps", "iterations", figure)}
+    if (mdp := model_if_known(env, episodic=gamma is not None)) is not None and gamma is not None:
+        result["policy_episode_risk"] = bounded_risk(mdp, risk, agent, gamma)
+        result["optimal_episode_risk"] = bounded_risk(mdp, risk, None, gamma)
+    elif mdp is not None:
         result["policy_risk"] = worst_start_risk(mdp, risk, agent)
         result["optimal_risk"] = solve_from_any_start(mdp, risk).average_risk
     return result

@@ -1,6 +1,7 @@
 """Each measure's optimal policy, scored under all the measures."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +13,9 @@ from risk_agents.analysis.long_run import LongRun, long_run
 from risk_agents.analysis.totals import Totals, period_totals
 from risk_agents.labels.labels import named
 from risk_agents.mdp.model import MDP
-from risk_agents.planning.solution import Solution
+from risk_agents.planning.episodes import UnboundedError, evaluate_episodes, solve_episodes
+from risk_agents.planning.policies import PolicyLike
+from risk_agents.planning.solution import EpisodeSolution, Solution
 from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.measures import Mean
@@ -20,20 +23,46 @@ from risk_agents.risk.specs import name_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PolicyScores:
+class _Measures:
     mdp: MDP
     risks: tuple[RiskMeasure, ...]
-    solutions: tuple[Solution, ...]
-    average_risks: Floats
-    depends_on_start: Bools
-    taus: tuple[float, ...]
-    period: int | None = None
 
     @property
     def names(self) -> list[str]:
         """The measures' specs, which label the rows and columns."""
         names = [name_of(risk) for risk in self.risks]
         return [name if names.count(name) == 1 else f"{name} #{i + 1}" for i, name in enumerate(names)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EpisodeScores(_Measures):
+    solutions: tuple[EpisodeSolution, ...]
+    episode_risks: list[list[float | None]]  # by policy, then by the measure that judges it
+    gamma: float
+
+    @classmethod
+    def of(cls, mdp: MDP, risks: Sequence[RiskMeasure], gamma: float) -> "EpisodeScores":
+        solutions = tuple(solve_episodes(mdp, risk, gamma) for risk in risks)
+        scores = [[bounded_risk(mdp, risk, each, gamma) for risk in risks] for each in solutions]
+        return cls(mdp, tuple(risks), solutions, scores, gamma)
+
+
+def bounded_risk(mdp: MDP, risk: RiskMeasure, policy: PolicyLike | None, gamma: float) -> float | None:
+    """The risk of an episode under a policy, by default the optimal one; None where it has no bound."""
+    try:
+        found = solve_episodes(mdp, risk, gamma) if policy is None else evaluate_episodes(mdp, risk, policy, gamma)
+    except UnboundedError:
+        return None
+    return found.episode_risk
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PolicyScores(_Measures):
+    solutions: tuple[Solution, ...]
+    average_risks: Floats
+    depends_on_start: Bools
+    taus: tuple[float, ...]
+    period: int | None = None
 
     @cached_property
     def frontier(self) -> list[FrontierPoint]:

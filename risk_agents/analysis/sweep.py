@@ -50,7 +50,9 @@ def sweep(
     Returns:
         A Polars frame with one row a run: `agent`, the settings, `seed`, `average_risk`, `timesteps`, `iterations`,
             the learning curve in `curve_*`, `warnings`, and a failed run's `error`. Where the environment's model is
-            known, `policy_risk` and `optimal_risk` are exact.
+            known, `policy_risk` and `optimal_risk` are exact. A run with `gamma` leaves the figures per step empty,
+            and fills `episode_risk`, `policy_episode_risk`, `optimal_episode_risk` and `curve_episode_risk`; an exact
+            one stays empty where it has no bound.
 
     Raises:
         ValueError: The sweep is empty, or a setting lacks `risk`.
@@ -122,5 +124,8 @@ def _tidy(runs: list[SweepRun], results: list[dict[str, Any]]) -> "pl.DataFrame"
         "warnings": pl.List(pl.String),
         "error": pl.String,
     }
+    if any(run.setting.get("gamma") is not None for run in runs):
+        schema |= dict.fromkeys(["episode_risk", "policy_episode_risk", "optimal_episode_risk"], pl.Float64)
+        schema["curve_episode_risk"] = pl.List(pl.Float64)
     measured = pl.DataFrame({name: [result.get(name) for result in results] for name in schema}, schema=schema)
     return pl.DataFrame(described, strict=False).hstack(measured)

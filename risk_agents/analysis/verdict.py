@@ -40,11 +40,10 @@ def sentences(table: Sequence[Row], totals: Mapping[str, Floats], share: float, 
                 f"Every {unit} cost {rounded(row['mean'])} under {row['policy']}, against {rounded(first['mean'])} "
                 f"under {first['policy']}. That is exact if nothing is left to chance; else no interval can be trusted."
             )
-    level = f"Differences are {LEVEL:.0%} bootstrap intervals. They know of no cost above the worst seen. " * bool(
-        table[1:]
-    )
+    level = f"Differences are {LEVEL:.0%} bootstrap intervals, and assume no cost above the worst seen. "
     # The rule of three: what did not happen in n trials has a chance below 3 / n, at 95%.
-    yield f"{level}What happens in under 1 of {max(len(theirs) // 3, 1):,} {unit}s may not have come up at all."
+    rare = f"What happens in under {min(300 / len(theirs), 100):.3g}% of {unit}s may not have come up at all."
+    yield level + rare if table[1:] else rare
 
 
 def _against(row: Row, first: Row, worst: str) -> str:

@@ -5,13 +5,16 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from risk_agents._checks import checked_gamma
 from risk_agents.agents.model_based import ModelBasedAgent
 from risk_agents.analysis import comparison
 from risk_agents.analysis.formatting import action_words, aligned, changes, figure, policy_lines, score_rows, total_rows
+from risk_agents.analysis.scores import EpisodeScores, PolicyScores
 from risk_agents.cli import options
 from risk_agents.cli.fit import read_log
 from risk_agents.cli.held_out import add_held_out_optima
 from risk_agents.cli.output import Output, check_target, output, policy_field
+from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import MDP
 from risk_agents.risk.measures import Mean
 from risk_agents.risk.specs import distinct_measures, parse_risk
@@ -33,40 +36,57 @@ def compare(
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
     as_json: options.Json = False,
+    gamma: options.Gamma = None,
 ) -> None:
     """Show what caution costs and what it buys. A single measure is compared with the mean."""
     from risk_agents.mdp.files import holds_model
 
     with output(as_json) as result:
         measures = [parse_risk(spec) for spec in risk]
-        measures = measures if len(measures) > 1 else [Mean(), *measures]
+        measures = distinct_measures(measures if len(measures) > 1 else [Mean(), *measures])
+        if checked_gamma(gamma) is not None and period is not None:
+            raise ValueError("--period is for a task without end; with --gamma the figures are per episode.")
         check_target(report, source, costs)
         names, agents, columns = None, [], options.columns_of(column)
+        said: list[str] = []
         reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
         if not options.is_file(source, keywords):
             env = options.make_env(source, keywords)
-            mdp, names = MDP.from_env(env), options.action_names(env)
+            mdp, names = MDP.from_env(env, episodic=gamma is not None), options.action_names(env)
         elif holds_model(source, columns, **reading):
             mdp = MDP.read(source, columns=columns, **reading)
+            said = [] if gamma is None else [f"Note that {options.EVEN_START}."]
         else:
-            agents = [ModelBasedAgent(each, min_count=min_count, pessimism=0) for each in distinct_measures(measures)]
-            log: Any = read_log(Path(source), column, bins, costs, True, **reading)
+            agents = [ModelBasedAgent(each, min_count=min_count, pessimism=0, gamma=gamma) for each in measures]
+            log: Any = read_log(Path(source), column, bins, costs, True, gamma, **reading)
             for agent in agents:
                 mdp = agent.learn(log).mdp
-        compared = comparison.compare(mdp, measures, period=period)
+        compared = (
+            comparison.compare(mdp, measures, period=period)
+            if gamma is None
+            else EpisodeScores.of(mdp, measures, gamma)
+        )
         _add_scores(result, compared)
-        held_out = add_held_out_optima(result, agents) if agents else []
+        result.lines += said
+        said += add_held_out_optima(result, agents) if agents else []
         _add_policies(result, compared, action_words(mdp.actions, names))
-        _add_frontier(result, compared, action_words(mdp.actions, names))
+        if isinstance(compared, PolicyScores):
+            _add_frontier(result, compared, action_words(mdp.actions, names))
         if report:
+            from risk_agents.analysis.report import write_report
+
             title = f"Risk attitudes for {Path(source).name}"
-            compared.write_report(report, title=title, action_names=names, notes=[*held_out, *result.warnings])
+            write_report(compared, report, title, names, [*said, *result.warnings])
             result.add("report", str(report), "Report")
-        result.warnings += compared.notes
+        result.warnings += compared.notes if isinstance(compared, PolicyScores) else []
 
 
-def _add_scores(result: Output, compared: comparison.Comparison) -> None:
+def _add_scores(result: Output, compared: PolicyScores | EpisodeScores) -> None:
     result.lines += aligned([["policy for \\ judged by", *compared.names], *score_rows(compared)])
+    if isinstance(compared, EpisodeScores):
+        result.lines.append(f"Risks are per episode, with gamma {compared.gamma:g}.")
+        result.fields |= {"risks": compared.names, "gamma": compared.gamma, "episode_risks": compared.episode_risks}
+        return
     if compared.period:
         result.lines += aligned([[f"total of {compared.period:,} steps", "mean", "worst tenth"], *total_rows(compared)])
         result.add("totals", [{"mean": each.mean, "tail": each.tail} for each in compared.totals])
@@ -75,15 +95,16 @@ def _add_scores(result: Output, compared: comparison.Comparison) -> None:
     result.add("depends_on_start", compared.depends_on_start.tolist())
 
 
-def _add_policies(result: Output, compared: comparison.Comparison, words: list[str]) -> None:
-    mdp = compared.mdp
-    result.add("policies", [policy_field(mdp.states, mdp.actions, each.policy) for each in compared.solutions])
-    for name, solution in zip(compared.names, compared.solutions, strict=True):
+def _add_policies(result: Output, compared: PolicyScores | EpisodeScores, words: list[str]) -> None:
+    states, actions = own_states(compared.mdp.states), compared.mdp.actions
+    policies = [each.policy for each in compared.solutions]
+    result.add("policies", [policy_field(states, actions, each) for each in policies])
+    for name, policy in zip(compared.names, policies, strict=True):
         result.lines.append(f"Policy for {name}:")
-        result.lines += [f"  {line}" for line in policy_lines(mdp.states, words, solution.policy)]
+        result.lines += [f"  {line}" for line in policy_lines(states, words, policy)]
 
 
-def _add_frontier(result: Output, compared: comparison.Comparison, words: list[str]) -> None:
+def _add_frontier(result: Output, compared: PolicyScores, words: list[str]) -> None:
     states, points = compared.mdp.states, compared.frontier
     fields = ("tau", "average_risk", "mean_cost", "neutral_risk")
     rows = [{key: getattr(p, key) for key in fields} | {"changed": states.take(p.changed)} for p in points]

@@ -7,15 +7,15 @@ from typer import Argument, Option
 
 from risk_agents._checks import collecting_warnings, one_of
 from risk_agents.agents.model_based import ModelBasedAgent
-from risk_agents.analysis.formatting import figure
 from risk_agents.cli import fit_neural, options
 from risk_agents.cli.held_out import add_held_out
 from risk_agents.cli.output import Output, check_target, output, write_out
 from risk_agents.logs.counts import TransitionCounts
 from risk_agents.logs.log import TransitionLog
 from risk_agents.risk.specs import name_of, parse_risk
+from risk_agents.training.pipeline import figure_name
 
-_AGENTS = ("model-based", "async-ubsr", "dqn")
+_AGENTS = ("model-based", "async-ubsr", "async-oce", "dqn")
 _PESSIMISM_HELP = "The penalty on thinly logged actions: auto (the default), or a number; 0 for none."
 
 
@@ -37,38 +37,39 @@ def fit(
     sheet: options.Sheet = None,
     out: options.Out = None,
     as_json: options.Json = False,
+    gamma: options.Gamma = None,
 ) -> None:
     """Learn a policy offline from logged transitions, and see on held-out records whether it beats them."""
     with output(as_json) as result:
-        measure, settings = parse_risk(risk), {"seed": seed, "min_count": min_count, "cost_model": cost_model}
+        measure = parse_risk(risk)
+        settings = {"seed": seed, "min_count": min_count, "cost_model": cost_model, "gamma": gamma}
         reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
         if one_of("agent for a log", agent_name, _AGENTS) == "dqn":
             unused = {"--min-count": min_count, "--pessimism": pessimism, "--preset": preset}
             unused["--cost-model"] = None if cost_model == "realized" else cost_model
-            network = fit_neural.make_agent(measure, seed, out, unused)
+            network = fit_neural.make_agent(measure, seed, out, unused, gamma)
             check_target(out, log, costs)
-            whole: Any = read_log(log, column, bins, costs, False, **reading)
-            return fit_neural.fit(network, whole, steps, out, result)
+            whole: Any = read_log(log, column, bins, costs, False, gamma, **reading)
+            return fit_neural.fit(network, whole, steps, out, result, gamma)
         if agent_name != "model-based" and pessimism is not None:
-            raise ValueError("--pessimism is for the model-based agent; the asynchronous one seeks the plain optimum.")
+            raise ValueError("--pessimism is for the model-based agent; an asynchronous one seeks the plain optimum.")
         agent = options.make_agent(agent_name, measure, preset=preset, pessimism=_strength(pessimism), **settings)
         check_target(out, log, costs)
         streams = isinstance(agent, ModelBasedAgent) and steps is None
-        records: Any = read_log(log, column, bins, costs, streams, **reading)
+        records: Any = read_log(log, column, bins, costs, streams, gamma, **reading)
         counted = agent.learn(records, steps)
         if not isinstance(agent, ModelBasedAgent):
             with collecting_warnings():  # the same as the agent has given
                 settings["min_count"] = agent._count_store.min_count
                 counted = options.make_agent("model-based", measure, pessimism=0, **settings).learn(records)
-        result.add("risk", name_of(measure), "Risk measure")
+        result.add_measure(name_of(measure), gamma)
         add_held_out(result, counted)
-        in_sample = f"{figure(agent.average_risk)} (in-sample)"
-        result.add("average_risk", agent.average_risk, "Average risk", in_sample)
+        result.add_risk(agent._figure, gamma, "(in-sample)")
         if isinstance(agent, ModelBasedAgent):
             _add_pessimism(result, agent)
         else:
             result.add("bellman_residual", agent.bellman_residual, "Bellman residual", f"{agent.bellman_residual:.2g}")
-            result.add("exact_average_risk", counted.average_risk, "Exact for this log")
+            result.add(f"exact_{figure_name(gamma)}", counted._figure, "Exact for this log")
         _add_coverage(result, counted)
         for name, edges in agent.bins.items():
             shown = ", ".join(f"{edge:.4g}" for edge in edges[:21]) + ", ..." * (len(edges) > 21)
@@ -79,7 +80,13 @@ def fit(
 
 
 def read_log(
-    log: Path, column: list[str] | None, bins: list[str] | None, costs: Path | None, streams: bool, **reading: Any
+    log: Path,
+    column: list[str] | None,
+    bins: list[str] | None,
+    costs: Path | None,
+    streams: bool,
+    gamma: float | None,
+    **reading: Any,
 ) -> TransitionCounts | TransitionLog:
     from risk_agents.logs.files import count_file, read_costs
 
@@ -87,7 +94,7 @@ def read_log(
     cost = read_costs(costs, columns, **reading | {"sheet": None}) if costs else None
     reading["bins"] = options.keywords_of(bins, "--bins")
     if streams:
-        return count_file(log, columns, cost, **reading)
+        return count_file(log, columns, cost, finds_starts=gamma is not None, **reading)
     return TransitionLog.read(log, columns=columns, cost=cost, **reading)
 
 
@@ -106,9 +113,9 @@ def _add_pessimism(result: Output, agent: ModelBasedAgent) -> None:
 
 def _add_coverage(result: Output, agent: ModelBasedAgent) -> None:
     model = agent._offline_plan().estimate
-    visits = model.counts.by_pair
-    coverage = {"records": model.counts.total, "states": len(visits), "states_with_advice": int(model.known.sum())}
-    coverage |= {"pairs": visits.size, "pairs_seen": int((visits > 0).sum()), "pairs_used": int(model.used.sum())}
+    visits, known, used = (each[model.is_own] for each in (model.counts.by_pair, model.known, model.used))
+    coverage = {"records": int(visits.sum()), "states": len(visits), "states_with_advice": int(known.sum())}
+    coverage |= {"pairs": visits.size, "pairs_seen": int((visits > 0).sum()), "pairs_used": int(used.sum())}
     coverage["min_count"] = model.min_count
     text = "{records:,} records; advice for {states_with_advice:,} of {states:,} states; "
     text += "{pairs_seen:,} of {pairs:,} pairs seen, {pairs_used:,} used"

@@ -10,25 +10,28 @@ from risk_agents.cli.output import Output
 from risk_agents.logs.log import TransitionLog
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import name_of
+from risk_agents.training.pipeline import figure_name
 
 
-def make_agent(risk: RiskMeasure, seed: int, out: Path | None, for_tables: dict[str, Any]) -> Any:
+def make_agent(risk: RiskMeasure, seed: int, out: Path | None, for_tables: dict[str, Any], gamma: float | None) -> Any:
     """`for_tables` has the flags that do not apply, with a value if they were given."""
     from risk_agents.neural import RiskDQN
 
     if given := [flag for flag, value in for_tables.items() if value is not None]:
         raise ValueError(f"{given[0]} is for the agents that keep a table, which dqn does not.")
     train_neural.require_no_table(out)
-    return RiskDQN("MlpPolicy", None, risk=risk, seed=seed)
+    return RiskDQN("MlpPolicy", None, risk=risk, seed=seed, gamma=gamma)
 
 
-def fit(agent: Any, log: TransitionLog, steps: int | None, out: Path | None, result: Output) -> None:
+def fit(
+    agent: Any, log: TransitionLog, steps: int | None, out: Path | None, result: Output, gamma: float | None
+) -> None:
     agent.learn(log, progress_bar=sys.stderr.isatty(), **({} if steps is None else {"gradient_steps": steps}))
     gain = agent.logged_risk - agent.held_out_risk
-    result.add("risk", name_of(agent.risk), "Risk measure")
+    result.add_measure(name_of(agent.risk), gamma)
     result.add("held_out_risk", agent.held_out_risk, "Held-out risk")
-    result.add("average_risk", agent.average_risk)
-    result.add("logged_average_risk", agent.logged_risk, "Logged behaviour")
+    result.add(figure_name(gamma), getattr(agent, figure_name(gamma)))
+    result.add(f"logged_{figure_name(gamma)}", agent.logged_risk, "Logged behaviour")
     result.add("improvement", gain, "Improvement on it")
     result.lines.append(
         "These figures have no interval, so try the policy on a small scale first."

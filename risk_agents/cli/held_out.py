@@ -7,6 +7,7 @@ from risk_agents.agents.model_based import ModelBasedAgent
 from risk_agents.cli.output import Output
 from risk_agents.logs.offline_plan import optimism_warning
 from risk_agents.risk.specs import name_of
+from risk_agents.training.pipeline import figure_name
 
 
 def add_held_out(result: Output, agent: ModelBasedAgent) -> None:
@@ -16,7 +17,7 @@ def add_held_out(result: Output, agent: ModelBasedAgent) -> None:
     result.add("held_out_risk", agent.held_out_risk, "Held-out risk", _with_interval(agent.held_out_risk, *interval))
     result.add("confidence_interval", _field(*interval))
     result.add("logged_held_out_risk", logged.figure, "Logged behaviour", f"{logged.figure:.5g}")
-    result.add("logged_average_risk", logged.policy.figure)
+    result.add(f"logged_{figure_name(agent.gamma)}", logged.policy.figure)
     result.add("improvement", gain, "Improvement on it", _with_interval(gain, low, high))
     result.add("improvement_interval", _field(low, high))
     result.add("gain_shown", low > 0)

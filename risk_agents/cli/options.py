@@ -17,6 +17,7 @@ from risk_agents.risk.specs import SPEC_FORMS
 from risk_agents.tables import SUFFIXES
 
 RISK_HELP = f"One of {SPEC_FORMS}."
+EVEN_START = "a model file names no start, so all states are equally likely"
 _KEYWORD_HELP = "A keyword for the environment; repeatable."
 _COLUMN_HELP = "The column for a role such as state; repeat a role to join columns."
 _BINS_HELP = "N equally wide bins, quantiles:N for equal counts, or edges: 0,200,600."
@@ -33,6 +34,8 @@ Seed = Annotated[int, Option("--seed", help="The same seed gives the same result
 Steps = Annotated[int | None, Option("--steps", help="The most samples to learn from.")]
 Preset = Annotated[str | None, Option("--preset", help="'paper' for the paper's algorithm to the letter.")]
 Out = Annotated[Path | None, Option("--out", metavar="FILE", help="Save the agent (.zip), or its policy (a table).")]
+_GAMMA_HELP = "Minimise the risk of an episode, with this discount in (0, 1], not the average per step."
+Gamma = Annotated[float | None, Option("--gamma", help=_GAMMA_HELP)]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 

@@ -17,6 +17,7 @@ from risk_agents.labels.labels import Labels, named
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.storage.archive import zip_path
 from risk_agents.tables import SUFFIXES
+from risk_agents.training.pipeline import figure_name
 
 
 class Output:
@@ -30,6 +31,16 @@ class Output:
         self.fields[key] = value
         if label:
             self.lines.append(f"{label + ':':<23}{text or (figure(value) if isinstance(value, float) else value)}")
+
+    def add_risk(self, value: float | None, gamma: float | None, remark: str = "") -> None:
+        """Under the name that says which criterion it is."""
+        text = "not known yet" if value is None else f"{figure(value)} {remark}".rstrip()
+        self.add(figure_name(gamma), value, "Average risk" if gamma is None else "Episode risk", text)
+
+    def add_measure(self, name: str, gamma: float | None) -> None:
+        self.add("risk", name, "Risk measure")
+        if gamma is not None:
+            self.add("gamma", gamma, "Gamma", f"{gamma:g}, so risks are per episode")
 
     def add_policy(self, states: Labels, actions: Labels, policy: Ints, names: Sequence[str] | None = None) -> None:
         self.fields["policy"] = policy_field(states, actions, policy)

@@ -26,10 +26,9 @@ def show(
             raise ValueError(f"{file} holds an agent that has learned nothing yet.")
         name = saved.fields["agent"]
         result.add("agent", name, "Agent", f"{name}, {saved.fields['samples']:,} samples")
-        result.add("risk", saved.fields["risk"]["name"], "Risk measure")
-        result.add("average_risk", greedy.figure, "Average risk")
-        if saved.fields["from_log"]:
-            result.lines[-1] += " (in-sample)"
+        gamma = saved.fields["settings"].get("gamma")
+        result.add_measure(saved.fields["risk"]["name"], gamma)
+        result.add_risk(greedy.figure, gamma, "(in-sample)" if saved.fields["from_log"] else "")
         binning = get_domain(saved, None).binning
         result.add("bins", binning.edges if binning else {}, "Edges of the bins" if binning else None)
         result.add_greedy_policy(greedy)

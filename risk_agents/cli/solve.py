@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from risk_agents._types import Floats
 from risk_agents.agents.rvi import RVIPlanner
 from risk_agents.analysis.formatting import figure, policy_lines
 from risk_agents.cli import options
@@ -31,38 +32,50 @@ def solve(
     sheet: options.Sheet = None,
     out: options.Out = None,
     as_json: options.Json = False,
+    gamma: options.Gamma = None,
 ) -> None:
     """Find the exact optimal policy of a known model."""
     with output(as_json) as result:
-        planner, names = (
-            RVIPlanner(parse_risk(risk), method=method, tol=tol, per_state=per_state, discount=discount),
-            None,
+        if gamma is not None and (per_state or discount is not None):
+            raise ValueError("--discount and --per-state are for a task without end; leave them out with --gamma.")
+        planner = RVIPlanner(
+            parse_risk(risk), method=method, tol=tol, per_state=per_state, discount=discount, gamma=gamma
         )
+        names, remark = None, ""
         check_target(out, source)
         if options.is_file(source, keywords):
             columns = options.columns_of(column)
             planner.learn(MDP.read(source, columns=columns, encoding=encoding, decimal=decimal, sheet=sheet))
+            remark = f"({options.EVEN_START})"
         else:
             names = options.action_names(planner.learn(options.make_env(source, keywords)).env)
         solution = planner._solution
         assert solution
-        low, high = solution.bounds
-        result.add("risk", name_of(planner.risk), "Risk measure")
-        result.add(
-            "average_risk",
-            planner.average_risk,
-            "Worst start's average" if solution.depends_on_start else "Average risk",
-        )
-        if solution.proved:
-            result.add("bounds", [low, high], "Proved to within", f"{(high - low) / 2:.1g}")
+        result.add_measure(name_of(planner.risk), gamma)
+        if isinstance(solution, Solution):
+            _add_average(result, solution)
+            if per_state or discount is not None:
+                _add_states(result, planner.states, solution, discount is not None)
         else:
-            result.add("bounds", [low, high], "Only known to lie in", f"{low:.4g} to {high:.4g}")
-        result.add("iterations", planner.iterations)
-        result.add("proved", solution.proved)
-        if per_state or discount is not None:
-            _add_states(result, planner.states, solution, discount is not None)
+            result.add_risk(solution.episode_risk, gamma, remark)
+            result.fields |= {"bounds": solution.bounds, "iterations": solution.iterations}
+            result.fields |= {"states": planner.states, "values": solution.values.tolist()}
+            if remark:
+                _add_by_state(result, "Episode risk by start:", planner.states, solution.values)
         result.add_greedy_policy(planner._greedy, names)
         write_out(planner, out, result)
+
+
+def _add_average(result: Output, solution: Solution) -> None:
+    low, high = solution.bounds
+    label = "Worst start's average" if solution.depends_on_start else "Average risk"
+    result.add("average_risk", solution.average_risk, label)
+    if solution.proved:
+        result.add("bounds", [low, high], "Proved to within", f"{(high - low) / 2:.1g}")
+    else:
+        result.add("bounds", [low, high], "Only known to lie in", f"{low:.4g} to {high:.4g}")
+    result.add("iterations", solution.iterations)
+    result.add("proved", solution.proved)
 
 
 def _add_states(result: Output, states: Labels, solution: Solution, discounted: bool) -> None:
@@ -70,6 +83,11 @@ def _add_states(result: Output, states: Labels, solution: Solution, discounted: 
     result.add("state_bounds", solution.state_bounds.tolist())
     if discounted:
         result.add("values", solution.values.tolist())
-    codes, words = factorise(list(map(figure, solution.values if discounted else solution.average_risks)))
-    result.lines.append("Discounted total:" if discounted else "Average risk by start:")
-    result.lines += [f"  {line}" for line in policy_lines(states, words, codes, "figures")]
+        _add_by_state(result, "Discounted total:", states, solution.values)
+    else:
+        _add_by_state(result, "Average risk by start:", states, solution.average_risks)
+
+
+def _add_by_state(result: Output, title: str, states: Labels, values: Floats) -> None:
+    codes, words = factorise(list(map(figure, values)))
+    result.lines += [title, *(f"  {line}" for line in policy_lines(states, words, codes, "figures"))]

@@ -71,3 +71,12 @@ def test_a_failed_run_is_reported_and_loses_no_other():
         table = sweep(ENV, ["async-ubsr", "mlmc"], {"risk": "cvar:0.5", "total_timesteps": 2000}, 1)
     assert "shortfall" in table["error"][0]
     assert table["average_risk"].is_null().to_list() == [True, False]
+
+
+def test_gamma_has_columns_of_its_own():
+    env = gym.make("FrozenLake-v1", is_slippery=False)
+    runs = sweep(env, "rvi", {"risk": "mean", "gamma": [None, 0.9]}, 1)
+    per_episode = ["episode_risk", "policy_episode_risk", "optimal_episode_risk"]
+    assert runs.columns[-5:] == ["error", *per_episode, "curve_episode_risk"]
+    assert runs.select(per_episode).rows() == [(None,) * 3, pytest.approx((-(0.9**5),) * 3)]
+    assert runs["average_risk"].to_list() == [pytest.approx(-1 / 6), None]

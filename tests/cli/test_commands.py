@@ -118,7 +118,7 @@ def test_compare_takes_every_kind_of_source(run, tmp_path):
         (["solve", MACHINE, "--risk", "mean", "-k", "colour"], "NAME=VALUE"),
         (["solve", "FrozenLake-v1", "--risk", "mean", "-k", "map_name=9x9"], "9x9"),
         (["train", "CartPole-v1", "--risk", "mean"], "DiscretizeObservation"),
-        (["train", MACHINE, "--risk", "cvar:0.9"], "mlmc"),
+        (["train", MACHINE, "--risk", "cvar:0.9", "--agent", "async-ubsr"], "mlmc"),
         (["train", MACHINE, "--risk", "mean", "--agent", "a2c"], "Unknown agent"),
         (["train", MACHINE, "--risk", "mean", "--plot", "curve.doc"], "image type"),
         (["fit", PUMPS[0], "--risk", "mean"], "--column state=NAME"),
@@ -164,3 +164,63 @@ def test_solve_by_state_and_with_a_discount(run, tmp_path):
     assert run(*command, "--per-state", "--json")["average_risks"] == pytest.approx([5, 2, 6])
     assert "state a: 5" in run(*command, "--per-state")
     assert run(*command, "--discount", 0.5, "--json")["values"] == pytest.approx([5, 4, 12])
+
+
+@pytest.fixture
+def gamble(tmp_path):
+    """A model and a log of it: pay 3, or 20 one time in ten."""
+    rows = "0,safe,(end),1,3\n0,bold,(end),0.9,0\n0,bold,(end),0.1,20\n(end),safe,(end),1,0\n"
+    (tmp_path / "model.csv").write_text("state,action,next_state,probability,cost\n" + rows)
+    rows = "a,safe,a,3,1\n" * 10 + "a,bold,a,0,1\n" * 9 + "a,bold,a,20,1\n"
+    (tmp_path / "log.csv").write_text("state,action,next_state,cost,terminated\n" + rows * 50)
+
+
+@pytest.mark.parametrize("source", ["model.csv", "log.csv"])
+def test_compare_by_episode(run, gamble, tmp_path, source):
+    result = run("compare", source, "--risk", "cvar:0.8", "--gamma", 1, "--report", "r.html", "--json")
+    assert result["episode_risks"] == [pytest.approx([2, 10], abs=1e-4), pytest.approx([3, 3], abs=1e-4)]
+    assert "average_risks" not in result and "per episode" in (tmp_path / "r.html").read_text("utf-8")
+    assert "--period" in run("compare", source, "--risk", "mean", "--gamma", 1, "--period", 3, fails=True)
+
+
+@pytest.mark.parametrize("agent", ["model-based", "async-oce"])
+def test_fit_by_episode_then_show(run, gamble, agent):
+    result = run("fit", "log.csv", "--risk", "cvar:0.8", "--gamma", 1, "--agent", agent, "--out", "a.zip", "--json")
+    assert result["episode_risk"] == pytest.approx(3, abs=0.01) == result["held_out_risk"]
+    assert (result["coverage"]["records"], result["coverage"]["states"]) == (1000, 1)
+    shown = run("show", "a.zip", "--json")
+    assert shown["episode_risk"] == result["episode_risk"] and not [key for key in shown | result if "average" in key]
+
+
+def test_solve_and_train_by_episode(run):
+    lake = ["FrozenLake-v1", "--risk", "mean", "-k", "is_slippery=false", "--gamma", 0.9, "--json"]
+    assert run("solve", *lake)["episode_risk"] == pytest.approx(-(0.9**5))
+    assert "--discount" in run("solve", *lake, "--discount", 0.9, fails=True)
+    result = run("train", *lake, "--agent", "sync-ubsr", "--steps", 50_000, "--restart-cost", 0.25, "--plot", "a.png")
+    assert result["policy_risk"] == pytest.approx(-0.75 * 0.9**5) == result["optimal_risk"]
+    assert result["test_run"] == {
+        "n": 1000,
+        "period": None,
+        "mean": -0.75,
+        "tail": pytest.approx(-0.75),
+        "worst": -0.75,
+    }
+
+
+@pytest.mark.parametrize(
+    ("risk", "agent"), [("mean", "async-ubsr"), ("cvar:0.5", "async-oce"), ("var:0.5", "model-based")]
+)
+def test_train_picks_its_agent_by_the_measure(run, risk, agent):
+    result = run("train", "risk/Inventory-v0", "--risk", risk, "--steps", 20_000, "--json")
+    assert result["agent"] == agent and result["test_run"]["period"] == 100
+
+
+def test_train_goes_by_period_if_its_policy_never_finishes(run):
+    result = run("train", "CliffWalking-v1", "--risk", "mean", "--agent", "rvi", "--restart-cost", 5, "--json")
+    assert (result["test_run"]["period"], result["test_run"]["mean"]) == (100, 100)
+
+
+def test_a_failed_test_run_spoils_nothing(run, monkeypatch):
+    monkeypatch.setattr("risk_agents.cli.train_scores.play", lambda *_: 1 / 0)
+    out = run("train", MACHINE, "--risk", "mean", "--agent", "rvi", "--out", "a.zip")
+    assert "Agent saved as" in out and "left out: ZeroDivisionError" in out
