@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -35,6 +36,8 @@ def actor_of(policy: Any, env: Any, rng: np.random.Generator, masks_are_in_info:
         # A mask that a tabular agent was not told to read would make a better policy of it than it is.
         is_unread = masks_are_in_info and hasattr(policy, "_explorer") and not policy._explorer.mask_from_info
         return _predicting(policy, env, not is_unread)
+    if isinstance(policy, str | os.PathLike | type):
+        raise TypeError(f"{policy!r} is no policy. Load or make the agent first.")
     if policy is None:
         return _uniform(copy.deepcopy(spaces_of(env)[1]), rng)
     choose = policy if callable(policy) else _looking_up(policy, env, rng)
@@ -53,7 +56,8 @@ def _uniform(space: Any, rng: np.random.Generator) -> Actor:
 
 def _looking_up(table: Any, env: Any, rng: np.random.Generator) -> Callable[[Any], Any]:
     states, actions = finite_spaces(env)
-    choose, find = policy_chooser(table, env, states, actions, True), states.position_finder()
+    single = getattr(env.unwrapped, "envs", [env])[0]  # whose model says which states a `Solution` is for
+    choose, find = policy_chooser(table, single, states, actions, True), states.position_finder()
     every = list(range(actions.size))
     return lambda observation: actions.value(choose(find(observation), every, rng.random(), 0))
 

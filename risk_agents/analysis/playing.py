@@ -1,12 +1,13 @@
 """What a policy costs in an environment, by episode or by period."""
 
 import math
+import reprlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Box, Discrete
 
 from risk_agents._types import Floats
 from risk_agents.analysis.actors import Actor, actor_of, is_network
@@ -75,14 +76,16 @@ def _run(copies: Copies, act: Actor, seed: int, steps: float, by_episode: bool) 
 
 
 def _checked(space: Any, action: Any) -> Any:
-    """Many an environment would take -1 or 0.7 for some action, and say nothing."""
+    """In the space's own form. Many an environment would take -1 or 0.7 for some discrete action, and say nothing."""
     if isinstance(space, Discrete):
         value = action.item() if getattr(action, "size", 0) == 1 else action
         if isinstance(value, int | float) and value % 1 == 0 and 0 <= value - int(space.start) < space.n:
             return int(value)
-    elif action is not None:
+    elif action is not None and not isinstance(space, Box):
         return action
-    raise ValueError(f"{action!r} is no action of {space}.")
+    elif action is not None and np.size(action) == math.prod(space.shape):
+        return np.asarray(action, space.dtype).reshape(space.shape)
+    raise ValueError(f"{reprlib.repr(action)} is no action of {space}.")
 
 
 @contextmanager

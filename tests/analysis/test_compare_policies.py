@@ -114,6 +114,8 @@ def test_every_form_of_a_policy_plays_alike():
     result = compare_policies("FrozenLake-v1", {"a": agent, "b": solution, "c": table, "d": table.get}, n=40)
     assert all(row[key] == (0, 0) for row in result.table[1:] for key in INTERVALS)
     assert result.table[0]["mean"] < -0.5 and "cost the same in every episode" in result.summary
+    copies = vector(AutoresetMode.NEXT_STEP, lambda: gym.make("FrozenLake-v1"))
+    assert np.array_equal(compare_policies(copies, {"b": solution}, n=40).totals["b"], result.totals["b"])
     randoms = {"a": lambda _: env.action_space.sample(), "b": lambda _: env.action_space.sample(), "c": None}
     totals = compare_policies(env, randoms, n=300).totals
     assert np.array_equal(totals["a"], totals["b"]) and totals["c"].mean() > -0.1
@@ -184,6 +186,8 @@ def test_the_report_is_one_page(tmp_path, names):
         ({"policies": {}}, "empty"),
         ({"policies": {"odd": lambda _: -1}}, "'odd': -1 is no action"),
         ({"policies": {"odd": lambda _: None}}, "None is no action"),
+        ({"policies": {"odd": "agent.zip"}}, "Load or make"),
+        ({"env": "Pendulum-v1", "policies": {"odd": lambda _: [0, 0]}}, "is no action of Box"),
         ({"env": Job}, "must be an environment"),
         ({"env": Job(accident=math.nan)}, "reward was nan"),
         ({"n": 0}, "n must be"),
