@@ -56,6 +56,7 @@ nav:
       - Agents: guides/agents.md
       - Gymnasium and Stable-Baselines3: guides/pipelines.md
       - Neural agents: guides/neural.md
+      - Comparing policies: guides/comparing.md
       - Offline RL from a log: guides/logs.md
       - Models and simulators: guides/models.md
       - Systems: guides/systems.md
@@ -89,6 +90,7 @@ nav:
       - Tabular agents: results/tabular.md
       - Offline RL: results/offline.md
       - Neural agents: results/neural.md
+      - Comparing policies: results/comparing.md
       - Applications: results/applications.md
       - Performance: results/performance.md
   - Project:

@@ -9,7 +9,7 @@ import polars as pl
 from joblib import Parallel, delayed
 
 import risk_envs  # noqa: F401
-from benchmarks import choices, exploration, log_advice, neural, shops
+from benchmarks import choices, comparisons, exploration, log_advice, neural, shops
 from benchmarks.timing import header, print_row
 from risk_agents import (
     MDP,
@@ -96,7 +96,7 @@ def taxi(seeds: int) -> None:
 
 def main() -> None:
     tabular = (logs, *log_advice.PARTS, choices.choices, *shops.PARTS, presets, budgets, taxi, *exploration.PARTS)
-    parts = {part.__name__: part for part in (*tabular, *neural.PARTS)}
+    parts = {part.__name__: part for part in (*tabular, comparisons.comparisons, *neural.PARTS)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--seeds", type=int, default=100, help="the slower parts take a share of them")
