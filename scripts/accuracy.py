@@ -9,7 +9,7 @@ import polars as pl
 from joblib import Parallel, delayed
 
 import risk_envs  # noqa: F401
-from benchmarks import choices, comparisons, exploration, log_advice, neural, shops
+from benchmarks import choices, comparisons, episodes, exploration, log_advice, neural, shops
 from benchmarks.timing import header, print_row
 from risk_agents import (
     MDP,
@@ -81,6 +81,16 @@ def budgets(seeds: int) -> None:
         print_row(name, *(f"{abs((group['policy_risk'] / group['optimal_risk']).max() - 1):.2%}" for group in groups))
 
 
+def oce(seeds: int) -> None:
+    measures = ["cvar:0.8", "mean-cvar:0.5,0.9", "oce:3,0.25", "cvar:0.97"]
+    header("RMSE, async-oce / mlmc", *(f"`{spec}`" for spec in measures))
+    for name in ENVIRONMENTS:
+        grid = {"risk": measures, "total_timesteps": SAMPLES}
+        runs = sweep(f"risk/{name}-v0", ["async-oce", "mlmc"], grid, max(seeds // 5, 1), n_jobs=-1)
+        errors = [rmse(group["average_risk"] - group["optimal_risk"]) for group in runs.partition_by("agent", "risk")]
+        print_row(name, *(f"{ours / theirs:.2f}" for ours, theirs in zip(errors[:4], errors[4:], strict=True)))
+
+
 def taxi_return(risk: object, seed: int) -> float:
     env = gym.make("Taxi-v4")
     log = simulate(env, AsyncUBSRQLearning(risk, seed=seed).learn(env, 1_500_000), 100_000, seed=seed)
@@ -95,7 +105,18 @@ def taxi(seeds: int) -> None:
 
 
 def main() -> None:
-    tabular = (logs, *log_advice.PARTS, choices.choices, *shops.PARTS, presets, budgets, taxi, *exploration.PARTS)
+    tabular = (
+        logs,
+        *log_advice.PARTS,
+        choices.choices,
+        *shops.PARTS,
+        presets,
+        budgets,
+        taxi,
+        oce,
+        *exploration.PARTS,
+        *episodes.PARTS,
+    )
     parts = {part.__name__: part for part in (*tabular, comparisons.comparisons, *neural.PARTS)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)

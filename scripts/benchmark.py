@@ -22,6 +22,7 @@ PARTS = {
     "perishable": systems.perishable,
     "shop": shop_speed.shop,
     "learning": learning.learners,
+    "oce": learning.oce_update,
     "neural": neural.step_cost,
     "logs": logs.streaming,
     "import": import_time,

@@ -7,7 +7,7 @@ import numpy as np
 from risk_agents._compile import inlined
 from risk_agents._types import Floats
 from risk_agents.agents.qtable.asynchronous import AsyncLearner
-from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, Counting
+from risk_agents.agents.qtable.steps import Counting
 from risk_agents.agents.qtable.table import QTable, add_to_entry, step_size
 from risk_agents.risk.learnable import OCETerm, oce_loss, oce_slope, oce_terms, refusal
 
@@ -25,8 +25,11 @@ class OCERule(NamedTuple):
         change = 0.0
         for k in range(len(self.terms)):
             term, offset = self.terms[k], kept[k + 1]
-            change += step * term.weight * (offset + oce_loss(term, td_error - offset))
-            kept[k + 1] += step * kept[0] * (oce_slope(term, td_error - offset, kept[0]) - 1)
+            excess = td_error - offset  # Z - t
+            # A steep loss must not carry either past the sample. These caps stop acting as the steps shrink.
+            most = max(excess, 0.0)
+            change += term.weight * (step * offset + min(step * oce_loss(term, excess), most))
+            kept[k + 1] += min(step * kept[0] * (oce_slope(term, excess, kept[0]) - 1), most)
         add_to_entry(table, state, action, change, self.counting)
 
 
@@ -51,4 +54,4 @@ class AsyncOCEQLearning(AsyncLearner):
         if (terms := oce_terms(self.risk)) is None:
             raise refusal(self.risk, type(self).__name__, "an OCE (CVaR, MeanCVaR, OCE, or a mixture with the mean)")
         self._n_thresholds = 1 + len(terms)
-        return OCERule(terms, self._steps, KESTEN if self._tuned else BY_VISITS)
+        return OCERule(terms, self._steps, self._counting)

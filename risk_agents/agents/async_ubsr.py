@@ -45,4 +45,4 @@ class AsyncUBSRQLearning(AsyncLearner):
     _name = "async-ubsr"
 
     def _rule(self) -> ShortfallRule:
-        return ShortfallRule.of(self.risk, type(self).__name__, self._steps, self._tuned)
+        return ShortfallRule.of(self.risk, type(self).__name__, self._steps, self._counting, self._tuned)

@@ -9,7 +9,7 @@ from risk_agents._compile import inlined, kernel, uninterrupted
 from risk_agents._types import FilePath, Floats, Ints, Label
 from risk_agents.agents.qtable.averaging import snapshot
 from risk_agents.agents.qtable.labelled import LabelledTable
-from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, Counting, StepSize
+from risk_agents.agents.qtable.steps import Counting, StepSize
 from risk_agents.agents.qtable.sweeping import SweepingLearner, next_values
 from risk_agents.agents.qtable.table import QTable, add_to_entry, step_size
 from risk_agents.interop.protocols import Environment
@@ -157,17 +157,16 @@ class MLMCQLearning(SweepingLearner):
             pairs = np.column_stack([sampler.pair_state, sampler.pair_action])
             chances = self.r * (1 - self.r) ** np.arange(_MOST_LEVELS)
             scratch = np.empty(len(q.states) + 1), np.empty((2, longest)), np.empty(self.risk._scratch(longest))
-            measure, counting = self.risk._kernel(), KESTEN if self._tuned else BY_VISITS
+            measure = self.risk._kernel()
             with uninterrupted():
-                if not sampler.known_costs.size:
-                    self._note_costs(q.table, samples.cost)
+                self._note_samples(q.table, sampler, samples.cost)
                 _update(
                     q.table,
                     q.f,
                     self._kernel_gamma,
                     measure,
                     self._steps,
-                    counting,
+                    self._counting,
                     pairs,
                     levels,
                     chances,

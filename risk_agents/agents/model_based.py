@@ -31,9 +31,9 @@ from risk_agents.sampling.rollouts import CompiledRollout, Rollout
 from risk_agents.storage.archive import Saved
 from risk_agents.storage.parts import put_counts, put_explorer, restore_counts, restore_explorer
 from risk_agents.training.diagnostics import Diagnostics, thin_exploration, tied_policies
+from risk_agents.training.episode_model import check_aim_on_counts
 from risk_agents.training.loop import TrainingJob, default_budget
 from risk_agents.training.sources import SourceKind
-from risk_agents.training.wrong_aim import check_on_counts
 
 
 class ModelBasedAgent(Agent):
@@ -192,7 +192,9 @@ class ModelBasedAgent(Agent):
             thin = thin_exploration(counts.states, counts.by_pair, allowed, reached, n_states, is_directed)
             self.caveats = [*self._diagnostics.report(thin | others), *caveats.values()]
 
-        budget = total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout)) // 2
+        budget = (
+            total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout), self.gamma) // 2
+        )
         return TrainingJob(budget, advance, rollout.most_at_once, finish, rollout, n_checkpoints=20)
 
     def _log_job(self, log: TransitionLog | TransitionCounts, total: int | None) -> TrainingJob:
@@ -220,7 +222,7 @@ class ModelBasedAgent(Agent):
         if not isinstance(plan.solution, Solution):
             return caveats, {}
         self._costs.add(outcomes_of(plan.estimate.mdp).costs())
-        found = tied_policies(self._costs, len(self.actions)) or check_on_counts(
+        found = tied_policies(self._costs, len(self.actions)) or check_aim_on_counts(
             self._learned_counts(), self._greedy, env
         )
         if message := start_caveat(plan.solution):

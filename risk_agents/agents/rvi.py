@@ -18,9 +18,9 @@ from risk_agents.risk.base import RiskMeasure
 from risk_agents.storage.archive import Saved
 from risk_agents.storage.parts import get_policy
 from risk_agents.training.diagnostics import CostsSeen, tied_policies
+from risk_agents.training.episode_model import EpisodeModel
 from risk_agents.training.loop import TrainingJob
 from risk_agents.training.sources import SourceKind
-from risk_agents.training.wrong_aim import check_on_model
 
 
 class RVIPlanner(Agent):
@@ -101,7 +101,9 @@ class RVIPlanner(Agent):
             self._progress.history = [(0, n, estimate) for n, estimate in enumerate(solution.history.tolist(), 1)]
             costs = CostsSeen(*outcomes_of(mdp).cost_range(), episodic=source is not mdp and not steps_by_model(source))
             found = tied_policies(costs, len(mdp.actions))
-            self._diagnostics.report(found or (check_on_model(source, solution.policy) if costs.episodic else {}))
+            if costs.episodic and not found:
+                found = EpisodeModel.of_env(source).check_aim(solution.policy, source)
+            self._diagnostics.report(found)
         else:
             solution = solve_episodes(
                 mdp, self.risk, self.gamma, method=self.method, tol=self.tol, max_iter=self.max_iter

@@ -92,15 +92,14 @@ class SyncUBSRQLearning(SweepingLearner):
         self._rule()
 
     def _rule(self) -> ShortfallRule:
-        return ShortfallRule.of(self.risk, type(self).__name__, self._steps, self._tuned)
+        return ShortfallRule.of(self.risk, type(self).__name__, self._steps, self._counting, self._tuned)
 
     def _sweep(self, q: LabelledTable, sampler: Sampler, sweeps: int, budget: int) -> bool:
         if not (sweeps := min(sweeps, budget // sampler.n_pairs)):
             return False
         samples = sampler.draw(self._rng, np.tile(np.arange(sampler.n_pairs), sweeps))
         with uninterrupted():
-            if not sampler.known_costs.size:
-                self._note_costs(q.table, samples.cost)
+            self._note_samples(q.table, sampler, samples.cost)
             _update(
                 q.table, q.f, self._kernel_gamma, self._rule(), samples, sampler.n_pairs, np.empty(len(q.states) + 1)
             )

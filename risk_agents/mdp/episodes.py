@@ -7,12 +7,17 @@ import numpy as np
 from risk_agents.labels.labels import Labels
 from risk_agents.mdp.outcomes import Rows
 
+
+class _Added(str):
+    """A state of our own making, whatever the user's are called."""
+
+
 # These come after the user's states, in this order. Only a log's model has the second, whose one action draws a start.
-END, START = "(end)", "(start)"
+END, START = _Added("(end)"), _Added("(start)")
 
 
 def n_own_states(states: Labels) -> int:
-    return len(states) - sum(isinstance(label, str) and label in (END, START) for label in states[-2:])
+    return len(states) - sum(isinstance(label, _Added) for label in states[-2:])
 
 
 def own_states(states: Labels) -> Labels:

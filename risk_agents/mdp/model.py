@@ -159,9 +159,12 @@ def rows_of(mdp: MDP) -> Rows:
 
 
 def starts_of(mdp: MDP) -> Floats:
-    """The chance of starting in each of the user's states: equal, unless the model came from an environment."""
-    n = n_own_states(mdp.states)
-    return np.full(n, 1 / n) if mdp._starts is None else mdp._starts
+    """By the user's states. Unless the model came from an environment, any is as likely but a free, absorbing one."""
+    if mdp._starts is not None:
+        return mdp._starts
+    rows, n = rows_of(mdp), n_own_states(mdp.states)
+    goes_on = np.bincount(rows.state, (rows.next_state != rows.state) | (rows.cost != 0))[:n] > 0
+    return np.asarray(goes_on / goes_on.sum() if goes_on.any() else np.full(n, 1 / n))
 
 
 def cost_sizes_of(mdp: MDP) -> Floats:

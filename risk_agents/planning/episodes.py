@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from risk_agents._types import Floats
-from risk_agents.mdp.episodes import END, n_own_states, with_end
+from risk_agents.mdp.episodes import n_own_states, with_end
 from risk_agents.mdp.model import MDP, cost_sizes_of, from_rows, pair_table, rows_of, starts_of
 from risk_agents.planning.solution import EpisodeSolution, Solution
 from risk_agents.planning.solving import evaluate, solve
@@ -52,7 +52,7 @@ def evaluate_episodes(mdp: MDP, risk: RiskMeasure, policy: Any, gamma: float) ->
 
 def _with_an_end(mdp: MDP) -> MDP:
     """Even if nothing leads there: its value is known to be 0, which fixes the level of the others."""
-    if END in mdp.states[-2:]:
+    if n_own_states(mdp.states) < len(mdp.states):
         return mdp
     states, rows = with_end(mdp.states, rows_of(mdp))
     return from_rows(states, mdp.actions, rows)

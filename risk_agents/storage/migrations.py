@@ -26,7 +26,7 @@ def _from_format_3(fields: dict[str, Any], arrays: dict[str, Any]) -> None:
     if fields.get("tally"):
         arrays["tally.flags"] = np.broadcast_to(np.int8(0), arrays["tally.counts"].shape)
     if fields.get("table"):
-        shape = arrays["table.q"].shape
+        shape, arrays["table.is_relative"] = arrays["table.q"].shape, np.array([True])
         arrays["table.starts"], arrays["table.thresholds"] = np.broadcast_to(0.0, shape[:1]), np.zeros((*shape, 0))
 
 

@@ -114,3 +114,14 @@ def unsettled(estimate: float, later_half: Sequence[float], costs: CostsSeen, is
     else:
         return {}
     return {"unsettled": f"The estimate has not settled: {sign}. Call learn again, or raise total_timesteps."}
+
+
+def biased(estimate: float, found: float, costs: CostsSeen, gamma: float) -> dict[str, str]:
+    """With gamma, a Q-learner's bias can last without any drift. `found` is its policy's risk on a model."""
+    if abs(found - estimate) <= 0.1 * max(abs(found), costs.mean_size):
+        return {}
+    loops = " At gamma=1 a loop that costs nothing keeps any value: try 0.999." * (gamma == 1)
+    return {
+        "unsettled": f"The estimate has not settled: it is {estimate:.4g}, but a model of the task gives the policy "
+        f"{found:.4g}. Learn for longer, or use ModelBasedAgent, which needs far fewer steps.{loops}"
+    }

@@ -25,10 +25,10 @@ class TrainingJob:
     done: Callable[[], int] | None = None  # how much of `total`, if that is not the samples taken
 
 
-def default_budget(n_pairs: int, compiled: bool) -> int:
-    """Samples in compiled code cost a few hundredths of those from Python."""
+def default_budget(n_pairs: int, compiled: bool, gamma: float | None) -> int:
+    """Samples in compiled code cost a few hundredths of those from Python. With gamma, errors add up more."""
     per_pair, fewest, most = (40_000, 4_000_000, 100_000_000) if compiled else (500, 200_000, 2_000_000)
-    return min(max(per_pair * n_pairs, fewest), most)
+    return min(max(per_pair * n_pairs, fewest) * (1 if gamma is None else 5), most)
 
 
 def train(

@@ -9,7 +9,16 @@ from scipy.optimize import brentq
 
 import risk_envs  # noqa: F401
 from benchmarks.timing import at_most, faster, in_turns, print_row, require_close, seconds, timed
-from risk_agents import MDP, AsyncUBSRQLearning, Expectile, MLMCQLearning, SyncUBSRQLearning, solve
+from risk_agents import (
+    MDP,
+    AsyncOCEQLearning,
+    AsyncUBSRQLearning,
+    CVaR,
+    Expectile,
+    MLMCQLearning,
+    SyncUBSRQLearning,
+    solve,
+)
 from risk_agents.mdp.model import outcomes_of
 
 TAU, R = 0.75, 0.6
@@ -74,6 +83,18 @@ def only_stepping(env: Any, steps: int) -> None:
         _, _, terminated, truncated, _ = env.step(action)
         if terminated or truncated:
             env.reset()
+
+
+def oce_update(scale: float) -> None:
+    env, steps = gym.make("risk/RandomMDP-v0"), int(20_000_000 * scale)
+    ours, theirs = in_turns(
+        [
+            lambda: AsyncOCEQLearning(CVaR(0.8), seed=0).learn(env, steps),
+            lambda: AsyncUBSRQLearning(Expectile(TAU), seed=0).learn(env, steps),
+        ],
+        5,
+    )
+    at_most("Asynchronous update under `cvar:0.8`", ours / steps, "under an expectile", theirs / steps, 2)
 
 
 def learners(scale: float) -> None:

@@ -148,7 +148,7 @@ def test_no_fold_shapes_the_policy_that_it_judges():
 
 
 def test_folds_are_even_and_drawn_without_replacement():
-    counts = one_state(a=[0] * 30 + [1] * 70, b=np.arange(7))._count()
+    counts = one_state(a=[0] * 30 + [1] * 70, b=np.arange(7))._count().unflagged
     held = np.array([[counts.by_record - Folds(counts, seed).without([k]) for k in range(5)] for seed in range(300)])
     assert (held.sum(axis=1) == counts.by_record).all()
     assert (held[..., :2].sum(axis=2) == 20).all() and set(held[..., 2:].sum(axis=2).ravel()) == {1, 2}

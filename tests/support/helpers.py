@@ -98,6 +98,30 @@ def corridor():
     return gym.wrappers.TimeLimit(Corridor(), 5)
 
 
+class Clinic(gym.Env):
+    """Rushing cures 60% in one step, and the full course 90% in three. A cure pays 1. It has a toy-text table."""
+
+    observation_space, action_space = gym.spaces.Discrete(3), gym.spaces.Discrete(2)
+    initial_state_distrib = np.array([1.0, 0, 0])
+    P = {
+        day: {
+            0: [(0.6, 0, 1.0, True), (0.4, 0, 0.0, True)],
+            1: [(1.0, day + 1, 0.0, False)] if day < 2 else [(0.9, 0, 1.0, True), (0.1, 0, 0.0, True)],
+        }
+        for day in range(3)
+    }
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.day = 0
+        return self.day, {}
+
+    def step(self, action):
+        first, *rest = self.P[self.day][int(action)]
+        _, self.day, reward, ended = first if self.np_random.random() < first[0] else rest[0]
+        return self.day, reward, ended, False, {}
+
+
 class Dials(gym.Env):
     """Shows random observations from any finite space. Only the action `target` is free."""
 

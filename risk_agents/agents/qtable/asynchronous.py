@@ -13,10 +13,9 @@ from risk_agents.agents.base import Jobs
 from risk_agents.agents.qtable.averaging import count_update, is_drifting
 from risk_agents.agents.qtable.labelled import LabelledTable
 from risk_agents.agents.qtable.learner import QLearner
-from risk_agents.agents.qtable.steps import BY_VISITS, StepSize, replay_step, tabulate_steps
+from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, StepSize, long_step, tabulate_steps
 from risk_agents.agents.qtable.table import QTable, apply_update, td_target
 from risk_agents.interop.protocols import Environment
-from risk_agents.interop.wrappers import time_limit
 from risk_agents.labels.bins import binned
 from risk_agents.labels.labels import Labels
 from risk_agents.labels.values import is_missing, plain
@@ -28,7 +27,6 @@ from risk_agents.logs.store import CountStore
 from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import outcomes_of, starts_of
 from risk_agents.mdp.outcomes import FORBIDDING
-from risk_agents.planning.episodes import NONE_ENDED
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.compiled_env import CompiledEnv, known_mask, take_step
@@ -39,9 +37,9 @@ from risk_agents.sampling.transitions import Transitions, flags_of
 from risk_agents.storage.archive import Saved
 from risk_agents.storage.parts import put_counts, put_explorer, restore_counts, restore_explorer
 from risk_agents.training import diagnostics
+from risk_agents.training.episode_model import MOST_KEPT, EpisodeModel, LatestSteps, check_aim_on_counts
 from risk_agents.training.loop import TrainingJob, default_budget
 from risk_agents.training.sources import SourceKind
-from risk_agents.training.wrong_aim import LatestSteps, check_on_counts
 
 
 @kernel
@@ -66,7 +64,6 @@ def _step_and_update(
 
 class AsyncLearner(QLearner):
     _is_between_episodes = True  # for `update`
-    _has_terminated = False
 
     def __init__(
         self,
@@ -165,7 +162,8 @@ class AsyncLearner(QLearner):
             if self.gamma is not None and np.count_nonzero(batch.flags):
                 np.add.at(q.table.starts, batch.state, batch.starts)
                 batch = batch.ending_in(len(q.states))
-                self._has_terminated |= bool(batch.terminated.any())
+                if batch.terminated.any():
+                    self._note_end(q.table)
             _update_from(q.table, q.f, self._kernel_gamma, rule, batch)
             self._progress.add(samples)
 
@@ -178,13 +176,14 @@ class AsyncLearner(QLearner):
         rollout, rule = self._explorer.rollout(env, self._rng, self._domain.allowed), self._rule()
         q = self._fit_table(rollout.observations.labels, rollout.actions.labels, rollout.allowed)
         table, compiled = q.table, isinstance(rollout, CompiledRollout)
-        rollout.q, table.adapts[0] = table.q, self._tuned
+        rollout.q, table.adapts[0] = table.q, self._counting == KESTEN
         if compiled:
             self._note_costs(table, outcomes_of(env.unwrapped.mdp).costs())
             table.starts[:] = env.unwrapped.start_probs
         self.bellman_residual, self.caveats, latest = None, [], LatestSteps()
 
         def advance(n: int) -> bool:
+            nonlocal rule
             if isinstance(rollout, CompiledRollout):
                 with uninterrupted():
                     draws = self._rng.random((n, 2))
@@ -199,8 +198,9 @@ class AsyncLearner(QLearner):
                 rollout.newly_masked.clear()
                 usable = batch.take(rollout.allowed[batch.state, batch.action])
             self._learn_from(q, rule, usable, batch.size)
-            if self.gamma is None:
-                latest.add(usable)
+            if self._steps is not rule.steps:  # the first episode has ended
+                rule = self._rule()
+            latest.add(usable)
             return True
 
         def finish() -> None:
@@ -211,13 +211,17 @@ class AsyncLearner(QLearner):
             )
             # Long ways update each entry seldom, so the estimate can rest far from its limit.
             drift = diagnostics.DRIFTING if is_directed and is_drifting(table) else {}
-            if self.gamma == 1 and not self._has_terminated:
-                raise ValueError(NONE_ENDED)
-            found = self._common_diagnostics(lambda: latest.model(table.q.shape).check(self.policy, time_limit(env)))
+
+            def episode_model() -> EpisodeModel:
+                return EpisodeModel.of_records(latest.records(), table.q.shape)
+
+            # A short call that goes on from a long one says little of the answer.
+            says_enough = latest.size >= min(self._progress.samples / 2, MOST_KEPT)
+            found = self._common_diagnostics(env, episode_model if says_enough else None)
             self.caveats = self._diagnostics.report(thin | drift | found)
 
         at_once = 1 if self._explorer.is_greedy and not compiled else rollout.most_at_once
-        budget = total or default_budget(int(rollout.allowed.sum()), compiled)
+        budget = total or default_budget(int(rollout.allowed.sum()), compiled, self.gamma)
         return TrainingJob(budget, advance, at_once, finish, rollout)
 
     def _log_job(self, log: TransitionLog, total: int | None) -> TrainingJob:
@@ -229,11 +233,13 @@ class AsyncLearner(QLearner):
         states = own_states(mdp.states)
         q = self._fit_table(states, mdp.actions, mdp.mask[: len(states)])
         q.table.starts[:] = starts_of(mdp)
+        if self.gamma is not None and counts.records.terminated.any():
+            self._note_end(q.table)
         self._count_store.keep(counted, counts)
         self._note_costs(q.table, outcomes_of(mdp).costs())
         self._costs.episodic |= counted.episodic
         if self._tuned:
-            rule = rule._replace(steps=tabulate_steps(replay_step), counting=BY_VISITS)
+            rule = rule._replace(steps=tabulate_steps(long_step), counting=BY_VISITS)
             q.table.adapts[0] = False
 
         def advance(n: int) -> bool:
@@ -247,7 +253,7 @@ class AsyncLearner(QLearner):
             found = caveats_of(model, np.pad(self.policy, (0, len(model.mdp.states) - len(states))))
             if self.gamma is None:
                 tie = diagnostics.tied_policies(self._costs, len(q.actions))
-                found |= tie or check_on_counts(counts, self._greedy, None)
+                found |= tie or check_aim_on_counts(counts, self._greedy, None)
             found |= optimism_warning(OfflinePlan(model, self.risk, 0.0, self.seed or 0))
             found |= diagnostics.unsettled(self._figure, [], self._costs, self.gamma is None)
             if self.bellman_residual > replay.tolerance(self._greedy):

@@ -10,20 +10,30 @@ from risk_agents._types import Bools, Floats, Label
 from risk_agents.agents.base import Agent
 from risk_agents.agents.qtable.averaging import averaged_level, averaged_q
 from risk_agents.agents.qtable.labelled import LabelledTable
-from risk_agents.agents.qtable.steps import StepSize, default_step, paper_step, tabulate_steps
-from risk_agents.agents.qtable.table import AVERAGE, QTable
+from risk_agents.agents.qtable.steps import (
+    BY_VISITS,
+    KESTEN,
+    StepSize,
+    default_step,
+    long_step,
+    paper_step,
+    tabulate_steps,
+)
+from risk_agents.agents.qtable.table import QTable
 from risk_agents.labels.labels import Labels
-from risk_agents.planning.episodes import start_risk
+from risk_agents.planning.episodes import NONE_ENDED, start_risk
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.user_functions import not_finite
 from risk_agents.storage.archive import Saved
-from risk_agents.training.diagnostics import tied_policies, unsettled
+from risk_agents.training.diagnostics import biased, tied_policies, unsettled
+from risk_agents.training.episode_model import EpisodeModel
 
 
 class QLearner(Agent):
     _q: LabelledTable | None = None
     _n_thresholds = 0
+    _has_terminated = False
 
     def _configure(
         self, preset: str | None, step_size: StepSize | None, averaging: bool | None, reference: Label
@@ -32,18 +42,23 @@ class QLearner(Agent):
             raise TypeError(f"averaging must be True or False, got {averaging!r}.")
         if reference is not None and self.gamma is not None:
             raise ValueError("reference is the f of the average per step; leave it out with gamma.")
-        self._kernel_gamma = self.gamma or AVERAGE
+        self._kernel_gamma = self.gamma or 1.0
         self.preset, self.step_size, self.reference = preset, step_size, reference
         self.averaging = not is_paper(preset) if averaging is None else bool(averaging)
-        usual = paper_step if is_paper(preset) else default_step
-        self._steps = tabulate_steps(usual if step_size is None else step_size)
-        self._tuned = usual is default_step and step_size is None
+        self._steps = tabulate_steps(
+            (paper_step if is_paper(preset) else default_step) if step_size is None else step_size
+        )
+        self._tuned = not is_paper(preset) and step_size is None
+        self._counting = KESTEN if self._tuned else BY_VISITS
 
     def _fit_table(self, states: Labels, actions: Labels, allowed: Bools) -> LabelledTable:
         require_table_fits(len(states), len(actions))
         f = Reference.parse(self.reference, states, actions, allowed)
         if self._q is None:
-            table = QTable.zeros(allowed, self.averaging, self._tuned, self._n_thresholds)
+            table = QTable.zeros(allowed, self.averaging, self._counting == KESTEN, self._n_thresholds)
+            # Until an episode ends, a discounted table can be relative too (Devraj and Meyn, 2020). That spares it
+            # learning the level f(Q) / (1 - gamma), which would take 1 / (1 - gamma) times as long as all else.
+            table.is_relative[0] = self.gamma is None or (self._tuned and self.gamma < 1)
         else:
             table = self._q.table_over(states, actions, allowed)
         self._q = LabelledTable(table, states, actions, f)
@@ -53,9 +68,26 @@ class QLearner(Agent):
         """Before learning from them."""
         highest_learned = self._costs.high if self._progress.samples else 0.0
         self._costs.add(costs)
-        is_ours_to_choose = self.reference is None and self.gamma is None and not table.best_only[0]
+        is_ours_to_choose = self.reference is None and table.is_relative[0] and not table.best_only[0]
         if is_ours_to_choose and self._costs.is_penalty(self._costs.high) and not is_paper(self.preset):
             table.refer_to_best_actions(start_over=self._costs.is_penalty(highest_learned))
+
+    def _note_end(self, table: QTable) -> None:
+        """Before learning from a step that leads to the end of an episode."""
+        if not self._has_terminated and self._tuned:
+            table.age[:] = 0
+        table.is_relative[0] = table.adapts[0] = False
+        self._take_steps_for_episodes()
+
+    def _take_steps_for_episodes(self) -> None:
+        self._has_terminated = True
+        if self._tuned:
+            self._steps, self._counting = tabulate_steps(long_step), BY_VISITS
+
+    def _q_values(self, q: LabelledTable) -> Floats:
+        if self.gamma is None or not q.table.is_relative[0]:
+            return averaged_q(q.table)
+        return averaged_q(q.table) + averaged_level(q.table, q.f) / (1 - self.gamma)
 
     def _running_estimate(self) -> float | None:
         if self._q is None or not self._progress.samples:
@@ -65,20 +97,28 @@ class QLearner(Agent):
         if not math.isfinite(estimate + table.mean[0]):
             raise not_finite("The Q-table (is step_size too large, or the reference pair masked?)")
         if self.gamma is not None:
-            return start_risk(self.risk, averaged_q(table).min(axis=1), table.starts)
+            return start_risk(self.risk, self._q_values(self._q).min(axis=1), table.starts)
         return self._costs.clipped(estimate) if self._tuned else estimate
 
     def _compute_policy(self) -> GreedyPolicy | None:
         if self._q is None or (estimate := self._running_estimate()) is None:
             return None
         table, states, actions, _ = self._q
-        return GreedyPolicy(states, actions, averaged_q(table), estimate, table.visits > 0)
+        return GreedyPolicy(states, actions, self._q_values(self._q), estimate, table.visits > 0)
 
-    def _common_diagnostics(self, check_aim: Callable[[], dict[str, str]]) -> dict[str, str]:
+    def _common_diagnostics(self, env: Any, episode_model: Callable[[], EpisodeModel] | None) -> dict[str, str]:
+        if self.gamma == 1 and not self._has_terminated:
+            raise ValueError(NONE_ENDED)
         found = unsettled(self._figure, self._progress.later_half(), self._costs, self.gamma is None)
-        if self.gamma is not None or not self._costs.episodic:
-            return found
-        return tied_policies(self._costs, len(self.actions)) or found | check_aim()
+        if self.gamma is None:
+            if tie := tied_policies(self._costs, len(self.actions)):
+                return tie
+            if episode_model and self._costs.episodic:
+                found |= episode_model().check_aim(self.policy, env)
+        elif episode_model and self._has_terminated:
+            on_model = episode_model().episode_risk(self.policy, self.risk, self.gamma)
+            found |= biased(self._figure, on_model, self._costs, self.gamma)
+        return found
 
     def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("preset", "step_size", "averaging", "reference")}
@@ -86,7 +126,10 @@ class QLearner(Agent):
     def _store(self, saved: Saved) -> None:
         if self._q is not None:
             self._q.store(saved)
+        saved.fields["has_terminated"] = self._has_terminated
 
     def _restore(self, saved: Saved) -> None:
+        if saved.fields.get("has_terminated"):
+            self._take_steps_for_episodes()
         if saved.fields.get("table"):
             self._q = LabelledTable.restore(saved, self.averaging, self._n_thresholds)

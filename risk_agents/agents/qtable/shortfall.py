@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from risk_agents._compile import inlined
 from risk_agents._types import Floats
-from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, Counting
+from risk_agents.agents.qtable.steps import BY_VISITS, Counting
 from risk_agents.agents.qtable.table import QTable, add_to_entry, step_size
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.learnable import learnable_loss
@@ -38,11 +38,11 @@ class ShortfallRule(NamedTuple):
         add_to_entry(table, state, action, change, self.counting)
 
     @classmethod
-    def of(cls, risk: RiskMeasure, learner: str, steps: Floats, tuned: bool) -> "ShortfallRule":
+    def of(cls, risk: RiskMeasure, learner: str, steps: Floats, counting: Counting, tuned: bool) -> "ShortfallRule":
         loss = learnable_loss(risk, learner)
         steep = loss.kind in (EXPONENTIAL, USER) or (loss.kind == POLYNOMIAL and max(loss.c, loss.d) > 1)
         # Under a steep loss the sign rarely changes, so its step would stay long and the cap would bias it.
-        counting = KESTEN if tuned and not steep else BY_VISITS
+        counting = BY_VISITS if steep else counting
         return cls(loss, 1 / _slope(loss) if tuned else 1.0, tuned or steep, steps, counting)
 
 

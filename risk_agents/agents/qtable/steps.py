@@ -39,8 +39,8 @@ def default_step(counter: Any) -> Any:
     return 1 / (1 + counter / (KESTEN.on_sign_change / 0.4))
 
 
-def replay_step(n: Any) -> Any:
-    """A replayed log has little noise, so its steps can stay long enough for a slow-mixing chain."""
+def long_step(n: Any) -> Any:
+    """For a replayed log, which has little noise; and for episodes, where an error fades only over a whole one."""
     return (1 + n / 30) ** -0.75
 
 
@@ -56,7 +56,7 @@ def _built_in(schedule: Callable[[Any], Any]) -> Floats:
 
 def tabulate_steps(step_size: StepSize) -> Floats:
     """From a constant, or a function of the number of earlier updates."""
-    if step_size in (paper_step, default_step, replay_step):
+    if step_size in (paper_step, default_step, long_step):
         return _built_in(step_size)
     knots = _knots()
     if not callable(step_size):

@@ -6,24 +6,22 @@ from typing import Any, Self
 
 from risk_agents._checks import optional_integer
 from risk_agents._compile import inlined
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Floats
 from risk_agents.agents.base import Jobs
 from risk_agents.agents.qtable.labelled import LabelledTable
 from risk_agents.agents.qtable.learner import QLearner
 from risk_agents.agents.qtable.table import QTable, td_target
 from risk_agents.interop.protocols import Environment
-from risk_agents.interop.wrappers import time_limit
 from risk_agents.logs.log import TransitionLog
 from risk_agents.mdp.model import MDP
-from risk_agents.planning.episodes import NONE_ENDED
 from risk_agents.planning.reference import Reference
 from risk_agents.sampling.generative import sampler_of
 from risk_agents.sampling.samplers import ModelSampler, Sampler, SimulatorSampler
 from risk_agents.training.callbacks import Callback
 from risk_agents.training.diagnostics import FEW_VISITS
+from risk_agents.training.episode_model import EpisodeModel
 from risk_agents.training.loop import TrainingJob, default_budget
 from risk_agents.training.sources import SourceKind
-from risk_agents.training.wrong_aim import EpisodeModel, check_on_model
 
 _UNLIMITED = 2**62
 
@@ -43,6 +41,12 @@ class SweepingLearner(QLearner):
     @abstractmethod
     def _sweep(self, q: LabelledTable, sampler: Sampler, sweeps: int, budget: int) -> bool:
         """Make up to `sweeps` sweeps within `budget` samples, and count both. False once no more will fit."""
+
+    def _note_samples(self, table: QTable, sampler: Sampler, costs: Floats) -> None:
+        if self.gamma is not None and sampler.has_terminated:
+            self._note_end(table)
+        if not sampler.known_costs.size:
+            self._note_costs(table, costs)
 
     def _samples_per_pair(self) -> float:
         return self._fewest_per_pair
@@ -81,7 +85,7 @@ class SweepingLearner(QLearner):
 
     def _sweeping_job(self, env: Any, total: int | None) -> TrainingJob:
         sampler, progress, n_sweeps = sampler_of(env, self.gamma is not None), self._progress, self.n_iterations
-        usual = default_budget(sampler.n_pairs, isinstance(sampler, ModelSampler))
+        usual = default_budget(sampler.n_pairs, isinstance(sampler, ModelSampler), self.gamma)
         budget = total or (_UNLIMITED if n_sweeps else usual)
         if budget < (fewest := self._fewest_per_pair * sampler.n_pairs):
             raise ValueError(f"One sweep takes at least {fewest:,} samples; raise total_timesteps from {budget:,}.")
@@ -107,9 +111,7 @@ class SweepingLearner(QLearner):
             if not sweeps:
                 raise ValueError(f"No sweep fitted into {budget:,} samples; raise total_timesteps.")
             self._costs.episodic |= sampler.episodic
-            if self.gamma == 1 and not sampler.has_terminated:
-                raise ValueError(NONE_ENDED)
-            found = self._common_diagnostics(lambda: _check_aim(env, sampler, self.policy))
+            found = self._common_diagnostics(env, lambda: _episode_model(env, sampler))
             if not fits and done() < length and unspent > max(budget / 2, 10 * fewest):
                 found["r"] = f"Learning ended after {sweeps:,} sweeps: no more would fit. Raise r."
             elif self.iterations < FEW_VISITS and not found:
@@ -122,8 +124,7 @@ class SweepingLearner(QLearner):
         return super()._settings() | {"n_iterations": self.n_iterations}
 
 
-def _check_aim(env: Any, sampler: Sampler, policy: Ints) -> dict[str, str]:
+def _episode_model(env: Any, sampler: Sampler) -> EpisodeModel:
     if not isinstance(sampler, SimulatorSampler):
-        return check_on_model(env, policy)
-    model = EpisodeModel.of_records(sampler.latest(), sampler.allowed.shape)
-    return model._replace(starts=sampler.starts()).check(policy, time_limit(env))
+        return EpisodeModel.of_env(env)
+    return EpisodeModel.of_records(sampler.latest(), sampler.allowed.shape)._replace(starts=sampler.starts())

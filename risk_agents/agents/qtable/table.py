@@ -11,7 +11,6 @@ from risk_agents.planning.reference import Reference
 
 BLOCKS = 4  # of iterates, for tail averaging
 SUM, SHARE = range(2)
-AVERAGE = 0.0  # in place of gamma, in a kernel
 
 
 class QTable(NamedTuple):
@@ -25,6 +24,7 @@ class QTable(NamedTuple):
     block_level: Floats  # (blocks, 2); the sum of f(Q), and the number of snapshots
     adapts: Bools  # one flag: whether a steady drift lengthens the steps
     best_only: Bools  # one flag: whether `mean` is over each state's least entry, in place of all entries
+    is_relative: Bools  # one flag: whether each update takes off f(Q)
     starts: Floats  # (S,); how often an episode began there
     thresholds: Floats  # (S, A, any); what an update keeps beside each entry
 
@@ -43,6 +43,7 @@ class QTable(NamedTuple):
             *sums,
             np.array([adapts]),
             np.array([False]),
+            np.array([True]),
             np.zeros(shape[0]),
             np.zeros((*shape, n_thresholds)),
         )
@@ -62,6 +63,7 @@ class QTable(NamedTuple):
         for new, old in zip((*table[:4], table.thresholds), (*self[:4], self.thresholds), strict=True):
             new[rows[s], columns[a]] = old[s, a]
         table.best_only[:], table.starts[rows[rows >= 0]] = self.best_only, self.starts[rows >= 0]
+        table.is_relative[:] = self.is_relative
         table.recount()
         return table
 
@@ -85,7 +87,7 @@ class QTable(NamedTuple):
         """Take f over each state's best action, so that a penalty on another cannot drown the table."""
         if start_over:
             fresh = self._fresh(self.allowed())
-            for array, zeros in zip(self, fresh, strict=True):
+            for array, zeros in zip(self, fresh._replace(starts=self.starts), strict=True):
                 array[:] = zeros
         before = self.mean[SUM] * self.mean[SHARE]
         self.best_only[0] = True
@@ -120,9 +122,9 @@ def level(table: QTable, f: Reference) -> float:
 
 @inlined
 def td_target(table: QTable, f: Reference, gamma: float, cost: float, next_state: int) -> float:
-    """cost + V(x') - f(Q); or with gamma, cost + gamma V(x'), where the position past the last state is the end."""
-    if gamma == AVERAGE:
-        return cost + least(table.q, next_state) - level(table, f)
+    """cost + gamma V(x'), less f(Q) in a relative table. The position past the last state is the end, of value 0."""
+    if table.is_relative[0]:
+        return cost + gamma * least(table.q, next_state) - level(table, f)
     return cost + gamma * least(table.q, next_state) if next_state < len(table.q) else cost
 
 
