@@ -31,8 +31,11 @@ class EpisodeStatistics:
 
     @property
     def episodes(self) -> list[Episodes]:
+        horizon = (
+            _HORIZON if self.cheapest_end < math.inf else _HORIZON / len(self._costs)
+        )  # with no end, copies add up
         running = zip(self._costs, self._lengths, strict=True)
-        return self._done + [Episodes(cost, length, False) for cost, length in running if length >= _HORIZON]
+        return self._done + [Episodes(cost, length, False) for cost, length in running if length >= horizon]
 
 
 def check_aim(evaluated: EpisodeStatistics, exploring: EpisodeStatistics) -> dict[str, str]:

@@ -7,10 +7,16 @@ from gymnasium import spaces
 from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.buffers import NStepReplayBuffer
 
+from risk_agents.planning.episodes import NEEDS_ENDS, OTHER_GAMMA
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.learnable import OCETerm, learnable_loss, oce_terms, refusal
 from risk_agents.risk.losses import LossCode
 from risk_agents.training.diagnostics import CostsSeen, tied_policies
+
+NEVER_ENDS = {
+    "endless": f"{NEEDS_ENDS}, but the learned policy ended none in the evaluation rollout, so episode_risk may "
+    f"have no bound. {OTHER_GAMMA}"
+}
 
 
 def terms_of(risk: RiskMeasure) -> tuple[OCETerm, ...]:

@@ -70,8 +70,9 @@ class AverageRiskAlgorithm(BaseAlgorithm):
     _value_unit = 1.0  # in spreads
     _reads_masks = _is_loading = False
     _per_episode = False  # whether gamma was given. Without it `gamma` is 1, since the parent classes need a number
-    _has_ended = False  # whether the task has ever come to an end
-    _starts: Any = None
+    _has_ended = False  # with gamma, whether the task has ever come to an end
+    _starts: Any = None  # as the environment gave them
+    _start_risk = 0.0  # the critic's, as of the last update
     _thresholds: Thresholds | None = None
 
     def _take_settings(self, risk: RiskMeasure | str, gamma: float | None, truncation: str) -> float:
@@ -138,10 +139,22 @@ class AverageRiskAlgorithm(BaseAlgorithm):
 
     def _running_estimate(self) -> float:
         if self._per_episode:
-            return float(self.risk(self._values_as_costs(self._starts)))
+            return self._start_risk
         gain, (low, high) = self._gain, self._reward_range
         nearest = min(max(gain, low), high)  # no average lies outside the range
         return 0.0 - (nearest if abs(nearest - gain) <= _SLACK * self._reward_spread else gain)
+
+    def _record_figure(self) -> None:
+        if self._starts is not None:
+            normaliser = self.get_vec_normalize_env()
+            starts = normaliser.normalize_obs(self._starts) if normaliser else self._starts
+            self._start_risk = float(self.risk(self._values_as_costs(starts)))
+        self.logger.record(f"train/{self._figure_name}", self._figure)
+
+    def _note_starts(self, observations: Any, copies: Any) -> None:
+        normaliser = self.get_vec_normalize_env()
+        new = taken(normaliser.get_original_obs() if normaliser else observations, copies)
+        self._starts = taken(joined([new] if self._starts is None else [self._starts, new]), slice(-_MOST_STARTS, None))
 
     def _setup_model(self) -> None:
         self.risk = as_measure(self.risk)
@@ -150,6 +163,7 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         checks.require_zero_start(self.action_space)
         self.policy_kwargs: dict[str, Any] = self._network_defaults() | self.policy_kwargs
         super()._setup_model()
+        self._thresholds = None
         self._setup_thresholds()
 
     def _check_gamma(self) -> None:
@@ -159,25 +173,26 @@ class AverageRiskAlgorithm(BaseAlgorithm):
             checks.require_no_discount(self.gamma)
 
     def _setup_thresholds(self) -> None:
-        terms, n_inputs = checks.terms_of(self.risk), self._critic_extractor.features_dim + self._n_action_inputs
-        self._thresholds = Thresholds(terms, n_inputs, self.device) if terms else None
+        """Anew, if the measure has changed."""
+        if not (terms := checks.terms_of(self.risk)):
+            self._thresholds = None
+        elif not self._thresholds or self._thresholds.terms != terms:
+            n_inputs = self._critic_extractor.features_dim + spaces.flatdim(self.action_space)
+            self._thresholds = Thresholds(terms, n_inputs, self.device)
 
     @property
     def _critic_extractor(self) -> Any:
         raise NotImplementedError
 
-    @property
-    def _n_action_inputs(self) -> int:
-        return 0
-
-    def _threshold_inputs(self, observations: Any, actions: torch.Tensor | None = None) -> torch.Tensor:
-        """The critic's features. Off policy the `actions` join them, by default the policy's own."""
+    def _threshold_inputs(self, observations: Any, actions: Any) -> torch.Tensor:
+        """The critic's features, and the action."""
         with torch.no_grad():
             inputs = preprocess_obs(observations, self.observation_space, self.policy.normalize_images)
-            features: torch.Tensor = self._critic_extractor(inputs)
-        return features
+            features = self._critic_extractor(inputs)
+        codes: Any = preprocess_obs(torch.as_tensor(actions, device=self.device), self.action_space, False)
+        return torch.cat([features, codes.reshape(len(features), -1)], 1)
 
-    def _premiums(self, totals: Floats, observations: Any, actions: torch.Tensor | None = None) -> Floats:
+    def _premiums(self, totals: Floats, observations: Any, actions: Any) -> Floats:
         """What an OCE adds to each cost + V(x') - V(x). Its threshold differs by state, so these cannot be pooled."""
         if not self._thresholds:
             return np.zeros(len(totals))
@@ -224,10 +239,14 @@ class AverageRiskAlgorithm(BaseAlgorithm):
 
     def _setup_learn(self, *arguments: Any, **keywords: Any) -> Any:
         self._check_gamma()
+        self._setup_thresholds()
         last = self._last_obs
         end, callback = super()._setup_learn(*arguments, **keywords)
-        if self._watcher and self._last_obs is not last:  # the environment was reset
-            self._watcher.ages = 0
+        if self._last_obs is not last:  # the environment was reset
+            if self._watcher:
+                self._watcher.ages = 0
+            if self._per_episode:
+                self._note_starts(self._last_obs, slice(None))
         warn_of_normalised_rewards(self.env)
         start = max(self.num_timesteps, getattr(self, "learning_starts", 0))
         statistics = EpisodeStatistics(self.n_envs), EpisodeStatistics(self.n_envs)
@@ -254,17 +273,15 @@ class AverageRiskAlgorithm(BaseAlgorithm):
             (run.evaluated if run.rollout else run.exploring).add(step)
             if run.rollout:
                 run.rollout.add(step)
-        if self._per_episode:
+        if self._per_episode and self._watcher and step.done.any():
+            self._note_starts(self._watcher.locals["new_obs"], step.done)
             self._has_ended = self._has_ended or bool(step.ends.any())
-            if not step.ages.all():
-                starts = [each for each in (self._starts, taken(step.observations, step.ages == 0)) if each is not None]
-                self._starts = taken(joined(starts), slice(-_MOST_STARTS, None))
 
     def _judged(self, steps: Step) -> Floats:
         """Three rows, as costs: V(x), gamma V(x'), and an OCE's premium."""
         before, after = self._values_as_costs(steps.observations), self._values_as_costs(steps.next_observations)
         after, observations = self._discounted(after, steps.ends), self.policy.obs_to_tensor(steps.observations)[0]
-        return np.stack([before, after, self._premiums(after - before - steps.rewards, observations)])
+        return np.stack([before, after, self._premiums(after - before - steps.rewards, observations, steps.actions)])
 
     def _discounted(self, next_values: Any, ends: Any) -> Any:
         """Without gamma, an end leads to a fresh start."""
@@ -290,7 +307,8 @@ class AverageRiskAlgorithm(BaseAlgorithm):
 
     def _conclude(self, run: LearnCall) -> dict[str, str]:
         """Set the estimate. Returns the diagnostics that it fails."""
-        if self._per_episode and self.gamma == 1 and not self._has_ended:
+        needs_ends = self._per_episode and self.gamma == 1
+        if needs_ends and not self._has_ended:
             raise ValueError(NONE_ENDED)
         (low, high), name, found = self._reward_range, self._figure_name, self._steepness(run.first_update)
         restarts = bool(self._watcher and self._watcher.episodic) and not self._per_episode
@@ -302,6 +320,8 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         found |= evaluation.imprecision(name, figure, margin, costs, source, "Learn for longer.")
         if abs(critic - figure) > margin + max(evaluation.tolerance(figure, costs), _SLACK * self._reward_spread):
             found |= checks.disagreement(name, figure, critic, rollout.was_truncated and restarts)
+        if needs_ends and not rollout.has_ends:
+            found = checks.NEVER_ENDS | found
         return ties or (check_aim(run.evaluated, run.exploring) if restarts else {}) | found
 
     def _by_step(self, run: LearnCall, rollout: EvaluationRollout) -> tuple[float, float, float, Floats]:
@@ -318,9 +338,8 @@ class AverageRiskAlgorithm(BaseAlgorithm):
             costs = costs + critic - starts.mean()
         else:  # too few began, so take the critic's errors to be alike everywhere
             critic, length = self._running_estimate(), (self.gamma ** np.arange(rollout.size)).sum()
-            costs = critic + length * np.array(
-                [self._pooled_risk(each) for each in np.array_split(rollout.errors(), 10)]
-            )
+            batches = np.array_split(rollout.errors(), evaluation.BATCHES)
+            costs = critic + length * np.array([self._pooled_risk(each) for each in batches])
         return float(costs.mean()), evaluation.half_width_of_mean(costs), critic, costs
 
     def _steepness(self, first_update: int) -> dict[str, str]:

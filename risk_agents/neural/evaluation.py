@@ -14,7 +14,7 @@ from risk_agents.planning.solving import solve
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import Mean, is_neutral
 
-LEAST_STEPS = _BATCHES = 10
+LEAST_STEPS = BATCHES = 10
 _T_QUANTILE = 2.26  # 95%, for ten batches
 _AT_ONCE = 2048  # steps whose observations are held
 _TOLERANCE = 0.1
@@ -29,7 +29,7 @@ class EvaluationRollout:
         self._columns = columns
         self._waiting: list[Step] = []
         self._parts: list[Floats] = []
-        self.size, self.was_truncated = 0, False
+        self.size, self.was_truncated, self.has_ends = 0, False, False
 
     def add(self, step: Step) -> None:
         self._waiting.append(step)
@@ -72,6 +72,7 @@ class EvaluationRollout:
         if self._waiting:
             steps = Step(*map(joined, zip(*self._waiting, strict=True)))
             before, after, premiums = self._columns(steps)
+            self.has_ends |= bool(steps.ends.any())
             self._parts.append(np.stack([premiums - steps.rewards, before, after, steps.ages]))
             self._waiting = []
 
@@ -99,8 +100,8 @@ def estimate(risk: RiskMeasure, costs: Floats, totals: Floats) -> float:
 
 def half_width(risk: RiskMeasure, outcomes: Floats) -> float:
     """Of a 95% interval for the estimate, by batch means, since successive steps are correlated."""
-    estimates = [estimate(risk, *batch) for batch in np.array_split(outcomes, _BATCHES, axis=1)]
-    return _T_QUANTILE * float(np.std(estimates, ddof=1)) / math.sqrt(_BATCHES)
+    estimates = [estimate(risk, *batch) for batch in np.array_split(outcomes, BATCHES, axis=1)]
+    return _T_QUANTILE * float(np.std(estimates, ddof=1)) / math.sqrt(BATCHES)
 
 
 def half_width_of_mean(samples: Floats) -> float:

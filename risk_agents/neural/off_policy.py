@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import spaces
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from risk_agents._types import Floats
@@ -73,17 +72,6 @@ class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
             self._rescale(seen.observations, seen.rewards)
         return batch
 
-    @property
-    def _n_action_inputs(self) -> int:
-        return spaces.flatdim(self.action_space)
-
-    def _threshold_inputs(self, observations: Any, actions: torch.Tensor | None = None) -> torch.Tensor:
-        if actions is None:
-            actions = self.policy._predict(observations, deterministic=True).detach()
-        if isinstance(self.action_space, spaces.Discrete):
-            actions = torch.nn.functional.one_hot(actions.long().ravel(), self._n_action_inputs)
-        return torch.cat([super()._threshold_inputs(observations), actions], 1)
-
     def _critic_loss(self, batch: Any, next_values: torch.Tensor, optimizer: torch.optim.Optimizer) -> torch.Tensor:
         """Also trains the thresholds, at the `optimizer`'s rate. Raises before a diverging critic takes a step."""
         values, next_values = self._action_values(batch), self._discounted(next_values, batch.dones)
@@ -120,8 +108,9 @@ class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
 
     def _record(self, **figures: float) -> None:
         self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
-        for name, figure in (figures | {self._figure_name: self._figure}).items():
+        for name, figure in figures.items():
             self.logger.record(f"train/{name}", figure)
+        self._record_figure()
 
 
 class DoubleQRisk(OffPolicyRisk):

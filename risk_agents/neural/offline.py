@@ -85,6 +85,7 @@ class OfflineDQN(DoubleQRisk):
         records = self._buffer_of(log)
         if not (self._n_updates or self._outdated_by):  # the networks hold nothing yet
             self._take_network_for_logs()
+        self._setup_thresholds()
         training, held_out = records.split()
         for batch in training.batches():
             self._rescale(batch.observations, batch.rewards)
@@ -104,6 +105,7 @@ class OfflineDQN(DoubleQRisk):
                 self._logged_risk, _ = self._fitted_q_evaluation(own, own, None, n // 2, lambda i: show(n + n // 2 + i))
             else:
                 self._logged_risk = evaluation.estimate(risk, records.steps.cost, logged_totals)
+        self._start_risk = self._estimate
         # The values rest on the held-out records alone, so the figure is no surer than those.
         margin = evaluation.half_width(risk, np.stack([totals, totals])) * math.sqrt(len(records) / len(held_out))
         costs, source = length * records.steps.cost, f"{len(records):,} records"
@@ -135,7 +137,8 @@ class OfflineDQN(DoubleQRisk):
 
     def _take_network_for_logs(self) -> None:
         self.policy_kwargs: dict[str, Any] = self._network_defaults() | self.policy_kwargs
-        if self.policy_kwargs.get("activation_fn") is LayerNormSiLU:
+        # With gamma no level holds the values, and without the layer norm they run away.
+        if self.policy_kwargs.get("activation_fn") is LayerNormSiLU and not self._per_episode:
             self.policy_kwargs["activation_fn"] = PlainSiLU
         self.policy_class: Any = ActionInputPolicy
         self._setup_model()

@@ -23,6 +23,8 @@ from risk_agents.risk.base import RiskMeasure
 _RATE = FallingRate(3e-3)
 _ROLLOUT = 2048  # steps of all copies together
 _CRITIC_LAMBDA = 0.99  # long returns, or the values of a slow task would lag behind the policy
+# An OCE's thresholds must keep up with the critic: their errors count as risk, and long returns compound them.
+_OCE_LAMBDA, _THRESHOLD_SPEED = 0.9, 5
 _MOST_STD = (0.2, 2.0)  # the cap on the policy's std at the end and the start of a learn, for a Box from -1 to 1
 _LEVEL_RATE = 0.1  # also the share of the mean value that is taken off the returns, to keep them bounded
 
@@ -141,15 +143,15 @@ class OnPolicyRisk(AverageRiskAlgorithm):
             raise self._diverged() from error
         finally:
             self.ent_coef = start
-        self.logger.record(f"train/{self._figure_name}", self._figure)
+        self._record_figure()
 
     def _set_advantages(self) -> None:
         steps = Step(*map(joined, zip(*self._steps, strict=True)))
         self._rescale(observations := self.policy.obs_to_tensor(steps.observations)[0], torch.as_tensor(steps.rewards))
         values, spread = self._values_as_costs(steps.observations), self._reward_spread
         totals = self._discounted(self._values_as_costs(steps.next_observations), steps.ends) - values - steps.rewards
-        self._fit_thresholds(observations, (totals + self._gain) / spread)
-        totals += self._premiums(totals, observations)
+        self._fit_thresholds(observations, steps.actions, (totals + self._gain) / spread)
+        totals += self._premiums(totals, observations, steps.actions)
         level = (-self._pooled_risk(totals) - self._reward_mean) / spread
         if not abs(level) < DIVERGED:
             raise self._diverged()
@@ -168,12 +170,15 @@ class OnPolicyRisk(AverageRiskAlgorithm):
         self._variance += (advantages.var() - self._variance) * (_LEVEL_RATE if self._n_updates else 1)
         buffer.advantages[:] = (advantages - advantages.mean()) / (math.sqrt(self._variance) + 1e-8)
         drift = 0.0 if self._per_episode else _LEVEL_RATE * buffer.values.mean()
-        buffer.returns[:] = buffer.values - drift + _gae(errors, cut, self.gamma * _CRITIC_LAMBDA)
+        decay = self.gamma * (_OCE_LAMBDA if self._thresholds else _CRITIC_LAMBDA)
+        buffer.returns[:] = buffer.values - drift + _gae(errors, cut, decay)
 
-    def _fit_thresholds(self, observations: Any, errors: Floats) -> None:
+    def _fit_thresholds(self, observations: Any, actions: Any, errors: Floats) -> None:
+        """By action too, or the policy's own randomness counts as risk, and CVaR is blind to its better actions."""
         if not self._thresholds:
             return
-        inputs, rate = self._threshold_inputs(observations), self.policy.optimizer.param_groups[0]["lr"]
+        inputs = self._threshold_inputs(observations, actions)
+        rate = _THRESHOLD_SPEED * self.policy.optimizer.param_groups[0]["lr"]
         for _ in range(self.n_epochs):
             for rows in torch.split(torch.randperm(len(errors)), self.batch_size):
                 self._thresholds.adjusted(inputs[rows], errors[rows.numpy()], self._reward_spread, rate)
@@ -212,7 +217,7 @@ class RiskPPO(OnPolicyRisk, PPO):
         n_steps: Of each copy in a rollout; by default 2,048 in all.
         batch_size: The steps in a gradient step.
         n_epochs: The passes over a rollout.
-        gae_lambda: For the advantages; 0, since later costs mostly add noise. The critic's returns take 0.99.
+        gae_lambda: For the advantages; 0, since later costs mostly add noise. The critic's returns have their own.
         normalize_advantage: Off, since it shrinks the batches with a rare large cost. A running spread serves instead.
         ent_coef: The weight of the entropy bonus at the start of each `learn`. It falls to 0.
         max_grad_norm: High, since clipping discounts rare large costs.

@@ -40,12 +40,12 @@ class Thresholds(torch.nn.Module):
 
     def adjusted(self, inputs: torch.Tensor, errors: Floats, spread: float, rate: float = 0.0) -> Floats:
         """t + loss(d - t) for each TD error. With a learning `rate`, the thresholds also descend its mean."""
-        with torch.set_grad_enabled(rate > 0):
+        with torch.set_grad_enabled(bool(rate)):
             offsets = self.net(inputs).T
         sums, gradients = np.zeros(len(errors)), np.empty(offsets.shape)
         for term, row, out in zip(self.terms, offsets.detach().cpu().numpy(), gradients, strict=True):
             _add_term(term, errors, row.astype(float), spread, sums, out)
-        if rate > 0:
+        if rate:
             update_learning_rate(self.optimizer, rate)
             self.optimizer.zero_grad()
             offsets.backward(torch.as_tensor(gradients / len(errors)).to(offsets))

@@ -15,9 +15,10 @@ from risk_agents.neural.clock import Clock
 
 
 class Step(NamedTuple):
-    """Of all copies. The observations are as the networks see them, and the rewards in the user's units."""
+    """Of all copies. Observations and actions are as the networks see them, and the rewards in the user's units."""
 
     observations: Any
+    actions: Any
     rewards: Floats
     next_observations: Any
     cut: Bools  # where the reset that follows is no transition
@@ -72,7 +73,8 @@ class Watcher(BaseCallback):
             reached = self._with_last_observations(reached, cut)
             terminated = dones & [not info.get("TimeLimit.truncated") for info in self.locals["infos"]]
             self.ages[dones] = 0
-        self._take(Step(self.model._last_obs, rewards.astype(float), reached, cut, dones, terminated, ages))
+        actions = self.locals.get("buffer_actions", self.locals["actions"])
+        self._take(Step(self.model._last_obs, actions, rewards.astype(float), reached, cut, dones, terminated, ages))
         self._check_masks()
         return True
 

@@ -128,6 +128,9 @@ class Task(NamedTuple):
     rule: Callable[[Any], Any]  # what a sensible person might do, given the readings
     shown: Callable[[Any], Any] = np.atleast_1d
 
+    def under(self, risk: str | None) -> "Task":
+        return self._replace(risk=risk or self.risk)
+
     def readings(self) -> Any:
         return np.array([self.shown(state) for state in self.model().states], np.float32)
 

@@ -1,5 +1,7 @@
 """The neural agents: how good their answers are, and what a step costs. Only functions that need torch import it."""
 
+import itertools
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -7,16 +9,19 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from scipy import optimize
 
 from benchmarks import tasks
-from benchmarks.exact_tasks import TASKS, TaskEnv
-from benchmarks.timing import at_most, header, in_turns, print_row, print_runs
-from risk_agents import RestartCost, RiskAgentsWarning, TransitionLog
+from benchmarks.exact_tasks import TASKS, Task, TaskEnv
+from benchmarks.timing import at_most, header, print_row, print_runs
+from risk_agents import MDP, Mean, RestartCost, RiskAgentsWarning, TransitionLog, parse_risk, solve
+from risk_agents.planning.episodes import evaluate_episodes, solve_episodes
+
+OCES = ("cvar:0.5", "mean-cvar:0.5,0.8")
 
 
-def scored(name: str, learn: Callable[[], Any]) -> str:
+def scored(task: Task, learn: Callable[[], Any]) -> str:
     """The policy's excess over the optimum, and the estimate's error; with a star if `learn` warned of it."""
-    task = TASKS[name]
     with warnings.catch_warnings(record=True, action="always", category=RiskAgentsWarning) as said:
         agent = learn()
     truth = task.true_risk(agent.predict(task.readings(), deterministic=True)[0])
@@ -24,13 +29,14 @@ def scored(name: str, learn: Callable[[], Any]) -> str:
     return f"{task.excess(truth):.1%} ({(agent.average_risk - truth) / abs(truth):+.0%}{star})"
 
 
-def online_run(kind: str, copies: int, steps: int, name: str, seed: int) -> str:
+def online_run(kind: str, copies: int, steps: int, name: str, seed: int, risk: str | None = None) -> str:
     from stable_baselines3.common.env_util import make_vec_env
 
     from risk_agents import neural
 
-    env = make_vec_env(partial(TaskEnv, TASKS[name]), copies)
-    return scored(name, partial(getattr(neural, kind)("MlpPolicy", env, risk=TASKS[name].risk, seed=seed).learn, steps))
+    task = TASKS[name].under(risk)
+    env = make_vec_env(partial(TaskEnv, task), copies)
+    return scored(task, partial(getattr(neural, kind)("MlpPolicy", env, risk=task.risk, seed=seed).learn, steps))
 
 
 def on_the_suite(title: str, run: Callable[[str, int], str], seeds: int) -> None:
@@ -56,11 +62,12 @@ def log_of_the_rule(name: str, seed: int) -> TransitionLog:
     )
 
 
-def log_run(name: str, seed: int) -> str:
+def log_run(name: str, seed: int, risk: str | None = None) -> str:
     from risk_agents.neural import RiskDQN
 
-    agent = RiskDQN("MlpPolicy", None, risk=TASKS[name].risk, seed=seed)
-    return scored(name, partial(agent.learn, log_of_the_rule(name, seed)))
+    task = TASKS[name].under(risk)
+    agent = RiskDQN("MlpPolicy", None, risk=task.risk, seed=seed)
+    return scored(task, partial(agent.learn, log_of_the_rule(name, seed)))
 
 
 def dqn_logs(seeds: int) -> None:
@@ -92,17 +99,45 @@ def cql_logs(seeds: int) -> None:
         print_runs(name, partial(cql_run, name), seeds)
 
 
-def newsvendor_run(seed: int) -> str:
+def under_oces(title: str, run: Callable[..., str], seeds: int) -> None:
+    """Without the reservoir, which no neural agent masters."""
+    header("Task", "Measure", "Risk-neutral optimum", title)
+    for name, risk in itertools.product((name for name in TASKS if name != "Reservoir"), OCES):
+        risk = "cvar:0.2" if (name, risk) == ("Admission", "cvar:0.5") else risk  # whose optimum is 0
+        task = TASKS[name].under(risk)
+        neutral = task.excess(task.true_risk(solve(task.model(), Mean()).policy))
+        print_runs(f"{name} | `{risk}` | {neutral:.1%}", partial(run, name, risk=risk), seeds)
+
+
+def dqn_oce(seeds: int) -> None:
+    under_oces("`RiskDQN`", partial(online_run, "RiskDQN", 1, 100_000), seeds)
+
+
+def ppo_oce(seeds: int) -> None:
+    under_oces("`RiskPPO`, 16 copies", partial(online_run, "RiskPPO", 16, 500_000), seeds)
+
+
+def dqn_logs_oce(seeds: int) -> None:
+    under_oces("`RiskDQN`, from a log", log_run, seeds)
+
+
+def newsvendor_run(risk: str, steps: int, seed: int) -> str:
     from risk_agents.neural import RiskSAC
 
-    agent = RiskSAC("MlpPolicy", tasks.Newsvendor(), risk="expectile:0.9", seed=seed).learn(20_000)
+    agent = RiskSAC("MlpPolicy", tasks.Newsvendor(), risk=risk, seed=seed).learn(steps)
     order = agent.predict(np.zeros(1), deterministic=True)[0][0]
     return f"{tasks.Newsvendor.risk_of(order, agent.risk):.3f} ({agent.average_risk:.2f})"
 
 
 def newsvendor(seeds: int) -> None:
-    header("Newsvendor", "True risk (the estimate), by seed")
-    print_runs("`expectile:0.9`", newsvendor_run, seeds)
+    header("Newsvendor", "The best order's risk", "The risk-neutral order's", "True risk (the estimate), by seed")
+    for spec, steps in ({"expectile:0.9": 20_000} | dict.fromkeys(OCES, 5000)).items():
+        risk_of = partial(tasks.Newsvendor.risk_of, risk=parse_risk(spec))
+        best, neutral = (
+            optimize.minimize_scalar(risk_of, bounds=(0, 20)).fun,
+            risk_of(tasks.Newsvendor.demand.ppf(5 / 6)),
+        )
+        print_runs(f"`{spec}` | {best:.3f} | {neutral:.3f}", partial(newsvendor_run, spec, steps), seeds)
 
 
 def return_run(kind: str, make: Callable[[], Any], copies: int, steps: int, seed: int) -> str:
@@ -130,6 +165,40 @@ def control(seeds: int) -> None:
     print_runs("CartPole", cartpole_run, seeds)
 
 
+def episode_run(kind: str, name: str, risk: str, steps: int, seed: int) -> str:
+    """The policy's excess and the estimate's error where the task has a model, and else its return."""
+    from stable_baselines3.common.env_util import make_vec_env
+
+    from risk_agents import neural
+
+    make = partial(gym.make, name, max_episode_steps=gym.spec(name).max_episode_steps or 500)
+    env = make_vec_env(make, 16 if kind == "RiskPPO" else 1)
+    with warnings.catch_warnings(record=True, action="always", category=RiskAgentsWarning) as said:
+        agent = getattr(neural, kind)("MlpPolicy", env, risk=risk, gamma=0.99, seed=seed).learn(steps)
+    star = "*" * any(each.category is RiskAgentsWarning for each in said)
+    if not hasattr(make().unwrapped, "P"):
+        return f"{tasks.episode_means(agent, make(), 20)[0]:.0f}{star}"
+    mdp = MDP.from_env(make(), episodic=True)
+    policy = [agent.predict(x, deterministic=True)[0] if isinstance(x, int) else 0 for x in mdp.states]
+    truth = evaluate_episodes(mdp, agent.risk, np.array(policy), agent.gamma).episode_risk
+    best = solve_episodes(mdp, agent.risk, agent.gamma).episode_risk
+    return f"{(truth - best) / abs(best):.1%} ({(agent.episode_risk - truth) / abs(truth):+.0%}{star})"
+
+
+def neural_episodes(seeds: int) -> None:
+    header("Task", "Measure", "Agent, steps", "With gamma 0.99, by seed")
+    for kind, name, risk, steps in (
+        ("RiskPPO", "FrozenLake-v1", "mean", 100_000),
+        ("RiskPPO", "CliffWalkingSlippery-v1", "mean", 100_000),
+        ("RiskPPO", "CliffWalkingSlippery-v1", "cvar:0.1", 100_000),
+        ("RiskDQN", "CliffWalkingSlippery-v1", "mean", 30_000),
+        ("RiskPPO", "CartPole-v1", "mean", 60_000),
+        ("RiskPPO", "CartPole-v1", "cvar:0.8", 60_000),
+        ("RiskPPO", "Pendulum-v1", "mean", 100_000),
+    ):
+        print_runs(f"{name} | `{risk}` | `{kind}`, {steps:,}", partial(episode_run, kind, name, risk, steps), seeds)
+
+
 def lunar_lander(seeds: int) -> None:
     """Needs the package Box2D."""
     header("LunarLander", "Return, by seed")
@@ -149,10 +218,19 @@ def supply_chains(seeds: int) -> None:
         print_row(f"{name}, base stock", f"{tasks.episode_means(tasks.tuned_base_stock(env), env, 20)[0]:.0f}")
 
 
-PARTS = (dqn, ppo, dqn_logs, cql_logs, newsvendor, control, lunar_lander, supply_chains)
+PARTS = (
+    *(dqn, ppo, dqn_logs, cql_logs, dqn_oce, ppo_oce, dqn_logs_oce, newsvendor),
+    *(control, neural_episodes, lunar_lander, supply_chains),
+)
 
 
 def step_cost(scale: float) -> None:
+    for risk, target in (("expectile:0.9", 1.2), ("cvar:0.5", 1.5)):
+        step_cost_under(risk, target, scale)
+
+
+def step_cost_under(risk: str, target: float, scale: float) -> None:
+    """In CPU time, which other work on the machine disturbs less."""
     from stable_baselines3 import DQN, PPO, SAC
 
     from risk_agents.neural import RiskDQN, RiskPPO, RiskSAC
@@ -164,10 +242,17 @@ def step_cost(scale: float) -> None:
         (RiskPPO, PPO, stock, 2048, ("n_steps", "n_epochs")),
         (RiskSAC, SAC, tasks.Newsvendor, 100, replayed),
     ):
-        ours, steps = kind("MlpPolicy", make(), risk="expectile:0.9", seed=0), max(int(steps * scale), 16)
+        ours, steps = kind("MlpPolicy", make(), risk=risk, seed=0), max(int(steps * scale), 16)
         steps = ours.n_steps if peer is PPO else steps  # PPO would finish its rollout anyway
         theirs = peer(ours.policy_class, make(), seed=0, **{name: getattr(ours, name) for name in (*shared, *names)})
         with warnings.catch_warnings(action="ignore"):  # runs this short are rough
             works = [partial(model.learn(1100).learn, steps, reset_num_timesteps=False) for model in (ours, theirs)]
-            our_time, their_time = in_turns(works, max(int(20 * scale), 2))
-        at_most(f"A step of `{kind.__name__}`", our_time / steps, peer.__name__, their_time / steps, 1.2)
+            turns = [[cpu_time(work) for work in works] for _ in range(max(int(20 * scale), 2))]
+        our_time, their_time = np.min(turns, axis=0) / steps
+        at_most(f"A step of `{kind.__name__}`, `{risk}`", our_time, peer.__name__, their_time, target)
+
+
+def cpu_time(work: Callable[[], Any]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start

@@ -72,8 +72,11 @@ def test_the_premium_for_risk_against_plain_torch():
 
 def test_a_critic_that_is_wrong_adds_no_premium():
     """Days that only cycle hold no risk, however uneven their costs and whatever the critic makes of them."""
-    days, rollout = np.arange(4001) % 10, EvaluationRollout(lambda s: (3.0 * s[0] ** 2, 3.0 * s[2] ** 2, 0))
-    rollout.add(Step(days[:-1], -1.0 * days[:-1], days[1:], *np.zeros((3, 4000), bool), np.arange(4000)))
+    days, rollout = (
+        np.arange(4001) % 10,
+        EvaluationRollout(lambda s: (3.0 * s.observations**2, 3.0 * s.next_observations**2, 0)),
+    )
+    rollout.add(Step(days[:-1], days[:-1], -1.0 * days[:-1], days[1:], *np.zeros((3, 4000), bool), np.arange(4000)))
     assert estimate(Expectile(0.9), *rollout.outcomes(Expectile(0.9))) == pytest.approx(4.5, abs=0.1)
 
 
