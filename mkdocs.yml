@@ -54,6 +54,7 @@ nav:
   - Guides:
       - Risk measures: guides/risk-measures.md
       - Agents: guides/agents.md
+      - Episodes: guides/episodes.md
       - Gymnasium and Stable-Baselines3: guides/pipelines.md
       - Neural agents: guides/neural.md
       - Comparing policies: guides/comparing.md
@@ -68,6 +69,7 @@ nav:
       - Relative value iteration: algorithms/rvi.md
       - MLMC Q-learning: algorithms/mlmc.md
       - UBSR Q-learning: algorithms/ubsr.md
+      - OCE Q-learning: algorithms/oce.md
       - Model-based RL: algorithms/model-based.md
       - DQN, PPO and SAC: algorithms/neural.md
       - Off-policy evaluation: algorithms/off-policy-evaluation.md

@@ -9,7 +9,7 @@ import polars as pl
 from joblib import Parallel, delayed
 
 import risk_envs  # noqa: F401
-from benchmarks import choices, comparisons, episodes, exploration, log_advice, neural, shops
+from benchmarks import caution, choices, comparisons, episodes, exploration, log_advice, neural, shops
 from benchmarks.timing import header, print_row
 from risk_agents import (
     MDP,
@@ -116,6 +116,7 @@ def main() -> None:
         oce,
         *exploration.PARTS,
         *episodes.PARTS,
+        caution.caution,
     )
     parts = {part.__name__: part for part in (*tabular, comparisons.comparisons, *neural.PARTS)}
     parser = argparse.ArgumentParser(description=__doc__)

@@ -74,6 +74,11 @@ class LogParser:
         source, has_next, self._finds_starts = first.source, first.has("next_state"), keeps_order
         in_sequence = first.has("terminated") or not has_next
         warn_of_unread_ends(first)
+        if len(set(map(first.has, WRITTEN_FLAGS))) > 1 and not first.has("terminated"):
+            warn(
+                f"{source}: the columns starts_episode and ends_episode are read only together. If one marks the end "
+                "of an episode, name it with columns={'terminated': NAME} (--column terminated=NAME)."
+            )
         if self._bins:
             self.binning = settle_bins(self._bins, itertools.chain([first], tables))
             first, tables = _reopened(open_tables)

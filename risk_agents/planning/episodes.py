@@ -74,7 +74,7 @@ def _in_the_limit(mdp: MDP, risk: RiskMeasure, gamma: float, at: Callable[[float
         if (np.abs(change) > 0.1 * (np.abs(values) + paid))[starts > 0].any():
             raise UnboundedError(
                 f"{NEEDS_ENDS}, but under {risk} the total cost has no bound here: the policy goes on for ever, or "
-                f"the measure gives no weight to the way out. {OTHER_GAMMA}"
+                f"the measure gives next to no weight to the way out. {OTHER_GAMMA}"
             )
         values, q = values + change, q + change[:, None]
     return EpisodeSolution(

@@ -98,6 +98,8 @@ LOGS = [
     ("CliffWalkingSlippery-v1", 0.99, "expectile:0.6", 0.6, 20_000),
     ("Clinic", 1.0, "mean", 0.95, 2000),
     ("Clinic", 0.95, "mean-cvar:0.7,0.8", 0.5, 10_000),
+    ("FrozenLake-v1", 0.99, "mean", 0.98, 2000),  # with next to nothing to gain, to tempt a false claim
+    ("Clinic", 1.0, "mean", 0.99, 500),
 ]
 
 

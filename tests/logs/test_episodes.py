@@ -106,3 +106,10 @@ def test_held_out_figures_and_intervals_are_per_episode():
     assert agent.improvement_interval(agent) == (0, 0) and list(agent.mdp.states) == [0, 1, 2, "(end)"]
     with pytest.raises(ValueError, match="read episode_risk"):
         _ = agent.evaluate().average_risk
+
+
+def test_half_of_the_written_flags_is_named_and_the_remedy_works():
+    frame = visits().rename({"terminated": "ends_episode"})
+    with pytest.warns(match="read only together"):
+        assert not TransitionLog.from_frame(frame).terminated.any()
+    assert episode_risk(TransitionLog.from_frame(frame, columns={"terminated": "ends_episode"})) == pytest.approx(2.25)

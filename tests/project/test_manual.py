@@ -53,6 +53,9 @@ def test_code_runs_and_commands_print_what_is_shown(page, tmp_path, monkeypatch,
             r"^\$ risk-agents (.*)\n((?:[^$].*\n)*)", code.replace("\\\n", ""), re.MULTILINE
         ):
             assert shown in python("-m", "risk_agents", *shlex.split(command))
+    if page.name == "tutorial.md":  # a network's figures differ by machine, so its output is not compared
+        usual, cautious = namespace["result"].table
+        assert cautious["tail"] < 0.6 * usual["tail"] and usual["mean"] < cautious["mean"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)
