@@ -1,1 +1,1 @@
-"""The Q-table, its step sizes, and what the three Q-learners share."""
+"""The Q-table, its step sizes, and what the Q-learners share."""

@@ -213,7 +213,8 @@ class AsyncLearner(QLearner):
             drift = diagnostics.DRIFTING if is_directed and is_drifting(table) else {}
 
             def episode_model() -> EpisodeModel:
-                return EpisodeModel.of_records(latest.records(), table.q.shape)
+                model = EpisodeModel.of_records(latest.records(), table.q.shape)
+                return model if self.gamma is None else model._replace(starts=table.starts)  # as in the estimate
 
             # A short call that goes on from a long one says little of the answer.
             says_enough = latest.size >= min(self._progress.samples / 2, MOST_KEPT)

@@ -1,4 +1,4 @@
-"""What the three Q-learners share: their settings and their table."""
+"""What the Q-learners share: their settings and their table."""
 
 import math
 from collections.abc import Callable
