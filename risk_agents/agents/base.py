@@ -22,6 +22,7 @@ from risk_agents.mdp.environments import steps_by_model
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.episodes import NEEDS_ENDS, OTHER_GAMMA
 from risk_agents.planning.greedy_policy import GreedyPolicy, Predictor
+from risk_agents.planning.solution import NO_AVERAGE_RISK, NO_EPISODE_RISK
 from risk_agents.risk.base import RiskMeasure, require_measure
 from risk_agents.sampling.exploration import Exploration
 from risk_agents.storage import parts
@@ -237,14 +238,14 @@ class Agent(PipelineModel, ABC):
     def average_risk(self) -> float:
         """The agent's estimate of the least average risk, in cost per step. With `gamma`, it raises `ValueError`."""
         if self.gamma is not None:
-            raise ValueError("With gamma, the risk is that of an episode: read episode_risk, not average_risk.")
+            raise ValueError(NO_AVERAGE_RISK)
         return self._figure
 
     @property
     def episode_risk(self) -> float:
         """With `gamma`: its estimate of the least risk of an episode, from the start. A random start counts as risk."""
         if self.gamma is None:
-            raise ValueError("Without gamma, the risk is per step: read average_risk, or make the agent with gamma.")
+            raise ValueError(NO_EPISODE_RISK)
         return self._figure
 
     @property

@@ -28,7 +28,7 @@ from risk_agents.neural.layers import StandardDictExtractor, StandardExtractor
 from risk_agents.neural.thresholds import Thresholds
 from risk_agents.neural.watcher import Step, Watcher, joined, taken
 from risk_agents.planning.episodes import NONE_ENDED
-from risk_agents.planning.solution import ConvergenceError
+from risk_agents.planning.solution import NO_AVERAGE_RISK, NO_EPISODE_RISK, ConvergenceError
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import Mean
 from risk_agents.risk.specs import as_measure
@@ -107,7 +107,7 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         critic's estimate. Before any learning, or with `gamma`, it raises `ValueError`.
         """
         if self._per_episode:
-            raise ValueError("With gamma, the risk is that of an episode: read episode_risk, not average_risk.")
+            raise ValueError(NO_AVERAGE_RISK)
         return self._figure
 
     @property
@@ -117,7 +117,7 @@ class AverageRiskAlgorithm(BaseAlgorithm):
         It has the same sources as `average_risk`. Before any learning, or without `gamma`, it raises `ValueError`.
         """
         if not self._per_episode:
-            raise ValueError("Without gamma, the risk is per step: read average_risk, or make the agent with gamma.")
+            raise ValueError(NO_EPISODE_RISK)
         return self._figure
 
     @property

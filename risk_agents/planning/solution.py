@@ -7,6 +7,9 @@ import numpy as np
 
 from risk_agents._types import Floats, Ints
 
+NO_AVERAGE_RISK = "With gamma, the risk is that of an episode: read episode_risk, not average_risk."
+NO_EPISODE_RISK = "Without gamma, the risk is per step: read average_risk, or make the agent with gamma."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
@@ -76,7 +79,7 @@ class EpisodeSolution:
     @property
     def average_risk(self) -> float:
         """Raises `ValueError`, since the figure is per episode."""
-        raise ValueError("With gamma, the risk is that of an episode: read episode_risk, not average_risk.")
+        raise ValueError(NO_AVERAGE_RISK)
 
     def __repr__(self) -> str:
         return f"EpisodeSolution(episode_risk={self.episode_risk:.10g})"
