@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import gymnasium as gym
 import numpy as np
@@ -40,6 +40,7 @@ Jobs = dict[SourceKind, Callable[[Any, int | None], TrainingJob]]
 
 _CLASSES: dict[str, type["Agent"]] = {}
 _SETTINGS = ("seed", "default_action", "gamma", "verbose", "tensorboard_log")
+_OWN_FUNCTIONS = ("risk", "loss", "spectrum", "step_size", "exploration")
 _ADVICE = {
     SourceKind.LOG: "To learn from a log, use ModelBasedAgent, AsyncUBSRQLearning or AsyncOCEQLearning.",
     SourceKind.MODEL: "It learns from samples: wrap the model in risk_envs.TabularEnv, or use RVIPlanner.",
@@ -116,8 +117,8 @@ class Agent(PipelineModel, ABC):
     def learn(
         self,
         env_or_log: Environment | TransitionLog | MDP | int | None = None,
-        total_timesteps: int | None = None,
-        *,
+        total_timesteps: int | Callback | Sequence[Callback] | None = None,
+        *in_order: Any,
         callback: Callback | Sequence[Callback] | None = None,
         progress_bar: bool = False,
         reset_num_timesteps: bool = True,
@@ -130,6 +131,7 @@ class Agent(PipelineModel, ABC):
             env_or_log: An environment, a `TransitionLog` or an `MDP`, as far as the agent takes them. By default the
                 agent's own environment, so that `learn(50_000)` works.
             total_timesteps: The most samples to use. The default grows with the number of states and actions.
+            in_order: The keywords below, in Stable-Baselines3's order, so that `learn(50_000, callback)` works.
             callback: A Stable-Baselines3 callback, a function of (locals, globals), or a list of them.
             progress_bar: Whether to show a progress bar.
             reset_num_timesteps: Whether `num_timesteps` starts from 0. Nothing else is reset.
@@ -141,9 +143,14 @@ class Agent(PipelineModel, ABC):
             ValueError: The spaces differ from those learned on, or the source gives a faulty step.
         """
         given: object = env_or_log
-        if isinstance(given, numbers.Real) and total_timesteps is None:
-            given, total_timesteps = None, integer("total_timesteps", given)
-        total = optional_integer("total_timesteps", total_timesteps)
+        steps: Any = total_timesteps
+        if isinstance(given, numbers.Real) and not isinstance(steps, numbers.Real):
+            given, steps, in_order = None, given, (callback if steps is None else steps, *in_order)
+        total = optional_integer("total_timesteps", steps)
+        keywords = callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar
+        if len(in_order) > len(keywords):
+            raise TypeError(f"learn takes at most {len(keywords)} arguments after the steps; got {len(in_order)}.")
+        callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar = *in_order, *keywords[len(in_order) :]
         callbacks = Callbacks(callback)
         self._configure_logger(tb_log_name, reset_num_timesteps)
         job = self._start_job(self.env if given is None else given, total)
@@ -221,10 +228,23 @@ class Agent(PipelineModel, ABC):
 
     @classmethod
     def load(cls, path: FilePath, env: Environment | MDP | None = None, **own_functions: Any) -> Self:
-        """As the function `risk_agents.load`, with its keywords. A file of another class raises `ValueError`."""
-        if not isinstance(agent := load(path, env, **own_functions), cls):
-            raise ValueError(f"{path} holds a {type(agent).__name__}, not a {cls.__name__}; use risk_agents.load.")
-        return agent
+        """As the function `risk_agents.load`, with its keywords. A file of another algorithm raises `ValueError`.
+
+        A subclass is made with the measure alone, and then given the saved settings and what was learned.
+        """
+        if unknown := own_functions.keys() - _OWN_FUNCTIONS:
+            raise TypeError(f"load takes no keyword {min(unknown)!r}; it takes {', '.join(_OWN_FUNCTIONS)}.")
+        functions = dict.fromkeys(_OWN_FUNCTIONS) | own_functions
+        with reading(path) as saved:
+            kind = _CLASSES[saved.fields["agent"]]
+            if not (issubclass(kind, cls) or issubclass(cls, kind)):
+                raise ValueError(f"{path} holds a {kind.__name__}, not a {cls.__name__}; use risk_agents.load.")
+            settings = parts.get_settings(saved, {name: functions.pop(name) for name in ("step_size", "exploration")})
+            measure = get_measure(saved, functions)
+            agent: Any = kind.__new__(kind) if issubclass(kind, cls) else cls(measure)
+            kind.__init__(agent, measure, env=env, **settings)
+            agent._load_from(saved)
+        return cast(Self, agent)
 
     def _load_from(self, saved: Saved) -> None:
         self._domain, self._progress = parts.get_domain(saved, self._domain.spaces), parts.get_progress(saved)
@@ -371,9 +391,4 @@ def load(
     Raises:
         ValueError: The file is damaged, foreign or too new; or a function is missing, or has other values.
     """
-    with reading(path) as saved:
-        settings = parts.get_settings(saved, {"step_size": step_size, "exploration": exploration})
-        measure = get_measure(saved, {"risk": risk, "loss": loss, "spectrum": spectrum})
-        agent = _CLASSES[saved.fields["agent"]](measure, env=env, **settings)
-        agent._load_from(saved)
-    return agent
+    return Agent.load(path, env, risk=risk, loss=loss, spectrum=spectrum, step_size=step_size, exploration=exploration)

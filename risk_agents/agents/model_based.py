@@ -6,7 +6,7 @@ import numpy as np
 
 from risk_agents._checks import number
 from risk_agents._compile import uninterrupted
-from risk_agents._types import FilePath, Floats, Label
+from risk_agents._types import FilePath, Floats, Ints, Label
 from risk_agents.agents.base import Agent, Jobs
 from risk_agents.interop.protocols import Environment
 from risk_agents.logs.caveats import caveats_of
@@ -33,6 +33,7 @@ from risk_agents.storage.parts import put_counts, put_explorer, restore_counts, 
 from risk_agents.training.diagnostics import Diagnostics, thin_exploration, tied_policies
 from risk_agents.training.episode_model import check_aim_on_counts
 from risk_agents.training.loop import TrainingJob, default_budget
+from risk_agents.training.restarts import with_restarts, with_start
 from risk_agents.training.sources import SourceKind
 
 
@@ -179,6 +180,12 @@ class ModelBasedAgent(Agent):
                 self._progress.add(batch.size)
             return True
 
+        def visits() -> Ints:
+            counts = self._learned_counts()
+            by_state = np.zeros(rollout.observations.size, np.int64)
+            by_state[rollout.observations.find_all(counts.states)] = counts.by_pair.sum(axis=1)
+            return by_state
+
         def finish() -> None:
             self._costs.episodic |= rollout.episodic
             counts = self._learned_counts()
@@ -190,12 +197,14 @@ class ModelBasedAgent(Agent):
             n_states, is_directed = rollout.observations.size, self._explorer.counts is not None
             # In an environment the caveats have one cause, and so share one warning.
             thin = thin_exploration(counts.states, counts.by_pair, allowed, reached, n_states, is_directed)
+            thin = with_start(thin, rollout, visits())
             self.caveats = [*self._diagnostics.report(thin | others), *caveats.values()]
 
         budget = (
             total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout), self.gamma) // 2
         )
-        return TrainingJob(budget, advance, rollout.most_at_once, finish, rollout, n_checkpoints=20)
+        step = with_restarts(advance, rollout, budget, visits)
+        return TrainingJob(budget, step, rollout.most_at_once, finish, rollout, n_checkpoints=20)
 
     def _log_job(self, log: TransitionLog | TransitionCounts, total: int | None) -> TrainingJob:
         counted = log._count(total) if isinstance(log, TransitionLog) else log

@@ -1,6 +1,7 @@
 """One run of a sweep, and the key under which it is cached."""
 
 import copy
+import inspect
 import types
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,9 @@ from risk_agents.risk.fingerprints import wide_fingerprint
 from risk_agents.risk.specs import spec_of
 from risk_agents.training.pipeline import figure_name
 
+_LIBRARIES = ("risk_agents", "builtins", "abc", "typing", "numpy", "scipy", "gymnasium")
+_BOOKKEEPING = ("_abc_", "__abstract", "__dict__", "__weakref__", "__doc__", "__firstlineno__", "__slotnames__")
+
 
 @dataclass(frozen=True)
 class SweepRun:
@@ -28,7 +32,9 @@ class SweepRun:
 
     def key(self, env_key: str) -> str:
         setting = {name: _identity(value) for name, value in self.setting.items()}
-        return _hash((__version__, env_key, self.agent.__module__, self.agent.__qualname__, setting, self.seed))
+        parts = __version__, env_key, self.agent.__module__, self.agent.__qualname__, setting, self.seed
+        own = [each for each in self.agent.__mro__ if each.__module__.partition(".")[0] not in _LIBRARIES]
+        return _hash((*parts, *(_contents(each, set()) for each in own)))
 
 
 def _hash(value: Any) -> str:
@@ -50,6 +56,31 @@ def _identity(value: Any) -> Any:
         constants = [each for each in value.__code__.co_consts if np.isscalar(each)]
         return value.__code__.co_code, constants, cloudpickle.dumps(value)
     return cloudpickle.dumps(value) if callable(value) else value
+
+
+def _contents(value: Any, met: set[int]) -> Any:
+    """Of a user's class: its code, and what that reads. A pickle names the class, or differs in every process."""
+    if isinstance(value, type | types.FunctionType):
+        if id(value) in met or str(value.__module__).partition(".")[0] in _LIBRARIES:
+            return value.__qualname__
+        met.add(id(value))
+    if isinstance(value, type):
+        members = {name: each for name, each in vars(value).items() if not name.startswith(_BOOKKEEPING)}
+        return {name: _contents(each, met) for name, each in members.items()}
+    if isinstance(value, types.FunctionType):
+        names = inspect.getclosurevars(value)
+        read = value.__code__, value.__defaults__, value.__kwdefaults__, dict(names.nonlocals), dict(names.globals)
+        return _contents(read, met)
+    if isinstance(value, types.CodeType):
+        return value.co_code, value.co_names, _contents(value.co_consts, met)
+    if isinstance(value, tuple | list | dict):
+        return [_contents(each, met) for each in (value.items() if isinstance(value, dict) else value)]
+    if isinstance(value, property | classmethod | staticmethod):
+        return _contents(value.fget if isinstance(value, property) else value.__func__, met)
+    try:
+        return _hash(_identity(value))
+    except Exception:  # such as a module or an open file, each with its own error
+        return type(value).__name__
 
 
 def env_key(env: Any) -> str:

@@ -12,7 +12,7 @@ from risk_agents._types import Bools, Floats, Ints
 from risk_agents.interop.masks import ActionMap, MaskReader, action_maps, mask_in, mask_reader
 from risk_agents.interop.readings import Numbered
 from risk_agents.interop.spaces import FiniteSpace, finite_spaces
-from risk_agents.interop.wrappers import normaliser_of, wrappers_of
+from risk_agents.interop.wrappers import normaliser_of, unnormalised, wrappers_of
 
 Infos = Sequence[Mapping[str, Any]]  # one a copy, as Stable-Baselines3 has them
 
@@ -179,8 +179,7 @@ class SB3Vector:
 
     def step(self, actions: Any) -> VectorStep:
         observations, rewards, dones, infos = self.env.step(actions)
-        if self._normaliser is not None:  # risk is in the user's units, and a drifting scale would count as risk
-            rewards = self._normaliser.get_original_reward()
+        rewards = unnormalised(self._normaliser, rewards)  # a drifting scale would count as risk
         current = self.observations.positions(observations)
         reached, truncated = current.copy(), np.zeros(len(dones), bool)
         self._current_infos = list(infos)

@@ -1,5 +1,6 @@
 """Which wrappers a shortcut may look through."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,6 +32,20 @@ def wrappers_of(env: Any) -> Iterator[Any]:
 def normaliser_of(env: Any) -> Any:
     """Stable-Baselines3's VecNormalize, or None."""
     return next((each for each in wrappers_of(env) if hasattr(type(each), "get_original_reward")), None)
+
+
+def reward_scale(normaliser: Any) -> float:
+    """What a VecNormalize, if any, divides the rewards by."""
+    is_scaling = normaliser is not None and normaliser.norm_reward
+    return math.sqrt(normaliser.ret_rms.var + normaliser.epsilon) if is_scaling else 1.0
+
+
+def unnormalised(normaliser: Any, rewards: Any) -> Any:
+    """The latest step's rewards in the user's units: unclipped, and with what wrappers around the normaliser added."""
+    if normaliser is None or not normaliser.norm_reward:
+        return rewards
+    inner = normaliser.get_original_reward()
+    return inner + (rewards - normaliser.normalize_reward(inner)) * reward_scale(normaliser)
 
 
 def warn_of_normalised_rewards(env: Any) -> None:

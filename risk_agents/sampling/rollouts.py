@@ -30,6 +30,7 @@ class Rollout(ABC):
 
     n_envs = 1
     episodic = False  # whether an episode has ended
+    starts: Ints  # the states that it began in
     most_at_once = 2048  # keeps the progress bar moving
 
     def __init__(self, env: Any, rng: np.random.Generator, cursor: Ints) -> None:
@@ -44,6 +45,10 @@ class Rollout(ABC):
     @abstractmethod
     def gather(self, n: int) -> Transitions:
         """At most `n` transitions, in whole steps of all copies."""
+
+    @abstractmethod
+    def restart(self) -> None:
+        """Reset every copy. As after a truncation, that is no transition."""
 
     def step_locals(self) -> dict[str, Any]:
         """The latest step, under the names that Stable-Baselines3's callbacks look for."""
@@ -60,7 +65,10 @@ class CompiledRollout(Rollout):
     def __init__(self, env: Any, rng: np.random.Generator, cursor: Ints, exploration: EpsilonGreedy) -> None:
         super().__init__(env, rng, cursor)
         self.compiled_env = CompiledEnv.through(env, exploration, cursor)
-        self.allowed = env.unwrapped.mdp.mask
+        self.allowed, self.starts = env.unwrapped.mdp.mask, np.flatnonzero(env.unwrapped.start_probs)
+
+    def restart(self) -> None:
+        self.cursor[STATE] = -1
 
     def gather(self, n: int) -> Transitions:
         transitions = take_steps(self.compiled_env, self.rng, self.q, n)
@@ -143,7 +151,11 @@ class SingleRollout(_SteppedRollout):
         self._read_mask = mask_reader(self.actions, action_maps(self.env, mask_from_info) if self._get_mask else [])
         self._find = self.observations.position_finder()
         self._state, self._flags = self._reset(self._seed()), STARTS
+        self.starts = np.array([self._state])
         return self
+
+    def restart(self) -> None:
+        self._state, self._flags = self._reset(), STARTS
 
     def _reset(self, seed: int | None = None) -> int:
         observation, info = self.env.reset(seed=seed)
@@ -193,12 +205,16 @@ class VectorRollout(_SteppedRollout):
         self.n_envs = env.num_envs
         self._vector = (GymnasiumVector if isinstance(env, VectorEnv) else SB3Vector)(env, mask_from_info)
         self._read_masks = self._vector.mask_readers()
+        self.restart()
+        self.starts = self._states.copy()
+        return self
+
+    def restart(self) -> None:
         self._states = self._vector.reset(self._seed())
         # In next-step mode: the copies whose next step is only a reset, and the terminated steps that await it.
         self._resetting = self._awaiting = np.zeros(self.n_envs, bool)
         self._previous, self._starting = Transitions.empty(self.n_envs), np.ones(self.n_envs, bool)
         self._note_masks()
-        return self
 
     def gather(self, n: int) -> Transitions:
         return Transitions.joined([self._checked(self._step()) for _ in range(n // self.n_envs)])

@@ -1,5 +1,6 @@
 import gymnasium as gym
 import joblib
+import numpy as np
 import pytest
 from dask.distributed import Client, LocalCluster
 
@@ -80,3 +81,19 @@ def test_gamma_has_columns_of_its_own():
     assert runs.columns[-5:] == ["error", *per_episode, "curve_episode_risk"]
     assert runs.select(per_episode).rows() == [(None,) * 3, pytest.approx((-(0.9**5),) * 3)]
     assert runs["average_risk"].to_list() == [pytest.approx(-1 / 6), None]
+
+
+def test_the_cache_follows_the_code_of_a_users_agent(tmp_path):
+    def estimate(step, source="step"):
+        names = {"__name__": "study", "AsyncUBSRQLearning": AsyncUBSRQLearning, "step": step, "np": np}
+        exec(
+            "class Mine(AsyncUBSRQLearning):\n"
+            "    def __init__(self, risk, **settings):\n"
+            f"        super().__init__(risk, step_size=np.abs({source}), **settings)",
+            names,
+        )
+        table = sweep(ENV, names["Mine"], {"risk": "mean", "total_timesteps": 500}, 1, cache=tmp_path)
+        return table["average_risk"][0]
+
+    for _ in range(2):
+        assert len({estimate(0.5), estimate(0.1), estimate(0.5, "step / 2")}) == len(list(tmp_path.iterdir())) == 3

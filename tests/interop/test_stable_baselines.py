@@ -10,6 +10,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from helpers import corridor, masked_env
@@ -112,3 +113,47 @@ def test_the_best_model_by_risk_is_kept(tmp_path, inventory, algorithm, in_list)
     steps, risks = zip(*keeper.evaluations, strict=True)
     assert steps == (200, 400, 600, 800)
     assert evaluate(mdp, risk, algorithm.load(tmp_path / "best_model")).average_risk == pytest.approx(min(risks))
+
+
+@pytest.mark.parametrize("learner", LEARNERS)
+def test_learn_takes_its_arguments_in_the_same_order(learner):
+    agent, names = learner(Mean(), env=gym.make("risk/RandomMDP-v0"), seed=0), set()
+
+    def note(given, _):
+        return not names.add(given["tb_log_name"])
+
+    first = agent.learn(2000, note).num_timesteps
+    assert agent.learn(2000, [note], 1, "second", False).num_timesteps > first
+    assert agent.learn(2000, None, 1, "third", callback=note).num_timesteps <= 2000
+    assert names == {"run", "second", "third"}
+
+
+@pytest.mark.parametrize("learner", LEARNERS)
+def test_a_subclass_loads_as_itself(learner, tmp_path):
+    class Mine(learner):
+        def __init__(self, risk, name="mine"):
+            super().__init__(risk, seed=3)
+            self.name = name
+
+    agent = Mine(Mean()).learn(gym.make("risk/RandomMDP-v0"), 2000)
+    agent.save(tmp_path / "agent")
+    twin = Mine.load(tmp_path / "agent")
+    assert (type(twin), twin.name, twin.average_risk) == (Mine, "mine", agent.average_risk)
+    assert type(load(tmp_path / "agent")) is learner
+
+
+@pytest.mark.parametrize("norm_reward", [False, True])
+def test_a_charge_outside_vec_normalize_counts(norm_reward):
+    class Charge(VecEnvWrapper):
+        def reset(self):
+            return self.venv.reset()
+
+        def step_wait(self):
+            seen, rewards, dones, infos = self.venv.step_wait()
+            return seen, rewards - self.venv.normalize_reward(np.full(1, 0.5)), dones, infos
+
+    def learned(env):
+        return ModelBasedAgent(Mean(), seed=0).learn(env, 500).average_risk
+
+    env = VecNormalize(make_vec_env(corridor), norm_obs=False, norm_reward=norm_reward, clip_reward=np.inf)
+    assert learned(Charge(env)) == pytest.approx(learned(make_vec_env(corridor)) + 0.5, abs=1e-4)

@@ -39,6 +39,7 @@ from risk_agents.storage.parts import put_counts, put_explorer, restore_counts, 
 from risk_agents.training import diagnostics
 from risk_agents.training.episode_model import MOST_KEPT, EpisodeModel, LatestSteps, check_aim_on_counts
 from risk_agents.training.loop import TrainingJob, default_budget
+from risk_agents.training.restarts import with_restarts, with_start
 from risk_agents.training.sources import SourceKind
 
 
@@ -209,6 +210,7 @@ class AsyncLearner(QLearner):
             thin = diagnostics.thin_exploration(
                 q.states, table.visits, table.allowed(), seen, len(q.states), is_directed
             )
+            thin = with_start(thin, rollout, table.visits.sum(axis=1))
             # Long ways update each entry seldom, so the estimate can rest far from its limit.
             drift = diagnostics.DRIFTING if is_directed and is_drifting(table) else {}
 
@@ -223,7 +225,8 @@ class AsyncLearner(QLearner):
 
         at_once = 1 if self._explorer.is_greedy and not compiled else rollout.most_at_once
         budget = total or default_budget(int(rollout.allowed.sum()), compiled, self.gamma)
-        return TrainingJob(budget, advance, at_once, finish, rollout)
+        step = with_restarts(advance, rollout, budget, lambda: table.visits.sum(axis=1))
+        return TrainingJob(budget, step, at_once, finish, rollout)
 
     def _log_job(self, log: TransitionLog, total: int | None) -> TrainingJob:
         counted, rule = log._count(), self._rule()

@@ -54,8 +54,8 @@ class SweepingLearner(QLearner):
     def learn(
         self,
         env_or_log: Environment | TransitionLog | MDP | int | None = None,
-        total_timesteps: int | None = None,
-        *,
+        total_timesteps: int | Callback | Sequence[Callback] | None = None,
+        *in_order: Any,
         n_iterations: int | None = None,
         callback: Callback | Sequence[Callback] | None = None,
         progress_bar: bool = False,
@@ -76,7 +76,7 @@ class SweepingLearner(QLearner):
         options: dict[str, Any] = {"callback": callback, "progress_bar": progress_bar, "log_interval": log_interval}
         options.update(reset_num_timesteps=reset_num_timesteps, tb_log_name=tb_log_name)
         try:
-            return super().learn(env_or_log, total_timesteps, **options)
+            return super().learn(env_or_log, total_timesteps, *in_order, **options)
         finally:
             self.n_iterations = usual
 
