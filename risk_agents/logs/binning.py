@@ -90,11 +90,10 @@ def _bins(source: str, name: str, spec: object, readings: _Readings) -> Bins:
         even = f"quantiles:{count}"
         offer = f" For bins with equal counts, use bins={{{name!r}: {even!r}}} (--bins {name}={even})."
     bins = Bins.of(name, edges if low < high else [low - 0.5, low + 0.5])
-    if (outliers := distinct[(distinct < low) | (distinct > high)]).size:
-        shown = ", ".join(f"{each:g}" for each in outliers[:_MOST_NAMED]) + ", ..." * (len(outliers) > _MOST_NAMED)
+    if strays := stray_readings(distinct):
         warn(
-            f"{source}: {name!r} has stray readings ({shown}), far from the rest, which run from {low:g} to {high:g}. "
-            f"They count to the end bins; if they stand for a missing value, mend those rows.{offer}"
+            f"{source}: {name!r} has {strays}. They count to the end bins; if they stand for a missing value, mend "
+            f"those rows.{offer}"
         )
     elif offer and min(count, len(distinct)) > 2 and np.bincount(bins.find(usual)).max() > _CROWDED * len(usual):
         warn(
@@ -109,6 +108,15 @@ def _count(name: str, spec: object) -> int:
             raise ValueError(f"The bins of {name!r} must be a number, edges, or such as 'quantiles:10'; got {spec!r}.")
         spec = int(match[1])
     return int(number(f"The bins of {name!r}", integer(f"The bins of {name!r}", spec), 1, MOST_BINS))
+
+
+def stray_readings(distinct: Floats) -> str | None:
+    """Names the outliers among a column's distinct readings, which are sorted."""
+    low, high = _without_outliers(distinct)
+    if not (outliers := distinct[(distinct < low) | (distinct > high)]).size:
+        return None
+    shown = ", ".join(f"{each:g}" for each in outliers[:_MOST_NAMED]) + ", ..." * (len(outliers) > _MOST_NAMED)
+    return f"stray readings ({shown}), far from the rest, which run from {low:g} to {high:g}"
 
 
 def _without_outliers(distinct: Floats) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from risk_agents.planning.episodes import NEEDS_ENDS, OTHER_GAMMA
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.learnable import OCETerm, learnable_loss, oce_terms, refusal
 from risk_agents.risk.losses import LossCode
+from risk_agents.risk.mean import is_neutral
 from risk_agents.training.diagnostics import CostsSeen, tied_policies
 
 NEVER_ENDS = {
@@ -34,22 +35,24 @@ def loss_of(risk: RiskMeasure) -> LossCode:
     return risk._shortfall_loss() or LossCode()
 
 
-def require_no_discount(gamma: float) -> None:
-    if gamma != 1:
-        raise ValueError(f"{other_criterion(gamma)} A file that DQN, PPO or SAC saved loads with that class.")
-
-
 def other_criterion(gamma: float | None) -> str:
     aim = "the risk of an episode" if gamma is None else "the average risk per step"
     return f"This agent's values are for {aim}, so it cannot take gamma={gamma}. Make a new agent with that."
 
 
-def require_single_steps(model: Any) -> None:
+def require_single_steps(model: Any, per_episode: bool) -> None:
+    """With gamma and the mean, any buffer of the parent class serves."""
     buffer = model.replay_buffer_class or object
-    if model.n_steps != 1 or model.optimize_memory_usage or issubclass(buffer, NStepReplayBuffer | HerReplayBuffer):
+    if not (per_episode and is_neutral(model.risk)) and (
+        model.n_steps != 1 or issubclass(buffer, NStepReplayBuffer | HerReplayBuffer)
+    ):
         raise ValueError(
-            "The risk is taken step by step, and a terminated step leads to a fresh start, so the buffer must hold "
-            "single steps with their own next observations: leave out n_steps, optimize_memory_usage and HER."
+            "The risk is taken step by step, so the buffer must hold single steps as they happened: leave out n_steps "
+            "and HER, which need gamma and the mean."
+        )
+    if model.optimize_memory_usage and not per_episode:
+        raise ValueError(
+            "Without gamma, single steps need their own next observations: leave out optimize_memory_usage."
         )
 
 

@@ -109,6 +109,17 @@ def in_spaces(states: Labels, actions: Labels, observation_space: Any, action_sp
     )
 
 
+def as_observation(space: Any, given: Any) -> Any:
+    """A log's state, or a batch of them, is flat whatever the space. Anything else is left as it is."""
+    if isinstance(given, dict) or (isinstance(given, tuple) and any(isinstance(part, dict) for part in given)):
+        return given
+    rows = np.array(given.tolist()) if isinstance(given, np.ndarray) and given.dtype == object else np.asarray(given)
+    if space.shape is not None and rows.shape[rows.ndim - len(space.shape) :] == space.shape:
+        return rows
+    rows = rows[..., None] if n_readings(space) == 1 and rows.shape[-1:] != (1,) else rows
+    return from_readings(space, rows) if rows.ndim <= 2 and rows.shape[-1:] == (n_readings(space),) else given
+
+
 def _counts_fit(space: Any, rows: Floats) -> bool:
     """A `Box`'s bounds do not matter to a network, but a count past its end has no input."""
     extremes = (from_readings(space, row) for row in (rows.min(axis=0), rows.max(axis=0)))

@@ -43,16 +43,17 @@ class EvaluationRollout:
     def outcomes(self, risk: RiskMeasure) -> Floats:
         """Two rows: the costs with their premiums, and cost + V(x') - V(x)."""
         self._flush()
-        costs, before, after, _ = np.hstack(self._parts)
+        costs, before, after, *_ = np.hstack(self._parts)
         return np.stack([costs, _corrected(risk, costs + after - before, before, after)])
 
     def episodes(self, risk: RiskMeasure, gamma: float, n_envs: int) -> tuple[Floats, Floats] | None:
         """For each episode that began here, V(start) and its discounted cost, with the premium for risk.
 
-        The discounted TD errors add up to that cost less V(start), and the critic completes an unfinished episode.
+        The discounted TD errors add up to that cost less V(start). The critic completes an unfinished episode, and is
+        taken to be as far off there as at the starts.
         """
         self._flush()
-        costs, before, after, ages = np.hstack(self._parts).reshape(4, -1, n_envs).transpose(0, 2, 1)
+        costs, before, after, ages, ends = np.hstack(self._parts).reshape(5, -1, n_envs).transpose(0, 2, 1)
         is_fresh = ages <= np.arange(ages.shape[1])
         errors, before, ages = (costs + after - before)[is_fresh], before[is_fresh], ages[is_fresh]
         if len(firsts := np.flatnonzero(ages == 0)) < 2:
@@ -60,12 +61,17 @@ class EvaluationRollout:
         weights = gamma**ages
         shares = weights / weights.sum()
         errors += risk(errors, shares) - shares @ errors
-        return before[firsts], before[firsts] + np.add.reduceat(weights * errors, firsts)
+        sums, lasts = np.add.reduceat(weights * errors, firsts), np.append(firsts[1:], len(ages)) - 1
+        seen = 1 - gamma * weights[lasts] * (1 - ends[is_fresh][lasts])  # of each episode's weight
+        if seen.any():  # a ratio estimator, with the residuals that give its margin
+            offset = sums.sum() / seen.sum()
+            sums = offset + (sums - offset * seen) / seen.mean()
+        return before[firsts], before[firsts] + sums
 
     def errors(self) -> Floats:
         """The TD errors, with their premiums."""
         self._flush()
-        costs, before, after, _ = np.hstack(self._parts)
+        costs, before, after, *_ = np.hstack(self._parts)
         return np.asarray(costs + after - before)
 
     def _flush(self) -> None:
@@ -73,7 +79,7 @@ class EvaluationRollout:
             steps = Step(*map(joined, zip(*self._waiting, strict=True)))
             before, after, premiums = self._columns(steps)
             self.has_ends |= bool(steps.ends.any())
-            self._parts.append(np.stack([premiums - steps.rewards, before, after, steps.ages]))
+            self._parts.append(np.stack([premiums - steps.rewards, before, after, steps.ages, steps.ends]))
             self._waiting = []
 
 

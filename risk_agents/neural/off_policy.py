@@ -5,19 +5,21 @@ values bounded, and where they settle it is the average risk. With gamma, the ta
 """
 
 from collections.abc import Sequence
+from io import BufferedIOBase
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.type_aliases import RolloutReturn
 
-from risk_agents._types import Floats
+from risk_agents._types import FilePath, Floats
 from risk_agents.neural import checks
-from risk_agents.neural.common import DIVERGED, AverageRiskAlgorithm, LearnCall
-from risk_agents.neural.offline_networks import values_at
+from risk_agents.neural.common import AverageRiskAlgorithm, writing_atomically
+from risk_agents.neural.critic import DIVERGED
+from risk_agents.neural.estimation import LearnCall
 from risk_agents.neural.shortfall import shortfall_loss
-from risk_agents.neural.watcher import Step
 
 _LEVEL_RATE = 0.05
 _RESCALE_EVERY = 10  # gradient steps
@@ -26,38 +28,45 @@ _FIRST_SAMPLE = 2048  # for the moments
 
 class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
     def _setup_model(self) -> None:
-        checks.require_single_steps(self)
         if self.gradient_steps is None:
             self.gradient_steps: int = self.n_envs
         super()._setup_model()
 
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        checks.require_single_steps(self, self._per_episode)
+
     def collect_rollouts(self, env: Any, callback: Any, *arguments: Any, **keywords: Any) -> Any:
-        """As in Stable-Baselines3. A terminated step is stored as leading to the next episode's start."""
-        return super().collect_rollouts(env, self._start_rollout(callback), *arguments, **keywords)
+        """As in Stable-Baselines3. Without `gamma`, a terminated step is stored as leading to the next start."""
+        if self._per_episode or not self._evaluation_is_due:
+            return super().collect_rollouts(env, callback, *arguments, **keywords)
+        self._evaluate_last_steps(callback)
+        return RolloutReturn(0, 0, continue_training=False)
 
     def _sample_action(self, learning_starts: int, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
-        if self._is_evaluating:
-            action = self.predict(self._last_obs, deterministic=True)[0]
-            return action, self.policy.scale_action(action) if self.policy.squash_output else action
-        if not self._moments:  # until the first gradient step, the networks would see raw observations
+        if not (self._moments or self._as_parent):  # until the first gradient step, the networks see raw observations
             learning_starts = self.num_timesteps + 1
         actions: tuple[Any, Any] = super()._sample_action(learning_starts, *arguments, **keywords)
         return actions
 
-    def _take_step(self, step: Step) -> None:
-        super()._take_step(step)
-        self._cut = step.cut
-
-    def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_cut"]
+    def _move_on(self, actions: Any, reached: Any, rewards: Any, dones: Any, infos: Sequence[Any]) -> None:
+        self._store_transition(self.replay_buffer, self._unit_actions(actions), reached, rewards, dones, infos)
 
     def _store_transition(
         self, replay_buffer: Any, buffer_action: Any, new_obs: Any, reward: Any, dones: Any, infos: Sequence[Any]
     ) -> None:
+        step, row = self._watch(buffer_action, new_obs, reward, dones, infos), replay_buffer.pos
         # Without its last observation, the end of an episode is stored as leading to the fresh start.
-        ending = {"terminal_observation": None, "TimeLimit.truncated": False}
-        infos = [info if cut else info | ending for info, cut in zip(infos, self._cut, strict=True)]
+        ending = {"TimeLimit.truncated": False} | ({} if self._per_episode else {"terminal_observation": None})
+        infos = [info | ending if ends else info for info, ends in zip(infos, step.ends, strict=True)]
         super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
+        if self.get_vec_normalize_env():  # the parent class stores its inner rewards, whatever wraps it
+            replay_buffer.rewards[row] = step.rewards
+
+    def save_replay_buffer(self, path: FilePath | BufferedIOBase) -> None:
+        """As in Stable-Baselines3. If that fails, an earlier file stays whole."""
+        with writing_atomically(path, ".pkl") as file:
+            super().save_replay_buffer(file)
 
     def _sample(self, batch_size: int) -> Any:
         """With the observations as the networks see them, and the rewards in the user's units."""
@@ -74,7 +83,9 @@ class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
 
     def _critic_loss(self, batch: Any, next_values: torch.Tensor, optimizer: torch.optim.Optimizer) -> torch.Tensor:
         """Also trains the thresholds, at the `optimizer`'s rate. Raises before a diverging critic takes a step."""
-        values, next_values = self._action_values(batch), self._discounted(next_values, batch.dones)
+        values, next_values = self._action_values(batch), self._discounted(next_values, batch.dones, batch.discounts)
+        if self._as_parent:
+            values, next_values = (each * (self._unit / self._reward_spread) for each in (values, next_values))
         level = 0.0 if self._per_episode else self._level + _LEVEL_RATE * (next_values.mean().item() - self._level)
         targets = (batch.rewards - self._reward_mean) / self._reward_spread + next_values - level
         if self._thresholds:
@@ -111,28 +122,6 @@ class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
         for name, figure in figures.items():
             self.logger.record(f"train/{name}", figure)
         self._record_figure()
-
-
-class DoubleQRisk(OffPolicyRisk):
-    """The update that an environment and a log share."""
-
-    _n_updates: int
-
-    @property
-    def _critic_extractor(self) -> Any:
-        return self.policy.q_net.features_extractor
-
-    def _train_on(self, batch: Any, next_values: torch.Tensor) -> float:
-        loss = self._critic_loss(batch, next_values, self.policy.optimizer)
-        self._n_updates += 1
-        return descend(self.policy.optimizer, loss, self.max_grad_norm)
-
-    def _state_values(self, observations: Any) -> torch.Tensor:
-        values: torch.Tensor = self.q_net(observations).amax(1, keepdim=True)
-        return values
-
-    def _action_values(self, batch: Any) -> torch.Tensor:
-        return values_at(self.q_net, batch.observations, batch.actions.long())
 
 
 def descend(optimizer: torch.optim.Optimizer, loss: torch.Tensor, max_grad_norm: float | None = None) -> float:

@@ -1,6 +1,7 @@
 """Offline deep Q-learning: a pessimistic policy from a log, and its off-policy evaluation on held-out records."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -8,122 +9,160 @@ from typing import Any, Self
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.utils import polyak_update, update_learning_rate
+from stable_baselines3.common.type_aliases import MaybeCallback
+from stable_baselines3.common.utils import configure_logger, polyak_update, update_learning_rate
 
 from risk_agents._checks import integer
 from risk_agents._progress_bar import progress_bar as bar
-from risk_agents._types import Bools, Floats, Label
-from risk_agents.interop.protocols import RecurrentState
+from risk_agents._types import Floats
+from risk_agents.interop.vec_views import as_vec_env
 from risk_agents.logs.log import TransitionLog
-from risk_agents.neural import checks, evaluation
+from risk_agents.neural import checks, evaluation, log_checks
 from risk_agents.neural.coding import LogCoding, in_spaces
+from risk_agents.neural.double_q import DoubleQRisk
 from risk_agents.neural.layers import LayerNormSiLU, PlainSiLU
-from risk_agents.neural.off_policy import DoubleQRisk, descend
 from risk_agents.neural.offline_buffer import OfflineBuffer
-from risk_agents.neural.offline_networks import values_at
+from risk_agents.neural.offline_models import fit_barrier, fit_behaviour, n_steps_for
+from risk_agents.neural.offline_networks import Barrier, BehaviourModel, values_at
 from risk_agents.neural.policies import ActionInputPolicy, DuelingPolicy
 
-_SUPPORT_PASSES = 20  # over the records; more would overfit
-_RIDGE = 3.0  # the network smooths over states, so a state with few records of its own is not so unsure
-
 Chooser = DuelingPolicy | None  # None is the behaviour policy, on records without actions
+OnStep = Callable[[float], object]  # takes a gradient step's loss, and returns False to stop
 
 
-class OfflineDQN(DoubleQRisk):
-    _log_coding: LogCoding | None = None
-    _logged_risk: float | None = None
+class OfflineRiskDQN(DoubleQRisk):
+    """Pessimistic deep Q-learning from a `TransitionLog`, with discrete actions.
 
-    @property
-    def held_out_risk(self) -> float:
-        """After learning from a log: the policy's risk, by off-policy evaluation on held-out records.
+    It takes the arguments of `RiskDQN`, whose `learn(log)` runs it. With `env=None` the log brings the spaces. Each
+    value is made worse by its standard error, and an action is barred where the log gives it an infinite cost.
+    """
 
-        It is per step, or with `gamma` per episode.
+    def learn(  # type: ignore[override]
+        self,
+        log: TransitionLog,
+        gradient_steps: int = 3000,
+        progress_bar: bool = False,
+        callback: MaybeCallback = None,
+        log_interval: int | None = 100,
+        tb_log_name: str = "OfflineRiskDQN",
+        reset_num_timesteps: bool = True,
+    ) -> Self:
+        """Learn the policy from four fifths of the records, and return the agent.
+
+        Fitted Q evaluation on the others then gives `held_out_risk` and `logged_risk`.
+
+        Args:
+            log: At least 100 records.
+            gradient_steps: For the policy. Callbacks and `num_timesteps` count these.
+            progress_bar: Whether to show a progress bar.
+            callback: As in Stable-Baselines3. If it stops the learning, the policy is evaluated as it stands.
+            log_interval: The gradient steps between writes to the logger.
+            tb_log_name: The name of the run in TensorBoard.
+            reset_num_timesteps: Whether `num_timesteps` starts from 0.
+
+        Raises:
+            ConvergenceError: The critic diverges.
+            ValueError: The log is too short, or does not fit the agent's spaces.
         """
-        self._require_log()
-        return self._figure
-
-    @property
-    def logged_risk(self) -> float:
-        """After learning from a log: the behaviour policy's risk, with its own randomness, in the same unit."""
-        return self._require_log()
-
-    def _require_log(self) -> float:
-        if self._logged_risk is None:
-            raise AttributeError("This figure comes from a log, and the agent's last learn was not from one.")
-        return self._logged_risk
-
-    def predict(
-        self, observation: Label, state: RecurrentState | None = None, episode_start: Bools | None = None,
-        deterministic: bool = False,
-    ) -> tuple[Label, RecurrentState | None]:  # fmt: skip
-        """`(action, state)`, as in Stable-Baselines3: it explores unless `deterministic`.
-
-        After learning from a log it never explores, and takes and gives the log's own labels.
-        """
-        if not hasattr(self, "policy"):
-            raise ValueError("The agent has no environment, and has learned nothing yet. Call learn(log).")
-        if self._log_coding is None:
-            return super().predict(observation, state, episode_start, deterministic)
-        positions, state = super().predict(self._log_coding.inputs(observation), state, episode_start, True)
-        return self._log_coding.labels(positions), state
-
-    def _setup_learn(self, *arguments: Any, **keywords: Any) -> Any:
-        """In an environment, any action can be tried."""
-        if self._log_coding:
-            raise ValueError("This agent took its spaces from a log. To go on in an environment, make it with that.")
-        if self._logged_risk is not None:
-            self.policy.support, self._logged_risk = None, None
-            self._outdated_by = "the policy was freed from the log's actions"
-            for layer in self.policy.modules():
-                if isinstance(layer, PlainSiLU):
-                    layer.enable_layer_norm()
-        return super()._setup_learn(*arguments, **keywords)
-
-    def _learn_from_log(self, log: TransitionLog, gradient_steps: int = 3000, progress_bar: bool = False) -> Self:
-        self._check_gamma()
+        if not isinstance(log, TransitionLog):
+            raise TypeError(f"OfflineRiskDQN learns from a TransitionLog, got {log!r}. In an environment, use RiskDQN.")
+        self._check_settings()
         n, first_update = integer("gradient_steps", gradient_steps), self._n_updates
-        records = self._buffer_of(log)
-        if not (self._n_updates or self._outdated_by):  # the networks hold nothing yet
-            self._take_network_for_logs()
-        self._setup_thresholds()
+        records, forbidden = self._buffers_of(log)
+        log_checks.warn_of_input(log, records)
         training, held_out = records.split()
+        self._prepare(training, forbidden, n)
+        self.num_timesteps: int = 0 if reset_num_timesteps else self.num_timesteps
+        if not self._custom_logger:
+            self._logger = configure_logger(self.verbose, self.tensorboard_log, tb_log_name, reset_num_timesteps)
+        total_timesteps, callbacks = self.num_timesteps + n, self._init_callback(callback)
+        callbacks.on_training_start(locals(), globals())
+        with bar(type(self).__name__ if progress_bar else None, n + n // 2 * (1 + self._fits_behaviour)) as show:
+            done = itertools.count(1)
+
+            def on_step(loss: float) -> object:
+                self.num_timesteps += 1
+                show(next(done))
+                if log_interval and self.num_timesteps % log_interval == 0:
+                    self._write_log(loss=loss)
+                callbacks.update_locals({"loss": loss, "dones": np.zeros(1, bool), "infos": [{}]})
+                return callbacks.on_step()
+
+            self._fit_values(training, self.policy, n, on_step)
+            found = self._steepness(first_update)
+            found |= self._evaluate(training, held_out, records, n // 2, lambda _: show(next(done)) or True)
+        self._write_log(held_out_risk=self.held_out_risk, logged_risk=self.logged_risk)
+        callbacks.on_training_end()
+        found |= log_checks.advised_though_forbidden(self.policy, forbidden)
+        costs, restarts = records.steps.cost, log._episodic and not self._per_episode
+        found |= log_checks.unchecked_aim(records, self.held_out_risk) if restarts else {}
+        self._diagnostics.report(checks.ties(costs.min(), costs.max(), restarts, self.action_space) or found)
+        return self
+
+    def get_env(self) -> Any:
+        """The environment, or a stand-in that cannot be stepped, since callbacks insist on one."""
+        return self.env or as_vec_env(None)
+
+    def _write_log(self, **figures: float) -> None:
+        if not self._per_episode:
+            figures[self._figure_name] = self._figure
+        for name, figure in figures.items():
+            self.logger.record(f"train/{name}", figure)
+        self.logger.dump(self.num_timesteps)
+
+    def _prepare(self, training: OfflineBuffer, forbidden: OfflineBuffer, most_steps: int) -> None:
+        """All that comes before the values."""
+        if not (self._n_updates or self._outdated_by):  # the networks hold nothing yet
+            self._setup_for_logs()
+        self._setup_thresholds()
         for batch in training.batches():
             self._rescale(batch.observations, batch.rewards)
-        self._estimate = self._outdated_by = None
-        self.exploration_rate = 0.0
+        self._estimate = self._outdated_by = self._logged_risk = None
+        self.exploration_rate, policy = 0.0, self.policy
+        fitting = min(n_steps_for(training, self.batch_size), most_steps), self.batch_size, self.lr_schedule
+        policy.support, policy.barrier = policy.new_model(BehaviourModel), None
+        fit_behaviour(policy.support, training, *fitting)
+        if len(forbidden):
+            policy.barrier = policy.new_model(Barrier)
+            fit_barrier(policy.barrier, training, forbidden, *fitting)
+
+    @property
+    def _fits_behaviour(self) -> bool:
+        """Whether the behaviour policy's risk needs values of its own."""
+        return self._per_episode or self._thresholds is not None
+
+    def _evaluate(
+        self, training: OfflineBuffer, held_out: OfflineBuffer, records: OfflineBuffer, n: int, on_step: OnStep
+    ) -> dict[str, str]:
+        """Set the two figures. Returns the diagnostics that they fail."""
         risk, name, length = self._pooled_risk, self._figure_name, self._discounted_length(records)
-        fits_behaviour = self._per_episode or self._thresholds is not None
-        with bar(type(self).__name__ if progress_bar else None, n + n // 2 * (1 + fits_behaviour)) as show:
-            self._fit_support(training, n)
-            self._fit_values(training, self.policy, n, show)
-            in_sample, found = self._figure_on(training, self.policy)[0], self._steepness(first_update)
-            self._estimate, (totals, logged_totals) = self._fitted_q_evaluation(
-                held_out, records, copy.deepcopy(self.policy), n // 2, lambda done: show(n + done)
-            )
-            if fits_behaviour:
-                own = records.without_actions()
-                self._logged_risk, _ = self._fitted_q_evaluation(own, own, None, n // 2, lambda i: show(n + n // 2 + i))
-            else:
-                self._logged_risk = evaluation.estimate(risk, records.steps.cost, logged_totals)
-        self._start_risk = self._estimate
+        in_sample = self._figure_on(training, self.policy)[0]
+        figure, (totals, logged) = self._fitted_q_evaluation(held_out, records, copy.deepcopy(self.policy), n, on_step)
+        if self._fits_behaviour:
+            own = records.without_actions()
+            self._logged_risk = self._fitted_q_evaluation(own, own, None, n, on_step)[0]
+        else:
+            self._logged_risk = evaluation.estimate(risk, records.steps.cost, logged)
+        self._estimate = self._start_risk = figure
         # The values rest on the held-out records alone, so the figure is no surer than those.
         margin = evaluation.half_width(risk, np.stack([totals, totals])) * math.sqrt(len(records) / len(held_out))
         costs, source = length * records.steps.cost, f"{len(records):,} records"
-        found |= evaluation.imprecision(name, self._estimate, length * margin, costs, source, "It needs a longer log.")
-        if abs(in_sample - self._estimate) > evaluation.tolerance(self._estimate, costs):
-            found |= checks.optimism(name, self._estimate, in_sample)
-        restarts = log._episodic and not self._per_episode
-        self._diagnostics.report(checks.ties(costs.min(), costs.max(), restarts, self.action_space) or found)
-        return self
+        found = evaluation.imprecision(name, figure, length * margin, costs, source, "It needs a longer log.")
+        if abs(in_sample - figure) > evaluation.tolerance(figure, costs):
+            found |= checks.optimism(name, figure, in_sample)
+        return found
 
     def _discounted_length(self, records: OfflineBuffer) -> float:
         """Of the logged episodes, roughly: the steps over which an error adds up in the figure."""
         return 1 / (1 - self.gamma * (1 - float(records.steps.terminated.mean()))) if self._per_episode else 1.0
 
-    def _buffer_of(self, log: TransitionLog) -> OfflineBuffer:
+    def _buffers_of(self, log: TransitionLog) -> tuple[OfflineBuffer, OfflineBuffer]:
+        """The records with a finite cost, and those that forbid their action."""
         labels = log._state_labels, log._action_labels
         if self.policy_class not in (DuelingPolicy, ActionInputPolicy):
-            raise ValueError('To learn from a log, the policy must be "MlpPolicy" or "MultiInputPolicy".')
+            raise ValueError(
+                'To learn from a log, the policy must be "MlpPolicy" or "MultiInputPolicy", and not begun by DQN.'
+            )
         if not hasattr(self, "policy"):
             given = log._gymnasium_spaces
             self._log_coding = None  # a refused log may have left one
@@ -135,7 +174,7 @@ class OfflineDQN(DoubleQRisk):
         coded = coding.of_log(*labels) if coding else in_spaces(*labels, self.observation_space, self.action_space)
         return OfflineBuffer.of(log._records, *coded, self)
 
-    def _take_network_for_logs(self) -> None:
+    def _setup_for_logs(self) -> None:
         self.policy_kwargs: dict[str, Any] = self._network_defaults() | self.policy_kwargs
         # With gamma no level holds the values, and without the layer norm they run away.
         if self.policy_kwargs.get("activation_fn") is LayerNormSiLU and not self._per_episode:
@@ -143,26 +182,12 @@ class OfflineDQN(DoubleQRisk):
         self.policy_class: Any = ActionInputPolicy
         self._setup_model()
 
-    def _fit_support(self, records: OfflineBuffer, most_steps: int) -> None:
-        """Behaviour cloning, and the whitening of its features that gives a state's leverage."""
-        support = self.policy.new_support()
-        optimizer = torch.optim.Adam(support.parameters())
-        n = min(math.ceil(_SUPPORT_PASSES * max(len(records) / self.batch_size, 10)), most_steps)
-        for step in range(n):
-            update_learning_rate(optimizer, self.lr_schedule(1 - step / n))
-            batch = records.sample(self.batch_size)
-            descend(optimizer, torch.nn.functional.cross_entropy(support(batch.observations), batch.actions.ravel()))
-        with torch.no_grad():
-            parts = (support.features(batch.observations).double() for batch in records.batches())
-            gram = sum((part.T @ part for part in parts), _RIDGE * torch.eye(len(support.whitening)).to(self.device))
-            support.whitening.copy_(torch.linalg.inv(torch.linalg.cholesky(gram)).T)
-
-    def _fit_values(self, records: OfflineBuffer, chooser: Chooser, n: int, show: Callable[[int], None]) -> None:
+    def _fit_values(self, records: OfflineBuffer, chooser: Chooser, n: int, on_step: OnStep) -> None:
         """Q for the policy of `chooser`. If that is the agent's own, the targets bear the pessimism penalty."""
         learns = chooser is self.policy
         copy_every = max(self.target_update_interval // self.train_freq.frequency, 1)  # as in an environment
-        self.policy.set_training_mode(True)
         for step in range(n):
+            self.policy.set_training_mode(True)  # a callback may have evaluated it
             update_learning_rate(self.policy.optimizer, self.lr_schedule(1 - step / n))
             batch = records.sample(self.batch_size)
             with torch.no_grad():
@@ -170,19 +195,20 @@ class OfflineDQN(DoubleQRisk):
                 next_values = values_at(self.q_net_target, batch.next_observations, actions)
             loss = self._train_on(batch, next_values - penalties if learns else next_values)
             if learns:
-                self.policy.support.caution.lerp_(torch.tensor(math.sqrt(max(loss, 0))), 0.05)
+                self.policy.support.caution.lerp_(next_values.new_tensor(math.sqrt(max(loss, 0))), 0.05)
             if step % copy_every == 0:
                 polyak_update(self.q_net.parameters(), self.q_net_target.parameters(), self.tau)
-                show(step)
+            if not on_step(loss):
+                break
         self.policy.set_training_mode(False)
 
     def _fitted_q_evaluation(
-        self, held_out: OfflineBuffer, records: OfflineBuffer, chooser: Chooser, n: int, show: Callable[[int], None]
+        self, held_out: OfflineBuffer, records: OfflineBuffer, chooser: Chooser, n: int, on_step: OnStep
     ) -> tuple[float, Floats]:
         """Fitted Q evaluation: `_figure_on` all `records`, under values learned again from the `held_out` ones."""
         policy, kept = copy.deepcopy(self.policy), (self._level, self._n_updates, copy.deepcopy(self._thresholds))
         try:
-            self._fit_values(held_out, chooser, n, show)
+            self._fit_values(held_out, chooser, n, on_step)
             return self._figure_on(records, chooser)
         finally:
             self.policy.load_state_dict(policy.state_dict())

@@ -31,12 +31,12 @@ class OfflineBuffer:
     normaliser: Any
 
     @classmethod
-    def of(cls, steps: Transitions, readings: Floats, actions: Ints, agent: Any) -> Self:
-        """`readings` and `actions` go by the log's positions."""
+    def of(cls, steps: Transitions, readings: Floats, actions: Ints, agent: Any) -> tuple[Self, Self]:
+        """The records with a finite cost, and the others. `readings` and `actions` go by the log's positions."""
         with np.errstate(over="ignore"):
             require_finite("observation", readings.astype(np.float32))
         steps = _restarted(steps, readings, agent.truncation)._replace(action=actions[steps.action])
-        steps = steps.take(steps.cost < FORBIDDING)  # the log then gives such an action no support
+        steps, forbidden = steps.take(steps.cost < FORBIDDING), steps.take(steps.cost >= FORBIDDING)
         if agent._per_episode:
             require_episodes(steps, agent.gamma)
         if steps.size < _LEAST_RECORDS:
@@ -44,7 +44,8 @@ class OfflineBuffer:
                 f"A neural agent needs at least {_LEAST_RECORDS} records, and the log has {steps.size}. Read it with "
                 "a few bins, as in TransitionLog.read(path, bins={'state': 3}), for ModelBasedAgent."
             )
-        return cls(readings, steps, agent.observation_space, agent.device, agent.get_vec_normalize_env())
+        allowed = cls(readings, steps, agent.observation_space, agent.device, agent.get_vec_normalize_env())
+        return allowed, replace(allowed, steps=forbidden)
 
     def __len__(self) -> int:
         return self.steps.size
@@ -76,6 +77,7 @@ class OfflineBuffer:
             rewards=torch.as_tensor(-cost[:, None], device=self.device).float(),
             next_observations=self._observations(next_state),
             dones=torch.as_tensor(flags[:, None] & TERMINATED > 0, device=self.device),
+            discounts=None,
         )
 
     def _observations(self, states: Ints) -> Any:

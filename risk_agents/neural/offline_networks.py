@@ -1,13 +1,33 @@
 """The networks for offline RL, where most actions are rare."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from stable_baselines3.common.torch_layers import create_mlp
 from stable_baselines3.dqn.policies import QNetwork
 
+from risk_agents.neural.watcher import taken
+
 _PAIRS_AT_ONCE = 4096  # of a state and an action, so that memory does not grow with the actions
+
+
+def in_parts(function: Callable[[Any], torch.Tensor], batch: Any, size: int) -> torch.Tensor:
+    """`function(batch)`, for `size` rows at a time. An exported graph must take any batch, so it takes them all."""
+    if torch.jit.is_tracing() or torch.compiler.is_compiling():  # type: ignore[attr-defined,no-untyped-call]
+        return function(batch)
+    n, first = (
+        len(next(iter(batch.values())) if isinstance(batch, dict) else batch),
+        function(taken(batch, slice(size))),
+    )
+    if n <= size:
+        return first
+    whole = first.new_empty(n, *first.shape[1:])  # a list of small results would fragment the heap
+    whole[:size] = first
+    for start in range(size, n, size):
+        whole[start : start + size] = function(taken(batch, slice(start, start + size)))
+    return whole
 
 
 class ActionInputNetwork(QNetwork):
@@ -22,13 +42,17 @@ class ActionInputNetwork(QNetwork):
 
     def forward(self, obs: Any) -> torch.Tensor:
         states, actions = self._first_layer(obs)
-        parts = torch.split(states, max(_PAIRS_AT_ONCE // len(actions), 1))
-        return torch.cat([self.q_net[1:](part[:, None] + actions)[..., 0] for part in parts])
+        size = max(_PAIRS_AT_ONCE // int(self.action_space.n), 1)
+        return in_parts(lambda part: self._later_layers(part[:, None] + actions)[..., 0], states, size)
 
     def at(self, observations: Any, chosen: torch.Tensor) -> torch.Tensor:
         states, actions = self._first_layer(observations)
-        values: torch.Tensor = self.q_net[1:](states + actions[chosen[:, 0]])
-        return values
+        return self._later_layers(states + actions[chosen[:, 0]])
+
+    def _later_layers(self, hidden: torch.Tensor) -> torch.Tensor:
+        for layer in list(self.q_net)[1:]:
+            hidden = layer(hidden)
+        return hidden
 
     def _first_layer(self, observations: Any) -> tuple[torch.Tensor, torch.Tensor]:
         """Its two terms: a row for each state, and one for each action."""
@@ -58,7 +82,9 @@ class BehaviourModel(QNetwork):
 
     def features(self, observations: Any) -> torch.Tensor:
         """The last hidden layer, and a constant."""
-        hidden = self.q_net[:-1](self.extract_features(observations, self.features_extractor))
+        hidden = self.extract_features(observations, self.features_extractor)
+        for layer in list(self.q_net)[:-1]:
+            hidden = layer(hidden)
         return torch.nn.functional.pad(hidden, (0, 1), value=1.0)
 
     def uncertainty(self, observations: Any) -> torch.Tensor:
@@ -67,3 +93,19 @@ class BehaviourModel(QNetwork):
         log_probs = self.q_net[-1](features[:, :-1]).log_softmax(1).clamp(min=-60)
         uncertainty: torch.Tensor = (features @ self.whitening).norm(dim=1, keepdim=True) * torch.exp(-log_probs / 2)
         return uncertainty
+
+
+class Barrier(QNetwork):
+    """A classifier of where an action has an infinite cost. It gives a logit for each action."""
+
+    limits: torch.Tensor  # by action: the least logit of a record that forbids it
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.register_buffer("limits", torch.full((int(self.action_space.n),), torch.inf))
+
+    def forbidden(self, observations: Any) -> torch.Tensor:
+        """By action. If that would be all, the least likely one is left."""
+        excess = self(observations) - self.limits
+        forbidden: torch.Tensor = (excess >= 0) & (excess > excess.amin(1, keepdim=True))
+        return forbidden

@@ -10,7 +10,9 @@ from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from stable_baselines3.sac.policies import SACPolicy
 
 from risk_agents.neural.layers import DuelingHead, LayerNormSiLU, PlainSiLU
-from risk_agents.neural.offline_networks import ActionInputNetwork, BehaviourModel
+from risk_agents.neural.offline_networks import ActionInputNetwork, Barrier, BehaviourModel, in_parts
+
+_STATES_AT_ONCE = 1024
 
 
 def _save_as_plain(model: Any, path: str) -> None:
@@ -38,29 +40,36 @@ class DuelingNetwork(QNetwork):
 
 
 class DuelingPolicy(DQNPolicy):
-    """After a log, it is pessimistic where its `support` is low."""
+    """After a log, it is pessimistic where its `support` is low, and keeps behind its `barrier`."""
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self.support: Any = None
+        self.barrier: Any = None
 
     def make_q_net(self) -> Any:
         return DuelingNetwork(**self._update_features_extractor(self.net_args, None)).to(self.device)
 
-    def new_support(self) -> Any:
+    def new_model(self, kind: type[QNetwork]) -> Any:
+        """A further network of the observations, scaled as for Q."""
         settings = self._update_features_extractor(self.net_args, None) | {"activation_fn": PlainSiLU}
-        self.support = BehaviourModel(**settings).to(self.device)
-        self.support.features_extractor.load_state_dict(self.q_net.features_extractor.state_dict())
-        return self.support
+        model = kind(**settings).to(self.device)
+        model.features_extractor.load_state_dict(self.q_net.features_extractor.state_dict())
+        return model
 
     def pessimistic_choice(self, observations: Any) -> tuple[torch.Tensor, torch.Tensor]:
-        """The best action by its value less its pessimism penalty; and that penalty. Both are columns."""
+        """The best allowed action by its value less its pessimism penalty; and that penalty. Both are columns."""
         penalties = self.support.caution.clamp(min=1e-3) * self.support.uncertainty(observations)
-        actions = (self.q_net(observations) - penalties).argmax(1, keepdim=True)
+        scores = self.q_net(observations) - penalties
+        if self.barrier is not None:
+            scores = scores.masked_fill(self.barrier.forbidden(observations), -torch.inf)
+        actions = scores.argmax(1, keepdim=True)
         return actions, penalties.gather(1, actions)
 
     def _predict(self, obs: Any, deterministic: bool = True) -> Any:
-        return super()._predict(obs, deterministic) if self.support is None else self.pessimistic_choice(obs)[0][:, 0]
+        if self.support is None:
+            return super()._predict(obs, deterministic)
+        return in_parts(lambda part: self.pessimistic_choice(part)[0][:, 0], obs, _STATES_AT_ONCE)
 
     def load_state_dict(self, state_dict: Any, *arguments: Any, **keywords: Any) -> Any:
         if ("q_net.codes" in state_dict) != isinstance(self.q_net, ActionInputNetwork):
@@ -68,7 +77,8 @@ class DuelingPolicy(DQNPolicy):
                 "An agent that began with a log has another network than one that did not, so their parameters do not "
                 "fit each other. Use RiskDQN.load(path, env)."
             )
-        self.support = (self.support or self.new_support()) if "support.caution" in state_dict else None
+        self.support = (self.support or self.new_model(BehaviourModel)) if "support.caution" in state_dict else None
+        self.barrier = (self.barrier or self.new_model(Barrier)) if "barrier.limits" in state_dict else None
         return super().load_state_dict(state_dict, *arguments, **keywords)
 
     save = _save_as_plain
@@ -80,7 +90,7 @@ class ActionInputPolicy(DuelingPolicy):
 
 
 def whole_if_needed(space: Any, action: Any) -> Any:
-    return np.rint(action).astype(space.dtype) if space.dtype.kind in "iu" else action
+    return np.rint(action).astype(space.dtype) if isinstance(space, spaces.Box) and space.dtype.kind in "iu" else action
 
 
 class RoundingPolicy(SACPolicy):
@@ -89,17 +99,39 @@ class RoundingPolicy(SACPolicy):
 
 
 class UnitActionPolicy(ActorCriticPolicy):
-    """Takes a `Box` of actions to span -1 to 1, so that it explores alike in any unit."""
+    """Its distribution takes a `Box` of actions to span -1 to 1, so that it explores alike in any unit.
+
+    The actions that it gives and takes are in the user's units, as with PPO's own policy.
+    """
+
+    middle: torch.Tensor
+    reach: torch.Tensor
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        if self.squash_output:  # so that a class which would not scale the actions refuses these parameters
+        self.rescales = isinstance(self.action_space, spaces.Box) and not self.squash_output
+        if isinstance(self.action_space, spaces.Box):
+            # So that a class which would not scale the actions refuses these parameters.
             self.register_buffer("unit_actions", torch.ones(()))
+            low, high = self.action_space.low.astype(float), self.action_space.high.astype(float)
+            for name, value in {"middle": (low + high) / 2, "reach": np.where(high > low, (high - low) / 2, 1)}.items():
+                self.register_buffer(name, torch.as_tensor(value).float(), persistent=False)
 
-    @property
-    def squash_output(self) -> bool:
-        return isinstance(self.action_space, spaces.Box)
+    def _in_users_units(self, actions: torch.Tensor) -> torch.Tensor:
+        return self.middle + self.reach * actions.reshape(-1, *self.middle.shape) if self.rescales else actions
 
-    def unscale_action(self, scaled_action: Any) -> Any:
-        space, action = self.action_space, super().unscale_action(scaled_action)
-        return whole_if_needed(space, np.clip(action, space.low, space.high))
+    def forward(self, obs: Any, deterministic: bool = False) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        actions, values, log_probs = super().forward(obs, deterministic)
+        return self._in_users_units(actions), values, log_probs
+
+    def _predict(self, observation: Any, deterministic: bool = False) -> torch.Tensor:
+        return self._in_users_units(super()._predict(observation, deterministic))
+
+    def evaluate_actions(self, obs: Any, actions: torch.Tensor) -> Any:
+        if self.rescales:
+            actions = (actions - self.middle.ravel()) / self.reach.ravel()
+        return super().evaluate_actions(obs, actions)
+
+    def predict(self, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
+        action, state = super().predict(*arguments, **keywords)
+        return whole_if_needed(self.action_space, action), state

@@ -1,26 +1,29 @@
 """Proximal policy optimisation under a risk measure."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3 import PPO
-from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from risk_agents._compile import kernel
 from risk_agents._types import Bools, Floats
-from risk_agents.neural import checks
-from risk_agents.neural.common import DIVERGED, AverageRiskAlgorithm, FallingRate, LearnCall
+from risk_agents.neural.common import AverageRiskAlgorithm, FallingRate
+from risk_agents.neural.critic import DIVERGED
+from risk_agents.neural.estimation import LearnCall
 from risk_agents.neural.layers import LayerNormSiLU
-from risk_agents.neural.policies import UnitActionPolicy
-from risk_agents.neural.shortfall import MOST_GRADIENT, loss_gradients
+from risk_agents.neural.policies import UnitActionPolicy, whole_if_needed
 from risk_agents.neural.watcher import Step, joined
 from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.mean import is_neutral
 
-_RATE = FallingRate(3e-3)
 _ROLLOUT = 2048  # steps of all copies together
 _CRITIC_LAMBDA = 0.99  # long returns, or the values of a slow task would lag behind the policy
 # An OCE's thresholds must keep up with the critic: their errors count as risk, and long returns compound them.
@@ -43,11 +46,32 @@ def _gae(errors: Floats, cut: Bools, decay: float) -> Floats:
     return sums
 
 
+class _Watched(VecEnvWrapper):
+    """The environment for one rollout. The parent class has no other place where a step's own reward shows."""
+
+    def __init__(self, env: VecEnv, step: Callable[[Any], Any]) -> None:
+        super().__init__(env)
+        self._step = step
+
+    def step(self, actions: Any) -> Any:
+        return self._step(actions)
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        return self.venv.step_wait()
+
+
 class OnPolicyRisk(AverageRiskAlgorithm):
     """What `RiskPPO` and `RiskMaskablePPO` share."""
 
     # Orthogonal layers start with no biases, so the layer norm would erase the size of a lone reading.
     _network: dict[str, Any] = {"activation_fn": LayerNormSiLU, "ortho_init": False}
+    _defaults = {
+        "learning_rate": FallingRate(3e-3), "batch_size": 256, "n_epochs": 5, "gae_lambda": 0.0,
+        "normalize_advantage": False, "ent_coef": 0.1, "max_grad_norm": 100.0,
+    }  # fmt: skip
     _value_unit = 10.0  # with no discount, values span many costs
 
     def __init__(
@@ -58,38 +82,43 @@ class OnPolicyRisk(AverageRiskAlgorithm):
         risk: RiskMeasure | str = "mean",
         gamma: float | None = None,
         truncation: str = "auto",
-        learning_rate: float | Schedule = _RATE,
+        learning_rate: float | Schedule | None = None,
         n_steps: int | None = None,
-        batch_size: int = 256,
-        n_epochs: int = 5,
-        gae_lambda: float = 0.0,
-        normalize_advantage: bool = False,
-        ent_coef: float = 0.1,
-        max_grad_norm: float = 100.0,
+        batch_size: int | None = None,
+        n_epochs: int | None = None,
+        gae_lambda: float | None = None,
+        normalize_advantage: bool | None = None,
+        ent_coef: float | None = None,
+        max_grad_norm: float | None = None,
+        eval_fraction: float = 0.1,
         **settings: Any,
     ) -> None:
         self._steps: list[Step] = []
         self._share_at_rollout = 1.0
         self._variance = 0.0  # of the advantages, over the latest rollouts
-        super().__init__(
-            policy,
-            env,
-            gamma=self._take_settings(risk, gamma, truncation),
+        if n_steps is None and gamma is None:
+            n_steps = math.ceil(_ROLLOUT / getattr(env, "num_envs", 1))
+        settings |= self._parent_settings(
+            risk,
+            gamma,
+            truncation,
+            eval_fraction,
             learning_rate=learning_rate,
-            n_steps=math.ceil(_ROLLOUT / getattr(env, "num_envs", 1)) if n_steps is None else n_steps,
+            n_steps=n_steps,
             batch_size=batch_size,
             n_epochs=n_epochs,
             gae_lambda=gae_lambda,
             normalize_advantage=normalize_advantage,
             ent_coef=ent_coef,
             max_grad_norm=max_grad_norm,
-            **settings,
         )
+        super().__init__(policy, env, **settings)
 
     def _setup_model(self) -> None:
         super()._setup_model()
-        torch.nn.init.zeros_(self.policy.value_net.weight)  # random first values would count as risk
-        torch.nn.init.zeros_(self.policy.action_net.weight)  # and no state starts with a favourite action
+        if not self._as_parent:
+            torch.nn.init.zeros_(self.policy.value_net.weight)  # random first values would count as risk
+            torch.nn.init.zeros_(self.policy.action_net.weight)  # and no state starts with a favourite action
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_steps"]
@@ -97,73 +126,90 @@ class OnPolicyRisk(AverageRiskAlgorithm):
     def collect_rollouts(
         self, env: Any, callback: Any, rollout_buffer: Any, n_rollout_steps: int, *options: Any, **keywords: Any
     ) -> bool:
-        """As in Stable-Baselines3, but the last rollouts are cut or stretched to keep to the budget."""
-        callback = self._start_rollout(callback)
+        """As in Stable-Baselines3. Without `gamma`, the last rollout is cut or stretched to keep to the budget."""
         self._steps, self._share_at_rollout = [], super()._share_left()
-        rollout_buffer.buffer_size = size = self._rollout_size(n_rollout_steps)
-        hook = self.policy.register_forward_pre_hook(self._deterministic_if_evaluating, with_kwargs=True)
-        try:
-            return bool(super().collect_rollouts(env, callback, rollout_buffer, size, *options, **keywords))
-        finally:
-            hook.remove()
+        if not self._per_episode:
+            if self._evaluation_is_due:
+                self._evaluate_last_steps(callback)
+                return False
+            rollout_buffer.buffer_size = n_rollout_steps = self._rollout_size(n_rollout_steps)
+        watched = _Watched(env, partial(self._step_in, env))
+        return bool(super().collect_rollouts(watched, callback, rollout_buffer, n_rollout_steps, *options, **keywords))
 
     def _rollout_size(self, usual: int) -> int:
         if self._run is None:
             return usual
-        end = self._total_timesteps if self._is_evaluating else self._run.evaluation_step
-        left: int = max(math.ceil((end - self.num_timesteps) / self.n_envs), 1)
+        left: int = max(math.ceil((self._run.last_step - self.num_timesteps) / self.n_envs), 1)
         if left >= 1.5 * usual:
             return usual
         leaves_one: bool = left * self.n_envs % self.batch_size == 1  # a batch of one has no spread to divide by
-        return left + (leaves_one and not self._is_evaluating)
+        return left + leaves_one
 
-    def _deterministic_if_evaluating(self, policy: Any, arguments: Any, keywords: dict[str, Any]) -> Any:
-        return arguments, keywords | {"deterministic": True} if self._is_evaluating else keywords
+    def _step_in(self, env: VecEnv, actions: Any) -> Any:
+        if isinstance(self.policy, UnitActionPolicy):
+            actions = whole_if_needed(self.action_space, actions)
+        reached, rewards, dones, infos = env.step(actions)
+        self._steps.append(step := self._watch(self._unit_actions(actions), reached, rewards, dones, infos))
+        if self._as_parent:  # which would bootstrap at a time limit that is an end
+            is_end = step.ends & ~step.terminated
+            infos = [
+                info | {"TimeLimit.truncated": False} if end else info for info, end in zip(infos, is_end, strict=True)
+            ]
+        return reached, rewards, dones, infos
 
-    def _take_step(self, step: Step) -> None:
-        super()._take_step(step)
-        if not self._is_evaluating:
-            self._steps.append(step)
+    def _move_on(self, actions: Any, reached: Any, rewards: Any, dones: Any, infos: Sequence[Any]) -> None:
+        self._watch(self._unit_actions(actions), reached, rewards, dones, infos)
+        self._last_obs, self._last_episode_starts = reached, dones
 
     def _share_left(self) -> float:
         return self._share_at_rollout
 
     def train(self) -> None:
         """Take PPO's steps on the latest rollout, with advantages under the risk measure."""
-        if self._is_evaluating:
-            return
-        if not self._steps:
+        if not (self._steps or self._as_parent):
             raise ValueError("There is no rollout to train on. Call learn.")
-        self._set_advantages()
+        if self._steps and not self.rollout_buffer.generator_ready:  # or an earlier `train` has set the advantages
+            steps = Step(*map(joined, zip(*self._steps, strict=True)))
+            observations = self.policy.obs_to_tensor(steps.observations)[0]
+            self._rescale(observations, torch.as_tensor(steps.rewards))
+            (self._charge_advantages if self._as_parent else self._set_advantages)(steps, observations)
         start: float = self.ent_coef
-        self.ent_coef: float = start * self._share_left()  # the policy's own randomness counts as risk
+        # The policy's own randomness counts as risk.
+        self.ent_coef: float = start if self._as_parent else start * self._share_left()
         try:
-            super().train()
-        except ValueError as error:  # torch's refusal of a distribution with NaN in it
-            raise self._diverged() from error
+            with self._naming_divergence():
+                super().train()
         finally:
             self.ent_coef = start
         self._record_figure()
 
-    def _set_advantages(self) -> None:
-        steps = Step(*map(joined, zip(*self._steps, strict=True)))
-        self._rescale(observations := self.policy.obs_to_tensor(steps.observations)[0], torch.as_tensor(steps.rewards))
-        values, spread = self._values_as_costs(steps.observations), self._reward_spread
+    def _td_errors(self, steps: Step, observations: Any) -> tuple[Floats, Floats]:
+        """V(x), and cost + V(x') - V(x), as costs. The thresholds are fitted to those."""
+        values = self._values_as_costs(steps.observations)
         totals = self._discounted(self._values_as_costs(steps.next_observations), steps.ends) - values - steps.rewards
-        self._fit_thresholds(observations, steps.actions, (totals + self._gain) / spread)
+        self._fit_thresholds(observations, steps.actions, (totals + self._gain) / self._reward_spread)
+        return values, totals
+
+    def _charge_advantages(self, steps: Step, observations: Any) -> None:
+        """PPO's own advantages and returns, as if each reward had borne its charge for risk."""
+        if is_neutral(self.risk):
+            return
+        buffer, shape = self.rollout_buffer, (len(self._steps), self.n_envs)
+        charges = self._charges(self._td_errors(steps, observations)[1], observations, steps.actions)
+        charges = _gae(charges.reshape(shape), steps.done.reshape(shape), float(self.gamma * self.gae_lambda))
+        buffer.advantages -= charges
+        buffer.returns -= charges
+
+    def _set_advantages(self, steps: Step, observations: Any) -> None:
+        (values, totals), spread = self._td_errors(steps, observations), self._reward_spread
         totals += self._premiums(totals, observations, steps.actions)
         level = (-self._pooled_risk(totals) - self._reward_mean) / spread
         if not abs(level) < DIVERGED:
             raise self._diverged()
         if not self._per_episode:
             self._level += (level - self._level) * (_LEVEL_RATE if self._n_updates else 1)
-        gradients = loss_gradients(
-            checks.loss_of(self.risk), (totals + self._reward_mean) / spread + self._level, spread
-        )
-        if np.abs(gradients).max() == MOST_GRADIENT:
-            self._last_capped = self._n_updates + self.n_epochs
         buffer, shape = self.rollout_buffer, (len(self._steps), self.n_envs)
-        errors = -gradients.reshape(shape) / self._value_unit
+        errors = -self._losses((totals + self._reward_mean) / spread + self._level).reshape(shape) / self._value_unit
         cut = (steps.done if self._per_episode else steps.cut).reshape(shape)
         buffer.values[:] = -values.reshape(shape) / (spread * self._value_unit)
         advantages = _gae(errors, cut, float(self.gamma * self.gae_lambda))
@@ -193,7 +239,7 @@ class OnPolicyRisk(AverageRiskAlgorithm):
 
     def _critic_estimate(self, run: LearnCall, totals: Floats) -> float:
         """The level is the exploring policy's, which the deterministic one may well beat."""
-        return min(self._running_estimate(), float(self._pooled_risk(totals)))
+        return min(self._running_average(), float(self._pooled_risk(totals)))
 
 
 class RiskPPO(OnPolicyRisk, PPO):
@@ -203,8 +249,10 @@ class RiskPPO(OnPolicyRisk, PPO):
 
         loss(cost + V(x') - V(x) - g)
 
-    where g is a running risk of cost + V(x') - V(x). With `gamma`, V(x') and the sum are discounted, and there is no g.
-    Convergence is observed, not proved.
+    where g is a running risk of cost + V(x') - V(x).
+
+    With `gamma` it is PPO itself, with PPO's defaults and networks, and rewards that turn each TD error d into loss(d).
+    Under the mean it then learns the very same weights. Convergence is observed, not proved.
 
     Args:
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
@@ -213,29 +261,28 @@ class RiskPPO(OnPolicyRisk, PPO):
         gamma: None for the average risk per step; or the discount, in (0, 1], for the risk of an episode.
         truncation: Whether a time limit is an "end", or the task would "continue". "auto" takes it for an end if the
             observations show the time.
-        learning_rate: By default it falls from 0.003 to 0 over each `learn`.
+        learning_rate: Without `gamma`, as for all defaults here, it falls from 0.003 to 0 over each `learn`.
         n_steps: Of each copy in a rollout; by default 2,048 in all.
-        batch_size: The steps in a gradient step.
-        n_epochs: The passes over a rollout.
+        batch_size: The steps in a gradient step; 256.
+        n_epochs: The passes over a rollout; 5.
         gae_lambda: For the advantages; 0, since later costs mostly add noise. The critic's returns have their own.
         normalize_advantage: Off, since it shrinks the batches with a rare large cost. A running spread serves instead.
-        ent_coef: The weight of the entropy bonus at the start of each `learn`. It falls to 0.
-        max_grad_norm: High, since clipping discounts rare large costs.
+        ent_coef: The weight of the entropy bonus at the start of each `learn`; 0.1. Without `gamma` it falls to 0.
+        max_grad_norm: 100, since clipping discounts rare large costs.
+        eval_fraction: The evaluation rollout's share of the steps; 0 for none.
         settings: PPO's other arguments, such as `seed`.
 
     Raises:
         ValueError: `risk` cannot be learned from single steps, or a setting does not fit that.
     """
 
-    policy_aliases = PPO.policy_aliases | {"MlpPolicy": UnitActionPolicy, "MultiInputPolicy": UnitActionPolicy}
+    _own_policy = UnitActionPolicy
     _network = OnPolicyRisk._network | {"log_std_init": -1.0}
 
     def _setup_model(self) -> None:
-        if self.policy_class is ActorCriticPolicy:
-            self.policy_class: Any = UnitActionPolicy
         super()._setup_model()
-        if isinstance(self.action_space, spaces.Box):  # a buffer of whole numbers would cut the Gaussian's draws
-            self.rollout_buffer.action_space = spaces.Box(-np.inf, np.inf, self.action_space.shape)
+        if isinstance(self.action_space, spaces.Box) and self.action_space.dtype.kind in "iu":
+            self.rollout_buffer.action_space = spaces.Box(-np.inf, np.inf, self.action_space.shape)  # for the draws
         if self._has_unit_actions:  # start near 0, as PPO does: the middle of a generous Box is a wild action
             bounds = zip(self.action_space.low.flat, self.action_space.high.flat, strict=True)
             start = [np.interp(0, each, (-1, 1)) for each in bounds]
@@ -243,7 +290,7 @@ class RiskPPO(OnPolicyRisk, PPO):
 
     @property
     def _has_unit_actions(self) -> bool:
-        return isinstance(self.policy, UnitActionPolicy) and self.policy.squash_output
+        return isinstance(self.policy, UnitActionPolicy) and self.policy.rescales
 
     def train(self) -> None:
         """Take PPO's steps on the latest rollout, with advantages under the risk measure."""

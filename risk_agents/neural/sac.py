@@ -1,6 +1,7 @@
 """Soft actor-critic under a risk measure."""
 
 from statistics import fmean
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from stable_baselines3 import SAC
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import polyak_update
-from stable_baselines3.sac.policies import MultiInputPolicy, SACPolicy
+from stable_baselines3.sac.policies import SACPolicy
 
 from risk_agents._types import Bools, Label
 from risk_agents.interop.protocols import RecurrentState
@@ -16,8 +17,7 @@ from risk_agents.neural.common import FallingRate
 from risk_agents.neural.off_policy import OffPolicyRisk, descend
 from risk_agents.neural.policies import RoundingPolicy, whole_if_needed
 from risk_agents.risk.base import RiskMeasure
-
-_RATE = FallingRate(2e-3)
+from risk_agents.risk.mean import is_neutral
 
 
 class RiskSAC(OffPolicyRisk, SAC):
@@ -29,7 +29,9 @@ class RiskSAC(OffPolicyRisk, SAC):
 
     where Q' is the more pessimistic target network, a' the actor's deterministic action, and f a running mean of the
     next values. The entropy bonus only keeps the actor exploring: neither it nor the actor's noise counts as risk.
-    With `gamma`, the next value is discounted, and there is no f. Convergence is observed, not proved.
+
+    With `gamma` it is SAC itself, with SAC's defaults and networks, and rewards that turn each TD error d into loss(d).
+    Under the mean it then learns the very same weights. Convergence is observed, not proved.
 
     Args:
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
@@ -38,19 +40,24 @@ class RiskSAC(OffPolicyRisk, SAC):
         gamma: None for the average risk per step; or the discount, in (0, 1], for the risk of an episode.
         truncation: Whether a time limit is an "end", or the task would "continue". "auto" takes it for an end if the
             observations show the time.
-        learning_rate: By default it falls from 0.002 to 0 over each `learn`.
-        learning_starts: The random steps before learning.
-        tau: The Polyak coefficient of the target networks.
+        learning_rate: Without `gamma`, as for all defaults here, it falls from 0.002 to 0 over each `learn`.
+        learning_starts: The random steps before learning; 1,000.
+        tau: The Polyak coefficient of the target networks; 0.02.
         gradient_steps: After each step; by default one for each copy of the environment.
-        ent_coef: The weight of the entropy bonus, in standard deviations of the cost.
+        ent_coef: The weight of the entropy bonus; "auto_0.1", in standard deviations of the cost.
+        eval_fraction: The evaluation rollout's share of the steps; 0 for none.
         settings: SAC's other arguments, such as `seed`.
 
     Raises:
         ValueError: `risk` cannot be learned from single steps, or a setting does not fit that.
     """
 
-    policy_aliases = SAC.policy_aliases | {"MlpPolicy": RoundingPolicy, "MultiInputPolicy": RoundingPolicy}
+    _own_policy = RoundingPolicy
     _network = {"net_arch": [64, 64]}
+    _defaults = {
+        "learning_rate": FallingRate(2e-3), "learning_starts": 1000, "tau": 0.02, "gradient_steps": None,
+        "ent_coef": "auto_0.1",
+    }  # fmt: skip
 
     def __init__(
         self,
@@ -60,29 +67,57 @@ class RiskSAC(OffPolicyRisk, SAC):
         risk: RiskMeasure | str = "mean",
         gamma: float | None = None,
         truncation: str = "auto",
-        learning_rate: float | Schedule = _RATE,
-        learning_starts: int = 1000,
-        tau: float = 0.02,
+        learning_rate: float | Schedule | None = None,
+        learning_starts: int | None = None,
+        tau: float | None = None,
         gradient_steps: int | None = None,
-        ent_coef: str | float = "auto_0.1",
+        ent_coef: str | float | None = None,
+        eval_fraction: float = 0.1,
         **settings: Any,
     ) -> None:
-        super().__init__(
-            policy,
-            env,
-            gamma=self._take_settings(risk, gamma, truncation),
+        settings |= self._parent_settings(
+            risk,
+            gamma,
+            truncation,
+            eval_fraction,
             learning_rate=learning_rate,
             learning_starts=learning_starts,
             tau=tau,
             gradient_steps=gradient_steps,
             ent_coef=ent_coef,
-            **settings,
         )
+        super().__init__(policy, env, **settings)
 
     def train(self, gradient_steps: int, batch_size: int = 256) -> None:
         """Take `gradient_steps` steps, each on `batch_size` replayed transitions."""
-        if self._is_evaluating:
-            return
+        with self._naming_divergence():
+            (self._train_as_parent if self._as_parent else self._train_for_average)(gradient_steps, batch_size)
+
+    def _train_as_parent(self, gradient_steps: int, batch_size: int) -> None:
+        buffer: Any = self.replay_buffer
+        self.replay_buffer: Any = SimpleNamespace(
+            sample=lambda *size, **env: self._charged(buffer.sample(*size, **env))
+        )
+        try:
+            super().train(gradient_steps, batch_size)
+        finally:
+            self.replay_buffer = buffer
+        self._record_figure()
+
+    def _charged(self, batch: Any) -> Any:
+        """With the rewards under which SAC's own update takes the risk of its soft TD errors."""
+        self._rescale(batch.observations, batch.rewards * self._unit)
+        if is_neutral(self.risk):
+            return batch
+        with torch.no_grad():
+            actions, log_probs = self.actor.action_log_prob(batch.next_observations)
+            ahead = torch.cat(self.critic_target(batch.next_observations, actions), 1).amin(1, keepdim=True)
+            ahead = self._discounted(ahead - self._entropy_weight() * log_probs[:, None], batch.dones)
+            errors = self._as_costs(batch.rewards + ahead - self._action_values(batch).mean(1, keepdim=True))
+        charges = self._charges(errors, batch.observations, batch.actions, self.critic.optimizer.param_groups[0]["lr"])
+        return batch._replace(rewards=batch.rewards - torch.as_tensor(charges[:, None]).to(batch.rewards))
+
+    def _train_for_average(self, gradient_steps: int, batch_size: int) -> None:
         self.policy.set_training_mode(True)
         optimizers = [self.actor.optimizer, self.critic.optimizer, self.ent_coef_optimizer]
         self._update_learning_rate([each for each in optimizers if each is not None])
@@ -109,7 +144,7 @@ class RiskSAC(OffPolicyRisk, SAC):
     def _train_actor(self, observations: Any) -> float:
         if self.use_sde:
             self.actor.reset_noise()
-        actions, log_probs = self._acting(self.actor.action_log_prob, observations)
+        actions, log_probs = self.actor.action_log_prob(observations)
         values = torch.cat(self.critic(observations, actions), 1).amin(1)
         loss = (self._entropy_weight() * log_probs - values).mean()
         if not loss.isfinite():
@@ -119,24 +154,17 @@ class RiskSAC(OffPolicyRisk, SAC):
         return descend(self.actor.optimizer, loss)
 
     def _state_values(self, observations: Any, critics: Any = None) -> torch.Tensor:
-        actions = self._acting(self.actor, observations, deterministic=True)
+        with self._naming_divergence():
+            actions = self.actor(observations, deterministic=True)
         return torch.cat((critics or self.critic)(observations, actions), 1).amin(1, keepdim=True)
 
     def _action_values(self, batch: Any) -> torch.Tensor:
         return torch.cat(self.critic(batch.observations, batch.actions), 1)
 
-    def _acting(self, act: Any, observations: Any, **options: Any) -> Any:
-        try:
-            return act(observations, **options)
-        except ValueError as error:  # torch's refusal of a distribution with NaN in it
-            raise self._diverged() from error
-
     def _entropy_weight(self) -> float:
         return float(self.ent_coef_tensor if self.log_ent_coef is None else self.log_ent_coef.detach().exp())
 
     def _setup_model(self) -> None:
-        if self.policy_class in (SACPolicy, MultiInputPolicy):
-            self.policy_class: Any = RoundingPolicy
         super()._setup_model()
         buffer = self.replay_buffer  # it holds actions scaled to [-1, 1], which whole numbers cannot
         buffer.actions = buffer.actions.astype(np.float32, copy=False)

@@ -1,15 +1,15 @@
-"""Every step of a `learn`, checked and put as a step of one continuing task."""
+"""Every step in the environment, checked and put as a step of one continuing task."""
 
-import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.preprocessing import get_obs_shape
 
 from risk_agents._checks import warn
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.interop.readings import as_readings, n_readings
+from risk_agents.interop.wrappers import unnormalised
 from risk_agents.neural.checks import require_finite
 from risk_agents.neural.clock import Clock
 
@@ -42,65 +42,60 @@ def taken(batch: Any, rows: Any) -> Any:
     return {key: part[rows] for key, part in batch.items()} if isinstance(batch, dict) else batch[rows]
 
 
-class Watcher(BaseCallback):
-    """Hands each `Step` to `take`."""
+class Watcher:
+    """What an agent remembers of its environment. It holds neither, so that it can be copied and pickled."""
 
-    def __init__(self, take: Callable[[Step], None], space: Any, truncation: str, reads_masks: bool) -> None:
-        super().__init__()
-        self._take, self._space, self._truncation = take, space, truncation
-        self._clock = Clock(n_readings(space))
-        self._minds_masks = not reads_masks
+    def __init__(self, space: Any, reads_masks: bool) -> None:
+        self._space, self._clock = space, Clock(n_readings(space))
+        self._minds_masks: bool | None = False if reads_masks else None  # None until the environment is asked
         self.episodic = False  # whether an episode has ended
         self.ages: Any = 0
 
-    def _on_rollout_start(self) -> None:
-        self._minds_masks = self._minds_masks and self.training_env.has_attr("action_masks")
-        self._normaliser = self.model.get_vec_normalize_env()
-        self._check_masks()
-
-    def _on_step(self) -> bool:
-        reached, rewards, dones = self.locals["new_obs"], self.locals["rewards"], self.locals["dones"].astype(bool)
-        rewards = self._normaliser.get_original_reward() if self._normaliser else rewards
+    def step(self, agent: Any, actions: Any, reached: Any, rewards: Any, dones: Any, infos: Sequence[Any]) -> Step:
+        """From what `env.step` has just returned."""
+        rewards, dones = unnormalised(agent.get_vec_normalize_env(), rewards), dones.astype(bool)
         require_finite("reward", rewards)
         require_finite("observation", reached)
-        if self._truncation == "auto":
-            raw = self._normaliser.get_original_obs() if self._normaliser else reached
-            self._clock.note_acted(as_readings(self._space, raw))
+        if agent.truncation == "auto":
+            self._clock.note_acted(self._readings(agent, reached))
         cut, terminated, ages = np.zeros(len(dones), bool), dones, self.ages + np.zeros(len(dones), int)
         self.ages = ages + 1
         if np.count_nonzero(dones):
             self.episodic = True
-            reached = self._with_last_observations(reached, cut)
-            terminated = dones & [not info.get("TimeLimit.truncated") for info in self.locals["infos"]]
-            self.ages[dones] = 0
-        actions = self.locals.get("buffer_actions", self.locals["actions"])
-        self._take(Step(self.model._last_obs, actions, rewards.astype(float), reached, cut, dones, terminated, ages))
-        self._check_masks()
-        return True
+            terminated = dones & [not info.get("TimeLimit.truncated") for info in infos]
+            truncated = [i for i in np.flatnonzero(dones & ~terminated) if "terminal_observation" in infos[i]]
+            lasts = self._where_it_continues(agent, {i: infos[i]["terminal_observation"] for i in truncated})
+            reached, cut[list(lasts)], self.ages[dones] = _with_rows(reached, lasts), True, 0
+        self._check_masks(agent)
+        return Step(agent._last_obs, actions, rewards.astype(float), reached, cut, dones, terminated, ages)
 
-    def _with_last_observations(self, reached: Any, cut: Bools) -> Any:
-        """An episode that ends leads to the fresh start, and a truncated one to its own last observation."""
-        infos = self.locals["infos"]
-        truncated = [i for i in np.flatnonzero(self.locals["dones"]) if infos[i].get("TimeLimit.truncated")]
-        lasts = {i: infos[i]["terminal_observation"] for i in truncated if "terminal_observation" in infos[i]}
+    def _readings(self, agent: Any, observations: Any) -> Floats:
+        """Unscaled, unless a wrapper around the normaliser has changed their form, as by stacking frames."""
+        normaliser = agent.get_vec_normalize_env()
+        if normaliser and get_obs_shape(normaliser.observation_space) == get_obs_shape(self._space):
+            observations = normaliser.unnormalize_obs(observations)
+        return as_readings(self._space, observations)
+
+    def _where_it_continues(self, agent: Any, lasts: dict[int, Any]) -> dict[int, Any]:
+        """Of the last observations of truncated episodes: all, or none if the time limit is an end."""
         for last in lasts.values():
             require_finite("observation", last)
-            raw = self._normaliser.unnormalize_obs(last) if self._normaliser else last
-            self._clock.note_truncated(as_readings(self._space, raw))
-        if self._truncation == "end" or (self._truncation == "auto" and self._clock.is_observed):
-            return reached
-        reached = copy.deepcopy(reached)
-        for i, last in lasts.items():
-            cut[i] = True
-            if isinstance(reached, dict):
-                for key, part in reached.items():
-                    part[i] = last[key]
-            else:
-                reached[i] = last
-        return reached
+            self._clock.note_truncated(self._readings(agent, last))
+        return {} if agent.truncation == "end" or (agent.truncation == "auto" and self._clock.is_observed) else lasts
 
-    def _check_masks(self) -> None:
-        if self._minds_masks and not all(map(np.all, self.training_env.env_method("action_masks"))):
+    def _check_masks(self, agent: Any) -> None:
+        if self._minds_masks is None:
+            self._minds_masks = agent.env.has_attr("action_masks")
+        if self._minds_masks and not all(map(np.all, agent.env.env_method("action_masks"))):
             self._minds_masks = False
-            name = type(self.model).__name__
+            name = type(agent).__name__
             warn(f"The environment's action masks forbid an action, but {name} may pick any. Use RiskMaskablePPO.")
+
+
+def _with_rows(batch: Any, rows: dict[int, Any]) -> Any:
+    if isinstance(batch, dict):
+        return {key: _with_rows(part, {i: row[key] for i, row in rows.items()}) for key, part in batch.items()}
+    batch = batch.copy()
+    for i, row in rows.items():
+        batch[i] = row
+    return batch

@@ -21,6 +21,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::risk_agents.
 
 def quick(kind, env, **settings):
     own = {"n_steps": 64} if kind in (RiskPPO, RiskMaskablePPO) else {"learning_starts": 100, "train_freq": 4}
+    own |= {"learning_rate": 0.003} if "gamma" in settings and "n_steps" in own else {}  # PPO's own is for long runs
     own |= {"target_update_interval": 16} if kind is RiskDQN else {}
     return kind("MlpPolicy", env, seed=0, batch_size=64, **own | settings)
 

@@ -7,7 +7,6 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from stable_baselines3 import DQN
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 from typer.testing import CliRunner
@@ -209,10 +208,7 @@ def test_refused_settings(kind, settings, message):
         kind("MlpPolicy", Insurance(SPACES[kind]), **settings)
 
 
-def test_refused_inputs(tmp_path):
-    DQN("MlpPolicy", Insurance()).save(tmp_path / "plain")
-    with pytest.raises(ValueError, match="loads with that class"):
-        RiskDQN.load(tmp_path / "plain")
+def test_refused_inputs():
     with pytest.raises(ValueError, match="counts from 0"):
         RiskDQN("MlpPolicy", Insurance(gym.spaces.Discrete(2, start=-1)))
     agent = RiskDQN("MlpPolicy", Insurance(unit=np.nan))

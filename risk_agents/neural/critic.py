@@ -1,0 +1,148 @@
+"""A critic under a risk measure: its units, and the premium that the measure adds to a TD error."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.preprocessing import preprocess_obs
+
+from risk_agents._types import Floats
+from risk_agents.interop.wrappers import reward_scale
+from risk_agents.neural import checks, scaling
+from risk_agents.neural.shortfall import MOST_GRADIENT, loss_gradients
+from risk_agents.neural.thresholds import Thresholds
+from risk_agents.planning.solution import ConvergenceError
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.mean import Mean
+
+DIVERGED = 1e4  # in spreads of the cost: a level, or a root mean loss, that no sane critic has
+
+
+class RiskCritic(BaseAlgorithm):
+    """Networks hold values as rewards. Our own hold them in units of the rewards' standard deviation: their spread.
+
+    With gamma the rewards are not centred, which would change what an end is worth, and the spread is taken about 0.
+    """
+
+    risk: RiskMeasure
+    _value_unit = 1.0  # in spreads
+    _per_episode = False  # whether gamma was given. Without it `gamma` is 1, since the parent classes need a number
+    _as_parent = False  # whether the networks are the parent class's, with values in the environment's own unit
+    _thresholds: Thresholds | None = None
+
+    def _start_critic(self) -> None:
+        self._level = 0.0
+        self._reward_mean, self._reward_spread = 0.0, 1.0
+        self._reward_range = (math.inf, -math.inf)
+        self._moments: dict[str, Any] = {}
+        self._last_capped: int | None = None  # the latest update whose loss was capped
+
+    def _state_values(self, observations: Any) -> torch.Tensor:
+        raise NotImplementedError
+
+    @property
+    def _critic_extractor(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def _unit(self) -> float:
+        """The reward that a value of 1 stands for."""
+        return reward_scale(self.get_vec_normalize_env()) if self._as_parent else self._value_unit * self._reward_spread
+
+    @property
+    def _gain(self) -> float:
+        """The reward per step that TD errors are taken from. With gamma it is 0."""
+        return self._reward_mean + self._level * self._reward_spread
+
+    def _rescale(self, observations: Any, rewards: torch.Tensor) -> None:
+        mean, spread = scaling.update_moments(self._moments, "rewards", rewards)
+        if self._per_episode:
+            mean, spread = 0 * mean, np.hypot(mean, np.sqrt(self._moments["rewards"].var)) or spread
+        self._reward_mean, self._reward_spread = mean.item(), spread.item()
+        low, high = self._reward_range
+        self._reward_range = min(low, rewards.min().item()), max(high, rewards.max().item())
+        scaling.standardise(self.policy, self._moments, observations)
+
+    def _discounted(self, next_values: Any, ends: Any, discounts: Any = None) -> Any:
+        """Without gamma, an end leads to a fresh start. A buffer of n-step returns brings its own `discounts`."""
+        if not self._per_episode:
+            return next_values
+        return (self.gamma if discounts is None else discounts) * next_values * (ends == 0)
+
+    def _values_as_costs(self, observations: Any) -> Floats:
+        self.policy.set_training_mode(False)
+        with torch.no_grad():
+            values = self._state_values(self.policy.obs_to_tensor(observations)[0])
+        return self._as_costs(values)
+
+    def _as_costs(self, values: torch.Tensor) -> Floats:
+        if not values.isfinite().all():
+            raise self._diverged()
+        return np.asarray(-self._unit * values.cpu().double().numpy().ravel())
+
+    def _setup_thresholds(self) -> None:
+        """Anew, if the measure has changed."""
+        if not (terms := checks.terms_of(self.risk)):
+            self._thresholds = None
+        elif not self._thresholds or self._thresholds.terms != terms:
+            n_inputs = self._critic_extractor.features_dim + spaces.flatdim(self.action_space)
+            self._thresholds = Thresholds(terms, n_inputs, self.device)
+
+    def _threshold_inputs(self, observations: Any, actions: Any) -> torch.Tensor:
+        """The critic's features, and the action."""
+        with torch.no_grad():
+            inputs = preprocess_obs(observations, self.observation_space, self.policy.normalize_images)
+            features = self._critic_extractor(inputs)
+        codes: Any = preprocess_obs(torch.as_tensor(actions, device=self.device), self.action_space, False)
+        return torch.cat([features, codes.reshape(len(features), -1)], 1)
+
+    def _premiums(self, totals: Floats, observations: Any, actions: Any, rate: float = 0.0) -> Floats:
+        """What an OCE adds to each cost + V(x') - V(x). Its threshold differs by state, so these cannot be pooled.
+
+        With a learning `rate`, the thresholds also take a step.
+        """
+        if not self._thresholds:
+            return np.zeros(len(totals))
+        inputs, spread = self._threshold_inputs(observations, actions), self._reward_spread
+        errors = (totals + self._gain) / spread
+        return (self._thresholds.adjusted(inputs, errors, spread, rate) - errors) * spread
+
+    @property
+    def _pooled_risk(self) -> RiskMeasure:
+        """The measure for steps of many states, with their premiums."""
+        return Mean() if self._thresholds else self.risk
+
+    def _losses(self, errors: Floats) -> Floats:
+        """loss(d) for TD errors d, as costs and with their premiums. Both are in spreads."""
+        losses = loss_gradients(checks.loss_of(self.risk), errors, self._reward_spread)
+        if np.abs(losses).max() == MOST_GRADIENT:
+            self._last_capped = self._n_updates + getattr(self, "n_epochs", 0)
+        return losses
+
+    def _charges(self, errors: Floats, observations: Any, actions: Any, rate: float = 0.0) -> Floats:
+        """What to take off the parent class's rewards so that its TD errors d, as costs, become loss(d)."""
+        spread = self._reward_spread
+        losses = self._losses((errors + self._premiums(errors, observations, actions, rate)) / spread)
+        return (losses * spread - errors) / self._unit
+
+    def _diverged(self) -> ConvergenceError:
+        return ConvergenceError(
+            f"The critic diverged after {self.num_timesteps:,} steps. Start again with a lower learning_rate, or a "
+            "milder measure; a few costs or observations that dwarf the rest can also cause this.",
+            (-math.inf, math.inf),
+        )
+
+    @contextmanager
+    def _naming_divergence(self) -> Iterator[None]:
+        """Torch refuses a distribution with NaN in it. Any other error passes as it is."""
+        try:
+            yield
+        except ValueError as error:
+            if "to satisfy the constraint" in str(error):
+                raise self._diverged() from error
+            raise

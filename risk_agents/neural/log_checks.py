@@ -1,0 +1,53 @@
+"""What a neural agent warns of in a log, and in the policy that it has learned from one."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from risk_agents._checks import warn
+from risk_agents.logs.binning import stray_readings
+from risk_agents.logs.log import TransitionLog
+from risk_agents.neural.offline_buffer import OfflineBuffer
+from risk_agents.training.wrong_aim import REMEDY, ends_are_failures
+
+_MOST_COLUMNS = 200  # beyond that they are pixels
+
+
+def warn_of_input(log: TransitionLog, records: OfflineBuffer) -> None:
+    actions = log._action_labels
+    parts = (part for action in actions for part in (action if isinstance(action, tuple) else [action]))
+    if len(actions) > math.sqrt(len(log)) and any(isinstance(part, float) and part % 1 for part in parts):
+        warn(
+            f"The log has {len(actions):,} different real-valued actions in {len(log):,} records, and each counts as "
+            "an action of its own, which is slow and learns little. Put them in a few bins, with "
+            "TransitionLog.read(path, bins={'action': 10}) or --bins action=10."
+        )
+    if records.readings.shape[1] <= _MOST_COLUMNS:
+        first = np.array(log._state_labels[0], object).size == records.readings.shape[1]  # or names were coded
+        for place, column in enumerate(records.readings.T, 1):
+            if strays := stray_readings(np.unique(column)):
+                warn(
+                    f"{f'Reading {place}' if first else 'A reading'} of the log's states has {strays}. They set the "
+                    "network's scale, and so hide the rest; if they stand for a missing value, mend those rows."
+                )
+
+
+def advised_though_forbidden(policy: Any, forbidden: OfflineBuffer) -> dict[str, str]:
+    with torch.no_grad():
+        n = sum(int((policy._predict(each.observations) == each.actions[:, 0]).sum()) for each in forbidden.batches())
+    if not n:
+        return {}
+    return {
+        "forbidden": f"In {n:,} records the policy takes an action that their infinite cost forbids, since every "
+        "action seems forbidden there. Add the readings that tell such states apart."
+    }
+
+
+def unchecked_aim(records: OfflineBuffer, per_step: float) -> dict[str, str]:
+    """With no model and no environment, the policy's own episodes cannot be seen."""
+    ends = records.steps.cost[records.steps.terminated]
+    if not len(ends) or ends_are_failures(ends.min(), per_step):
+        return {}
+    return {"aim": f"The log's episodes can end well, but an average per step does not count them. {REMEDY}"}
