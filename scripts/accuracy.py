@@ -9,7 +9,7 @@ import polars as pl
 from joblib import Parallel, delayed
 
 import risk_envs  # noqa: F401
-from benchmarks import caution, choices, comparisons, episodes, exploration, log_advice, neural, shops
+from benchmarks import caution, choices, comparisons, episodes, exploration, log_advice, neural, parity, shops
 from benchmarks.timing import header, print_row
 from risk_agents import (
     MDP,
@@ -118,7 +118,7 @@ def main() -> None:
         *episodes.PARTS,
         caution.caution,
     )
-    parts = {part.__name__: part for part in (*tabular, comparisons.comparisons, *neural.PARTS)}
+    parts = {part.__name__: part for part in (*tabular, comparisons.comparisons, *neural.PARTS, *parity.PARTS)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--seeds", type=int, default=100, help="the slower parts take a share of them")

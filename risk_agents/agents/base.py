@@ -147,10 +147,10 @@ class Agent(PipelineModel, ABC):
         if isinstance(given, numbers.Real) and not isinstance(steps, numbers.Real):
             given, steps, in_order = None, given, (callback if steps is None else steps, *in_order)
         total = optional_integer("total_timesteps", steps)
-        keywords = callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar
+        keywords: tuple[Any, ...] = callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar
         if len(in_order) > len(keywords):
             raise TypeError(f"learn takes at most {len(keywords)} arguments after the steps; got {len(in_order)}.")
-        callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar = *in_order, *keywords[len(in_order) :]
+        callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar = in_order + keywords[len(in_order) :]
         callbacks = Callbacks(callback)
         self._configure_logger(tb_log_name, reset_num_timesteps)
         job = self._start_job(self.env if given is None else given, total)

@@ -87,6 +87,14 @@ def ties(least_cost: float, most_cost: float, episodic: bool, actions: Any) -> d
     return tied_policies(CostsSeen(least_cost, most_cost, episodic=episodic), getattr(actions, "n", 2))
 
 
+def earns_nothing(best_reward: float) -> dict[str, str]:
+    return {
+        "idle": f"The policy never gains or loses anything, though exploration met a reward of {best_reward:.4g}. If "
+        "rewards are sparse, it may have given up before it learned the way to them. Try another seed, or pass gamma "
+        "(--gamma), such as 0.99."
+    }
+
+
 def not_evaluated(name: str) -> dict[str, str]:
     return {
         "not evaluated": f"Learning ended before the evaluation rollout, so {name} is the critic's own estimate, "
@@ -110,11 +118,4 @@ def disagreement(name: str, estimate: float, critic: float, was_truncated: bool)
         "critic": f"The policy's {name.replace('_', ' ')} on fresh steps is {estimate:.4g}, but its critic expects "
         f"{critic:.4g}, so it may be far from the best. Learn for longer, or try another seed."
         f"{time_limit * was_truncated}"
-    }
-
-
-def optimism(name: str, held_out: float, in_sample: float) -> dict[str, str]:
-    return {
-        "optimism": f"The policy's {name.replace('_', ' ')} is {held_out:.4g} on held-out records, but "
-        f"{in_sample:.4g} in-sample. The log says too little about this policy to trust either figure."
     }

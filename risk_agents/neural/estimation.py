@@ -246,9 +246,13 @@ class Estimating(RiskCritic):
         # The parent's critic is that of the exploring policy, and under the mean the figure hardly needs it.
         if abs(critic - figure) > slack and not (self._as_parent and is_neutral(self.risk)):
             found |= checks.disagreement(name, figure, critic, rollout.was_truncated and restarts)
+        if high > 0 and not (self._per_episode or rollout.has_rewards):
+            found |= checks.earns_nothing(high)
         if needs_ends and not rollout.has_ends:
             found = checks.NEVER_ENDS | found
-        return ties or (check_aim(run.evaluated, run.exploring) if restarts else {}) | found
+        if aim := check_aim(run.evaluated, run.exploring) if restarts else {}:
+            found.pop("idle", None)  # the same cause
+        return ties or aim | found
 
     def _by_step(self, run: LearnCall, rollout: EvaluationRollout) -> tuple[float, float, float, Floats]:
         """The estimate, its 95% margin, the critic's own figure, and the costs."""

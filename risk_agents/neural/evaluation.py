@@ -29,7 +29,7 @@ class EvaluationRollout:
         self._columns = columns
         self._waiting: list[Step] = []
         self._parts: list[Floats] = []
-        self.size, self.was_truncated, self.has_ends = 0, False, False
+        self.size, self.was_truncated, self.has_ends, self.has_rewards = 0, False, False, False
 
     def add(self, step: Step) -> None:
         self._waiting.append(step)
@@ -79,6 +79,7 @@ class EvaluationRollout:
             steps = Step(*map(joined, zip(*self._waiting, strict=True)))
             before, after, premiums = self._columns(steps)
             self.has_ends |= bool(steps.ends.any())
+            self.has_rewards |= bool(steps.rewards.any())
             self._parts.append(np.stack([premiums - steps.rewards, before, after, steps.ages, steps.ends]))
             self._waiting = []
 

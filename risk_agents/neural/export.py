@@ -13,6 +13,7 @@ from stable_baselines3.common.preprocessing import get_obs_shape
 from stable_baselines3.sac.policies import SACPolicy
 from torch.distributions import Distribution
 
+from risk_agents.labels.labels import Labels
 from risk_agents.neural.coding import LogCoding
 from risk_agents.neural.policies import UnitActionPolicy
 
@@ -64,9 +65,7 @@ class ExportedPolicy(torch.nn.Module):
         if isinstance(space, spaces.Box):
             self.register_buffer("low", torch.as_tensor(space.low).float())
             self.register_buffer("high", torch.as_tensor(space.high).float())
-        labels = np.array(list(coding.actions), object) if coding else None
-        are_numbers = labels is not None and all(isinstance(each, int | float) for each in labels.flat)
-        self.register_buffer("labels", torch.as_tensor(np.array(labels.tolist())) if are_numbers else None)
+        self.register_buffer("labels", _numbers(coding.actions) if coding else None)
         self.rounds = isinstance(space, spaces.Box) and space.dtype.kind in "iu" and isinstance(policy, _ROUNDING)
         self.requires_grad_(False).eval()
 
@@ -81,6 +80,12 @@ class ExportedPolicy(torch.nn.Module):
             actions = torch.minimum(torch.maximum(actions, self.low), self.high)
             return actions.round().long() if self.rounds else actions
         return actions if self.labels is None else self.labels[actions]
+
+
+def _numbers(actions: Labels) -> torch.Tensor | None:
+    """None if they hold text."""
+    table = np.array(list(actions), object)
+    return torch.as_tensor(np.array(table.tolist())) if all(isinstance(x, int | float) for x in table.flat) else None
 
 
 @contextmanager

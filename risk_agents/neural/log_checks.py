@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 
 from risk_agents._checks import warn
 from risk_agents.logs.binning import stray_readings
@@ -35,9 +34,7 @@ def warn_of_input(log: TransitionLog, records: OfflineBuffer) -> None:
 
 
 def advised_though_forbidden(policy: Any, forbidden: OfflineBuffer) -> dict[str, str]:
-    with torch.no_grad():
-        n = sum(int((policy._predict(each.observations) == each.actions[:, 0]).sum()) for each in forbidden.batches())
-    if not n:
+    if not (n := int(forbidden.agreeing_with(policy).sum())):
         return {}
     return {
         "forbidden": f"In {n:,} records the policy takes an action that their infinite cost forbids, since every "
@@ -51,3 +48,25 @@ def unchecked_aim(records: OfflineBuffer, per_step: float) -> dict[str, str]:
     if not len(ends) or ends_are_failures(ends.min(), per_step):
         return {}
     return {"aim": f"The log's episodes can end well, but an average per step does not count them. {REMEDY}"}
+
+
+def optimism(name: str, held_out: float, in_sample: float) -> dict[str, str]:
+    return {
+        "optimism": f"The policy's {name.replace('_', ' ')} is {held_out:.4g} on held-out records, but "
+        f"{in_sample:.4g} in-sample. The log says too little about this policy to trust either figure."
+    }
+
+
+def leaves_the_log(name: str, effective_size: float) -> dict[str, str]:
+    return {
+        "occupancy": f"The policy heads for states in which the log has only about {effective_size:.0f} records of its "
+        f"actions, so {name} may be far too optimistic, and the policy poor. Add records from those states: a log of "
+        "a sensible rule with some random actions serves better than one of random actions alone."
+    }
+
+
+def hopeful(name: str, figure: float, reweighted: float) -> dict[str, str]:
+    return {
+        "occupancy": f"{name} may be optimistic: it is {figure:.4g} over the log's states, but {reweighted:.4g} over "
+        "those that the policy heads for. Try the policy on a small scale first."
+    }

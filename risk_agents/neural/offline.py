@@ -21,7 +21,8 @@ from risk_agents.neural import checks, evaluation, log_checks
 from risk_agents.neural.coding import LogCoding, in_spaces
 from risk_agents.neural.double_q import DoubleQRisk
 from risk_agents.neural.layers import LayerNormSiLU, PlainSiLU
-from risk_agents.neural.offline_buffer import OfflineBuffer
+from risk_agents.neural.occupancy import occupancy
+from risk_agents.neural.offline_buffer import LEAST_RECORDS, OfflineBuffer
 from risk_agents.neural.offline_models import fit_barrier, fit_behaviour, n_steps_for
 from risk_agents.neural.offline_networks import Barrier, BehaviourModel, values_at
 from risk_agents.neural.policies import ActionInputPolicy, DuelingPolicy
@@ -149,8 +150,19 @@ class OfflineRiskDQN(DoubleQRisk):
         costs, source = length * records.steps.cost, f"{len(records):,} records"
         found = evaluation.imprecision(name, figure, length * margin, costs, source, "It needs a longer log.")
         if abs(in_sample - figure) > evaluation.tolerance(figure, costs):
-            found |= checks.optimism(name, figure, in_sample)
-        return found
+            found |= log_checks.optimism(name, figure, in_sample)
+        return found | self._where_the_policy_goes(records, totals, costs)
+
+    def _where_the_policy_goes(self, records: OfflineBuffer, totals: Floats, costs: Floats) -> dict[str, str]:
+        """The figure weighs the critic's errors by the log's states. This weighs them by the policy's own."""
+        agrees, figure = records.agreeing_with(self.policy), self._figure
+        shares = occupancy(records.steps, records.readings, agrees, self.gamma if self._per_episode else None)
+        if (effective_size := 1 / float(shares @ shares) if shares.any() else 0) < LEAST_RECORDS:
+            return log_checks.leaves_the_log(self._figure_name, effective_size)
+        risk, length = self._pooled_risk, self._discounted_length(records)
+        reweighted = figure + length * (risk(totals[agrees], shares) - risk(totals))
+        is_hopeful = reweighted - figure > evaluation.tolerance(figure, costs)
+        return log_checks.hopeful(self._figure_name, figure, reweighted) if is_hopeful else {}
 
     def _discounted_length(self, records: OfflineBuffer) -> float:
         """Of the logged episodes, roughly: the steps over which an error adds up in the figure."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.utils import obs_as_tensor
 
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Bools, Floats, Ints
 from risk_agents.interop.readings import from_readings
 from risk_agents.logs.episodes import require_episodes
 from risk_agents.mdp.outcomes import FORBIDDING
@@ -17,7 +17,7 @@ from risk_agents.neural.checks import require_finite
 from risk_agents.neural.clock import Clock
 from risk_agents.sampling.transitions import TERMINATED, Transitions, flags_of
 
-_LEAST_RECORDS = 100
+LEAST_RECORDS = 100
 _AT_ONCE = 8192
 _HELD_OUT = 5  # one record in so many
 
@@ -39,9 +39,9 @@ class OfflineBuffer:
         steps, forbidden = steps.take(steps.cost < FORBIDDING), steps.take(steps.cost >= FORBIDDING)
         if agent._per_episode:
             require_episodes(steps, agent.gamma)
-        if steps.size < _LEAST_RECORDS:
+        if steps.size < LEAST_RECORDS:
             raise ValueError(
-                f"A neural agent needs at least {_LEAST_RECORDS} records, and the log has {steps.size}. Read it with "
+                f"A neural agent needs at least {LEAST_RECORDS} records, and the log has {steps.size}. Read it with "
                 "a few bins, as in TransitionLog.read(path, bins={'state': 3}), for ModelBasedAgent."
             )
         allowed = cls(readings, steps, agent.observation_space, agent.device, agent.get_vec_normalize_env())
@@ -61,6 +61,12 @@ class OfflineBuffer:
     def without_actions(self) -> Self:
         """As a task with one action, which is to do as the behaviour policy did."""
         return replace(self, steps=self.steps._replace(action=np.zeros_like(self.steps.action)))
+
+    def agreeing_with(self, policy: Any) -> Bools:
+        """By record: whether the policy takes its action."""
+        with torch.no_grad():
+            parts = [policy._predict(each.observations) == each.actions[:, 0] for each in self.batches()]
+        return torch.cat(parts).cpu().numpy() if parts else np.zeros(0, bool)
 
     def sample(self, size: int) -> Any:
         return self.batch(np.random.randint(len(self), size=size))  # noqa: NPY002  (the generator that `seed` sets)

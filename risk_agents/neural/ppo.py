@@ -46,6 +46,14 @@ def _gae(errors: Floats, cut: Bools, decay: float) -> Floats:
     return sums
 
 
+def _real_valued(space: Any) -> Any:
+    """For a rollout buffer, which would cut scaled readings or a Gaussian's draws to a `Box`'s whole numbers."""
+    if isinstance(space, spaces.Dict):
+        return spaces.Dict({key: _real_valued(part) for key, part in space.items()})
+    is_whole = isinstance(space, spaces.Box) and space.dtype.kind in "iu"
+    return spaces.Box(-np.inf, np.inf, space.shape) if is_whole else space
+
+
 class _Watched(VecEnvWrapper):
     """The environment for one rollout. The parent class has no other place where a step's own reward shows."""
 
@@ -133,6 +141,8 @@ class OnPolicyRisk(AverageRiskAlgorithm):
                 self._evaluate_last_steps(callback)
                 return False
             rollout_buffer.buffer_size = n_rollout_steps = self._rollout_size(n_rollout_steps)
+        if (normaliser := self.get_vec_normalize_env()) and normaliser.norm_obs:
+            rollout_buffer.observation_space = _real_valued(self.observation_space)
         watched = _Watched(env, partial(self._step_in, env))
         return bool(super().collect_rollouts(watched, callback, rollout_buffer, n_rollout_steps, *options, **keywords))
 
@@ -281,8 +291,7 @@ class RiskPPO(OnPolicyRisk, PPO):
 
     def _setup_model(self) -> None:
         super()._setup_model()
-        if isinstance(self.action_space, spaces.Box) and self.action_space.dtype.kind in "iu":
-            self.rollout_buffer.action_space = spaces.Box(-np.inf, np.inf, self.action_space.shape)  # for the draws
+        self.rollout_buffer.action_space = _real_valued(self.action_space)
         if self._has_unit_actions:  # start near 0, as PPO does: the middle of a generous Box is a wild action
             bounds = zip(self.action_space.low.flat, self.action_space.high.flat, strict=True)
             start = [np.interp(0, each, (-1, 1)) for each in bounds]

@@ -63,7 +63,7 @@ class Watcher:
         if np.count_nonzero(dones):
             self.episodic = True
             terminated = dones & [not info.get("TimeLimit.truncated") for info in infos]
-            truncated = [i for i in np.flatnonzero(dones & ~terminated) if "terminal_observation" in infos[i]]
+            truncated = [i for i in np.flatnonzero(dones & ~terminated).tolist() if "terminal_observation" in infos[i]]
             lasts = self._where_it_continues(agent, {i: infos[i]["terminal_observation"] for i in truncated})
             reached, cut[list(lasts)], self.ages[dones] = _with_rows(reached, lasts), True, 0
         self._check_masks(agent)

@@ -121,6 +121,22 @@ def battery() -> MDP:
     return System(step, actions=range(5), start=(0, 0)).model({1: 0.4, 2: 0.35, 3: 0.2, 6: 0.05})
 
 
+@cache
+def two_suppliers() -> MDP:
+    """Stock less backlog, and two open orders. Action i buys i // 5 at once for 5 each, and i % 5 slowly for 0."""
+
+    def step(state: tuple[int, int, int], action: int, demand: int) -> tuple[tuple[int, int, int], float]:
+        (stock, due, ordered), (fast, slow) = state, divmod(action, 5)
+        left = max(min(stock + fast, 20) - demand, -8)
+        return (min(left + due, 20), ordered, slow), 5 * fast + max(left, -19 * left)
+
+    return System(step, actions=range(25), start=(0, 0, 0)).model(dict.fromkeys(range(5), 0.2))
+
+
+def dual_index(state: Any) -> int:
+    return int(5 * np.clip(3 - state[0], 0, 4) + np.clip(9 - max(state[0], 3) - state[1] - state[2], 0, 4))
+
+
 class Task(NamedTuple):
     model: Callable[[], MDP]
     risk: str
@@ -172,3 +188,4 @@ TASKS = {
     "Admission": Task(admission, "mean", (10, 1), lambda state: state[1] > 1),
     "Battery": Task(battery, "expectile:0.8", (0, 0), lambda state: 3 if state[1] < 11 else 1),
 }
+TWO_SUPPLIERS = Task(two_suppliers, "mean", (0, 0, 0), dual_index)

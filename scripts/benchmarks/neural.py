@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize
 
 from benchmarks import tasks
-from benchmarks.exact_tasks import TASKS, Task, TaskEnv
+from benchmarks.exact_tasks import TASKS, TWO_SUPPLIERS, Task, TaskEnv
 from benchmarks.timing import at_most, header, print_row, print_runs
 from risk_agents import MDP, Mean, RestartCost, RiskAgentsWarning, TransitionLog, parse_risk, solve
 from risk_agents.planning.episodes import evaluate_episodes, solve_episodes
@@ -53,21 +53,30 @@ def ppo(seeds: int) -> None:
     on_the_suite("`RiskPPO`, 16 copies", partial(online_run, "RiskPPO", 16, 500_000), seeds)
 
 
-def log_of_the_rule(name: str, seed: int) -> TransitionLog:
-    """20,000 steps, of which a tenth slip into a random action."""
-    env, rule, rng = TaskEnv(TASKS[name]), TASKS[name].rule, np.random.default_rng(seed)
+def log_of_the_rule(task: Task, seed: int, slips: float = 0.1) -> TransitionLog:
+    """20,000 steps, of which a share slip into a random action."""
+    env, rule, rng = TaskEnv(task), task.rule, np.random.default_rng(seed)
     n_actions = len(env.mdp.actions)
     return TransitionLog.collect(
-        env, 20_000, lambda x: int(rule(x) if rng.random() > 0.1 else rng.integers(n_actions)), seed
+        env, 20_000, lambda x: int(rule(x) if rng.random() > slips else rng.integers(n_actions)), seed
     )
 
 
 def log_run(name: str, seed: int, risk: str | None = None) -> str:
-    from risk_agents.neural import RiskDQN
+    return offline_run(TASKS[name].under(risk), 0.1, seed)
 
-    task = TASKS[name].under(risk)
-    agent = RiskDQN("MlpPolicy", None, risk=task.risk, seed=seed)
-    return scored(task, partial(agent.learn, log_of_the_rule(name, seed)))
+
+def offline_run(task: Task, slips: float, seed: int) -> str:
+    from risk_agents.neural import OfflineRiskDQN
+
+    agent = OfflineRiskDQN("MlpPolicy", None, risk=task.risk, seed=seed)
+    return scored(task, partial(agent.learn, log_of_the_rule(task, seed, slips)))
+
+
+def two_suppliers(seeds: int) -> None:
+    header("Measure", "Random actions in the log", "`OfflineRiskDQN`")
+    for risk, slips in itertools.product(("mean", "expectile:0.8"), (0.1, 0.5, 1.0)):
+        print_runs(f"`{risk}` | {slips:.0%}", partial(offline_run, TWO_SUPPLIERS.under(risk), slips), seeds)
 
 
 def dqn_logs(seeds: int) -> None:
@@ -80,7 +89,7 @@ def dqn_logs(seeds: int) -> None:
 def cql_run(name: str, seed: int) -> str:
     import d3rlpy
 
-    task, log = TASKS[name], log_of_the_rule(name, seed)
+    task, log = TASKS[name], log_of_the_rule(TASKS[name], seed)
     states, is_last = np.float32(log.states.tolist()).reshape(len(log), -1), np.arange(len(log)) == len(log) - 1
     records = d3rlpy.dataset.MDPDataset(states, log.actions, -log.costs, np.zeros(len(log)), is_last)
     d3rlpy.seed(seed)
@@ -173,8 +182,9 @@ def episode_run(kind: str, name: str, risk: str, steps: int, seed: int) -> str:
 
     make = partial(gym.make, name, max_episode_steps=gym.spec(name).max_episode_steps or 500)
     env = make_vec_env(make, 16 if kind == "RiskPPO" else 1)
+    settings = {"n_steps": 128, "batch_size": 256, "learning_rate": 1e-3} if kind == "RiskPPO" else {}
     with warnings.catch_warnings(record=True, action="always", category=RiskAgentsWarning) as said:
-        agent = getattr(neural, kind)("MlpPolicy", env, risk=risk, gamma=0.99, seed=seed).learn(steps)
+        agent = getattr(neural, kind)("MlpPolicy", env, risk=risk, gamma=0.99, seed=seed, **settings).learn(steps)
     star = "*" * any(each.category is RiskAgentsWarning for each in said)
     if not hasattr(make().unwrapped, "P"):
         return f"{tasks.episode_means(agent, make(), 20)[0]:.0f}{star}"
@@ -219,7 +229,7 @@ def supply_chains(seeds: int) -> None:
 
 
 PARTS = (
-    *(dqn, ppo, dqn_logs, cql_logs, dqn_oce, ppo_oce, dqn_logs_oce, newsvendor),
+    *(dqn, ppo, dqn_logs, two_suppliers, cql_logs, dqn_oce, ppo_oce, dqn_logs_oce, newsvendor),
     *(control, neural_episodes, lunar_lander, supply_chains),
 )
 

@@ -21,7 +21,7 @@ class Falling(NamedTuple):
 
 
 class Script(NamedTuple):
-    """A training script. All but the swing-up have the RL Zoo's settings."""
+    """A training script. The settings are the RL Zoo's: for the grid those of its kin, and none for the swing-up."""
 
     parent: str
     task: str
@@ -57,7 +57,7 @@ SCRIPTS = (
     Script("PPO", "Acrobot-v1", 1_000_000, ACROBOT_PPO, 16, normalised=True),
     Script("PPO", "LunarLander-v3", 1_000_000, LANDER_PPO, 16),
     Script("PPO", "Pendulum-v1", 100_000, PENDULUM_PPO, 4),
-    Script("PPO", GRID, 100_000, {"gamma": 0.99, "n_steps": 128, "learning_rate": 2.5e-4}, 8, normalised=True),
+    Script("PPO", GRID, 100_000, {"gamma": 0.99, "n_steps": 128, "learning_rate": 2.5e-4}, 8),
     Script("SAC", "Pendulum-v1", 20_000, {"gamma": 0.99, "learning_rate": 1e-3}),
 )
 
@@ -114,11 +114,12 @@ def mean_return(script: Script, model: Any) -> float:
     return total / 20
 
 
-def run(script: Script, ours: bool, seed: int, **changes: Any) -> str:
-    """The return, with a star if `learn` gave a warning that names gamma."""
-    with warnings.catch_warnings(record=True, action="always", category=RiskAgentsWarning) as said:
-        model = trained(script, ours, seed, **changes)
-    return f"{mean_return(script, model):.3g}{'*' * any('pass gamma' in str(each.message) for each in said)}"
+def run(script: Script, ours: bool, seed: int) -> str:
+    """The return; with a star if `learn` warned, and two if it named gamma."""
+    with warnings.catch_warnings(record=True, action="always", category=RiskAgentsWarning) as caught:
+        model = trained(script, ours, seed)
+    said = [str(each.message) for each in caught if each.category is RiskAgentsWarning]
+    return f"{mean_return(script, model):.3g}{'*' * (bool(said) + any('pass gamma' in each for each in said))}"
 
 
 def parity(seeds: int) -> None:
@@ -129,4 +130,15 @@ def parity(seeds: int) -> None:
             print_runs(name, partial(run, script, ours), seeds)
 
 
-PARTS = (parity,)
+def with_our_defaults(script: Script) -> Script:
+    """For the average risk, with the copies that the manual advises."""
+    return script._replace(settings={}, copies=16 if script.parent == "PPO" else 1, normalised=False)
+
+
+def without_gamma(seeds: int) -> None:
+    header("Task", "Agent", "Return, by seed")
+    for script in map(with_our_defaults, SCRIPTS):
+        print_runs(f"{script.task} | `Risk{script.parent}`", partial(run, script, True), seeds)
+
+
+PARTS = parity, without_gamma

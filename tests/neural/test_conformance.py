@@ -316,3 +316,12 @@ def test_a_full_disk_leaves_the_earlier_file(kind, method, tmp_path):
         signal.signal(signal.SIGXFSZ, handler)
     assert [each.read_bytes() for each in tmp_path.iterdir()] == [before]
     assert path.suffix == (".zip" if method == "save" else ".pkl")
+
+
+def test_whole_readings_keep_their_fractions_under_a_normaliser():
+    """PPO's own buffer cuts them."""
+    space = gym.spaces.Box(0, 99, (2,), np.uint8)
+    env = make_vec_env(lambda: gym.wrappers.TransformObservation(Drift(False), lambda x: np.uint8(abs(x)), space))
+    model, seen = RiskPPO("MlpPolicy", VecNormalize(env), gamma=0.9, n_steps=64, n_epochs=1), []
+    model.learn(64, lambda given, _: not seen.append(given["new_obs"][0]))
+    np.testing.assert_array_equal(model.rollout_buffer.observations[1:], seen[:-1])

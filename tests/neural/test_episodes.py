@@ -185,3 +185,12 @@ def test_the_average_warns_where_it_is_the_wrong_aim(kind):
 def test_a_policy_that_stops_finishing_warns(end, warns):
     said = said_by(quick(RiskPPO, RestartCost(gym.wrappers.TimeLimit(Toll(), 20), end)).learn, 1000)
     assert ("finishes only 0%" in said, "gamma" in said) == (warns, warns)
+
+
+def test_a_policy_that_has_given_up_on_sparse_rewards_warns():
+    class Dry(Rent):
+        def step(self, action):
+            self.day += 1
+            return np.float32([0]), float(self.day == 50), False, False, {}
+
+    assert "never gains or loses" in said_by(quick(RiskPPO, Dry()).learn, 500)

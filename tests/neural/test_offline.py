@@ -11,11 +11,16 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
 from minari.data_collector import EpisodeBuffer
+from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback
+from stable_baselines3.common.monitor import Monitor
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from typer.testing import CliRunner
 
-from risk_agents import ModelBasedAgent, TransitionLog, simulate
+from risk_agents import ModelBasedAgent, RestartCost, RiskAgentsWarning, TransitionLog, simulate
 from risk_agents.cli import app
-from risk_agents.neural import RiskDQN, RiskPPO
+from risk_agents.neural import OfflineRiskDQN, RiskDQN, RiskPPO
+from risk_agents.neural.occupancy import occupancy
+from risk_agents.sampling.transitions import Transitions, flags_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")]
 COLUMNS = {"state": ["heat", "site"]}
@@ -161,3 +166,97 @@ def test_the_command(tmp_path):
     ]
     result = json.loads(CliRunner().invoke(app, ["fit", str(tmp_path / "log.csv"), *flags]).stdout)
     assert result["held_out_risk"] == RiskDQN.load(result["out"]).held_out_risk < result["logged_average_risk"]
+
+
+def test_the_class_of_its_own_learns_the_same_and_can_be_watched(pole_log, tmp_path):
+    scores = EvalCallback(Monitor(gym.make("CartPole-v1")), eval_freq=10, n_eval_episodes=1, verbose=0)
+    watched = OfflineRiskDQN("MlpPolicy", None, seed=0, tensorboard_log=str(tmp_path))
+    watched.learn(pole_log, 20, callback=[scores, CheckpointCallback(20, tmp_path)], log_interval=10)
+    host = RiskDQN("MlpPolicy", None, seed=0).learn(pole_log, 20)
+    assert (watched.held_out_risk, watched.num_timesteps, host.num_timesteps) == (host.held_out_risk, 20, 0)
+    assert scores.n_calls == 20 and scores.last_mean_reward > 0
+    for kind in (RiskDQN, OfflineRiskDQN):
+        twin = kind.load(tmp_path / "rl_model_20_steps")
+        np.testing.assert_array_equal(twin.predict(pole_log.states)[0], host.predict(pole_log.states)[0])
+    events = EventAccumulator(str(tmp_path / "OfflineRiskDQN_1")).Reload()
+    assert [each.step for each in events.Scalars("train/loss")] == [10, 20]
+    assert events.Scalars("train/held_out_risk")[0].value == pytest.approx(host.held_out_risk)
+
+
+def test_a_callback_stops_it_with_figures_and_can_ask_the_agent(pole_log):
+    agent, advice = RiskDQN("MlpPolicy", None, seed=0), []
+    agent.learn(pole_log, 40, callback=lambda *_: advice.append(agent.predict(np.zeros(4))) or len(advice) < 5)
+    assert len(advice) == agent._n_updates == 5 and np.isfinite(agent.held_out_risk)
+
+
+def test_an_infinite_cost_is_obeyed_and_saved(tmp_path):
+    """Borrowing is the cheapest, but forbidden above the heat 1."""
+    forbids = (pl.col("action") == "borrow") & (pl.col("heat") > 1)
+    table = records().with_columns(cost=pl.when(forbids).then(np.inf).otherwise("cost"))
+    RiskDQN("MlpPolicy", None, seed=0).learn(TransitionLog.from_frame(table, columns=COLUMNS), 300).save(tmp_path / "a")
+    agent = RiskDQN.load(tmp_path / "a")
+    assert "borrow" not in agent.predict(table.filter(forbids).select(COLUMNS["state"]).rows())[0]
+    assert list(agent.predict([(0.6, "north"), (1.1, "north"), (2.5, "north")])[0] == "borrow") == [True, False, False]
+
+
+def test_where_all_is_forbidden_it_says_so():
+    table = records(400).with_columns(heat=pl.col("heat").round(), site=pl.lit("north"))
+    table = table.with_columns(cost=pl.when(pl.col("heat") == 2).then(np.inf).otherwise("cost"))
+    with pytest.warns(RiskAgentsWarning, match="infinite cost forbids"):
+        RiskDQN("MlpPolicy", None, seed=0).learn(TransitionLog.from_frame(table, columns=COLUMNS), 10)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"heat": pl.col("heat").replace(pl.col("heat").max(), -9999)}, r"stray readings \(-9999\)"),
+        ({"action": pl.col("cost")}, "real-valued actions.*bins"),
+    ],
+)
+def test_doubtful_input_is_named(change, message):
+    log = TransitionLog.from_frame(records(200).with_columns(**change), columns=COLUMNS)
+    with pytest.warns(RiskAgentsWarning, match=message):
+        RiskDQN("MlpPolicy", None, seed=0).learn(log, 2)
+
+
+@pytest.mark.parametrize("shape", ["dict", (2, 2), (4,)])
+def test_the_logs_own_states_are_observations(shape):
+    part = Box(-50, 50, (2,))
+    space = gym.spaces.Dict(pole=part, cart=part) if shape == "dict" else Box(-50, 50, shape)
+    show = (lambda x: {"cart": x[:2], "pole": x[2:]}) if shape == "dict" else lambda x: x.reshape(shape)
+    log = TransitionLog.collect(gym.wrappers.TransformObservation(gym.make("CartPole-v1"), show, space), 200, seed=0)
+    agent = RiskDQN("MultiInputPolicy", None, seed=0).learn(log, 20)
+    wanted = [agent.predict(show(np.float32(state)))[0] for state in log.states]
+    assert agent.predict(log.states)[0].tolist() == wanted == [agent.predict(state)[0] for state in log.states]
+
+
+def test_occupancy_is_that_of_the_policys_chain():
+    """Action 0 leads from 0 to 1 one time in four, and from 1 to 0. The log mostly takes action 1, to 2."""
+    steps = Transitions.of(
+        [0] * 40 + [1] * 20 + [2] * 90, [0] * 60 + [1] * 90, [0.0] * 150, [1] * 10 + [0] * 50 + [2] * 90
+    )
+    steps = steps._replace(flags=flags_of(steps.state == 1, False))
+    readings, agrees = np.arange(3.0)[:, None], steps.action == 0
+    assert occupancy(steps, readings, agrees, None)[40:].sum() == pytest.approx(0.2, abs=0.01)
+    exact = np.linalg.solve(np.eye(2) - 0.5 * np.array([[0.75, 1], [0.25, 0]]), [0, 0.5])
+    assert occupancy(steps, readings, agrees, 0.5)[40:].sum() == pytest.approx(exact[1])
+
+
+@pytest.mark.parametrize(("rising", "warns"), [(0.8, True), (0.5, False)])
+def test_a_policy_that_leaves_the_log_warns(rising, warns):
+    """Stock costs its size, and an action moves it by 1 within 0 to 10. A log that mostly adds never runs low."""
+    rng, stock = np.random.default_rng(0), [10]
+    for action in (actions := (rng.random(3000) < rising).astype(int)):
+        stock.append(min(max(stock[-1] + 2 * action - 1, 0), 10))
+    with warnings.catch_warnings(record=True, action="always") as said:
+        agent = RiskDQN("MlpPolicy", None, seed=0).learn(TransitionLog(stock[:-1], actions, stock[1:], stock[1:]))
+    assert warns or agent.held_out_risk == pytest.approx(0, abs=0.1)
+    assert any("heads for" in str(each.message) for each in said) == warns
+
+
+@pytest.mark.parametrize(("end", "warns"), [(-50, True), (50, False)])
+def test_episodes_that_can_end_well_name_gamma(end, warns):
+    log = TransitionLog.collect(RestartCost(gym.make("CartPole-v1"), end), 300, seed=0)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        RiskDQN("MlpPolicy", None, seed=0).learn(log, 20)
+    assert any("pass gamma" in str(each.message) for each in said) == warns
