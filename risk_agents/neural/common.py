@@ -41,15 +41,20 @@ class AverageRiskAlgorithm(Estimating):
     _defaults: dict[str, Any]  # the settings in which we differ from the parent class
     _network: dict[str, Any]  # the default `policy_kwargs`
     _own_policy: Any = None  # in place of the parent's "MlpPolicy" and "MultiInputPolicy"
-    _steps_back = True  # whether with gamma the parent's defaults and networks serve
     _is_loading = False
 
     def _parent_settings(
-        self, risk: RiskMeasure | str, gamma: float | None, truncation: str, eval_fraction: float, **given: Any
+        self,
+        risk: RiskMeasure | str,
+        gamma: float | None,
+        truncation: str,
+        eval_fraction: float,
+        preset: str,
+        **given: Any,
     ) -> dict[str, Any]:
         """Takes our own settings, and returns the parent class's. One that is None gets its default."""
         self._per_episode = gamma is not None
-        self._as_parent = self._per_episode and self._steps_back
+        self._as_parent = one_of("preset", preset, ("auto", "own")) == "auto" and self._per_episode
         self.risk, self.truncation = as_measure(risk), one_of("truncation", truncation, TRUNCATIONS)
         self.eval_fraction = number("eval_fraction", eval_fraction, 0, 0.5)
         checks.terms_of(self.risk)

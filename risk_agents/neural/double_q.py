@@ -27,7 +27,6 @@ class DoubleQRisk(OffPolicyRisk, DQN):
         "learning_rate": FallingRate(2e-3), "learning_starts": 1000, "batch_size": 256, "train_freq": 8,
         "gradient_steps": None, "target_update_interval": 96, "exploration_final_eps": 0.4, "max_grad_norm": 100.0,
     }  # fmt: skip
-    _steps_back = False  # DQN's defaults are for Atari, and its Huber loss all but ignores a rare large cost
     _n_updates: int
     _calls_at_train = 0
     _log_coding: LogCoding | None = None
@@ -61,6 +60,7 @@ class DoubleQRisk(OffPolicyRisk, DQN):
             gamma,
             truncation,
             eval_fraction,
+            "own",  # DQN's defaults are for Atari, and its Huber loss all but ignores a rare large cost
             learning_rate=learning_rate,
             learning_starts=learning_starts,
             batch_size=batch_size,

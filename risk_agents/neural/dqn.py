@@ -63,10 +63,9 @@ class RiskDQN(DoubleQRisk):
             super().learn(total_timesteps, *arguments, **keywords)
             self._calls_at_train = self._n_calls
             return self
-        learner = OfflineRiskDQN.__new__(OfflineRiskDQN)
-        learner.__dict__, steps = self.__dict__, self.num_timesteps  # scripts and callbacks read the policy here
+        steps = self.num_timesteps
         try:
-            learner.learn(total_timesteps, *arguments, **keywords)
+            OfflineRiskDQN._on_behalf_of(self).learn(total_timesteps, *arguments, **keywords)
         finally:
             self.num_timesteps: int = steps
         return self

@@ -100,6 +100,13 @@ class OfflineRiskDQN(DoubleQRisk):
         self._diagnostics.report(checks.ties(costs.min(), costs.max(), restarts, self.action_space) or found)
         return self
 
+    @classmethod
+    def _on_behalf_of(cls, agent: DoubleQRisk) -> Self:
+        """With the agent's very settings and networks, since scripts and callbacks read the policy there."""
+        self = cls.__new__(cls)
+        self.__dict__ = vars(agent)
+        return self
+
     def get_env(self) -> Any:
         """The environment, or a stand-in that cannot be stepped, since callbacks insist on one."""
         return self.env or as_vec_env(None)

@@ -99,18 +99,18 @@ class OnPolicyRisk(AverageRiskAlgorithm):
         ent_coef: float | None = None,
         max_grad_norm: float | None = None,
         eval_fraction: float = 0.1,
+        preset: str = "auto",
         **settings: Any,
     ) -> None:
         self._steps: list[Step] = []
         self._share_at_rollout = 1.0
         self._variance = 0.0  # of the advantages, over the latest rollouts
-        if n_steps is None and gamma is None:
-            n_steps = math.ceil(_ROLLOUT / getattr(env, "num_envs", 1))
         settings |= self._parent_settings(
             risk,
             gamma,
             truncation,
             eval_fraction,
+            preset,
             learning_rate=learning_rate,
             n_steps=n_steps,
             batch_size=batch_size,
@@ -120,6 +120,8 @@ class OnPolicyRisk(AverageRiskAlgorithm):
             ent_coef=ent_coef,
             max_grad_norm=max_grad_norm,
         )
+        if not self._as_parent:
+            settings.setdefault("n_steps", math.ceil(_ROLLOUT / getattr(env, "num_envs", 1)))
         super().__init__(policy, env, **settings)
 
     def _setup_model(self) -> None:
@@ -280,6 +282,7 @@ class RiskPPO(OnPolicyRisk, PPO):
         ent_coef: The weight of the entropy bonus at the start of each `learn`; 0.1. Without `gamma` it falls to 0.
         max_grad_norm: 100, since clipping discounts rare large costs.
         eval_fraction: The evaluation rollout's share of the steps; 0 for none.
+        preset: "own" keeps these defaults and our networks with `gamma` too. They need no `VecNormalize`.
         settings: PPO's other arguments, such as `seed`.
 
     Raises:

@@ -46,6 +46,7 @@ class RiskSAC(OffPolicyRisk, SAC):
         gradient_steps: After each step; by default one for each copy of the environment.
         ent_coef: The weight of the entropy bonus; "auto_0.1", in standard deviations of the cost.
         eval_fraction: The evaluation rollout's share of the steps; 0 for none.
+        preset: "own" keeps these defaults and our networks with `gamma` too. They need no `VecNormalize`.
         settings: SAC's other arguments, such as `seed`.
 
     Raises:
@@ -73,6 +74,7 @@ class RiskSAC(OffPolicyRisk, SAC):
         gradient_steps: int | None = None,
         ent_coef: str | float | None = None,
         eval_fraction: float = 0.1,
+        preset: str = "auto",
         **settings: Any,
     ) -> None:
         settings |= self._parent_settings(
@@ -80,6 +82,7 @@ class RiskSAC(OffPolicyRisk, SAC):
             gamma,
             truncation,
             eval_fraction,
+            preset,
             learning_rate=learning_rate,
             learning_starts=learning_starts,
             tau=tau,
@@ -91,7 +94,7 @@ class RiskSAC(OffPolicyRisk, SAC):
     def train(self, gradient_steps: int, batch_size: int = 256) -> None:
         """Take `gradient_steps` steps, each on `batch_size` replayed transitions."""
         with self._naming_divergence():
-            (self._train_as_parent if self._as_parent else self._train_for_average)(gradient_steps, batch_size)
+            (self._train_as_parent if self._as_parent else self._train_own)(gradient_steps, batch_size)
 
     def _train_as_parent(self, gradient_steps: int, batch_size: int) -> None:
         buffer: Any = self.replay_buffer
@@ -117,7 +120,7 @@ class RiskSAC(OffPolicyRisk, SAC):
         charges = self._charges(errors, batch.observations, batch.actions, self.critic.optimizer.param_groups[0]["lr"])
         return batch._replace(rewards=batch.rewards - torch.as_tensor(charges[:, None]).to(batch.rewards))
 
-    def _train_for_average(self, gradient_steps: int, batch_size: int) -> None:
+    def _train_own(self, gradient_steps: int, batch_size: int) -> None:
         self.policy.set_training_mode(True)
         optimizers = [self.actor.optimizer, self.critic.optimizer, self.ent_coef_optimizer]
         self._update_learning_rate([each for each in optimizers if each is not None])

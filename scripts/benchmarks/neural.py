@@ -174,7 +174,7 @@ def control(seeds: int) -> None:
     print_runs("CartPole", cartpole_run, seeds)
 
 
-def episode_run(kind: str, name: str, risk: str, steps: int, seed: int) -> str:
+def episode_run(kind: str, name: str, risk: str, steps: int, is_own: bool, seed: int) -> str:
     """The policy's excess and the estimate's error where the task has a model, and else its return."""
     from stable_baselines3.common.env_util import make_vec_env
 
@@ -182,7 +182,8 @@ def episode_run(kind: str, name: str, risk: str, steps: int, seed: int) -> str:
 
     make = partial(gym.make, name, max_episode_steps=gym.spec(name).max_episode_steps or 500)
     env = make_vec_env(make, 16 if kind == "RiskPPO" else 1)
-    settings = {"n_steps": 128, "batch_size": 256, "learning_rate": 1e-3} if kind == "RiskPPO" else {}
+    script = {"n_steps": 128, "batch_size": 256, "learning_rate": 1e-3}
+    settings = {} if kind == "RiskDQN" else {"preset": "own"} if is_own else script
     with warnings.catch_warnings(record=True, action="always", category=RiskAgentsWarning) as said:
         agent = getattr(neural, kind)("MlpPolicy", env, risk=risk, gamma=0.99, seed=seed, **settings).learn(steps)
     star = "*" * any(each.category is RiskAgentsWarning for each in said)
@@ -196,7 +197,7 @@ def episode_run(kind: str, name: str, risk: str, steps: int, seed: int) -> str:
 
 
 def neural_episodes(seeds: int) -> None:
-    header("Task", "Measure", "Agent, steps", "With gamma 0.99, by seed")
+    header("Task", "Measure", "Agent, steps", "Preset", "With gamma 0.99, by seed")
     for kind, name, risk, steps in (
         ("RiskPPO", "FrozenLake-v1", "mean", 100_000),
         ("RiskPPO", "CliffWalkingSlippery-v1", "mean", 100_000),
@@ -206,7 +207,9 @@ def neural_episodes(seeds: int) -> None:
         ("RiskPPO", "CartPole-v1", "cvar:0.8", 60_000),
         ("RiskPPO", "Pendulum-v1", "mean", 100_000),
     ):
-        print_runs(f"{name} | `{risk}` | `{kind}`, {steps:,}", partial(episode_run, kind, name, risk, steps), seeds)
+        for is_own in (True, False)[: 1 + (kind == "RiskPPO")]:
+            title = f"{name} | `{risk}` | `{kind}`, {steps:,} | {'own' if is_own else 'auto'}"
+            print_runs(title, partial(episode_run, kind, name, risk, steps, is_own), seeds)
 
 
 def lunar_lander(seeds: int) -> None:
@@ -237,9 +240,10 @@ PARTS = (
 def step_cost(scale: float) -> None:
     for risk, target in (("expectile:0.9", 1.2), ("cvar:0.5", 1.5)):
         step_cost_under(risk, target, scale)
+    step_cost_under("cvar:0.5", 1.5, scale, gamma=0.99)
 
 
-def step_cost_under(risk: str, target: float, scale: float) -> None:
+def step_cost_under(risk: str, target: float, scale: float, **gamma: float) -> None:
     """In CPU time, which other work on the machine disturbs less."""
     from stable_baselines3 import DQN, PPO, SAC
 
@@ -252,14 +256,20 @@ def step_cost_under(risk: str, target: float, scale: float) -> None:
         (RiskPPO, PPO, stock, 2048, ("n_steps", "n_epochs")),
         (RiskSAC, SAC, tasks.Newsvendor, 100, replayed),
     ):
-        ours, steps = kind("MlpPolicy", make(), risk=risk, seed=0), max(int(steps * scale), 16)
+        ours, steps = kind("MlpPolicy", make(), risk=risk, seed=0, **gamma), max(int(steps * scale), 16)
         steps = ours.n_steps if peer is PPO else steps  # PPO would finish its rollout anyway
         theirs = peer(ours.policy_class, make(), seed=0, **{name: getattr(ours, name) for name in (*shared, *names)})
         with warnings.catch_warnings(action="ignore"):  # runs this short are rough
             works = [partial(model.learn(1100).learn, steps, reset_num_timesteps=False) for model in (ours, theirs)]
             turns = [[cpu_time(work) for work in works] for _ in range(max(int(20 * scale), 2))]
         our_time, their_time = np.min(turns, axis=0) / steps
-        at_most(f"A step of `{kind.__name__}`, `{risk}`", our_time, peer.__name__, their_time, target)
+        at_most(
+            f"A step of `{kind.__name__}`, `{risk}`{', with gamma' * bool(gamma)}",
+            our_time,
+            peer.__name__,
+            their_time,
+            target,
+        )
 
 
 def cpu_time(work: Callable[[], Any]) -> float:

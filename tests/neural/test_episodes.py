@@ -21,7 +21,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::risk_agents.
 
 def quick(kind, env, **settings):
     own = {"n_steps": 64} if kind in (RiskPPO, RiskMaskablePPO) else {"learning_starts": 100, "train_freq": 4}
-    own |= {"learning_rate": 0.003} if "gamma" in settings and "n_steps" in own else {}  # PPO's own is for long runs
+    is_ppos = "gamma" in settings and "n_steps" in own and settings.get("preset") != "own"
+    own |= {"learning_rate": 0.003} if is_ppos else {}  # its default is for long runs
     own |= {"target_update_interval": 16} if kind is RiskDQN else {}
     return kind("MlpPolicy", env, seed=0, batch_size=64, **own | settings)
 
@@ -103,6 +104,15 @@ def test_a_time_limit_bootstraps_unless_it_is_an_end(kind, clock, truncation, ex
     env, fast = gym.wrappers.TimeLimit(Rent(kind, clock), 3), {"tau": 0.5, "train_freq": 2} if kind is RiskSAC else {}
     agent = quick(kind, env, gamma=0.8, truncation=truncation, **fast).learn(800)
     assert agent.episode_risk == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parametrize("kind", [RiskPPO, RiskSAC])
+def test_the_own_preset_learns_alike_in_any_unit(kind):
+    def critic(unit):
+        env = gym.wrappers.TransformReward(Rent(kind), lambda reward: reward * unit)
+        return quick(kind, env, gamma=0.8, preset="own", eval_fraction=0).learn(256).episode_risk / unit
+
+    assert critic(2**20) == pytest.approx(critic(1), rel=1e-5) and critic(1) > 0.5
 
 
 def test_a_task_that_never_restarts_has_an_estimate_too():
