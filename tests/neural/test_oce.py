@@ -122,6 +122,8 @@ def test_saved_files_still_open(name):
 @pytest.mark.parametrize("kind", [RiskPPO, RiskSAC])
 @pytest.mark.parametrize(("risk", "insures"), [("mean", 0), ("expectile:0.95", 1), ("cvar:0.7", 1)])
 def test_the_parents_update_with_charges_finds_the_risk_of_a_gamble(kind, risk, insures):
+    luck = np.random.default_rng(1)  # the environment's own generator has the seed of the random actions
+
     class Gamble(gym.Env):
         """One step. A share is insured for 0.4, against a loss of 1 that has the chance 0.2."""
 
@@ -134,10 +136,10 @@ def test_the_parents_update_with_charges_finds_the_risk_of_a_gamble(kind, risk, 
 
         def step(self, action):
             share = np.asarray(action).item()
-            return np.ones(1, np.float32), -0.4 * share - (1 - share) * (self.np_random.random() < 0.2), True, False, {}
+            return np.ones(1, np.float32), -0.4 * share - (1 - share) * (luck.random() < 0.2), True, False, {}
 
-    own = {"n_steps": 256} if kind is RiskPPO else {"learning_starts": 900, "ent_coef": 0.002, "policy_kwargs": {"net_arch": [32]}}
+    own = {"n_steps": 256} if kind is RiskPPO else {"ent_coef": 0.002, "policy_kwargs": {"net_arch": [32]}}
     agent = kind("MlpPolicy", Gamble(), risk=risk, gamma=0.9, learning_rate=0.003, seed=0, **own)
-    share = agent.learn(2560 if kind is RiskPPO else 1500).predict([1.0], deterministic=True)[0].item()
+    share = agent.learn(2560 if kind is RiskPPO else 800).predict([1.0], deterministic=True)[0].item()
     assert share == pytest.approx(insures, abs=0.2)
     assert agent.episode_risk == pytest.approx(agent.risk([0.4 * share, 1 - 0.6 * share], [0.8, 0.2]), abs=0.1)
