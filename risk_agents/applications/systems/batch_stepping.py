@@ -12,12 +12,13 @@ import numpy as np
 
 from risk_agents._checks import warn
 from risk_agents._limits import MOST_STEP_CALLS
-from risk_agents._types import Floats, Label
+from risk_agents._types import Floats, Ints, Label
 from risk_agents.applications.systems.batch import Batch
 from risk_agents.applications.systems.noise import Distributions
 from risk_agents.applications.systems.stepping import Stepper
 
 _WORTH_COMPILING = 100_000  # calls
+_SAMPLE = 100  # of a batch's calls
 _SLOW = 3_000_000
 _REPEATS, _REPEATS_IF_DRAWING = 500, 50_000
 _QUIET_SECONDS = 10
@@ -27,29 +28,67 @@ _NOT_REPEATABLE = (
 )
 
 
+class Miscompiled(Exception):
+    """The compiled step has given another result than Python. The message says where."""
+
+
 class BatchStepper:
-    def __init__(self, stepper: Stepper) -> None:
+    def __init__(self, stepper: Stepper, may_compile: bool) -> None:
+        self._may_compile, self.has_compiled = may_compile, False
+        self._rng, self._judged = np.random.default_rng(0), np.zeros(0, int)  # the actions that a sample has covered
         self._stepper, self._generators = stepper, _generators_of(stepper.step)
         self._done, self._has_warned, self._last_word = 0, False, time.monotonic()
-        self._snapshots: dict[Any, Any] = {}
+        self._snapshots: list[Any] = []
 
     def run(self, states: Floats, actions: list[Label], noise: Distributions, batch: Batch, to_come: int) -> Floats:
         """A row for each call: the encoded next state, then the cost. `to_come` estimates the calls that remain."""
         self._show_progress(self._done + to_come)
         self._done += batch.calls(noise)
-        if self._stepper.calls + to_come > _WORTH_COMPILING:
-            from risk_agents.applications.systems.compiling.loop import run_compiled
-            from risk_agents.applications.systems.compiling.pipeline import Unsafe
-
-            try:
-                return run_compiled(self._stepper, self._snapshots, states, actions, noise, batch)
-            except Unsafe as reason:
-                if self._done + to_come > _SLOW and not self._has_warned:
-                    self._has_warned = True
-                    warn(
-                        f"step runs in Python, which is much slower, since {reason}. Numbers, tuples and math compile."
-                    )
+        if self._may_compile and self._stepper.calls + to_come > _WORTH_COMPILING:
+            results = self.compiled(states, actions, noise, batch, _SAMPLE)
+            if not isinstance(results, str):
+                return results
+            if self._done + to_come > _SLOW and not self._has_warned:
+                self._has_warned = True
+                warn(f"step runs in Python, which is much slower, since {results}. Numbers, tuples and math compile.")
         return self._in_python(states, actions, noise, batch)
+
+    def compiled(
+        self, states: Floats, actions: list[Label], noise: Distributions, batch: Batch, sample: int
+    ) -> Floats | str:
+        """As `run`, or why that cannot be. Python judges a `sample` of the calls, and raises `Miscompiled`."""
+        from risk_agents.applications.systems.compiling.loop import run_compiled
+        from risk_agents.applications.systems.compiling.pipeline import Unsafe
+
+        try:
+            results = run_compiled(self._stepper, self._snapshots, states, actions, noise, batch)
+        except Unsafe as reason:
+            return str(reason)
+        self.has_compiled, first = True, np.append(0, batch.sizes(noise).cumsum())
+        rows = self._sample(batch, first, sample)
+        pairs, codec = first.searchsorted(rows, "right") - 1, self._stepper.codec
+        values = noise.first[batch.noise[pairs]] + rows - first[pairs]
+        columns = (
+            each.tolist() for each in (states[batch.state[pairs]], batch.action[pairs], values, batch.season[pairs])
+        )
+        calls = [
+            (codec.label(x), actions[a], noise.values[k], season) for x, a, k, season in zip(*columns, strict=True)
+        ]
+        true = np.array([self._result(call) for call in calls])
+        for i in np.flatnonzero(~np.isclose(results[rows], true, rtol=1e-9, atol=1e-12).all(axis=1))[:1]:
+            ours, theirs = ((codec.label(row[:-1]), row[-1]) for row in (results[rows[i]].tolist(), true[i].tolist()))
+            raise Miscompiled(self._stepper.fault(*calls[i], f"gives {theirs} in Python, but {ours} when compiled"))
+        return results
+
+    def _sample(self, batch: Batch, first: Ints, size: int) -> Ints:
+        """Of the calls: the first, the last, some at random, and one for each action that is new."""
+        if first[-1] <= size:
+            return np.arange(first[-1])
+        new = self._rng.permutation(np.flatnonzero(~np.isin(batch.action, self._judged)))
+        actions, places = np.unique(batch.action[new], return_index=True)
+        self._judged, pairs = np.append(self._judged, actions), new[places]
+        of_actions = self._rng.integers(first[pairs], first[pairs + 1])
+        return np.concatenate([[0, first[-1] - 1], self._rng.integers(first[-1], size=size), of_actions])
 
     def _show_progress(self, total: int) -> None:
         if total > MOST_STEP_CALLS:

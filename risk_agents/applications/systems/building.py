@@ -25,6 +25,7 @@ from risk_agents.mdp.outcomes import Outcomes
 
 MOST_STEPS_AWAY = 20_000
 _CALLS_PER_BATCH = 100_000
+_POLICY_STATES, _POLICY_CALLS = 1000, 4000
 _BOUND_THEM = "Bound the state in step, with min and max, or give a Grid for a quantity that is continuous."
 
 
@@ -48,11 +49,16 @@ class ModelBuilder:
     """With `by_cost=False`, each pair keeps only its mean cost. That is all that the mean needs, and far smaller."""
 
     def __init__(
-        self, stepper: Stepper, actions: list[Label] | Callable[[Any], list[Label]], noise: Noise, by_cost: bool
+        self,
+        stepper: Stepper,
+        actions: list[Label] | Callable[[Any], list[Label]],
+        noise: Noise,
+        by_cost: bool,
+        may_compile: bool,
     ) -> None:
         self._stepper, self._codec = stepper, stepper.codec
         self._actions, self._noise, self._by_cost = actions, noise, by_cost
-        self._batches, self._levels = BatchStepper(stepper), Levels(stepper.codec.gridless)
+        self._batches, self._levels = BatchStepper(stepper, may_compile), Levels(stepper.codec.gridless)
         self._numbers: dict[Label, int] = {}  # of the actions
         self._columns: dict[str, Any] = {}
 
@@ -87,6 +93,17 @@ class ModelBuilder:
                 "so the model barely moves. Use a finer spacing."
             )
         return self._finished(index.rows[:done].copy())
+
+    def judge(self, model: SystemModel, policy: Ints) -> None:
+        """Raises `Miscompiled` if Python disagrees on the calls that this policy rests on, or on a sample of many."""
+        if not self._batches.has_compiled:
+            return
+        states = np.random.default_rng(0).permutation(len(policy))[:_POLICY_STATES]
+        rows = model.state_map.rows[states]
+        batch, noise = self._pairs(rows)
+        is_chosen = model.mdp.actions.find_all(self._numbers)[batch.action] == policy[states][batch.state]
+        batch = Batch(*(column[is_chosen] for column in batch))
+        self._batches.compiled(np.ascontiguousarray(rows[:, :-1]), list(self._numbers), noise, batch, _POLICY_CALLS)
 
     def _key(self, state: Any) -> tuple[float, ...]:
         row = np.array([self._codec.key(state)])

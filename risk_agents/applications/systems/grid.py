@@ -39,3 +39,11 @@ class Grid:
         digits = 9 - math.floor(math.log10(self.spacing))  # so that the fourth point is 0.3, not 0.30000000000000004
         inner = np.round(self.low + self.spacing * np.arange(n, dtype=float), digits)
         return np.asarray(np.append(inner, self.high) + 0.0)
+
+    def _nearest(self, x: float) -> float:
+        """As the model rounds, without listing the points."""
+        inner = self.low + self.spacing * max(round((x - self.low) / self.spacing), 0)
+        point = inner if inner < self.high and abs(inner - x) <= abs(self.high - x) else self.high
+        return (
+            x if abs(point - x) < 1e-9 * self.spacing else float(round(point, 9 - math.floor(math.log10(self.spacing))))
+        )

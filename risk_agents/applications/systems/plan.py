@@ -7,16 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import integer, warn
+from risk_agents._checks import integer
 from risk_agents._types import FilePath, Floats, Ints, Label
-from risk_agents.applications.systems.building import SystemModel, positions_of
 from risk_agents.applications.systems.kinds import action_labels, restored
 from risk_agents.applications.systems.state_map import StateMap
 from risk_agents.applications.systems.states import StateCodec
 from risk_agents.labels.labels import Labels, factorise
 from risk_agents.labels.values import is_missing, plain, sort_key
-from risk_agents.mdp.model import outcomes_of
-from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
 
 Allowed = Callable[[Any], list[Label]] | None  # the actions of a state, where they depend on it
@@ -187,30 +184,3 @@ def _distance(one: Label, other: Label) -> float:
     if isinstance(one, int | float) and isinstance(other, int | float):
         return abs(one - other)
     return 0.0 if one == other else np.inf
-
-
-def solve_plan(
-    built: SystemModel, risk: RiskMeasure, start: Any, allowed: Allowed, given: dict[Label, Any], quiet: bool = False
-) -> Plan:
-    """`quiet` is for a fold's plan, which its backtest judges, so that its average needs no caveat."""
-    solution = solve_from_any_start(built.mdp, risk, quiet=quiet)
-    if built.off_grid.any() and (share := _share_off_grid(built, solution.policy, start)) > 0.01:
-        warn(f"Under this plan {share:.0%} of steps end well beyond the grid, and count as its end. Widen the grid.")
-    return Plan(built.state_map, solution.q_values, allowed, risk, solution.average_risk, given)
-
-
-def _share_off_grid(built: SystemModel, policy: Ints, start: Any) -> float:
-    """Over the first thousand steps."""
-    from scipy import sparse
-
-    model = outcomes_of(built.mdp)
-    pairs = np.flatnonzero(model.action == policy[model.state])
-    moves = sparse.csr_array((model.prob, model.next_state, model.first_row), (len(model.state), len(policy)))
-    forward = moves[pairs].T
-    shares, total = np.zeros(len(policy)), 0.0
-    starts = positions_of(built.state_map, start)
-    shares[starts] = 1 / len(starts)
-    for _ in range(1000):
-        total += float(shares @ built.off_grid[pairs]) / 1000
-        shares = forward @ shares
-    return total

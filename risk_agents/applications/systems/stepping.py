@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from risk_agents._checks import warn
 from risk_agents._types import Label
 from risk_agents.applications.systems.kinds import restored
@@ -37,6 +39,8 @@ def season_parameter(step: Callable[..., Any]) -> inspect.Parameter | None:
 
 
 class Stepper:
+    _needs_tuples = False
+
     def __init__(self, step: Callable[..., Any], codec: StateCodec) -> None:
         if not callable(step):
             raise TypeError(f"step must be a function of (state, action, noise), got {step!r}.")
@@ -69,7 +73,24 @@ class Stepper:
         """The next state, as it is and encoded, and the cost."""
         self.calls += 1
         try:
-            result = self.step(self.codec.given(state), self.action(action), noise, *[season] * self.takes_season)
+            return self._once(state, action, noise, season, arrays=True)
+        except ValueError as fault:
+            given = self.codec.like, self.given_actions.get(action)
+            if not any(isinstance(each, np.ndarray) for each in given):
+                raise
+            try:
+                result = self._once(state, action, noise, season, arrays=False)  # as release 0.2 called it
+            except ValueError:
+                raise fault from fault.__cause__
+        if not self._needs_tuples:
+            self._needs_tuples = True
+            warn("step fails on the arrays of start or actions, so it gets tuples instead. Give those as tuples.")
+        return result
+
+    def _once(self, state: Any, action: Label, noise: Any, season: int, arrays: bool) -> tuple[Any, list[float], float]:
+        given = self.codec.given(state, arrays), restored(action, self.given_actions.get(action), arrays)
+        try:
+            result = self.step(*given, noise, *[season] * self.takes_season)
         except Exception as error:
             problem = f"raised {type(error).__name__}: {error}"
             hint = " (lists arrive as tuples; call list() on them)" * ("tuple" in problem)

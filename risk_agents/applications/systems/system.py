@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from risk_agents._checks import integer, warning_once
+from risk_agents._checks import integer, warn, warning_once
 from risk_agents._progress_bar import title_if
 from risk_agents._types import Label
 from risk_agents.applications.backtests.backtest import Backtest, period_of
@@ -17,11 +17,12 @@ from risk_agents.applications.backtests.folds import Fold, folds_of, period_to_c
 from risk_agents.applications.backtests.results import Objective, ValidationResults, measures_of
 from risk_agents.applications.backtests.validation import cross_validate
 from risk_agents.applications.histories.series import Series
+from risk_agents.applications.systems.batch_stepping import Miscompiled
 from risk_agents.applications.systems.building import ModelBuilder, SystemModel
 from risk_agents.applications.systems.grid import Grid
 from risk_agents.applications.systems.kinds import action_labels
 from risk_agents.applications.systems.noise import Noise, NoiseLike, as_noise, history_noise
-from risk_agents.applications.systems.plan import Allowed, Plan, solve_plan
+from risk_agents.applications.systems.plan import Allowed, Plan
 from risk_agents.applications.systems.replay import (
     PlanController,
     PolicyLike,
@@ -29,11 +30,14 @@ from risk_agents.applications.systems.replay import (
     replay,
     warn_of_unmodelled_states,
 )
+from risk_agents.applications.systems.rounding import warn_if_off_grid, warn_of_rounding
 from risk_agents.applications.systems.state_map import StateMap
 from risk_agents.applications.systems.states import StateCodec
 from risk_agents.applications.systems.stepping import Stepper
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.tabular_env import TabularEnv
+from risk_agents.planning.solution import Solution
+from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import is_neutral
 from risk_agents.risk.specs import as_measure
@@ -101,8 +105,12 @@ class System:
             risk: A measure, or a spec such as "expectile:0.8".
         """
         risk = as_measure(risk)
-        model = self._build(as_noise(noise, regimes), by_cost=not is_neutral(risk))
-        return self._solve(model, risk)
+        chances = as_noise(noise, regimes)
+        model, solution = self._build(chances, not is_neutral(risk), risk)
+        plan = self._plan(model, solution, risk)
+        if not warn_if_off_grid(model, plan, self._start):
+            warn_of_rounding(plan, self._stepper, chances, self._start)
+        return plan
 
     def backtest(self, policy: PolicyLike, series: Series, *, period: int | None = None) -> Backtest:
         """Replay a history from `start`, with the true state. The policy sees only the past.
@@ -169,8 +177,10 @@ class System:
         return Choice(plan, results, partial(report_sections, results, plan, series, period))
 
     def _evaluate_fold(self, period: int, fold: Fold, regimes: int, risks: Sequence[RiskMeasure]) -> list[Backtest]:
-        model = self._build(history_noise(fold.train, regimes), by_cost=True)
-        return [self._replay(period, self._solve(model, risk, quiet=True), fold.test, fold.warm_up) for risk in risks]
+        """A fold's plans are judged by their backtests, so their averages need no caveat."""
+        model = self._build(history_noise(fold.train, regimes), by_cost=True)[0]
+        plans = (self._plan(model, solve_from_any_start(model.mdp, risk, quiet=True), risk) for risk in risks)
+        return [self._replay(period, plan, fold.test, fold.warm_up) for plan in plans]
 
     def _replay(self, period: int, policy: PolicyLike, series: Series, warm_up: Series | None) -> Backtest:
         self._stepper.check_seasons(series.seasons)
@@ -181,16 +191,32 @@ class System:
             warn_of_unmodelled_states(act.unmodelled, len(series) + len(warm_up or ()))
         return result
 
-    def _build(self, noise: Noise, by_cost: bool) -> SystemModel:
+    def _build(self, noise: Noise, by_cost: bool, risk: RiskMeasure | None = None) -> tuple[SystemModel, Any]:
+        """The model, and under a `risk` its solution. Compiled code only proposes: Python is the judge."""
         self._stepper.check_seasons(noise.conditions.seasons)
         actions = self._varying_actions or self._allowed(None)
-        return ModelBuilder(self._stepper, actions, noise, by_cost).build(self._start)
 
-    def _solve(self, model: SystemModel, risk: RiskMeasure, quiet: bool = False) -> Plan:
-        return solve_plan(model, risk, self._start, self._varying_actions, self._stepper.given_actions, quiet)
+        def attempt(may_compile: bool) -> tuple[SystemModel, Any]:
+            builder = ModelBuilder(self._stepper, actions, noise, by_cost, may_compile)
+            model = builder.build(self._start)
+            if risk is None:
+                return model, None
+            solution = solve_from_any_start(model.mdp, risk)
+            builder.judge(model, solution.policy)
+            return model, solution
+
+        try:
+            return attempt(may_compile=True)
+        except Miscompiled as difference:
+            warn(f"{difference} So it runs in Python, which is much slower.")
+        return attempt(may_compile=False)
+
+    def _plan(self, model: SystemModel, solution: Solution, risk: RiskMeasure) -> Plan:
+        given = self._stepper.given_actions
+        return Plan(model.state_map, solution.q_values, self._varying_actions, risk, solution.average_risk, given)
 
     def _sorted_model(self, noise: NoiseLike, regimes: int) -> tuple[StateMap, MDP]:
-        state_map, mdp = self._build(as_noise(noise, regimes), by_cost=True).sorted()
+        state_map, mdp = self._build(as_noise(noise, regimes), by_cost=True)[0].sorted()
         self._state_maps.append(state_map)
         return state_map, mdp
 

@@ -82,10 +82,8 @@ def test_no_plan_depends_on_the_block_that_it_is_tested_on(monkeypatch):
         pond().choose(series, risks=["mean"], regimes=3)
         return [(each._state_map.conditions.edges.tolist(), each._q.tolist()) for each in made[:4]]
 
-    made, solve_plan = [], system.solve_plan
-    monkeypatch.setattr(
-        system, "solve_plan", lambda *given, **named: made.append(solve_plan(*given, **named)) or made[-1]
-    )
+    made, plan_of = [], system.System._plan
+    monkeypatch.setattr(system.System, "_plan", lambda *given: made.append(plan_of(*given)) or made[-1])
     before = plans(history())
     for block in range(4):
         values = history().values.copy()

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from helpers import outcomes
-from risk_agents import RiskAgentsWarning, System
+from risk_agents import Grid, RiskAgentsWarning, System
 from risk_agents.applications.systems import batch_stepping
 from risk_agents.applications.systems.compiling.snapshot import Snapshot
 
@@ -37,7 +37,7 @@ def test_generated_arithmetic_gives_pythons_result_or_hands_back(kinds):
     expressions = [expression(rng, 1 + i % 3) for i in range(45)]
     lines = [f"    if which == {i}: return {text}" for i, text in enumerate(expressions)]
     exec("\n".join(["def f(which, x, y, k):", *lines, "    return 0"]), names := {"math": math, "TABLE": (4, 5, 6)})
-    compiled, answered, tried = Snapshot(names["f"], ()).function, 0, 3000
+    compiled, answered, tried = Snapshot(names["f"]).function, 0, 3000
     for _ in range(tried):
         which, k = rng.randrange(len(expressions)), rng.randrange(4)
         # As in a model: a whole value is an integer in Python, even in a column of floats.
@@ -89,6 +89,22 @@ def catches(x, a, w):
         return 0, -1
 
 
+def passes_a_keyword(x, a, w):
+    def charge(units, rate=1):
+        return rate * units
+
+    return 0, charge(w) + charge(a, rate=9)
+
+
+def remembers(short=0):
+    def step(x, a, w):
+        nonlocal short
+        short = max(w - a, 0)
+        return 0, 9 * short
+
+    return step
+
+
 LIMITS = np.array([0.5, 2.0])
 
 
@@ -104,8 +120,12 @@ LIMITS = np.array([0.5, 2.0])
         extends_by_a_fraction,
         appends_a_fraction,
         catches,
+        passes_a_keyword,
+        remembers(),
+        lambda x, a, w: (0, 0 if sum((0.7, 0.2, 0.1 * (a == 1))) >= 1 else 50),  # compensated from Python 3.12 on
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*when compiled")
 def test_where_numba_would_differ(python_batches, step):
     assert model(step) == model(functools.partial(step))  # a partial is never compiled
 
@@ -170,3 +190,29 @@ def test_a_slow_step_is_told_why(python_batches, monkeypatch):
     prices = {"fine": 2}
     with pytest.warns(RiskAgentsWarning, match="runs in Python.*uses a dict"):
         assert model(lambda x, a, w: (0, prices["fine"]))[0][-1] == 2
+
+
+@pytest.mark.parametrize("where", ["action", "policy"])
+def test_a_difference_in_few_calls_is_found_and_named(where):
+    """One action of 300 in any state; or the best action, in one state of 50."""
+    is_anywhere = where == "action"
+
+    def step(x, a, w):
+        def charge(units, rate=1):
+            return rate * units
+
+        is_odd = a == 217 if is_anywhere else a == 0 and x == 31
+        return (x + 1) % 50, charge(1, rate=-9) if is_odd else 1.0 + (a > 0)
+
+    noise = dict.fromkeys(range(20), 1 / 20)
+    system = System(step, actions=range(300), start=0, grid=Grid(0, 49, 1))
+    with pytest.warns(RiskAgentsWarning, match=r"-9.0\) in Python, but \(\d+, 1.0\) when compiled"):
+        assert system.plan(noise, "mean").average_risk == pytest.approx(-9 if is_anywhere else 1 - 10 / 50)
+
+
+def test_infinity_and_slices_compile(python_batches):
+    def step(state, a, w):
+        return (state[1], min(sum(state[1:]) + a, 3)), float("inf") if a == 2 and state[0] else w
+
+    compiled = model(step, start=(0, 0))
+    assert not python_batches and compiled == model(functools.partial(step), start=(0, 0))

@@ -1,1 +1,1 @@
-"""Compiling a user's step, where the machine code is sure to mean what the Python does."""
+"""Compiling a user's step, so that its arithmetic is Python's. `batch_stepping.py` has the judge."""

@@ -1,7 +1,8 @@
 """Operators and functions that give Python's result in compiled code, or raise.
 
 Numba's whole numbers wrap round, its powers of them stay whole, and its `math` gives NaN where Python's raises. These
-stand-ins raise in all such cases, and Python then takes over. Operands that are not listed here do not compile.
+stand-ins raise in all such cases, and Python then takes over. Such a fault can hide in a few rows, which the
+judge's sample of calls in Python would miss; one that shows in many needs no stand-in.
 """
 
 import math
@@ -46,13 +47,10 @@ def _exact(operation: Function, on_sequences: Function) -> Function:
         return operation(a, b)
 
     def implementation_for(a: Any, b: Any) -> Function | None:
-        if a == b == types.boolean and operation is not operator.mul:
-            return None  # NumPy's booleans add up differently from Python's
         if _numbers(a, b):
             return of_numbers
-        would_convert = on_sequences is operator.iadd and isinstance(a, types.List) and a != b
         is_sequence = isinstance(a, types.List | types.BaseTuple) and not isinstance(b, types.Array | types.Float)
-        return (lambda a, b: on_sequences(a, b)) if is_sequence and not would_convert else None
+        return (lambda a, b: on_sequences(a, b)) if is_sequence else None
 
     return _stand_in(implementation_for)
 
@@ -93,16 +91,6 @@ def _whole(function: Function) -> Function:
     return _stand_in(lambda x: of_number if _numbers(x) else None)
 
 
-def _on_numbers(function: Function) -> Function:
-    return _stand_in(lambda *given: (lambda *given: function(*given)) if _numbers(*given) else None)
-
-
-def _store(sequence: Any, index: Any, value: Any) -> None:
-    sequence[index] = value
-    if sequence[index] != value:  # a list of integers has cut a fraction off
-        raise ValueError
-
-
 def _sum(values: Any) -> Any:
     total = 0
     for value in values:
@@ -110,24 +98,20 @@ def _sum(values: Any) -> Any:
     return total
 
 
-def _range_for(*ends: Any) -> Function | None:
-    return (lambda *ends: range(*ends)) if all(isinstance(end, types.Integer) for end in ends) else None
-
-
 _add, _multiply = _exact(operator.add, operator.add), _exact(operator.mul, operator.mul)
 _subtract, _raise = _exact(operator.sub, operator.sub), _stand_in(lambda a, b: _power if _numbers(a, b) else None)
 _divide, _floor_divide, _remainder = map(_division, (operator.truediv, operator.floordiv, operator.mod))
 _ALIKE_OPERATORS = "lt", "le", "gt", "ge", "eq", "ne", "not_", "contains", "and_", "or_", "xor", "iand", "ior", "ixor"
-_ALIKE_FUNCTIONS = min, max, abs, len, bool, enumerate, zip, math.isinf, math.isfinite
+_ALIKE_FUNCTIONS = min, max, abs, len, bool, float, range, enumerate, zip, math.isinf, math.isfinite
+_ALIKE_IN_NUMPY = np.minimum, np.maximum, np.abs
 _REAL = "sqrt", "exp", "expm1", "log", "log1p", "log2", "log10", "sin", "cos", "tan", "tanh", "fabs"
 
-store = _stand_in(lambda sequence, index, value: _store if isinstance(sequence, types.List) else None)
 # For each operator or function that may be compiled, what to compile in its place.
 STAND_INS: dict[Function, Function] = {
     **{each: each for each in (*(getattr(operator, name) for name in _ALIKE_OPERATORS), *_ALIKE_FUNCTIONS)},
+    **{each: each for each in _ALIKE_IN_NUMPY},
     **{getattr(module, name): _finite(getattr(math, name)) for module in (math, np) for name in _REAL},
     **{each: _whole(each) for each in (int, round, math.floor, math.ceil)},
-    **{each: _on_numbers(each) for each in (np.minimum, np.maximum, np.abs)},
     **dict.fromkeys([operator.sub, operator.isub], _subtract),
     **dict.fromkeys([operator.truediv, operator.itruediv], _divide),
     **dict.fromkeys([operator.floordiv, operator.ifloordiv], _floor_divide),
@@ -138,9 +122,7 @@ STAND_INS: dict[Function, Function] = {
     operator.mul: _multiply,
     operator.imul: _exact(operator.mul, operator.imul),
     operator.neg: _stand_in(lambda x: (lambda x: -1 * x) if _numbers(x) else None),
-    float: _stand_in(lambda x: (lambda x: 1.0 * x) if _numbers(x) else None),
     np.floor: _finite(np.floor),
     np.ceil: _finite(np.ceil),
     sum: _stand_in(lambda values: _sum),
-    range: _stand_in(_range_for),
 }

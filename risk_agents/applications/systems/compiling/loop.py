@@ -31,7 +31,7 @@ def run(states, actions, noise, pair_state, pair_action, pair_season, pair_noise
 
 def run_compiled(
     stepper: Stepper,
-    snapshots: dict[Any, Snapshot],
+    snapshots: list[Snapshot],
     states: Floats,
     actions: list[Label],
     noise: Distributions,
@@ -39,7 +39,7 @@ def run_compiled(
 ) -> Floats:
     """A row for each call: the encoded next state, then the cost. Raises `Unsafe` if Python must do it instead.
 
-    `snapshots` keeps those of the step for the model's other batches.
+    `snapshots` keeps that of the step for the model's other batches.
     """
     codec = stepper.codec
     if not all(codec.is_number) or numba.config.DISABLE_JIT:
@@ -56,9 +56,8 @@ def run_compiled(
     )
     out = np.empty((batch.calls(noise), codec.size + 1))
     arguments = *tables, *batch, noise.first, out
-    if kinds not in snapshots:
-        snapshots[kinds] = Snapshot(stepper.step, [field for kind in kinds for field in getattr(kind, "_fields", ())])
-    loop = _compiled(snapshots[kinds], source, kinds, tuple(map(numba.typeof, arguments)))
+    snapshots[:] = snapshots or [Snapshot(stepper.step)]
+    loop = _compiled(snapshots[0], source, kinds, tuple(map(numba.typeof, arguments)))
     if isinstance(loop, str):
         raise Unsafe(loop)
     try:

@@ -9,7 +9,7 @@ from numba.core.ir_utils import build_definitions
 from numba.core.postproc import PostProcessor
 from numba.core.untyped_passes import InlineClosureLikes
 
-from risk_agents.applications.systems.compiling.arithmetic import STAND_INS, Function, store
+from risk_agents.applications.systems.compiling.arithmetic import STAND_INS, Function
 
 
 class Unsafe(Exception):
@@ -56,9 +56,6 @@ def _require_assigned(blocks: dict[int, Any]) -> None:
 
 
 def _rewritten(statement: Any, scope: Any) -> list[Any]:
-    if isinstance(statement, ir.SetItem):
-        arguments = [statement.target, statement.index, statement.value]
-        return _call(store, arguments, scope.make_temp(statement.loc), scope)
     if isinstance(statement, ir.Assign) and isinstance(found := statement.value, ir.Global):
         # Numba would object to a `range` or `len` that is not its own.
         return [ir.Assign(ir.Global("stand_in", found.value, found.loc), statement.target, statement.loc)]

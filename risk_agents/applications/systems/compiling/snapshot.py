@@ -4,7 +4,7 @@ import builtins
 import dis
 import inspect
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
@@ -16,20 +16,14 @@ from risk_agents.applications.systems.compiling.arithmetic import STAND_INS
 from risk_agents.applications.systems.compiling.pipeline import PythonCompiler, Unsafe
 from risk_agents.applications.systems.states import LARGEST
 
-_LIST_METHODS = {"append", "pop"}
-
 
 class Snapshot:
     """Numba freezes globals. Two snapshots are equal if they froze the same, so a changed global is never missed."""
 
-    def __init__(self, step: Any, fields: Iterable[str]) -> None:
-        """`fields` are those of the named tuples that the step is given."""
+    def __init__(self, step: Any) -> None:
         self._frozen: list[Any] = []
-        self._known, self._read = _LIST_METHODS | set(fields), set[str]()  # attributes
         self._callers: list[Any] = []
         self.function = self._copy(step, set())
-        if unknown := self._read - self._known:
-            raise Unsafe(f"it uses .{min(unknown)}")
 
     def __hash__(self) -> int:
         return hash(tuple(self._frozen))
@@ -46,11 +40,9 @@ class Snapshot:
             for name in sorted(attributes & vars(value).keys()):
                 with suppress(Unsafe):  # `size` may be a field, and not NumPy's function
                     setattr(module, name, self._copy(getattr(value, name), set()))
-                    self._known.add(name)
             return module
         if type(value) in (tuple, list) or _is_plain_named(type(value)):
             self._frozen += [type(value), len(value)]
-            self._known.update(getattr(value, "_fields", ()))
             return getattr(value, "_make", tuple)([self._copy(part, set()) for part in value])
         if type(value) is np.ndarray and value.dtype in (np.int64, np.float64) and _is_exact(value):
             self._frozen.append((value.dtype.str, value.shape, value.tobytes()))
@@ -60,7 +52,6 @@ class Snapshot:
             return value
         if value is None or type(value) is str or _is_plain_named(value):
             self._frozen.append(value)
-            self._known.update(getattr(value, "_fields", ()))
             return value
         if inspect.isclass(value) and issubclass(value, Exception):
             return Exception  # Python runs the call again, and raises the real one
@@ -71,15 +62,12 @@ class Snapshot:
 
     def _function(self, function: FunctionType) -> Any:
         codes = list(_with_inner(function.__code__))
-        if function in self._callers or any(_catches(code) for code in codes) or function.__kwdefaults__:
-            raise Unsafe(f"{function.__name__} is recursive, catches errors, or has keyword-only parameters")
+        if function in self._callers or any(map(_catches, codes)):
+            raise Unsafe(f"{function.__name__} is recursive or catches errors")
         self._callers.append(function)
         self._frozen.append(function.__code__)
         instructions = [each for code in codes for each in dis.get_instructions(code)]
         attributes = {each.argval for each in instructions if each.opname in ("LOAD_ATTR", "LOAD_METHOD")}
-        self._read |= attributes
-        for constant in (each for code in codes for each in code.co_consts if not isinstance(each, CodeType)):
-            self._copy(tuple(constant) if isinstance(constant, frozenset) else constant, set())
         outside = vars(builtins) | function.__globals__
         names = sorted({each.argval for each in instructions if each.opname == "LOAD_GLOBAL"})
         copy = FunctionType(
