@@ -1,5 +1,6 @@
 """Certainty-equivalent control: count the transitions, then plan on the empirical model."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from risk_agents.agents.base import Agent, Jobs
 from risk_agents.interop.protocols import Environment
 from risk_agents.logs.caveats import caveats_of
 from risk_agents.logs.counts import RunningCounts, TransitionCounts
-from risk_agents.logs.empirical_model import ThinDataError
+from risk_agents.logs.doubts import doubts_of
+from risk_agents.logs.empirical_model import ThinDataError, without_lucky_loops
 from risk_agents.logs.evaluation import evaluate_on_log
 from risk_agents.logs.intervals import gain_interval, risk_interval
 from risk_agents.logs.log import TransitionLog
@@ -98,6 +100,7 @@ class ModelBasedAgent(Agent):
         self._pessimism = _checked_pessimism(pessimism)
         self._plan: OfflinePlan | None = None
         self.caveats: list[str] = []
+        self._doubts: dict[str, str] = {}  # the signs that its logs are no Markov decision process
 
     @property
     def mdp(self) -> MDP:
@@ -136,12 +139,14 @@ class ModelBasedAgent(Agent):
 
         Returns:
             (low, high). Where the measure allows no sound interval, as `VaR`, they are infinite, with a warning.
+            So they are where `learn` has warned that the log is no Markov decision process with equal steps.
 
         Raises:
             ValueError: The policy keeps needing an action that was never recorded.
         """
         plan = self._offline_plan()
-        return risk_interval(plan.held_out if policy is None else plan.cross_validate(policy), level, n_resamples)
+        held_out = plan.held_out if policy is None else plan.cross_validate(policy)
+        return self._unless_in_doubt(risk_interval(held_out, level, n_resamples))
 
     def improvement_interval(
         self, policy: PolicyLike = "logged", level: float = 0.95, *, n_resamples: int = 200
@@ -160,7 +165,10 @@ class ModelBasedAgent(Agent):
             ValueError: The policy keeps needing an action that was never recorded.
         """
         plan = self._offline_plan()
-        return gain_interval(plan.held_out, plan.cross_validate(policy), level, n_resamples)
+        return self._unless_in_doubt(gain_interval(plan.held_out, plan.cross_validate(policy), level, n_resamples))
+
+    def _unless_in_doubt(self, interval: tuple[float, float]) -> tuple[float, float]:
+        return (-math.inf, math.inf) if self._doubts else interval
 
     def _jobs(self) -> Jobs:
         return {SourceKind.TRAJECTORY: self._trajectory_job, SourceKind.LOG: self._log_job}
@@ -220,7 +228,10 @@ class ModelBasedAgent(Agent):
 
         def finish() -> None:
             caveats, others = self._caveats(None)
-            self.caveats = Diagnostics().report(caveats | others)  # another log's caveats are news
+            # What the policy makes of the ends is judged afresh, but a log's own rows are seen only once.
+            self._doubts.pop("ends", None)
+            self._doubts |= doubts_of(counts, counted.sample, self._greedy, self.gamma)
+            self.caveats = Diagnostics().report(self._doubts | caveats | others)  # another log's caveats are news
 
         return TrainingJob(counted.total, advance, counted.total, finish)
 
@@ -256,7 +267,10 @@ class ModelBasedAgent(Agent):
     def _plan_for(self, counts: TransitionCounts, from_log: bool) -> OfflinePlan:
         by_default = None if from_log else 0.0
         strength = by_default if isinstance(self._pessimism, str) else self._pessimism
-        return OfflinePlan(self._count_store.estimate(counts), self.risk, strength, self.seed or 0)
+        plan = OfflinePlan(self._count_store.estimate(counts), self.risk, strength, self.seed or 0)
+        while from_log and strength != 0 and (without := without_lucky_loops(plan.estimate, plan.optimal_policy)):
+            plan = OfflinePlan(without, self.risk, strength, self.seed or 0)
+        return plan
 
     def _offline_plan(self) -> OfflinePlan:
         if self._plan is None:
@@ -295,12 +309,12 @@ class ModelBasedAgent(Agent):
         self._all_counts()
         put_counts(saved, self._count_store)
         put_explorer(saved, self._explorer)
-        saved.fields["caveats"] = self.caveats
+        saved.fields.update(caveats=self.caveats, doubts=self._doubts)
 
     def _restore(self, saved: Saved) -> None:
         restore_counts(saved, self._count_store)
         restore_explorer(saved, self._explorer, self._domain.spaces)
-        self.caveats = saved.fields["caveats"]
+        self.caveats, self._doubts = saved.fields["caveats"], saved.fields.get("doubts", {})
 
 
 def _checked_pessimism(pessimism: float | str) -> float | str:

@@ -10,7 +10,7 @@ from risk_agents.analysis.formatting import aligned, rounded
 from risk_agents.applications.backtests.choice import Choice
 from risk_agents.applications.backtests.wording import cells
 from risk_agents.cli import options
-from risk_agents.cli.output import Output, check_target, output
+from risk_agents.cli.output import Output, check_targets, output
 from risk_agents.risk.specs import name_of
 from risk_agents.tables import SUFFIXES
 
@@ -24,7 +24,7 @@ def advise(
     missing: Annotated[list[str] | None, Option(metavar="CODE", help="A code for no value; repeatable.")] = None,
     fill: Annotated[str | None, Option(help="A number, previous or linear, for missing values and dates.")] = None,
     every: Annotated[str | None, Option(help="Group the records by day, week, month, quarter or year.")] = None,
-    how: Annotated[str, Option(help="sum, mean, min or max of the records in a step.")] = "sum",
+    how: Annotated[str, Option(help="sum, mean, min, max or count of the records in a step.")] = "sum",
     cycle: Annotated[str | None, Option(help="year, week, day or a number of steps: when seasons repeat.")] = None,
     period: Annotated[int | None, Option(help="The steps whose costs make one total; by default one cycle.")] = None,
     risk: Annotated[list[str] | None, Option("--risk", metavar="SPEC", help="A candidate; repeatable.")] = None,
@@ -50,8 +50,7 @@ def advise(
 
     with output(as_json) as result:
         scripts = [each.rpartition(":")[0] for each in (system, *(rival or ()))]
-        for target in (report, out):
-            check_target(target, history, in_stock, items, stock, *scripts)
+        check_targets([report, out], history, in_stock, items, stock, *scripts)
         if out:
             one_of("table type", out.suffix.lower(), SUFFIXES)
         reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet, "date": date or None}
@@ -74,6 +73,7 @@ def advise(
         }
         choice = advice.choose(risks=risk or None, period=period, rivals=rivals, n_jobs=jobs)
         in_force = _in_words(advice.settings) + (f", unless {items.name} has others" if items else "")
+        result.add("read", advice.account, "Read")
         result.lines.append(choice.summary)
         result.add("settings", dict(advice.settings), in_force and "Settings", in_force)
         _add_choice(choice, result)

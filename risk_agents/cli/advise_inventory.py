@@ -8,7 +8,7 @@ import numpy as np
 
 from risk_agents._checks import one_of
 from risk_agents.applications.backtests.choice import Choice
-from risk_agents.applications.histories.items import BadItems
+from risk_agents.applications.histories.items import BadItems, TableFile
 from risk_agents.applications.histories.panel import Panel, as_panel, data_of, items_of
 from risk_agents.applications.histories.series import Series
 from risk_agents.applications.inventory.inventory import Inventory
@@ -40,16 +40,19 @@ class InventoryAdvice:
     ) -> None:
         for keyword in keywords:
             one_of("setting of inventory", keyword, Settings._fields)
-        self._inventory = Inventory(**keywords, items=shop.items)
+        options = {"encoding": reading["encoding"], "decimal": reading["decimal"]}
+        items: Any = shop.items and TableFile(shop.items, options)
+        self._inventory = Inventory(**keywords, items=items)
         if len(values) == 1 and not (shop.by or shop.in_stock or shop.forecast):
-            self._panel = as_panel(Series.read(path, values[0], **reading))
+            series = Series.read(path, values[0], **reading)
+            self._panel, self.account = as_panel(series), series._account
         else:
             own: dict[str, Any] = {"in_stock": shop.in_stock, "forecast": shop.forecast, "skip_bad": shop.skip_bad}
             self._panel = Panel.read(path, values or None, by=shop.by, **own, **reading)
+            self.account = data_of(self._panel).account
         self.settings, self._bad = dict(self._inventory._shared), BadItems(items_of(self._panel), shop.skip_bad)
         self._has_ended, settings = has_ended(self._panel)[-1], self._inventory._settings(self._panel)
         self.settings["pack"] = self.settings["pack"] or (1 if settings.pack.all() else None)
-        options = {"encoding": reading["encoding"], "decimal": reading["decimal"]}
         self._positions = shop.stock and read_positions(
             shop.stock, options, self._panel, settings, ~self._has_ended, self._bad
         )
@@ -76,7 +79,7 @@ class InventoryAdvice:
             total, count = columns["order"].sum(), np.count_nonzero(columns["order"])
             result.add("order_total", float(total), "Today's orders", f"{total:,.6g} units, of {count:,} items")
         if out:
-            write_table(out, columns)
+            write_table(out, columns, for_people=True)
             result.add("out", str(out), "Orders written to" if self._positions else "Plan written to")
 
     def _orders(self, plan: InventoryPlan) -> dict[str, Any]:

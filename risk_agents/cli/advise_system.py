@@ -25,6 +25,7 @@ class SystemAdvice:
         if not values:
             raise ValueError("Name the history's column with --values.")
         self._series = Series.read(path, values if values[1:] else values[0], **reading)
+        self.account = self._series._account
         if is_own:
             self._system, self.settings, self._baselines = _own_system(name, keywords), dict[str, Any](), {}
             return

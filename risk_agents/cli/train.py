@@ -11,7 +11,7 @@ from typer import Argument, Exit, Option
 from risk_agents._checks import one_of, warn
 from risk_agents.agents import AGENTS
 from risk_agents.cli import options, train_neural
-from risk_agents.cli.output import check_target, output, write_out
+from risk_agents.cli.output import check_targets, output, write_out
 from risk_agents.cli.train_scores import add_test_run, add_true_risks
 from risk_agents.interop.restart_cost import RestartCost
 from risk_agents.mdp.model import model_if_known
@@ -56,8 +56,7 @@ def train(
             )
         else:
             agent = options.make_agent(agent_name, measure, seed=seed, preset=preset, gamma=gamma)
-        check_target(out)
-        check_target(plot)
+        check_targets([out, plot])
         if plot:
             from risk_agents.analysis import plots
 

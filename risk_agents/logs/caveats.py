@@ -23,7 +23,9 @@ def _left_out(estimate: EmpiricalModel) -> dict[str, str]:
     reached = np.bincount(counts.records.next_state, minlength=len(known)) > 0
     trusted = (visits >= estimate.min_count) | estimate.used
     ends = likely_ends(counts)
-    notes = {}
+    notes, lucky = {}, np.zeros(visits.shape, bool) if estimate.lucky is None else estimate.lucky
+    if lucky.any():
+        notes["lucky"] = f"Not considered: {_by_action(estimate, lucky)} (a cheap loop that rests on a few records)."
     if ends.any():
         where = named("state", counts.states.take(np.flatnonzero(ends)))
         notes["ends"] = f"Left out, with no advice: {where} (seen only as a next state). {FLAG_THE_ENDS}"
@@ -37,7 +39,7 @@ def _left_out(estimate: EmpiricalModel) -> dict[str, str]:
             notes[reason] = f"Left out, with no advice: {where} ({reason})."
     for pairs, reason in (
         ((visits > 0) & ~trusted & ~counts.forbidden, f"fewer than {estimate.min_count} records; see min_count"),
-        (trusted & ~estimate.used & ~counts.forbidden, "it mostly leads to states that are left out"),
+        (trusted & ~estimate.used & ~counts.forbidden & ~lucky, "it mostly leads to states that are left out"),
     ):
         if (pairs := pairs & known[:, None]).any():
             notes[reason] = f"Not considered: {_by_action(estimate, pairs)} ({reason})."

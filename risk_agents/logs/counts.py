@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class TransitionCounts:
     by_record: Ints
     episodic: bool = False  # whether the records hold the end of an episode
     binning: Binning | None = None
+    sample: Any = None  # of one log's successive rows, for `doubts_of`
+    account: str = ""  # of its reading
 
     @classmethod
     def of(cls, states: Labels, actions: Labels, records: Transitions) -> "TransitionCounts":

@@ -6,7 +6,7 @@ repeats until nothing changes. Any other record that leads to an unknown state c
 logged cost.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,12 +15,13 @@ from risk_agents._types import Bools, Floats, Ints
 from risk_agents.labels.labels import Labels, named
 from risk_agents.logs.counts import TransitionCounts
 from risk_agents.mdp.model import MDP, from_rows, outcomes_of, pair_table, rows_of
-from risk_agents.mdp.outcomes import Rows, build_outcomes
-from risk_agents.mdp.structure import reachable
+from risk_agents.mdp.outcomes import FORBIDDING, Rows, build_outcomes
+from risk_agents.mdp.structure import closed_classes, reachable
 from risk_agents.sampling.transitions import Transitions
 
 DEFAULT_MIN_COUNT = 5
 FEW_RECORDS = 10
+_LOOP_RECORDS = 30  # by the rule of three, fewer may hide a way out that has the chance 0.1
 FLAG_THE_ENDS = "If episodes end there, mark their last rows in a `terminated` column, so that they lead to a start."
 
 
@@ -37,6 +38,7 @@ class EmpiricalModel:
     rows: Ints  # the distinct record behind each of the model's outcomes
     expected_costs: bool
     gamma: float | None  # with one, the last two states are the end and the start of an episode
+    lucky: Bools | None = None  # the pairs that `without_lucky_loops` has left out
 
     @property
     def known(self) -> Bools:
@@ -106,6 +108,29 @@ def estimate(
     states = counts.states.take(np.flatnonzero(known))
     mdp = from_rows(states, counts.actions, Rows(state, action, next_state, probs, cost))
     return EmpiricalModel(counts, least, used, mdp, rows, expected_costs, gamma)
+
+
+def without_lucky_loops(own: EmpiricalModel, policy: Ints) -> EmpiricalModel | None:
+    """None unless the policy would stay for ever in a cheap loop that only a few records, of many, never left.
+
+    Every fold holds such a loop, so cross-validation cannot see the luck, and the loop alone would set the average.
+    """
+    rows, counts = rows_of(own.mdp), own.counts
+    chosen = rows.action == policy[rows.state]
+    rows, weights = rows.take(chosen), counts.by_record[own.rows][chosen]
+    loop = closed_classes(len(policy), rows.state, rows.next_state)
+    finite = counts.records.cost < FORBIDDING
+    savings = weights * (np.average(counts.records.cost[finite], weights=counts.by_record[finite]) - rows.cost)
+    sizes, saved = (np.bincount(loop[rows.state] + 1, each)[loop + 1] for each in (weights, savings))
+    is_lucky = (loop >= 0) & (sizes < min(_LOOP_RECORDS, counts.total / 100)) & (saved > 0)
+    if own.gamma is not None or not is_lucky.any():
+        return None
+    lucky = np.zeros(own.used.shape, bool) if own.lucky is None else own.lucky.copy()
+    lucky[np.flatnonzero(own.known)[is_lucky], policy[is_lucky]] = True
+    try:
+        return replace(estimate(counts, own.min_count, own.expected_costs, None, ~lucky), lucky=lucky)
+    except ThinDataError:  # nothing else leads back to itself
+        return None
 
 
 def widened(own: EmpiricalModel) -> EmpiricalModel:

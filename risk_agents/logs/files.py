@@ -37,9 +37,8 @@ def count_file(
     for _, transitions in parser.parse(lambda: log_tables(path, columns, **options), keeps_order=finds_starts):
         require_table_fits(len(parser.states), len(parser.actions))
         counting.add(transitions)
-    return replace(
-        counting.result(parser.states.labels, parser.actions.labels), episodic=parser.episodic, binning=parser.binning
-    )
+    counts, (sample, account) = counting.result(parser.states.labels, parser.actions.labels), parser.summary()
+    return replace(counts, episodic=parser.episodic, binning=parser.binning, sample=sample, account=account)
 
 
 def read_costs(path: FilePath, columns: ColumnNames | None, **options: Any) -> CostFunction:

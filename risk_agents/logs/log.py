@@ -16,6 +16,7 @@ from risk_agents.interop.spaces import FiniteSpace, Spaces, spaces_of
 from risk_agents.labels.bins import Binning, BinSpecs
 from risk_agents.labels.labels import Labels
 from risk_agents.logs.counts import TransitionCounts
+from risk_agents.logs.doubts import Successions
 from risk_agents.planning.policies import PolicyLike
 from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.transitions import Transitions
@@ -30,6 +31,8 @@ Cost = Callable[[Label, Label], float] | None
 
 class TransitionLog:
     """A data set for offline RL: records of (state, action, cost, next state), in order. `len` counts them.
+
+    One that comes from a table prints what was read, and which columns went unused.
 
     Args:
         states: Each record's state. Labels are numbers, text or tuples; a row of a 2-D array is a tuple.
@@ -46,6 +49,8 @@ class TransitionLog:
     _gymnasium_spaces: tuple[Any, Any] | None = None  # where they are too large for `_spaces`
     _episodic = False
     _binning: Binning | None = None
+    _sample: Successions | None = None
+    _account = ""
 
     def __init__(self, states: Any, actions: Any, costs: Any, next_states: Any, terminated: Any = None) -> None:
         columns = {"state": states, "action": actions, "cost": costs, "next_state": next_states}
@@ -194,10 +199,13 @@ class TransitionLog:
         states, actions = len(self._state_labels), len(self._action_labels)
         return f"TransitionLog({len(self):,} records, {states:,} states, {actions:,} actions)"
 
+    def __str__(self) -> str:
+        return f"{self!r}\n{self._account}".strip()
+
     def _count(self, most: int | None = None) -> TransitionCounts:
         require_table_fits(len(self._state_labels), len(self._action_labels))
         counts = TransitionCounts.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
-        return replace(counts, episodic=self._episodic)
+        return replace(counts, episodic=self._episodic, sample=self._sample)
 
     @classmethod
     def _rolled_out(cls, env: Any, n: int, policy: Any, seed: int | None, deterministic: bool) -> Self:
@@ -249,6 +257,7 @@ class TransitionLog:
         if (place[1:] < place[:-1]).any():
             records = records.take(np.argsort(place))
         self._episodic, self._binning = parser.episodic, parser.binning
+        self._sample, self._account = parser.summary()
         states, actions = Labels.sorted(parser.states.labels), Labels.sorted(parser.actions.labels)
         records = records.renumbered(states.find_all(parser.states.labels), actions.find_all(parser.actions.labels))
         return self._take(states, actions, records)

@@ -64,6 +64,11 @@ class OfflinePlan:
         """By the model's states."""
         return self._pessimistic.policy
 
+    @property
+    def optimal_policy(self) -> Ints:
+        """Without pessimism."""
+        return self._optimum.policy
+
     @cached_property
     def _pessimistic(self) -> Solution:
         if not self.strength:

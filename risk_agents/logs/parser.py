@@ -11,10 +11,12 @@ import numpy as np
 from risk_agents._checks import collecting_warnings, warn
 from risk_agents._types import Floats, Ints, Label
 from risk_agents.labels.bins import Binning, BinSpecs
-from risk_agents.labels.labels import Numbering, factorise
+from risk_agents.labels.labels import Labels, Numbering, factorise
 from risk_agents.logs.binning import settle_bins
+from risk_agents.logs.doubts import Successions
 from risk_agents.logs.end_flags import END_NAMES, warn_of_unread_ends
 from risk_agents.logs.ordering import time_order, time_places, warn_of_falling_counter
+from risk_agents.logs.sample import LogSample
 from risk_agents.sampling.transitions import Transitions, flags_of
 from risk_agents.tables.dates.times import COUNTER_NAMES, TIME_NAMES
 from risk_agents.tables.roles import header_key
@@ -50,7 +52,7 @@ class LogParser:
                 "cost must be a function (state, action) -> cost. To name a column, use columns={'cost': NAME}."
             )
         self.states, self.actions, self._episodes = Numbering(), Numbering(), Numbering()
-        self._bins = bins
+        self._bins, self._sample = bins, LogSample()
         self.binning: Binning | None = None
         self.episodic = False  # whether some row ends an episode
         self._cost, self._pair_costs = cost, dict[tuple[int, int], float]()
@@ -119,6 +121,10 @@ class LogParser:
         for role, labels in (("states", self.states), ("actions", self.actions)):
             _warn_of_twins(source, role, labels.labels)
 
+    def summary(self) -> tuple[Successions, str]:
+        """After `parse`: a sample of successive rows, and the account of the reading."""
+        return self._sample.finish(Labels(self.states.labels), Labels(self.actions.labels), self._unfinished)
+
     def _read(self, table: Table, in_sequence: bool) -> tuple[Any, Ints]:
         rows = np.zeros(len(table), _ROW)
         rows["row"] = self._n_rows + np.arange(len(table))
@@ -135,8 +141,10 @@ class LogParser:
             rows["next"] = self.states.numbers(codes, labels, used)
         rows["cost"] = self._computed_costs(self._cost, state, action) if self._cost else self._logged_costs(table)
         self.episodic |= bool(rows["done"].any())
-        if not in_sequence and all(map(table.has, WRITTEN_FLAGS)):
+        if is_written := not in_sequence and all(map(table.has, WRITTEN_FLAGS)):
             rows["starts"], rows["restarted"] = map(table.flags, WRITTEN_FLAGS)
+        self._sample.add(table, rows)
+        if is_written:
             self.episodic, self._finds_starts = True, False
         elif table.has("episode") and (in_sequence or self._finds_starts):
             try:

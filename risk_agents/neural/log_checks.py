@@ -65,8 +65,8 @@ def leaves_the_log(name: str, effective_size: float) -> dict[str, str]:
     }
 
 
-def hopeful(name: str, figure: float, reweighted: float) -> dict[str, str]:
+def depends_on_the_states(name: str, figure: float, reweighted: float) -> dict[str, str]:
     return {
-        "occupancy": f"{name} may be optimistic: it is {figure:.4g} over the log's states, but {reweighted:.4g} over "
+        "occupancy": f"{name} is rough: it is {figure:.4g} over the log's states, but {reweighted:.4g} over "
         "those that the policy heads for. Try the policy on a small scale first."
     }

@@ -16,6 +16,7 @@ from risk_agents._checks import integer
 from risk_agents._progress_bar import progress_bar as bar
 from risk_agents._types import Floats
 from risk_agents.interop.vec_views import as_vec_env
+from risk_agents.logs.doubts import unequal_steps
 from risk_agents.logs.log import TransitionLog
 from risk_agents.neural import checks, evaluation, log_checks
 from risk_agents.neural.coding import LogCoding, in_spaces
@@ -95,6 +96,7 @@ class OfflineRiskDQN(DoubleQRisk):
         self._write_log(held_out_risk=self.held_out_risk, logged_risk=self.logged_risk)
         callbacks.on_training_end()
         found |= log_checks.advised_though_forbidden(self.policy, forbidden)
+        found |= unequal_steps(log._sample) if log._sample and not self._per_episode else {}
         costs, restarts = records.steps.cost, log._episodic and not self._per_episode
         found |= log_checks.unchecked_aim(records, self.held_out_risk) if restarts else {}
         self._diagnostics.report(checks.ties(costs.min(), costs.max(), restarts, self.action_space) or found)
@@ -104,7 +106,7 @@ class OfflineRiskDQN(DoubleQRisk):
     def _on_behalf_of(cls, agent: DoubleQRisk) -> Self:
         """With the agent's very settings and networks, since scripts and callbacks read the policy there."""
         self = cls.__new__(cls)
-        self.__dict__ = vars(agent)
+        self.__dict__ = agent.__dict__
         return self
 
     def get_env(self) -> Any:
@@ -168,8 +170,8 @@ class OfflineRiskDQN(DoubleQRisk):
             return log_checks.leaves_the_log(self._figure_name, effective_size)
         risk, length = self._pooled_risk, self._discounted_length(records)
         reweighted = figure + length * (risk(totals[agrees], shares) - risk(totals))
-        is_hopeful = reweighted - figure > evaluation.tolerance(figure, costs)
-        return log_checks.hopeful(self._figure_name, figure, reweighted) if is_hopeful else {}
+        differs = abs(reweighted - figure) > evaluation.tolerance(figure, costs)
+        return log_checks.depends_on_the_states(self._figure_name, figure, reweighted) if differs else {}
 
     def _discounted_length(self, records: OfflineBuffer) -> float:
         """Of the logged episodes, roughly: the steps over which an error adds up in the figure."""

@@ -4,6 +4,7 @@ import ast
 import re
 import unicodedata
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
 
@@ -21,8 +22,6 @@ BROKEN = "\ufdd1"  # a spreadsheet cell without a value, followed by the reason
 _ERROR_VALUE = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!|WERT!|BEZUG!|NV)|Err:5\d\d|#{5,}")
 # Leading zeros, or an exponent without its sign, mark a code such as 007 or 12E3.
 _CODE = re.compile(r"[+-]?0\d.*|\d+[eE]\d+")
-_SAFE_TEXT = re.compile(r"[^\W\d_][\w .,/()-]*")
-_DATE_LIKE = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ ./-]*\d.*", re.IGNORECASE)
 _BOOLEANS = {"true": True, "false": False}
 _ANY_MARK = "[.,\uff0e\uff0c]"
 _TWO_WAYS = rf"^\D*[1-9\uff11-\uff19]\d{{0,2}}{_ANY_MARK}\d{{3}}\D*$"
@@ -161,16 +160,17 @@ def _as_label(value: Decimal) -> Label:
     return int(value) if is_whole else float(value)
 
 
-def spell(label: Label) -> str:
-    """A label as a cell that reads back the same, and that no spreadsheet runs or turns into a date."""
+def spell(label: Label, reads_back: bool) -> str:
+    """A label as a cell. If it `reads_back`, text that would be read as anything else gets a leading apostrophe."""
     if isinstance(label, tuple):
         return repr(_as_literal(label))
-    if isinstance(label, int | float | Decimal):
-        return str(label)
     text = str(label)
-    special = text.lower() in MISSING_MARKS or text.lower() in _BOOLEANS or _DATE_LIKE.fullmatch(text)
-    if _SAFE_TEXT.fullmatch(text) and text == unicodedata.normalize("NFC", text.strip()) and not special:
+    if isinstance(label, int | float | Decimal) or not reads_back:
         return text
+    with suppress(ValueError):
+        is_special = text.lower() in MISSING_MARKS or readings_of(narrow(text)) or text.startswith("#")
+        if not is_special and Spelling().label("", text) == text:
+            return text
     return f"'{text}"
 
 

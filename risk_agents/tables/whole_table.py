@@ -9,6 +9,7 @@ import polars as pl
 from risk_agents._types import Bools, Floats
 from risk_agents.labels.labels import summarise
 from risk_agents.labels.values import plain
+from risk_agents.tables.account import Account
 from risk_agents.tables.dates.times import TIME_NAMES, as_series
 from risk_agents.tables.reading import read_table
 from risk_agents.tables.roles import Roles
@@ -45,12 +46,36 @@ class WholeTable:
         self.other_places = [place for place in self.first.columns if place not in taken]
         if not isinstance(where, Mapping | None):
             raise TypeError(f"where must be a dict such as {{'store': 3}}, got {where!r}.")
+        self.account = Account(self.source, sum(map(len, tables)))
         for key, wanted in (where or {}).items():
             tables = _picked(tables, key, wanted)
-        self.tables = tables
+        self.tables, self.used = tables, set(map(self.first.place_of, where or ()))
         self.rows = np.concatenate([table.rows for table in tables])
+        self.account.note(self.account.rows - len(self.rows), "rows that where= leaves out")
         if not len(self.rows):
             raise ValueError(f"{self.source} has no rows.")
+
+    def keep(self, rows: Bools) -> None:
+        parts = np.split(rows, np.cumsum([len(table) for table in self.tables])[:-1])
+        tables = (table.take(np.flatnonzero(own), table.columns) for table, own in zip(self.tables, parts, strict=True))
+        self.tables, self.rows = list(filter(len, tables)), self.rows[rows]
+
+    def stacked(self, key: int, columns: dict[str, Any], places: Sequence[int]) -> "WholeTable":
+        """With a row for each cell of `places`: the `key`, the items, and these `columns`, of which one is `value`."""
+        items, rows = self.first.places("item"), np.arange(len(self.rows)).repeat(len(places))
+        by, known = [self.header[place] for place in items], np.flatnonzero(~np.isnan(columns["value"]))
+        frame = {self.header[place]: self.column(place).gather(rows) for place in (key, *items)} | columns
+        stacked = WholeTable(frame, None, "value", [self.header[key], "month"], None, by, self.source)
+        stacked.first.spelling, stacked.rows, stacked.account = self.first.spelling, self.rows[rows], self.account
+        if len(known):  # the first and the last year may be incomplete
+            stacked.keep((known[0] <= np.arange(len(rows))) & (np.arange(len(rows)) <= known[-1]))
+        self.account.unused += [self.header[i] for i in self.other_places if i not in {key, *places, *self.used}]
+        return stacked
+
+    def share_told_apart(self, keys: Any) -> float:
+        """The distinct pairs of an item and a key, as a share of the rows."""
+        columns = [pl.Series(keys), *map(self.column, self.first.places("item"))]
+        return pl.DataFrame({str(i): each for i, each in enumerate(columns)}).n_unique() / len(keys)
 
     def column(self, place: int) -> pl.Series:
         return pl.concat([as_series(table.columns[place]) for table in self.tables])
@@ -64,11 +89,13 @@ class WholeTable:
 
     def numbers(self, place: int, missing: Missing) -> Floats:
         """With NaN for each empty cell, and for the `missing` codes."""
+        self.used.add(place)
         codes = [] if missing is None else _listed(missing)
         return np.concatenate([table.numbers_or_gaps(place, codes) for table in self.tables])
 
     def flags(self, place: int) -> Floats:
         """1 for true and 0 for false, with NaN for each empty cell."""
+        self.used.add(place)
         return np.concatenate([table.flags_or_gaps(place) for table in self.tables])
 
     def observe_numbers(self, places: Sequence[int]) -> None:
@@ -90,7 +117,8 @@ def _with_index(frame: Any) -> Any:
     frame = frame.to_frame() if frame.ndim == 1 else frame
     if type(frame.index).__name__ == "RangeIndex" and frame.index.name is None:
         return frame
-    names = [name or ("index" if i == 0 else f"level_{i}") for i, name in enumerate(frame.index.names)]
+    given = [name or "index" * (i == 0 and "index" not in frame) for i, name in enumerate(frame.index.names)]
+    names = [name if name and given.count(name) == 1 else f"level_{i}" for i, name in enumerate(given)]
     levels = {name: frame.index.get_level_values(i) for i, name in enumerate(names) if name not in frame}
     return frame.reset_index(drop=True).join(type(frame)(levels))
 

@@ -1,5 +1,6 @@
 """Excel's xlsx."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from risk_agents.tables.table import Table
 SHEET_ROWS = 1_048_576
 _MOST_BYTES = 2_000_000_000
 _MOST_CELLS = 100_000_000
+_CONTROL = re.compile("_x(00[01][0-9A-F])_")  # which openpyxl leaves escaped
 _NO_VALUE = f"{BROKEN}the cell holds a formula without a value; open the workbook in a spreadsheet and save it"
 
 Sheet = list[list[str]]
@@ -83,7 +85,7 @@ def _may_be_a_formula(cell: Any) -> bool:
 def _cell_text(cell: Any) -> str:
     if cell.data_type == "e":
         return f"{BROKEN}the value is missing: the cell holds the spreadsheet error {cell.value}"
-    return "\0" if _may_be_a_formula(cell) else as_cell(cell.value)
+    return "\0" if _may_be_a_formula(cell) else _CONTROL.sub(lambda found: chr(int(found[1], 16)), as_cell(cell.value))
 
 
 def _mark_formulas(sheet: Any, grid: Sheet) -> None:

@@ -1,6 +1,7 @@
-"""Writing a table that `read_table` reads back the same."""
+"""Writing a table: one that `read_table` reads back the same, or one for people, with names as they were typed."""
 
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,13 +17,17 @@ from risk_agents.tables import SUFFIXES
 from risk_agents.tables.spelling import spell
 from risk_agents.tables.workbooks import SHEET_ROWS
 
+_FORMULA, _NUMBER = re.compile(r"\s*[=+@\uff1d\uff0b\uff20\uff0d-]|[\t\r]"), re.compile(r"-(inf|[\d.]+([eE][+-]?\d+)?)")
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f]")
 _SHEET_ROWS = SHEET_ROWS - 1  # below the header
 
 
-def write_table(path: FilePath, columns: Mapping[str, tuple[Ints, Labels] | Floats | Ints]) -> None:
+def write_table(
+    path: FilePath, columns: Mapping[str, tuple[Ints, Labels] | Floats | Ints], for_people: bool = False
+) -> None:
     """The suffix picks the format. A column is numbers, or positions with their labels."""
     suffix = one_of("file type", Path(path).suffix.lower(), SUFFIXES)
-    frame = pl.DataFrame({name: _series(column, suffix) for name, column in columns.items()})
+    frame = pl.DataFrame({name: _series(column, suffix, for_people) for name, column in columns.items()})
     with replacing(path) as draft:
         if suffix == ".parquet":
             frame.write_parquet(draft)
@@ -51,24 +56,32 @@ def _infinities_as_text(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.with_columns(each.cast(pl.String) for each in infinite)
 
 
-def _series(column: tuple[Ints, Labels] | Floats | Ints, suffix: str) -> Any:
-    return _label_series(column[1], suffix).gather(column[0]) if isinstance(column, tuple) else column
+def _series(column: tuple[Ints, Labels] | Floats | Ints, suffix: str, for_people: bool) -> Any:
+    return _label_series(column[1], suffix, for_people).gather(column[0]) if isinstance(column, tuple) else column
 
 
-def _label_series(labels: Labels, suffix: str) -> pl.Series:
+def _label_series(labels: Labels, suffix: str, for_people: bool) -> pl.Series:
     # A spreadsheet keeps 15 digits; longer ids go as text, which reads back as the same integer.
     largest = 2**63 if suffix == ".parquet" else 10**15
     if all(type(label) is int and abs(label) < largest for label in labels):
         return pl.Series(list(labels), dtype=pl.Int64)
     if suffix != ".parquet":
-        return pl.Series([spell(label) for label in labels], dtype=pl.String)
+        cells = [spell(label, reads_back=not for_people) for label in labels]
+        return pl.Series(list(map(_guarded, cells)) if suffix in (".csv", ".tsv") else cells, dtype=pl.String)
     labels = Labels(str(label) if is_interval(label) else label for label in labels)
     parts: list[Any] = [part for label in labels for part in (label if isinstance(label, tuple) else [label])]
     kinds = {type(part) for part in parts}
     if (len(kinds) > 1 and kinds != {int, float}) or len({isinstance(label, tuple) for label in labels}) > 1:
+        if for_people:
+            return pl.Series([spell(label, reads_back=False) for label in labels], dtype=pl.String)
         raise ValueError("A Parquet column holds one type, but these labels mix several; write a .csv file.")
     dtype = pl.List(pl.Float64) if float in kinds and isinstance(labels[0], tuple) else None
     return pl.Series([list(each) if isinstance(each, tuple) else each for each in labels], dtype=dtype, strict=False)
+
+
+def _guarded(cell: str) -> str:
+    """A spreadsheet runs such a cell of a text file as a formula."""
+    return f"'{cell}" if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
 
 
 def _write_workbook(frame: pl.DataFrame, path: Path) -> None:
@@ -80,6 +93,13 @@ def _write_workbook(frame: pl.DataFrame, path: Path) -> None:
         raise ValueError(f"A sheet holds {_SHEET_ROWS:,} rows, not {frame.height:,}; write a .csv or .parquet file.")
     workbook = openpyxl.Workbook(write_only=True)
     sheet = workbook.create_sheet()
+
+    def as_text(value: str) -> Any:
+        """Never a formula. XML has no control characters, so they take the format's own escape."""
+        cell = openpyxl.cell.WriteOnlyCell(sheet, _CONTROL.sub(lambda found: f"_x{ord(found[0]):04X}_", value))
+        cell.data_type = "s"
+        return cell
+
     for row in (frame.columns, *frame.iter_rows()):
-        sheet.append(row)
+        sheet.append([as_text(value) if isinstance(value, str) else value for value in row])
     workbook.save(path)

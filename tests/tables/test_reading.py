@@ -3,6 +3,7 @@
 import json
 import unicodedata
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import polars as pl
@@ -10,7 +11,9 @@ import pytest
 
 from helpers import outcomes, records
 from risk_agents import MDP, RiskAgentsWarning, TransitionLog
+from risk_agents.labels.labels import Labels
 from risk_agents.tables import text
+from risk_agents.tables.writing import write_table
 
 CLEAN = "state,action,next_state,probability,cost\n1,run,1,0.75,0.5\n1,run,3,0.25,1250.5\n3,réparer,1,1,-2\n"
 HEADER, *ROWS = CLEAN.splitlines()
@@ -161,11 +164,31 @@ def test_parquet_keeps_types(tmp_path, labels):
 
 
 def test_written_labels_stay_text_in_a_spreadsheet(tmp_path):
-    mdp = ring(["=1+1", "+x", "-x", "@x", "007", "1-2", "MAR1"])
-    mdp.write(tmp_path / "m.csv")
-    mdp.write(tmp_path / "m.xlsx")
-    assert all(line.startswith("'") for line in (tmp_path / "m.csv").read_text().splitlines()[1:])
-    assert {cell.data_type for cell in openpyxl.load_workbook(tmp_path / "m.xlsx").active["A"]} == {"s"}
+    mdp = ring(["=1+1", "+x", "-x", "@x", "007", "1-2", "MAR1", "Milk 3.5%", "75%", "3", "'x", "a\x0bb"])
+    for suffix in ("csv", "tsv", "jsonl", "xlsx"):
+        mdp.write(path := tmp_path / f"m.{suffix}")
+        assert outcomes(MDP.read(path)) == outcomes(mdp)
+    names = {line.split(",")[0] for line in (tmp_path / "m.csv").read_text().split("\n")[1:-1]}
+    assert {name[1:] for name in names if name[0] == "'"} >= {"=1+1", "+x", "-x", "@x", "3", "'x"}
+    assert names >= {"1-2", "MAR1", "Milk 3.5%"}
+    cells = openpyxl.load_workbook(tmp_path / "m.xlsx").active["A"]
+    assert {cell.data_type for cell in cells} == {"s"} and "=1+1" in {cell.value for cell in cells}
+
+
+@pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet", "xlsx"])
+def test_names_for_people_come_back_as_typed(tmp_path, suffix):
+    names = ["Salt & pepper", "Baker's yeast", "Milk 3.5%", "85123A", "007", "1.10", "NA", "-5", 1001, "=1+1"]
+    write_table(path := tmp_path / f"o.{suffix}", {"item": (np.arange(10), Labels(names))}, for_people=True)
+    if suffix == "xlsx":
+        found = [cell.value for cell in openpyxl.load_workbook(path).active["A"]][1:]
+    else:
+        read = {
+            "csv": lambda p: pl.read_csv(p, infer_schema=False),
+            "jsonl": pl.read_ndjson,
+            "parquet": pl.read_parquet,
+        }
+        found = read[suffix](path)["item"].to_list()
+    assert found == [*map(str, names[:-1]), "'=1+1" if suffix == "csv" else "=1+1"]
 
 
 def test_decimal_commas_in_one_column_of_a_tsv_settle_the_next(tmp_path):

@@ -20,6 +20,7 @@ from risk_agents.labels.bins import binned
 from risk_agents.labels.labels import Labels
 from risk_agents.labels.values import is_missing, plain
 from risk_agents.logs.caveats import caveats_of
+from risk_agents.logs.doubts import doubts_of
 from risk_agents.logs.log import TransitionLog
 from risk_agents.logs.offline_plan import OfflinePlan, optimism_warning
 from risk_agents.logs.replay import LogReplay
@@ -258,6 +259,7 @@ class AsyncLearner(QLearner):
             if self.gamma is None:
                 tie = diagnostics.tied_policies(self._costs, len(q.actions))
                 found |= tie or check_aim_on_counts(counts, self._greedy, None)
+            found |= doubts_of(counts, counted.sample, self._greedy, self.gamma)
             found |= optimism_warning(OfflinePlan(model, self.risk, 0.0, self.seed or 0))
             found |= diagnostics.unsettled(self._figure, [], self._costs, self.gamma is None)
             if self.bellman_residual > replay.tolerance(self._greedy):

@@ -7,10 +7,11 @@ import numpy as np
 import polars as pl
 
 from risk_agents._types import Floats, Ints
+from risk_agents.applications.histories.gaps import Fill
 from risk_agents.applications.histories.items import item_codes
-from risk_agents.applications.histories.reading import in_order
+from risk_agents.applications.histories.records import dates_without_lone_ones, in_order, lone_dates
 from risk_agents.labels.labels import Labels, summarise
-from risk_agents.tables.dates.columns import Dates, dates_of
+from risk_agents.tables.dates.columns import Dates
 from risk_agents.tables.dates.headers import header_dates
 from risk_agents.tables.dates.timeline import Timeline
 from risk_agents.tables.whole_table import WholeTable
@@ -24,16 +25,17 @@ class Cells:
     item: Ints  # by cell; cells go column by column
     times: Timeline  # distinct and in order
     time: Ints  # by cell
+    dates: Dates
 
     @classmethod
-    def long(cls, records: WholeTable, by: Sequence[str], places: list[int]) -> "Cells":
+    def long(cls, records: WholeTable, by: Sequence[str], places: list[int], fill: Fill = None) -> "Cells":
         """Without `by`, each column is an item. Without dates, an item's rows are its steps."""
-        n = len(records.rows)
+        dates, n = dates_without_lone_ones(records, fill, are_needed=True), len(records.rows)
         if by:
             item, items = item_codes(records, by)
         else:
             item, items = np.repeat(np.arange(len(places)), n), Labels(records.header[place] for place in places)
-        if (dates := dates_of(records)) is None:
+        if dates is None:
             sizes = np.bincount(item)
             if np.ptp(sizes):
                 raise ValueError(
@@ -42,14 +44,16 @@ class Cells:
             steps = pl.DataFrame({"item": item[:n]}).select(pl.int_range(pl.len()).over("item")).to_series().to_numpy()
             dates = Dates("", Timeline.of(steps), True)
         times, time = _distinct(dates, records.source, repeats=len(items) > len(places))
-        return cls(records, places, items, item, times, np.tile(time, len(places)))
+        return cls(records, places, items, item, times, np.tile(time, len(places)), dates)
 
     @classmethod
-    def wide(cls, records: WholeTable, by: Sequence[str], places: list[int]) -> "Cells":
+    def wide(cls, records: WholeTable, by: Sequence[str], places: list[int], fill: Fill = None) -> "Cells":
         dates = header_dates(records, places)
+        is_kept = ~lone_dates(dates, fill, records)
+        dates, places = dates._replace(timeline=dates.timeline[is_kept]), np.array(places)[is_kept].tolist()
         (times, time), (item, items) = _distinct(dates, records.source, repeats=False), item_codes(records, by)
         records.observe_numbers(places)
-        return cls(records, places, items, np.tile(item, len(places)), times, np.repeat(time, len(item)))
+        return cls(records, places, items, np.tile(item, len(places)), times, np.repeat(time, len(item)), dates)
 
     def values(self, read: Callable[[int], Floats]) -> Floats:
         return np.concatenate(list(map(read, self.places)))
@@ -58,7 +62,8 @@ class Cells:
 def no_date_columns(records: WholeTable) -> ValueError:
     return ValueError(
         f"{records.source} has no column for each date, only {summarise(list(map(repr, records.header)), 10)}. "
-        "If it has a row for each, name the column of sales (--values)."
+        "Name the column of sales, or list those of the steps (--values). If each row is one unit sold, pass "
+        "how='count' (--how count)."
     )
 
 

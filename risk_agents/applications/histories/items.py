@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -35,8 +35,16 @@ def item_codes(records: WholeTable, by: Sequence[str]) -> tuple[Ints, Labels]:
     return ranks[item], Labels(numbering.labels).take(order)
 
 
+class TableFile(NamedTuple):
+    """A file with the options to read it by."""
+
+    path: Path
+    options: dict[str, Any]
+
+
 def open_table(source: Any, options: dict[str, Any], by: Sequence[str], what: str) -> WholeTable:
     """A file or a frame that goes with a panel."""
+    source, options = source if isinstance(source, TableFile) else (source, options)
     is_file = isinstance(source, str | Path)
     return WholeTable(source, options if is_file else None, [], None, None, by=by, name=what)
 

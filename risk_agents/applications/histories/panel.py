@@ -15,7 +15,10 @@ from risk_agents.tables import Frame
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
-    """The sales of many items on one calendar. Make one with `read` or `from_frame`; `len` and slices go by steps."""
+    """The sales of many items on one calendar. Make one with `read` or `from_frame`; `len` and slices go by steps.
+
+    It prints what was read, filled and left out.
+    """
 
     _items: Labels
     _by: tuple[str, ...]
@@ -26,6 +29,7 @@ class Panel:
     _seasons: Ints  # by step; may go on past the last one
     _season_names: list[str] | None = None
     _dates: Any = None
+    _account: str = ""
 
     @classmethod
     def read(
@@ -55,7 +59,8 @@ class Panel:
 
         Args:
             path: A long table, with a row for each item and date; or a wide one, with a column for each date.
-            column: A long table's sales. Without `by`, several columns are several items.
+            column: A long table's sales. Without `by`, several columns are several items; with it, they are a wide
+                table's steps. With `how="count"` none is needed, and each row is one unit sold.
             by: The columns that name the item.
             in_stock: A column, or a second file or frame. Where it is false, demand is censored: at least the sales.
             forecast: A column with each date's demand, as forecast a lead time before. Rows after the last sale hold
@@ -127,10 +132,14 @@ class Panel:
             _forecast=None if self._forecast is None else self._forecast[start:],
             _seasons=seasons_for(self, max(len(self._seasons), start + 1))[start:],
             _dates=None if self._dates is None else self._dates[steps],
+            _account="",
         )
 
     def __repr__(self) -> str:
         return f"Panel({len(self._items):,} items, {len(self):,} steps, seasons={self.seasons})"
+
+    def __str__(self) -> str:
+        return f"{self!r}\n{self._account}".strip()
 
 
 # The package's own way into a panel. These are functions, so that they are no part of the released class.
@@ -144,12 +153,12 @@ class PanelData(NamedTuple):
     forecast: Floats | None
     season_names: list[str] | None
     dates: Any
+    account: str
 
 
 def data_of(panel: Panel) -> PanelData:
-    return PanelData(
-        panel._items, panel._by, panel._sales, panel._in_stock, panel._forecast, panel._season_names, panel._dates
-    )
+    calendar = panel._season_names, panel._dates
+    return PanelData(panel._items, panel._by, panel._sales, panel._in_stock, panel._forecast, *calendar, panel._account)
 
 
 def items_of(panel: Panel) -> Labels:

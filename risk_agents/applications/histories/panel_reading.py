@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from risk_agents._checks import one_of, warn
+from risk_agents._checks import warn
 from risk_agents._limits import MOST_PANEL_CELLS
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.applications.histories.cells import Cells, no_date_columns
@@ -21,8 +21,10 @@ from risk_agents.applications.histories.gaps import (
 )
 from risk_agents.applications.histories.items import BadItems, open_table
 from risk_agents.applications.histories.matching import positions
-from risk_agents.applications.histories.steps import SUMMARIES, grouped, one_a_step
+from risk_agents.applications.histories.records import account_of, checked_steps, unpivoted, values_of
+from risk_agents.applications.histories.steps import grouped, is_gauge, one_a_step, repeats_are_faults
 from risk_agents.labels.labels import named
+from risk_agents.tables.account import Account
 from risk_agents.tables.dates.calendars import STEPS, seasons_of, step_numbers
 from risk_agents.tables.dates.headers import date_columns
 from risk_agents.tables.dates.timeline import Timeline
@@ -44,27 +46,32 @@ class PanelReader:
 
     def __post_init__(self) -> None:
         self._by = [self.by] if isinstance(self.by, str) else list(self.by or ())
-        self.every, self.fill = self.every and one_of("every", self.every, STEPS), checked_fill(self.fill)
-        one_of("how", self.how, SUMMARIES)
+        checked_steps(self.every, self.how)
+        self.fill, self._summary = checked_fill(self.fill), "sum" if self.how == "count" else self.how
 
     def read(self, source: Any, options: Any, column: Names | None, in_stock: Any, forecast: str | None) -> Any:
         """The fields of a `Panel`. `options` are for a file, and None for a frame."""
-        records = WholeTable(source, options, [] if column is None else column, self.date, self.where, by=self._by)
-        cells = self._cells(records, column is None)
-        steps, step = self._steps(cells)
-        bad, values = BadItems(cells.items, self.skip_bad), cells.values(lambda at: records.numbers(at, self.missing))
+        cells = self._cells(
+            WholeTable(source, options, [] if column is None else column, self.date, self.where, self._by)
+        )
+        records, (steps, step), bad = cells.records, self._steps(cells), BadItems(cells.items, self.skip_bad)
+        values = cells.values(lambda place: values_of(records, place, self.how, self.missing))
         warn_of_codes(values, records.source)
         warn_of_total_labels(records, list(map(records.first.place_of, self._by)))
         self._refuse_repeats(cells, bad)
-        sales = self._table(cells, cells.item, step[cells.time], values, len(steps), self.how)
+        item, at = cells.item, step[cells.time]
+        if self.every and self.how != "count":
+            item, at, values = self._with_gaps_filled(cells, values, steps, bad)
+        sales = self._table(cells, item, at, values, len(steps), self._summary)
         if not (sold := np.flatnonzero(~np.isnan(sales).all(axis=1))).size:
             raise ValueError(f"{records.source} holds no sales.")
-        sales = self._imputed(sales[: sold[-1] + 1], steps, bad)
+        sales = self._imputed(sales[: sold[-1] + 1], steps, bad, records.account)
         stocked = self._in_stock(in_stock, options, cells, steps, step, sales, bad)
         expected = None if forecast is None else self._forecast(forecast, cells, steps, step, bad)
         if (is_empty := np.isnan(sales if expected is None else np.vstack([sales, expected])).all(axis=0)).any():
             empty = cells.items.take(np.flatnonzero(is_empty))
             warn(f"{records.source} has no figure at all for {named('item', empty, 3)}.")
+        records.account.note(int((~bad.kept).sum()), "faulty items left out")
         keep = slice(None) if bad.kept.all() else bad.kept
         return (
             cells.items.take(np.flatnonzero(bad.kept)),
@@ -74,24 +81,30 @@ class PanelReader:
             None if expected is None else np.ascontiguousarray(expected[:, keep]),
             *seasons_of(steps, STEPS[self.every] if self.every else steps.spacing, self.cycle),
             steps.wall[: len(sales)] if steps.is_dated and steps.has_year else None,
+            account_of(records, cells.dates, steps[: len(sales)], self.every),
         )
 
-    def _cells(self, records: WholeTable, is_wide: bool) -> Cells:
-        if is_wide and not self._by:
+    def _cells(self, records: WholeTable) -> Cells:
+        places = records.value_places
+        if not (places or self._by):
             raise ValueError("Name the columns of the items with by= (--by), or those of the sales (--values).")
-        if is_wide and not (places := date_columns(records)):
+        if self.how == "count" and self._by:
+            return Cells.long(records, self._by, records.first.places("item")[:1], self.fill)
+        if not self._by or len(places) == 1:
+            return Cells.long(records, self._by, places, self.fill)
+        if not (places := places or date_columns(records)):
             raise no_date_columns(records)
-        if self._by and len(records.value_places) > 1:
-            raise ValueError("With by= (--by), the sales are one column.")
-        return Cells.wide(records, self._by, places) if is_wide else Cells.long(records, self._by, records.value_places)
+        if by_month := unpivoted(records, places, self.missing):
+            return Cells.long(by_month, self._by, by_month.value_places, self.fill)
+        return Cells.wide(records, self._by, places, self.fill)
 
     def _steps(self, cells: Cells) -> tuple[Timeline, Ints]:
         """The panel's steps, and the step of each of the table's times: -1 for a part of one at either end."""
-        times, source, ones = cells.times, cells.records.source, np.ones(len(cells.times))
+        times, source, ones = cells.times, cells.records.account, np.ones(len(cells.times))
         if (self.every or isinstance(self.cycle, str)) and not times.is_dated:
             raise ValueError(f"{source} has no dates for every= and cycle= to go by; name them with date= (--date).")
         if self.every:
-            steps, _ = grouped(times, ones, self.every, "sum", self.fill, source)
+            steps, _ = grouped(times, ones, self.every, self.how, self.fill, source)
             step = _step_of(times, steps, self.every)
         else:
             steps, step = one_a_step(times, ones, self.fill, source)[0], times.slots
@@ -102,15 +115,67 @@ class PanelReader:
             )
         return steps, step
 
+    def _with_gaps_filled(
+        self, cells: Cells, values: Floats, steps: Timeline, bad: BadItems
+    ) -> tuple[Ints, Ints, Floats]:
+        """Each record's item, step and value, before they are added up. Gaps mean what they do in a `Series`."""
+        times, account = cells.times, cells.records.account
+        rows = pl.DataFrame({"item": cells.item, "slot": times.slots[cells.time], "value": values}, nan_to_null=True)
+        item, slot, value = map(pl.col, rows.columns)
+        lives = rows.drop_nulls().group_by("item").agg(first=slot.min(), last=slot.max(), n=slot.n_unique())
+        inside = rows.join(lives, on="item").filter(slot.is_between("first", "last")).select(rows.columns)
+        if self.fill is None and (empty := inside.filter(value.is_null()).sort("item", "slot")).height:
+            when = times.at(empty["slot"].to_numpy()[:1]).shown(0)
+            bad.add(np.isin(np.arange(len(cells.items)), empty["item"]), f"it has no value on {when}; {HOW_TO_FILL}")
+        account.note(
+            inside["value"].null_count() * (self.fill is not None), f"missing values filled with {self.fill!r}"
+        )
+        if self.fill != 0 and is_gauge(times):  # then an item with a row at most times owes one at all of them
+            owed = lives.filter(2 * pl.col("n") > pl.col("last") - pl.col("first"))
+            owed = owed.select(item, slot=pl.int_ranges("first", pl.col("last") + 1)).explode("slot")
+            absent = owed.join(inside, on=["item", "slot"], how="anti").sort("item", "slot")
+            if absent.height and inside.n_unique(["item", "slot"]) == inside.height:
+                inside = inside if self.fill is None else pl.concat([inside, absent], how="diagonal")
+                self._report_absent(cells, absent)
+        if isinstance(self.fill, str):
+            known = value.forward_fill() if self.fill == "previous" else value.interpolate()
+            inside = inside.sort("item", "slot", maintain_order=True).with_columns(known.over("item"))
+        elif self.fill is not None:
+            inside = inside.with_columns(value.fill_null(self.fill))
+        slots, which = np.unique(inside["slot"].to_numpy(), return_inverse=True)
+        return (
+            inside["item"].to_numpy(),
+            _step_of(times.at(slots), steps, self.every)[which],
+            inside["value"].to_numpy(),
+        )
+
+    def _report_absent(self, cells: Cells, absent: pl.DataFrame) -> None:
+        what = "counted as nothing" if self.fill is None else f"filled with {self.fill!r}"
+        cells.records.account.note(absent.height, f"absent rows {what}")
+        if self.fill is None:
+            item, when = cells.items[absent["item"][0]], cells.times.at(absent["slot"].to_numpy()[:1]).shown(0)
+            warn(
+                f"{cells.records.source} lacks {absent.height:,} rows of items that usually have one, first {item!r} "
+                f"on {when}. They count as nothing; say fill=0 (--fill 0) if that is right."
+            )
+
     def _refuse_repeats(self, cells: Cells, bad: BadItems) -> None:
-        """Rows of a till may repeat, if they are to be added up. A wide table's rows never may."""
-        if self.every and cells.records.value_places:
+        """As in a `Series`, a till's rows are to be added up, but a few repeats among regular records are a fault."""
+        is_added_up = self.every and (len(cells.places) == 1 or not self._by)
+        if is_added_up and (self.how == "count" or cells.times.coverage < 0.5):
             return
-        counts = np.bincount(cells.item * len(cells.times) + cells.time, minlength=len(cells.items) * len(cells.times))
-        repeats = counts.reshape(len(cells.items), -1) > 1
-        when = cells.times.shown(int(repeats.argmax()) % len(cells.times))
-        remedy = "name all the item's columns in by= (--by), or add rows up with every= (--every)"
-        bad.add(repeats.any(axis=1), f"{when} comes more than once in {cells.records.source}; {remedy}")
+        pairs, counts = np.unique(cells.item.astype(np.int64) * len(cells.times) + cells.time, return_counts=True)
+        item, time = np.divmod(pairs, len(cells.times))
+        if is_added_up:
+            is_regular = 2 * np.bincount(item)[item] >= len(cells.times)
+            if not (is_regular.any() and repeats_are_faults(counts[is_regular])):
+                return
+            counts = np.where(is_regular, counts, 1)
+        repeats = np.isin(np.arange(len(cells.items)), item[counts > 1])
+        when = cells.times.shown(int(time[(counts > 1).argmax()]))
+        remedy = "name all the item's columns in by= (--by), or "
+        remedy += "remove the repeat" if self.every else "add rows up with every= (--every)"
+        bad.add(repeats, f"{when} comes more than once in {cells.records.source}; {remedy}")
 
     def _table(self, cells: Cells, item: Ints, step: Ints, values: Floats, n_steps: int, how: str) -> Floats:
         """By step and item, with NaN where there is no value."""
@@ -123,7 +188,7 @@ class PanelReader:
         table[step, item] = values
         return table
 
-    def _imputed(self, sales: Floats, steps: Timeline, bad: BadItems) -> Floats:
+    def _imputed(self, sales: Floats, steps: Timeline, bad: BadItems, account: Account) -> Floats:
         known = ~np.isnan(sales)
         is_live = np.logical_or.accumulate(known)
         if self.fill != 0:
@@ -131,6 +196,7 @@ class PanelReader:
         if self.fill is None:
             _add_faults(bad, is_live & ~known, steps, f"it has no value on {{}}; {HOW_TO_FILL}")
         else:
+            account.note(int((is_live & ~known).sum()), f"steps of an item filled with {self.fill!r}")
             sales = np.where(is_live, filled(sales, self.fill), np.nan)
         _add_faults(bad, sales < 0, steps, "its sales on {} are negative; leave returns out, or net them with every=")
         return sales
@@ -171,7 +237,7 @@ class PanelReader:
             raise ValueError("forecast is a column, so it needs a long table with one column of sales.")
         values = cells.records.numbers(cells.records.first.place_of(column), self.missing)
         # Forecasting tools give slightly negative figures for slow items.
-        return np.maximum(self._table(cells, cells.item, step[cells.time], values, len(steps), self.how), 0)
+        return np.maximum(self._table(cells, cells.item, step[cells.time], values, len(steps), self._summary), 0)
 
 
 def _step_of(times: Timeline, steps: Timeline, every: str | None) -> Ints:

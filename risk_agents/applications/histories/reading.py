@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import one_of, warn
+from risk_agents._checks import warn
 from risk_agents._types import Floats, Ints
 from risk_agents.applications.histories.gaps import (
     HOW_TO_FILL,
@@ -14,8 +14,16 @@ from risk_agents.applications.histories.gaps import (
     warn_of_codes,
     warn_of_totals,
 )
-from risk_agents.applications.histories.steps import SUMMARIES, first_gap, grouped, one_a_step, require_distinct
-from risk_agents.labels.labels import summarise
+from risk_agents.applications.histories.records import (
+    account_of,
+    checked_steps,
+    dates_without_lone_ones,
+    in_order,
+    unpivoted,
+    values_of,
+)
+from risk_agents.applications.histories.steps import first_gap, grouped, one_a_step, require_distinct
+from risk_agents.tables.account import Account
 from risk_agents.tables.dates.calendars import STEPS, seasons_of
 from risk_agents.tables.dates.columns import OPT_OUT, Dates, dates_of
 from risk_agents.tables.dates.timeline import Timeline, with_clock_changes
@@ -32,13 +40,16 @@ def read_history(
     how: str,
     missing: Missing,
     fill: Fill,
-) -> tuple[Floats, int, Ints, list[str] | None, Any]:
-    """The values, then the fields of their `Calendar`."""
-    every, how, fill = every and one_of("every", every, STEPS), one_of("how", how, SUMMARIES), checked_fill(fill)
-    dates, source = dates_of(records), records.source
+) -> tuple[Floats, int, Ints, list[str] | None, Any, str]:
+    """The values, the fields of their `Calendar`, and the account of the reading."""
+    checked_steps(every, how)
+    if (cycle in ("year", 12) or every) and (by_month := unpivoted(records, records.value_places, missing)):
+        records, is_tuples, missing = by_month, False, None
+    fill, source = checked_fill(fill), records.account
+    dates = dates_without_lone_ones(records, fill, are_needed=bool(every or cycle))
     if dates and not (every or isinstance(cycle, str) or _is_followed(dates, source)):
         dates = None
-    values = _values(records, missing, fill)
+    values = _values(records, how, missing, fill)
     values = values if is_tuples else values[:, 0]
     if (every or isinstance(cycle, str)) and not (dates and dates.timeline.is_dated):
         raise ValueError(
@@ -56,7 +67,7 @@ def read_history(
     known = _known_span(values, source)
     timeline, values = timeline[known], values[known]
     shown = timeline.wall if timeline.is_dated and timeline.has_year else None
-    return values, *seasons_of(timeline, step, cycle), shown
+    return values, *seasons_of(timeline, step, cycle), shown, account_of(records, dates, timeline, every)
 
 
 def index_calendar(index: Any, n_seasons: int) -> tuple[Ints, Ints, list[str] | None, Any] | None:
@@ -64,7 +75,7 @@ def index_calendar(index: Any, n_seasons: int) -> tuple[Ints, Ints, list[str] | 
     frame = index.to_frame().iloc[:, :0].assign(value=0)  # the index alone
     records = WholeTable(frame, None, "value", None, None)
     try:
-        if (dates := dates_of(records)) is None or not dates.timeline.is_dated:
+        if (dates := dates_of(records, are_needed=n_seasons > 1)) is None or not dates.timeline.is_dated:
             return None
         order, timeline = in_order(dates, "The index")
         require_distinct(timeline, "The index", "The values are taken as they stand; see Series.from_frame.")
@@ -76,17 +87,7 @@ def index_calendar(index: Any, n_seasons: int) -> tuple[Ints, Ints, list[str] | 
     return order, *seasons_of(timeline, timeline.spacing, n_seasons)[1:], timeline.wall if timeline.has_year else None
 
 
-def in_order(dates: Dates, source: str) -> tuple[Ints, Timeline]:
-    timeline = dates.timeline
-    if timeline.is_dated and timeline.has_year and np.ptp(timeline.wall - timeline.ticks) == np.timedelta64(0):
-        timeline, days = with_clock_changes(timeline)
-        if days:
-            warn(f"{source}: an hour is absent or repeated on {summarise(days, 4)}, taken for a change of clocks.")
-    order = np.argsort(timeline.ticks, kind="stable")
-    return order, timeline[order]
-
-
-def _is_followed(dates: Dates, source: str) -> bool:
+def _is_followed(dates: Dates, source: Account) -> bool:
     """A column that nobody asked for may be a date of some other kind, so its repeats stop nothing."""
     timeline = dates.timeline
     if dates.is_expected or len(with_clock_changes(timeline)[0].distinct) == len(timeline):
@@ -95,11 +96,12 @@ def _is_followed(dates: Dates, source: str) -> bool:
     return False
 
 
-def _values(records: WholeTable, missing: Missing, fill: Fill) -> Floats:
-    columns = [records.numbers(place, missing) for place in records.value_places]
+def _values(records: WholeTable, how: str, missing: Missing, fill: Fill) -> Floats:
+    columns = [values_of(records, place, how, missing) for place in records.value_places]
     for place, column in zip(records.value_places, columns, strict=True):
         if fill is None and (gaps := np.isnan(column)).any():
             raise records.error(int(gaps.argmax()), place, f"the value is missing; {HOW_TO_FILL}")
+        records.account.note(int(np.isnan(column).sum()), f"missing values filled with {fill!r}")
         warn_of_codes(column, f"{records.source}, column {records.header[place]!r},")
     warn_of_totals(records, values := np.column_stack(columns))
     return values
@@ -114,10 +116,11 @@ def _by_row(records: WholeTable, values: Floats, fill: Fill) -> tuple[Timeline, 
         raise ValueError(f"{records.source}, row {row}: the value is missing; {HOW_TO_FILL}.")
     whole = np.full((np.ptp(records.rows) + 1, *values.shape[1:]), np.nan)
     whole[records.rows - records.rows[0]] = values
+    records.account.note(len(whole) - len(values), f"empty lines filled with {fill!r}")
     return Timeline.of(np.arange(len(whole))), filled(whole, fill)
 
 
-def _by_date(dates: Dates, timeline: Timeline, values: Floats, fill: Fill, source: str) -> tuple[Timeline, Floats]:
+def _by_date(dates: Dates, timeline: Timeline, values: Floats, fill: Fill, source: Account) -> tuple[Timeline, Floats]:
     require_distinct(timeline, f"{source}, column {dates.name}", _ON_REPEATS)
     if not dates.is_expected and fill is None and (gap := first_gap(timeline)):
         warn(f"{source}, column {dates.name}: {gap}, yet each row counts as one step; {HOW_TO_FILL}. {OPT_OUT}")
@@ -125,10 +128,11 @@ def _by_date(dates: Dates, timeline: Timeline, values: Floats, fill: Fill, sourc
     return one_a_step(timeline, values, fill, source)
 
 
-def _known_span(values: Floats, source: str) -> slice:
+def _known_span(values: Floats, source: Account) -> slice:
     known = np.flatnonzero(~np.isnan(values.reshape(len(values), -1)).any(axis=1))
     if not len(known):
         raise ValueError(f"{source} has no step with a value.")
     if len(known) < len(values):
         warn(f"{source}: {len(values) - len(known):,} steps at its ends cannot be filled, and are left out.")
+        source.note(len(values) - len(known), "steps left out at the ends")
     return slice(known[0], known[-1] + 1)

@@ -19,7 +19,7 @@ class TooLittleData(ValueError):
 class Series:
     """A time series: one value for each step, oldest first. It has a `len` and indexes like a list.
 
-    A slice is a `Series` that keeps its seasons.
+    A slice is a `Series` that keeps its seasons. One that comes from a table prints what was read, filled and left out.
 
     Args:
         values: Numbers, or tuples of numbers.
@@ -36,11 +36,13 @@ class Series:
         ValueError: A value is missing or infinite, or `first_season` is not below `seasons`.
     """
 
+    _account = ""
     _dates: Any = None
     _seasons: Ints | None = None  # of each value, where a calendar has set them
     _season_names: list[str] | None = None
 
     def __init__(self, values: ArrayLike, *, seasons: int = 1, first_season: int | None = None) -> None:
+        self._account = ""
         self.values: Floats = floats("values", values).copy()
         if self.values.shape[1:] == (1,) and hasattr(values, "columns"):
             self.values = self.values[:, 0]
@@ -78,11 +80,12 @@ class Series:
 
         Args:
             path: A CSV, TSV, JSON Lines, Parquet or xlsx file, compressed or not, or a Parquet folder.
-            column: The values' column. Several make tuples.
+            column: The values' column. Several make tuples; but the twelve months, with a row for each year and
+                a yearly `cycle`, make one series.
             date: The dates' column, or those of their parts; [] for none. By default whichever holds dates.
             every: "hour", "day", "week", "month", "quarter" or "year": the step that records are grouped into.
             cycle: "year", "week", "day", or a number of steps. Seasons count from January, Monday or midnight.
-            how: "sum", "mean", "min" or "max" of the records in a step.
+            how: "sum", "mean", "min", "max" or "count" of the records in a step.
             where: The rows to keep, as {column: a value, or a list of values}.
             missing: The codes for a missing value, such as -999 or "Ice".
             fill: A number, "previous" or "linear": how to impute missing values and absent dates.
@@ -125,9 +128,12 @@ class Series:
         return cls._of(*read_history(records, isinstance(column, list | tuple), every, cycle, how, missing, fill))
 
     @classmethod
-    def _of(cls, values: Floats, n_seasons: int, seasons: Ints, names: list[str] | None, dates: Any) -> "Series":
+    def _of(
+        cls, values: Floats, n_seasons: int, seasons: Ints, names: list[str] | None, dates: Any, account: str = ""
+    ) -> "Series":
         series = cls(values, seasons=n_seasons, first_season=int(seasons[0]) if len(seasons) else 0)
         series._seasons, series._season_names, series._dates = seasons, names, dates
+        series._account = account
         return series
 
     def _follow_dates(self, index: Any, first_season: int | None) -> None:
@@ -138,6 +144,11 @@ class Series:
         order, seasons, names, self._dates = found
         self.values = self.values[order]
         self.values.flags.writeable = False
+        if first_season is None and seasons[0]:
+            warn(
+                f"By the dates of its index, the series starts in season {seasons[0]}, where release 0.2 counted from "
+                f"0. List seasonal numbers from the calendar's start, and pass first_season={seasons[0]} to say so."
+            )
         if first_season in (None, seasons[0]):
             self.first_season, self._seasons, self._season_names = int(seasons[0]), seasons, names
         elif names:
@@ -168,6 +179,9 @@ class Series:
 
     def __repr__(self) -> str:
         return f"Series({len(self):,} values, seasons={self.seasons}, first_season={self.first_season})"
+
+    def __str__(self) -> str:
+        return f"{self!r}\n{self._account}".strip()
 
 
 class Calendar(NamedTuple):

@@ -71,13 +71,15 @@ class BatchStepper:
         columns = (
             each.tolist() for each in (states[batch.state[pairs]], batch.action[pairs], values, batch.season[pairs])
         )
-        calls = [
+        calls: list[tuple[Any, Label, Any, int]] = [
             (codec.label(x), actions[a], noise.values[k], season) for x, a, k, season in zip(*columns, strict=True)
         ]
         true = np.array([self._result(call) for call in calls])
         for i in np.flatnonzero(~np.isclose(results[rows], true, rtol=1e-9, atol=1e-12).all(axis=1))[:1]:
             ours, theirs = ((codec.label(row[:-1]), row[-1]) for row in (results[rows[i]].tolist(), true[i].tolist()))
-            raise Miscompiled(self._stepper.fault(*calls[i], f"gives {theirs} in Python, but {ours} when compiled"))
+            state, action, value, season = calls[i]
+            difference = f"gives {theirs} in Python, but {ours} when compiled"
+            raise Miscompiled(self._stepper.fault(state, action, value, season, difference))
         return results
 
     def _sample(self, batch: Batch, first: Ints, size: int) -> Ints:

@@ -69,7 +69,7 @@ class Plan:
         """
         from risk_agents.tables.writing import write_table
 
-        write_table(path, self._columns())
+        write_table(path, self._columns(), for_people=True)
 
     def save(self, path: FilePath) -> None:
         """Save the whole plan, in a file that holds no code and that every later release opens.

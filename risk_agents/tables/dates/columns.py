@@ -1,15 +1,18 @@
-"""Which columns of a table hold its dates. What they hold counts first; a name only settles what that leaves open."""
+"""Which columns of a table hold its dates: those that the user names, or whose type or text says so.
 
+A number is a date only under an exact, usual name. Any other is a last resort, for a caller that needs dates.
+"""
+
+import itertools
 import re
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from risk_agents._checks import warn
-from risk_agents.tables.dates.parts import from_number, from_parts, time_of_day
+from risk_agents.tables.dates.parts import from_digits, from_epoch, from_parts, months_without_years, time_of_day
 from risk_agents.tables.dates.timeline import Timeline
 from risk_agents.tables.dates.times import COUNTER_NAMES, TIME_NAMES, Times, UnreadableTime, read_times
 from risk_agents.tables.dates.zones import ZONES
@@ -27,9 +30,15 @@ _PART_NAMES = {
     "minute": "minute",
     "zone": "tz(cd)?|timezone",
 }
+# These may mean something else, such as a power, a label or a rainfall.
+_SHORT = {"kw", "wk", "tag", "dd", "mo", "mon", "mm", "mes", "dia", "he", "hr", "hh", "t", "ds"}
+_DATE_NAME = re.compile("date|datetime|datum|fecha|ds|day|(order|sales?|invoice|transaction|calendar|start|end)date")
+_TIME_NAME = re.compile("time|timestamp|unix(time|timestamp)?|epoch|created(at)?|period|yyyymm(dd)?|year(month|week)")
 _FINEST_FIRST = [["month", "day"], ["week"], ["month"], ["day"], ["quarter"]]  # what may go with a year
+_WITHIN_A_YEAR = {"month", "week", "quarter", "day"}
 _EXPECTED = set(map(header_key, [*TIME_NAMES, *COUNTER_NAMES, "ds", "jahr", "monat", "tag", "", "Unnamed: 0", "index"]))
-_COUNTERS = _EXPECTED - {"", "unnamed0", "index"}
+_EXPECTED |= {"level0"}
+_COUNTERS = _EXPECTED - {"", "unnamed0", "index", "level0"}
 OPT_OUT = "date= (--date) names the column of dates, and date=[] (--date '') takes the rows as they stand."
 
 
@@ -37,31 +46,40 @@ class Dates(NamedTuple):
     name: str  # of the columns, for messages
     timeline: Timeline
     is_expected: bool  # named by the user, or as dates usually are
+    places: tuple[int, ...] = ()
 
 
 class _DayOrMonth(ValueError):
     """Two readings of the dates are equally good."""
 
 
-def dates_of(records: WholeTable) -> Dates | None:
+def dates_of(records: WholeTable, are_needed: bool = False) -> Dates | None:
     if "time" in records.first.roles.chosen:
         places = records.first.places("time")
         return _Columns(records).named(places) if places else None
-    return _Columns(records).found()
+    return _Columns(records).found(are_needed)
+
+
+def year_column(records: WholeTable) -> int | None:
+    if "time" in records.first.roles.chosen:
+        return next(iter(records.first.places("time")), None)
+    return _Columns(records).parts.get("year")
 
 
 class _Columns:
     def __init__(self, records: WholeTable) -> None:
         self._records = records
         self._keys = {place: header_key(name) for place, name in enumerate(records.header)}
-        self._parts: dict[str, int] = {}  # the first column with each part's name
-        for place in records.other_places:
+        self.parts: dict[str, int] = {}  # the first column with each part's name
+        self._trusted: set[int] = set()  # columns whose numbers may be dates, whatever their name
+        for place in sorted(records.other_places, key=self._is_short):
             if part := self._part_at(place):
-                self._parts.setdefault(part, place)
+                self.parts.setdefault(part, place)
 
     def named(self, places: list[int]) -> Dates:
         """A column whose name says nothing is taken by its position: year, month, day, hour, minute."""
         first, *rest = places
+        self._trusted.add(first)
         if (readings := self._full_dates(first)) or not rest:
             clock = dict(zip(("hour", "minute"), rest, strict=False)) | self._own(["zone"])
             return self._dates(places, self._with_clock(readings, clock) if readings else self._counter(first), True)
@@ -71,7 +89,7 @@ class _Columns:
             raise ValueError(f"{self._records.source}: date= needs a column of dates or of years first.")
         return self._from_parts(parts)._replace(is_expected=True)
 
-    def found(self) -> Dates | None:
+    def found(self, are_needed: bool) -> Dates | None:
         """A column with a usual name, or else whichever tells most rows apart."""
         usual = [place for name in TIME_NAMES for place in self._records.first.unclaimed([name])]
         for place in usual:
@@ -86,15 +104,48 @@ class _Columns:
                 if self._keys[place] in _EXPECTED or isinstance(error, _DayOrMonth):
                     raise
                 warn(f"{error} So that column is not used, though it seems to hold dates. {OPT_OUT}")
-        if "year" in self._parts and self._parts.keys() & {"month", "week", "quarter", "day"}:
+        if "year" in self.parts:
             try:
-                candidates.append(self._from_parts(self._parts))
+                candidates += filter(None, [self._joined_parts()])
             except ValueError as error:  # beside a date, these are helpers such as the names of weekdays
-                if not candidates and "month" in self._parts:
+                if not candidates and "month" in self.parts and not self._is_short(self.parts["month"]):
                     raise
                 if not candidates:
                     warn(f"{error} So the rows are taken as they stand. {OPT_OUT}")
-        return self._finest(candidates) or self._undated(usual)
+        return self._finest(candidates) or self._undated(usual, are_needed)
+
+    def _is_short(self, place: int) -> bool:
+        return self._keys[place] in _SHORT
+
+    def _joined_parts(self) -> Dates | None:
+        """A short word counts only if the rows need it to be told apart, and its values fit."""
+        plain = {part: place for part, place in self.parts.items() if not self._is_short(place)}
+        dates = self._from_parts(plain) if plain.keys() & _WITHIN_A_YEAR else None
+        keys = dates.timeline.ticks if dates else self._records.column(plain["year"])
+        shorts, share = [part for part in self.parts if part not in plain], self._records.share_told_apart(keys)
+        for chosen in (each for n in range(len(shorts)) for each in itertools.combinations(shorts, n + 1)):
+            with suppress(ValueError):
+                finer = self._from_parts(plain | {part: self.parts[part] for part in chosen})
+                if (finer_share := self._records.share_told_apart(finer.timeline.ticks)) > share:
+                    dates, share = finer, finer_share
+        return dates
+
+    def _last_resort(self, are_needed: bool) -> Dates | None:
+        """The one column of numbers that spell out dates, or that has the word date or time in its name."""
+        found = []
+        for place in self._records.other_places:
+            words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", self._records.header[place])
+            self._trusted = {place} if {"date", "time", "timestamp", "datetime"} & set(map(str.lower, words)) else set()
+            with suppress(ValueError):
+                head = read_times(self._records.head(place).drop_nulls()[:5]).first
+                if head.dtype.kind in "iuf" and self._number(head, place, any_digits=True):
+                    timeline = self._number(self._times(place).first, place, any_digits=True)
+                    found += [self._refined(place, {"": timeline})] if timeline else []
+        if len(found) == 1 and are_needed:
+            return found[0]
+        if unsorted := [each.name for each in found if (np.diff(each.timeline.ticks) < np.timedelta64(0)).any()]:
+            warn(f"{self._records.source}: the numbers in {unsorted[0]} may be dates, but are not used. {OPT_OUT}")
+        return None
 
     def _finest(self, candidates: list[Dates]) -> Dates | None:
         best = max(candidates, key=lambda each: (len(each.timeline.distinct), each.is_expected), default=None)
@@ -108,20 +159,23 @@ class _Columns:
             warn(f"{self._records.source}: the dates are those of {best.name}, not of {', '.join(others)}. {OPT_OUT}")
         return best
 
-    def _undated(self, usual: list[int]) -> Dates | None:
+    def _undated(self, usual: list[int], are_needed: bool) -> Dates | None:
         """Steps that are counted, or months that have no year."""
         if usual:
             return self._dates(usual[:1], self._counter(usual[0]), True)
         with suppress(KeyError, ValueError):
-            months = self._part(self._parts["month"], "month")
+            months = self._part(self.parts["month"], "month")
             if months.max() <= 12 and (np.diff(months) % 12 == 1).all():
-                timeline = from_parts({"year": 2000 + np.cumsum(months == 1), "month": months})
-                return self._dates([self._parts["month"]], {"": replace(timeline, has_year=False)}, True)
+                return self._dates([self.parts["month"]], {"": months_without_years(months)}, True)
+        if dates := self._last_resort(are_needed):
+            return dates
         for place in self._records.other_places:
             if self._keys[place] in _COUNTERS:
                 with suppress(ValueError):
                     dates = self._dates([place], self._counter(place), True)
-                    if not dates.timeline.is_dated and len(dates.timeline.distinct) == len(dates.timeline):
+                    steps = dates.timeline
+                    counts = not self._is_short(place) or (steps.coverage == 1 and steps.spacing.size == 1)
+                    if not steps.is_dated and len(steps.distinct) == len(steps) and counts:
                         return dates
         return None
 
@@ -129,7 +183,7 @@ class _Columns:
         return next((part for part, names in _PART_NAMES.items() if re.fullmatch(names, self._keys[place])), None)
 
     def _own(self, parts: list[str]) -> dict[str, int]:
-        return {part: self._parts[part] for part in parts if part in self._parts}
+        return {part: self.parts[part] for part in parts if part in self.parts}
 
     def _times(self, place: int) -> Times:
         try:
@@ -152,23 +206,37 @@ class _Columns:
         """Each way to read a column as dates with their years; none if it holds something else."""
         if times.first.dtype.kind == "M" and not times.cyclic:
             return {name: Timeline.of(wall, times.offsets) for name, wall in times.walls.items()}
-        timeline = from_number(times.first, self._keys[place]) if times.first.dtype.kind in "iuf" else None
+        timeline = self._number(times.first, place) if times.first.dtype.kind in "iuf" else None
         return {"": timeline} if timeline else {}
+
+    def _number(self, values: Any, place: int, any_digits: bool = False) -> Timeline | None:
+        key, is_trusted = self._keys[place], place in self._trusted
+        # A counter of days, or of steps, may well run from 10,000 up.
+        may_be_days = "dat" in key and (is_trusted or bool(_DATE_NAME.fullmatch(key)))
+        is_named = is_trusted or bool(_DATE_NAME.fullmatch(key) or _TIME_NAME.fullmatch(key))
+        may_spell = any_digits or is_named or (self._part_at(place) in ("month", "week") and not self._is_short(place))
+        spelled = from_digits(values, "week" in key) if may_spell else None
+        return spelled or (from_epoch(values, may_be_days) if is_named else None)
 
     def _counter(self, place: int) -> dict[str, Timeline]:
         times = self._times(place)
         return {name: Timeline.of(wall, has_year=not times.cyclic) for name, wall in times.walls.items()}
 
     def _refined(self, place: int, readings: dict[str, Timeline]) -> Dates:
-        """With the time of day from another column, if days come more than once."""
+        """With the time of day from another column, if an item's days come more than once."""
         timeline, zone = next(iter(readings.values())), self._own(["zone"])
         is_expected = self._keys[place] in _EXPECTED
-        if len(timeline.distinct) < len(timeline) and (timeline.wall == timeline.wall.astype("M8[D]")).all():
-            for hour in (*self._own(["hour"]).values(), *filter(self._holds_clock_times, self._records.other_places)):
+        if (timeline.wall == timeline.wall.astype("M8[D]")).all() and self._records.share_told_apart(
+            timeline.ticks
+        ) < 1:
+            hours = *self._own(["hour"]).values(), *filter(self._holds_clock_times, self._records.other_places)
+            for hour in sorted((each for each in hours if each != place), key=self._is_short):
                 with suppress(ValueError):  # a column named `time` may be a duration
                     clock = zone | self._own(["minute"]) | {"hour": hour}
-                    if hour != place:
-                        return self._dates([place, hour], self._with_clock(readings, clock), is_expected)
+                    dates = self._dates([place, hour], self._with_clock(readings, clock), is_expected)
+                    # Not quite all: an hour comes twice where clocks change.
+                    if not self._is_short(hour) or self._records.share_told_apart(dates.timeline.ticks) > 0.9:
+                        return dates
         return self._dates([place], self._with_clock(readings, zone), is_expected)
 
     def _holds_clock_times(self, place: int) -> bool:
@@ -223,4 +291,5 @@ class _Columns:
             raise _DayOrMonth(
                 f"{self._records.source}: the dates could be {' or '.join(best)}; write them as YYYY-MM-DD."
             )
-        return Dates(" and ".join(repr(self._records.header[place]) for place in places), timeline, is_expected)
+        name = " and ".join(repr(self._records.header[place]) for place in places)
+        return Dates(name, timeline, is_expected, tuple(places))

@@ -1,34 +1,79 @@
 """Dates that are the names of a wide table's columns."""
 
 import re
+from collections import Counter
 from contextlib import suppress
 
+import numpy as np
 import polars as pl
 
+from risk_agents._checks import warn
+from risk_agents._types import Ints
+from risk_agents.labels.labels import summarise
 from risk_agents.tables.dates.columns import Dates, dates_of
+from risk_agents.tables.dates.parts import months_without_years
 from risk_agents.tables.dates.times import read_times
+from risk_agents.tables.roles import header_key
 from risk_agents.tables.whole_table import WholeTable
 
 _NUMBERED = re.compile(r"(\D*)(\d{1,5})")
+_REMARK = re.compile(r"(?<=\d)(\W+|\s+\D+)$")  # as in 2024-01-29* or 2024-01-30 (prelim)
+_MONTHS = [
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+]
+
+
+def month_numbers(records: WholeTable, places: list[int]) -> Ints | None:
+    """From 1, if the columns are named after months that follow each other."""
+    months = np.array([_month(records.header[place]) for place in places])
+    return months if len(months) > 2 and months.all() and (np.diff(months) % 12 == 1).all() else None
 
 
 def date_columns(records: WholeTable) -> list[int]:
-    """Those of a wide table: named by dates, or else numbered like d_1, d_2."""
-    if dated := [place for place in records.other_places if _is_date(records.header[place])]:
+    """Those of a wide table: named by dates or months, or else the one run that is numbered like d_1, d_2."""
+    names = {place: records.header[place] for place in records.other_places}
+    if dated := [place for place, name in names.items() if _is_date(name)]:
+        if odd := [repr(name) for place, name in names.items() if place not in dated and _is_date(_bare(name))]:
+            warn(
+                f"{records.source}: the columns {summarise(odd, 4)} are not read, since their names are more than a "
+                "date. To read them, rename them, or list all the columns of sales (--values)."
+            )
         return dated
-    numbered = {place: found for place in records.other_places if (found := _NUMBERED.fullmatch(records.header[place]))}
-    stems = [found[1] for found in numbered.values()]
-    return [place for place, found in numbered.items() if stems.count(found[1]) > max(len(stems) / 2, 2)]
+    if month_numbers(records, months := [place for place, name in names.items() if _month(name)]) is not None:
+        return months
+    stems = {place: found[1] for place, name in names.items() if (found := _NUMBERED.fullmatch(name))}
+    sizes = Counter(stems.values())
+    return [place for place, stem in stems.items() if sizes[stem] > max(len(stems) / 2, 2)]
 
 
 def header_dates(records: WholeTable, places: list[int]) -> Dates:
     names = [records.header[place] for place in places]
-    if not _is_date(names[0]):
-        names = [_NUMBERED.fullmatch(name)[2] for name in names]  # type: ignore[index]
+    if (months := month_numbers(records, places)) is not None:
+        return Dates("the header", months_without_years(months), True)
+    if all(_is_date(name) or _is_date(_bare(name)) for name in names):
+        names = [name if _is_date(name) else _bare(name) for name in names]
+    elif all(numbered := list(map(_NUMBERED.fullmatch, names))) and len({each[1] for each in numbered if each}) == 1:
+        names = [each[2] for each in numbered if each]
+    else:
+        raise ValueError(
+            f"{records.source}: with by= (--by), the sales are one column, or a column for each date, month or "
+            f"numbered step; got {summarise(list(map(repr, names)), 6)}."
+        )
     header = WholeTable({"date": names, "value": names}, None, "value", "date", None, name=f"{records.source}'s header")
     dates = dates_of(header)
     assert dates is not None
-    return dates
+    return Dates("the header", dates.timeline, True)
+
+
+def _month(name: str) -> int:
+    """0 for any other name."""
+    key = header_key(name)
+    return next((i for i, month in enumerate(_MONTHS, 1) if key in (month, month[:3], month[:4] * (i == 9)) and key), 0)
+
+
+def _bare(name: str) -> str:
+    return _REMARK.sub("", name)
 
 
 def _is_date(name: str) -> bool:

@@ -1,5 +1,7 @@
 """Dates that come in several columns, or as one number."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -62,20 +64,29 @@ def _weeks(year: Ints, week: Ints) -> Timeline:
     return Timeline(wall, wall.min() + (counted - counted.min()) * WEEK)
 
 
-def from_number(values: Any, name: str) -> Timeline | None:
-    """20240331 or 202403; and where the column's name says so, a week such as 202414, or a Unix or spreadsheet time."""
+def months_without_years(months: Ints) -> Timeline:
+    """Months that follow each other."""
+    return replace(from_parts({"year": 2000 + np.cumsum(months == 1), "month": months}), has_year=False)
+
+
+def from_digits(values: Any, are_weeks: bool) -> Timeline | None:
+    """20240331; or 202403, a month or a week."""
     low, high = values.min(), values.max()
-    try:
+    with suppress(UnreadableTime):
         if low >= 1800_00_00 and high < 2200_00_00:
             return from_parts({"year": values // 10_000, "month": values // 100 % 100, "day": values % 100})
         if low >= 1800_00 and high < 2200_00:
-            return from_parts({"year": values // 100, "week" if "week" in name else "month": values % 100})
-    except UnreadableTime:
-        return None
-    if "date" in name and low > 10_000 and high < 80_000:
-        return Timeline.of(_SPREADSHEET_EPOCH + np.rint(values * 86_400).astype("m8[s]"))
+            return from_parts({"year": values // 100, "week" if are_weeks else "month": values % 100})
+    return None
+
+
+def from_epoch(values: Any, may_be_days: bool) -> Timeline | None:
+    """A Unix time, or a spreadsheet's number of days."""
+    low, high = float(values.min()), float(values.max())
+    if may_be_days and low > 10_000 and high < 80_000:
+        return Timeline.of(_SPREADSHEET_EPOCH + np.rint(values.astype(float) * 86_400).astype("m8[s]"))
     for unit, per_second in (("s", 1), ("ms", 10**3), ("us", 10**6), ("ns", 10**9)):
-        if ("date" in name or "time" in name) and low > 1e8 * per_second and high < 4e9 * per_second:
+        if low > 1e8 * per_second and high < 4e9 * per_second:
             return Timeline.of(values.astype(np.int64).astype(f"M8[{unit}]"))
     return None
 
@@ -86,6 +97,7 @@ def time_of_day(values: Any, minutes: Any = 0) -> Ints:
         spans = values - values.min().astype("M8[D]") if values.dtype.kind == "M" else values
         spans = spans.astype("m8[us]").astype(np.int64)
         return np.asarray(spans if spans.max() <= DAY else spans % DAY)
+    values = values.astype(float)
     if values.max() > 25:
         _whole(values // 100, 0, 24, "hour")
         return np.asarray((values // 100 * 60 + _whole(values % 100, 0, 59, "minute")) * (HOUR // 60), np.int64)

@@ -82,6 +82,18 @@ class Timeline:
             return replace(self, wall=wall, ticks=wall)
         return replace(self, wall=known.wall + further, ticks=known.ticks + further)
 
+    @property
+    def step_in_words(self) -> str:
+        unit, size = self.spacing
+        if not unit:
+            return f"of {size:g}"
+        lengths = (
+            {"year": 12, "month": 1} if unit == "M" else {"week": WEEK, "day": DAY, "hour": HOUR, "minute": HOUR // 60}
+        )
+        name = next((name for name, length in lengths.items() if size % length == 0), "second")
+        count = float(size / lengths.get(name, 1e6))
+        return f"of {count:g} {name}{'s' * (count != 1)}"
+
     def shown(self, index: int) -> str:
         if not self.is_dated:
             return str(self.wall[index])

@@ -1,6 +1,7 @@
 """A column of times. This is the one place where text becomes a date."""
 
 import datetime
+import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,6 +22,15 @@ COUNTER_NAMES = ["t", "step", "period", "day", "week", "month", "year", "created
 _LEAP_YEAR = 2000  # for dates that have none, so that 29 February exists
 _ISO = r"^(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?)(?:Z|([+-]\d\d):(\d\d))?$"
 _NAME_AND_NUMBER = re.compile(r"([A-Za-z]{3,9})\.?[-/' ]{1,2}(\d\d)")
+_RANGES = [
+    (r"^(.*\d:\d\d)\s+(?:-|\u2013|to)\s+(.*\d:\d\d.*)$", 1),
+    (r"^(.*\d:\d\d)[-\u2013](\d\d?:\d\d)$", 5),
+    (r"^([^:]{5,}\d)\s+(?:-|\u2013|to)\s+([^:]{5,}\d)$", 1),
+]
+_PERIODS = {  # NumPy's unit, a period's length in it, and the start of period 0
+    **{"min": ("m", 1, 0), "h": ("h", 1, 0), "H": ("h", 1, 0), "D": ("D", 1, 0), "W-SUN": ("D", 7, -10)},
+    **{"M": ("M", 1, 0), "Q-DEC": ("M", 3, 0), "Y-DEC": ("Y", 1, 0), "A-DEC": ("Y", 1, 0)},
+}
 _NO_OFFSET = np.timedelta64(0, "m")
 
 
@@ -51,7 +61,8 @@ class Times:
 def as_series(column: Any) -> pl.Series:
     """Numbers and times as they are, and all else as text."""
     if isinstance(column, pl.Series):
-        return column if column.dtype.is_numeric() or column.dtype.is_temporal() else column.cast(pl.String)
+        own = _unwrapped(column) if hasattr(column.dtype, "ext_name") else column
+        return own if own.dtype.is_numeric() or own.dtype.is_temporal() else own.cast(pl.String)
     array = np.asarray(column)
     if array.dtype.kind in "iuf" and not np.ma.is_masked(column):
         return pl.Series(array).fill_nan(None) if array.dtype.kind == "f" else pl.Series(array)
@@ -61,6 +72,27 @@ def as_series(column: Any) -> pl.Series:
     values = (plain(getattr(x, "start_time", x)) for x in column)  # a pandas period counts from its start
     cells = (None if is_missing(x) else x.total_seconds() if isinstance(x, datetime.timedelta) else x for x in values)
     return pl.Series(list(map(as_cell, cells)), dtype=pl.String)
+
+
+def _unwrapped(column: Any) -> pl.Series:
+    """An Arrow extension type. Parquet holds pandas' periods as numbers from 1970."""
+    stored: pl.Series = column.ext.storage()
+    if column.dtype.ext_name() != "pandas.period" or stored.null_count():
+        return stored
+    if (frequency := json.loads(column.dtype.ext_metadata())["freq"]) not in _PERIODS:
+        raise ValueError(f"Periods of the frequency {frequency} are not read; save them as timestamps.")
+    unit, size, first = _PERIODS[frequency]
+    return pl.Series((stored.to_numpy() * size + first).astype(f"M8[{unit}]").astype("M8[us]"))
+
+
+def _starts_of_ranges(column: pl.Series) -> pl.Series:
+    """`00:00 - 01:00` counts from its start. With no spaces it could be an offset, which seldom changes."""
+    for pattern, least_ends in _RANGES:
+        if column[:1].str.contains(pattern).all() and column.str.contains(pattern).all():
+            starts, ends = column.str.extract_groups(pattern).struct.unnest().get_columns()
+            if ends.n_unique() >= least_ends:
+                return starts
+    return column
 
 
 def read_times(column: pl.Series) -> Times:
@@ -75,7 +107,7 @@ def read_times(column: pl.Series) -> Times:
         return Times({"": np.datetime64(str(_LEAP_YEAR), "ns") + column.to_physical().to_numpy()}, cyclic=True)
     if column.dtype != pl.String:
         return Times({"": (column.cast(pl.Float64) if column.dtype.is_decimal() else column).to_numpy()})
-    if (quick := _read_quickly(column)) is not None:
+    if (quick := _read_quickly(column := _starts_of_ranges(column))) is not None:
         return quick
     cells = column.unique(maintain_order=True)
     codes = column.cast(pl.Enum(cells)).to_physical().to_numpy()

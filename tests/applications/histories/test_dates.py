@@ -34,6 +34,25 @@ def parts_of(times, step):
     }[step]
 
 
+def unrelated(rng, n, taken):
+    """Columns of any type, under names that hold a word for dates, or are short for one."""
+    names = ["consolidated_revenue", "validated", "lead_time", "update_count", "runtime", "weekly_total", "days_late"]
+    names += ["kw", "tag", "mm", "he", "hr", "t", "mon", "dd", "wk", "id", "zip", "note", "timeouts", "date_score"]
+    cells = [
+        lambda: rng.randrange(1, 13),
+        lambda: rng.randrange(20_000, 60_000),
+        lambda: rng.randrange(2001, 2030) * 100 + rng.randrange(1, 13),
+        lambda: 20_200_100 + rng.randrange(1, 29),
+        lambda: 1.6e9 + 1e7 * rng.random(),
+        lambda: rng.gauss(0, 9),
+        lambda: rng.choice(["promo", "May", "A-12", "", "n/a"]),
+        lambda: rng.random() < 0.5,
+        lambda: None,
+    ]
+    chosen = {name: rng.choice(cells) for name in rng.sample(names, rng.randrange(5)) if name not in taken}
+    return {name: [cell() for _ in range(n)] for name, cell in chosen.items()}
+
+
 @pytest.mark.parametrize("step", STEPS)
 def test_a_dated_series_comes_back_the_same_or_is_refused(tmp_path, step):
     (frequency, cycle, season_of, spellings), rng, refused = STEPS[step], random.Random(step), 0
@@ -45,6 +64,8 @@ def test_a_dated_series_comes_back_the_same_or_is_refused(tmp_path, step):
         if rng.random() < 0.25:
             columns = rng.choice(parts_of(times, step))
         frame = pd.DataFrame({name: list(column) for name, column in columns.items()}).assign(sold=range(len(times)))
+        frame = frame.assign(**unrelated(rng, len(times), list(frame)))
+        frame = frame[sorted(frame, key=lambda name: bool(name) * rng.random())]  # only the first may lack a name
         frame = rng.choice([frame, frame[::-1], frame.sample(frac=1, random_state=rng.randrange(99))])
         frame.to_csv(path := tmp_path / "history.csv", index=rng.random() < 0.3)
         try:
@@ -76,7 +97,13 @@ MONTHS = pd.date_range("2000-10-01", periods=30, freq="MS")
 )
 def test_any_index_of_dates_sets_order_and_seasons(index):
     values = pd.Series(range(30), index, name="flow")[::-1]
-    for series in (Series(values, seasons=12), Series.from_frame(values.to_frame(), "flow", cycle=12)):
+    with pytest.warns(RiskAgentsWarning, match="release 0.2 counted from 0.*first_season=9"):
+        unsaid = Series(values, seasons=12)
+    for series in (
+        unsaid,
+        Series(values, seasons=12, first_season=9),
+        Series.from_frame(values.to_frame(), "flow", cycle=12),
+    ):
         assert (list(series), series.first_season, series[4:].first_season) == (list(range(30)), 9, 1)
 
 
@@ -85,7 +112,7 @@ def test_an_index_that_cannot_be_followed():
     with pytest.warns(RiskAgentsWarning, match="by the calendar the first value is of season 9"):
         assert Series(pd.Series(1, MONTHS), seasons=12, first_season=0).first_season == 0
     with pytest.warns(RiskAgentsWarning, match="gap between 2000-11-01 and 2001-01-01"):
-        assert Series(pd.Series(1, MONTHS.delete(2)), seasons=12)[2:].first_season == 0
+        assert Series(pd.Series(1, MONTHS.delete(2)), seasons=12, first_season=9)[2:].first_season == 0
     with pytest.warns(RiskAgentsWarning, match="more than once"):
         assert list(Series(pd.Series([2, 1], MONTHS[[0, 0]]))) == [2, 1]
 

@@ -61,7 +61,7 @@ def test_todays_orders_for_a_shop(tmp_path, shop):
     panel = Panel.read(tmp_path / "sales.csv", "sold", by="sku", cycle="week")
     orders = Inventory(lead_time=2).plan(panel, "mean").orders(panel, [1, 2, 30], [9, 0, 5]).tolist()
     assert result["orders"] == [{"sku": name, "order": order} for name, order in zip(NAMES, orders, strict=True)]
-    assert pl.read_csv(tmp_path / "out.csv").rows() == list(zip([f"'{name}" for name in NAMES], orders, strict=True))
+    assert pl.read_csv(tmp_path / "out.csv").rows() == list(zip(["<b>x</b>", "'=1+1", "007"], orders, strict=True))
     page = (tmp_path / "report.html").read_text()
     assert html.escape(NAMES[0]) in page and "<b>" not in page and "fill rate" in page and page.count("<img") == 3
 
@@ -75,4 +75,4 @@ def test_an_item_that_the_stock_file_lacks(tmp_path, shop):
     assert "Item '<b>x</b>': it has no row" in str(run("--stock", tmp_path / "stock.csv").exception)
     assert not (tmp_path / "out.csv").exists()
     assert "Left out: Item '<b>x</b>'" in run("--stock", tmp_path / "stock.csv", "--skip-bad").output
-    assert pl.read_csv(tmp_path / "out.csv")["sku"].to_list() == ["'=1+1", "'007"]
+    assert pl.read_csv(tmp_path / "out.csv")["sku"].to_list() == ["'=1+1", "007"]
