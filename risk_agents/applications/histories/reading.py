@@ -121,9 +121,9 @@ def _by_row(records: WholeTable, values: Floats, fill: Fill) -> tuple[Timeline, 
 
 
 def _by_date(dates: Dates, timeline: Timeline, values: Floats, fill: Fill, source: Account) -> tuple[Timeline, Floats]:
-    require_distinct(timeline, f"{source}, column {dates.name}", _ON_REPEATS)
+    require_distinct(timeline, f"{source}, in {dates.name}", _ON_REPEATS)
     if not dates.is_expected and fill is None and (gap := first_gap(timeline)):
-        warn(f"{source}, column {dates.name}: {gap}, yet each row counts as one step; {HOW_TO_FILL}. {OPT_OUT}")
+        warn(f"{source}, in {dates.name}: {gap}, yet each row counts as one step; {HOW_TO_FILL}. {OPT_OUT}")
         return timeline, values
     return one_a_step(timeline, values, fill, source)
 

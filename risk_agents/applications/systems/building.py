@@ -36,6 +36,7 @@ class SystemModel:
     state_map: StateMap
     mdp: MDP
     off_grid: Floats  # by pair
+    is_rounded: bool  # whether any step ends between the points of a grid
 
     def sorted(self) -> tuple[StateMap, MDP]:
         labels = Labels.sorted(self.mdp.states)
@@ -66,7 +67,7 @@ class ModelBuilder:
         self._require_bounded(start)
         seeds = self._seeds(start)
         index = StateIndex.of(seeds, len(seeds))
-        done, width, depth_end, depth, moves = 0, 1, len(seeds), 0, np.zeros(2)
+        done, width, depth_end, depth, moves = 0, 1, len(seeds), 0, np.zeros(3)
         while done < (count := int(index.size[0])):
             if done >= depth_end:
                 depth_end, depth = count, depth + 1
@@ -92,7 +93,7 @@ class ModelBuilder:
                 f"Rounding to the grid undoes {moves[1] / moves[0]:.0%} of all moves, "
                 "so the model barely moves. Use a finer spacing."
             )
-        return self._finished(index.rows[:done].copy())
+        return self._finished(index.rows[:done].copy(), bool(moves[2]))
 
     def judge(self, model: SystemModel, policy: Ints) -> None:
         """Raises `Miscompiled` if Python disagrees on the calls that this policy rests on, or on a sample of many."""
@@ -156,7 +157,7 @@ class ModelBuilder:
             column.resize(len(column) + len(part), refcheck=False)  # in place: a copy would double the peak memory
             column[len(column) - len(part) :] = part
 
-    def _finished(self, rows: Floats) -> SystemModel:
+    def _finished(self, rows: Floats, is_rounded: bool) -> SystemModel:
         columns, actions = self._columns, Labels.sorted(self._numbers)
         conditions = self._noise.conditions
         states = state_labels(self._codec, conditions, rows)
@@ -172,7 +173,8 @@ class ModelBuilder:
             first_pair, columns["state"], action, first_row, columns["next_state"], columns["prob"], *costs
         )
         mdp = MDP(states, actions, outcomes)
-        return SystemModel(StateMap(self._codec, conditions, rows, states, actions, mdp.mask), mdp, columns["off_grid"])
+        state_map = StateMap(self._codec, conditions, rows, states, actions, mdp.mask)
+        return SystemModel(state_map, mdp, columns["off_grid"], is_rounded)
 
     def _require_bounded(self, start: Any) -> None:
         """Follow the extreme actions and noise alone. Endless growth shows here much sooner than in a full search."""

@@ -17,9 +17,10 @@ from risk_agents.applications.systems.plan import Plan
 from risk_agents.applications.systems.stepping import Stepper
 from risk_agents.mdp.model import outcomes_of
 
-_SCREENING, _CONFIRMING = 300, 10_000  # steps. The long run is taken only where the short one raises doubt
 _BATCHES = 20
 _TOLERANCE = 0.1  # of the mean cost
+# A sequential test: the steps, and the share of the cost and the standard errors that a difference needs to go on.
+_STAGES = (300, _TOLERANCE / 2, 1.5), (1500, _TOLERANCE / 2, 2), (10_000, _TOLERANCE, 3)
 _FINER = 2, 5, 10, 25, 100
 
 
@@ -28,16 +29,13 @@ class _Simulation:
         self._plan, self._stepper, self._noise, self._start = plan, stepper, noise, start
         self._uniforms = np.random.default_rng(n).random(n).tolist()
         self._cumulative: dict[int, Floats] = {}
-        self.left_the_grid = False
 
     def costs(self, grids: Sequence[Grid | None] | None) -> Floats:
         """With the state rounded to `grids` after each step; with None it stays true."""
         codec, state_map = self._stepper.codec, self._plan._state_map
         row, condition, costs = codec.encode(self._start), self._noise.conditions.all()[0], []
         for uniform in self._uniforms:
-            rounded = _rounded(row, grids or codec.grids)
-            self.left_the_grid |= rounded != row
-            state = codec.label(rounded if grids else row)
+            state = codec.label(_rounded(row, grids) if grids else row)
             if (position := state_map.find(state, condition)) < 0:
                 position = state_map.nearest(state, condition)
             for action in self._plan._ranked(position, state):
@@ -76,25 +74,21 @@ def _differ(true: Floats, rounded: Floats, share: float, standard_errors: float)
 
 def warn_of_rounding(plan: Plan, stepper: Stepper, noise: Noise, start: Any) -> None:
     grids = stepper.codec.grids
-    if not any(grids):
-        return
     with suppress(ValueError):  # a step may be written for the grid's points alone; a backtest then says so
-        short = _Simulation(plan, stepper, noise, start, max(_SCREENING, 2 * noise.conditions.seasons))
-        true = short.costs(None)
-        if not (short.left_the_grid and _differ(true, short.costs(grids), _TOLERANCE / 2, 1)):
-            return
-        long = _Simulation(plan, stepper, noise, start, _CONFIRMING)
-        if not _differ(true := long.costs(None), modelled := long.costs(grids), _TOLERANCE, 3):
-            return
+        for steps, share, standard_errors in _STAGES:
+            steps = max(steps, 2 * noise.conditions.seasons)
+            run = _Simulation(plan, stepper, noise, start, steps)
+            if not _differ(true := run.costs(None), modelled := run.costs(grids), share, standard_errors):
+                return
         remedy = "No finer spacing mends that: check the grid's ends, and the step's own thresholds."
         for parts in _FINER:
             finer = [grid and Grid(grid.low, grid.high, grid.spacing / parts) for grid in grids]
-            if not _differ(true, long.costs(finer), _TOLERANCE / 4, 0):
+            if not _differ(true, run.costs(finer), _TOLERANCE / 4, 0):
                 remedy = f"A spacing of {' and '.join(f'{grid.spacing:g}' for grid in finer if grid)} would do."
                 break
         warn(
             f"The grid's rounding changes what the plan costs: {true.mean():.4g} a step with the true state, against "
-            f"{modelled.mean():.4g} in the model, over the same {_CONFIRMING:,} simulated steps. {remedy}"
+            f"{modelled.mean():.4g} in the model, over the same {steps:,} simulated steps. {remedy}"
         )
 
 

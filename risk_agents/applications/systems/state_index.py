@@ -36,7 +36,7 @@ class Merged(NamedTuple):
     sizes: Ints  # by pair; 0 if an infinite cost forbids it
     pair_cost: Floats  # by pair: the mean
     off_grid: Floats  # by pair: the chance of a step well beyond a grid's end
-    moves: Floats  # the chances, summed, that a step moves on a grid, and that rounding then undoes it
+    moves: Floats  # the summed chances of a move on a grid, and of one that rounding undoes; and the rounded steps
     next_state: Ints
     prob: Floats
     cost: Floats
@@ -46,7 +46,7 @@ class Merged(NamedTuple):
     def empty(cls, n_pairs: int, n_rows: int) -> "Merged":
         by_pair = np.zeros(n_pairs, np.int64), np.zeros(n_pairs), np.zeros(n_pairs)
         return cls(
-            *by_pair, np.zeros(2), np.empty(n_rows, np.int32), np.empty(n_rows), np.empty(n_rows), np.empty(n_rows, int)
+            *by_pair, np.zeros(3), np.empty(n_rows, np.int32), np.empty(n_rows), np.empty(n_rows), np.empty(n_rows, int)
         )
 
 
@@ -80,9 +80,10 @@ def _add_all(index: StateIndex, rows: Floats) -> None:
 
 
 @inlined
-def _round(points: Points, before: Floats, true: Floats, row: Floats) -> tuple[bool, bool, bool, bool]:
-    """Fill `row`. Says whether it has changed, and whether the step moved on a grid, was undone, or left a grid."""
-    changed = moved = kept = beyond = False
+def _round(points: Points, before: Floats, true: Floats, row: Floats) -> tuple[bool, bool, bool, bool, bool]:
+    """Fill `row`. Says whether it has changed, and whether the step moved on a grid, was undone, left a grid, or
+    was rounded at all."""
+    changed = moved = kept = beyond = rounded = False
     for part in range(len(row) - 1):
         x = snapped(points, part, true[part])
         changed |= x != row[part]
@@ -96,7 +97,8 @@ def _round(points: Points, before: Floats, true: Floats, row: Floats) -> tuple[b
             )
             kept |= x != before[part]
             beyond |= abs(true[part] - x) > spacing
-    return changed, moved, moved and not kept, beyond
+            rounded |= abs(true[part] - x) > 1e-9 * spacing
+    return changed, moved, moved and not kept, beyond, rounded
 
 
 @kernel
@@ -115,7 +117,7 @@ def merge(
             forbidden |= results[k, -1] >= FORBIDDING
         for k in range(0 if forbidden else high - low):
             prob, cost = probs[low + k], results[k, -1]
-            changed, moved, undone, beyond = _round(points, index.rows[batch.state[pair]], results[k], row)
+            changed, moved, undone, beyond, is_rounded = _round(points, index.rows[batch.state[pair]], results[k], row)
             if changed or state < 0 or row[-1] != conditions[low + k]:
                 row[-1] = conditions[low + k]
                 state = _number(index, row)
@@ -123,6 +125,7 @@ def merge(
             out.off_grid[pair] += prob * beyond
             out.moves[0] += prob * moved
             out.moves[1] += prob * undone
+            out.moves[2] += is_rounded
             latest = index.latest[state]
             if not (start <= latest < size and out.next_state[latest] == state):
                 latest = -1

@@ -108,7 +108,7 @@ class System:
         chances = as_noise(noise, regimes)
         model, solution = self._build(chances, not is_neutral(risk), risk)
         plan = self._plan(model, solution, risk)
-        if not warn_if_off_grid(model, plan, self._start):
+        if not warn_if_off_grid(model, plan, self._start) and model.is_rounded:
             warn_of_rounding(plan, self._stepper, chances, self._start)
         return plan
 

@@ -122,16 +122,23 @@ class _Columns:
         plain = {part: place for part, place in self.parts.items() if not self._is_short(place)}
         dates = self._from_parts(plain) if plain.keys() & _WITHIN_A_YEAR else None
         keys = dates.timeline.ticks if dates else self._records.column(plain["year"])
-        shorts, share = [part for part in self.parts if part not in plain], self._records.share_told_apart(keys)
-        for chosen in (each for n in range(len(shorts)) for each in itertools.combinations(shorts, n + 1)):
-            with suppress(ValueError):
-                finer = self._from_parts(plain | {part: self.parts[part] for part in chosen})
-                if (finer_share := self._records.share_told_apart(finer.timeline.ticks)) > share:
-                    dates, share = finer, finer_share
-        return dates
+        named = [(self._part_at(place), place) for place in filter(self._is_short, self._records.other_places)]
+        shorts, found = [(part, place) for part, place in named if part and part not in plain], [dates] if dates else []
+        for chosen in (dict(each) for n in (1, 2, 3) for each in itertools.combinations(shorts, n)):
+            parts = plain | chosen
+            lacks_its_month = "day" in chosen and "month" in self.parts.keys() - parts.keys()
+            if parts.keys() & _WITHIN_A_YEAR and not lacks_its_month:
+                with suppress(ValueError):
+                    found.append(self._from_parts(parts))
+        best = max(found, key=self._fit, default=None)
+        return best if best and self._fit(best)[0] > self._records.share_told_apart(keys) else dates
+
+    def _fit(self, dates: Dates) -> tuple[float, float]:
+        """How well they tell the rows apart, and then how few steps they leave empty."""
+        return self._records.share_told_apart(dates.timeline.ticks), dates.timeline.coverage
 
     def _last_resort(self, are_needed: bool) -> Dates | None:
-        """The one column of numbers that spell out dates, or that has the word date or time in its name."""
+        """The best column of numbers that spell out dates, or that has the word date or time in its name."""
         found = []
         for place in self._records.other_places:
             words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", self._records.header[place])
@@ -141,8 +148,9 @@ class _Columns:
                 if head.dtype.kind in "iuf" and self._number(head, place, any_digits=True):
                     timeline = self._number(self._times(place).first, place, any_digits=True)
                     found += [self._refined(place, {"": timeline})] if timeline else []
-        if len(found) == 1 and are_needed:
-            return found[0]
+        fits = list(map(self._fit, found))
+        if found and are_needed and fits.count(max(fits)) == 1:
+            return found[fits.index(max(fits))]
         if unsorted := [each.name for each in found if (np.diff(each.timeline.ticks) < np.timedelta64(0)).any()]:
             warn(f"{self._records.source}: the numbers in {unsorted[0]} may be dates, but are not used. {OPT_OUT}")
         return None
@@ -291,5 +299,7 @@ class _Columns:
             raise _DayOrMonth(
                 f"{self._records.source}: the dates could be {' or '.join(best)}; write them as YYYY-MM-DD."
             )
-        name = " and ".join(repr(self._records.header[place]) for place in places)
+        name = " and ".join(
+            repr(header) if (header := self._records.header[place]) else f"column {place + 1}" for place in places
+        )
         return Dates(name, timeline, is_expected, tuple(places))
