@@ -1,5 +1,6 @@
 """The user's names for things, and their positions in arrays."""
 
+import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import chain
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from risk_agents._checks import warn
 from risk_agents._types import Bools, Ints, Label
 from risk_agents.labels.values import is_missing, meaning, plain, sort_key
 
@@ -166,3 +168,11 @@ def summarise(labels: Sequence[Label], most: int = 8) -> str:
 def named(noun: str, labels: Sequence[Label], most: int = 8) -> str:
     """`state 3` or `states 0-11, 14`."""
     return f"{noun}{'' if len(labels) == 1 else 's'} {summarise(labels, most)}"
+
+
+def warn_of_twins(source: str, role: str, labels: Iterable[Label]) -> None:
+    seen: dict[str, Label] = {}
+    for label in labels:
+        if (twin := seen.setdefault(unicodedata.normalize("NFKC", str(label)).strip(" .").casefold(), label)) != label:
+            warn(f"{source}: {twin!r} and {label!r} count as different {role}. If they are one, spell them alike.")
+            return

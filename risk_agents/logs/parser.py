@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from risk_agents._checks import collecting_warnings, warn
 from risk_agents._types import Floats, Ints, Label
 from risk_agents.labels.bins import Binning, BinSpecs
-from risk_agents.labels.labels import Labels, Numbering, factorise
+from risk_agents.labels.labels import Labels, Numbering, factorise, warn_of_twins
 from risk_agents.logs.binning import settle_bins
 from risk_agents.logs.doubts import Successions
 from risk_agents.logs.end_flags import END_NAMES, warn_of_unread_ends
@@ -119,7 +118,7 @@ class LogParser:
                 f"next_state column nothing says what followed, so they only end the transition before them.{hint}"
             )
         for role, labels in (("states", self.states), ("actions", self.actions)):
-            _warn_of_twins(source, role, labels.labels)
+            warn_of_twins(source, role, labels.labels)
 
     def summary(self) -> tuple[Successions, str]:
         """After `parse`: a sample of successive rows, and the account of the reading."""
@@ -248,11 +247,3 @@ def _require_one_sequence(table: Table) -> None:
             raise ValueError(f"{message}, so their order is lost. Add a time column, or write one file.")
         warn(f"{message}, and no time column says that they still follow each other.")
     warn_of_falling_counter(table)
-
-
-def _warn_of_twins(source: str, role: str, labels: Iterable[Label]) -> None:
-    seen: dict[str, Label] = {}
-    for label in labels:
-        if (twin := seen.setdefault(unicodedata.normalize("NFKC", str(label)).strip(" .").casefold(), label)) != label:
-            warn(f"{source}: {twin!r} and {label!r} count as different {role}. If they are one, spell them alike.")
-            return

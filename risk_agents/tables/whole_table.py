@@ -69,6 +69,7 @@ class WholeTable:
         stacked.first.spelling, stacked.rows, stacked.account = self.first.spelling, self.rows[rows], self.account
         if len(known):  # the first and the last year may be incomplete
             stacked.keep((known[0] <= np.arange(len(rows))) & (np.arange(len(rows)) <= known[-1]))
+            self.account.note(len(rows) - len(stacked.rows), "empty months left out at the ends")
         self.account.unused += [self.header[i] for i in self.other_places if i not in {key, *places, *self.used}]
         return stacked
 

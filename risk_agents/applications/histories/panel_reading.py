@@ -23,7 +23,7 @@ from risk_agents.applications.histories.items import BadItems, open_table
 from risk_agents.applications.histories.matching import positions
 from risk_agents.applications.histories.records import account_of, checked_steps, unpivoted, values_of
 from risk_agents.applications.histories.steps import grouped, is_gauge, one_a_step, repeats_are_faults
-from risk_agents.labels.labels import named
+from risk_agents.labels.labels import named, warn_of_twins
 from risk_agents.tables.account import Account
 from risk_agents.tables.dates.calendars import STEPS, seasons_of, step_numbers
 from risk_agents.tables.dates.headers import date_columns
@@ -58,6 +58,7 @@ class PanelReader:
         values = cells.values(lambda place: values_of(records, place, self.how, self.missing))
         warn_of_codes(values, records.source)
         warn_of_total_labels(records, list(map(records.first.place_of, self._by)))
+        warn_of_twins(records.source, "items", cells.items)
         self._refuse_repeats(cells, bad)
         item, at = cells.item, step[cells.time]
         if self.every and self.how != "count":
@@ -130,6 +131,7 @@ class PanelReader:
         account.note(
             inside["value"].null_count() * (self.fill is not None), f"missing values filled with {self.fill!r}"
         )
+        self._warn_of_late_starts(cells, rows.join(lives, on="item").filter(slot < pl.col("first")), steps)
         if self.fill != 0 and is_gauge(times):  # then an item with a row at most times owes one at all of them
             owed = lives.filter(2 * pl.col("n") > pl.col("last") - pl.col("first"))
             owed = owed.select(item, slot=pl.int_ranges("first", pl.col("last") + 1)).explode("slot")
@@ -148,6 +150,19 @@ class PanelReader:
             _step_of(times.at(slots), steps, self.every)[which],
             inside["value"].to_numpy(),
         )
+
+    def _warn_of_late_starts(self, cells: Cells, early: pl.DataFrame, steps: Timeline) -> None:
+        """`early` has the empty cells before each item's first value."""
+        early = early.group_by("item").agg(pl.max("slot"), pl.first("first")).sort("item")
+        empty, first = (
+            _step_of(cells.times.at(early[name].to_numpy()), steps, self.every) for name in ("slot", "first")
+        )
+        if len(late := early["item"].to_numpy()[(empty == first) & (first >= 0)]):
+            cells.records.account.note(len(late), f"items whose first {self.every} has empty cells")
+            warn(
+                f"{cells.records.source}: the first {self.every} of {named('item', cells.items.take(late), 3)} has "
+                "empty cells, which count as nothing."
+            )
 
     def _report_absent(self, cells: Cells, absent: pl.DataFrame) -> None:
         what = "counted as nothing" if self.fill is None else f"filled with {self.fill!r}"

@@ -186,3 +186,14 @@ def test_a_history_prints_what_was_read():
         assert "missing values filled with 0.0: 1" in str(history) and "part of the first week" in str(history)
         assert str(history[:3]) == repr(history[:3])
     assert "leaves out: 111" in str(series)
+
+
+def test_doubts_about_an_item_are_named():
+    for column, value, message in (
+        ("item", "A", "'A' and 'a' count as different items"),
+        ("sold", None, "first week of item a"),
+    ):
+        frame = shop()
+        frame.loc[0, column] = value
+        with pytest.warns(RiskAgentsWarning, match=message):
+            assert as_panel(frame, "sold", every="week")[0] == 120
