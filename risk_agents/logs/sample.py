@@ -15,7 +15,7 @@ from risk_agents.tables.dates.timeline import DAY, Timeline
 from risk_agents.tables.dates.times import as_series, read_times
 from risk_agents.tables.table import Table
 
-_MOST_ROWS = 100_000
+_MOST_ROWS = 25_000
 
 
 class _Part(NamedTuple):
@@ -87,9 +87,12 @@ class LogSample:
         if timeline is None:
             return f"times in {self._time_name!r}" if self._time_name else self._account.dates
         is_whole = self._account.rows == len(episode)
-        first, last = (timeline.ticks.argmin(), timeline.ticks.argmax()) if is_whole else (0, -1)
+        ends = (timeline.ticks.argmin(), timeline.ticks.argmax()) if is_whole else (0, -1)
+        span = ("from {} to {}" if is_whole else "first row {}, last row {}").format(
+            *map(timeline.shown, map(int, ends))
+        )
         step = f", usually {np.median(waits):g}{' days' * timeline.is_dated} apart" if len(waits) else ""
-        return f"from {timeline.shown(int(first))} to {timeline.shown(int(last))}{step}, by {self._time_name!r}"
+        return f"{span}{step}, by {self._time_name!r}"
 
 
 def _places(table: Table, role: str) -> list[int]:

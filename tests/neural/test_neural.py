@@ -21,6 +21,7 @@ from risk_agents import (
     RiskEvalCallback,
     evaluate,
     load,
+    neural,
     parse_risk,
 )
 from risk_agents.cli import app
@@ -247,3 +248,14 @@ def test_the_command(name, kind, env, tmp_path):
     result = json.loads(run.stdout)
     assert result["average_risk"] == kind.load(result["out"]).average_risk
     assert (tmp_path / "curve.png").exists() and ("policy_risk" in result) == (name != "sac")
+
+
+@pytest.mark.parametrize("name", ["OfflineRiskDQN-barrier", "RiskPPO-parent"])
+def test_files_with_a_barrier_or_the_parents_network_still_open(name):
+    folder = ROOT / "tests" / "data" / "neural"
+    known, agent = (
+        json.loads((folder / f"{name}.json").read_text()),
+        getattr(neural, name.split("-")[0]).load(folder / name),
+    )
+    assert getattr(agent, known["figure"]) == known["risk"]
+    assert agent.predict(np.array(known["observations"]), deterministic=True)[0].tolist() == known["actions"]

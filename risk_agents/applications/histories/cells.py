@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -54,6 +55,15 @@ class Cells:
         (times, time), (item, items) = _distinct(dates, records.source, repeats=False), item_codes(records, by)
         records.observe_numbers(places)
         return cls(records, places, items, np.tile(item, len(places)), times, np.repeat(time, len(item)), dates)
+
+    @cached_property
+    def counts(self) -> tuple[Ints, Ints]:
+        """The distinct `item * len(times) + time`, and the cells of each."""
+        keys = self.item.astype(np.int64) * len(self.times) + self.time
+        if keys.max() > 10 * len(keys):  # a till's
+            return np.unique(keys, return_counts=True)
+        counts = np.bincount(keys)
+        return np.flatnonzero(counts), counts[counts > 0]
 
     def values(self, read: Callable[[int], Floats]) -> Floats:
         return np.concatenate(list(map(read, self.places)))

@@ -61,7 +61,8 @@ class PanelReader:
         warn_of_twins(records.source, "items", cells.items)
         self._refuse_repeats(cells, bad)
         item, at = cells.item, step[cells.time]
-        if self.every and self.how != "count":
+        may_lack_rows = self.fill != 0 and len(cells.counts[0]) < len(cells.items) * (cells.times.slots[-1] + 1)
+        if self.every and self.how != "count" and (may_lack_rows or np.isnan(values).any()):
             item, at, values = self._with_gaps_filled(cells, values, steps, bad)
         sales = self._table(cells, item, at, values, len(steps), self._summary)
         if not (sold := np.flatnonzero(~np.isnan(sales).all(axis=1))).size:
@@ -179,7 +180,9 @@ class PanelReader:
         is_added_up = self.every and (len(cells.places) == 1 or not self._by)
         if is_added_up and (self.how == "count" or cells.times.coverage < 0.5):
             return
-        pairs, counts = np.unique(cells.item.astype(np.int64) * len(cells.times) + cells.time, return_counts=True)
+        pairs, counts = cells.counts
+        if counts.max() == 1:
+            return
         item, time = np.divmod(pairs, len(cells.times))
         if is_added_up:
             is_regular = 2 * np.bincount(item)[item] >= len(cells.times)

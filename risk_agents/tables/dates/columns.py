@@ -234,10 +234,9 @@ class _Columns:
         """With the time of day from another column, if an item's days come more than once."""
         timeline, zone = next(iter(readings.values())), self._own(["zone"])
         is_expected = self._keys[place] in _EXPECTED
-        if (timeline.wall == timeline.wall.astype("M8[D]")).all() and self._records.share_told_apart(
-            timeline.ticks
-        ) < 1:
-            hours = *self._own(["hour"]).values(), *filter(self._holds_clock_times, self._records.other_places)
+        hours = *self._own(["hour"]).values(), *filter(self._holds_clock_times, self._records.other_places)
+        are_days = hours and (timeline.wall == timeline.wall.astype("M8[D]")).all()
+        if are_days and self._records.share_told_apart(timeline.ticks) < 1:
             for hour in sorted((each for each in hours if each != place), key=self._is_short):
                 with suppress(ValueError):  # a column named `time` may be a duration
                     clock = zone | self._own(["minute"]) | {"hour": hour}
