@@ -45,7 +45,7 @@ def test_a_choice_and_a_backtest_pickled_before_the_folders_moved(tmp_path):
 
 def pond_plan():
     quarters = pd.date_range("1990-04-01", periods=80, freq="QS")
-    series = Series(pd.Series(np.arange(80) * 7 % 9 / 1.3, quarters), seasons=4)
+    series = Series(pd.Series(np.arange(80) * 7 % 9 / 1.3, quarters), seasons=4, first_season=1)
     system = System(pond_step, actions=pond_releases, start=5, grid=Grid(0, 10, 10 / 9))
     return system, series, system.plan(series, Expectile(0.7), regimes=2)
 
