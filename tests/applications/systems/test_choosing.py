@@ -74,8 +74,9 @@ def test_the_choice_is_the_cross_validation_done_by_hand():
     assert own.choose(series, regimes=1, tail=0.2, weight=0.7, n_jobs=2).table.equals(choice.table)
 
 
-@pytest.mark.filterwarnings("ignore:The grid's rounding")  # the pond's grid is coarse for a tripled inflow
 def test_no_plan_depends_on_the_block_that_it_is_tested_on(monkeypatch):
+    warnings.filterwarnings("ignore", "The grid's rounding")  # the pond's grid is coarse
+
     warnings.filterwarnings("ignore", "The history has a")  # a mark would lose to the module's
 
     def plans(series):
