@@ -9,7 +9,7 @@ import polars as pl
 from joblib import Parallel, delayed
 
 import risk_envs  # noqa: F401
-from benchmarks import caution, choices, comparisons, episodes, exploration, log_advice, neural, parity, shops
+from benchmarks import caution, checks, choices, comparisons, episodes, exploration, log_advice, neural, parity, shops
 from benchmarks.timing import header, print_row
 from risk_agents import (
     MDP,
@@ -117,6 +117,7 @@ def main() -> None:
         *exploration.PARTS,
         *episodes.PARTS,
         caution.caution,
+        checks.false_alarms,
     )
     parts = {part.__name__: part for part in (*tabular, comparisons.comparisons, *neural.PARTS, *parity.PARTS)}
     parser = argparse.ArgumentParser(description=__doc__)

@@ -7,7 +7,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import learning, logs, neural, planning, shop_speed, structured, systems
+from benchmarks import checks, learning, logs, neural, planning, shop_speed, structured, systems
 from benchmarks.timing import first_use, import_time, print_row
 
 PARTS = {
@@ -25,6 +25,7 @@ PARTS = {
     "oce": learning.oce_update,
     "neural": neural.step_cost,
     "logs": logs.streaming,
+    "checks": checks.cost_of_checks,
     "import": import_time,
     "compile": first_use,
 }

@@ -160,9 +160,9 @@ class OfflineRiskDQN(DoubleQRisk):
         found = evaluation.imprecision(name, figure, length * margin, costs, source, "It needs a longer log.")
         if abs(in_sample - figure) > evaluation.tolerance(figure, costs):
             found |= log_checks.optimism(name, figure, in_sample)
-        return found | self._where_the_policy_goes(records, totals, costs)
+        return found | self._where_the_policy_goes(records, totals)
 
-    def _where_the_policy_goes(self, records: OfflineBuffer, totals: Floats, costs: Floats) -> dict[str, str]:
+    def _where_the_policy_goes(self, records: OfflineBuffer, totals: Floats) -> dict[str, str]:
         """The figure weighs the critic's errors by the log's states. This weighs them by the policy's own."""
         agrees, figure = records.agreeing_with(self.policy), self._figure
         shares = occupancy(records.steps, records.readings, agrees, self.gamma if self._per_episode else None)
@@ -170,7 +170,9 @@ class OfflineRiskDQN(DoubleQRisk):
             return log_checks.leaves_the_log(self._figure_name, effective_size)
         risk, length = self._pooled_risk, self._discounted_length(records)
         reweighted = figure + length * (risk(totals[agrees], shares) - risk(totals))
-        differs = abs(reweighted - figure) > evaluation.tolerance(figure, costs)
+        # Dear actions that the policy seldom takes must not widen the tolerance.
+        own_costs = length * shares @ np.abs(records.steps.cost[agrees])
+        differs = abs(reweighted - figure) > evaluation.tolerance(figure, own_costs)
         return log_checks.depends_on_the_states(self._figure_name, figure, reweighted) if differs else {}
 
     def _discounted_length(self, records: OfflineBuffer) -> float:

@@ -260,3 +260,13 @@ def test_episodes_that_can_end_well_name_gamma(end, warns):
     with warnings.catch_warnings(record=True, action="always") as said:
         RiskDQN("MlpPolicy", None, seed=0).learn(log, 20)
     assert any("pass gamma" in str(each.message) for each in said) == warns
+
+
+def test_a_dear_action_that_the_policy_shuns_hides_no_error():
+    """Half the records cost 100, but the policy's own cost 1. An error of 0.5 is then no small one."""
+    actions = np.arange(1000) % 2
+    log = TransitionLog(np.zeros(1000, int), actions, 1.0 + 99 * actions, np.zeros(1000, int))
+    agent = OfflineRiskDQN("MlpPolicy", None, seed=0).learn(log, 300)
+    records = agent._buffers_of(log)[0]
+    assert not agent._where_the_policy_goes(records, np.ones(1000))
+    assert "is rough" in agent._where_the_policy_goes(records, 1.0 + actions)["occupancy"]

@@ -14,7 +14,7 @@ from risk_agents.applications.histories.records import dates_without_lone_ones, 
 from risk_agents.labels.labels import Labels, summarise
 from risk_agents.tables.dates.columns import Dates
 from risk_agents.tables.dates.headers import header_dates
-from risk_agents.tables.dates.timeline import Timeline
+from risk_agents.tables.dates.timeline import Timeline, may_change_clocks
 from risk_agents.tables.whole_table import WholeTable
 
 
@@ -27,11 +27,16 @@ class Cells:
     times: Timeline  # distinct and in order
     time: Ints  # by cell
     dates: Dates
+    is_wide: bool = False
 
     @classmethod
     def long(cls, records: WholeTable, by: Sequence[str], places: list[int], fill: Fill = None) -> "Cells":
-        """Without `by`, each column is an item. Without dates, an item's rows are its steps."""
-        dates, n = dates_without_lone_ones(records, fill, are_needed=True), len(records.rows)
+        return cls.dated(records, by, places, dates_without_lone_ones(records, fill, are_needed=True))
+
+    @classmethod
+    def dated(cls, records: WholeTable, by: Sequence[str], places: list[int], dates: Dates | None) -> "Cells":
+        """Without `by`, each column is an item. Without `dates`, an item's rows are its steps."""
+        n = len(records.rows)
         if by:
             item, items = item_codes(records, by)
         else:
@@ -44,7 +49,7 @@ class Cells:
                 )
             steps = pl.DataFrame({"item": item[:n]}).select(pl.int_range(pl.len()).over("item")).to_series().to_numpy()
             dates = Dates("", Timeline.of(steps), True)
-        times, time = _distinct(dates, records.source, repeats=len(items) > len(places))
+        times, time = _distinct(dates, records.source, item if len(items) > len(places) else None)
         return cls(records, places, items, item, times, np.tile(time, len(places)), dates)
 
     @classmethod
@@ -52,9 +57,9 @@ class Cells:
         dates = header_dates(records, places)
         is_kept = ~lone_dates(dates, fill, records)
         dates, places = dates._replace(timeline=dates.timeline[is_kept]), np.array(places)[is_kept].tolist()
-        (times, time), (item, items) = _distinct(dates, records.source, repeats=False), item_codes(records, by)
+        (times, time), (item, items) = _distinct(dates, records.source, None), item_codes(records, by)
         records.observe_numbers(places)
-        return cls(records, places, items, np.tile(item, len(places)), times, np.repeat(time, len(item)), dates)
+        return cls(records, places, items, np.tile(item, len(places)), times, np.repeat(time, len(item)), dates, True)
 
     @cached_property
     def counts(self) -> tuple[Ints, Ints]:
@@ -77,12 +82,18 @@ def no_date_columns(records: WholeTable) -> ValueError:
     )
 
 
-def _distinct(dates: Dates, source: str, repeats: bool) -> tuple[Timeline, Ints]:
-    """The distinct times, and each row's among them. Only a column without `repeats` can show a change of clocks."""
+def _distinct(dates: Dates, source: str, item: Ints | None) -> tuple[Timeline, Ints]:
+    """The distinct times, and each row's among them. `item` has each row's, if there are several."""
     timeline = dates.timeline
-    if not repeats:
+    if item is None:
         order, ordered = in_order(dates, source)
         timeline = ordered[np.argsort(order)]
+    elif may_change_clocks(timeline):  # which shows in a time that one item repeats, not in one that several share
+        frame = pl.DataFrame({"item": item, "time": timeline.ticks}).with_row_index()
+        frame = frame.with_columns(repeat=pl.int_range(pl.len()).over("item", "time"))
+        firsts, which = np.unique(frame.select(pl.min("index").over("time", "repeat")).to_series(), return_inverse=True)
+        times, time = _distinct(dates._replace(timeline=timeline[firsts]), source, None)
+        return times, time[which]
     time = np.searchsorted(timeline.distinct, timeline.ticks).astype(np.int32)
     rows = np.empty(len(timeline.distinct), np.int64)
     rows[time] = np.arange(len(time))

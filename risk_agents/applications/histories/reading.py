@@ -5,24 +5,24 @@ from typing import Any
 import numpy as np
 
 from risk_agents._checks import warn
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Bools, Floats, Ints
+from risk_agents.applications.histories.cells import Cells
 from risk_agents.applications.histories.gaps import (
     HOW_TO_FILL,
     Fill,
-    checked_fill,
     filled,
     warn_of_codes,
     warn_of_totals,
 )
 from risk_agents.applications.histories.records import (
     account_of,
-    checked_steps,
     dates_without_lone_ones,
     in_order,
+    require_dates,
     unpivoted,
-    values_of,
 )
-from risk_agents.applications.histories.steps import first_gap, grouped, one_a_step, require_distinct
+from risk_agents.applications.histories.resampling import Resampler
+from risk_agents.applications.histories.steps import first_gap
 from risk_agents.tables.account import Account
 from risk_agents.tables.dates.calendars import STEPS, seasons_of
 from risk_agents.tables.dates.columns import OPT_OUT, Dates, dates_of
@@ -42,28 +42,17 @@ def read_history(
     fill: Fill,
 ) -> tuple[Floats, int, Ints, list[str] | None, Any, str]:
     """The values, the fields of their `Calendar`, and the account of the reading."""
-    checked_steps(every, how)
+    resampler = Resampler(every, how, fill, has_lives=False)
     if (cycle in ("year", 12) or every) and (by_month := unpivoted(records, records.value_places, missing)):
         records, is_tuples, missing = by_month, False, None
-    fill, source = checked_fill(fill), records.account
+    fill, source = resampler.fill, records.account
     dates = dates_without_lone_ones(records, fill, are_needed=bool(every or cycle))
     if dates and not (every or isinstance(cycle, str) or _is_followed(dates, source)):
         dates = None
-    values = _values(records, how, missing, fill)
-    values = values if is_tuples else values[:, 0]
-    if (every or isinstance(cycle, str)) and not (dates and dates.timeline.is_dated):
-        raise ValueError(
-            f"{source} has no column of dates for every= and cycle= to go by; name it with date= (--date)."
-        )
-    if dates is None:
-        timeline, values = _by_row(records, values, fill)
-    else:
-        order, timeline = in_order(dates, source)
-        if every:
-            timeline, values = grouped(timeline, values[order], every, how, fill, source)
-        else:
-            timeline, values = _by_date(dates, timeline, values[order], fill, source)
-    step = STEPS[every] if every else timeline.spacing
+    values = _values(records, resampler, missing)
+    require_dates(dates, every, cycle, source)
+    timeline, values = _by_row(records, values, fill) if dates is None else _by_date(records, dates, values, resampler)
+    values, step = values if is_tuples else values[:, 0], STEPS[every] if every else timeline.spacing
     known = _known_span(values, source)
     timeline, values = timeline[known], values[known]
     shown = timeline.wall if timeline.is_dated and timeline.has_year else None
@@ -78,7 +67,7 @@ def index_calendar(index: Any, n_seasons: int) -> tuple[Ints, Ints, list[str] | 
         if (dates := dates_of(records, are_needed=n_seasons > 1)) is None or not dates.timeline.is_dated:
             return None
         order, timeline = in_order(dates, "The index")
-        require_distinct(timeline, "The index", "The values are taken as they stand; see Series.from_frame.")
+        _require_distinct(timeline, "The index", "The values are taken as they stand; see Series.from_frame.")
     except ValueError as error:
         warn(str(error))
         return None
@@ -96,12 +85,11 @@ def _is_followed(dates: Dates, source: Account) -> bool:
     return False
 
 
-def _values(records: WholeTable, how: str, missing: Missing, fill: Fill) -> Floats:
-    columns = [values_of(records, place, how, missing) for place in records.value_places]
+def _values(records: WholeTable, resampler: Resampler, missing: Missing) -> Floats:
+    columns = [resampler.values_of(records, place, missing) for place in records.value_places]
     for place, column in zip(records.value_places, columns, strict=True):
-        if fill is None and (gaps := np.isnan(column)).any():
+        if resampler.fill is None and (gaps := np.isnan(column)).any():
             raise records.error(int(gaps.argmax()), place, f"the value is missing; {HOW_TO_FILL}")
-        records.account.note(int(np.isnan(column).sum()), f"missing values filled with {fill!r}")
         warn_of_codes(column, f"{records.source}, column {records.header[place]!r},")
     warn_of_totals(records, values := np.column_stack(columns))
     return values
@@ -109,6 +97,7 @@ def _values(records: WholeTable, how: str, missing: Missing, fill: Fill) -> Floa
 
 def _by_row(records: WholeTable, values: Floats, fill: Fill) -> tuple[Timeline, Floats]:
     """In a file of one column, an empty line is a missing value."""
+    records.account.note(int(np.isnan(values).sum()), f"missing values filled with {fill!r}")
     if len(records.header) > 1:
         return Timeline.of(np.arange(len(values))), filled(values, fill)
     if fill is None and (skips := np.diff(records.rows) > 1).any():
@@ -120,12 +109,26 @@ def _by_row(records: WholeTable, values: Floats, fill: Fill) -> tuple[Timeline, 
     return Timeline.of(np.arange(len(whole))), filled(whole, fill)
 
 
-def _by_date(dates: Dates, timeline: Timeline, values: Floats, fill: Fill, source: Account) -> tuple[Timeline, Floats]:
-    require_distinct(timeline, f"{source}, in {dates.name}", _ON_REPEATS)
-    if not dates.is_expected and fill is None and (gap := first_gap(timeline)):
-        warn(f"{source}, in {dates.name}: {gap}, yet each row counts as one step; {HOW_TO_FILL}. {OPT_OUT}")
-        return timeline, values
-    return one_a_step(timeline, values, fill, source)
+def _by_date(records: WholeTable, dates: Dates, values: Floats, resampler: Resampler) -> tuple[Timeline, Floats]:
+    """The columns are read as the items of a panel."""
+
+    def refuse(columns: Bools, problem: str) -> None:
+        raise ValueError(f"{problem}.")
+
+    cells, where = Cells.dated(records, [], records.value_places, dates), f"{records.source}, in {dates.name}"
+    if not resampler.every:
+        time = cells.time[: len(values)]
+        _require_distinct(cells.times[np.sort(time)], where, _ON_REPEATS)
+        if not dates.is_expected and resampler.fill is None and (gap := first_gap(cells.times)):
+            warn(f"{where}: {gap}, yet each row counts as one step; {HOW_TO_FILL}. {OPT_OUT}")
+            return cells.times, values[time.argsort()]
+    return resampler(cells, values.T.ravel(), refuse)
+
+
+def _require_distinct(timeline: Timeline, source: str, remedy: str) -> None:
+    if len(timeline.distinct) < len(timeline):
+        at = int(np.diff(timeline.slots).argmin())
+        raise ValueError(f"{source}: {timeline.shown(at)} comes more than once. {remedy}")
 
 
 def _known_span(values: Floats, source: Account) -> slice:

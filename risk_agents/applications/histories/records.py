@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import one_of, warn
-from risk_agents._types import Bools, Floats, Ints
+from risk_agents._checks import warn
+from risk_agents._types import Bools, Ints
 from risk_agents.applications.histories.gaps import Fill
 from risk_agents.labels.labels import summarise
 from risk_agents.tables.dates.calendars import STEPS
@@ -14,19 +14,7 @@ from risk_agents.tables.dates.headers import month_numbers
 from risk_agents.tables.dates.timeline import Timeline, with_clock_changes
 from risk_agents.tables.whole_table import Missing, WholeTable
 
-_HOWS = ("sum", "mean", "min", "max", "count")
 _FEW, _FAR = 2, 10  # so many dates are lone, beyond a gap of so many times any other
-
-
-def checked_steps(every: str | None, how: str) -> None:
-    if one_of("how", how, _HOWS) == "count" and not every:
-        raise ValueError("how='count' counts the rows in each step, so it needs every= (--every).")
-    if every:
-        one_of("every", every, STEPS)
-
-
-def values_of(records: WholeTable, place: int, how: str, missing: Missing) -> Floats:
-    return np.ones(len(records.rows)) if how == "count" else records.numbers(place, missing)
 
 
 def unpivoted(records: WholeTable, places: list[int], missing: Missing) -> WholeTable | None:
@@ -80,6 +68,13 @@ def in_order(dates: Dates, source: Any) -> tuple[Ints, Timeline]:
             warn(f"{source}: an hour is absent or repeated on {summarise(days, 4)}, taken for a change of clocks.")
     order = np.argsort(timeline.ticks, kind="stable")
     return order, timeline[order]
+
+
+def require_dates(dates: Dates | None, every: str | None, cycle: str | int | None, source: Any) -> None:
+    if (every or isinstance(cycle, str)) and not (dates and dates.timeline.is_dated):
+        raise ValueError(
+            f"{source} has no column of dates for every= and cycle= to go by; name it with date= (--date)."
+        )
 
 
 def account_of(records: WholeTable, dates: Dates | None, steps: Timeline, every: str | None) -> str:

@@ -1,22 +1,27 @@
-"""From records in time order to one value for each step."""
+"""From the times of a table to the steps of a history. Values play no part here."""
 
 import itertools
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from risk_agents._checks import warn
-from risk_agents._types import Bools, Floats, Ints
-from risk_agents.applications.histories.gaps import HOW_TO_FILL, Fill, filled
+from risk_agents._types import Bools, Ints
+from risk_agents.applications.histories.gaps import HOW_TO_FILL, Fill
 from risk_agents.tables.account import Account
 from risk_agents.tables.dates.calendars import STEPS, step_numbers, step_starts
 from risk_agents.tables.dates.timeline import DAY, WEEK, Spacing, Timeline
 
-_SUMMARIES: dict[str, Any] = {"sum": np.sum, "mean": np.mean, "min": np.min, "max": np.max, "count": np.sum}
 _LONG_RUN = 48  # equal gaps in a row, which show a resolution
 _MOST_FILLED = 1000  # steps for each record
-_FEW_REPEATS = 0.1  # as a share of the times. Sales that come on most days, at random, repeat on over 0.3 of them.
+
+
+class Owed(NamedTuple):
+    """The times at which a gauge owes a record."""
+
+    slots: Ints  # rising
+    lengths: Ints  # of the span that each stands for, which is its weight in a mean
 
 
 def first_gap(timeline: Timeline) -> str | None:
@@ -29,105 +34,88 @@ def first_gap(timeline: Timeline) -> str | None:
     return f"there is a gap between {timeline.shown(at)} and {timeline.shown(at + 1)}"
 
 
-def require_distinct(timeline: Timeline, source: Account | str, remedy: str) -> None:
-    if len(timeline.distinct) < len(timeline):
-        at = int(np.diff(timeline.slots).argmin())
-        raise ValueError(f"{source}: {timeline.shown(at)} comes more than once. {remedy}")
+def step_of(times: Timeline, steps: Timeline, every: str | None) -> Ints:
+    """-1 for a time that is in none."""
+    if every is None and steps.spacing.unit == "M":
+        every = "month"  # whichever day stands for it
+    ours, theirs = (step_numbers(each.wall, STEPS[every]) if every else each.ticks for each in (steps, times))
+    found = np.minimum(np.searchsorted(ours, theirs), len(ours) - 1)
+    return np.where(ours[found] == theirs, found, -1)
 
 
-def one_a_step(timeline: Timeline, values: Floats, fill: Fill, source: Account) -> tuple[Timeline, Floats]:
-    """The records are the steps, and those that are absent get filled."""
-    if (gap := first_gap(timeline)) is None:
-        return timeline, filled(values, fill)
-    if len(stretches := resolutions(timeline)) > 1:
+def without_gaps(times: Timeline, fill: Fill, source: Account) -> Timeline:
+    """The distinct `times`, and those that are absent between them."""
+    if (gap := first_gap(times)) is None:
+        return times
+    if len(stretches := _resolutions(times)) > 1:
         raise ValueError(
-            f"{source}: the resolution changes on {timeline.shown(stretches[1].start)}. Bring the records to one step "
+            f"{source}: the resolution changes on {times.shown(stretches[1].start)}. Bring the records to one step "
             "with every= (--every) and how= (--how)."
         )
-    if fill is None or timeline.coverage < 1 / _MOST_FILLED:
-        grouping = " Or every= (--every) adds the records up into longer steps." * timeline.is_dated
+    if fill is None or times.coverage < 1 / _MOST_FILLED:
+        grouping = " Or every= (--every) adds the records up into longer steps." * times.is_dated
         raise ValueError(f"{source}: {gap}. A series needs a value for each step; {HOW_TO_FILL}.{grouping}")
-    whole = np.full((timeline.slots[-1] + 1, *values.shape[1:]), np.nan)
-    source.note(len(whole) - len(timeline), f"absent times filled with {fill!r}")
-    whole[timeline.slots] = values
-    return timeline.at(np.arange(len(whole))), filled(whole, fill)
+    source.note(int(times.slots[-1]) + 1 - len(times), f"absent times filled with {fill!r}")
+    return times.at(np.arange(times.slots[-1] + 1))
 
 
-def grouped(
-    timeline: Timeline, values: Floats, every: str, how: str, fill: Fill, source: Account
-) -> tuple[Timeline, Floats]:
-    """One value for each whole step of `every`.
+def whole_steps(
+    times: Timeline, rows: Ints, every: str, how: str, fill: Fill, source: Account, are_readings: bool
+) -> tuple[Timeline, Owed | None]:
+    """The steps of `every` that the distinct `times` cover in full. `rows` counts each time's records.
 
-    A gauge owes a record at each of its times, so a gap or a repeat is a fault. A till or a shop does not.
+    Evenly spaced readings are a gauge's, which owes one at each of its times. A till or a shop owes none.
     """
-    if how != "count" and len(stretches := resolutions(timeline)) > 1:
-        timeline, values = _at_the_coarsest(timeline, values, stretches, how, fill, source)
-    step, is_dense = STEPS[every], timeline.coverage >= 0.5 and how != "count"
-    if is_dense and not _adds_up(timeline.spacing, step):
+    step, due, owed = STEPS[every], times, None
+    if are_readings and len(stretches := _resolutions(times)) > 1:
+        due, owed = _at_the_coarsest(times, stretches, fill, source)
+    if due.coverage < 0.5 or how == "count":
+        due = Timeline.of(np.unique(times.wall.astype("M8[D]")))
+    elif not _adds_up(due.spacing, step):
         raise ValueError(f"{source}: its records do not add up to whole {every}s; choose a longer step for every=.")
-    counts = np.unique(timeline.slots, return_counts=True)[1]
-    if is_dense and repeats_are_faults(counts):
-        require_distinct(timeline, source, "Remove the repeat, or pick rows with where= (--where).")
-    elif is_dense and not np.ptp(counts):
-        warn(f"{source} has {counts[0]} rows for each time, which are taken together; where= (--where) picks some.")
-    due = timeline if is_dense else Timeline.of(np.unique(timeline.wall.astype("M8[D]")))
-    owes_all, lacking = is_dense and counts.max() == 1 and is_gauge(due), _lacking(due, step)
+    elif owed is None and are_readings and not _closed(times).size:
+        slots = without_gaps(times, fill, source).slots
+        owed = Owed(slots, np.ones_like(slots))
+    lacking, numbers = _lacking(due, step), step_numbers(times.wall, step)
     inside = (due.ticks[0] < lacking.ticks) & (lacking.ticks < due.ticks[-1])
-    if owes_all:
-        timeline, values = one_a_step(timeline, values, fill, source)
-    values, numbers = filled(values, fill), step_numbers(timeline.wall, step)
     partial = np.isin(numbers, step_numbers(lacking.wall[~inside], step))
-    _report_partial(partial, every, source)
-    order = np.flatnonzero(~partial)[np.argsort(numbers[~partial], kind="stable")]
-    found, starts = np.unique(numbers[order], return_index=True)
-    whole = np.full((found[-1] - found[0] + 1, *values.shape[1:]), np.nan)
-    whole[found - found[0]] = [_SUMMARIES[how](each, axis=0) for each in np.split(values[order], starts[1:])]
-    steps = replace(Timeline.of(step_starts(np.arange(found[0], found[-1] + 1), step)), has_year=timeline.has_year)
-    if fill is None and len(found) < len(whole):
+    _report_partial(partial, rows, every, source)
+    found = np.unique(step_numbers(times.at(owed.slots).wall, step) if owed else numbers)
+    found = np.setdiff1d(found, numbers[partial])
+    steps = replace(Timeline.of(step_starts(np.arange(found[0], found[-1] + 1), step)), has_year=times.has_year)
+    if fill is None and len(found) < len(steps):
         empty = steps.shown(int((np.diff(found) > 1).argmax()) + 1)
         raise ValueError(f"{source}: there is a gap, with no record in the {every} of {empty}; {HOW_TO_FILL}.")
-    source.note(len(whole) - len(found), f"{every}s without a record filled with {fill!r}")
-    if inside.any() and not owes_all and fill != 0:
+    source.note(len(steps) - len(found), f"{every}s without a record filled with {fill!r}")
+    if inside.any() and not owed and fill != 0:
         warn(
             f"{source} lacks {inside.sum():,} of the times that usually have a record, first "
             f"{lacking[inside].shown(0)}. They count as nothing; say fill=0 (--fill 0) if that is right."
         )
-    return steps, filled(whole, fill)
+    return steps, owed
 
 
-def is_gauge(timeline: Timeline) -> bool:
-    """Whether distinct times are evenly spaced, round the week."""
-    return timeline.coverage >= 0.5 and not _closed(timeline).size and len(resolutions(timeline)) == 1
-
-
-def repeats_are_faults(counts: Ints) -> bool:
-    """`counts` has the records at each time that has any, of a history that has some at most times."""
-    return bool(np.mean(counts > 1) < _FEW_REPEATS)
-
-
-def resolutions(timeline: Timeline) -> list[slice]:
-    """The stretches of records with one spacing each, as where hourly prices become quarter-hourly."""
-    if timeline.spacing.unit != "us" or len(timeline.distinct) < len(timeline):
-        return [slice(0, len(timeline))]
-    gaps = np.diff(timeline.ticks).astype(np.int64)
+def _resolutions(times: Timeline) -> list[slice]:
+    """The stretches with one spacing each, as where hourly prices become quarter-hourly."""
+    if times.spacing.unit != "us":
+        return [slice(0, len(times))]
+    gaps = np.diff(times.ticks).astype(np.int64)
     starts = np.flatnonzero(np.diff(gaps, prepend=0))
     starts = starts[np.diff(starts, append=len(gaps)) >= _LONG_RUN]
-    cuts = [0, *starts[1:][np.diff(gaps[starts]) != 0].tolist(), len(timeline)]
+    cuts = [0, *starts[1:][np.diff(gaps[starts]) != 0].tolist(), len(times)]
     return [slice(*ends) for ends in itertools.pairwise(cuts)]
 
 
-def _at_the_coarsest(
-    timeline: Timeline, values: Floats, stretches: list[slice], how: str, fill: Fill, source: Account
-) -> tuple[Timeline, Floats]:
-    """Each stretch owes the records of its own resolution, and then weighs as much as any other of its length."""
-    parts = [one_a_step(timeline[each], values[each], fill, source) for each in stretches]
-    coarsest, (first, _) = max(times.spacing.size for times, _ in parts), parts[0]
-    source.note(len(parts) - 1, f"changes of resolution, first on {timeline.shown(stretches[1].start)}")
-    wall, ticks, values = map(np.concatenate, zip(*((t.wall, t.ticks, own) for t, own in parts), strict=True))
-    late = (wall.astype(np.int64) % coarsest).astype("m8[us]")
+def _at_the_coarsest(times: Timeline, stretches: list[slice], fill: Fill, source: Account) -> tuple[Timeline, Owed]:
+    """Each stretch owes the records of its own resolution."""
+    parts = [without_gaps(times[each], fill, source) for each in stretches]
+    source.note(len(parts) - 1, f"changes of resolution, first on {times.shown(stretches[1].start)}")
+    wall, ticks = np.concatenate([each.wall for each in parts]), np.concatenate([each.ticks for each in parts])
+    lengths = np.repeat([each.spacing.size for each in parts], list(map(len, parts)))
+    late = (wall.astype(np.int64) % lengths.max()).astype("m8[us]")
     starts = np.unique(ticks - late, return_index=True)[1]
-    summaries = np.array([_SUMMARIES[how](each, axis=0) for each in np.split(values, starts[1:])])
-    return replace(first, wall=(wall - late)[starts], ticks=(ticks - late)[starts]), summaries
+    owed = Owed((ticks - ticks[0]).astype(np.int64) // times.spacing.size, lengths // times.spacing.size)
+    return replace(times, wall=(wall - late)[starts], ticks=(ticks - late)[starts]), owed
 
 
 def _adds_up(spacing: Spacing, step: Spacing) -> bool:
@@ -159,10 +147,10 @@ def _lacking(timeline: Timeline, step: Spacing) -> Timeline:
     return absent[(ends[0] <= numbers) & (numbers <= ends[1]) & ~np.isin(_time_of_week(absent), _closed(timeline))]
 
 
-def _report_partial(partial: Bools, every: str, source: Account) -> None:
+def _report_partial(partial: Bools, rows: Ints, every: str, source: Account) -> None:
     if partial.all():
         raise ValueError(f"{source} holds no whole {every}.")
-    if partial.any():
+    if count := int(rows[partial].sum()):
         ends = " and ".join(end for end, is_part in (("first", partial[0]), ("last", partial[-1])) if is_part)
-        warn(f"{source}: only part of the {ends} {every} is there, so those {partial.sum():,} records are left out.")
-        source.note(int(partial.sum()), f"records left out, in part of the {ends} {every}")
+        warn(f"{source}: only part of the {ends} {every} is there, so those {count:,} records are left out.")
+        source.note(count, f"records left out, in part of the {ends} {every}")

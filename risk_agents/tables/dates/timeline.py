@@ -101,9 +101,13 @@ class Timeline:
         return text if self.has_year else text[5:]
 
 
+def may_change_clocks(timeline: Timeline) -> bool:
+    return timeline.spacing.unit == "us" and not HOUR % timeline.spacing.size and timeline.coverage >= 0.5
+
+
 def with_clock_changes(timeline: Timeline) -> tuple[Timeline, list[str]]:
     """Mends an hour that a Sunday night in spring or autumn lacks or repeats, and names those days."""
-    if timeline.spacing.unit != "us" or HOUR % timeline.spacing.size or timeline.coverage < 0.5:
+    if not may_change_clocks(timeline):
         return timeline, []
     rows = np.arange(len(timeline))[:: -1 if timeline.wall[0] > timeline.wall[-1] else 1]
     rows = rows[np.argsort(timeline.wall[rows], kind="stable")]

@@ -113,7 +113,7 @@ def test_tables_that_are_no_panel(monkeypatch):
         Panel.from_frame(WIDE.rename(index={"1.1": "Total"}), by="sku")
     with pytest.warns(RiskAgentsWarning, match="no figure at all for item"):
         Panel.from_frame(WIDE.reindex(["b", "note"]), by="sku")
-    monkeypatch.setattr("risk_agents.applications.histories.panel_reading.MOST_PANEL_CELLS", 50)
+    monkeypatch.setattr("risk_agents.applications.histories.resampling.MOST_PANEL_CELLS", 50)
     with pytest.raises(ValueError, match="4 items x 14 steps is too large: the limit is 50"):
         Panel.from_frame(WIDE, by="sku")
 
