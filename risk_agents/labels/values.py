@@ -15,6 +15,8 @@ def plain(label: Any) -> Label:
     """A hashable Python value: 3.0 and np.int64(3) become 3, lists and arrays become tuples."""
     if type(label) in (int, str) or (type(label) is tuple and set(map(type, label)) <= {int, str}):
         return label
+    if type(label) in (float, np.float64):  # the usual state of a step, which is called many times
+        return int(label) if label.is_integer() else float(label)
     if isinstance(label, np.ndarray):
         label = _from_array(label)
     elif isinstance(label, np.generic):

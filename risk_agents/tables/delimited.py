@@ -21,6 +21,7 @@ from risk_agents.tables.text import read_blocks
 TITLE_ROWS = 100
 _DELIMITERS = ",;\t|"
 _COMMENTS = re.compile(r"(?:#.*\n){1,10000}")
+_OPEN_QUOTE = re.compile(rf'^(?!#)(.*[{_DELIMITERS}])?"[^"]*$')
 _RDB_FORMATS = re.compile(r"(?mi)^\d*[sdn](?:\t\d*[sdn])+\t?$")  # under the header of a USGS file
 
 
@@ -100,12 +101,23 @@ def _parse_block(source: str, text: str, delimiter: str, width: int, first_line:
     return frame_of(source, width, _csv_rows(source, text, delimiter, first_line))
 
 
+def _unwrapped(lines: list[str]) -> list[str]:
+    """A spreadsheet quotes a header cell with a line break in it. Such a row is joined on its last line."""
+    lines, start = list(lines), None
+    for i, line in enumerate(lines):
+        if line.count('"') % 2 and start is not None:
+            lines[start : i + 1], start = [""] * (i - start) + [" ".join(lines[start : i + 1])[:100_000]], None
+        elif line.count('"') % 2 and _OPEN_QUOTE.search(line):
+            start = i
+    return lines
+
+
 def read_delimited(path: Path, source: str, roles: Roles, encoding: str | None, decimal: str | None) -> Iterator[Table]:
     blocks = read_blocks(path, source, encoding, quoted=True)
     _, first = next(blocks, (1, ""))
     comments = _COMMENTS.match(first)
     lines = first.split("\n", TITLE_ROWS + (comments[0].count("\n") if comments else 0))
-    top = [line[:100_000] for line in lines[:-1]]
+    top = _unwrapped([line[:100_000] for line in lines[:-1]])
     split = {
         mark: [next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for line in top] for mark in _DELIMITERS
     }

@@ -16,7 +16,7 @@ from benchmarks import choices, systems
 from benchmarks.log_cases import MODELS, Case, cases
 from benchmarks.shops import DATA
 from benchmarks.timing import at_most, header, in_turns, print_row
-from risk_agents import Grid, ModelBasedAgent, Series, System, TransitionLog
+from risk_agents import Expectile, Grid, ModelBasedAgent, Series, System, TransitionLog
 from risk_agents.applications.systems.reservoir import reservoir
 
 _CHECKS = (
@@ -43,7 +43,7 @@ def _reservoirs() -> Iterator[tuple[str, Callable[[], Any]]]:
 
 
 def _fit(log: TransitionLog) -> float:
-    return ModelBasedAgent("expectile:0.9", seed=0).learn(log).held_out_risk
+    return ModelBasedAgent(Expectile(0.9), seed=0).learn(log).held_out_risk
 
 
 def cost_of_checks(scale: float) -> None:

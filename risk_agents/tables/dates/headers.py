@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 import polars as pl
@@ -76,6 +77,7 @@ def _bare(name: str) -> str:
     return _REMARK.sub("", name)
 
 
+@lru_cache(4096)  # a header is asked about several times
 def _is_date(name: str) -> bool:
     with suppress(ValueError):
         times = read_times(pl.Series([name]))

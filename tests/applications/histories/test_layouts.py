@@ -197,3 +197,12 @@ def test_doubts_about_an_item_are_named():
         frame.loc[0, column] = value
         with pytest.warns(RiskAgentsWarning, match=message):
             assert as_panel(frame, "sold", every="week")[0] == 120
+
+
+def test_header_cells_with_line_breaks(tmp_path):
+    (path := tmp_path / "t.csv").write_text(
+        'Pipes of 5"\n"item\nname",date,"units\nsold"\na,2024-01-01,3\na,2024-01-02,x\n'
+    )
+    assert list(Panel.read(path, "units sold", by="item name", missing="x").series("a")) == [3]
+    with pytest.raises(ValueError, match="row 6"):
+        Series.read(path, "units sold")
