@@ -27,12 +27,17 @@ def tag(name: str, text: object, style: str = "") -> str:
     return f"<{name}{attribute}>{escape(str(text))}</{name}>"
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[object]], best: Collection[tuple[int, int]] = ()) -> str:
+def table(
+    header: Sequence[str],
+    rows: Sequence[Sequence[object]],
+    best: Collection[tuple[int, int]] = (),
+    most: int = _MOST_ROWS,
+) -> str:
     """The cells at the (row, column) in `best` stand out."""
     lines = ["".join(tag("th", cell) for cell in header)]
-    for i, row in enumerate(rows[:_MOST_ROWS]):
+    for i, row in enumerate(rows[:most]):
         lines.append("".join(tag("td", cell, "best" if (i, j) in best else "") for j, cell in enumerate(row)))
-    rest = tag("p", f"The first {_MOST_ROWS} of {len(rows):,} rows.", "quiet") if len(rows) > _MOST_ROWS else ""
+    rest = tag("p", f"The first {most:,} of {len(rows):,} rows.", "quiet") if len(rows) > most else ""
     return f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>{rest}'
 
 

@@ -26,7 +26,9 @@ def advise(
     every: Annotated[str | None, Option(help="Group the records by day, week, month, quarter or year.")] = None,
     how: Annotated[str, Option(help="sum, mean, min, max or count of the records in a step.")] = "sum",
     cycle: Annotated[str | None, Option(help="year, week, day or a number of steps: when seasons repeat.")] = None,
-    period: Annotated[int | None, Option(help="The steps whose costs make one total; by default one cycle.")] = None,
+    period: Annotated[
+        int | None, Option(help="The steps whose costs make one total; by default one cycle, or a week of sales.")
+    ] = None,
     risk: Annotated[list[str] | None, Option("--risk", metavar="SPEC", help="A candidate; repeatable.")] = None,
     rival: Annotated[list[str] | None, Option(metavar="FILE.py:NAME", help="A baseline rule; repeatable.")] = None,
     keywords: Annotated[list[str] | None, Option("--set", "-k", metavar="NAME=VALUE", help="A cost or size.")] = None,
@@ -74,6 +76,8 @@ def advise(
         choice = advice.choose(risks=risk or None, period=period, rivals=rivals, n_jobs=jobs)
         in_force = _in_words(advice.settings) + (f", unless {items.name} has others" if items else "")
         result.add("read", advice.account, "Read")
+        for name, account in getattr(advice, "further_accounts", {}).items():
+            result.add(f"read_{name}", account, "Read")
         result.lines.append(choice.summary)
         result.add("settings", dict(advice.settings), in_force and "Settings", in_force)
         _add_choice(choice, result)
@@ -81,12 +85,14 @@ def advise(
         if report:
             notes = (*[f"Settings: {in_force}."] * bool(in_force), *result.warnings)
             title = f"How cautious to be: {', '.join(values or [history.name])}"
-            choice.write_report(report, title=title, notes=notes)
+            opening = advice.opening() if system == "inventory" else []
+            choice._write_report(report, f"Orders: {history.name}" if opening else title, notes, opening)
             result.add("report", str(report), "Report")
 
 
 def _in_words(settings: dict[str, Any]) -> str:
     shown = {name: rounded(x).replace(",", "") if isinstance(x, float) else x for name, x in settings.items()}
+    shown |= {name: "/".join(map(str, x)) for name, x in settings.items() if name == "order_days" and x}
     return ", ".join(f"{name}={text}" for name, text in shown.items() if text is not None)
 
 
@@ -97,7 +103,7 @@ def _add_choice(choice: Choice[Any], result: Output) -> None:
     result.fields |= {"risk": name_of(choice.risk), "average_risk": choice.plan.average_risk, "table": rows}
     marks = ["", *("<- chosen" * row["chosen"] + "baseline" * row["rival"] for row in rows)]
     lines = [[*row, mark] for row, mark in zip(cells(choice._results), marks, strict=True)]
-    result.lines += ["Held-out figures for a period:", *aligned(lines)]
+    result.lines += [f"Held-out figures for a {choice._results.period}:", *aligned(lines)]
 
 
 def _picks(conditions: list[str]) -> dict[str, list[str]]:

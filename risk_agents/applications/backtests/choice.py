@@ -90,10 +90,13 @@ class Choice(Generic[P]):
             title: The page's heading.
             notes: Remarks to show above the results.
         """
+        self._write_report(path, title, notes, [])
+
+    def _write_report(self, path: FilePath, title: str, notes: Sequence[str], opening: Sequence[str]) -> None:
         from risk_agents._pages import tag, write_page
 
         top = [tag("p", self.summary, "lead"), *(tag("p", note, "note") for note in notes)]
-        write_page(path, title, [*top, *self._sections()])
+        write_page(path, title, [*opening, *top, *self._sections()])
 
     def __repr__(self) -> str:
         return f"Choice({self._results.chosen.name})"

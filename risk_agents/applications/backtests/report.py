@@ -29,7 +29,7 @@ def validation_sections(results: ValidationResults, method: str, starts: Any) ->
         image(_costs(results, worst), "The mean, the score and the tail of each candidate"),
         table(header, body, best),
         tag("p", _on_the_score(results, worst), "quiet"),
-        tag("h2", "The held-out periods"),
+        tag("h2", f"The held-out {results.period}s"),
         image(_over_time(results, starts), "The cost of each held-out period"),
     ]
 
@@ -42,7 +42,7 @@ def _on_the_score(results: ValidationResults, worst: str) -> str:
         low, high = (rounded(x, 3) for x in results.gain_interval)
         text += (
             f" The gain over the best risk-neutral plan is {rounded(gain, 3)}. Corrected for selecting the winner "
-            f"on the same periods, its 90% bootstrap interval is {low} to {high}."
+            f"on the same {results.period}s, its 90% bootstrap interval is {low} to {high}."
         )
     settings = [f" The best setting of {each.name} is {each.setting}." for each in results.baselines if each.setting]
     return text + "".join(settings)
@@ -73,7 +73,7 @@ def _costs(results: ValidationResults, worst: str) -> Figure:
         panel.plot([], [], marker, color="black", markerfacecolor=face, label=label)
     panel.axvline(results.score(results.chosen), color=CHOSEN, linewidth=0.6, linestyle=":", label="chosen score")
     panel.set_yticks(range(len(rows)), [literal(name, 40) for name in names])
-    panel.set(xlabel="cost of a period", ylim=(len(rows) - 0.5, -0.5))
+    panel.set(xlabel=f"cost of a {results.period}", ylim=(len(rows) - 0.5, -0.5))
     figure.legend(loc="outside upper right", ncols=4, frameon=False)
     return figure
 
@@ -82,7 +82,7 @@ def _over_time(results: ValidationResults, starts: Any) -> Figure:
     figure, (panel,) = panels(1, 9, 3.2)
     for held_out, label, colour in contenders(results):
         panel.plot(starts[: len(held_out.totals)], held_out.totals, ".-", color=colour, lw=1, markersize=4, label=label)
-    panel.set(ylabel="cost of a period")
+    panel.set(ylabel=f"cost of a {results.period}")
     label_times(panel, starts)
     figure.legend(loc="outside upper right", ncols=3, frameon=False)
     return figure

@@ -70,6 +70,7 @@ class ValidationResults:
     measures: list[RiskMeasure]  # that may be chosen
     candidates: list[Candidate]
     baselines: list[Baseline]
+    period: str = "period"  # in words
 
     __setstate__ = renaming(rivals="baselines")
 

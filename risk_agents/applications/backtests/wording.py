@@ -56,7 +56,7 @@ def _on_losing(results: ValidationResults, baseline: Baseline) -> str:
 
 def _on_caution(results: ValidationResults, opening: str, beating: str) -> str:
     chosen, ours, neutral = results.chosen, results.chosen.held_out, results.neutral.held_out
-    share, periods = results.objective.tail, f"{len(ours.totals):,} held-out periods"
+    share, periods = results.objective.tail, f"{len(ours.totals):,} held-out {results.period}s"
     if chosen is results.neutral:
         regimes = f", with {chosen.regimes} regimes" if chosen.regimes > 1 else ""
         opening = "Stay" if opening == "Use" else opening

@@ -64,9 +64,9 @@ def row_of_each(records: WholeTable, by: Sequence[str], items: Labels) -> Ints:
 
 
 class BadItems:
-    """Stops at the first, or leaves them out and says so."""
+    """Stops at the first, or leaves them out and says so. `skip` is None where the user has no such option."""
 
-    def __init__(self, items: Labels, skip: bool) -> None:
+    def __init__(self, items: Labels, skip: bool | None) -> None:
         self.items, self._skip, self.kept = items, skip, np.ones(len(items), bool)
 
     def add(self, is_bad: Any, problem: str) -> None:
@@ -77,5 +77,9 @@ class BadItems:
         message = f"Item {self.items[bad[0]]!r}: {problem}.{others}"
         self.kept &= ~is_bad
         if not self._skip or not self.kept.any():
-            raise ValueError(message + " skip_bad=True (--skip-bad) leaves such items out." * bool(self.kept.any()))
+            raise ValueError(
+                message
+                + " skip_bad=True (--skip-bad) leaves such items out."
+                * bool(self.kept.any() and self._skip is not None)
+            )
         warn(f"Left out: {message}")

@@ -55,7 +55,7 @@ class Panel:
         """Read a table file. Items may start late or end early.
 
         The keywords from `date` on are those of `Series.read`. With `fill=0`, an item also sells nothing after its last
-        row, rather than end there.
+        row, rather than end there. Negative amounts are returns: each is netted against its sale, or left out.
 
         Args:
             path: A long table, with a row for each item and date; or a wide one, with a column for each date.
@@ -68,7 +68,7 @@ class Panel:
             skip_bad: Leave out, with a warning, an item that has a fault, rather than raise.
 
         Raises:
-            ValueError: An item has a repeated date, a gap or negative sales; or the tables do not line up.
+            ValueError: An item has a repeated date or a gap, or the tables do not line up.
         """
         from risk_agents.applications.histories.panel_reading import PanelReader
 
@@ -165,10 +165,8 @@ def items_of(panel: Panel) -> Labels:
     return panel._items
 
 
-def take_items(panel: Panel, places: Ints) -> Panel:
-    forecast = None if panel._forecast is None else panel._forecast[:, places]
-    sales, in_stock = panel._sales[:, places], panel._in_stock[:, places]
-    return replace(panel, _items=panel._items.take(places), _sales=sales, _in_stock=in_stock, _forecast=forecast)
+def with_seasons(panel: Panel, n_seasons: int, seasons: Ints, names: list[str] | None) -> Panel:
+    return replace(panel, _n_seasons=n_seasons, _seasons=seasons, _season_names=names)
 
 
 def seasons_for(panel: Panel, steps: int) -> Ints:
@@ -185,5 +183,8 @@ def as_panel(history: Panel | Series) -> Panel:
         raise TypeError(f"Expected a Panel or a Series, got {type(history).__name__}; wrap values in Series(values).")
     sales = history.values.reshape(len(history), -1)
     if sales.shape[1] > 1 or sales.min() < 0:
-        raise ValueError(f"Demand must be one column that is never negative; its least is {sales.min():g}.")
+        raise ValueError(
+            f"Demand must be one column that is never negative; its least is {sales.min():g}. "
+            "Panel.read takes several columns, and nets returns."
+        )
     return Panel(Labels(["demand"]), (), sales, np.ones(sales.shape, bool), None, *calendar_of(history))

@@ -18,6 +18,7 @@ from risk_agents.applications.histories.items import BadItems, open_table
 from risk_agents.applications.histories.matching import positions
 from risk_agents.applications.histories.records import account_of, require_dates, unpivoted
 from risk_agents.applications.histories.resampling import Resampler, add_faults
+from risk_agents.applications.histories.returns import without_returns
 from risk_agents.applications.histories.steps import step_of
 from risk_agents.labels.labels import named, warn_of_twins
 from risk_agents.tables.dates.calendars import STEPS, seasons_of
@@ -55,12 +56,10 @@ class PanelReader:
         warn_of_codes(values, records.source)
         warn_of_total_labels(records, list(map(records.first.place_of, self._by)))
         warn_of_twins(records.source, "items", cells.items)
-        steps, sales = self._resampler(cells, values, bad.add)
+        steps, sales = self._resampler(cells, without_returns(cells, values, self.every), bad.add)
         if not len(sales):
             raise ValueError(f"{records.source} holds no sales.")
-        add_faults(
-            bad.add, sales < 0, steps, "its sales on {} are negative; leave returns out, or net them with every="
-        )
+        add_faults(bad.add, sales < 0, steps, "its sales on {} are filled with a negative number; use fill=0")
         step = step_of(cells.times, steps, self.every)
         stocked = self._in_stock(in_stock, options, cells, steps, step, sales, bad)
         expected = None if forecast is None else self._forecast(forecast, cells, steps, step, bad)

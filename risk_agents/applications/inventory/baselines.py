@@ -1,24 +1,30 @@
-"""The baselines that a plan is set beside: a base-stock policy with tuned safety stock, and the user's own."""
+"""The baselines that a plan is set beside: base stock with safety stock tuned by item, and the user's own."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from risk_agents._checks import floats
+from risk_agents._checks import floats, warn
+from risk_agents._compile import inlined, kernel
 from risk_agents._types import Floats
-from risk_agents.applications.backtests.backtest import period_totals
-from risk_agents.applications.backtests.results import Objective
-from risk_agents.applications.histories.forecasts import Forecaster
-from risk_agents.applications.histories.panel import Panel, data_of, items_of, take_items
-from risk_agents.applications.inventory.models import MOST_COVER
-from risk_agents.applications.inventory.ordering import BaseStock, Forecasts
-from risk_agents.applications.inventory.planner import systematic_sample
-from risk_agents.applications.inventory.replay import Orders, steps_of
+from risk_agents.applications.histories.panel import Panel
+from risk_agents.applications.inventory.order_days import review_intervals
+from risk_agents.applications.inventory.outlooks import Outlook, Outlooks, eoq_cover, protection_interval
+from risk_agents.applications.inventory.replay import Orders
 from risk_agents.applications.inventory.settings import Settings
-from risk_agents.applications.inventory.shelves import Shelves
+from risk_agents.applications.inventory.shelves import Shelves, advance_item, allowed_order
 
-_MOST_TUNED_ON = 1000  # items
+_SAFETY_FACTORS = np.array([-3, -1.5, -1, -0.6, -0.3, 0, 0.2, 0.4, 0.6, 0.8, 1, 1.25, 1.5, 1.8, 2.2, 2.8, 4])
+
+
+class _Targets(NamedTuple):
+    """By item. The mean is NaN where nothing may be ordered."""
+
+    mean: Floats  # of demand until the next order arrives
+    deviation: Floats
+    batch: Floats  # what an economic order quantity adds
+    before: Floats  # the demand until this order arrives
 
 
 def warm_up_steps(settings: Settings, steps: int) -> int:
@@ -26,24 +32,89 @@ def warm_up_steps(settings: Settings, steps: int) -> int:
     return min(3 * int(settings.lead_time.max()) + 12, steps // 2)
 
 
-def tune_safety(forecaster: Forecaster, past: Panel, settings: Settings, period: int, objective: Objective) -> float:
-    """The safety stock in steps of forecast demand, by a grid search. All values are replayed side by side."""
-    lead, sample = int(settings.lead_time.max()), systematic_sample(past, _MOST_TUNED_ON)
-    safeties = np.concatenate([-np.geomspace(0.02, lead + 1, 15), [0], np.geomspace(0.01, MOST_COVER, 60)])
-    past, items = take_items(past, sample), np.tile(np.arange(len(sample)), len(safeties))
-    rows = settings.take(sample[items])
-    forecasts, rule = Forecasts(forecaster, past, rows, items), BaseStock(safeties.repeat(len(sample)), rows)
-    shelves, sales, steps = Shelves.empty(rows), data_of(past).sales, range(len(past))
-    replayed = steps_of(lambda step, shelves: rule(forecasts.at(step), shelves), shelves, sales, items, rows, steps)
-    costs = np.array([flows.cost.reshape(len(safeties), -1).sum(axis=1) for _, _, flows in replayed]).T
-    counted = costs[:, warm_up_steps(settings, len(past)) :]
-    return float(safeties[objective(period_totals(counted, min(period, counted.shape[1]))).argmin()])
+def _targets(outlook: Outlook, settings: Settings) -> _Targets:
+    lead, life, size = settings.lead_time, settings.shelf_life, outlook.size
+    mean = np.where(outlook.is_order_day, outlook.demands.sum(axis=1), np.nan)
+    deviation = size * outlook.variation * np.sqrt(protection_interval(lead, life, outlook.interval))
+    steps = np.minimum(eoq_cover(settings.fixed_cost, settings.holding_cost, size), np.where(life > 0, life, np.inf))
+    before = (outlook.demands * (np.arange(outlook.demands.shape[1]) < lead[:, None])).sum(axis=1)
+    return _Targets(mean, deviation, size * np.maximum(steps - outlook.cover, 0), before)
 
 
-def base_stock(safety: float, forecaster: Forecaster, panel: Panel, settings: Settings) -> Orders:
-    items = np.arange(len(items_of(panel)))
-    forecasts, rule = Forecasts(forecaster, panel, settings, items), BaseStock(np.full(len(items), safety), settings)
-    return lambda step, shelves: rule(forecasts.at(step), shelves)
+@inlined
+def _order(stock: Floats, arriving: Floats, safety: float, targets: _Targets, settings: Settings, item: int) -> float:
+    position = stock.sum() + arriving.sum()
+    lacking = targets.mean[item] + safety * targets.deviation[item] - position
+    if not lacking > 0:
+        return 0.0
+    return allowed_order(lacking + targets.batch[item], max(position - targets.before[item], 0.0), settings, item)
+
+
+def base_stock(safety: Floats, outlooks: Outlooks) -> Orders:
+    """Raises the inventory position to the forecast plus `safety` standard deviations; with a fixed cost, (s, S)."""
+
+    def orders(step: int, shelves: Shelves) -> Floats:
+        out = np.empty(len(safety))
+        _by_base_stock(shelves, safety, _targets(outlooks.at(step), outlooks.settings), outlooks.settings, out)
+        return out
+
+    return orders
+
+
+@kernel
+def _by_base_stock(shelves: Shelves, safety: Floats, targets: _Targets, settings: Settings, out: Floats) -> None:
+    for item in range(len(out)):
+        out[item] = _order(shelves.stock[item], shelves.arriving[item], safety[item], targets, settings, item)
+
+
+def tuned_safety(outlooks: Outlooks, sales: Floats, stops: Sequence[int]) -> list[Floats]:
+    """For each stop, the items' safety factors that did best before it. All factors are replayed side by side."""
+    settings, found = outlooks.settings, []
+    shelves = Shelves(*(each.repeat(len(_SAFETY_FACTORS), axis=0) for each in Shelves.empty(settings)))
+    sums, warm_up = np.zeros((sales.shape[1], len(_SAFETY_FACTORS), 3)), warm_up_steps(settings, stops[0])
+    # An item's own warm-up starts with its first sale.
+    counts_from = np.where((sales[: stops[-1]] > 0).any(axis=0), (sales > 0).argmax(axis=0), stops[-1]) + np.minimum(
+        settings.lead_time + 2, warm_up
+    )
+    for step in range(stops[-1]):
+        is_counted = (step >= np.maximum(counts_from, warm_up)).astype(float)
+        _try_all(
+            shelves, _SAFETY_FACTORS, _targets(outlooks.at(step), settings), sales[step], is_counted, settings, sums
+        )
+        if step + 1 in stops:
+            found.append(_best(sums, settings.fill_rate))
+    return found
+
+
+@kernel
+def _try_all(
+    shelves: Shelves,
+    factors: Floats,
+    targets: _Targets,
+    demands: Floats,
+    weights: Floats,
+    settings: Settings,
+    sums: Floats,
+) -> None:
+    for item in range(len(demands)):
+        for k in range(len(factors)):
+            stock, arriving = shelves.stock[item * len(factors) + k], shelves.arriving[item * len(factors) + k]
+            order = _order(stock, arriving, factors[k], targets, settings, item)
+            cost, demand, lost, _, _ = advance_item(stock, arriving, order, demands[item], settings, item)
+            sums[item, k, 0] += weights[item] * cost
+            sums[item, k, 1] += weights[item] * demand
+            sums[item, k, 2] += weights[item] * lost
+
+
+def _best(sums: Floats, fill_rate: Floats) -> Floats:
+    """By item: the cheapest factor, or the least that reaches the fill rate. New items get the median."""
+    costs, demands, lost = sums.T
+    rates = 1 - lost / np.maximum(demands, 1e-300)
+    is_enough = rates >= np.minimum(fill_rate, rates.max(axis=0))
+    is_cheapest = costs <= costs.min(axis=0) * (1 + 1e-9)
+    cheapest = _SAFETY_FACTORS @ is_cheapest / is_cheapest.sum(axis=0)  # whole units make ties
+    best, has_sold = np.where(fill_rate > 0, _SAFETY_FACTORS[is_enough.argmax(axis=0)], cheapest), demands[0] > 0
+    return np.where(has_sold, best, np.median(best[has_sold]) if has_sold.any() else 1.0)
 
 
 def by_function(rule: Callable[[Any, Floats, Floats], Any], history: Any, panel: Panel, settings: Settings) -> Orders:
@@ -62,3 +133,22 @@ def by_function(rule: Callable[[Any, Floats, Floats], Any], history: Any, panel:
         return np.resize(given, len(stock))
 
     return orders
+
+
+def under_terms(orders: Orders, panel: Panel, settings: Settings) -> Orders:
+    """The supplier treats every policy alike: it takes no order on other days, and raises one to its minimum."""
+    if not (settings.order_days.size or settings.min_order.any()):
+        return orders
+    is_open, _, schedule = review_intervals(panel, settings.order_days, len(panel))
+    has_warned = False
+
+    def allowed(step: int, shelves: Shelves) -> Floats:
+        nonlocal has_warned
+        wished = orders(step, shelves)
+        taken = np.where(is_open[step, schedule] & (wished > 0), np.maximum(wished, settings.min_order), 0)
+        if not (has_warned or np.allclose(taken, wished)):
+            has_warned = True
+            warn("The policy breaks the terms: orders off the order_days are dropped, and small ones made min_order.")
+        return taken
+
+    return allowed

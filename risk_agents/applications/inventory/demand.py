@@ -1,27 +1,46 @@
-"""Sample paths of demand, by a block bootstrap of past forecast errors, pooled over the items.
+"""Sample paths of demand, for bands of forecasts that are alike in size and in variation.
 
-An origin is an item and a step from which a forecast was made. Its size is that forecast's mean over the protection
-interval. Sizes fall into geometric bands. A band's paths resample the errors after the origins in or near it:
-
-    demand = band's size * (1 + (sales - forecast) / origin's size)
-
-Negative demand is clipped, keeping the mean. Demand that a stock-out censored is imputed from the empirical tail.
+Demand is gamma; or, in whole units, negative binomial. Both moments are an item's own, so no item shapes another's.
+Where single units do not matter, all sizes share a band, since the policy then scales with the forecast.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from risk_agents._types import Bools, Floats, Ints
-from risk_agents.applications.histories.forecasts import Forecast
-from risk_agents.applications.histories.panel import Panel, data_of
-from risk_agents.applications.inventory.settings import is_counted
+from risk_agents._types import Floats, Ints
+from risk_agents.applications.inventory.outlooks import Outlook
+from risk_agents.applications.inventory.settings import Settings
 
-BANDS, _BAND_RATIO = 160, 1.25
-PATHS, SCENARIOS = 2048, 32
-_ENOUGH_ORIGINS, _NEIGHBOURS = 1000, 3  # a band with fewer borrows from that many on each side: a factor of two
-_FEWEST_BLOCKS = 100  # to resample from. With few origins the blocks get shorter, and then the band wider.
-_WARM_UP = 8  # steps after an item's first sale, in which its forecast errors are not yet typical
+PATHS, SCENARIOS = 1024, 32
+_SIZE_RATIO, _VARIATION_RATIO = 1.4, 1.25
+_SIZES, _VARIATIONS = 256, 64  # bands, with 1 in the middle. Size 0 stands for any.
+BANDS = _SIZES * _VARIATIONS
+_STANDARD_ERROR = 0.06  # of an estimated variation. A service level is a floor, so it is planned for that much more.
+_MANY_PACKS = 4  # in a standard deviation of demand
+
+
+class ItemParameters(NamedTuple):
+    """Of a class of items. Costs are multiples of the underage cost: the shortage cost less the unit cost."""
+
+    lead_time: int
+    shelf_life: int
+    pack: float
+    holding: float
+    waste: float
+    fixed: float
+    overflow: float  # of a unit that finds no room
+    max_order: float
+    capacity: float
+    underage: float  # in money, or 1 if the measure is positively homogeneous
+    min_order: float = 0.0
+    fill_rate: float = 0.0
+    is_counted: bool = False
+    interval: int = 1  # until the next order day
+
+    @property
+    def cover(self) -> int:
+        return min(self.interval, self.shelf_life or self.interval)
 
 
 class Paths(NamedTuple):
@@ -29,6 +48,7 @@ class Paths(NamedTuple):
 
     size: float
     demands: Floats  # by path and step
+    stands_for_any_size: bool = False
 
     def scenarios(self, lead_time: int) -> Floats:
         """Scenario reduction of lead-time demand: by step and scenario, as multiples of `size`.
@@ -36,83 +56,51 @@ class Paths(NamedTuple):
         A step's values are the means of equally likely bins, ranked as in the first paths (an empirical copula).
         """
         first = self.demands[:SCENARIOS, :lead_time].T
-        bins = np.sort(self.demands[:, :lead_time].T).reshape(lead_time, SCENARIOS, PATHS // SCENARIOS)
+        bins = np.sort(self.demands[:, :lead_time].T).reshape(lead_time, SCENARIOS, len(self.demands) // SCENARIOS)
         ranks = np.lexsort((np.random.default_rng(0).random(first.shape), first)).argsort()  # ties at random
         return np.asarray(np.take_along_axis(bins.mean(axis=2), ranks, axis=1) / self.size)
 
 
-def protection_interval(lead_time: Ints | int, shelf_life: Ints | int) -> Ints:
-    """The steps whose demand decides whether an order suffices: the lead time and one more, within the shelf life."""
-    return np.asarray(np.where(shelf_life > 0, np.minimum(lead_time + 1, shelf_life), lead_time + 1))
+class Bands:
+    least = 0.0  # smaller forecasts count as this one
+
+    def band_of(self, outlook: Outlook, settings: Settings, is_scale_free: bool) -> tuple[Ints, Floats]:
+        """Each item's band, and its variation as a multiple of the band's."""
+        variation = np.nan_to_num(outlook.variation, nan=1) * (1 + _STANDARD_ERROR * (settings.fill_rate > 0))
+        column = np.rint(np.log(variation) / np.log(_VARIATION_RATIO))
+        row = np.rint(np.log(np.fmax(outlook.size, 1e-100)) / np.log(_SIZE_RATIO)).clip(
+            1 - _SIZES // 2, _SIZES // 2 - 1
+        )
+        unit = np.maximum(settings.pack, settings.is_counted)
+        has_no_limits = (settings.fixed_cost + settings.min_order == 0) & np.isinf(
+            np.minimum(settings.capacity, settings.max_order)
+        )
+        is_any = is_scale_free & has_no_limits & (outlook.size * variation >= _MANY_PACKS * unit)
+        bands = np.where(is_any, 0, row + _SIZES // 2) * _VARIATIONS + column + _VARIATIONS // 2
+        return bands.astype(np.int64), variation / _VARIATION_RATIO**column
+
+    def paths(self, item: ItemParameters, band: int) -> Paths:
+        """A Latin hypercube sample of independent steps."""
+        row, column = divmod(band, _VARIATIONS)
+        size, variation = (
+            _SIZE_RATIO ** (row - _SIZES // 2) if row else 1.0,
+            _VARIATION_RATIO ** (column - _VARIATIONS // 2),
+        )
+        demands = _quantiles(size, variation, item.is_counted and row > 0)
+        steps = item.lead_time + max(item.shelf_life, item.interval)
+        return Paths(size, np.random.default_rng(0).permuted(np.tile(demands[:, None], steps), axis=0), not row)
 
 
-class ForecastErrors:
-    """Sales beside the forecasts that were made for them."""
+def _quantiles(mean: float, variation: float, is_counted: bool) -> Floats:
+    """The means of equally likely bins. Whole units are rounded so that their total stays."""
+    from scipy import special
 
-    def __init__(self, panel: Panel, forecast: Forecast) -> None:
-        self._sales, self._in_stock, self._forecast = data_of(panel).sales, data_of(panel).in_stock, forecast
-        sold = self._sales[self._sales > 0]
-        self.is_counted = is_counted(sold)
-        self.least = 0.01 * float(np.median(sold)) if len(sold) else 0.01  # smaller forecasts count as this one
-        self._origins: dict[tuple[int, int], tuple[Ints, Floats]] = {}
-
-    def band_of(self, sizes: Floats) -> Ints:
-        steps = np.log(np.fmax(sizes, self.least) / self.least) / np.log(_BAND_RATIO)
-        return np.asarray(np.minimum(steps, BANDS - 1), np.int64)
-
-    def paths(self, lead_time: int, shelf_life: int, band: int) -> Paths:
-        (origins, sizes), length = self._origins_by_size(lead_time, shelf_life), lead_time + max(shelf_life, 1)
-        if not len(origins):
-            return Paths(self.least, np.zeros((PATHS, length)))
-        distances = np.abs(self.band_of(sizes) - band)
-        wanted, needed = np.sort(distances)[np.minimum([_ENOUGH_ORIGINS, _FEWEST_BLOCKS], len(origins)) - 1]
-        pool = np.flatnonzero(distances <= max(min(wanted, _NEIGHBOURS), needed))
-        in_band = np.maximum(sizes[distances == 0], self.least)
-        size = float(in_band.mean()) if len(in_band) else self.least * _BAND_RATIO ** (band + 0.5)
-        block_length = int(np.clip(len(pool) // _FEWEST_BLOCKS, 1, length))
-        rng, blocks = np.random.default_rng(band), []
-        for first in range(0, length, block_length):
-            drawn = np.resize(rng.permutation(pool), PATHS)  # balanced: each origin about equally often
-            horizons = min(first, lead_time) + np.arange(min(block_length, length - first))
-            blocks.append(self._rescaled_demands(origins[drawn], sizes[drawn], horizons, size))
-        demands, is_observed = (np.hstack(each) for each in zip(*blocks, strict=True))
-        demands = _impute_censored(demands, is_observed, rng)
-        if self.is_counted:  # stochastic rounding keeps the mean
-            demands = np.floor(demands + rng.random(demands.shape))
-        return Paths(size, demands)
-
-    def _origins_by_size(self, lead_time: int, shelf_life: int) -> tuple[Ints, Floats]:
-        """The origins at which the item was on sale, as flat indices into the sales, and their sizes, rising."""
-        key = lead_time, width = lead_time, int(protection_interval(lead_time, shelf_life))
-        if key not in self._origins:
-            n, (level, factor) = len(self._sales), self._forecast
-            totals = level[:n] * sum(factor[ahead : n + ahead] for ahead in range(lead_time + 1 - width, lead_time + 1))
-            ages = np.logical_or.accumulate(self._sales > 0).cumsum(axis=0)
-            is_on_sale = (self._sales >= 0) & (self._in_stock | (self._sales > 0))
-            origins = np.flatnonzero((totals >= 0) & is_on_sale & (ages > min(_WARM_UP, ages.max() // 4)))
-            origins = origins[np.argsort(totals.ravel()[origins], kind="stable")]
-            self._origins[key] = origins, totals.ravel()[origins] / width
-        return self._origins[key]
-
-    def _rescaled_demands(self, origins: Ints, sizes: Floats, horizons: Ints, size: float) -> tuple[Floats, Bools]:
-        """The module's equation, by origin and horizon; and where that demand is observed rather than censored."""
-        start, item = (each[:, None] for each in np.divmod(origins, self._sales.shape[1]))
-        steps = np.minimum(start + horizons, len(self._sales) - 1)
-        errors = self._sales[steps, item] - self._forecast.level[start, item] * self._forecast.factor[steps, item]
-        demands = (errors + sizes[:, None]) * (size / np.maximum(sizes[:, None], self.least))
-        is_recorded = (start + horizons == steps) & ~np.isnan(demands)
-        demands = np.where(is_recorded, demands, 0)  # past an item's last step: censored at 0
-        is_observed = is_recorded & self._in_stock[steps, item]
-        clipped = np.maximum(demands, 0)
-        if (total := clipped[is_observed].sum()) > 0:
-            clipped *= max(demands[is_observed].sum(), 0) / total
-        return clipped, is_observed
-
-
-def _impute_censored(demands: Floats, is_observed: Bools, rng: np.random.Generator) -> Floats:
-    """A right-censored demand is a lower bound. It becomes a draw from the observed demands at or above it."""
-    observed, bounds = np.sort(demands[is_observed]), demands[~is_observed]
-    if len(observed):
-        tail_start = np.minimum(np.searchsorted(observed, bounds), len(observed) - 1)
-        demands[~is_observed] = np.maximum(observed[rng.integers(tail_start, len(observed))], bounds)
-    return demands
+    shares, excess = np.arange(PATHS + 1) / PATHS, variation**2 - 1 / mean  # over Poisson's
+    if is_counted and excess > 0 and mean * variation < 100:
+        counts, n = np.arange(int(mean * (1 + 10 * variation + 20 * excess)) + 10), 1 / max(excess, 1e-6)
+        below = np.append(0, special.betainc(n, counts + 1, n / (n + mean)))
+        totals = np.interp(shares, below, np.append(0, np.cumsum(counts * np.diff(below))))
+    else:
+        shape = 1 / variation**2
+        totals = mean * special.gammainc(shape + 1, special.gammaincinv(shape, shares))
+    return np.asarray(np.diff(np.rint(PATHS * totals) if is_counted else PATHS * totals))

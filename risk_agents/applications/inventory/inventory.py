@@ -12,17 +12,19 @@ from risk_agents._progress_bar import title_if
 from risk_agents.applications.backtests.baselines import rules_of
 from risk_agents.applications.backtests.choice import Choice
 from risk_agents.applications.backtests.diagnostics import warn_if_nothing_costs
-from risk_agents.applications.backtests.folds import period_to_choose_by
+from risk_agents.applications.backtests.folds import FEWEST_PERIODS, period_to_choose_by
 from risk_agents.applications.backtests.results import Objective, ValidationResults, measures_of
+from risk_agents.applications.histories.cycles import period_name, step_name
 from risk_agents.applications.histories.panel import Panel, as_panel, data_of, items_of
 from risk_agents.applications.histories.series import Series
+from risk_agents.applications.inventory import caveats
 from risk_agents.applications.inventory.plan import InventoryPlan, OrderPolicy
 from risk_agents.applications.inventory.planner import Planner
 from risk_agents.applications.inventory.positions import Amounts, shelves_of
 from risk_agents.applications.inventory.replay import InventoryBacktest, replay
-from risk_agents.applications.inventory.settings import Settings, checked, settings_for
+from risk_agents.applications.inventory.service import priced
+from risk_agents.applications.inventory.settings import KEYWORDS, Settings, checked, settings_for
 from risk_agents.applications.inventory.validation import BASE_STOCK, RollingOrigin, orders_of
-from risk_agents.labels.labels import named
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import as_measure
 from risk_agents.tables import Frame
@@ -37,15 +39,20 @@ class Inventory:
         unit_cost: Of each unit ordered.
         fixed_cost: Of each order for an item.
         holding_cost: Of each unit left at a step's end.
-        shortage_cost: Of each unit of demand that is lost.
+        shortage_cost: Of each unit of demand that is lost. By default 9, unless there is a `fill_rate`.
         waste_cost: Of each unit that expires.
-        capacity: The most stock of an item. What arrives beyond it is lost.
+        capacity: The most stock of an item. An order leaves room for the stock that it is expected to find, since what
+            arrives beyond the capacity is lost.
         max_order: The largest order.
-        pack: Orders are multiples of it. By default 1, or any amount if the sales have fractions.
+        pack: Orders are multiples of it. By default 1, or any amount for an item whose sales have fractions.
         items: A file or frame with a row for each item, whose columns override these settings by name.
+        order_days: The weekdays, as in ["mon", "thu"], or the seasons by number, on which an order can be placed. By
+            default every step.
+        min_order: An order is 0, or at least this.
+        fill_rate: In place of `shortage_cost`, the share of each item's demand to serve from the shelf.
 
     Raises:
-        ValueError: A setting is out of range.
+        ValueError: A setting is out of range, or both `shortage_cost` and `fill_rate` are given.
     """
 
     def __init__(
@@ -56,34 +63,41 @@ class Inventory:
         unit_cost: float = 0.0,
         fixed_cost: float = 0.0,
         holding_cost: float = 1.0,
-        shortage_cost: float = 9.0,
+        shortage_cost: float | None = None,
         waste_cost: float = 3.0,
         capacity: float | None = None,
         max_order: float | None = None,
         pack: float | None = None,
         items: str | Path | Frame | None = None,
+        order_days: str | int | Iterable[str | int] | None = None,
+        min_order: float | None = None,
+        fill_rate: float | None = None,
     ) -> None:
-        costs = unit_cost, fixed_cost, holding_cost, shortage_cost, waste_cost
-        given = zip(Settings._fields, (lead_time, shelf_life, *costs, capacity, max_order, pack), strict=True)
+        if fill_rate is not None and shortage_cost is not None:
+            raise ValueError("fill_rate stands in for shortage_cost, so give only one of the two.")
+        shortage_cost = 9.0 if shortage_cost is None and fill_rate is None else shortage_cost
+        costs, sizes = (
+            (unit_cost, fixed_cost, holding_cost, shortage_cost, waste_cost),
+            (capacity, max_order, pack, min_order),
+        )
+        given = zip(KEYWORDS, (lead_time, shelf_life, *costs, *sizes, fill_rate, order_days), strict=True)
         self._shared, self._items = {name: checked(name, value) for name, value in given}, items
 
     def plan(self, history: Panel | Series, risk: RiskMeasure | str) -> InventoryPlan:
-        """Fit a forecast to a history, and plan for the distribution of its errors.
+        """Plan for the forecast of each item, and for the size of its errors.
 
         Args:
             history: The sales: a `Panel`, or a `Series` for one item.
             risk: A measure, or a spec such as "expectile:0.7".
 
         Raises:
-            ValueError: The history has under two steps, or the table of items does not line up with it.
+            ValueError: The history has under two steps, the table of items does not line up with it, or an item's
+                terms contradict each other.
         """
         panel = as_panel(history)
         if len(panel) < 2:
             raise ValueError(f"The history has {len(panel)} steps; it takes at least two to judge a forecast.")
-        settings = self._settings(panel)
-        _warn_of_items_never_ordered(panel, settings)
-        planner = Planner(panel, int(settings.lead_time.max()), [as_measure(risk)])
-        return InventoryPlan(planner, 0, panel, partial(self._settings_like, panel, settings))
+        return self._plan(panel, self._settings(panel), Planner([as_measure(risk)]), 0)
 
     def backtest(
         self,
@@ -97,6 +111,8 @@ class Inventory:
     ) -> InventoryBacktest:
         """Replay the sales as the demand. The policy sees only the past.
 
+        Under a `fill_rate`, a lost sale is charged the shortage cost that the target implies for its item.
+
         Args:
             policy: A plan, or a function of (history, stock, arriving) that returns the orders.
             history: The sales, with those before `since` to forecast from.
@@ -109,11 +125,14 @@ class Inventory:
             ValueError: There is less than one period to replay, or the amounts do not fit the items.
         """
         panel = as_panel(history)
-        settings, steps = self._settings(panel), range(len(panel))[integer("since", since, -len(panel)) :]
+        settings, steps = (
+            priced(self._settings(panel), panel),
+            range(len(panel))[integer("since", since, -len(panel)) :],
+        )
         period = (panel.seasons if panel.seasons <= len(steps) else 1) if period is None else integer("period", period)
         if len(steps) < period:
             raise ValueError(f"There are {len(steps):,} steps to replay, which is less than one period of {period:,}.")
-        shelves, sales = shelves_of(stock, arriving, items_of(panel), settings), data_of(panel).sales
+        shelves, sales = shelves_of(stock, arriving, panel, settings), data_of(panel).sales
         return replay(orders_of(policy, history, panel, settings), shelves, sales, settings, steps, period)
 
     def choose(
@@ -130,9 +149,10 @@ class Inventory:
     ) -> Choice[InventoryPlan]:
         """Choose a measure by rolling-origin cross-validation, and plan with it on the whole history.
 
-        The later half of the history is replayed in two blocks, each under plans made from the steps before it. The
-        keywords are those of `System.choose`, with `rivals` holding policies that `backtest` takes. One baseline is
-        always there, named "order up to": a base-stock policy on the same forecast, with tuned safety stock.
+        The later half of the history is replayed in two blocks, with forecasts from earlier steps alone. The
+        keywords are those of `System.choose`, with `rivals` holding policies that `backtest` takes. Without a cycle, a
+        period is a week of dated days, or one longer step. One baseline is always there, named "order up to": a
+        base-stock policy under the same terms, with each item's safety stock tuned on the steps before the block.
 
         Raises:
             ValueError: There are fewer than eight periods, or as in `plan`.
@@ -140,35 +160,43 @@ class Inventory:
         panel, objective, (measures, tried) = as_panel(history), Objective(tail, weight), measures_of(risks)
         rules = {f"your {name}" if name == BASE_STOCK else name: rule for name, rule in rules_of(rivals).items()}
         with warning_once():
-            period = period_to_choose_by(Series(np.zeros(len(panel)), seasons=panel.seasons), period)
-            validation = RollingOrigin(history, panel, self._settings(panel), period, objective)
-            candidates, baselines = validation.run(tried, rules, n_jobs, title_if("Choosing", progress_bar))
-            warn_if_nothing_costs(results := ValidationResults(objective, measures, candidates, baselines))
-            plan = self.plan(panel, results.chosen.risk)
+            settings, planner = self._settings(panel), Planner(tried)
+            period = _period_to_choose_by(panel, period)
+            validation = RollingOrigin(history, panel, priced(settings, panel), period, objective)
+            candidates, baselines = validation.run(planner, rules, n_jobs, title_if("Choosing", progress_bar))
+            results = ValidationResults(objective, measures, candidates, baselines, period_name(panel, period))
+            warn_if_nothing_costs(results)
+            plan = self._plan(panel, settings, planner, candidates.index(results.chosen))
             if results.chosen.held_out.costs.any() and not any(map(np.any, results.chosen.held_out.actions)):
                 warn("The plan never ordered in the held-out steps: at these costs, it is cheapest to lose the sales.")
         return Choice(plan, results, partial(_report_sections, results, validation))
+
+    def _plan(self, panel: Panel, settings: Settings, planner: Planner, measure: int) -> InventoryPlan:
+        plan = InventoryPlan(planner, measure, panel, partial(self._settings_like, panel, settings))
+        caveats.warn_of_items_never_ordered(panel, settings)
+        caveats.warn_of_unusual_sales(panel)
+        if settings.fill_rate.any():
+            caveats.warn_of_shortfalls(panel, settings, plan._policy(settings).shortfalls(plan._outlook))
+        return plan
 
     def _settings(self, panel: Panel) -> Settings:
         if self._items is None:
             return settings_for(panel, self._shared, {})
         from risk_agents.applications.inventory.item_tables import read_settings  # which loads Polars
 
-        return settings_for(panel, self._shared, read_settings(self._items, panel))
+        return settings_for(panel, self._shared, read_settings(self._items, panel)[0])
 
     def _settings_like(self, own: Panel, settings: Settings, panel: Panel) -> Settings:
         """A plan keeps the settings of its own items, whatever becomes of their file."""
-        return settings if items_of(panel) == items_of(own) else self._settings(panel)
+        is_alike = items_of(panel) == items_of(own) and (panel.seasons == own.seasons or not settings.order_days.size)
+        return settings if is_alike else self._settings(panel)
 
 
-def _warn_of_items_never_ordered(panel: Panel, settings: Settings) -> None:
-    for is_barred, reason in (
-        (settings.shortage_cost <= settings.unit_cost, "A lost sale (shortage_cost) costs no more than a unit"),
-        (settings.pack > np.minimum(settings.max_order, settings.capacity), "A pack exceeds max_order or capacity"),
-    ):
-        if is_barred.any():
-            which = "" if is_barred.all() else f" {named('item', items_of(panel).take(np.flatnonzero(is_barred)), 3)}"
-            warn(f"{reason}, so the plan never orders{which}.")
+def _period_to_choose_by(panel: Panel, period: int | None) -> int:
+    if period is None and panel.seasons == 1:
+        period = {"hour": 24, "day": 7, "step": None}.get(step_name(panel), 1)
+        period = period and (period if len(panel) >= FEWEST_PERIODS * period else 1)
+    return period_to_choose_by(Series(np.zeros(len(panel)), seasons=panel.seasons), period)
 
 
 def _report_sections(results: ValidationResults, validation: RollingOrigin) -> list[str]:

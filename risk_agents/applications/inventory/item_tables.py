@@ -2,84 +2,185 @@
 
 import difflib
 import re
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from risk_agents._checks import warn
-from risk_agents._types import Bools, FilePath, Floats, Ints
+from risk_agents._types import Bools, Floats, Ints
 from risk_agents.applications.histories.items import BadItems, open_table, row_of_each
 from risk_agents.applications.histories.panel import Panel, data_of, items_of
-from risk_agents.applications.inventory.settings import Settings, checked
-from risk_agents.labels.labels import named
+from risk_agents.applications.inventory.settings import KEYWORDS, Settings, checked
+from risk_agents.labels.labels import named, summarise
 from risk_agents.tables.roles import header_key
 from risk_agents.tables.whole_table import WholeTable
 
-_STOCK = re.compile(r"stock|onhand|stockonhand|inventory")
+_SETTINGS = {header_key(name): name for name in KEYWORDS} | dict.fromkeys(
+    ("moq", "minimumorder", "minorderqty", "minorderquantity", "minimumorderquantity"), "min_order"
+)
+_UNITS = "(?:qty|quantity|units|stock)?"
+_STOCK = re.compile(rf"stock|inventory|{_UNITS}onhand{_UNITS}")
 _BY_AGE = re.compile(r"stock(\d{1,3})left")
 _ARRIVING = re.compile(r"arriving(?:in)?(\d{0,3})")
+_ON_ORDER = re.compile(rf"{_UNITS}(?:onorder|openorders?|intransit|incoming|inbound){_UNITS}")
+
+
+class Positions(NamedTuple):
+    stock: Floats  # by item; and by the steps that it has left, if there are several columns
+    arriving: Floats
+    account: str
+
+
+def _item_columns(panel: Panel) -> tuple[str, ...]:
+    """Items that were the columns of the sales stand under `item`. A single one needs no name."""
+    return data_of(panel).by or ("item",) * (len(items_of(panel)) > 1)
+
+
+def names_stock(column: object) -> bool:
+    return any(pattern.fullmatch(header_key(column)) for pattern in (_STOCK, _BY_AGE))
 
 
 def _by_item(source: Any, options: dict[str, Any], panel: Panel, name: str) -> tuple[WholeTable, Ints]:
-    """Items that were the columns of the sales stand under `item`. A single one needs no name."""
-    by = data_of(panel).by or ("item",) * (len(items_of(panel)) > 1)
-    records = open_table(source, options, by, name)
-    return records, row_of_each(records, by, items_of(panel))
+    records = open_table(source, options, _item_columns(panel), name)
+    records.account.dates = "by item"
+    return records, row_of_each(records, _item_columns(panel), items_of(panel))
 
 
-def read_settings(table: Any, panel: Panel) -> dict[str, Floats]:
-    """The columns that name a setting, with NaN where the shop's own holds."""
+def _numbers(records: WholeTable, place: int, rows: Ints) -> Floats:
+    records.observe_numbers([place])
+    return np.where(rows < 0, np.nan, records.numbers(place, None)[rows])
+
+
+def _account(records: WholeTable, known: Collection[str], what: str) -> str:
+    """An unused column of numbers may well have been meant to count, so it also gets a warning."""
+    unused = [place for place in records.other_places if place not in records.used]
+    records.account.unused = [records.header[place] for place in unused]
+    others = []
+    for place, name in zip(unused, records.account.unused, strict=True):
+        if near := difflib.get_close_matches(header_key(name), known, n=1, cutoff=0.7):
+            warn(f"{records.source}: the column {name!r} is no {what}, and is not used. Is it {near[0]}?")
+        elif name and _holds_numbers(records, place):
+            others.append(repr(name))
+    if others:
+        warn(f"{records.source}: no use is made of {summarise(others, 10)}; what counts is {', '.join(known)}.")
+    return records.account.text
+
+
+def _holds_numbers(records: WholeTable, place: int) -> bool:
+    cells = [cell for cell in records.head(place).to_list() if cell not in (None, "")]
+    return bool(cells) and not any(re.search(r"[^\W\d_eE]{4}", str(cell)) for cell in cells)
+
+
+def read_settings(table: Any, panel: Panel) -> tuple[dict[str, Any], str]:
+    """The columns that name a setting, with NaN or None where the shop's own holds; and the account."""
     records, rows = _by_item(table, {}, panel, "items")
-    names, found = {header_key(name): name for name in Settings._fields}, {}
+    found: dict[str, Any] = {}
     if (rows < 0).any():
         absent = named("item", items_of(panel).take(np.flatnonzero(rows < 0)), 3)
         warn(f"{records.source} has no row for {absent}, so the shop's own settings hold there.")
     for place in records.other_places:
-        if (key := header_key(records.header[place])) in names:
-            records.observe_numbers([place])
-            found[names[key]] = np.where(rows < 0, np.nan, records.numbers(place, None)[rows])
-        elif near := difflib.get_close_matches(key, names, n=1):
-            warn(f"{records.source}: the column {records.header[place]!r} is no setting. Is it {names[near[0]]}?")
+        if (name := _SETTINGS.get(header_key(records.header[place]))) is None:
+            continue
+        if name in found:
+            raise ValueError(f"{records.source} has two columns for {name}; keep one.")
+        cells = _texts(records, place, rows) if name == "order_days" else _numbers(records, place, rows).tolist()
+        cells = [cell if cell == cell else None for cell in cells]
+        values = {
+            cell: _checked(records, name, cell, panel, cells) for cell in dict.fromkeys(cells) if cell is not None
+        }
+        own = list(map(values.get, cells))
+        found[name] = own if name == "order_days" else np.array(own, float)
+        records.account.note(cells.count(None), f"items that take the shop's {name}")
     if not found:
-        raise ValueError(f"{records.source} has no column of settings; those are {', '.join(Settings._fields)}.")
-    for name, values in found.items():
-        for value in np.unique(values[~np.isnan(values)]).tolist():
-            try:
-                checked(name, value)
-            except ValueError as error:
-                item = items_of(panel)[(values == value).argmax()]
-                raise ValueError(f"{records.source}, item {item!r}: {error}") from None
-    return found
+        raise ValueError(f"{records.source} has no column of settings; those are {', '.join(KEYWORDS)}.")
+    return found, _account(records, KEYWORDS, "setting")
+
+
+def _checked(records: WholeTable, name: str, cell: Any, panel: Panel, cells: list[Any]) -> Any:
+    try:
+        return checked(name, cell)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{records.source}, item {items_of(panel)[cells.index(cell)]!r}: {error}") from None
+
+
+def _texts(records: WholeTable, place: int, rows: Ints) -> list[Any]:
+    records.used.add(place)
+    cells = [names[code] for codes, names in (table.names_at(place) for table in records.tables) for code in codes]
+    return [None if row < 0 or cells[row] in ("", ()) else cells[row] for row in rows.tolist()]
 
 
 def read_positions(
-    path: FilePath, options: dict[str, Any], panel: Panel, settings: Settings, is_needed: Bools, bad: BadItems
-) -> tuple[Floats, Floats]:
-    """From a table with `stock` or `stock_1_left`, ..., and `arriving_in_1`, ... Faulty items get zeros."""
-    records, rows = _by_item(path, options, panel, "stock")
+    source: Any,
+    options: dict[str, Any],
+    panel: Panel,
+    settings: Settings,
+    is_needed: Bools,
+    bad: BadItems,
+    has_open_orders: bool = True,
+) -> Positions:
+    """From a table with the stock and the open orders, as totals or by step. Faulty items get zeros."""
+    records, rows = _by_item(source, options, panel, "stock")
     bad.add((rows < 0) & is_needed, f"it has no row in {records.source}")
     if (unknown := len(records.rows) - (rows >= 0).sum()) > 0:
+        records.account.note(unknown, "items without sales")
         warn(f"{records.source} has {unknown:,} items that have no sales in the history. They get no order.")
-    keys = {place: header_key(records.header[place]) for place in records.other_places}
-
-    def columns(pattern: re.Pattern[str]) -> Floats:
-        found = {place: match for place, key in keys.items() if (match := pattern.fullmatch(key))}
-        numbers = {place: max(int((match.groups() or [1])[0] or 1), 1) for place, match in found.items()}
-        if len(set(numbers.values())) < len(numbers):
-            names = [records.header[place] for place in found]
-            raise ValueError(f"{records.source} has two columns for one thing among {names}.")
-        records.observe_numbers(list(found))
-        table = np.zeros((len(rows), max(numbers.values(), default=0)))
-        for place, number in numbers.items():
-            table[rows >= 0, number - 1] = records.numbers(place, None)[rows[rows >= 0]]
-        return table
-
-    by_age, arriving = columns(_BY_AGE), np.nan_to_num(columns(_ARRIVING))
-    stock = np.pad(by_age, [(0, 0), (0, 1)]) if by_age.size else columns(_STOCK)
-    if not stock.size:
+    total, by_age, on_order, arriving = (
+        _columns(records, rows, each) for each in (_STOCK, _BY_AGE, _ON_ORDER, _ARRIVING)
+    )
+    if not (total.size or by_age.size):
         raise ValueError(f"{records.source} has no column `stock`, only {', '.join(records.header)}.")
-    if not arriving.size and settings.lead_time.max() > 1:
-        warn(f"{records.source} has no column arriving_in_1, arriving_in_2, ..., so nothing is taken to be on its way.")
-    is_faulty = ~(np.hstack([stock, arriving]) >= 0).all(axis=1)
-    bad.add(is_faulty, f"its amounts in {records.source} are missing or negative")
-    return np.where(bad.kept[:, None], stock, 0), np.where(bad.kept[:, None], arriving, 0)
+    stock = _by_age(total, by_age, settings, bad, records.source) if by_age.size else total
+    bad.add(np.isnan(stock).any(axis=1), f"its stock in {records.source} is missing")
+    on_order, arriving = np.nan_to_num(on_order), np.nan_to_num(arriving)
+    bad.add((np.hstack([on_order, arriving]) < 0).any(axis=1), f"its open orders in {records.source} are negative")
+    if on_order.size:
+        undated = np.maximum(on_order[:, 0] - arriving.sum(axis=1), 0)
+        records.account.note(int(np.count_nonzero(undated)), "open orders without a date, spread over the lead time")
+        stock, arriving = _with_undated(stock, arriving, undated, settings)
+    elif has_open_orders and not arriving.size and settings.lead_time.max() > 1:
+        warn(f"{records.source} has no column on_order, nor arriving_in_1, ..., so nothing is taken to be on its way.")
+    account = _account(records, ("stock", "stock_1_left", "on_order", "arriving_in_1"), "known amount")
+    return Positions(np.where(bad.kept[:, None], stock, 0), np.where(bad.kept[:, None], arriving, 0), account)
+
+
+def _columns(records: WholeTable, rows: Ints, pattern: re.Pattern[str]) -> Floats:
+    """By item, and by the number in the column's name."""
+    found = {
+        place: match
+        for place in records.other_places
+        if (match := pattern.fullmatch(header_key(records.header[place])))
+    }
+    numbers = {place: max(int((match.groups() or [1])[0] or 1), 1) for place, match in found.items()}
+    if len(set(numbers.values())) < len(numbers):
+        names = [records.header[place] for place in found]
+        raise ValueError(f"{records.source} has two columns for one thing among {names}. Add them up, or keep one.")
+    records.observe_numbers(list(found))
+    table = np.zeros((len(rows), max(numbers.values(), default=0)))
+    for place, number in numbers.items():
+        table[rows >= 0, number - 1] = records.numbers(place, None)[rows[rows >= 0]]
+    return table
+
+
+def _by_age(total: Floats, by_age: Floats, settings: Settings, bad: BadItems, source: str) -> Floats:
+    """What the total has beyond the ages is fresh."""
+    ages = np.maximum(settings.shelf_life, 1)
+    stock = np.pad(np.nan_to_num(by_age) if total.size else by_age, [(0, 0), (0, max(ages.max() - by_age.shape[1], 1))])
+    if total.size:
+        fresh = np.where((total[:, 0] < 0) & ~stock.any(axis=1), total[:, 0], total[:, 0] - stock.sum(axis=1))
+        bad.add((fresh < -1e-9) & stock.any(axis=1), f"its stock by age in {source} is more than its total")
+        stock[np.arange(len(ages)), ages - 1] += fresh
+        if len(ageless := np.flatnonzero((fresh > 1e-9) & (ages > 1))):
+            items = named("item", bad.items.take(ageless), 3)
+            warn(f"{source}: the stock of {items} is more than its columns by age add up to. The rest counts as fresh.")
+    return stock
+
+
+def _with_undated(stock: Floats, arriving: Floats, undated: Floats, settings: Settings) -> tuple[Floats, Floats]:
+    """They come evenly before today's order would; without a lead time, at once."""
+    lead, steps = settings.lead_time, np.maximum(settings.lead_time - 1, 1)
+    arriving = np.pad(arriving, [(0, 0), (0, max(steps.max() - arriving.shape[1], 0))])
+    arriving += (np.arange(arriving.shape[1]) < steps[:, None]) * (undated * (lead > 0) / steps)[:, None]
+    stock = stock.copy()
+    stock[np.arange(len(lead)), np.clip(settings.shelf_life, 1, stock.shape[1]) - 1] += undated * (lead == 0)
+    return stock, arriving

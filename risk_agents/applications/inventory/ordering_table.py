@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from risk_agents._types import Floats
+from risk_agents.applications.histories.cycles import with_weekdays
 from risk_agents.applications.histories.panel import data_of, seasons_for
 from risk_agents.applications.inventory.plan import InventoryPlan
-from risk_agents.applications.inventory.settings import Settings, is_counted
+from risk_agents.applications.inventory.settings import Settings
 from risk_agents.applications.inventory.shelves import Shelves
 from risk_agents.labels.labels import Labels
 
@@ -17,13 +18,13 @@ _MOST_PARTS, _MOST_LEVELS, _MOST_ROWS = 5, 60, 4000  # rows for each season
 
 def ordering_table(plan: InventoryPlan) -> dict[str, Any]:
     """The columns, as `write_table` takes them."""
-    data = data_of(panel := plan._history)
-    settings, n = plan._settings(panel), 1 if data.forecast is not None else panel.seasons
-    lead, life, is_whole = int(settings.lead_time[0]), int(settings.shelf_life[0]), is_counted(data.sales)
+    data = data_of(panel := with_weekdays(plan._history))
+    settings, n = plan._settings(plan._history), 1 if data.forecast is not None else panel.seasons
+    lead, life, is_whole = int(settings.lead_time[0]), int(settings.shelf_life[0]), bool(settings.is_counted[0])
     ages = max(life - (lead == 0), 1)
     names = ["stock"] if ages == 1 else [f"stock_{steps}_left" for steps in range(1, ages + 1)]
     names += [f"arriving_in_{steps}" for steps in range(1, lead)]
-    forecasts, policy = plan._parts(panel, settings, ahead=n)
+    forecasts, policy = plan._outlooks(plan._history, settings, ahead=n), plan._policy(settings)
     outlooks = [forecasts.at(len(panel), later) for later in range(n)]
     most = 1.5 * max(policy(outlook, Shelves.empty(settings))[0] for outlook in outlooks)
     room = most + 1.5 * max(np.nansum(outlook.demands[0, :lead]) for outlook in outlooks)
@@ -34,10 +35,10 @@ def ordering_table(plan: InventoryPlan) -> dict[str, Any]:
     axes = [_amounts(min(top, settings.capacity[0]), levels, is_whole) for top in tops]
     states = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(names))
     rows = settings.take(items := np.zeros(len(states), np.int64))
-    forecasts, policy = plan._parts(panel, rows, items, ahead=n)
+    policy = plan._policy(rows)
     seasons, shelves = seasons_for(panel, len(panel) + n)[len(panel) :], _shelves(states, names, rows)
     order = np.argsort(seasons, kind="stable")
-    orders = np.concatenate([policy(forecasts.at(len(panel), later), shelves) for later in order])
+    orders = np.concatenate([policy(outlooks[later].take(items), shelves) for later in order])
     columns: dict[str, Any] = dict(zip(names, map(tidy_amounts, np.tile(states, (n, 1)).T), strict=True))
     if panel.seasons > 1:
         columns["season"] = seasons[order].repeat(len(states))

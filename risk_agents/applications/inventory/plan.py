@@ -8,19 +8,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_agents._checks import warn
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Floats
 from risk_agents.applications.histories.panel import Panel, as_panel, data_of, items_of
 from risk_agents.applications.histories.series import Series
-from risk_agents.applications.inventory.ordering import Forecasts, PlanOrders, has_ended
-from risk_agents.applications.inventory.planner import Planner
+from risk_agents.applications.inventory.caveats import (
+    warn_of_recent_ends,
+    warn_of_short_forecasts,
+    warn_of_unusual_sales,
+)
+from risk_agents.applications.inventory.outlooks import Outlook, Outlooks
+from risk_agents.applications.inventory.planner import Planner, PlanOrders
 from risk_agents.applications.inventory.positions import Amounts, shelves_of
-from risk_agents.applications.inventory.replay import Orders
 from risk_agents.applications.inventory.settings import Settings
-from risk_agents.labels.labels import named
 
 
 class InventoryPlan:
-    """An ordering policy, from `Inventory.plan`. It keeps its fit, and forecasts afresh from each history it is shown.
+    """An ordering policy, from `Inventory.plan`. It forecasts afresh from each history it is shown.
 
     Attributes:
         risk: The measure that its models are solved under.
@@ -35,55 +38,56 @@ class InventoryPlan:
     def orders(self, history: Panel | Series, stock: Amounts, arriving: Amounts | None = None) -> Floats:
         """Today's order for each item, in the order of `history.items`.
 
-        An item that has ended, or has no sales or forecast yet, gets none.
+        An item that has ended, or has no sales or forecast yet, gets none; nor does one whose order day it is not.
 
         Args:
             history: The sales, up to the last step that has passed.
-            stock: What can be sold in the coming step: one amount for each item, or a dict by item. With a shelf life
-                it counts as fresh, unless column k holds what has k + 1 steps left.
+            stock: What can be sold in the coming step: one amount for each item, or a dict or pandas object by item.
+                With a shelf life it counts as fresh, unless column k holds what has k + 1 steps left. Below 0 it counts
+                as empty. It may also be a file or frame with the items' names, `stock`, and perhaps `on_order`.
             arriving: The open orders, by item. Column k holds what can be sold k + 1 steps after the coming one.
 
         Raises:
-            ValueError: The amounts do not fit the items, or are missing or negative.
+            ValueError: The amounts do not fit the items, or are missing.
         """
         panel = as_panel(history)
         settings = self._settings(panel)
-        self._warn_of_unfit_history(panel, settings)
-        return self._orders(panel, settings)(len(panel), shelves_of(stock, arriving, items_of(panel), settings))
+        shelves, own = shelves_of(stock, arriving, panel, settings), self._history
+        if not len(panel):
+            return np.zeros(len(items_of(panel)))
+        outlook = self._outlook if panel is own else self._outlooks(panel, settings).at(len(panel))
+        if (data_of(panel).forecast is None, panel.seasons) != (data_of(own).forecast is None, own.seasons):
+            warn("This history differs from the plan's own in its cycle or forecast column, so the plan may not fit.")
+        warn_of_short_forecasts(panel, settings.lead_time + outlook.cover)
+        warn_of_recent_ends(panel)
+        if panel is not own:
+            warn_of_unusual_sales(panel, since=_first_new_step(panel, own))
+        return self._policy(settings)(outlook, shelves)
 
     @cached_property
     def average_risk(self) -> float:
         """The whole shop's long-run average risk per step in the models, were the history's last forecasts to hold."""
-        forecasts, policy = self._parts(self._history, self._settings(self._history))
-        return policy.average_risk(forecasts.at(len(self._history)))
+        return self._policy(self._settings(self._history)).average_risk(self._outlook)
 
-    def _parts(
-        self, panel: Panel, settings: Settings, items: Ints | None = None, ahead: int = 0
-    ) -> tuple[Forecasts, PlanOrders]:
-        items = np.arange(len(items_of(panel))) if items is None else items
-        forecasts = Forecasts(self._planner.forecaster, panel, settings, items, ahead)
-        return forecasts, PlanOrders(self._planner, self._measure, settings)
+    @cached_property
+    def _outlook(self) -> Outlook:
+        """After the plan's own history."""
+        return self._outlooks(self._history, self._settings(self._history)).at(len(self._history))
 
-    def _orders(self, panel: Panel, settings: Settings) -> Orders:
-        forecasts, policy = self._parts(panel, settings)
-        return lambda step, shelves: policy(forecasts.at(step), shelves)
+    def _outlooks(self, panel: Panel, settings: Settings, ahead: int = 0) -> Outlooks:
+        return Outlooks(self._planner.forecaster, panel, settings, ahead)
 
-    def _warn_of_unfit_history(self, panel: Panel, settings: Settings) -> None:
-        given, own = data_of(panel).forecast, self._history
-        if (given is None, panel.seasons) != (data_of(own).forecast is None, own.seasons):
-            warn("This history differs from the plan's own in its cycle or forecast column, so the plan may not fit.")
-        if given is not None:
-            arrival = len(panel) + settings.lead_time
-            last = given[np.minimum(arrival, len(given) - 1), np.arange(len(arrival))]
-            is_given = (arrival < len(given)) & ~np.isnan(last)
-            if (lacking := np.flatnonzero(~is_given & ~has_ended(panel)[-1])).size:
-                warn(
-                    f"The forecast does not reach the lead time for {named('item', items_of(panel).take(lacking), 3)}, "
-                    "so a plain one stands in. Add rows for the coming steps, with no sales."
-                )
+    def _policy(self, settings: Settings) -> PlanOrders:
+        return PlanOrders(self._planner, self._measure, settings)
 
     def __repr__(self) -> str:
         return f"InventoryPlan({self.risk}, {len(items_of(self._history)):,} items)"
+
+
+def _first_new_step(panel: Panel, own: Panel) -> int:
+    """The plan has already spoken of the steps of its own history."""
+    dates, own_dates = data_of(panel).dates, data_of(own).dates
+    return len(own) if dates is None or own_dates is None else int((dates <= own_dates[-1]).sum())
 
 
 OrderPolicy: TypeAlias = InventoryPlan | Callable[[Any, Any, Any], ArrayLike]  # of (history, stock, arriving)

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Floats
 from risk_agents.applications.backtests.backtest import Backtest, joined, period_totals
 from risk_agents.applications.inventory.settings import Settings
 from risk_agents.applications.inventory.shelves import Flows, Shelves, advance
@@ -27,6 +27,11 @@ class InventoryBacktest(Backtest):
     def fill_rate(self) -> float:
         """The service level: the share of demand that was met from stock."""
         return float(1 - self._by_item.lost.sum() / (self._by_item.demand.sum() or 1))
+
+    @property
+    def fill_rates(self) -> Floats:
+        """Each item's fill rate, in the order of the history's `items`. It is 1 where there was no demand."""
+        return 1 - self._by_item.lost / np.where(self._by_item.demand > 0, self._by_item.demand, 1)
 
     @property
     def mean_stock(self) -> float:
@@ -52,12 +57,12 @@ class InventoryBacktest(Backtest):
 
 
 def steps_of(
-    orders: Orders, shelves: Shelves, sales: Floats, items: Ints, settings: Settings, steps: range
+    orders: Orders, shelves: Shelves, sales: Floats, settings: Settings, steps: range
 ) -> Iterator[tuple[Floats, Floats, Flows]]:
-    """Each step's stock, orders and flows. `items` has the column of `sales` for each row of the shelves."""
+    """Each step's stock, orders and flows."""
     for step in steps:
         stock, ordered = shelves.stock.sum(axis=1), orders(step, shelves)
-        advance(shelves, ordered, sales[step, items], settings, flows := Flows(*np.empty((5, len(items)))))
+        advance(shelves, ordered, sales[step], settings, flows := Flows(*np.empty((5, len(stock)))))
         yield stock, ordered, flows
 
 
@@ -65,9 +70,8 @@ def replay(
     orders: Orders, shelves: Shelves, sales: Floats, settings: Settings, steps: range, period: int, warm_up: int = 0
 ) -> InventoryBacktest:
     """The `warm_up` steps before `steps` are not scored."""
-    items, costs, states, actions = np.arange(sales.shape[1]), [], [], []
-    by_item = np.zeros((len(Flows._fields), len(items)))
-    replayed = steps_of(orders, shelves, sales, items, settings, range(steps.start - warm_up, steps.stop))
+    costs, states, actions, by_item = [], [], [], np.zeros((len(Flows._fields), sales.shape[1]))
+    replayed = steps_of(orders, shelves, sales, settings, range(steps.start - warm_up, steps.stop))
     for stock, ordered, flows in islice(replayed, warm_up, None):
         costs.append(flows.cost.sum())
         states.append(stock)

@@ -10,11 +10,34 @@ from risk_agents._pages import image, table, tag
 from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.backtests.report import BASELINE, CHOSEN, label_times, validation_sections
 from risk_agents.applications.backtests.results import ValidationResults
-from risk_agents.applications.histories.panel import data_of, items_of
+from risk_agents.applications.histories.cycles import step_name
+from risk_agents.applications.histories.panel import Panel, data_of, items_of
 from risk_agents.applications.inventory.replay import InventoryBacktest
 from risk_agents.applications.inventory.validation import RollingOrigin
+from risk_agents.tables.writing import as_records
 
-_MOST_ITEMS, _MOST_STEPS = 10, 120
+_MOST_ITEMS, _MOST_STEPS = 10_000, 120
+
+
+def orders_section(columns: dict[str, Any], panel: Panel, headline: str) -> list[str]:
+    """From the columns of `todays_orders`: first what is ordered, or has a note."""
+    rows = [list(row.values()) for row in as_records(columns)]
+    order = len(data_of(panel).by) or 1
+    rows = sorted(rows, key=lambda row: (not row[order], not row[-1]))
+    cells = [
+        [*row[:order], *(rounded(x, 5) for x in (row[order], *row[order + 2 : -1])), row[-1]]
+        for row in rows[:_MOST_ITEMS]
+    ]
+    header = [name.replace("_", " ") for name in columns]
+    del header[order + 1]  # the date, which the headline has
+    text = "The forecast is of the demand until the next order would arrive."
+    return [
+        tag("h2", "Today's orders"),
+        tag("p", headline, "lead"),
+        table(header, cells + rows[_MOST_ITEMS:], most=_MOST_ITEMS),
+        tag("p", text, "quiet"),
+        tag("h2", "How cautious to be"),
+    ]
 
 
 def sections(results: ValidationResults, validation: RollingOrigin) -> list[str]:
@@ -22,20 +45,24 @@ def sections(results: ValidationResults, validation: RollingOrigin) -> list[str]
     times = (np.arange(len(data.sales)) if data.dates is None else data.dates)[held_out]
     ours, theirs = (each.held_out for each in (results.chosen, results.best_baseline or results.chosen))
     assert isinstance(ours, InventoryBacktest) and isinstance(theirs, InventoryBacktest)
+    step = step_name(validation.panel)
     method = (
-        f"Rolling-origin cross-validation: the last {len(times):,} steps were replayed, under plans and forecasts from "
-        "earlier sales alone. "
-        f"Figures are for {'the whole shop, ' * (len(data.items) > 1)}per period of {validation.period} steps."
+        f"Rolling-origin cross-validation: the last {len(times):,} {step}s were replayed, with forecasts from earlier "
+        f"sales alone. Figures are for {'the whole shop, ' * (len(data.items) > 1)}per {results.period}"
+        f"{f' of {validation.period} steps' * (step == 'step')}."
     )
-    costliest = np.argsort(-ours._by_item.cost, kind="stable")[:_MOST_ITEMS].tolist()
+    if validation.settings.fill_rate.any():
+        method += " A lost sale is charged the shortage cost that its item's target implies."
+    costliest = np.argsort(-ours._by_item.cost, kind="stable")
     parts = validation_sections(results, method, times[:: validation.period])
     if len(data.items) > 1:
-        share = ours._by_item.cost[costliest].sum() / (ours._by_item.cost.sum() or 1)
-        text = f"Over all those steps, these {len(costliest)} of {len(data.items):,} make {share:.0%} of the cost."
-        parts += [tag("h2", "The items that cost most"), tag("p", text)]
-        parts.append(_items_table(validation, ours, theirs, costliest))
+        parts += [
+            tag("h2", "Every item"),
+            tag("p", f"Over all those {step}s, under the chosen plan. The costliest come first."),
+        ]
+        parts.append(_items_table(validation, ours, theirs, costliest.tolist()))
     item = int(costliest[0])
-    title = f"One item, replayed: {_name(data.items[item])}" if len(data.items) > 1 else "The last steps, replayed"
+    title = f"One item, replayed: {_name(data.items[item])}" if len(data.items) > 1 else f"The last {step}s, replayed"
     figure = _replayed(item, data.sales[held_out, item], times, ours, theirs)
     return [*parts, tag("h2", title), image(figure, "Its sales, stock and orders")]
 
@@ -47,14 +74,16 @@ def _name(item: Any) -> str:
 def _items_table(
     validation: RollingOrigin, ours: InventoryBacktest, theirs: InventoryBacktest, items: list[int]
 ) -> str:
-    flows, rows = ours._by_item, []
-    for item in items:
+    flows, fill_rates, targets, rows = ours._by_item, ours.fill_rates, validation.settings.fill_rate, []
+    for item in items[:_MOST_ITEMS]:
+        rates = [f"{fill_rates[item]:.1%}" if flows.demand[item] else "no demand"]
+        rates += [f"{targets[item]:.1%}" * bool(targets[item])] * bool(targets.any())
         costs = rounded(flows.cost[item]), rounded(theirs._by_item.cost[item]), rounded(flows.demand[item])
-        fill_rate = f"{1 - flows.lost[item] / (flows.demand[item] or 1):.1%}"
         amounts = flows.left[item] / len(ours.costs), flows.lost[item], flows.waste[item]
-        rows.append([_name(items_of(validation.panel)[item]), *costs, fill_rate, *(rounded(x, 3) for x in amounts)])
-    header = [", ".join(data_of(validation.panel).by) or "item", "cost", "baseline's cost", "demand"]
-    return table([*header, "fill rate", "mean stock", "lost sales", "waste"], rows)
+        rows.append([_name(items_of(validation.panel)[item]), *rates, *costs, *(rounded(x, 3) for x in amounts)])
+    header = [", ".join(data_of(validation.panel).by) or "item", "fill rate", *["target"] * bool(targets.any())]
+    header += ["cost", "baseline's cost", "demand", "mean stock", "lost sales", "waste"]
+    return table(header, rows + [[]] * (len(items) - len(rows)), most=_MOST_ITEMS)
 
 
 def _replayed(

@@ -41,36 +41,42 @@ def _receive(stock: Floats, amount: float, life: int, capacity: float) -> None:
 
 @kernel
 def advance(shelves: Shelves, orders: Floats, demands: Floats, settings: Settings, out: Flows) -> None:
-    """Order, then sell the oldest stock first; unmet demand is lost. An item whose demand is NaN is not on sale."""
     for item in range(len(orders)):
-        stock, arriving, order = shelves.stock[item], shelves.arriving[item], orders[item]
-        lead, life = settings.lead_time[item], settings.shelf_life[item]
-        if lead:
-            arriving[lead - 1] += order
-        else:
-            _receive(stock, order, life, settings.capacity[item])
-        is_on_sale = demands[item] >= 0
-        lost = demand = demands[item] if is_on_sale else 0.0
-        left = waste = 0.0
-        for age in range(max(life, 1)):
-            sold = min(stock[age], lost)
-            stock[age] -= sold
-            lost -= sold
-            left += stock[age]
-        if life:
-            waste, left = stock[0], left - stock[0]
-            for age in range(life - 1):
-                stock[age] = stock[age + 1]
-            stock[life - 1] = 0.0
-        if len(arriving):
-            _receive(stock, arriving[0], life, settings.capacity[item])
-            for ahead in range(len(arriving) - 1):
-                arriving[ahead] = arriving[ahead + 1]
-            arriving[-1] = 0.0
-        cost = settings.unit_cost[item] * order + settings.fixed_cost[item] * (order > 0)
-        cost += settings.shortage_cost[item] * lost + settings.waste_cost[item] * waste
-        out.cost[item] = cost + settings.holding_cost[item] * left * is_on_sale
-        out.demand[item], out.lost[item], out.waste[item], out.left[item] = demand, lost, waste, left * is_on_sale
+        flows = advance_item(shelves.stock[item], shelves.arriving[item], orders[item], demands[item], settings, item)
+        out.cost[item], out.demand[item], out.lost[item], out.waste[item], out.left[item] = flows
+
+
+@inlined
+def advance_item(
+    stock: Floats, arriving: Floats, order: float, demand: float, settings: Settings, item: int
+) -> tuple[float, float, float, float, float]:
+    """Order, then sell the oldest stock first; unmet demand is lost. An item whose demand is NaN is not on sale."""
+    lead, life = settings.lead_time[item], settings.shelf_life[item]
+    if lead:
+        arriving[lead - 1] += order
+    else:
+        _receive(stock, order, life, settings.capacity[item])
+    is_on_sale = demand >= 0
+    lost = demand = demand if is_on_sale else 0.0
+    left = waste = 0.0
+    for age in range(max(life, 1)):
+        sold = min(stock[age], lost)
+        stock[age] -= sold
+        lost -= sold
+        left += stock[age]
+    if life:
+        waste, left = stock[0], left - stock[0]
+        for age in range(life - 1):
+            stock[age] = stock[age + 1]
+        stock[life - 1] = 0.0
+    if len(arriving):
+        _receive(stock, arriving[0], life, settings.capacity[item])
+        for ahead in range(len(arriving) - 1):
+            arriving[ahead] = arriving[ahead + 1]
+        arriving[-1] = 0.0
+    cost = settings.unit_cost[item] * order + settings.fixed_cost[item] * (order > 0)
+    cost += settings.shortage_cost[item] * lost + settings.waste_cost[item] * waste
+    return cost + settings.holding_cost[item] * left * is_on_sale, demand, lost, waste, left * is_on_sale
 
 
 @inlined
@@ -98,9 +104,14 @@ def expected_on_arrival(
 
 
 @inlined
-def allowed_order(wish: float, settings: Settings, item: int) -> float:
-    """In whole packs, and within the limits."""
-    most, pack = min(settings.max_order[item], settings.capacity[item]), settings.pack[item]
-    if not (wish > 0 and most > 0):
-        return 0.0
-    return min(wish, most) if pack == 0 else pack * min(np.rint(wish / pack), np.floor(most / pack + 1e-9))
+def allowed_order(wish: float, on_arrival: float, settings: Settings, item: int) -> float:
+    """In whole packs, within the limits, and no more than will find room beside the stock `on_arrival`."""
+    least, pack = settings.min_order[item], settings.pack[item]
+    most = min(settings.max_order[item], settings.capacity[item] - on_arrival)
+    if pack:
+        wish, least, most = (
+            pack * np.rint(wish / pack),
+            pack * np.ceil(least / pack - 1e-9),
+            pack * np.floor(most / pack + 1e-9),
+        )
+    return min(max(wish, least), most) if wish > 0 and most > 0 and most >= least else 0.0

@@ -1,6 +1,6 @@
 """Rolling-origin cross-validation of plans and baselines, on the later half of a shop's history."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -8,35 +8,42 @@ from typing import Any
 
 import numpy as np
 
+from risk_agents._types import Floats
 from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.backtests.baselines import naming_baseline, setting_name
 from risk_agents.applications.backtests.results import Baseline, Candidate, Objective
 from risk_agents.applications.backtests.validation import run_all
 from risk_agents.applications.histories.panel import Panel, data_of
 from risk_agents.applications.histories.series import Series
-from risk_agents.applications.inventory.baselines import base_stock, by_function, tune_safety, warm_up_steps
+from risk_agents.applications.inventory.baselines import (
+    base_stock,
+    by_function,
+    tuned_safety,
+    under_terms,
+    warm_up_steps,
+)
+from risk_agents.applications.inventory.outlooks import Outlooks
 from risk_agents.applications.inventory.plan import InventoryPlan, OrderPolicy
-from risk_agents.applications.inventory.planner import Planner
+from risk_agents.applications.inventory.planner import Planner, PlanOrders
 from risk_agents.applications.inventory.replay import InventoryBacktest, Orders, end_to_end, replay
 from risk_agents.applications.inventory.settings import Settings
 from risk_agents.applications.inventory.shelves import Shelves
-from risk_agents.risk.base import RiskMeasure
 
 BLOCKS, BASE_STOCK = 2, "order up to"
 
 
 def orders_of(policy: OrderPolicy, history: Panel | Series, panel: Panel, settings: Settings) -> Orders:
     if not isinstance(policy, InventoryPlan):
-        return by_function(policy, history, panel, settings)
+        return under_terms(by_function(policy, history, panel, settings), panel, settings)
     own = policy._settings(panel)
     if not np.array_equal([own.lead_time, own.shelf_life], [settings.lead_time, settings.shelf_life]):
         raise ValueError("The plan was made for other lead times or shelf lives than this inventory's.")
-    return policy._orders(panel, own)
+    return under_terms(policy._policy(own).over(policy._outlooks(panel, own)), panel, settings)
 
 
 @dataclass(frozen=True, eq=False)
 class RollingOrigin:
-    """A forecast moves with time, so a block is planned on what came before it, never on what came after."""
+    """Each forecast rests on the steps before it, and each baseline is tuned on the steps before its block."""
 
     history: Panel | Series  # as the user gave it
     panel: Panel
@@ -51,25 +58,30 @@ class RollingOrigin:
         return [range(*each) for each in pairwise(cuts)]
 
     def run(
-        self, risks: Sequence[RiskMeasure], rules: dict[str, list[Any]], n_jobs: int | None, title: str | None
+        self, planner: Planner, rules: dict[str, list[Any]], n_jobs: int | None, title: str | None
     ) -> tuple[list[Candidate], list[Baseline]]:
-        calls = [partial(self._evaluate_block, risks, rules, block) for block in self.blocks]
+        risks, outlooks = planner.risks, Outlooks(planner.forecaster, self.panel, self.settings)
+        safeties = tuned_safety(outlooks, data_of(self.panel).sales, [block.start for block in self.blocks])
+        calls = [
+            partial(self._evaluate_block, planner, outlooks, rules, *each)
+            for each in zip(self.blocks, safeties, strict=True)
+        ]
         by_block = run_all(calls, n_jobs, title)
         tests = [end_to_end(blocks) for blocks in zip(*(tests for tests, _ in by_block), strict=True)]
         baselines = map(Baseline, [BASE_STOCK, *rules], tests[len(risks) :], by_block[-1][1])
         return [Candidate(risk, 1, test) for risk, test in zip(risks, tests, strict=False)], list(baselines)
 
     def _evaluate_block(
-        self, risks: Sequence[RiskMeasure], rules: dict[str, list[Any]], block: range
+        self, planner: Planner, outlooks: Outlooks, rules: dict[str, list[Any]], block: range, safety: Floats
     ) -> tuple[list[InventoryBacktest], list[str]]:
         """A backtest for each measure, the base-stock policy and each rule; and each baseline's tuned setting."""
-        past, known, settings = self.panel[: block.start], self.panel[: block.stop], self.settings
-        planner = Planner(past, int(settings.lead_time.max()), risks)
-        plans = (InventoryPlan(planner, measure, past, lambda panel: settings) for measure in range(len(risks)))
-        tests = [self._replay(plan._orders(known, settings), block) for plan in plans]
-        safety = tune_safety(planner.forecaster, past, settings, self.period, self.objective)
-        tests.append(self._replay(base_stock(safety, planner.forecaster, known, settings), block))
-        taken = [f"the forecast until an order is on sale, plus a safety stock of {rounded(safety, 2)} steps"]
+        known, settings = self.panel[: block.stop], self.settings
+        plans = (PlanOrders(planner, measure, settings).over(outlooks) for measure in range(len(planner.risks)))
+        tests = [self._replay(orders, block) for orders in (*plans, base_stock(safety, outlooks))]
+        usual = (
+            f"{rounded(float(np.median(safety)), 2)} standard deviations{' for the median item' * (len(safety) > 1)}"
+        )
+        taken = [f"the forecast until the next order arrives, plus a safety stock of {usual}"]
         for name, policies in rules.items():
             with naming_baseline(name):
                 orders = partial(orders_of, history=self.history, panel=known, settings=settings)

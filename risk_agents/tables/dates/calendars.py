@@ -40,7 +40,7 @@ def week_of_year(dates: Any) -> Ints:
 def seasons_of(timeline: Timeline, step: Spacing, cycle: str | int | None) -> tuple[int, Ints, list[str] | None]:
     """The number of seasons, that of each step, and their names if the calendar has any."""
     dates, counted = timeline.wall, np.arange(len(timeline))
-    cycles = _cycles(dates, step, timeline.has_year) if timeline.is_dated else {}
+    cycles = natural_cycles(dates, step, timeline.has_year) if timeline.is_dated else {}
     if isinstance(cycle, str):
         if one_of("cycle", cycle, _CYCLES) not in cycles:
             name = next((name for name, each in STEPS.items() if each == step), "these step")
@@ -62,7 +62,7 @@ def seasons_of(timeline: Timeline, step: Spacing, cycle: str | int | None) -> tu
     return n, counted % n, None
 
 
-def _cycles(dates: Any, step: Spacing, has_year: bool) -> dict[str, tuple[int, Ints]]:
+def natural_cycles(dates: Any, step: Spacing, has_year: bool) -> dict[str, tuple[int, Ints]]:
     """Those that are made of several such steps, each with its number of seasons and the season of each date."""
     cycles = {"year": (52, week_of_year(dates))} if step == STEPS["week"] and has_year else {}
     for name in _CYCLES:

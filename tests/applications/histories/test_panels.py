@@ -84,11 +84,6 @@ def test_a_forecast_goes_on_past_the_sales():
     [
         (pd.concat([LONG, LONG[16:17]]), {}, "Item '007': 2021-02-22 comes more than once"),
         (LONG.drop(16), {}, "Item '007': it has no value on 2021-02-22; fill="),
-        (
-            LONG.assign(sold=LONG.sold.mask(LONG.index == 16, -2)),
-            {},
-            "Item '007': its sales on 2021-02-22 are negative",
-        ),
         (LONG, {"in_stock": LONG.drop(16).assign(sold=True)}, "Item '007': in_stock does not line up.*2021-02-22"),
     ],
 )

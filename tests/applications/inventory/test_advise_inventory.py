@@ -60,8 +60,12 @@ def test_todays_orders_for_a_shop(tmp_path, shop):
     result = advise(*shop, "--stock", tmp_path / "stock.csv", "--report", tmp_path / "report.html")
     panel = Panel.read(tmp_path / "sales.csv", "sold", by="sku", cycle="week")
     orders = Inventory(lead_time=2).plan(panel, "mean").orders(panel, [1, 2, 30], [9, 0, 5]).tolist()
-    assert result["orders"] == [{"sku": name, "order": order} for name, order in zip(NAMES, orders, strict=True)]
-    assert pl.read_csv(tmp_path / "out.csv").rows() == list(zip(["<b>x</b>", "'=1+1", "007"], orders, strict=True))
+    assert [(row["sku"], row["order"]) for row in result["orders"]] == list(zip(NAMES, orders, strict=True))
+    written = pl.read_csv(tmp_path / "out.csv")
+    assert written.columns == ["sku", "order", "date", "stock", "open_orders", "forecast", "note"]
+    assert written[:, :2].rows() == list(zip(["<b>x</b>", "'=1+1", "007"], orders, strict=True))
+    assert written[:, 2:5].rows() == [("2024-03-11", 1, 9), ("2024-03-11", 2, 0), ("2024-03-11", 30, 5)]
+    assert written["forecast"].to_list() == pytest.approx([12, 27, 60], rel=0.1)
     page = (tmp_path / "report.html").read_text()
     assert html.escape(NAMES[0]) in page and "<b>" not in page and "fill rate" in page and page.count("<img") == 3
 

@@ -9,7 +9,7 @@ import pytest
 
 from helpers import shared
 from risk_agents import CVaR, Inventory, InventoryBacktest, InventoryPlan, Panel, RiskAgentsWarning, Series
-from risk_agents.applications.histories.forecasts import Forecaster
+from risk_agents.applications.histories.forecasts import forecast_of
 from risk_agents.applications.inventory.shelves import expected_on_arrival
 
 pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
@@ -115,11 +115,10 @@ def test_nothing_depends_on_later_data():
         for own in ({}, {"forecast": forecast}):
             panel, shop = panel_of(sales, in_stock=in_stock, **own), Inventory(lead_time=2, shelf_life=4, fixed_cost=5)
             plan = shop.plan(panel[:50], "expectile:0.7")
-            level, factor = Forecaster(2, pooled_shrinkage=1, item_shrinkage=1)(panel)
+            level, factor, dispersion = forecast_of(panel, 2, np.full(3, 3))
             replayed = shop.backtest(plan, panel, since=40).actions[:31]
-            policies = [(band, each.size, each.orders) for (_, band), each in sorted(plan._planner._policies.items())]
             assert plan.orders(panel[:70], 0).any()
-            found += [level[:71], factor[:73], replayed, plan.orders(panel[:70], 0), plan.average_risk, policies[0]]
+            found += [level[:71], factor[:73], replayed, plan.orders(panel[:70], 0), plan.average_risk, dispersion[:71]]
         return found
 
     rng = np.random.default_rng(0)
@@ -204,7 +203,7 @@ def test_bad_amounts_and_policies():
     assert plan.orders(panel, pd.Series([0, 0, 99], [2, 1, 0])).tolist() == plan.orders(panel, [99, 0, 0]).tolist()
     for stock, message in [
         ([1, 2], "a row for each of the 3 items"),
-        ([1, -2, 3], "stock of item 1 is -2"),
+        ([1, np.nan, 3], "stock of item 1 is nan"),
         ({0: 1, 1: 1}, "nothing for item 2"),
         (np.ones((3, 2)), "item 0 outlasts"),
     ]:

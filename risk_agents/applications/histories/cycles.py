@@ -1,0 +1,74 @@
+"""A panel's calendar, continued past its last step: the dates, and the cycles that sales may follow."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from risk_agents._types import Ints
+from risk_agents.applications.histories.panel import Panel, data_of, seasons_for, with_seasons
+from risk_agents.tables.dates.calendars import STEPS, natural_cycles, seasons_of
+from risk_agents.tables.dates.timeline import Spacing, Timeline
+
+
+class Cycle(NamedTuple):
+    length: int
+    seasons: Ints  # by step
+
+
+def spacing_of(panel: Panel) -> Spacing | None:
+    """None unless the steps are dated, and evenly spaced. A change of clocks shifts no step by more than an hour."""
+    if (dates := data_of(panel).dates) is None or len(dates) < 2:
+        return None
+    times = Timeline.of(dates)
+    is_even = np.abs(np.diff(times.slots) - 1).max() <= (times.spacing.unit == "us") * (
+        STEPS["hour"].size // times.spacing.size
+    )
+    return times.spacing if is_even else None
+
+
+def step_name(panel: Panel) -> str:
+    """Such as "day" or "week"; otherwise "step"."""
+    spacing = spacing_of(panel)
+    return next((name for name, each in STEPS.items() if each == spacing), "step")
+
+
+def period_name(panel: Panel, steps: int) -> str:
+    """Such as "week", for seven days."""
+    step = step_name(panel)
+    longer = {
+        ("hour", 24): "day",
+        ("hour", 168): "week",
+        ("day", 7): "week",
+        ("week", 52): "year",
+        ("month", 3): "quarter",
+        ("month", 12): "year",
+    }
+    return "period" if step == "step" else step if steps == 1 else longer.get((step, steps), f"{steps}-{step} period")
+
+
+def dates_for(panel: Panel, steps: int) -> Any:
+    """From the first step on, and past the last if need be. None without evenly spaced dates."""
+    if (spacing := spacing_of(panel)) is None:
+        return None
+    dates = data_of(panel).dates[:steps]
+    later = dates[-1].astype(f"M8[{spacing.unit}]") + spacing.size * np.arange(1, steps - len(dates) + 1)
+    return np.append(dates, later.astype(dates.dtype))
+
+
+def with_weekdays(panel: Panel) -> Panel:
+    """Dated days without a cycle get the week as theirs."""
+    if panel.seasons > 1 or step_name(panel) != "day":
+        return panel
+    return with_seasons(panel, *seasons_of(Timeline.of(data_of(panel).dates), STEPS["day"], "week"))
+
+
+def cycles_of(panel: Panel, steps: int) -> list[Cycle]:
+    """Those that the dates have, and the panel's own; shortest first."""
+    found = {panel.seasons: seasons_for(panel, steps)} if panel.seasons > 1 else {}
+    if spacing := spacing_of(panel):
+        dates = dates_for(panel, steps)
+        found |= dict(natural_cycles(dates, spacing, has_year=True).values())
+        if spacing == STEPS["day"]:
+            found = {length: seasons for length, seasons in found.items() if length not in (364, 366)}
+            found[365] = seasons_of(Timeline.of(dates), spacing, 365)[1]
+    return [Cycle(length, found[length]) for length in sorted(found)]

@@ -1,0 +1,92 @@
+"""Sales that say little of demand: a bulk order, a barcode keyed in as a quantity, or those of an empty shelf."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from risk_agents._compile import inlined, kernel
+from risk_agents._types import Bools, Floats, Ints
+
+_RATIO = 4  # times the greatest sale so far
+_FIRST_RATIO = _RATIO**2  # for the first sale, which only the second can judge
+_ENOUGH_SALES = 16  # to call one of them unusual
+_WINSOR, _WARM_UP, _ALPHA = 3.0, 9, 0.03  # standard deviations; steps before they are known; and their smoothing
+
+
+class Screened(NamedTuple):
+    sales: Floats  # NaN before an item's first sale, and for each outlier
+    restart: Ints  # by item: the step that showed its first sale to be an outlier, or -1
+
+
+def screened(sales: Floats) -> Screened:
+    """Each sale is judged by earlier ones alone. An outlier raises the bar, so that a lasting rise soon passes."""
+    out = Screened(np.full(sales.shape, np.nan), np.full(sales.shape[1], -1))
+    _screen(sales, np.zeros((2, sales.shape[1])), out)
+    return out
+
+
+@kernel
+def _screen(sales: Floats, state: Floats, out: Screened) -> None:
+    greatest, count = state[0], state[1]
+    for step in range(len(sales)):
+        for item in range(sales.shape[1]):
+            sold = sales[step, item]
+            if sold > 0:
+                count[item] += 1
+                if count[item] == 2 and greatest[item] > _FIRST_RATIO * sold:
+                    out.restart[item], greatest[item] = step, sold
+                if count[item] > 1 and sold > _RATIO * greatest[item]:
+                    greatest[item] *= _RATIO
+                    continue
+                greatest[item] = max(greatest[item], sold)
+            if count[item]:
+                out.sales[step, item] = sold
+
+
+def unusual_sales(sales: Floats) -> Bools:
+    """The outliers that later sales have not borne out, of items with enough sales to tell."""
+    kept, restart = screened(sales)
+    first = (sales > 0).argmax(axis=0)
+    kept[first[restart >= 0], restart >= 0] = np.nan
+    return np.asarray(
+        (sales > _RATIO * np.fmax.reduce(kept, axis=0, initial=0)) & ((kept > 0).sum(axis=0) >= _ENOUGH_SALES)
+    )
+
+
+def cleaned(sales: Floats, in_stock: Bools, factor: Floats, restart: Ints) -> Floats:
+    """Demand: where it is censored, the mean of a normal tail above the sales; and with lone spikes winsorised."""
+    demand = np.full(sales.shape, np.nan)
+    _clean(sales, in_stock, factor, restart, np.zeros((6, sales.shape[1])), demand)
+    return demand
+
+
+@kernel
+def _clean(sales: Floats, in_stock: Bools, factor: Floats, restart: Ints, state: Floats, out: Floats) -> None:
+    total, factors, squares, sellings, count, previous = state[0], state[1], state[2], state[3], state[4], state[5]
+    for step in range(len(sales)):
+        for item in range(sales.shape[1]):
+            demand = sold = sales[step, item]
+            if not (sold > 0 or (sold == 0 and in_stock[step, item])):
+                continue
+            if step == restart[item]:
+                total[item] = factors[item] = squares[item] = sellings[item] = count[item] = 0.0
+            index, mean, deviation = factor[step, item], sold, 0.0
+            if factors[item] > 0:
+                mean, deviation = index * total[item] / factors[item], math.sqrt(index * squares[item] / factors[item])
+            if not in_stock[step, item]:
+                demand = max(sold, mean + deviation * _tail_mean((sold - mean) / deviation) if deviation else mean)
+            if count[item] >= _WARM_UP:  # A second high sale in a row passes, and so does a slow item's usual one.
+                usual = total[item] / sellings[item]
+                demand = min(demand, max(mean + _WINSOR * deviation, previous[item] * index, 2 * usual))
+            out[step, item], previous[item] = demand, sold / index if index > 0 else previous[item]
+            kept = 1 / (1 + _ALPHA * index)
+            total[item], factors[item] = kept * total[item] + demand, kept * factors[item] + index
+            squares[item], count[item] = kept * squares[item] + (demand - mean) ** 2, count[item] + 1
+            sellings[item] = kept * sellings[item] + (demand > 0)
+
+
+@inlined
+def _tail_mean(z: float) -> float:
+    """Of a standard normal above z."""
+    return math.sqrt(2 / math.pi) * math.exp(-z * z / 2) / math.erfc(z / math.sqrt(2)) if z < 10 else z
