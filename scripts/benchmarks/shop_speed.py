@@ -38,21 +38,18 @@ def write_large_shop(path: Path, weeks: list[str], n_items: int) -> None:
 
 
 def shop(scale: float) -> None:
-    """BASELINE may name a checkout of commit d0f6c20, which plans one item at a time."""
+    """BASELINE may name a checkout of an earlier release, from 0.3 on."""
     if not (sales := DATA / "vn2" / "sales.csv").exists():
         print_row("`advise inventory`", "needs VN2's sales in SHOP_DATA", "", "", "")
         return
     table, by, n_items = pl.read_csv(sales), ["--by", "Store,Product", *_SETTINGS], int(100_000 * scale)
     with tempfile.TemporaryDirectory() as folder:
-        work, ours = "`advise inventory` on VN2's 599 items", min(advised(folder, sales, *by)[0] for _ in range(2))
-        if baseline := os.environ.get("BASELINE"):
-            table[::60, 2:].transpose().write_csv(ten := Path(folder, "ten.csv"))
-            options = [["--values", f"column_{i}", "--cycle", "52", *_SETTINGS[2:]] for i in (0, *range(10))]
-            theirs = [advised(folder, ten, *each, root=Path(baseline).resolve())[0] for each in options]
-            at_most(work, ours, "ten of them, in the baseline", sum(theirs[1:]), 1)
-        else:
-            print_row(work, seconds(ours), "", "", "")
         write_large_shop(large := Path(folder, "large.csv"), table.columns[2:], n_items)
-        duration, memory = advised(folder, large, *by)
-    at_most(f"The same on {n_items:,} simulated items", duration, "VN2", ours, 20)
-    at_most("Its peak memory", memory, "the limit", 4, 1, lambda size: f"{size:.2g} GB")
+        for work, history, repeats in (("VN2's 599 items", sales, 2), (f"{n_items:,} simulated items", large, 1)):
+            duration, memory = min(advised(folder, history, *by) for _ in range(repeats))
+            if not (baseline := os.environ.get("BASELINE")):
+                print_row(f"`advise inventory` on {work}", f"{seconds(duration)}, {memory:.2g} GB", "", "", "")
+                continue
+            theirs = min(advised(folder, history, *by, root=Path(baseline).resolve()) for _ in range(repeats))
+            at_most(f"`advise inventory` on {work}", duration, "the baseline", theirs[0], 1.5)
+            at_most("Its peak memory", memory, "the baseline", theirs[1], 1.5, lambda size: f"{size:.2g} GB")

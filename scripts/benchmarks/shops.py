@@ -12,6 +12,7 @@ from joblib import Parallel, delayed
 from numpy.typing import NDArray
 from scipy import stats
 
+from benchmarks import textbook
 from benchmarks.timing import header, print_row
 from risk_agents import Inventory, Panel, Series, System
 
@@ -40,10 +41,10 @@ def simulated_shop(kind: str, seed: int, n_items: int = 60, n_days: int = 500) -
     return as_panel(rng.poisson(rates * rng.gamma(10, 0.1, rates.shape)))
 
 
-def against_the_baseline(history: Panel | Series, period: int = 7, **settings: Any) -> float:
+def against_the_baseline(history: Panel | Series, **settings: Any) -> float:
     """The plan's held-out mean cost, as a share of that of the base-stock baseline tuned for the mean."""
     with warnings.catch_warnings(action="ignore"):
-        plan, baseline = Inventory(**settings).choose(history, risks=["mean"], weight=0, period=period).table["mean"]
+        plan, baseline = Inventory(**settings).choose(history, risks=["mean"], weight=0).table["mean"]
     return plan / baseline
 
 
@@ -72,6 +73,14 @@ def histories(seeds: int) -> Iterator[tuple[str, dict[str, Any]]]:
         columns = ["calamari", "fish", "shrimp", "chicken", "koefte", "lamb", "steak"]
         yield "Restaurant, each column alone", {column: Series.read(path, column, cycle="week") for column in columns}
         yield "Restaurant, as one shop", {"restaurant": Panel.read(path, columns, cycle="week")}
+    if retail := retail_weeks():
+        yield "Online shop, by week", {"online shop": retail}
+
+
+def retail_weeks() -> Panel | None:
+    path = DATA / "retail" / "invoice-lines.parquet"
+    with warnings.catch_warnings(action="ignore"):
+        return Panel.read(path, "Quantity", by="StockCode", every="week", fill=0) if path.exists() else None
 
 
 def shops(seeds: int) -> None:
@@ -130,4 +139,64 @@ def poisson(seeds: int) -> None:
         )
 
 
-PARTS = (shops, poisson)
+def undeclared(sales: NDArray) -> Panel:
+    """With dates, and no cycle."""
+    columns = {f"item{i}": column for i, column in enumerate(sales.T)}
+    return Panel.from_frame(columns | {"date": textbook.FIRST_DAY + np.arange(len(sales))}, list(columns))
+
+
+def told_ratio(seed: int, n_items: int, known: int, year: str, drift: float, lead_time: int) -> float:
+    sales, shop = textbook.daily_sales(seed, n_items, known + 365, year, drift), Inventory(lead_time=lead_time)
+    told, panel = (
+        textbook.textbook_costs(sales, textbook.told_indices(sales, known, year), known, lead_time),
+        undeclared(sales),
+    )
+    with warnings.catch_warnings(action="ignore"):
+        return shop.backtest(shop.plan(panel[:known], "mean"), panel, since=known - 35).costs[35:].mean() / told.mean()
+
+
+def patterns(seeds: int) -> None:
+    header("Yearly pattern", "Items", "Known days", "Drift a day", "Lead time 1", "Lead time 7")
+    for year in ("shared", "monthly", "own"):
+        for n_items, known, drift in ((30, 730, 0.01), (30, 500, 0.02), (5, 1095, 0.003)):
+            runs = (
+                Parallel(-1)(
+                    delayed(told_ratio)(seed, n_items, known, year, drift, lead) for seed in range(max(seeds // 20, 1))
+                )
+                for lead in (1, 7)
+            )
+            print_row(year, str(n_items), f"{known:,}", f"{drift:.1%}", *map(span, runs))
+
+
+TERMS = {
+    "Lead time 1": {},
+    "Lead time 7": {"lead_time": 7},
+    "Lead time 2, Mon and Thu": {"lead_time": 2, "order_days": "mon thu"},
+}
+
+
+def held_out_fill_rates(history: Panel, terms: dict[str, Any]) -> NDArray:
+    with warnings.catch_warnings(action="ignore"):
+        held_out = Inventory(fill_rate=0.95, **terms).choose(history, risks=["mean"])._results.chosen.held_out
+    return held_out.fill_rates[held_out._by_item.demand > 0]
+
+
+def service(seeds: int) -> None:
+    header("Median and least fill rate", *TERMS)
+    rng, n = np.random.default_rng(1), max(seeds // 20, 1)
+    rates = np.geomspace(1, 200, 30) * np.resize([0.7, 0.8, 0.8, 0.9, 1.1, 1.5, 1.2], 730)[:, None]
+    sales = {
+        "Simulated: steady": [undeclared(rng.poisson(rates * rng.gamma(10, 0.1, rates.shape))) for _ in range(n)],
+        "Simulated: yearly pattern and drift": [
+            undeclared(textbook.daily_sales(seed, 30, 1460, "own", 0.01)) for seed in range(n)
+        ],
+    } | {name: list(each.values()) for name, each in histories(seeds) if "intermittent" in name or "shop" in name}
+    for name, panels in sales.items():
+        cells = []
+        for terms in list(TERMS.values())[: 2 if "by week" in name else 3]:
+            found = np.concatenate(Parallel(-1)(delayed(held_out_fill_rates)(each, terms) for each in panels))
+            cells.append(f"{np.median(found):.1%}, {found.min():.1%}")
+        print_row(name, *cells, *[""] * (3 - len(cells)))
+
+
+PARTS = (shops, poisson, patterns, service)

@@ -7,6 +7,8 @@ import numpy as np
 
 from risk_agents._compile import inlined, kernel
 from risk_agents._types import Bools, Floats, Ints
+from risk_agents.applications.histories.cycles import cycles_of
+from risk_agents.applications.histories.panel import Panel, data_of
 
 _RATIO = 4  # times the greatest sale so far
 _FIRST_RATIO = _RATIO**2  # for the first sale, which only the second can judge
@@ -19,16 +21,20 @@ class Screened(NamedTuple):
     restart: Ints  # by item: the step that showed its first sale to be an outlier, or -1
 
 
-def screened(sales: Floats) -> Screened:
-    """Each sale is judged by earlier ones alone. An outlier raises the bar, so that a lasting rise soon passes."""
+def screened(panel: Panel) -> Screened:
+    """Each sale is judged by earlier ones alone. An outlier raises the bar, so that an erratic item soon passes.
+
+    One that repeats the last, in the next step or a cycle later, is a rise or a season, and passes at once.
+    """
+    sales, cycle = data_of(panel).sales, max((each.length for each in cycles_of(panel, max(len(panel), 2))), default=1)
     out = Screened(np.full(sales.shape, np.nan), np.full(sales.shape[1], -1))
-    _screen(sales, np.zeros((2, sales.shape[1])), out)
+    _screen(sales, cycle, np.zeros((4, sales.shape[1])), out)
     return out
 
 
 @kernel
-def _screen(sales: Floats, state: Floats, out: Screened) -> None:
-    greatest, count = state[0], state[1]
+def _screen(sales: Floats, cycle: int, state: Floats, out: Screened) -> None:
+    greatest, count, outlier, outlier_step = state[0], state[1], state[2], state[3]
     for step in range(len(sales)):
         for item in range(sales.shape[1]):
             sold = sales[step, item]
@@ -36,22 +42,25 @@ def _screen(sales: Floats, state: Floats, out: Screened) -> None:
                 count[item] += 1
                 if count[item] == 2 and greatest[item] > _FIRST_RATIO * sold:
                     out.restart[item], greatest[item] = step, sold
-                if count[item] > 1 and sold > _RATIO * greatest[item]:
-                    greatest[item] *= _RATIO
+                gap = step - outlier_step[item]
+                repeats = outlier[item] / _RATIO < sold < _RATIO * outlier[item] and (
+                    gap == 1 or abs(gap - cycle) < cycle / 20
+                )
+                if count[item] > 1 and sold > _RATIO * greatest[item] and not repeats:
+                    greatest[item], outlier[item], outlier_step[item] = _RATIO * greatest[item], sold, step
                     continue
                 greatest[item] = max(greatest[item], sold)
             if count[item]:
                 out.sales[step, item] = sold
 
 
-def unusual_sales(sales: Floats) -> Bools:
-    """The outliers that later sales have not borne out, of items with enough sales to tell."""
-    kept, restart = screened(sales)
+def unusual_sales(panel: Panel) -> Bools:
+    """The outliers that later sales have not borne out. Where sales are few, only the gross ones."""
+    sales, (kept, restart) = data_of(panel).sales, screened(panel)
     first = (sales > 0).argmax(axis=0)
     kept[first[restart >= 0], restart >= 0] = np.nan
-    return np.asarray(
-        (sales > _RATIO * np.fmax.reduce(kept, axis=0, initial=0)) & ((kept > 0).sum(axis=0) >= _ENOUGH_SALES)
-    )
+    count, greatest = (kept > 0).sum(axis=0), np.fmax.reduce(kept, axis=0, initial=0)
+    return np.asarray((sales > np.where(count >= _ENOUGH_SALES, _RATIO, _FIRST_RATIO) * greatest) & (count > 0))
 
 
 def cleaned(sales: Floats, in_stock: Bools, factor: Floats, restart: Ints) -> Floats:

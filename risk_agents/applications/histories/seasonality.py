@@ -13,7 +13,7 @@ _DECAY = 0.98  # of an index's past, with each cycle
 _NEIGHBOURS = 1 / 20  # of a cycle, on each side, that a smooth index takes in
 _ALPHA = 0.05  # of the level under which two indices are compared
 _MEMORY = 100  # steps of that comparison, or three cycles if those are more
-_ENOUGH_ITEMS = 8
+_ENOUGH_ITEMS = 5
 
 
 class _Indices(NamedTuple):

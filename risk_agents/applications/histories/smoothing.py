@@ -7,7 +7,7 @@ from risk_agents._types import Floats, Ints
 
 _PRIOR = 25.0  # the precision of an item's weight about the shop's: a standard deviation of a fifth
 _EMPTY_VOTES = 1.0  # for a weight of 0, which thus holds until there is evidence
-_ERROR_DECAY = 0.95
+_ERROR_DECAY, _WARM_UP = 0.98, 3
 
 
 def smoothed(sales: Floats, factor: Floats, alpha: float, restart: Ints) -> Floats:
@@ -36,7 +36,7 @@ def combination_weights(sales: Floats, one: Floats, other: Floats, restart: Ints
     random-effects model.
     """
     weights = np.empty((len(sales) + 1, sales.shape[1]))
-    _regress(sales, one, other, restart, 1 - 1 / memory, np.zeros((7, sales.shape[1])), weights)
+    _regress(sales, one, other, restart, 1 - 1 / memory, np.zeros((9, sales.shape[1])), weights)
     return weights
 
 
@@ -44,22 +44,39 @@ def combination_weights(sales: Floats, one: Floats, other: Floats, restart: Ints
 def _regress(
     sales: Floats, one: Floats, other: Floats, restart: Ints, decay: float, state: Floats, weights: Floats
 ) -> None:
-    products, squares, one_errors, other_errors, count = state[0], state[1], state[2], state[3], state[4]
+    products, squares, slopes, votes, errors = state[0], state[1], state[2], state[3], state[4:]
     for step in range(len(sales)):
-        _shrink(products, squares, state[5], state[6], weights[step])
-        for item in range(len(count)):
+        _shrink(products, squares, slopes, votes, weights[step])
+        for item in range(len(products)):
             y, x = sales[step, item] - one[step, item], other[step, item] - one[step, item]
             if step == restart[item]:
-                products[item] = squares[item] = one_errors[item] = other_errors[item] = count[item] = 0.0
+                for part in range(len(state)):
+                    state[part, item] = 0.0
             elif np.isfinite(x * y):
-                count[item] = _ERROR_DECAY * count[item] + 1
-                one_errors[item] += (y * y - one_errors[item]) / count[item]
-                other_errors[item] += ((y - x) ** 2 - other_errors[item]) / count[item]
                 # The floor keeps a single step from counting for more than the prior.
-                precision = 1 / max(min(one_errors[item], other_errors[item]), x * x / _PRIOR, 1e-300)
+                precision = 1 / max(_variance(errors, item, sales[step, item], y, y - x), x * x / _PRIOR, 1e-300)
                 products[item] = decay * products[item] + x * y * precision
                 squares[item] = decay * squares[item] + x * x * precision
-    _shrink(products, squares, state[5], state[6], weights[-1])
+    _shrink(products, squares, slopes, votes, weights[-1])
+
+
+@inlined
+def _variance(sums: Floats, item: int, sold: float, one_error: float, other_error: float) -> float:
+    """That of the better forecast before this step, which it then takes in. Infinite until there have been sales.
+
+    With this step's error in it, an intermittent item's sales would count for less than its zeros. Errors are
+    winsorised, so that a shift in level stands out for some steps.
+    """
+    steps, sales, sizes = sums[2, item], sums[3, item], sums[4, item]
+    is_known = steps > _WARM_UP and sales > 0
+    before = min(sums[0, item], sums[1, item]) / steps if is_known else np.inf
+    for which, error in enumerate((one_error, other_error)):
+        most = max(9 * sums[which, item] / steps, (sizes / sales) ** 2) if is_known else np.inf
+        sums[which, item] = _ERROR_DECAY * sums[which, item] + min(error * error, most)
+    sums[2, item] = _ERROR_DECAY * steps + 1
+    if sold > 0:
+        sums[3, item], sums[4, item] = _ERROR_DECAY * sales + 1, _ERROR_DECAY * sizes + sold
+    return before
 
 
 @inlined
@@ -77,6 +94,16 @@ def _shrink(products: Floats, squares: Floats, slopes: Floats, votes: Floats, ou
         highest = item if pull >= slopes[highest] - mean * votes[highest] else highest
     for item in range(len(out)):
         low, high = item != lowest, item != highest
-        rest = total - low * slopes[lowest] - high * slopes[highest]
-        shop = rest / (all_votes - low * votes[lowest] - high * votes[highest])
-        out[item] = min(max(slopes[item] + (1 - votes[item]) * shop, 0.0), 1.0)
+        rest, n = (
+            total - low * slopes[lowest] - high * slopes[highest],
+            all_votes - low * votes[lowest] - high * votes[highest],
+        )
+        shop = _garrotte(rest / n, 1 / (_PRIOR * n))
+        own = _garrotte(slopes[item] - votes[item] * shop, votes[item] / (squares[item] + _PRIOR))
+        out[item] = min(max(shop + own, 0.0), 1.0)
+
+
+@inlined
+def _garrotte(estimate: float, variance: float) -> float:
+    """Breiman's shrinkage: 0 for an estimate that may well be noise, and next to no change for a clear one."""
+    return estimate - variance / estimate if estimate * estimate > variance else 0.0

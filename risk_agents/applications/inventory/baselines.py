@@ -16,6 +16,7 @@ from risk_agents.applications.inventory.settings import Settings
 from risk_agents.applications.inventory.shelves import Shelves, advance_item, allowed_order
 
 _SAFETY_FACTORS = np.array([-3, -1.5, -1, -0.6, -0.3, 0, 0.2, 0.4, 0.6, 0.8, 1, 1.25, 1.5, 1.8, 2.2, 2.8, 4])
+_PRIOR_STEPS = 100
 
 
 class _Targets(NamedTuple):
@@ -73,16 +74,15 @@ def tuned_safety(outlooks: Outlooks, sales: Floats, stops: Sequence[int]) -> lis
     shelves = Shelves(*(each.repeat(len(_SAFETY_FACTORS), axis=0) for each in Shelves.empty(settings)))
     sums, warm_up = np.zeros((sales.shape[1], len(_SAFETY_FACTORS), 3)), warm_up_steps(settings, stops[0])
     # An item's own warm-up starts with its first sale.
-    counts_from = np.where((sales[: stops[-1]] > 0).any(axis=0), (sales > 0).argmax(axis=0), stops[-1]) + np.minimum(
-        settings.lead_time + 2, warm_up
-    )
+    first_sale = (np.cumsum(sales[: stops[-1]] > 0, axis=0, dtype=np.int32) == 0).sum(axis=0)
+    counts_from = np.maximum(first_sale + np.minimum(settings.lead_time + 2, warm_up), warm_up)
     for step in range(stops[-1]):
-        is_counted = (step >= np.maximum(counts_from, warm_up)).astype(float)
+        is_counted = (step >= counts_from).astype(float)
         _try_all(
             shelves, _SAFETY_FACTORS, _targets(outlooks.at(step), settings), sales[step], is_counted, settings, sums
         )
         if step + 1 in stops:
-            found.append(_best(sums, settings.fill_rate))
+            found.append(_best(sums, np.maximum(step + 1 - counts_from, 0), settings.fill_rate))
     return found
 
 
@@ -106,15 +106,28 @@ def _try_all(
             sums[item, k, 2] += weights[item] * lost
 
 
-def _best(sums: Floats, fill_rate: Floats) -> Floats:
-    """By item: the cheapest factor, or the least that reaches the fill rate. New items get the median."""
+def _best(sums: Floats, steps: Floats, fill_rate: Floats) -> Floats:
+    """By item: the cheapest factor, or the least that reaches the fill rate.
+
+    A short history is noisy, so an item's costs are shrunk towards the shop's. A new item gets the shop's factor.
+    """
     costs, demands, lost = sums.T
-    rates = 1 - lost / np.maximum(demands, 1e-300)
-    is_enough = rates >= np.minimum(fill_rate, rates.max(axis=0))
-    is_cheapest = costs <= costs.min(axis=0) * (1 + 1e-9)
-    cheapest = _SAFETY_FACTORS @ is_cheapest / is_cheapest.sum(axis=0)  # whole units make ties
-    best, has_sold = np.where(fill_rate > 0, _SAFETY_FACTORS[is_enough.argmax(axis=0)], cheapest), demands[0] > 0
-    return np.where(has_sold, best, np.median(best[has_sold]) if has_sold.any() else 1.0)
+    if not (has_sold := demands[0] > 0).any():
+        return np.ones(len(fill_rate))
+    relative = has_sold * costs / np.maximum(costs.mean(axis=0), 1e-300)
+    cheapest = (steps * relative + _PRIOR_STEPS * relative[:, has_sold].mean(axis=1, keepdims=True)).argmin(axis=0)
+    enough = _least_that_reach(1 - lost / np.maximum(demands, 1e-300), fill_rate)
+    enough = np.where(has_sold, enough, np.median(enough[has_sold]))
+    return np.asarray(np.where(fill_rate > 0, enough, _SAFETY_FACTORS[cheapest]))
+
+
+def _least_that_reach(rates: Floats, targets: Floats) -> Floats:
+    """By linear interpolation of the `rates`, which go by factor and item."""
+    targets, items = np.minimum(targets, rates.max(axis=0)), np.arange(len(targets))
+    above = np.maximum((rates >= targets).argmax(axis=0), 1)
+    under, over = rates[above - 1, items], rates[above, items]
+    share = np.clip((targets - under) / np.maximum(over - under, 1e-12), 0, 1)
+    return np.asarray(_SAFETY_FACTORS[above - 1] + share * np.diff(_SAFETY_FACTORS)[above - 1])
 
 
 def by_function(rule: Callable[[Any, Floats, Floats], Any], history: Any, panel: Panel, settings: Settings) -> Orders:

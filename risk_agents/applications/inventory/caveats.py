@@ -8,10 +8,12 @@ from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.histories.outliers import unusual_sales
 from risk_agents.applications.histories.panel import Panel, data_of, items_of
 from risk_agents.applications.inventory.outlooks import has_ended
+from risk_agents.applications.inventory.replay import InventoryBacktest
 from risk_agents.applications.inventory.settings import Settings
 from risk_agents.labels.labels import named, summarise
 
 _LATELY = 3  # steps, in which an item's end may just be a late report
+_WILD = 10  # times the greatest sale of any other item
 _NOTABLE_SHORTFALL = 0.01
 
 
@@ -27,7 +29,7 @@ def when(panel: Panel, step: int) -> str:
 def unusual_by_item(panel: Panel, since: int = 0) -> dict[int, str]:
     """For each item that has any from that step on, its greatest unusual sale, in words."""
     data = data_of(panel)
-    is_unusual = unusual_sales(data.sales)
+    is_unusual = unusual_sales(panel)
     is_unusual[:since] = False
     if data.forecast is not None:  # a promotion that was foreseen
         is_unusual[: len(data.forecast)] &= ~(data.sales[: len(data.forecast)] < 2 * data.forecast[: len(panel)])
@@ -43,6 +45,11 @@ def warn_of_unusual_sales(panel: Panel, since: int = 0) -> None:
     if found := unusual_by_item(panel, since):
         cases = summarise([f"{items_of(panel)[item]!r} ({text})" for item, text in found.items()], 5)
         warn(f"Unusual sales, far above all others of their item, are left out of the forecast: {cases}.")
+    sales = data_of(panel).sales
+    greatest, is_single = np.fmax.reduce(sales, axis=0, initial=0), (sales > 0).sum(axis=0) == 1
+    is_wild = is_single & (greatest > _WILD * greatest[~is_single].max(initial=0)) & (sales[since:] > 0).any(axis=0)
+    if is_wild.any() and greatest[~is_single].any():
+        warn(f"The forecast of {_named(panel, is_wild)} rests on one unusual sale, far above all the shop's. Check it.")
 
 
 def warn_of_recent_ends(panel: Panel) -> None:
@@ -71,6 +78,16 @@ def warn_of_shortfalls(panel: Panel, settings: Settings, shortfalls: Floats) -> 
             f"The fill_rate is out of reach for {_named(panel, is_short)}: max_order, capacity or the shelf life "
             f"allow as little as {best:.0%}. The plan serves what it can."
         )
+
+
+def warn_if_the_baseline_serves_less(settings: Settings, baseline: InventoryBacktest) -> None:
+    """For a baseline that has won."""
+    has_target = (settings.fill_rate > 0) & (baseline._by_item.demand > 0)
+    if (
+        has_target.any()
+        and (gap := np.median((settings.fill_rate - baseline.fill_rates)[has_target])) > _NOTABLE_SHORTFALL
+    ):
+        warn(f"The baseline costs less, but its median item missed the fill_rate by {100 * gap:.1f} points.")
 
 
 def warn_of_short_forecasts(panel: Panel, reach: Ints) -> None:

@@ -17,6 +17,7 @@ _SIZE_RATIO, _VARIATION_RATIO = 1.4, 1.25
 _SIZES, _VARIATIONS = 256, 64  # bands, with 1 in the middle. Size 0 stands for any.
 BANDS = _SIZES * _VARIATIONS
 _STANDARD_ERROR = 0.06  # of an estimated variation. A service level is a floor, so it is planned for that much more.
+_SLOWEST = 0.004  # units a step. Slower items share that band.
 _MANY_PACKS = 4  # in a standard deviation of demand
 
 
@@ -68,9 +69,9 @@ class Bands:
         """Each item's band, and its variation as a multiple of the band's."""
         variation = np.nan_to_num(outlook.variation, nan=1) * (1 + _STANDARD_ERROR * (settings.fill_rate > 0))
         column = np.rint(np.log(variation) / np.log(_VARIATION_RATIO))
-        row = np.rint(np.log(np.fmax(outlook.size, 1e-100)) / np.log(_SIZE_RATIO)).clip(
-            1 - _SIZES // 2, _SIZES // 2 - 1
-        )
+        row = np.rint(
+            np.log(np.fmax(outlook.size, np.where(settings.is_counted, _SLOWEST, 1e-100))) / np.log(_SIZE_RATIO)
+        ).clip(1 - _SIZES // 2, _SIZES // 2 - 1)
         unit = np.maximum(settings.pack, settings.is_counted)
         has_no_limits = (settings.fixed_cost + settings.min_order == 0) & np.isinf(
             np.minimum(settings.capacity, settings.max_order)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -167,6 +167,8 @@ class Inventory:
             results = ValidationResults(objective, measures, candidates, baselines, period_name(panel, period))
             warn_if_nothing_costs(results)
             plan = self._plan(panel, settings, planner, candidates.index(results.chosen))
+            if (best := results.best_baseline) and results.score(best) <= results.score(results.chosen):
+                caveats.warn_if_the_baseline_serves_less(settings, cast(InventoryBacktest, best.held_out))
             if results.chosen.held_out.costs.any() and not any(map(np.any, results.chosen.held_out.actions)):
                 warn("The plan never ordered in the held-out steps: at these costs, it is cheapest to lose the sales.")
         return Choice(plan, results, partial(_report_sections, results, validation))

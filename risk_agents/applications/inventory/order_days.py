@@ -20,6 +20,7 @@ _SHORT = [name[:3] for name in _WEEKDAYS]
 def checked_days(given: Any) -> Days:
     """From a list, or from text such as "Mon, Thu" or "mon-fri"."""
     if isinstance(given, str):
+        given = given.replace(" and ", ",")
         given = re.findall(r"[^\s,;/|+&\[\]()'\"]+", re.sub(r"\s*-\s*", "-", given))
     days = [day for each in (given if isinstance(given, Iterable) else [given]) for day in _days(each)]
     if not days:

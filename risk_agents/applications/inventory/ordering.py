@@ -56,7 +56,7 @@ def planned_orders(
     policies: Policies,
     numbers: Ints,
     spreads: Floats,
-    least: float = 0.0,
+    least: float,
 ) -> Floats:
     """`numbers` has each row's policy, or -1; and `spreads` its variation as a multiple of that policy's."""
     orders = np.zeros(len(numbers))
@@ -69,29 +69,49 @@ def _by_plan(
     outlook: Outlook, shelves: Shelves, settings: Settings, policies: Policies, numbers: Ints, spreads: Floats,
     least: float, scratch: Floats, out: Floats,
 ) -> None:  # fmt: skip
+    for row in range(len(out)):
+        if numbers[row] >= 0:
+            size = max(outlook.size[row], least)
+            out[row] = planned_order(
+                outlook, shelves, settings, row, policies, numbers[row], size, spreads[row], scratch
+            )
+
+
+@inlined
+def planned_order(
+    outlook: Outlook, shelves: Shelves, settings: Settings, row: int, policies: Policies, number: int, size: float,
+    spread: float, scratch: Floats,
+) -> float:  # fmt: skip
     """A band's policy is scaled to the item's forecast, and its safety stock to the item's errors.
 
     Busy steps after the arrival count as that much less stock. The order-up-to level goes by the stock itself, since
     that tells how uncertain it is.
     """
-    for row in range(len(out)):
-        number = numbers[row]
-        if number < 0 or not outlook.is_order_day[row]:
-            continue
-        lead, life, demands = settings.lead_time[row], settings.shelf_life[row], outlook.demands[row]
-        on_hand, arriving, orders = shelves.stock[row], shelves.arriving[row], policies.orders[number]
-        found = expected_on_arrival(on_hand, arriving, lead, life, demands, policies.scenarios[number], scratch)
-        size, cover = max(outlook.size[row], least), outlook.cover[row]
-        scale = spreads[row] * size / policies.sizes[number]
-        stock, spacing = found - scale * policies.shifts[number], scale * policies.spacings[number]
-        stock += arriving[lead : lead + cover - 1].sum()
-        spare = stock - (demands[lead : lead + cover].sum() - cover * outlook.size[row])
-        if orders[_state(spare, spacing)] > 0:
-            state = _state(stock, spacing)
-            while state and orders[state] == 0:
-                state -= 1
-            level = scale * orders[state] + state * spacing + (1 - spreads[row]) * cover * size
-            out[row] = allowed_order(level - spare, found, settings, row)
+    lead, life, cover = settings.lead_time[row], settings.shelf_life[row], outlook.cover[row]
+    demands, arriving, orders = outlook.demands[row], shelves.arriving[row], policies.orders[number]
+    found = expected_on_arrival(shelves.stock[row], arriving, lead, life, demands, policies.scenarios[number], scratch)
+    scale = spread * size / policies.sizes[number]
+    stock = found + arriving[lead : lead + cover - 1].sum() - scale * policies.shifts[number]
+    spare, spacing = (
+        stock - (demands[lead : lead + cover].sum() - cover * outlook.size[row]),
+        scale * policies.spacings[number],
+    )
+    state = _state(stock, spacing)
+    while state and orders[state] == 0:
+        state -= 1
+    level = scale * orders[state] + state * spacing + (1 - spread) * cover * size
+    is_due = orders[_state(spare, spacing)] > 0
+    if _is_at_a_limit(orders[state], state, policies.spacings[number], settings, row):
+        # The band would take more if it could, so its order is no level to scale down from.
+        level = max(level, cover * size * (1 + outlook.variation[row]))
+        is_due |= settings.fixed_cost[row] + settings.min_order[row] == 0
+    return allowed_order(level - spare, found, settings, row) if is_due else 0.0
+
+
+@inlined
+def _is_at_a_limit(order: float, state: int, spacing: float, settings: Settings, row: int) -> bool:
+    most = min(settings.max_order[row], settings.capacity[row] - state * spacing)
+    return bool(order > 0 and order + max(settings.pack[row], spacing) > most)
 
 
 @inlined

@@ -1,8 +1,7 @@
 """Replaying a shop's history, step by step."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
@@ -56,23 +55,16 @@ class InventoryBacktest(Backtest):
         return f"{super().__repr__()[:-1]}; fill rate {self.fill_rate:.1%}, mean stock {self.mean_stock:.4g})"
 
 
-def steps_of(
-    orders: Orders, shelves: Shelves, sales: Floats, settings: Settings, steps: range
-) -> Iterator[tuple[Floats, Floats, Flows]]:
-    """Each step's stock, orders and flows."""
-    for step in steps:
-        stock, ordered = shelves.stock.sum(axis=1), orders(step, shelves)
-        advance(shelves, ordered, sales[step], settings, flows := Flows(*np.empty((5, len(stock)))))
-        yield stock, ordered, flows
-
-
 def replay(
     orders: Orders, shelves: Shelves, sales: Floats, settings: Settings, steps: range, period: int, warm_up: int = 0
 ) -> InventoryBacktest:
     """The `warm_up` steps before `steps` are not scored."""
     costs, states, actions, by_item = [], [], [], np.zeros((len(Flows._fields), sales.shape[1]))
-    replayed = steps_of(orders, shelves, sales, settings, range(steps.start - warm_up, steps.stop))
-    for stock, ordered, flows in islice(replayed, warm_up, None):
+    for step in range(steps.start - warm_up, steps.stop):
+        stock, ordered = shelves.stock.sum(axis=1), orders(step, shelves)
+        advance(shelves, ordered, sales[step], settings, flows := Flows(*np.empty(by_item.shape)))
+        if step < steps.start:
+            continue
         costs.append(flows.cost.sum())
         states.append(stock)
         actions.append(ordered)

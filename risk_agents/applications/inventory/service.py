@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from risk_agents._compile import kernel
 from risk_agents._types import Floats
 from risk_agents.applications.histories.outliers import screened
-from risk_agents.applications.histories.panel import Panel, data_of
-from risk_agents.applications.inventory.demand import ItemParameters, Paths
+from risk_agents.applications.histories.panel import Panel
+from risk_agents.applications.inventory.demand import SCENARIOS, ItemParameters, Paths
 from risk_agents.applications.inventory.order_days import longest_gaps
-from risk_agents.applications.inventory.ordering import BandPolicy, Policies, planned_orders
+from risk_agents.applications.inventory.ordering import BandPolicy, Policies, planned_order
 from risk_agents.applications.inventory.outlooks import MOST_COVER, Outlook, eoq_cover, protection_interval
-from risk_agents.applications.inventory.replay import steps_of
 from risk_agents.applications.inventory.settings import Settings
-from risk_agents.applications.inventory.shelves import Shelves
+from risk_agents.applications.inventory.shelves import Shelves, advance_item
 
 _RUNS, _TRIALS, _ROUNDS = 32, 7, 3
 _NEARLY = 0.003  # of the best fill rate, where the terms keep that below the target
@@ -43,7 +43,7 @@ def priced(settings: Settings, panel: Panel) -> Settings:
     """With the shortage cost that each target implies, for scoring alone, lest a policy gain by serving less."""
     if not settings.fill_rate.any():
         return settings
-    sales = screened(data_of(panel).sales).sales
+    sales = screened(panel).sales
     size, jump = (
         np.nansum(x, axis=0) / np.maximum((x >= 0).sum(axis=0), 1) for x in (sales, np.diff(sales, axis=0) ** 2)
     )
@@ -74,31 +74,40 @@ def trimmed(policy: BandPolicy, item: ItemParameters, paths: Paths) -> BandPolic
 
 def _fill_rates(policy: BandPolicy, item: ItemParameters, paths: Paths, shifts: Floats) -> Floats:
     """By measure and shift. The runs' shifts differ by up to a pack, as an item's forecast moves within its band."""
-    measure, _, run = np.indices((*shifts.shape, _RUNS)).reshape(3, -1)
-    n, lead, ones = len(run), item.lead_time, np.ones(len(run))
-    jittered = shifts.repeat(_RUNS) - item.pack * ((run + 0.5) / _RUNS - 0.25)
-    policies = Policies(
-        policy.size * ones,
-        policy.spacing * ones,
-        policy.orders[measure],
-        np.tile(policy.scenarios, (n, 1, 1)),
-        jittered,
-    )
-    limits = item.capacity, item.max_order, item.pack, item.min_order
-    columns = np.full(n, lead), np.full(n, item.shelf_life), *[0 * ones] * 5, *(x * ones for x in limits), 0 * ones
-    settings = Settings._make([*columns, ones > 0, np.zeros((n, 0), bool)])
-    forecast = np.full((n, lead + item.cover), paths.size), paths.size * ones, ones
-    outlook = Outlook(*forecast, np.full(n, item.cover), np.full(n, item.interval), ones > 0)
-    warm_up, rng = 2 * (lead + item.interval) + 8, np.random.default_rng(0)
+    jittered = (shifts[..., None] - item.pack * ((np.arange(_RUNS) + 0.5) / _RUNS - 0.25)).ravel()
+    policies = Policies.of([policy], 0)
+    policies = Policies._make([each.repeat(len(jittered), axis=0) for each in policies])
+    policies = policies._replace(orders=policy.orders.repeat(shifts.shape[1] * _RUNS, axis=0), shifts=jittered)
+    warm_up, rng = 2 * (item.lead_time + item.interval) + 8, np.random.default_rng(0)
     # Each possible demand is scored equally often, which leaves far less noise than drawing them.
-    scored = rng.permutation(np.tile(paths.demands[:, 0], 3 + item.interval)).reshape(-1, _RUNS)
-    demands, numbers = np.vstack([rng.choice(scored.ravel(), (warm_up, _RUNS)), scored]), np.arange(n)
+    scored = rng.permutation(np.tile(paths.demands[:, 0], 3 + item.interval)).reshape(_RUNS, -1)
+    demands, lost = np.hstack([rng.choice(scored.ravel(), (_RUNS, warm_up)), scored]), np.zeros(len(jittered))
+    outlook, settings = _one_item(item, paths)
+    _simulate(outlook, Shelves.empty(settings), settings, policies, demands, warm_up, np.empty(SCENARIOS), lost)
+    return np.asarray(1 - lost.reshape(*shifts.shape, _RUNS).sum(axis=-1) / (scored.sum() or 1))
 
-    def orders(step: int, shelves: Shelves) -> Floats:
-        return 0 * ones if step % item.interval else planned_orders(outlook, shelves, settings, policies, numbers, ones)
 
-    flows = [
-        each for *_, each in steps_of(orders, Shelves.empty(settings), demands[:, run], settings, range(len(demands)))
-    ]
-    lost = np.sum([each.lost for each in flows[warm_up:]], axis=0).reshape(*shifts.shape, _RUNS).sum(axis=-1)
-    return np.asarray(1 - lost / (scored.sum() or 1))
+def _one_item(item: ItemParameters, paths: Paths) -> tuple[Outlook, Settings]:
+    """At the band's very size. Its costs play no part, but for whether it orders in batches."""
+    costs, limits = (0.0, item.fixed, 0.0, 0.0, 0.0), (item.capacity, item.max_order, item.pack, item.min_order)
+    settings = item.lead_time, item.shelf_life, *costs, *limits, item.fill_rate, item.is_counted, np.zeros(0, bool)
+    demands, variation = np.full(item.lead_time + item.cover, paths.size), paths.demands[:, 0].std() / paths.size
+    outlook = demands, paths.size, variation, item.cover, item.interval, True
+    return Outlook._make(np.array([x]) for x in outlook), Settings._make(np.array([x]) for x in settings)
+
+
+@kernel
+def _simulate(
+    outlook: Outlook, shelves: Shelves, settings: Settings, policies: Policies, demands: Floats, warm_up: int,
+    scratch: Floats, lost: Floats,
+) -> None:  # fmt: skip
+    """Each policy on one run of `demands`, from empty shelves."""
+    stock, arriving = shelves.stock[0], shelves.arriving[0]
+    for number in range(len(lost)):
+        stock.fill(0.0)
+        arriving.fill(0.0)
+        for step, demand in enumerate(demands[number % len(demands)]):
+            order = 0.0
+            if step % outlook.interval[0] == 0:
+                order = planned_order(outlook, shelves, settings, 0, policies, number, outlook.size[0], 1.0, scratch)
+            lost[number] += advance_item(stock, arriving, order, demand, settings, 0)[2] * (step >= warm_up)
