@@ -18,6 +18,7 @@ from risk_agents.applications.histories.cycles import period_name, step_name
 from risk_agents.applications.histories.panel import Panel, as_panel, data_of, items_of
 from risk_agents.applications.histories.series import Series
 from risk_agents.applications.inventory import caveats
+from risk_agents.applications.inventory.outlooks import Outlook, Outlooks
 from risk_agents.applications.inventory.plan import InventoryPlan, OrderPolicy
 from risk_agents.applications.inventory.planner import Planner
 from risk_agents.applications.inventory.positions import Amounts, shelves_of
@@ -163,18 +164,21 @@ class Inventory:
             settings, planner = self._settings(panel), Planner(tried)
             period = _period_to_choose_by(panel, period)
             validation = RollingOrigin(history, panel, priced(settings, panel), period, objective)
-            candidates, baselines = validation.run(planner, rules, n_jobs, title_if("Choosing", progress_bar))
+            outlooks = Outlooks(planner.forecaster, panel, settings)
+            candidates, baselines = validation.run(planner, outlooks, rules, n_jobs, title_if("Choosing", progress_bar))
             results = ValidationResults(objective, measures, candidates, baselines, period_name(panel, period))
             warn_if_nothing_costs(results)
-            plan = self._plan(panel, settings, planner, candidates.index(results.chosen))
+            plan = self._plan(panel, settings, planner, candidates.index(results.chosen), outlooks.at(len(panel)))
             if (best := results.best_baseline) and results.score(best) <= results.score(results.chosen):
                 caveats.warn_if_the_baseline_serves_less(settings, cast(InventoryBacktest, best.held_out))
             if results.chosen.held_out.costs.any() and not any(map(np.any, results.chosen.held_out.actions)):
                 warn("The plan never ordered in the held-out steps: at these costs, it is cheapest to lose the sales.")
         return Choice(plan, results, partial(_report_sections, results, validation))
 
-    def _plan(self, panel: Panel, settings: Settings, planner: Planner, measure: int) -> InventoryPlan:
-        plan = InventoryPlan(planner, measure, panel, partial(self._settings_like, panel, settings))
+    def _plan(
+        self, panel: Panel, settings: Settings, planner: Planner, measure: int, outlook: Outlook | None = None
+    ) -> InventoryPlan:
+        plan = InventoryPlan(planner, measure, panel, partial(self._settings_like, panel, settings), outlook)
         caveats.warn_of_items_never_ordered(panel, settings)
         caveats.warn_of_unusual_sales(panel)
         if settings.fill_rate.any():

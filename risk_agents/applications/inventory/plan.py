@@ -30,10 +30,17 @@ class InventoryPlan:
     """
 
     def __init__(
-        self, _planner: Planner, _measure: int, _history: Panel, _settings: Callable[[Panel], Settings]
+        self,
+        _planner: Planner,
+        _measure: int,
+        _history: Panel,
+        _settings: Callable[[Panel], Settings],
+        _outlook: Outlook | None = None,
     ) -> None:
         self._planner, self._measure, self._history, self._settings = _planner, _measure, _history, _settings
         self.risk = _planner.risks[_measure]
+        if _outlook is not None:
+            self._outlook = _outlook
 
     def orders(self, history: Panel | Series, stock: Amounts, arriving: Amounts | None = None) -> Floats:
         """Today's order for each item, in the order of `history.items`.

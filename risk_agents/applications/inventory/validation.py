@@ -58,9 +58,9 @@ class RollingOrigin:
         return [range(*each) for each in pairwise(cuts)]
 
     def run(
-        self, planner: Planner, rules: dict[str, list[Any]], n_jobs: int | None, title: str | None
+        self, planner: Planner, outlooks: Outlooks, rules: dict[str, list[Any]], n_jobs: int | None, title: str | None
     ) -> tuple[list[Candidate], list[Baseline]]:
-        risks, outlooks = planner.risks, Outlooks(planner.forecaster, self.panel, self.settings)
+        risks = planner.risks
         safeties = tuned_safety(outlooks, data_of(self.panel).sales, [block.start for block in self.blocks])
         calls = [
             partial(self._evaluate_block, planner, outlooks, rules, *each)
