@@ -14,7 +14,7 @@ from risk_agents.labels.labels import named, summarise
 
 _LATELY = 3  # steps, in which an item's end may just be a late report
 _WILD = 10  # times the greatest sale of any other item
-_NOTABLE_SHORTFALL = 0.01
+_NOTABLE_SHORTFALL, _NOTABLE_MISS = 0.01, 0.02  # of a fill rate: in the model, and in a noisy replay
 
 
 def _named(panel: Panel, which: Bools) -> str:
@@ -80,14 +80,14 @@ def warn_of_shortfalls(panel: Panel, settings: Settings, shortfalls: Floats) -> 
         )
 
 
-def warn_if_the_baseline_serves_less(settings: Settings, baseline: InventoryBacktest) -> None:
-    """For a baseline that has won."""
-    has_target = (settings.fill_rate > 0) & (baseline._by_item.demand > 0)
-    if (
-        has_target.any()
-        and (gap := np.median((settings.fill_rate - baseline.fill_rates)[has_target])) > _NOTABLE_SHORTFALL
-    ):
-        warn(f"The baseline costs less, but its median item missed the fill_rate by {100 * gap:.1f} points.")
+def warn_of_missed_targets(settings: Settings, who: str, held_out: InventoryBacktest) -> None:
+    has_target = (settings.fill_rate > 0) & (held_out._by_item.demand > 0)
+    gaps = (settings.fill_rate - held_out.fill_rates)[has_target]
+    if len(gaps) and np.median(gaps) > _NOTABLE_MISS:
+        warn(
+            f"In the held-out steps, {who} missed the fill_rate by {100 * np.median(gaps):.1f} points for the median "
+            "item. Lumpy or growing demand does that; ask for more than you need."
+        )
 
 
 def warn_of_short_forecasts(panel: Panel, reach: Ints) -> None:

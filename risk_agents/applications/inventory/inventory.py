@@ -169,8 +169,9 @@ class Inventory:
             results = ValidationResults(objective, measures, candidates, baselines, period_name(panel, period))
             warn_if_nothing_costs(results)
             plan = self._plan(panel, settings, planner, candidates.index(results.chosen), outlooks.at(len(panel)))
+            caveats.warn_of_missed_targets(settings, "the plan", cast(InventoryBacktest, results.chosen.held_out))
             if (best := results.best_baseline) and results.score(best) <= results.score(results.chosen):
-                caveats.warn_if_the_baseline_serves_less(settings, cast(InventoryBacktest, best.held_out))
+                caveats.warn_of_missed_targets(settings, "the baseline", cast(InventoryBacktest, best.held_out))
             if results.chosen.held_out.costs.any() and not any(map(np.any, results.chosen.held_out.actions)):
                 warn("The plan never ordered in the held-out steps: at these costs, it is cheapest to lose the sales.")
         return Choice(plan, results, partial(_report_sections, results, validation))

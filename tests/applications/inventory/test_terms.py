@@ -136,3 +136,9 @@ def test_terms_that_no_shop_can_have():
     for history in (Series([1, 2, 3], seasons=7), shop_of([5], 30, frequency="7D")):
         with pytest.raises(ValueError, match="not dated days"):
             Inventory(order_days="mon").plan(history, "mean")
+
+
+def test_a_target_that_the_held_out_steps_missed_is_told():
+    sales = np.random.default_rng(0).poisson(np.geomspace(5, 5e5, 70))
+    with pytest.warns(RiskAgentsWarning, match="missed the fill_rate by"):
+        Inventory(lead_time=3, fill_rate=0.95).choose(Series(sales), period=7, risks=["mean"])
