@@ -15,7 +15,7 @@ from risk_agents.applications.histories.panel import Panel, as_panel, data_of, i
 from risk_agents.applications.histories.series import Series
 from risk_agents.applications.inventory.inventory import Inventory
 from risk_agents.applications.inventory.item_tables import read_positions, read_settings
-from risk_agents.applications.inventory.ordering_table import ordering_table
+from risk_agents.applications.inventory.ordering_table import ordering_table, warn_if_weekdays_differ
 from risk_agents.applications.inventory.outlooks import has_ended
 from risk_agents.applications.inventory.plan import InventoryPlan
 from risk_agents.applications.inventory.replay import InventoryBacktest
@@ -90,6 +90,8 @@ class InventoryAdvice:
             )
             result.fields["orders"] = as_records(columns)
             result.add("order_total", float(self._amounts.sum()), "Today's orders", self._headline)
+        elif out:
+            warn_if_weekdays_differ(plan)
         if out:
             write_table(out, columns, for_people=True)
             result.add("out", str(out), "Orders written to" if self._positions else "Plan written to")

@@ -161,7 +161,8 @@ def patterns(seeds: int) -> None:
         for n_items, known, drift in ((30, 730, 0.01), (30, 500, 0.02), (5, 1095, 0.003)):
             runs = (
                 Parallel(-1)(
-                    delayed(told_ratio)(seed, n_items, known, year, drift, lead) for seed in range(max(seeds // 20, 1))
+                    delayed(told_ratio)(10 + seed, n_items, known, year, drift, lead)
+                    for seed in range(max(seeds // 20, 1))
                 )
                 for lead in (1, 7)
             )

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from risk_agents._types import Ints
-from risk_agents.applications.histories.panel import Panel, data_of, seasons_for, with_seasons
-from risk_agents.tables.dates.calendars import STEPS, natural_cycles, seasons_of
+from risk_agents.applications.histories.panel import Panel, data_of, seasons_for
+from risk_agents.tables.dates.calendars import STEPS, natural_cycles, seasons_of, step_numbers
 from risk_agents.tables.dates.timeline import Spacing, Timeline
 
 
 class Cycle(NamedTuple):
     length: int
     seasons: Ints  # by step
+    months: Ints | None = None  # likewise, for a year of days
 
 
 def spacing_of(panel: Panel) -> Spacing | None:
@@ -20,10 +21,8 @@ def spacing_of(panel: Panel) -> Spacing | None:
     if (dates := data_of(panel).dates) is None or len(dates) < 2:
         return None
     times = Timeline.of(dates)
-    is_even = np.abs(np.diff(times.slots) - 1).max() <= (times.spacing.unit == "us") * (
-        STEPS["hour"].size // times.spacing.size
-    )
-    return times.spacing if is_even else None
+    slack = STEPS["hour"].size // times.spacing.size if times.spacing.unit == "us" else 0
+    return times.spacing if np.abs(np.diff(times.slots) - 1).max() <= slack else None
 
 
 def step_name(panel: Panel) -> str:
@@ -55,20 +54,13 @@ def dates_for(panel: Panel, steps: int) -> Any:
     return np.append(dates, later.astype(dates.dtype))
 
 
-def with_weekdays(panel: Panel) -> Panel:
-    """Dated days without a cycle get the week as theirs."""
-    if panel.seasons > 1 or step_name(panel) != "day":
-        return panel
-    return with_seasons(panel, *seasons_of(Timeline.of(data_of(panel).dates), STEPS["day"], "week"))
-
-
 def cycles_of(panel: Panel, steps: int) -> list[Cycle]:
     """Those that the dates have, and the panel's own; shortest first."""
-    found = {panel.seasons: seasons_for(panel, steps)} if panel.seasons > 1 else {}
+    found = {panel.seasons: Cycle(panel.seasons, seasons_for(panel, steps))} if panel.seasons > 1 else {}
     if spacing := spacing_of(panel):
         dates = dates_for(panel, steps)
-        found |= dict(natural_cycles(dates, spacing, has_year=True).values())
+        found |= {n: Cycle(n, seasons) for n, seasons in natural_cycles(dates, spacing, has_year=True).values()}
         if spacing == STEPS["day"]:
-            found = {length: seasons for length, seasons in found.items() if length not in (364, 366)}
-            found[365] = seasons_of(Timeline.of(dates), spacing, 365)[1]
-    return [Cycle(length, found[length]) for length in sorted(found)]
+            days, months = seasons_of(Timeline.of(dates), spacing, 365)[1], step_numbers(dates, STEPS["month"]) % 12
+            found = {n: each for n, each in found.items() if n not in (364, 366)} | {365: Cycle(365, days, months)}
+    return [found[length] for length in sorted(found)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risk_agents._compile import kernel
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Bools, Floats, Ints
 from risk_agents.applications.histories.cycles import cycles_of
 from risk_agents.applications.histories.outliers import cleaned, screened
 from risk_agents.applications.histories.panel import Panel, data_of
@@ -29,8 +29,13 @@ class Forecast(NamedTuple):
     dispersion: Floats  # like level. A step's errors have the variance dispersion * forecast**POWER.
 
 
-def forecast_of(panel: Panel, horizon: int, windows: Ints, ahead: int = 0) -> Forecast:
-    """With factors for `ahead` more steps. An item's errors are measured in totals over its `windows` steps."""
+def forecast_of(
+    panel: Panel, horizon: int, windows: Ints, ahead: int = 0, with_spikes: Bools | bool = False
+) -> Forecast:
+    """With factors for `ahead` more steps. An item's errors are measured in totals over its `windows` steps.
+
+    For the items `with_spikes` they are not winsorised. A cost rests on a quantile, but a fill rate on the whole tail.
+    """
     data = data_of(panel)
     sales, restart = screened(panel)
     factor = _seasonal_factors(panel, sales, restart, horizon, len(panel) + horizon + 1 + ahead)
@@ -42,6 +47,7 @@ def forecast_of(panel: Panel, horizon: int, windows: Ints, ahead: int = 0) -> Fo
         _take_given(data.forecast[: len(factor)], demand, factor, horizon)
         level = np.ones(level.shape)
     forecast = Forecast(level, factor, np.empty(level.shape))
+    np.fmax(demand, sales, out=demand, where=with_spikes & data.in_stock)
     demand[~data.in_stock & (sales < level[:-1] * factor[: len(panel)])] = np.nan  # such a step shows no error
     _set_dispersion(demand, windows, restart, np.zeros((3, 2, len(windows))), forecast)
     return forecast

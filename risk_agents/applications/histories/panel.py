@@ -165,10 +165,6 @@ def items_of(panel: Panel) -> Labels:
     return panel._items
 
 
-def with_seasons(panel: Panel, n_seasons: int, seasons: Ints, names: list[str] | None) -> Panel:
-    return replace(panel, _n_seasons=n_seasons, _seasons=seasons, _season_names=names)
-
-
 def seasons_for(panel: Panel, steps: int) -> Ints:
     """From the first step on, and past the last if need be."""
     known = panel._seasons[:steps]

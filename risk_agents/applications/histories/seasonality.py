@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risk_agents._compile import kernel
+from risk_agents._compile import inlined, kernel
 from risk_agents._types import Floats, Ints
 from risk_agents.applications.histories.cycles import Cycle
 from risk_agents.applications.histories.smoothing import combination_weights, smoothed
@@ -26,14 +26,11 @@ class _Indices(NamedTuple):
 
 def seasonalised(sales: Floats, factor: Floats, cycle: Cycle, horizon: int, restart: Ints) -> Floats:
     """`factor`, times the cycle's index. That moves from 1 towards the shop's indices, and then the item's own."""
-    n, width = sales.shape[1], int(cycle.length * _NEIGHBOURS)
     if len(sales) <= cycle.length:
         return factor
-    own = _Indices(*(np.full(factor.shape, np.nan) for _ in range(3)))
-    sums, window = np.zeros((3, cycle.length, n)), np.zeros((4, n))
-    _ratios(sales, factor, cycle.seasons, width, horizon, sums, window, np.full(n, -1), np.zeros(n, np.int64), own)
+    width, current = int(cycle.length * _NEIGHBOURS), factor.copy()
+    own = _indices(sales, factor, cycle.seasons, cycle.length, width, horizon)
     pooled_sharp, pooled_smooth = _pooled(own.sharp, own.votes), _pooled(own.smooth, own.votes)
-    current = factor.copy()
 
     def move_towards(candidate: Floats) -> None:
         known = np.where(np.isnan(candidate[: len(sales)]), np.nan, sales)
@@ -44,10 +41,11 @@ def seasonalised(sales: Floats, factor: Floats, cycle: Cycle, horizon: int, rest
     if width:
         move_towards(factor * pooled_smooth)
         move_towards(factor * own.smooth)
-        move_towards(
-            current
-            * np.divide(pooled_sharp, pooled_smooth, np.full_like(pooled_sharp, np.nan), where=pooled_smooth > 0)
-        )
+        if cycle.months is not None:
+            by_month = _indices(sales, factor, cycle.months, cycle.length, 0, horizon)
+            move_towards(factor * _pooled(by_month.sharp, own.votes))
+            move_towards(factor * by_month.sharp)
+        move_towards(current * (pooled_sharp / np.where(pooled_smooth > 0, pooled_smooth, np.nan)))
     else:
         move_towards(factor * pooled_sharp)
     move_towards(factor * own.sharp)
@@ -61,6 +59,13 @@ def _move(current: Floats, candidate: Floats, weights: Floats, horizon: int) -> 
         for item in range(current.shape[1]):
             if candidate[step, item] >= 0:
                 current[step, item] += weights[known, item] * (candidate[step, item] - current[step, item])
+
+
+def _indices(sales: Floats, base: Floats, seasons: Ints, length: int, width: int, horizon: int) -> _Indices:
+    n, out = sales.shape[1], _Indices(*(np.full(base.shape, np.nan) for _ in range(3)))
+    sums, window, steps = np.zeros((3, length, n)), np.zeros((3, n)), np.full((2, n), -1)
+    _ratios(sales, base, seasons, width, horizon, sums, window, steps[0], steps[1], out)
+    return out
 
 
 @kernel
@@ -85,23 +90,25 @@ def _ratios(
                     at, slot = taken[item], seasons[taken[item]]
                     if sales[at, item] >= 0 and window[2, item] > 0 and window[1, item] > 0:
                         mean = base[at, item] * window[0, item] / window[1, item]
-                        sold[slot, item] = _DECAY * sold[slot, item] + sales[at, item]
-                        expected[slot, item] = _DECAY * expected[slot, item] + mean
-                        cycles[slot, item] = _DECAY * cycles[slot, item] + (window[2, item] / length) ** 2
+                        kept = _DECAY if at == 0 or seasons[at - 1] != slot else 1.0
+                        sold[slot, item] = kept * sold[slot, item] + sales[at, item]
+                        expected[slot, item] = kept * expected[slot, item] + mean
+                        cycles[slot, item] = kept * cycles[slot, item] + (window[2, item] / length) ** 2
                     taken[item] += 1
-            near_sold = near_expected = 0.0
-            for offset in range(-width, width + 1):
-                slot, share = (
-                    season + offset + length * ((season + offset < 0) - (season + offset >= length)),
-                    width + 1 - abs(offset),
-                )
-                near_sold += share * sold[slot, item]
-                near_expected += share * expected[slot, item]
-            out.sharp[step, item] = (
-                sold[season, item] / expected[season, item] if expected[season, item] > 0 else np.nan
-            )
-            out.smooth[step, item] = near_sold / near_expected if near_expected > 0 else np.nan
+            out.sharp[step, item] = _index(sold, expected, season, 0, item)
+            out.smooth[step, item] = _index(sold, expected, season, width, item)
             out.votes[step, item] = cycles[season, item]
+
+
+@inlined
+def _index(sold: Floats, expected: Floats, season: int, width: int, item: int) -> float:
+    """Under a triangular kernel."""
+    near_sold = near_expected = 0.0
+    for slot in range(season - width, season + width + 1):
+        share, around = width + 1 - abs(slot - season), slot - len(sold) if slot >= len(sold) else slot
+        near_sold += share * sold[around, item]
+        near_expected += share * expected[around, item]
+    return near_sold / near_expected if near_expected > 0 else np.nan
 
 
 def _pooled(indices: Floats, votes: Floats) -> Floats:

@@ -45,7 +45,7 @@ class Forecaster:
 
     __setstate__ = renaming(shop_doubt="pooled_shrinkage", item_doubt="item_shrinkage")
 
-    def __call__(self, panel: Panel, horizon: int, windows: Ints, ahead: int = 0) -> Forecast:
+    def __call__(self, panel: Panel, horizon: int, windows: Ints, ahead: int, with_spikes: Bools) -> Forecast:
         level, factor = replace(self, horizon=horizon)._smoothed(panel, ahead)
         if (given := data_of(panel).forecast) is not None:
             factor *= level[np.clip(np.arange(len(factor)) - horizon, 0, len(panel))]

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from risk_agents._checks import warn
 from risk_agents._types import Floats
-from risk_agents.applications.histories.cycles import with_weekdays
+from risk_agents.applications.histories.cycles import step_name
 from risk_agents.applications.histories.panel import data_of, seasons_for
 from risk_agents.applications.inventory.plan import InventoryPlan
 from risk_agents.applications.inventory.settings import Settings
@@ -18,13 +19,13 @@ _MOST_PARTS, _MOST_LEVELS, _MOST_ROWS = 5, 60, 4000  # rows for each season
 
 def ordering_table(plan: InventoryPlan) -> dict[str, Any]:
     """The columns, as `write_table` takes them."""
-    data = data_of(panel := with_weekdays(plan._history))
-    settings, n = plan._settings(plan._history), 1 if data.forecast is not None else panel.seasons
+    data = data_of(panel := plan._history)
+    settings, n = plan._settings(panel), 1 if data.forecast is not None else panel.seasons
     lead, life, is_whole = int(settings.lead_time[0]), int(settings.shelf_life[0]), bool(settings.is_counted[0])
     ages = max(life - (lead == 0), 1)
     names = ["stock"] if ages == 1 else [f"stock_{steps}_left" for steps in range(1, ages + 1)]
     names += [f"arriving_in_{steps}" for steps in range(1, lead)]
-    forecasts, policy = plan._outlooks(plan._history, settings, ahead=n), plan._policy(settings)
+    forecasts, policy = plan._outlooks(panel, settings, ahead=n), plan._policy(settings)
     outlooks = [forecasts.at(len(panel), later) for later in range(n)]
     most = 1.5 * max(policy(outlook, Shelves.empty(settings))[0] for outlook in outlooks)
     room = most + 1.5 * max(np.nansum(outlook.demands[0, :lead]) for outlook in outlooks)
@@ -45,6 +46,17 @@ def ordering_table(plan: InventoryPlan) -> dict[str, Any]:
     if data.season_names:
         columns["season_name"] = columns["season"], Labels(data.season_names)
     return columns | {"action": tidy_amounts(orders)}
+
+
+def warn_if_weekdays_differ(plan: InventoryPlan) -> None:
+    """Without a cycle, the table is that of the coming step."""
+    panel = plan._history
+    if panel.seasons == 1 and step_name(panel) == "day":
+        forecasts = plan._outlooks(panel, plan._settings(panel), ahead=7)
+        week = [forecasts.at(len(panel), later) for later in range(7)]
+        needs = np.array([each.demands.sum() * each.is_order_day[0] for each in week])
+        if np.ptp(needs) > 0.05 * needs.max():
+            warn("The table holds for today alone, since the weekdays differ. --cycle week gives one for each.")
 
 
 def _amounts(top: float, levels: int, is_whole: bool) -> Floats:

@@ -14,7 +14,7 @@ from risk_agents.applications.inventory.settings import Settings
 
 MOST_COVER = 60  # steps of demand in one order
 _VARIATIONS = 0.005, 30  # the least and the most
-Forecaster = Callable[[Panel, int, Ints, int], Forecast]  # as `forecast_of`
+Forecaster = Callable[[Panel, int, Ints, int, Bools], Forecast]  # as `forecast_of`
 
 
 class Outlook(NamedTuple):
@@ -55,7 +55,7 @@ class Outlooks:
         gaps = longest_gaps(panel, settings.order_days)
         self.horizon = int((settings.lead_time + gaps).max()) - 1
         windows = protection_interval(settings.lead_time, settings.shelf_life, gaps)
-        self._forecast = forecaster(panel, self.horizon, windows, ahead)
+        self._forecast = forecaster(panel, self.horizon, windows, ahead, settings.fill_rate > 0)
         self._is_open, self._intervals, self._schedule = review_intervals(
             panel, settings.order_days, len(panel) + ahead + 1
         )

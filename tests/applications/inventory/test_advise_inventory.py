@@ -80,3 +80,9 @@ def test_an_item_that_the_stock_file_lacks(tmp_path, shop):
     assert not (tmp_path / "out.csv").exists()
     assert "Left out: Item '<b>x</b>'" in run("--stock", tmp_path / "stock.csv", "--skip-bad").output
     assert pl.read_csv(tmp_path / "out.csv")["sku"].to_list() == ["'=1+1", "007"]
+
+
+def test_a_table_without_a_cycle_says_that_weekdays_differ(tmp_path):
+    demand, table = shared("history/restaurant-demand.csv"), tmp_path / "orders.csv"
+    result = advise("inventory", demand, "--values", "lamb", "--risk", "mean", "--out", table)
+    assert pl.read_csv(table).columns == ["stock", "action"] and "--cycle week" in result["warnings"][0]
