@@ -9,7 +9,7 @@ import numpy as np
 
 from risk_agents._checks import warn
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.applications.histories.items import BadItems, open_table, row_of_each
+from risk_agents.applications.histories.items import BadItems, item_codes, open_table, row_of_each
 from risk_agents.applications.histories.panel import Panel, data_of, items_of
 from risk_agents.applications.inventory.settings import KEYWORDS, Settings, checked
 from risk_agents.labels.labels import named, summarise
@@ -19,6 +19,7 @@ from risk_agents.tables.whole_table import WholeTable
 _SETTINGS = {header_key(name): name for name in KEYWORDS} | dict.fromkeys(
     ("moq", "minimumorder", "minorderqty", "minorderquantity", "minimumorderquantity"), "min_order"
 )
+_ROW_NUMBERS = re.compile(r"|index|unnamed0")  # as pandas writes them
 _UNITS = "(?:qty|quantity|units|stock)?"
 _STOCK = re.compile(rf"stock|inventory|{_UNITS}onhand{_UNITS}")
 _BY_AGE = re.compile(r"stock(\d{1,3})left")
@@ -60,7 +61,7 @@ def _account(records: WholeTable, known: Collection[str], what: str) -> str:
     for place, name in zip(unused, records.account.unused, strict=True):
         if near := difflib.get_close_matches(header_key(name), known, n=1, cutoff=0.7):
             warn(f"{records.source}: the column {name!r} is no {what}, and is not used. Is it {near[0]}?")
-        elif name and _holds_numbers(records, place):
+        elif not _ROW_NUMBERS.fullmatch(header_key(name)) and _holds_numbers(records, place):
             others.append(repr(name))
     if others:
         warn(f"{records.source}: no use is made of {summarise(others, 10)}; what counts is {', '.join(known)}.")
@@ -68,8 +69,10 @@ def _account(records: WholeTable, known: Collection[str], what: str) -> str:
 
 
 def _holds_numbers(records: WholeTable, place: int) -> bool:
-    cells = [cell for cell in records.head(place).to_list() if cell not in (None, "")]
-    return bool(cells) and not any(re.search(r"[^\W\d_eE]{4}", str(cell)) for cell in cells)
+    try:
+        return not np.isnan(records.tables[0].numbers_or_gaps(place, [])).all()
+    except (TypeError, ValueError):
+        return False
 
 
 def read_settings(table: Any, panel: Panel) -> tuple[dict[str, Any], str]:
@@ -122,9 +125,11 @@ def read_positions(
     """From a table with the stock and the open orders, as totals or by step. Faulty items get zeros."""
     records, rows = _by_item(source, options, panel, "stock")
     bad.add((rows < 0) & is_needed, f"it has no row in {records.source}")
-    if (unknown := len(records.rows) - (rows >= 0).sum()) > 0:
-        records.account.note(unknown, "items without sales")
-        warn(f"{records.source} has {unknown:,} items that have no sales in the history. They get no order.")
+    if len(records.rows) > (rows >= 0).sum():
+        codes, names = item_codes(records, _item_columns(panel))
+        unknown = names.take(np.delete(codes, rows[rows >= 0]))
+        records.account.note(len(unknown), "items without sales")
+        warn(f"{records.source} has {named('item', unknown, 3)}, with no sales in the history, and so no order.")
     total, by_age, on_order, arriving = (
         _columns(records, rows, each) for each in (_STOCK, _BY_AGE, _ON_ORDER, _ARRIVING)
     )

@@ -53,9 +53,12 @@ def _name_columns(given: Any, panel: Panel) -> list[str]:
 
 def _is_export(stock: Any, panel: Panel) -> bool:
     """A file, or a frame such as `advise inventory --stock` takes."""
-    by, columns = list(data_of(panel).by or ["item"]), list(getattr(stock, "columns", ()))
-    if not (_name_columns(stock, panel) or (columns and hasattr(stock, "iloc") and list(stock.index.names) == by)):
+    if not (columns := list(getattr(stock, "columns", ()))):
         return isinstance(stock, str | Path)
+    by, levels = data_of(panel).by, list(stock.index.names) if hasattr(stock, "iloc") else []
+    needed = by or ("item",) * (len(items_of(panel)) > 1)
+    if not all(name in columns or name in levels for name in needed):
+        return False
     from risk_agents.applications.inventory.item_tables import names_stock  # which loads Polars
 
     return any(map(names_stock, columns))

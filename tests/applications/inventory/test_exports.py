@@ -116,3 +116,13 @@ def test_the_orders_file_and_the_report_say_what_a_planner_asks(tmp_path):
     ]
     page = (tmp_path / "report.html").read_text()
     assert page.index("s orders") < page.index("held-out weeks") < page.index("Every item") and "35 days" in page
+
+
+def test_one_item_needs_no_name_and_strangers_are_named():
+    history = PANEL.series(103)
+    plan = Inventory().plan(history, "mean")
+    assert plan.orders(history, pd.DataFrame({"stock": [9], "on order": [20]})) == plan.orders(history, 9, 20)
+    with pytest.warns(RiskAgentsWarning, match="item Total, with no sales"):
+        Inventory().plan(PANEL, "mean").orders(
+            PANEL, pd.concat([STOCK, pd.DataFrame({"item": ["Total"], "stock": [73]})])
+        )

@@ -139,6 +139,6 @@ def test_terms_that_no_shop_can_have():
 
 
 def test_a_target_that_the_held_out_steps_missed_is_told():
-    sales = np.random.default_rng(0).poisson(np.geomspace(5, 5e5, 70))
+    sales = np.random.default_rng(0).poisson([10] * 64 + [100] * 6)
     with pytest.warns(RiskAgentsWarning, match="missed the fill_rate by"):
         Inventory(lead_time=3, fill_rate=0.95).choose(Series(sales), period=7, risks=["mean"])
