@@ -44,7 +44,10 @@ def unusual_by_item(panel: Panel, since: int = 0) -> dict[int, str]:
 def warn_of_unusual_sales(panel: Panel, since: int = 0) -> None:
     if found := unusual_by_item(panel, since):
         cases = summarise([f"{items_of(panel)[item]!r} ({text})" for item, text in found.items()], 5)
-        warn(f"Unusual sales, far above all others of their item, are left out of the forecast: {cases}.")
+        warn(
+            "Unusual sales, far above all others of their item, are left out of the forecast, and capped in the "
+            f"held-out figures of a choice: {cases}."
+        )
     sales = data_of(panel).sales
     greatest, is_single = np.fmax.reduce(sales, axis=0, initial=0), (sales > 0).sum(axis=0) == 1
     is_wild = is_single & (greatest > _WILD * greatest[~is_single].max(initial=0)) & (sales[since:] > 0).any(axis=0)

@@ -77,10 +77,8 @@ class Inventory:
         if fill_rate is not None and shortage_cost is not None:
             raise ValueError("fill_rate stands in for shortage_cost, so give only one of the two.")
         shortage_cost = 9.0 if shortage_cost is None and fill_rate is None else shortage_cost
-        costs, sizes = (
-            (unit_cost, fixed_cost, holding_cost, shortage_cost, waste_cost),
-            (capacity, max_order, pack, min_order),
-        )
+        costs = unit_cost, fixed_cost, holding_cost, shortage_cost, waste_cost
+        sizes = capacity, max_order, pack, min_order
         given = zip(KEYWORDS, (lead_time, shelf_life, *costs, *sizes, fill_rate, order_days), strict=True)
         self._shared, self._items = {name: checked(name, value) for name, value in given}, items
 
@@ -126,10 +124,8 @@ class Inventory:
             ValueError: There is less than one period to replay, or the amounts do not fit the items.
         """
         panel = as_panel(history)
-        settings, steps = (
-            priced(self._settings(panel), panel),
-            range(len(panel))[integer("since", since, -len(panel)) :],
-        )
+        settings = priced(self._settings(panel), panel)
+        steps = range(len(panel))[integer("since", since, -len(panel)) :]
         period = (panel.seasons if panel.seasons <= len(steps) else 1) if period is None else integer("period", period)
         if len(steps) < period:
             raise ValueError(f"There are {len(steps):,} steps to replay, which is less than one period of {period:,}.")
@@ -200,9 +196,9 @@ class Inventory:
 
 
 def _period_to_choose_by(panel: Panel, period: int | None) -> int:
-    if period is None and panel.seasons == 1:
-        period = {"hour": 24, "day": 7, "step": None}.get(step_name(panel), 1)
-        period = period and (period if len(panel) >= FEWEST_PERIODS * period else 1)
+    if period is None and panel.seasons == 1 and (step := step_name(panel)) != "step":
+        usual = {"hour": 24, "day": 7}.get(step, 1)
+        period = usual if len(panel) >= FEWEST_PERIODS * usual else 1
     return period_to_choose_by(Series(np.zeros(len(panel)), seasons=panel.seasons), period)
 
 

@@ -80,4 +80,4 @@ def tidy_amounts(amounts: Floats) -> Any:
     """Whole numbers as such, and others to five digits."""
     if (amounts == np.rint(amounts)).all():
         return amounts.astype(np.int64)
-    return np.array([float(f"{x:.5g}") for x in amounts.tolist()])
+    return np.array([x if x.is_integer() else float(f"{x:.5g}") for x in amounts.tolist()])

@@ -15,7 +15,7 @@ from risk_agents.labels.labels import Labels, factorise
 
 
 def todays_orders(plan: InventoryPlan, stock: Floats, arriving: Floats, kept: Bools) -> dict[str, Any]:
-    """The columns, as `write_table` takes them. The forecast is of the demand until the next order would arrive."""
+    """The columns, as `write_table` takes them. The forecast is for the lead time and one review interval."""
     panel, orders = plan._history, plan.orders(plan._history, stock, arriving)
     by, dates = data_of(panel).by, dates_for(panel, len(panel) + 1)
     items = items_of(panel).take(rows := np.flatnonzero(kept))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -13,6 +13,7 @@ from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.backtests.baselines import naming_baseline, setting_name
 from risk_agents.applications.backtests.results import Baseline, Candidate, Objective
 from risk_agents.applications.backtests.validation import run_all
+from risk_agents.applications.histories.outliers import screened, unusual_sales
 from risk_agents.applications.histories.panel import Panel, data_of
 from risk_agents.applications.histories.series import Series
 from risk_agents.applications.inventory.baselines import (
@@ -57,11 +58,19 @@ class RollingOrigin:
         cuts = [len(self.panel) - self.period * (held_out * left // BLOCKS) for left in range(BLOCKS, -1, -1)]
         return [range(*each) for each in pairwise(cuts)]
 
+    @cached_property
+    def demand(self) -> Floats:
+        """The sales, with each unusual one capped at its item's greatest other. One slip must not decide the choice."""
+        sales, is_unusual = data_of(self.panel).sales, unusual_sales(self.panel)
+        if not is_unusual.any():
+            return sales
+        return np.where(is_unusual, np.fmax.reduce(sales, axis=0, where=~is_unusual, initial=0), sales)
+
     def run(
         self, planner: Planner, outlooks: Outlooks, rules: dict[str, list[Any]], n_jobs: int | None, title: str | None
     ) -> tuple[list[Candidate], list[Baseline]]:
         risks = planner.risks
-        safeties = tuned_safety(outlooks, data_of(self.panel).sales, [block.start for block in self.blocks])
+        safeties = tuned_safety(outlooks, screened(self.panel).sales, [block.start for block in self.blocks])
         calls = [
             partial(self._evaluate_block, planner, outlooks, rules, *each)
             for each in zip(self.blocks, safeties, strict=True)
@@ -98,5 +107,4 @@ class RollingOrigin:
 
     def _replay(self, orders: Orders, steps: range) -> InventoryBacktest:
         warm_up = min(warm_up_steps(self.settings, 2 * steps.start), steps.start - 1)
-        shelves, sales = Shelves.empty(self.settings), data_of(self.panel).sales
-        return replay(orders, shelves, sales, self.settings, steps, self.period, warm_up)
+        return replay(orders, Shelves.empty(self.settings), self.demand, self.settings, steps, self.period, warm_up)

@@ -136,3 +136,13 @@ def test_a_wild_only_sale_is_named():
     sales[-3, 1] = 4006381333931
     with pytest.warns(RiskAgentsWarning, match="item1 rests on one unusual sale"):
         Inventory().plan(panel_of(sales), "mean")
+
+
+def test_a_wild_cell_in_the_held_out_steps_does_not_swamp_a_choice():
+    sales = np.random.default_rng(0).poisson(10, (140, 10))
+    clean = Inventory().choose(panel_of(sales), risks=["mean"]).table
+    sales[120, 3] = 4006381333931
+    with pytest.warns(RiskAgentsWarning, match="capped in the held-out figures.*item3"):
+        spoiled = Inventory().choose(panel_of(sales), risks=["mean"]).table
+    for column in ("mean", "fill_rate"):
+        assert spoiled[column].to_list() == pytest.approx(clean[column].to_list(), rel=0.03)
