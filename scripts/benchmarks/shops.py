@@ -135,7 +135,7 @@ def poisson(seeds: int) -> None:
         optimum = optimal_policy(lead_time).average_risk if lead_time <= 3 else None
         ratios = Parallel(-1)(delayed(poisson_ratio)(lead_time, seed, optimum) for seed in range(max(seeds // 20, 1)))
         print_row(
-            str(lead_time), f"the optimum, {optimum:.3f}" if optimum else "the best order-up-to rule", span(ratios)
+            str(lead_time), f"the optimum, {optimum:.3f}" if optimum else "the best base-stock policy", span(ratios)
         )
 
 
