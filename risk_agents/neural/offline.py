@@ -171,7 +171,7 @@ class OfflineRiskDQN(DoubleQRisk):
         risk, length = self._pooled_risk, self._discounted_length(records)
         reweighted = figure + length * (risk(totals[agrees], shares) - risk(totals))
         # Dear actions that the policy seldom takes must not widen the tolerance.
-        own_costs = length * shares @ np.abs(records.steps.cost[agrees])
+        own_costs = length * records.steps.cost[agrees]
         differs = abs(reweighted - figure) > evaluation.tolerance(figure, own_costs)
         return log_checks.depends_on_the_states(self._figure_name, figure, reweighted) if differs else {}
 
