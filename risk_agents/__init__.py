@@ -48,6 +48,10 @@ if TYPE_CHECKING:
     from risk_agents.applications.inventory.inventory import Inventory
     from risk_agents.applications.inventory.plan import InventoryPlan
     from risk_agents.applications.inventory.replay import InventoryBacktest
+    from risk_agents.applications.maintenance.fleet import Fleet
+    from risk_agents.applications.maintenance.maintenance import Maintenance
+    from risk_agents.applications.maintenance.plan import MaintenancePlan
+    from risk_agents.applications.maintenance.replay import MaintenanceBacktest
     from risk_agents.applications.systems.grid import Grid
     from risk_agents.applications.systems.plan import Plan
     from risk_agents.applications.systems.system import System
@@ -67,12 +71,13 @@ __all__ = [
     "Inventory", "InventoryBacktest", "InventoryPlan",
     "Comparison", "FrontierPoint", "RiskEvalCallback", "compare", "sweep",
     "PolicyComparison", "compare_policies",
+    "Fleet", "Maintenance", "MaintenanceBacktest", "MaintenancePlan",
 ]  # fmt: skip
 
 # Loaded on first use, so that a script that only plans does not pay for the learners.
 _LATE = ["sampling.exploration", "sampling.generative", "logs.log", "training.callbacks", "agents.base", "agents"]
 _LATE += ["analysis.comparison", "analysis.frontier", "analysis.sweep", "analysis.policy_comparison"]
-_LATE += ["applications.systems.system", "applications.inventory.inventory"]
+_LATE += ["applications.systems.system", "applications.inventory.inventory", "applications.maintenance.maintenance"]
 
 _former_paths.install()
 

@@ -8,6 +8,7 @@ MOST_OUTCOMES = 500_000_000
 MOST_SYSTEM_STATES = 2_000_000
 MOST_STEP_CALLS = 2_000_000_000  # for one model of a system
 MOST_PANEL_CELLS = 100_000_000  # items times steps
+MOST_FLEET_CELLS, MOST_FLEET_READINGS = 20_000_000, 200  # rows times readings; and readings
 MOST_READINGS = 100_000_000  # in a log from spaces that cannot be listed
 MOST_SAMPLES = 500_000_000  # held in memory at once
 

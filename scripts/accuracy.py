@@ -9,7 +9,19 @@ import polars as pl
 from joblib import Parallel, delayed
 
 import risk_envs  # noqa: F401
-from benchmarks import caution, checks, choices, comparisons, episodes, exploration, log_advice, neural, parity, shops
+from benchmarks import (
+    caution,
+    checks,
+    choices,
+    comparisons,
+    episodes,
+    exploration,
+    fleets,
+    log_advice,
+    neural,
+    parity,
+    shops,
+)
 from benchmarks.timing import header, print_row
 from risk_agents import (
     MDP,
@@ -110,6 +122,7 @@ def main() -> None:
         *log_advice.PARTS,
         choices.choices,
         *shops.PARTS,
+        fleets.fleets,
         presets,
         budgets,
         taxi,

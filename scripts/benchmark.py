@@ -7,7 +7,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import checks, learning, logs, neural, planning, shop_speed, structured, systems
+from benchmarks import checks, fleets, learning, logs, neural, planning, shop_speed, structured, systems
 from benchmarks.timing import first_use, import_time, print_row
 
 PARTS = {
@@ -21,6 +21,7 @@ PARTS = {
     "grid": structured.grid,
     "perishable": systems.perishable,
     "shop": shop_speed.shop,
+    "fleet": fleets.speed,
     "learning": learning.learners,
     "oce": learning.oce_update,
     "neural": neural.step_cost,

@@ -21,7 +21,7 @@ class SystemAdvice:
         self, name: str, path: Path, values: list[str], reading: dict[str, Any], keywords: dict[str, Any]
     ) -> None:
         if not (is_own := name.rpartition(":")[0].endswith(".py")):
-            one_of("system (or FILE.py:NAME)", name, ("inventory", "reservoir"))
+            one_of("system (or FILE.py:NAME)", name, ("inventory", "maintenance", "reservoir"))
         if not values:
             raise ValueError("Name the history's column with --values.")
         self._series = Series.read(path, values if values[1:] else values[0], **reading)

@@ -51,8 +51,9 @@ def _unavoidable_ends(counts: TransitionCounts, greedy: GreedyPolicy) -> dict[st
         return {}
     return {
         "ends": f"All {ends.sum():,.0f} episodes end with {named('action', counts.actions.take(marks))}, which the "
-        "policy never takes, so it would go on for ever, as nothing in the log did. If those rows are failures, give "
-        f"them the action that was in force, and add rows for planned stops. {_WITHHELD}"
+        "policy never takes, so it would go on for ever, as nothing in the log did. If these are machines that ran to "
+        "failure, Fleet and Maintenance (`risk-agents advise maintenance`) take such records as they are. Otherwise "
+        f"give those rows the action that was in force, and add rows for planned stops. {_WITHHELD}"
     }
 
 

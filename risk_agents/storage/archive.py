@@ -32,7 +32,7 @@ class FileKind(NamedTuple):
 
     @property
     def manifest(self) -> str:
-        return f"{self.noun}.json"
+        return f"{self.noun.split()[0]}.json"
 
 
 AGENT_FILE = FileKind(
@@ -40,7 +40,8 @@ AGENT_FILE = FileKind(
     "agent",
     FORMAT,
     MIGRATIONS,
-    "A neural agent's file opens with its class, as in RiskDQN.load, and a plan's with Plan.load.",
+    "A neural agent's file opens with its class, as in RiskDQN.load, and a plan's with Plan.load or "
+    "MaintenancePlan.load.",
 )
 
 

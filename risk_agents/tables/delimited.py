@@ -6,6 +6,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -17,6 +18,9 @@ from risk_agents.tables.spelling import TYPED, Spelling
 from risk_agents.tables.stray_rows import refuse_stray_rows
 from risk_agents.tables.table import Table
 from risk_agents.tables.text import read_blocks
+
+# "spaces" lets runs of blanks part the cells. So does "numbered", whose columns are named 1, 2, ... by their place.
+Layout = Literal["spaces", "numbered"] | None
 
 TITLE_ROWS = 100
 _DELIMITERS = ",;\t|"
@@ -47,14 +51,20 @@ def find_header(rows: Sequence[Sequence[str]], roles: Roles) -> tuple[tuple[int,
 
 
 def text_table(
-    source: str, header: list[str], frame: pl.DataFrame, rows: Ints, roles: Roles, spelling: Spelling
+    source: str,
+    header: list[str],
+    frame: pl.DataFrame,
+    rows: Ints,
+    roles: Roles,
+    spelling: Spelling,
+    has_names: bool = True,
 ) -> Table:
     """Leave out what is no data: rows with nothing in them, and the header where files were joined."""
     known = [i for i, name in enumerate(header) if header_key(name) in roles.keys]
     cells = [pl.nth(i).str.strip_chars().fill_null("") for i in range(len(header))]
     blank = pl.all_horizontal(cell == "" for cell in cells)
     repeated = pl.all_horizontal(cells[i] == header[i] for i in known or range(len(header)))
-    keep = frame.select(~(blank | repeated)).to_series()
+    keep = frame.select(~(blank | repeated & has_names)).to_series()
     frame = frame.filter(keep)
     columns = {i: frame.to_series(i) for i, name in enumerate(header) if roles.wants(name)}
     table = Table(source, header, columns, rows[keep.to_numpy()], roles, spelling)
@@ -112,20 +122,56 @@ def _unwrapped(lines: list[str]) -> list[str]:
     return lines
 
 
-def read_delimited(path: Path, source: str, roles: Roles, encoding: str | None, decimal: str | None) -> Iterator[Table]:
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = " ".join(line.split()) if delimiter == " " else line
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
+def _named_header(top: list[str], roles: Roles, delimiters: str) -> tuple[str, list[str], int]:
+    """The delimiter, the names and the index of their line."""
+    split = {mark: [_cells(line, mark) for line in top] for mark in delimiters}
+    delimiter = max(split, key=lambda each: find_header(split[each], roles)[0])
+    (_, filled), at = find_header(split[delimiter], roles)
+    return delimiter, [name.strip() for name in split[delimiter][at]] if filled else [], at
+
+
+def _numbered_header(top: list[str]) -> tuple[str, list[str], int]:
+    """Likewise. The first row is a header if it holds no number, or just counts the columns."""
+    at = next((i for i, line in enumerate(top) if line.strip() and not line.startswith("#")), len(top))
+    line = "".join(top[at : at + 1])
+    delimiter = max("\t;|, ", key=lambda each: len(_cells(line, each)))
+    if delimiter == " " and any(len(_cells(line, each)) > 2 for each in "\t;|"):
+        delimiter = max("\t;|", key=lambda each: len(_cells(line, each)))  # the spaces are within cells
+    cells = [cell.strip() for cell in _cells(line, delimiter)]
+    names = [str(i) for i in range(len(cells) + 1)]
+    is_header = not any(map(readings_of, cells)) or (len(cells) > 3 and cells in (names[1:], names[:-1]))
+    return delimiter, names[1:], at - (not is_header)
+
+
+def _single_spaced(source: str, text: str, width: int, first_line: int) -> str:
+    """Blanks cannot show an empty cell, so a short row would shift its values into other columns."""
+    lines = [" ".join(line.split()) for line in text.split("\n")]
+    for number, line in enumerate(lines, first_line):
+        if 0 < (count := len(_cells(line, " ") if '"' in line else line.split())) < width:
+            raise ValueError(
+                f"{source}, row {number}: the row has {count} cells, not {width}. Where spaces part the columns, "
+                "write NaN for a missing value."
+            )
+    return "\n".join(lines)
+
+
+def read_delimited(
+    path: Path, source: str, roles: Roles, encoding: str | None, decimal: str | None, layout: Layout = None
+) -> Iterator[Table]:
     blocks = read_blocks(path, source, encoding, quoted=True)
     _, first = next(blocks, (1, ""))
     comments = _COMMENTS.match(first)
     lines = first.split("\n", TITLE_ROWS + (comments[0].count("\n") if comments else 0))
     top = _unwrapped([line[:100_000] for line in lines[:-1]])
-    split = {
-        mark: [next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for line in top] for mark in _DELIMITERS
-    }
-    delimiter = max(split, key=lambda each: find_header(split[each], roles)[0])
-    (_, filled), at = find_header(split[delimiter], roles)
-    if not filled:
+    delimiters = _DELIMITERS + " " * bool(layout)
+    delimiter, header, at = _numbered_header(top) if layout == "numbered" else _named_header(top, roles, delimiters)
+    if not header:
         return
-    header = [name.strip() for name in split[delimiter][at]]
     while not header[-1]:
         header.pop()
     spelling = Spelling(delimiter, decimal)
@@ -134,5 +180,7 @@ def read_delimited(path: Path, source: str, roles: Roles, encoding: str | None, 
     for line, text in itertools.chain([(at + 2, body)], blocks):
         if is_rdb:  # emptied, so that rows keep their numbers
             text = re.sub(r"(?m)^#.*", "", _RDB_FORMATS.sub("", text))
+        if delimiter == " ":
+            text = _single_spaced(source, text, len(header), line)
         frame, rows = _parse_block(source, text, delimiter, len(header), line)
-        yield text_table(source, header, frame, rows, roles, spelling)
+        yield text_table(source, header, frame, rows, roles, spelling, has_names=layout != "numbered")

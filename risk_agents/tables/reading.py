@@ -12,7 +12,7 @@ from risk_agents._checks import one_of
 from risk_agents._types import FilePath
 from risk_agents.labels.values import plain
 from risk_agents.tables.compression import ZIP, magic_of, unpacked
-from risk_agents.tables.delimited import read_delimited, text_table
+from risk_agents.tables.delimited import Layout, read_delimited, text_table
 from risk_agents.tables.roles import Roles, header_key
 from risk_agents.tables.spelling import Spelling, as_cell
 from risk_agents.tables.table import Table
@@ -25,20 +25,27 @@ JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 
 
 def read_table(
-    path: FilePath, roles: Roles, encoding: str | None = None, decimal: str | None = None, sheet: str | None = None
+    path: FilePath,
+    roles: Roles,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    layout: Layout = None,
 ) -> Iterator[Table]:
     """Non-empty batches of a CSV, TSV, JSON Lines, Parquet or xlsx file, compressed or not, or a Parquet folder."""
     if decimal is not None:
         one_of("decimal mark", decimal, (".", ","))
     empty = True
-    for table in filter(len, _batches(Path(path), roles, encoding, decimal, sheet)):
+    for table in filter(len, _batches(Path(path), roles, encoding, decimal, sheet, layout)):
         empty = False
         yield table
     if empty:
         raise ValueError(f"{path} has no rows of data under a header.")
 
 
-def _batches(path: Path, roles: Roles, encoding: str | None, decimal: str | None, sheet: str | None) -> Iterator[Table]:
+def _batches(
+    path: Path, roles: Roles, encoding: str | None, decimal: str | None, sheet: str | None, layout: Layout
+) -> Iterator[Table]:
     source = str(path)
     if path.is_dir():
         yield from _read_parquet(_parquet_parts(path), source, roles, _partitions(path))
@@ -52,7 +59,7 @@ def _batches(path: Path, roles: Roles, encoding: str | None, decimal: str | None
         elif suffix in JSON_SUFFIXES:
             yield from _read_json_lines(file, source, roles, encoding, decimal)
         else:
-            yield from read_delimited(file, source, roles, encoding, decimal)
+            yield from read_delimited(file, source, roles, encoding, decimal, layout)
 
 
 def _parquet_parts(folder: Path) -> list[Path]:

@@ -27,6 +27,13 @@ def advised(folder: str, history: Path, *options: str, root: Path = Path(__file_
     return time.perf_counter() - start, usage.ru_maxrss / 1e6
 
 
+def vn2_seconds() -> float | None:
+    if not (sales := DATA / "vn2" / "sales.csv").exists():
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        return min(advised(folder, sales, "--by", "Store,Product", *_SETTINGS)[0] for _ in range(2))
+
+
 def write_large_shop(path: Path, weeks: list[str], n_items: int) -> None:
     rng, season = np.random.default_rng(0), 1 + 0.4 * np.sin(np.arange(len(weeks)) / 8.3)
     sizes = rng.lognormal(0.3, 1.2, n_items)

@@ -33,6 +33,7 @@ LAYERS = [
     "applications.backtests",
     "applications.systems",
     "applications.inventory",
+    "applications.maintenance",
     "cli",
 ]
 TREES = {

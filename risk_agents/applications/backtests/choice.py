@@ -8,7 +8,7 @@ import numpy as np
 from risk_agents._types import FilePath
 from risk_agents.applications._renaming import renaming
 from risk_agents.applications.backtests.results import ValidationResults
-from risk_agents.applications.backtests.wording import summary
+from risk_agents.applications.backtests.wording import cells, summary
 from risk_agents.risk.base import RiskMeasure
 
 if TYPE_CHECKING:
@@ -18,9 +18,10 @@ P = TypeVar("P")
 
 
 class Choice(Generic[P]):
-    """The risk level that `System.choose` or `Inventory.choose` recommends. Printing it gives the `summary`.
+    """The risk level that a `choose` recommends. Printing it gives the `summary`.
 
-    A score is `weight * tail + (1 - weight) * mean` of the held-out periods' costs, so lower is better.
+    A score is `weight * tail + (1 - weight) * mean` of the held-out periods' costs, so lower is better. For a fleet
+    it is the cost for a unit of age, and `Maintenance.choose` names the columns of the table.
 
     Attributes:
         plan: The chosen candidate, planned on the whole history.
@@ -91,6 +92,9 @@ class Choice(Generic[P]):
             notes: Remarks to show above the results.
         """
         self._write_report(path, title, notes, [])
+
+    def _cells(self) -> list[list[str]]:
+        return cells(self._results)
 
     def _write_report(self, path: FilePath, title: str, notes: Sequence[str], opening: Sequence[str]) -> None:
         from risk_agents._pages import tag, write_page

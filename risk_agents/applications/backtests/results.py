@@ -12,7 +12,6 @@ from risk_agents._checks import number
 from risk_agents._types import Floats
 from risk_agents.analysis.bootstrap import block_bootstrap, block_length
 from risk_agents.applications._renaming import renaming
-from risk_agents.applications.backtests.backtest import Backtest
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.cvar import tail_mean
 from risk_agents.risk.mean import Mean, is_neutral
@@ -42,7 +41,7 @@ class Objective:
 class Candidate:
     risk: RiskMeasure
     regimes: int
-    held_out: Backtest  # the blocks, end to end
+    held_out: Any  # a backtest of all the folds
 
     @property
     def name(self) -> str:
@@ -52,7 +51,7 @@ class Candidate:
 @dataclass(frozen=True, eq=False)
 class Baseline:
     name: str
-    held_out: Backtest
+    held_out: Any
     setting: str = ""  # of several, the one to go on with
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.backtests.results import Baseline, ValidationResults
 
-_SURE = 0.9
+SURE = 0.9
 
 
 def cells(results: ValidationResults) -> list[list[str]]:
@@ -37,7 +37,7 @@ def summary(results: ValidationResults) -> str:
     if ours < theirs:
         scores = f"a score of {rounded(ours)} against {rounded(theirs)}"
         beating = f", which beats the best baseline, {baseline.name}, with {scores}"
-        lead = f"The lead over {baseline.name} {_holds(results.baseline_gains)}."
+        lead = f"The lead over {baseline.name} {holds(results.baseline_gains)}."
         return f"{_on_caution(results, 'Use', beating)} {lead}"
     return f"{_on_losing(results, baseline)} {_on_caution(results, 'The best plan is', '')}"
 
@@ -50,7 +50,7 @@ def _on_losing(results: ValidationResults, baseline: Baseline) -> str:
         return f"{advice}: it does as well as any plan, with a score of {rounded(ours)}.{setting}"
     return (
         f"{advice}: it beats every plan, with a score of {rounded(theirs)} against {rounded(ours)}. "
-        f"Its lead {_holds(-results.baseline_gains)}.{setting}"
+        f"Its lead {holds(-results.baseline_gains)}.{setting}"
     )
 
 
@@ -68,10 +68,10 @@ def _on_caution(results: ValidationResults, opening: str, beating: str) -> str:
     )
     if results.score(chosen) >= results.score(results.neutral):
         return f"No measure given beat the risk-neutral plan; the best was {chosen.name}{beating}: {effect}."
-    return f"{opening} {chosen.name}{beating}: {effect}. The gain {_holds(results.gains)}."
+    return f"{opening} {chosen.name}{beating}: {effect}. The gain {holds(results.gains)}."
 
 
-def _holds(gains: np.ndarray) -> str:
+def holds(gains: np.ndarray) -> str:
     share = np.mean(gains > 0)
-    caveat = "" if share >= _SURE else ", so it may well be luck"
+    caveat = "" if share >= SURE else ", so it may well be luck"
     return f"holds in {math.floor(100 * share)}% of bootstrap resamples{caveat}"

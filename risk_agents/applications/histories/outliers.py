@@ -60,7 +60,10 @@ def unusual_sales(panel: Panel) -> Bools:
     first = (sales > 0).argmax(axis=0)
     kept[first[restart >= 0], restart >= 0] = np.nan
     count, greatest = (kept > 0).sum(axis=0), np.fmax.reduce(kept, axis=0, initial=0)
-    return np.asarray((sales > np.where(count >= _ENOUGH_SALES, _RATIO, _FIRST_RATIO) * greatest) & (count > 0))
+    is_unusual = (sales > np.where(count >= _ENOUGH_SALES, _RATIO, _FIRST_RATIO) * greatest) & (count > 0)
+    if (forecast := data_of(panel).forecast) is not None:  # a promotion that was foreseen
+        is_unusual[: len(forecast)] &= ~(sales[: len(forecast)] < 2 * forecast[: len(sales)])
+    return np.asarray(is_unusual)
 
 
 def cleaned(sales: Floats, in_stock: Bools, factor: Floats, restart: Ints) -> Floats:

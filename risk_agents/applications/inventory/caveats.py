@@ -31,8 +31,6 @@ def unusual_by_item(panel: Panel, since: int = 0) -> dict[int, str]:
     data = data_of(panel)
     is_unusual = unusual_sales(panel)
     is_unusual[:since] = False
-    if data.forecast is not None:  # a promotion that was foreseen
-        is_unusual[: len(data.forecast)] &= ~(data.sales[: len(data.forecast)] < 2 * data.forecast[: len(panel)])
     items = np.flatnonzero(is_unusual.any(axis=0))
     steps = np.where(is_unusual[:, items], data.sales[:, items], 0).argmax(axis=0) if len(items) else items
     return {

@@ -17,7 +17,9 @@ from risk_agents.labels.values import plain
 from risk_agents.risk.specs import name_of, parse_risk, spec_of
 from risk_agents.storage.archive import FileKind, Saved, reading
 
-PLAN_FILE = FileKind("a", "plan", 1, (), "An agent's file opens with risk_agents.load.")
+PLAN_FILE = FileKind(
+    "a", "plan", 1, (), "An agent's file opens with risk_agents.load, and a fleet's plan with MaintenancePlan.load."
+)
 
 
 class PlanParts(NamedTuple):

@@ -1,0 +1,1 @@
+"""When to replace a machine, from a fleet's inspections or lifetimes."""

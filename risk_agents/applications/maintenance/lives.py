@@ -1,0 +1,69 @@
+"""A fleet's records as arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from risk_agents._types import Bools, Floats, Ints
+
+FOLDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Lives:
+    """The rows of each unit stand together, by age."""
+
+    unit: Ints  # by row
+    age: Floats  # by row
+    readings: Floats  # by row and reading, with NaN for a missing one
+    names: list[str]  # of the readings
+    failed: Bools  # by unit
+    entry: Floats  # by unit
+
+    def __len__(self) -> int:
+        return len(self.failed)
+
+    @cached_property
+    def first(self) -> Ints:
+        """Each unit's first row."""
+        return np.searchsorted(self.unit, np.arange(len(self)))
+
+    @cached_property
+    def last(self) -> Ints:
+        return np.append(self.first[1:] - 1, len(self.unit) - 1)
+
+    @cached_property
+    def end(self) -> Floats:
+        """Each unit's age at failure or censoring."""
+        return self.age[self.last]
+
+    @cached_property
+    def in_time(self) -> Bools:
+        """The rows at which a unit could still be replaced: all but those at the age of its failure."""
+        return np.asarray(~self.failed[self.unit] | (self.age < self.end[self.unit]))
+
+    @cached_property
+    def steps(self) -> Ints:
+        """The rows at which a unit was kept, with a known outcome."""
+        return np.flatnonzero((np.diff(self.unit) == 0) & (np.diff(self.age) > 0))
+
+    @cached_property
+    def teaches(self) -> Bools:
+        """The failures that can be learned from: those after an inspection, or without readings after the entry."""
+        return np.asarray(self.failed & (self.in_time[self.first] if self.names else self.end > self.entry))
+
+    def take(self, units: Bools) -> "Lives":
+        rows, unit = units[self.unit], (np.cumsum(units) - 1)[self.unit]
+        return Lives(unit[rows], self.age[rows], self.readings[rows], self.names, self.failed[units], self.entry[units])
+
+    def folds(self) -> list[Bools]:
+        """The held-out units of each fold, stratified by failure."""
+        order = np.random.default_rng(0).permutation(len(self))
+        place = np.argsort(order[np.lexsort((self.failed[order], self.teaches[order]))])
+        return [place % FOLDS == fold for fold in range(min(FOLDS, len(self)))]
+
+    def intervals(self, usual: float) -> Floats:
+        """By row, the expected wait for the next inspection: the unit's mean so far, shrunk toward `usual`."""
+        first = self.first[self.unit]
+        return np.asarray((self.age - self.age[first] + 3 * usual) / (np.arange(len(first)) - first + 3))

@@ -1,0 +1,122 @@
+"""A replacement rule, applied to the units of a fleet."""
+
+import math
+from dataclasses import replace
+from typing import Any, Literal, overload
+
+import numpy as np
+
+from risk_agents._checks import number, warn
+from risk_agents._types import Bools, FilePath, Floats
+from risk_agents.analysis.formatting import rounded
+from risk_agents.applications.maintenance.fleet import Fleet, lives_of
+from risk_agents.applications.maintenance.health import Hazard, HealthIndex
+from risk_agents.applications.maintenance.lifetimes import Weibull
+from risk_agents.applications.maintenance.lives import Lives
+from risk_agents.applications.maintenance.rules import Rule, in_words
+from risk_agents.labels.labels import named
+from risk_agents.risk.specs import name_of, parse_risk, spec_of
+from risk_agents.storage.archive import FileKind, Saved, reading
+
+_FILE = FileKind("a", "maintenance plan", 1, (), "A system's plan opens with Plan.load, and an agent with load.")
+
+
+class MaintenancePlan:
+    """When to replace a unit, from `Maintenance.plan` or `choose`. Printing it gives the rule.
+
+    Attributes:
+        risk: The measure; in a loaded plan, only the name of one that was your own code.
+    """
+
+    def __init__(self, _rule: Rule, _risk: Any, _readings: list[str]) -> None:
+        self._rule, self.risk, self._readings = _rule, _risk, _readings
+
+    @property
+    def average_risk(self) -> float:
+        """For a unit of age, in the fitted model. Only a replay gives a true cost."""
+        return self._rule.average_risk
+
+    @property
+    def replacement_age(self) -> float | None:
+        """Infinite if running to failure is best, and None if the plan acts on readings."""
+        return self._rule.limit if self._rule.health is None or self._rule.limit == math.inf else None
+
+    @overload
+    def due(self, fleet: Fleet, every_row: Literal[False] = False) -> Bools: ...
+    @overload
+    def due(self, fleet: Fleet, every_row: Literal[True]) -> list[Bools]: ...
+    def due(self, fleet: Fleet, every_row: bool = False) -> Bools | list[Bools]:
+        """For each unit, whether to replace it at its last row; with `every_row`, an array of flags for each unit.
+
+        A flag rests on that row and the unit's earlier ones alone, and not on whether the unit failed.
+        """
+        lives = self._lives_of(fleet)
+        flags = self._rule.levels(lives) >= self._rule.limit
+        return np.split(flags, lives.first[1:]) if every_row else flags[lives.last]
+
+    def failure_chances(self, fleet: Fleet, within: float | None = None) -> Floats:
+        """For each unit, its chance of failing before its next inspection, if it is kept.
+
+        Args:
+            within: The age until then. By default the unit's mean so far, or 1 in a plan from lifetimes alone.
+        """
+        lives, (*_, interval, hazard, index) = self._lives_of(fleet), self._rule
+        usual = lives.intervals(interval)[lives.last] if interval else 1.0
+        wait = usual if within is None else number("within", within, 0, ends="()")
+        if isinstance(hazard, Weibull):
+            return hazard.chance(lives.end, lives.end + wait)
+        assert index is not None
+        return hazard.chance(index(lives)[lives.last], wait)
+
+    def save(self, path: FilePath) -> None:
+        """Write a zip file, with no pickle. A name without a suffix gets `.zip`."""
+        rule, risk = self._rule, self.risk
+        name, spec = (risk, None) if isinstance(risk, str) else (name_of(risk), spec_of(risk))
+        fields = {"risk": {"name": name, "spec": spec}, "readings": self._readings}
+        arrays = {"rule": rule[:3], "hazard": rule.hazard} | (rule.health._asdict() if rule.health else {})
+        Saved(path, fields, {name: np.array(each, float) for name, each in arrays.items()}).write(_FILE)
+
+    @classmethod
+    def load(cls, path: FilePath) -> "MaintenancePlan":
+        """Read what `save` wrote.
+
+        Raises:
+            ValueError: The file is no maintenance plan, is damaged or is from a newer release.
+        """
+        with reading(path, _FILE) as saved:
+            names, risk, index = saved.fields["readings"], saved.fields["risk"], None
+            hazard: Hazard | Weibull
+            if "weights" in saved.arrays:
+                shapes = (), (2, len(names)), (1 + 4 * len(names),), (1 + 4 * len(names),)
+                life, *rest = (saved.array(*each, float) for each in zip(HealthIndex._fields, shapes, strict=True))
+                index, hazard = HealthIndex(life.item(), *rest), Hazard(*saved.array("hazard", (4,), float))
+            else:
+                hazard = Weibull(*saved.array("hazard", (2, saved.arrays["hazard"].shape[-1]), float))
+            limit, average_risk, interval = saved.array("rule", (3,), float).tolist()
+            rule = Rule(limit, average_risk, interval, hazard, index)
+            return cls(rule, parse_risk(risk["spec"]) if risk["spec"] else risk["name"], names)
+
+    def _lives_of(self, fleet: Fleet) -> Lives:
+        """With the plan's readings, in the plan's order."""
+        lives, index = lives_of(fleet), self._rule.health
+        if index is None:
+            return lives
+        if lacking := [name for name in self._readings if name not in lives.names]:
+            raise ValueError(f"The plan acts on {named('reading', lacking)}, which the fleet lacks; add to readings=.")
+        values, (low, high) = lives.readings[:, list(map(lives.names.index, self._readings))], index.ranges
+        is_known, margin = ~np.isnan(values), (high - low) / 4
+        is_off = (low < high) & (((values < low - margin) | (values > high + margin)).sum(0) > is_known.sum(0) / 2)
+        if is_off.any():
+            names = named("reading", [self._readings[i] for i in np.flatnonzero(is_off)])
+            warn(f"Most values of {names} lie far outside those that the plan was fitted on. Check their units.")
+        is_blind = ~np.logical_or.reduceat(is_known.any(axis=1), lives.first) & ~lives.failed
+        if is_blind.any():
+            units = named("unit", fleet._units.take(np.flatnonzero(is_blind)), 3)
+            warn(f"There is no reading of {units}, so the fleet's median readings stand in.")
+        return replace(lives, readings=values, names=self._readings)
+
+    def __str__(self) -> str:
+        return in_words(self._rule.limit, self._rule.health, self._readings)
+
+    def __repr__(self) -> str:
+        return f"MaintenancePlan({self.risk}, average_risk={rounded(self.average_risk)}: {self})"

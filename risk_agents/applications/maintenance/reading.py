@@ -1,0 +1,121 @@
+"""From a table to a fleet's lives, with every fault put to its unit."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from risk_agents._checks import warn
+from risk_agents._limits import MOST_FLEET_CELLS, MOST_FLEET_READINGS
+from risk_agents._types import Bools, Floats
+from risk_agents.applications.histories.items import item_codes
+from risk_agents.applications.maintenance.lives import Lives
+from risk_agents.labels.labels import Labels, named
+from risk_agents.tables.whole_table import Missing, Where, WholeTable
+
+_NEW_NAME = "If the unit was renewed, give each of its lives a name of its own"
+
+
+def read_fleet(
+    source: Any, options: Any, age: Any, failed: Any, by: Any, readings: Any, entry: Any, where: Where, missing: Missing
+) -> tuple[Labels, Lives, str]:
+    flag = None if isinstance(failed, bool | np.bool_) else failed
+    if age is None or failed is None:
+        raise TypeError("Name the columns age and failed; failed=True says that every unit ran to failure.")
+    given = list(map(_listed, (by, readings, age, flag, entry)))
+    by, readings, *singles = [list(map(str, columns)) for columns in given]
+    if readings and not by:
+        raise ValueError("Readings need a row for each inspection, so name the units' column with by= (--by).")
+    if options is not None:
+        is_numbered = all(isinstance(column, Integral) for columns in given for column in columns)
+        options = options | {"layout": "numbered" if is_numbered else "spaces"}
+    try:
+        table = WholeTable(source, options, readings + [name for each in singles for name in each], None, where, by)
+    except ValueError as error:
+        if options is None or " has no column " not in str(error):
+            raise
+        raise ValueError(f"{error} If a text file has no header, give every column by its number, from 1.") from None
+    places = [*table.first.places("item"), *table.value_places]
+    if twice := [place for place in places if places.count(place) > 1]:
+        raise ValueError(f"Column {table.header[twice[0]]!r} is named twice; give each column one role.")
+    if len(readings) > MOST_FLEET_READINGS or len(table.rows) * max(len(readings), 4) > MOST_FLEET_CELLS:
+        raise ValueError(
+            f"{len(table.rows):,} rows of {len(readings):,} readings are too many: the limits are "
+            f"{MOST_FLEET_READINGS} readings, {MOST_FLEET_CELLS // 4:,} rows, and {MOST_FLEET_CELLS:,} rows times "
+            "readings. Keep fewer readings or inspections."
+        )
+    rows = _Rows(table, by)
+    ages, values = rows.ages(str(age)), [rows.numbers(name, missing) for name in readings]
+    ends = np.full(len(rows.units), bool(failed)) if flag is None else rows.failures(str(flag))
+    entries = np.zeros(len(ends)) if entry is None else rows.entries(str(entry), ages)
+    lives = Lives(rows.unit, ages, np.reshape(values, (-1, len(ages))).T.copy(), readings, ends, entries)
+    if entry is None and readings:
+        _warn_of_late_starts(lives, rows.units)
+    account = table.account
+    account.dates = f"{len(lives):,} units, of which {ends.sum():,} failed"
+    account.note(int((entries > 0).sum()), "late entries")
+    account.note(len(readings), "readings")
+    account.note(int(np.isnan(lives.readings[lives.in_time]).sum()), "missing values, bridged by earlier ones")
+    account.note(0 if readings else len(ages) - len(lives), "earlier rows, unused without readings")
+    account.unused += [table.header[place] for place in table.other_places if place not in table.used]
+    return rows.units, lives, account.text
+
+
+def _listed(columns: Any) -> list[Any]:
+    is_many = isinstance(columns, Iterable) and not isinstance(columns, str)
+    return list(columns) if is_many else [] if columns is None else [columns]
+
+
+class _Rows:
+    """Gives columns with each unit's rows together, in the table's order."""
+
+    def __init__(self, table: WholeTable, by: list[str]) -> None:
+        codes, self.units = item_codes(table, by) if by else (np.arange(len(table.rows)), Labels(table.rows.tolist()))
+        self._table, self._order, self._by = table, np.argsort(codes, kind="stable"), by
+        self.unit = codes[self._order].astype(np.int64)
+        self._is_first = np.diff(self.unit, prepend=-1) > 0
+        self._is_last = np.roll(self._is_first, -1)
+
+    def _refuse(self, is_bad: Bools, column: str, problem: str) -> None:
+        if is_bad.any():
+            units = self.units.take(np.unique(self.unit[is_bad]))
+            whose = f"in {named('unit', units, 3)}, " * bool(self._by)
+            raise self._table.error(self._order[is_bad.argmax()], self._table.first.place_of(column), whose + problem)
+
+    def numbers(self, column: str, missing: Missing = None) -> Floats:
+        return self._table.numbers(self._table.first.place_of(column), missing)[self._order]
+
+    def ages(self, column: str) -> Floats:
+        ages = self.numbers(column)
+        self._refuse(~(ages >= 0), column, "the age is missing or negative")
+        is_back = (np.diff(ages, prepend=0) < 0) & ~self._is_first
+        self._refuse(is_back, column, f"the age runs backwards. {_NEW_NAME}; else sort the rows by age")
+        return ages
+
+    def failures(self, column: str) -> Bools:
+        """An empty cell means no failure, except at the end of a unit where others say so outright."""
+        flags = self._table.flags(self._table.first.place_of(column))[self._order]
+        is_unsaid = np.isnan(flags) & self._is_last & (flags == 0).any()
+        self._refuse(is_unsaid, column, "the last row does not say whether it is a failure")
+        is_late = np.roll((flags == 1) & ~self._is_last, 1)
+        self._refuse(is_late, column, f"rows follow a failure. {_NEW_NAME}; else mark only its last row")
+        self._table.account.note(int(np.isnan(flags).sum()), "empty flags, read as no failure")
+        return np.asarray(flags[self._is_last] == 1)
+
+    def entries(self, column: str, ages: Floats) -> Floats:
+        given = self.numbers(column)
+        entries = np.fmax.reduceat(given, np.flatnonzero(self._is_first))
+        self._refuse(np.isnan(entries)[self.unit], column, "the entry is missing; 0 stands for a unit seen from new")
+        self._refuse(given < entries[self.unit], column, "the entry differs between rows")
+        self._refuse((given < 0) | (entries[self.unit] > ages), column, "the entry is negative, or later than the age")
+        return np.asarray(entries)
+
+
+def _warn_of_late_starts(lives: Lives, units: Labels) -> None:
+    first, usual = lives.age[lives.first], np.diff(lives.age)[lives.steps].mean() if len(lives.steps) else np.inf
+    if (is_late := first > first.min() + max(10 * usual, lives.end.mean() / 4)).any():
+        warn(
+            f"The rows of {named('unit', units.take(np.flatnonzero(is_late)), 3)} begin late in life, yet count as "
+            "seen from new. If earlier failures would not be on record, lives look too long: give entry= (--entry)."
+        )

@@ -1,0 +1,162 @@
+"""What a rule would have done to recorded lives, and its cost by the renewal-reward theorem, allowing for censoring."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from risk_agents._types import Floats, Ints
+from risk_agents.applications.maintenance.lifetimes import fit_weibull
+from risk_agents.applications.maintenance.lives import Lives
+from risk_agents.applications.maintenance.rules import Costs, Rule
+
+FAILED, REPLACED, CENSORED = range(3)  # in the order that they take at one age
+_RESAMPLES = 400
+
+
+class Ends(NamedTuple):
+    """By unit: at risk from `start` to `stop`. Whatever lives on is replaced at the age `limit`."""
+
+    start: Floats
+    stop: Floats
+    cause: Ints
+    limit: Floats
+
+
+def ends_at_age(lives: Lives, age: float) -> Ends:
+    own = np.where(lives.failed, FAILED, CENSORED)
+    cause = np.where(np.where(lives.failed, lives.end > age, lives.end >= age), REPLACED, own)
+    return Ends(_start(lives), np.minimum(lives.end, age), cause, np.full(len(lives), age))
+
+
+def ends_at_level(lives: Lives, levels: Floats, limit: float) -> Ends:
+    """A late entrant counts from its first inspection, and only if it passes: else the rule had replaced it before."""
+    due = np.where((levels >= limit) & lives.in_time, np.arange(len(levels)), len(levels))
+    row = np.minimum(first_due := np.minimum.reduceat(due, lives.first), lives.last)
+    cause = np.where(first_due == row, REPLACED, np.where(lives.failed, FAILED, CENSORED))
+    start = np.where(lives.entry > 0, lives.age[lives.first], _start(lives))
+    return Ends(start, lives.age[row], cause, np.full(len(lives), math.inf))
+
+
+def ends_of(rule: Rule, lives: Lives) -> Ends:
+    is_exact = not (rule.interval and lives.names) or rule.limit == math.inf
+    return ends_at_age(lives, rule.limit) if is_exact else ends_at_level(lives, rule.levels(lives), rule.limit)
+
+
+def _start(lives: Lives) -> Floats:
+    """A unit is at risk at its entry, if its record ends there, or if it is new."""
+    return np.where((lives.entry == lives.end) | (lives.entry == 0), np.nextafter(lives.entry, -1), lives.entry)
+
+
+class ProductLimit:
+    """The Aalen-Johansen estimator, for any weights of the units. Past the last age seen, a Weibull fit takes over."""
+
+    def __init__(self, ends: Ends) -> None:
+        counted = np.flatnonzero(ends.stop > ends.start)
+        self._units = counted[np.lexsort((ends.cause[counted], ends.stop[counted]))]
+        start, self.ages, self.cause = ends.start[self._units], ends.stop[self._units], ends.cause[self._units]
+        self._by_start, self._start, self._limit = np.argsort(start), start, ends.limit.max()
+        self._entered = np.searchsorted(start[self._by_start], self.ages)
+        self.events = int((self.cause != CENSORED).sum()) if self.ages.any() else 0
+
+    def survival(self, weights: Floats) -> Floats:
+        """From 1, and after each end."""
+        own = weights[self._units]
+        left, entered = np.cumsum(own[::-1])[::-1], np.append(0, np.cumsum(own[self._by_start]))
+        at_risk = left - (entered[-1] - entered[self._entered])
+        # Lai and Ying (1991): a handful of early entrants must not speak for all who come later.
+        at_risk = np.maximum(at_risk, np.minimum(left, np.cbrt(entered[-1]))).clip(1)
+        return np.append(1, np.cumprod(1 - own * (self.cause != CENSORED) / at_risk))
+
+    def figures(self, weights: Floats) -> tuple[float, float, float]:
+        """The chance that a life ends in failure, its mean length, and the part of that which is extrapolated."""
+        survival = self.survival(weights)
+        failures, unseen = -np.diff(survival) @ (self.cause == FAILED), survival[-1]
+        rest, ending = self._tail if unseen else (0, 0)
+        share = failures / (1 - unseen) if unseen < 1 else np.mean(self.cause[self.cause != CENSORED] == FAILED)
+        life = survival[:-1] @ np.diff(self.ages, prepend=0)
+        return failures + unseen * ending * share, life + unseen * rest, unseen * rest
+
+    @cached_property
+    def _tail(self) -> tuple[float, float]:
+        """The mean residual life at the last age, and the chance that it ends before the limit."""
+        fit, last = fit_weibull(self._start, self.ages, self.cause != CENSORED), self.ages[-1:]
+        fit = fit if fit.shapes[0] > 1 else fit._replace(shapes=np.ones(1), scales=last / fit.cumulative_hazard(last))
+        ages = fit.age_at(fit.cumulative_hazard(last) - np.log(np.linspace(0.005, 0.995, 100)))
+        return float(np.minimum(ages, self._limit).mean() - last[0]), float(np.mean(ages < self._limit))
+
+
+def cost_rate(costs: Costs, failures: Floats | float, life: Floats | float) -> Floats:
+    return np.asarray((costs.planned + (costs.failure - costs.planned) * failures) / np.maximum(life, 1e-300))
+
+
+def cost_of(ends: Ends, costs: Costs) -> float:
+    estimator = ProductLimit(ends)
+    return float(cost_rate(costs, *estimator.figures(np.ones(len(ends.stop)))[:2])) if estimator.events else math.inf
+
+
+def resamples(n: int) -> Iterator[Floats]:
+    """How often each unit is drawn. Every rule gets the same draws."""
+    rng = np.random.default_rng(0)
+    return (np.bincount(rng.integers(n, size=n), minlength=n).astype(float) for _ in range(_RESAMPLES))
+
+
+class MaintenanceBacktest:
+    """A rule replayed on a fleet, from `Maintenance.backtest`. Intervals are 90%, and allow for censoring.
+
+    Attributes:
+        mean: The long-run cost for a unit of age.
+        failures: How many of 100 lives end in failure.
+        life: The mean age at which a life ends.
+    """
+
+    def __init__(self, _ends: Ends, _costs: Costs) -> None:
+        self._estimator, self._costs, self._n = ProductLimit(_ends), _costs, len(_ends.stop)
+        if not self._estimator.events:
+            raise ValueError("No unit failed or came due at an age above 0, so these records cannot judge the rule.")
+        share, self.life, self._extrapolated = map(float, self._estimator.figures(np.ones(self._n)))
+        self.mean, self.failures = float(cost_rate(_costs, share, self.life)), 100 * share
+
+    @property
+    def mean_interval(self) -> tuple[float, float]:
+        """For `mean`."""
+        shares, lives = self._bounding_draws
+        low, high = cost_rate(self._costs, shares if self._costs.failure > self._costs.planned else shares[::-1], lives)
+        return min(float(np.quantile(low, 0.05)), self.mean), max(float(np.quantile(high, 0.95)), self.mean)
+
+    @property
+    def failures_interval(self) -> tuple[float, float]:
+        """For `failures`."""
+        low, high = 100 * self._bounding_draws[0]
+        return min(float(np.quantile(low, 0.05)), self.failures), max(float(np.quantile(high, 0.95)), self.failures)
+
+    @cached_property
+    def _draws(self) -> Floats:
+        return np.array([self._estimator.figures(weights) for weights in resamples(self._n)]).T
+
+    @cached_property
+    def _bounding_draws(self) -> tuple[Floats, Floats]:
+        """The chances of failure and the mean lives, for the low and for the high end.
+
+        A bootstrap never draws a failure that it has not seen. So, as in a Clopper-Pearson interval, each end gets one
+        pseudo-observation against it. What is extrapolated counts twice at one end, and not at all at the other.
+        """
+        (share, life, extrapolated), is_passive = self._draws, REPLACED not in self._estimator.cause
+        pseudo = np.random.default_rng(0).beta(1, self._estimator.events, _RESAMPLES)
+        shares = np.array([share * (1 - pseudo * (not is_passive)), share + pseudo * (1 - share)])
+        return shares, np.array([life + extrapolated, life - extrapolated])
+
+    @property
+    def _cost_draws(self) -> Floats:
+        return cost_rate(self._costs, *self._draws[:2])
+
+    @cached_property
+    def _out_of_bag(self) -> Floats:
+        """By resample, the cost on the units that it left out."""
+        figures = np.array([self._estimator.figures(1.0 * (weights == 0)) for weights in resamples(self._n)])
+        return cost_rate(self._costs, *figures.T[:2])
+
+    def __repr__(self) -> str:
+        return f"MaintenanceBacktest({self._n:,} units: mean {self.mean:.4g}, {self.failures:.3g} failures in 100)"
