@@ -22,6 +22,7 @@ KINDS = (
     "readings that say nothing",
     "one exact reading",
     "one noisy reading",
+    "rare inspections",
     "delay time",
     "proportional hazards",
     "no ageing",
@@ -55,6 +56,8 @@ def _unit(kind, rng):
     elif kind == "proportional hazards":
         hazard = np.cumsum(1e-4 * np.exp(6 * wear.clip(0, 3)) * np.diff(ages, prepend=0))
         life = np.interp(rng.exponential(), hazard, ages)
+    elif kind == "rare inspections":
+        ages, sensors = ages[9::10], sensors[9::10]
     sensors = np.where(rng.random(sensors.shape) < 0.05, np.nan, sensors)
     return life, ages, sensors[:, : 0 if "lifetimes" in kind else None]
 

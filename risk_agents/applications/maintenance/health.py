@@ -20,6 +20,7 @@ class HealthIndex(NamedTuple):
     ranges: Floats  # (2, readings): a wild reading counts as the end of its range
     usual: Floats  # by feature, for a unit that has had no such reading yet
     weights: Floats
+    offset: float = 0.0
 
     def features(self, lives: Lives) -> Floats:
         """The log of the age, then each reading's exponential means."""
@@ -34,7 +35,7 @@ class HealthIndex(NamedTuple):
         return (readings[0], int(self.weights[1])) if is_reading else ("the health index", 1)
 
     def __call__(self, lives: Lives) -> Floats:
-        return np.asarray(np.einsum("ij,j->i", self.features(lives), self.weights))  # BLAS rounds by position
+        return np.asarray(np.einsum("ij,j->i", self.features(lives), self.weights) + self.offset)  # BLAS rounds by row
 
 
 @kernel
@@ -88,8 +89,9 @@ def fit_index(lives: Lives, interval: float) -> tuple[IndexFit, bool]:
     x = np.where(np.isnan(x), usual := np.nanmedian(x, axis=0), x)
     fails, waits, margin = ~lives.in_time[steps + 1], lives.intervals(interval)[steps], np.log(lives.failed.sum())
 
-    def fit(weights: Floats, values: Floats) -> IndexFit:
-        return IndexFit(HealthIndex(life, ranges, usual, weights), values, *_fit_hazard(values[steps], waits, fails))
+    def fit(weights: Floats, values: Floats, offset: float = 0.0) -> IndexFit:
+        index = HealthIndex(life, ranges, usual, weights, offset)
+        return IndexFit(index, values, *_fit_hazard(values[steps], waits, fails))
 
     best = min((fit(*each) for each in _ridge_path(lives, x, max(_HORIZON * life, interval))), key=lambda f: f[-1])
     by_age, as_read = np.eye(2, x.shape[1])
@@ -99,8 +101,8 @@ def fit_index(lives: Lives, interval: float) -> tuple[IndexFit, bool]:
     return best, bool(best.deviance + margin < fit(by_age, x[:, 0]).deviance)
 
 
-def _ridge_path(lives: Lives, x: Floats, horizon: float) -> list[tuple[Floats, Floats]]:
-    """Ridge logistic regressions for failing soon. By penalty, the folds' mean weights and cross-fitted values."""
+def _ridge_path(lives: Lives, x: Floats, horizon: float) -> list[tuple[Floats, Floats, float]]:
+    """Ridge logistic fits of failing soon. By penalty: the folds' mean weights, cross-fitted values, and the offset."""
     left, is_last = lives.end[lives.unit] - lives.age, np.append(~lives.in_time[1:], False)
     soon = lives.failed[lives.unit] & ((left <= horizon) | is_last)
     known = lives.in_time & (soon | (left > horizon))
@@ -114,7 +116,7 @@ def _ridge_path(lives: Lives, x: Floats, horizon: float) -> list[tuple[Floats, F
         for i, penalty in enumerate(_PENALTIES):
             beta = _logistic(train, labels, penalty * repeats, beta)
             values[i, rows], weights[i] = z[rows, :-1] @ beta[:-1], weights[i] + beta[:-1] / scale / len(folds)
-    return [(w, v + centre @ w) for w, v in zip(weights, values, strict=True)]
+    return [(w, v, -float(centre @ w)) for w, v in zip(weights, values, strict=True)]
 
 
 def _logistic(z: Floats, y: Bools, penalty: float, beta: Floats) -> Floats:

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +16,13 @@ from risk_agents.applications.backtests.validation import run_all
 from risk_agents.applications.maintenance.fleet import Fleet, lives_of
 from risk_agents.applications.maintenance.lives import Lives
 from risk_agents.applications.maintenance.plan import MaintenancePlan
-from risk_agents.applications.maintenance.replay import Ends, MaintenanceBacktest, ends_at_age, ends_of
+from risk_agents.applications.maintenance.replay import Ends, MaintenanceBacktest, ProductLimit, ends_at_age, ends_of
 from risk_agents.applications.maintenance.rules import Costs, Learned, in_words, learn
 from risk_agents.applications.maintenance.validation import replay_fold, tuned_limit
 from risk_agents.applications.maintenance.verdict import FleetChoice, FleetResults
 from risk_agents.labels.labels import named
 from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.mean import is_neutral
 from risk_agents.risk.specs import as_measure
 
 _FEWEST_FAILURES = 3  # in any fit
@@ -84,13 +87,13 @@ class Maintenance:
         with warning_once():
             calls = [partial(replay_fold, lives, held_out, costs, tried) for held_out in lives.folds()]
             by_fold = run_all(calls, n_jobs, title_if("Choosing", progress_bar))
-            pooled = (Ends(*map(np.concatenate, zip(*ends, strict=True))) for ends in zip(*by_fold, strict=True))
-            backtests, learned = (MaintenanceBacktest(ends, costs) for ends in pooled), learn(lives, costs, tried)
-            candidates = [Candidate(risk, 1, next(backtests)) for risk in tried]
-            baselines = [Baseline(name, next(backtests), rule) for name, rule in _baselines(lives, costs, learned)]
+            pooled = [Ends(*map(np.concatenate, zip(*ends, strict=True))) for ends in zip(*by_fold, strict=True)]
+            learned = learn(lives, costs, tried)
+            entries = [*(Candidate(risk, 1, None) for risk in tried), *_baselines(lives, costs, learned)]
+            candidates, baselines = _judged(entries, pooled, costs, measures)
             results = FleetResults(Objective(1, 0), measures, candidates, baselines, "unit of age")
             chosen = results.chosen
-            plan = MaintenancePlan(learned.rules[candidates.index(chosen)], chosen.risk, lives.names)
+            plan = MaintenancePlan(learned.rules[tried.index(chosen.risk)], chosen.risk, lives.names)
             _warn_if_extrapolated("the plan", chosen.held_out)
             _warn_if_youth_is_unseen(lives, plan, chosen.held_out)
         return FleetChoice(plan, results, partial(_report_sections, results, plan, lives, costs, learned))
@@ -111,12 +114,29 @@ def _enough(fleet: Fleet, least: int) -> Lives:
     return lives
 
 
-def _baselines(lives: Lives, costs: Costs, learned: Learned) -> list[tuple[str, str]]:
-    """Their names, in the order of `replay_fold`, and their rules on the whole fleet."""
-    found = [("run to failure", ""), ("best age", in_words(tuned_limit(lives, costs), None, []))]
+def _baselines(lives: Lives, costs: Costs, learned: Learned) -> list[Baseline]:
+    """In the order of `replay_fold`, with their rules on the whole fleet."""
+    rules = {"run to failure": "", "best age": in_words(tuned_limit(lives, costs), None, [])}
     if fit := learned.fit:
-        found.append(("tuned threshold", in_words(tuned_limit(lives, costs, fit.values), fit.health, lives.names)))
-    return found
+        rules["tuned threshold"] = in_words(tuned_limit(lives, costs, fit.values), fit.health, lives.names)
+    return [Baseline(name, None, rule) for name, rule in rules.items()]
+
+
+def _judged(
+    entries: list[Any], pooled: list[Ends], costs: Costs, measures: list[RiskMeasure]
+) -> tuple[list[Candidate], list[Baseline]]:
+    """Those that can be replayed. Where every unit enters late, a rule may replace before any is seen."""
+    pairs = list(zip(entries, pooled, strict=True))
+    kept = [
+        replace(each, held_out=MaintenanceBacktest(ends, costs)) for each, ends in pairs if ProductLimit(ends).events
+    ]
+    candidates = [each for each in kept if isinstance(each, Candidate)]
+    if unseen := ", ".join(each.name for each, ends in pairs if not ProductLimit(ends).events):
+        problem = f"No held-out unit was seen as young as the age of replacement under {unseen}"
+        if not any(is_neutral(each.risk) for each in candidates) or not any(x.risk in measures for x in candidates):
+            raise ValueError(f"{problem}, so there is nothing to choose by. `plan` gives a rule from the fit alone.")
+        warn(f"{problem}; left out of the choice.")
+    return candidates, kept[len(candidates) :]
 
 
 def _warn_if_extrapolated(whose: str, result: MaintenanceBacktest) -> None:

@@ -48,10 +48,12 @@ class MaintenancePlan:
     def due(self, fleet: Fleet, every_row: bool = False) -> Bools | list[Bools]:
         """For each unit, whether to replace it at its last row; with `every_row`, an array of flags for each unit.
 
-        A flag rests on that row and the unit's earlier ones alone, and not on whether the unit failed.
+        A flag rests on that row and the unit's earlier ones alone, and not on whether the unit failed. Among
+        inspections, a replacement age falls due at the nearest.
         """
-        lives = self._lives_of(fleet)
-        flags = self._rule.levels(lives) >= self._rule.limit
+        lives, rule = self._lives_of(fleet), self._rule
+        margins = lives.intervals(rule.interval) / 2 if rule.interval and lives.names else 0
+        flags = (rule.health(lives) if rule.health else lives.age + margins) >= rule.limit
         return np.split(flags, lives.first[1:]) if every_row else flags[lives.last]
 
     def failure_chances(self, fleet: Fleet, within: float | None = None) -> Floats:
@@ -87,9 +89,11 @@ class MaintenancePlan:
             names, risk, index = saved.fields["readings"], saved.fields["risk"], None
             hazard: Hazard | Weibull
             if "weights" in saved.arrays:
-                shapes = (), (2, len(names)), (1 + 4 * len(names),), (1 + 4 * len(names),)
-                life, *rest = (saved.array(*each, float) for each in zip(HealthIndex._fields, shapes, strict=True))
-                index, hazard = HealthIndex(life.item(), *rest), Hazard(*saved.array("hazard", (4,), float))
+                shapes = (), (2, len(names)), (1 + 4 * len(names),), (1 + 4 * len(names),), ()
+                index = HealthIndex(
+                    *(saved.array(*x, float)[()] for x in zip(HealthIndex._fields, shapes, strict=True))
+                )
+                hazard = Hazard(*saved.array("hazard", (4,), float))
             else:
                 hazard = Weibull(*saved.array("hazard", (2, saved.arrays["hazard"].shape[-1]), float))
             limit, average_risk, interval = saved.array("rule", (3,), float).tolist()
@@ -99,6 +103,11 @@ class MaintenancePlan:
     def _lives_of(self, fleet: Fleet) -> Lives:
         """With the plan's readings, in the plan's order."""
         lives, index = lives_of(fleet), self._rule.health
+        life = self._rule.hazard.age_at(1.0) if isinstance(self._rule.hazard, Weibull) else index and index.life
+        if life and np.median(lives.end) > 5 * life:
+            warn(
+                f"Most units are far older than the plan's typical life, {rounded(float(life))}. Check the ages' unit."
+            )
         if index is None:
             return lives
         if lacking := [name for name in self._readings if name not in lives.names]:

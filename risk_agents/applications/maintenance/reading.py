@@ -46,7 +46,7 @@ def read_fleet(
             "readings. Keep fewer readings or inspections."
         )
     rows = _Rows(table, by)
-    ages, values = rows.ages(str(age)), [rows.numbers(name, missing) for name in readings]
+    ages, values = rows.ages(str(age)), [rows.reading(name, missing) for name in readings]
     ends = np.full(len(rows.units), bool(failed)) if flag is None else rows.failures(str(flag))
     entries = np.zeros(len(ends)) if entry is None else rows.entries(str(entry), ages)
     lives = Lives(rows.unit, ages, np.reshape(values, (-1, len(ages))).T.copy(), readings, ends, entries)
@@ -85,6 +85,15 @@ class _Rows:
 
     def numbers(self, column: str, missing: Missing = None) -> Floats:
         return self._table.numbers(self._table.first.place_of(column), missing)[self._order]
+
+    def reading(self, column: str, missing: Missing) -> Floats:
+        """Numbers, or an alarm that is true or false."""
+        try:
+            return self.numbers(column, missing)
+        except ValueError:
+            if not self._table.first.holds_flags(place := self._table.first.place_of(column)):
+                raise
+            return self._table.flags(place)[self._order]
 
     def ages(self, column: str) -> Floats:
         ages = self.numbers(column)

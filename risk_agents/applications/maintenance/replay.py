@@ -41,8 +41,9 @@ def ends_at_level(lives: Lives, levels: Floats, limit: float) -> Ends:
 
 
 def ends_of(rule: Rule, lives: Lives) -> Ends:
-    is_exact = not (rule.interval and lives.names) or rule.limit == math.inf
-    return ends_at_age(lives, rule.limit) if is_exact else ends_at_level(lives, rule.levels(lives), rule.limit)
+    if rule.health is None or rule.limit == math.inf:
+        return ends_at_age(lives, rule.limit)
+    return ends_at_level(lives, rule.health(lives), rule.limit)
 
 
 def _start(lives: Lives) -> Floats:
@@ -64,10 +65,10 @@ class ProductLimit:
     def survival(self, weights: Floats) -> Floats:
         """From 1, and after each end."""
         own = weights[self._units]
-        left, entered = np.cumsum(own[::-1])[::-1], np.append(0, np.cumsum(own[self._by_start]))
-        at_risk = left - (entered[-1] - entered[self._entered])
+        entered = np.append(0, np.cumsum(own[self._by_start]))
+        to_come = entered[-1] - entered[self._entered]
         # Lai and Ying (1991): a handful of early entrants must not speak for all who come later.
-        at_risk = np.maximum(at_risk, np.minimum(left, np.cbrt(entered[-1]))).clip(1)
+        at_risk = np.maximum(np.cumsum(own[::-1])[::-1] - to_come, np.minimum(to_come, np.cbrt(entered[-1]))).clip(1)
         return np.append(1, np.cumprod(1 - own * (self.cause != CENSORED) / at_risk))
 
     def figures(self, weights: Floats) -> tuple[float, float, float]:
@@ -115,7 +116,9 @@ class MaintenanceBacktest:
     def __init__(self, _ends: Ends, _costs: Costs) -> None:
         self._estimator, self._costs, self._n = ProductLimit(_ends), _costs, len(_ends.stop)
         if not self._estimator.events:
-            raise ValueError("No unit failed or came due at an age above 0, so these records cannot judge the rule.")
+            raise ValueError(
+                "No unit failed or came due while under observation, so the records cannot judge the rule."
+            )
         share, self.life, self._extrapolated = map(float, self._estimator.figures(np.ones(self._n)))
         self.mean, self.failures = float(cost_rate(_costs, share, self.life)), 100 * share
 

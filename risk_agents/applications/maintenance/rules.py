@@ -6,14 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risk_agents._checks import warn
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.maintenance.health import Hazard, HealthIndex, IndexFit, fit_index
 from risk_agents.applications.maintenance.lifetimes import Weibull, fit_lifetimes
 from risk_agents.applications.maintenance.lives import Lives
 from risk_agents.mdp.model import MDP
+from risk_agents.planning.linear import one_blas_thread
 from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.mean import Mean, is_neutral
+from risk_agents.risk.specs import name_of
 
 _BINS, _AGES = 60, 300
 _OLDEST = 7.0  # a cumulative hazard, which one life in a thousand reaches
@@ -33,18 +37,12 @@ class Rule(NamedTuple):
     hazard: Hazard | Weibull
     health: HealthIndex | None = None
 
-    def levels(self, lives: Lives) -> Floats:
-        """By row. An age counts at the inspection that is nearest to it."""
-        if self.health is not None:
-            return self.health(lives)
-        return lives.age + lives.intervals(self.interval) / 2 if self.interval and lives.names else lives.age
-
 
 def in_words(limit: float, index: HealthIndex | None, readings: list[str]) -> str:
     if index is None or limit == math.inf:
         return "run to failure" if limit == math.inf else f"replace at the age of {rounded(limit)}"
     name, sign = index.name(readings)
-    return f"replace once {name} {'reaches' if sign > 0 else 'falls to'} {rounded(sign * limit, 5)}"
+    return f"replace once {name} {'reaches' if sign > 0 else 'falls to'} {rounded(sign * limit)}"
 
 
 class Learned(NamedTuple):
@@ -52,15 +50,26 @@ class Learned(NamedTuple):
     fit: IndexFit | None  # the best index that the readings give, even if age is better
 
 
+@one_blas_thread()
 def learn(lives: Lives, costs: Costs, risks: Sequence[RiskMeasure]) -> Learned:
     moves = lives.steps[lives.in_time[lives.steps + 1]]
     interval = float(np.diff(lives.age)[moves if len(moves) else lives.steps].mean()) if lives.names else 0.0
     fit, says_more = fit_index(lives, interval) if lives.names else (None, False)
+    hazard: Hazard | Weibull
     if fit and says_more:
-        chain = _index_chain(lives, fit, moves, interval)
-        return Learned([Rule(*chain.solve(costs, risk), interval, fit.hazard, fit.health) for risk in risks], fit)
-    lifetimes = fit_lifetimes(lives.entry, lives.end, lives.failed)
-    return Learned([Rule(*_best_age(lifetimes, costs, risk), interval, lifetimes) for risk in risks], fit)
+        hazard, health, chain = fit.hazard, fit.health, _index_chain(lives, fit, moves, interval)
+        neutral = chain.solve(costs, Mean())
+    else:
+        hazard, health = fit_lifetimes(lives.entry, lives.end, lives.failed), None
+        chain, neutral = _age_chain(hazard, costs)
+    answers = [neutral if is_neutral(risk) else chain.solve(costs, risk) for risk in risks]
+    for risk, (limit, _) in zip(risks, answers, strict=True):
+        if limit == math.inf > neutral[0]:
+            warn(
+                f"Under {name_of(risk)} the plan runs to failure, though replacing pays on average. The measure "
+                "discounts a small chance of failure, or takes even a new unit's for certain. Try an expectile."
+            )
+    return Learned([Rule(*answer, interval, hazard, health) for answer in answers], fit)
 
 
 class _Chain(NamedTuple):
@@ -93,19 +102,17 @@ class _Chain(NamedTuple):
         return float(np.interp(0, saving[pair], self.levels[seen][pair])), solution.average_risk / self.step
 
 
-def _best_age(lifetimes: Weibull, costs: Costs, risk: RiskMeasure) -> tuple[float, float]:
-    """On a grid of ages, which is refined for as long as the answer lies in its first quarter."""
+def _age_chain(lifetimes: Weibull, costs: Costs) -> tuple[_Chain, tuple[float, float]]:
+    """With its risk-neutral answer. The grid of ages is refined for as long as that lies in its first eighth."""
     top, state = float(lifetimes.age_at(_OLDEST)), np.arange(_AGES)
     while True:
         ages, step = np.linspace(0, top, _AGES, endpoint=False, retstep=True)
         chances, onward = lifetimes.chance(ages, ages + step), np.minimum(state + 1, _AGES - 1)
-        if top < lifetimes.age_at(_OLDEST):
-            chances[-1] = 1
         # Keeping is for a whole step, so it ceases to pay half a step before the best age.
-        age, average = _Chain(ages + step / 2, chances, state, onward, np.ones(_AGES), float(step)).solve(costs, risk)
-        if age >= top / 4:
-            return age, average
-        top = 2 * age
+        chain = _Chain(ages + step / 2, chances, state, onward, np.ones(_AGES), float(step))
+        if (answer := chain.solve(costs, Mean()))[0] >= top / 8:
+            return chain, answer
+        top = 4 * answer[0]
 
 
 def _index_chain(lives: Lives, fit: IndexFit, moves: Ints, interval: float) -> _Chain:

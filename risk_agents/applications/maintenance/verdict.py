@@ -101,5 +101,6 @@ def _on_caution(results: ValidationResults) -> str:
     price = f"{abs(change):.1%} {'more' if change > 0 else 'less'} cost" if abs(change) > 5e-4 else "the same cost"
     effect = f"{best.name} has {own.failures:.1f} in 100 against the risk-neutral {neutral.failures:.1f}, at {price}"
     if not safer:
-        return f"Caution prevented no failures: {effect}."
+        later = " It replaces later, not sooner." * (own.life > neutral.life)
+        return f"Caution prevented no failures: {effect}.{later}"
     return f"Caution prevented failures: {effect}. The drop {holds(neutral._draws[0] - own._draws[0])}."
