@@ -64,6 +64,7 @@ nav:
       - Histories: guides/histories.md
       - Choosing how cautious to be: guides/choosing.md
       - Inventory: guides/inventory.md
+      - Maintenance: guides/maintenance.md
       - Table files: guides/tables.md
   - Algorithms:
       - Relative value iteration: algorithms/rvi.md
@@ -75,6 +76,7 @@ nav:
       - Off-policy evaluation: algorithms/off-policy-evaluation.md
       - Model selection: algorithms/model-selection.md
       - Inventory planning: algorithms/inventory.md
+      - Replacement planning: algorithms/maintenance.md
   - Reference:
       - Overview: reference/index.md
       - Risk measures: reference/measures.md
@@ -94,6 +96,7 @@ nav:
       - Neural agents: results/neural.md
       - Comparing policies: results/comparing.md
       - Applications: results/applications.md
+      - Maintenance: results/maintenance.md
       - Performance: results/performance.md
   - Project:
       - Upgrading: upgrading.md

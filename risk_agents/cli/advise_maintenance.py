@@ -80,7 +80,9 @@ class MaintenanceAdvice:
 
         if not self._rows:
             return []
-        header = ["unit", "age", "chance of failing before the next inspection", "advice"]
+        within = self._within or (None if self._fleet._lives.names else 1)
+        when = f"within a further age of {within:g}" if within else "before the next inspection"
+        header = ["unit", "age", f"chance of failing {when}", "advice"]
         body = [
             [row["unit"], rounded(row["age"]), f"{row['failure_chance']:.2%}", "replace" if row["due"] else "keep"]
             for row in self._rows

@@ -137,7 +137,7 @@ def _named_header(top: list[str], roles: Roles, delimiters: str) -> tuple[str, l
 
 def _numbered_header(top: list[str]) -> tuple[str, list[str], int]:
     """Likewise. The first row is a header if it holds no number, or just counts the columns."""
-    at = next((i for i, line in enumerate(top) if line.strip() and not line.startswith("#")), len(top))
+    at = next((i for i, line in enumerate(top) if line.strip() and not line.startswith(("#", "sep="))), len(top))
     line = "".join(top[at : at + 1])
     delimiter = max("\t;|, ", key=lambda each: len(_cells(line, each)))
     if delimiter == " " and any(len(_cells(line, each)) > 2 for each in "\t;|"):

@@ -44,7 +44,12 @@ def dated(is_sound):
     )
 
 
-CASES = [(lives, "episodes end with action replace"), (sensor, "Markov property fails"), (dated, "unequal length")]
+CASES = [
+    (lives, "episodes end with action replace"),
+    (lives, "advise maintenance"),
+    (sensor, "Markov property fails"),
+    (dated, "unequal length"),
+]
 
 
 @pytest.mark.parametrize(("make", "sign"), CASES)

@@ -17,7 +17,7 @@ from risk_agents.tables.whole_table import WholeTable
 _WHOLE = re.compile(r"(0|-?[1-9]\d*)(?:\.0)?")
 
 
-def item_codes(records: WholeTable, by: Sequence[str]) -> tuple[Ints, Labels]:
+def item_codes(records: WholeTable, by: Sequence[str], noun: str = "item") -> tuple[Ints, Labels]:
     """Each row's item, and the items in the order first met. A name stays text unless it is a plain whole number."""
     numbering, places, codes = Numbering(), list(map(records.first.place_of, by)), []
     for table in records.tables:
@@ -28,7 +28,7 @@ def item_codes(records: WholeTable, by: Sequence[str]) -> tuple[Ints, Labels]:
             ]
         codes.append(numbering.numbers(*combine(parts)))
     if (nameless := (item := np.concatenate(codes)) < 0).any():
-        raise records.error(int(nameless.argmax()), places[0], "the item's name is missing")
+        raise records.error(int(nameless.argmax()), places[0], f"the {noun}'s name is missing")
     order = pl.Series(item).unique(maintain_order=True).to_numpy()
     ranks = np.empty(len(numbering), np.int64)
     ranks[order] = np.arange(len(order))

@@ -71,7 +71,9 @@ class _Rows:
     """Gives columns with each unit's rows together, in the table's order."""
 
     def __init__(self, table: WholeTable, by: list[str]) -> None:
-        codes, self.units = item_codes(table, by) if by else (np.arange(len(table.rows)), Labels(table.rows.tolist()))
+        codes, self.units = (
+            item_codes(table, by, "unit") if by else (np.arange(len(table.rows)), Labels(table.rows.tolist()))
+        )
         self._table, self._order, self._by = table, np.argsort(codes, kind="stable"), by
         self.unit = codes[self._order].astype(np.int64)
         self._is_first = np.diff(self.unit, prepend=-1) > 0

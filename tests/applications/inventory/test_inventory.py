@@ -253,3 +253,10 @@ def test_the_types_that_an_inventory_hands_out_are_exported():
     panel, shop = panel_of(poisson(5, (28, 2))), Inventory()
     assert type(plan := shop.plan(panel, "mean")) is InventoryPlan
     assert type(shop.backtest(plan, panel)) is InventoryBacktest
+
+
+def test_a_choice_does_not_cap_a_promotion_that_was_foreseen():
+    sales = np.full((140, 1), 10.0)
+    sales[120] = 500
+    choice = Inventory(max_order=20).choose(panel_of(sales, forecast=np.vstack([sales])), risks=["mean"], period=1)
+    assert choice.table["lost_sales"][0] * 70 > 200

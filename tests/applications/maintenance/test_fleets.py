@@ -1,0 +1,98 @@
+"""Reading a fleet's records."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from helpers import shared
+from risk_agents import Fleet, Maintenance, RiskAgentsWarning
+from risk_agents.applications.maintenance import reading
+
+pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
+NAMED = {"by": "unit", "age": "age", "readings": "x", "failed": "failed"}
+
+
+def read(tmp_path, text, **keywords):
+    (path := tmp_path / "fleet.txt").write_text(text)
+    return Fleet.read(path, **keywords)
+
+
+def test_interleaved_inspections_with_gaps(tmp_path):
+    text = "unit;age;x;failed;note\n007;1;0,5;;a\n1.10;2;;;\n007;4;-999;;\n1.1;3;1,5;;\n007;4,5;;yes;\n"
+    fleet = read(tmp_path, text, **NAMED, missing=-999)
+    assert (fleet.units, fleet.ages.tolist()) == (["007", "1.10", "1.1"], [4.5, 2, 3])
+    assert fleet.failed.tolist() == [True, False, False]
+    np.testing.assert_array_equal(fleet._lives.readings[:, 0], [0.5, np.nan, np.nan, np.nan, 1.5])
+    assert all(part in repr(fleet) for part in ("earlier ones: 2", "no failure: 4", "unused columns: 'note'"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1 2 3 0.5  \n1 4 5 0.5  \n",
+        "  1\t2   3 0,5\r\n\n  1\t4   5 0,5",
+        "# engines\n1, 2, 3, 0.5\n1, 4, 5, 0.5\n",
+        "1;2;3;a b c d e f\n1;4;5;g\n",
+        "unit,age,x,y\n1,2,3,0.5\n1,4,5,0.5\n",
+        "0,1,2,3\n1,2,3,0.5\n1,4,5,0.5\n",
+        "sep=;\n1;2;3\n1;4;5\n",
+    ],
+)
+def test_columns_by_number(text, tmp_path):
+    lives = read(tmp_path, text, by=1, age=2, readings=[3], failed=True)._lives
+    assert (lives.age.tolist(), lives.readings.tolist(), lives.failed.tolist()) == ([2, 4], [[3], [5]], [True])
+
+
+def test_spaces_under_a_header_and_one_column(tmp_path):
+    assert read(tmp_path, 'unit  age x failed\n"a b" 2 3 0\n', **NAMED).units == ["a b"]
+    assert read(tmp_path, "age in days\n2\n3\n", age="age in days", failed=True).ages.tolist() == [2, 3]
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("a,1,0,0,0\nb,5,0,0,0\nb,4,0,0,0", "row 4, column 'age': in unit b, the age runs backwards"),
+        ("a,1,0,1,0\nb,5,0,0,0\na,4,0,0,0", "row 4, column 'failed': in unit a, rows follow a failure"),
+        ("a,,0,1,0", "in unit a, the age is missing"),
+        ("a,1,0,0,0\nb,1,0,,0", "in unit b, the last row does not say"),
+        ("a,1,0,0,2", "in unit a, the entry is negative, or later"),
+        ("a,1,0,0,0\na,2,0,0,1", "in unit a, the entry differs"),
+        (",1,0,0,0", "the unit's name is missing"),
+    ],
+)
+def test_a_fault_names_its_unit(rows, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, f"unit,age,x,failed,entry\n{rows}\n", **NAMED, entry="entry")
+
+
+def test_what_cannot_be_read(tmp_path, monkeypatch):
+    with pytest.raises(ValueError, match="row 2: the row has 3 cells, not 4"):
+        read(tmp_path, "1 2 3 5\n1 4 5\n", by=1, age=2, readings=[3], failed=True)
+    with pytest.raises(ValueError, match="give every column by its number"):
+        read(tmp_path, "1 2 3 5\n1 4 5 6\n", **NAMED)
+    frame = {"unit": ["a", "a", "b"], "age": [1, 2, 3], "x": [1, 2, 3], "failed": [0, 1, 0]}
+    with pytest.raises(ValueError, match="name the units' column"):
+        Fleet.from_frame(frame, **NAMED | {"by": None})
+    with pytest.raises(ValueError, match="'failed' is named twice"):
+        Fleet.from_frame(frame, **NAMED | {"readings": ["x", "failed"]})
+    with pytest.raises(ValueError, match=r"1 of 2 units failed after an inspection \(unit a\), and it takes 3"):
+        Maintenance(1, 10).plan(Fleet.from_frame(frame, **NAMED))
+    monkeypatch.setattr(reading, "MOST_FLEET_CELLS", 8)
+    with pytest.raises(ValueError, match="3 rows of 1 readings are too many"):
+        Fleet.from_frame(frame, **NAMED)
+
+
+def test_rows_that_begin_late_need_an_entry():
+    frame = pd.DataFrame({"unit": [1, 1, 2, 2], "age": [1, 2, 90, 91], "x": [True, None, False, True], "failed": 0})
+    with pytest.warns(RiskAgentsWarning, match="unit 2 begin late in life"):
+        Fleet.from_frame(frame, **NAMED)
+    fleet = Fleet.from_frame(frame.assign(entry=[0, 0, 90, None]).set_index("unit"), **NAMED, entry="entry")
+    assert fleet._lives.entry.tolist() == [0, 90]
+    np.testing.assert_array_equal(fleet._lives.readings[:, 0], [1, np.nan, 0, 1])
+
+
+def test_the_engines_read_as_they_come():
+    path = shared("maintenance/train_FD001.txt")
+    fleet = Fleet.read(path, by=1, age=2, readings=range(3, 27), failed=True)
+    assert (len(fleet), fleet.ages.mean()) == (100, pytest.approx(206.31))
+    np.testing.assert_array_equal(fleet._lives.readings, np.loadtxt(path)[:, 2:])
