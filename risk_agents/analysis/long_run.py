@@ -36,7 +36,7 @@ def long_run(mdp: MDP, risk: RiskMeasure, solution: Solution) -> LongRun:
     pair = model.pair_of_rows()
     rows = np.flatnonzero(share[pair])
     costs, which = np.unique(model.costs()[rows], return_inverse=True)
-    real, guarded = (_occupancy(bellman.chain(share, weights)) for weights in (model.prob, reweighted))
+    real, guarded = (_occupancy(bellman.chain(share, weights).matrix()) for weights in (model.prob, reweighted))
     state = model.state[pair[rows]]
     real_costs = np.bincount(which, real[state] * model.prob[rows]).astype(float)
     guarded_costs = np.bincount(which, guarded[state] * reweighted[rows]).astype(float)

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from scipy import sparse
 
 from risk_agents._compile import inlined, kernel, prefetch, vectorised
 from risk_agents._types import Floats, Ints
 from risk_agents.mdp.model import MDP, cost_sizes_of, outcomes_of
 from risk_agents.mdp.outcomes import Outcomes
+from risk_agents.planning.chains import Chain
 from risk_agents.risk.base import EPSILON, NO_WEIGHTS, Kernel, RiskMeasure, risk_of
 from risk_agents.risk.user_functions import not_finite
 
@@ -223,16 +223,9 @@ class Bellman:
         share[self._memory.best] = 1.0
         return share
 
-    def chain(self, share: Floats, weights: Floats) -> Any:
-        """The policy's (S, S) transition matrix with `weights` by row: T's Jacobian if they are reweighted."""
-        model = self.model
-        pairs = np.flatnonzero(share)
-        sizes = model.first_row[pairs + 1] - model.first_row[pairs]
-        ends = np.cumsum(sizes)
-        rows = np.repeat(model.first_row[pairs + 1] - ends, sizes) + np.arange(ends[-1])
-        first = np.concatenate([[0], ends])[np.searchsorted(pairs, model.first_pair)].astype(np.int32)
-        entries = weights[rows] * np.repeat(self.discount * share[pairs], sizes)
-        return sparse.csr_array((entries, model.next_state[rows], first), shape=(self.n_states, self.n_states))
+    def chain(self, share: Floats, weights: Floats) -> Chain:
+        """The policy's moves, with `weights` by row: T's Jacobian if they are reweighted."""
+        return Chain.of(self.model, share if self.discount == 1 else self.discount * share, weights)
 
     def rounding(self, v: Floats) -> float:
         """How far rounding may move an entry of Tv - v."""

@@ -32,6 +32,7 @@ class Certificate:
         self.bounds = (-math.inf, math.inf)
         self.gap = math.inf  # of the latest values, which need not be the best
         self.closed = self.is_spent = False
+        self.may_split = False  # whether the caller takes each state's own average, and needs no diagnosis
 
     @property
     def width(self) -> float:

@@ -17,19 +17,23 @@ class Components(NamedTuple):
     first: Ints  # where each of those components starts in `others`, and one past the end
 
 
+def tarjan(edges: Ints, targets: Ints) -> tuple[Ints, Ints, Bools, Ints]:
+    """The states by component, where each component ends, whether it can be left, and each state's depth."""
+    n = len(edges) - 1
+    (states, ends, depth), leaves = np.empty((3, n), np.int32), np.zeros(n, bool)
+    count = _tarjan(edges, targets, np.zeros((5, n), np.int32), np.empty(n, np.int64), depth, states, ends, leaves)
+    return states, ends[:count], leaves[:count], depth
+
+
 def components_of(model: Outcomes) -> Components:
-    n = len(model.first_pair) - 1
-    states, ends, leaves, depth = np.empty(n, np.int32), np.empty(n, np.int32), np.zeros(n, bool), np.empty(n, np.int32)
     edges = model.first_row[model.first_pair]
-    count = _tarjan(
-        edges, model.next_state, np.zeros((5, n), np.int32), np.empty(n, np.int64), depth, states, ends, leaves
-    )
-    sizes = np.diff(ends[:count], prepend=0)
-    is_other = np.repeat(leaves[:count], sizes)
+    states, ends, leaves, depth = tarjan(edges, model.next_state)
+    sizes = np.diff(ends, prepend=0)
+    is_other = np.repeat(leaves, sizes)
     core = states[~is_other]
     if (period := _period(edges, model.next_state, depth, core)) > 1:  # seasons: sweep the year backwards
         core = core[np.argsort(-depth[core] % period, kind="stable")]
-    return Components(core, states[is_other], np.concatenate([[0], np.cumsum(sizes[leaves[:count]])]))
+    return Components(core, states[is_other], np.concatenate([[0], np.cumsum(sizes[leaves])]))
 
 
 def homing_policy(model: Outcomes, home: int) -> Floats:

@@ -6,7 +6,6 @@ import numpy as np
 
 from risk_agents._types import Floats
 from risk_agents.labels.labels import named
-from risk_agents.mdp.structure import closed_classes
 from risk_agents.planning.certificate import Certificate
 from risk_agents.planning.newton import HORIZON
 from risk_agents.planning.solution import ConvergenceError
@@ -24,14 +23,13 @@ def depends_on_start(certificate: Certificate, v: Floats) -> ConvergenceError:
         for end in (low, high)
     )
     chain = bellman.chain(bellman.current_share(), bellman.model.prob)
-    classes = closed_classes(bellman.n_states, *chain.nonzero())
     tightest = certificate.bounds
     if tightest[1] - tightest[0] < 0.1 * (high - low):
         cause = (
             f"These states are so weakly linked that their averages draw together only over more than {HORIZON:.0e} "
             f"steps, to between {tightest[0]:.8g} and {tightest[1]:.8g}. To accept that limit, raise tol."
         )
-    elif len(np.unique(classes[classes >= 0])) > 1:
+    elif chain.n_closed > 1:
         cause = "The chain splits into closed classes, such as absorbing states. Link them, say by a restart."
     else:
         cause = (

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from risk_agents._types import Floats
+from risk_agents.planning.chains import Chain
 
-_DENSE_STATES = 150
 _KRYLOV_STEPS = 150
 
 
@@ -55,24 +55,28 @@ def _is_narrow(n_states: int, sources: Any, targets: Any) -> bool:
 class StepSolver:
     """Solves ((1 + eps) I - P) step + g = residual for a step of mean 0 and a constant g."""
 
-    def __init__(self) -> None:
+    def __init__(self, discount: float) -> None:
+        self._discount, self._by_components = discount, True
         self._direct: bool | None = None
 
-    def __call__(self, chain: Any, eps: float, residual: Floats) -> Floats:
-        with one_blas_thread():
-            step = self._up_to_a_constant(chain, eps, residual - residual.mean())
+    def __call__(self, chain: Chain, eps: float, residual: Floats) -> Floats:
+        residual = residual - residual.mean()
+        if (step := self._eliminated(chain, eps, residual) if self._by_components else None) is None:
+            self._by_components = False
+            with one_blas_thread():
+                step = self._by_scipy(chain.matrix(), eps, residual)
         return np.asarray(step - step.mean())
 
-    def _up_to_a_constant(self, chain: Any, eps: float, residual: Floats) -> Floats:
+    def _eliminated(self, chain: Chain, eps: float, residual: Floats) -> Floats | None:
+        leak = np.full(len(residual), eps + (1 - self._discount))
+        if (step := chain.solve(leak, residual)) is None or leak[0] >= 1e-6:
+            return step
+        return chain.solve(leak, residual - leak[0] * step.mean())  # g / leak took the first answer's digits
+
+    def _by_scipy(self, chain: Any, eps: float, residual: Floats) -> Floats:
         from scipy.sparse import linalg
 
         n = len(residual)
-        if n <= _DENSE_STATES:
-            matrix = (1 + eps) * np.eye(n) - chain.toarray()
-            matrix[:, 0] = 1.0  # g takes the place of step[0]
-            step = np.linalg.solve(matrix, residual)
-            step[0] = 0.0
-            return np.asarray(step, float)
         if self._direct is None:
             self._direct = _is_narrow(n, np.repeat(np.arange(n), np.diff(chain.indptr)), chain.indices)
         if not self._direct:

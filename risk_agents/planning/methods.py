@@ -8,6 +8,7 @@ from risk_agents._types import Bools, Floats
 from risk_agents.planning import diagnosis, gauss_seidel, penalties, sweeps
 from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.certificate import PRECISION, Certificate, OutOfIterations
+from risk_agents.planning.multichain import is_split
 from risk_agents.planning.newton import PolicyIteration
 from risk_agents.planning.reference import Reference
 from risk_agents.planning.solution import ConvergenceError
@@ -109,7 +110,9 @@ def _auto(certificate: Certificate, start: Floats) -> None:
 def _policy_iteration(certificate: Certificate, v: Floats) -> None:
     """Newton steps, and where they fall short, damped sweeps, which converge whenever there is a solution."""
     newton = PolicyIteration(certificate)
-    newton.run(v)
+    for values, residual in newton.rounds(v):
+        if certificate.may_split and not certificate.closed and is_split(certificate, values, residual):
+            raise ConvergenceError("The average risk depends on the starting state.", certificate.bounds)
     damped, before = sweeps.damped_iteration(certificate.bellman, certificate.values, 0.5), math.inf
     window = _STALL_WINDOW if newton.at_horizon is None else _STALL_WINDOW // 10
     while not certificate.closed and certificate.width < 0.99 * before:

@@ -12,18 +12,19 @@ The error budget: a sum is taken to be off by `_ROUNDING` times the sizes of its
 slow leak would multiply that. Instead each side's u is moved outward until its slopes have the right sign for sure.
 """
 
+import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from risk_agents._compile import kernel
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Floats
 from risk_agents.mdp.model import cost_sizes_of
-from risk_agents.mdp.structure import closed_classes
 from risk_agents.planning.bellman import Bellman
-from risk_agents.planning.certificate import Certificate
+from risk_agents.planning.certificate import PRECISION, Certificate
+from risk_agents.planning.chains import Chain
 from risk_agents.planning.linear import one_blas_thread
 from risk_agents.planning.newton import PolicyIteration
 from risk_agents.planning.sweeps import damped_iteration
@@ -31,6 +32,7 @@ from risk_agents.risk.base import EPSILON
 
 _SCHEDULE = (1e-1, 1e-2, 1e-3, 1e-3, 1e-4, 1e-5, 1e-5, 1e-6, 1e-7, 1e-7, 1e-7)
 _ROUNDING = 16 * EPSILON
+_SETTLING = 1e4  # about the most that one round gains
 _MOST_ROWS_SWEPT, _MOST_SWEEPS, _MOST_MOVES = 3e9, 100_000, 200
 
 
@@ -45,23 +47,37 @@ class ByState(NamedTuple):
         return float((self.high - self.low).max())
 
 
+def is_split(certificate: Certificate, v: Floats, residual: Floats) -> bool:
+    """Whether who can reach whom already rules out a single average. The last sweep must have been at `v`."""
+    bellman = certificate.bellman
+    if bellman.chain(bellman.current_share(), bellman.model.prob).n_closed < 2:
+        return False
+    found = _by_reach(bellman, v, residual)
+    return bool(found.low.max() - found.high.min() > max(certificate.tol, PRECISION * (certificate.spread or 0)))
+
+
 def averages_by_state(certificate: Certificate, tol: float) -> ByState:
     """`certificate` must be fresh. It only counts the steps."""
     bellman = certificate.bellman
-    v = np.zeros(bellman.n_states)
-    best, finished = None, 0
-    for v in PolicyIteration(certificate).exact_rounds(np.zeros(bellman.n_states), _SCHEDULE):
-        finished += 1
-        found = _proved(bellman, v)
-        if found is not None and (best is None or found.width < best.width):
-            best = found
-            if best.width <= max(tol, 8 * bellman.rounding(v)):
-                return best
+    v, earlier = np.zeros((2, bellman.n_states))
+    proofs, unsettled = [], []
+    for v, residual in PolicyIteration(certificate).exact_rounds(np.zeros(bellman.n_states), _SCHEDULE):
+        goal = max(tol, 8 * bellman.rounding(v))
+        if np.abs(residual - earlier).max() > _SETTLING * goal:  # a proof costs several rounds, so it waits
+            unsettled.append(v)
+        else:
+            proofs.append(found := _proved(bellman, v))
+            if found is not None and found.width <= goal:
+                return found
+        earlier = residual
+    finished = len(proofs) + len(unsettled)
     if certificate.closed:
         v = certificate.values
     elif finished < len(_SCHEDULE):  # Newton steps can cycle under a measure that is neither convex nor concave
         v = _swept(certificate, v)
-    return min(filter(None, [_proved(bellman, v), _by_reach(bellman, v), best]), key=lambda each: each.width)
+    last = [_proved(bellman, v), _by_reach(bellman, v, bellman.residual(v))]
+    proofs = [*last, *proofs, *(_proved(bellman, each) for each in unsettled)]
+    return min(filter(None, proofs), key=lambda each: each.width)
 
 
 def _swept(certificate: Certificate, v: Floats) -> Floats:
@@ -135,68 +151,47 @@ def _outward(slopes: _Slopes, u: Floats, sign: int, share: Floats | None, noise:
         # States that can circle among each other for ever need the very same u, which steps would only approach.
         circling |= (by_pair > 0) & (np.maximum.reduceat(np.abs(changes), starts) <= noise)
         if circling.any():
-            u = -sign * _least_reachable(bellman.chain(1.0 * circling, model.prob), -sign * u)
+            u = -sign * bellman.chain(1.0 * circling, model.prob).least_reachable(-sign * u)
     return None
 
 
-def _harmonic(chain: Any, residual: Floats) -> tuple[float, Floats]:
+def _harmonic(chain: Chain, residual: Floats) -> tuple[float, Floats]:
     """The residual's mean over each closed class of the chain, and elsewhere that of the class where one ends up.
 
     Returns the least of them, and three rows: each state's excess over that; and the same less, and plus, the rounding
     that adds up on its way to a class.
     """
-    from scipy.sparse.linalg import splu
-
-    chain.eliminate_zeros()
-    classes = closed_classes(len(residual), *chain.nonzero())
+    classes = chain.closed_classes()
     closed, u, error = classes >= 0, np.zeros(len(residual)), np.zeros(len(residual))
-    number = np.unique(classes[closed], return_inverse=True)[1]
-    least = float(residual[closed].min())
+    number, least = classes[closed], float(residual[closed].min())
     u[closed] = (np.bincount(number, residual[closed] - least) / np.bincount(number))[number]
-    low, high = (
-        _least_reachable(chain, np.where(closed, u, np.inf)),
-        -_least_reachable(chain, np.where(closed, -u, np.inf)),
-    )
-    u, undecided = low.copy(), np.flatnonzero(low < high)
-    if undecided.size:
-        rows = (chain - sparse.diags_array(chain.diagonal()))[undecided]  # staying put would only cost digits
-        leaving, u[undecided] = rows.sum(axis=1), 0.0
-        # A little damping keeps the factors regular where the way out has next to no weight.
-        matrix = sparse.diags_array(leaving * (1 + _ROUNDING)) - rows[:, undecided]
-        with one_blas_thread():
-            factors = splu(matrix.tocsc())
-            u[undecided] = factors.solve(rows @ u)
-            error[undecided] = factors.solve(2 * _ROUNDING * (rows @ u + leaving * u[undecided]))
+    low, high = chain.least_reachable(np.where(closed, u, np.inf)), -chain.least_reachable(np.where(closed, -u, np.inf))
+    u, undecided = low, low < high
+    if undecided.any():
+        moves = chain.only(undecided[chain.sources] & (chain.sources != chain.targets))  # staying would cost digits
+        leaving = moves @ np.ones(len(u))
+        # A little damping keeps the system regular where the way out has next to no weight.
+        solve = _solver(moves, np.where(undecided, _ROUNDING * leaving, 1.0))
+        u = np.where(undecided, solve(np.where(undecided, 0.0, low)), low)
+        error = undecided * solve(2 * _ROUNDING * (moves @ u + leaving * u))
     return least, np.clip([u, u - error, u + error], low, high)
 
 
-def _by_reach(bellman: Bellman, v: Floats) -> ByState:
+def _solver(moves: Chain, leak: Floats) -> Callable[[Floats], Floats]:
+    @functools.cache
+    def factors() -> Any:
+        from scipy.sparse.linalg import splu
+
+        with one_blas_thread():
+            return splu((sparse.diags_array(leak + moves @ np.ones(len(leak))) - moves.matrix()).tocsc())
+
+    return lambda right: factors().solve(right) if (x := moves.solve(leak, right)) is None else x
+
+
+def _by_reach(bellman: Bellman, v: Floats, residual: Floats) -> ByState:
     """No state does better than the least Tv - v that it can reach, nor worse than the most that its policy does."""
-    model, residual = bellman.model, bellman.residual(v)
-    share, margin = bellman.current_share(), bellman.rounding(v)
+    model, share, margin = bellman.model, bellman.current_share(), bellman.rounding(v)
     any_action = np.ones(len(share)) if bellman.share is None else share
-    low = _least_reachable(bellman.chain(any_action, model.prob), residual)
-    high = -_least_reachable(bellman.chain(share, model.prob), -residual)
+    low = bellman.chain(any_action, model.prob).least_reachable(residual)
+    high = -bellman.chain(share, model.prob).least_reachable(-residual)
     return ByState(v, residual, low - margin, high + margin)
-
-
-def _least_reachable(chain: Any, values: Floats) -> Floats:
-    backward, least = chain.T.tocsr(), np.full(len(values), np.nan)
-    first, sources = backward.indptr.astype(np.int64), backward.indices.astype(np.int64)
-    _spread_back(first, sources, np.argsort(values), values, least, np.empty(len(values), np.int64))
-    return least
-
-
-@kernel
-def _spread_back(first: Ints, sources: Ints, rising: Ints, values: Floats, least: Floats, stack: Ints) -> None:
-    for origin in rising:
-        if not np.isnan(least[origin]):
-            continue
-        least[origin], stack[0], size = values[origin], origin, 1
-        while size > 0:
-            size -= 1
-            state = stack[size]
-            for source in sources[first[state] : first[state + 1]]:
-                if np.isnan(least[source]):
-                    least[source], stack[size] = values[origin], source
-                    size += 1

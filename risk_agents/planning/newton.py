@@ -28,7 +28,7 @@ class _Point(NamedTuple):
     v: Floats
     error: Floats
     gap: float
-    chain: Any
+    chain: Any  # a Chain; None once the target is met
 
 
 class PolicyIteration:
@@ -36,17 +36,18 @@ class PolicyIteration:
         self.certificate, self.bellman = certificate, certificate.bellman
         # Values at which Tv - v is each state's own average risk over about HORIZON steps.
         self.at_horizon: Floats | None = None
-        self._solve = StepSolver()
+        self._solve = StepSolver(self.bellman.discount)
         self._weights = np.empty(len(self.bellman.model.prob))
         self._anchor, self._eps = certificate.values, _SCHEDULE[0]
         self._most_steps = 50 + 2 * self.bellman.n_states  # values may propagate one state at a time
         self._may_head_home = self.bellman.n_states >= 1000 and self.bellman.share is None
 
-    def run(self, v: Floats) -> None:
-        """Go on until the bounds close, a round fails, or the schedule ends."""
+    def rounds(self, v: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Values and residual before each round, until the bounds close, a round fails, or the schedule ends."""
         residual = self.bellman.residual(v)
         self.certificate.check(v, residual)
         for eps in _SCHEDULE:
+            yield v, residual
             self._anchor, self._eps = v, eps
             if (solved := self._round(v, residual)) is None:
                 return
@@ -54,15 +55,16 @@ class PolicyIteration:
             if eps == 1 / HORIZON:
                 self.at_horizon = v
 
-    def exact_rounds(self, v: Floats, schedule: Sequence[float]) -> Iterator[Floats]:
-        """The values after each round, solved as far as rounding allows: implicit steps of 1 / eps along Tv - v."""
+    def exact_rounds(self, v: Floats, schedule: Sequence[float]) -> Iterator[tuple[Floats, Floats]]:
+        """Values and residual after each round, solved to rounding: implicit steps of 1 / eps along Tv - v."""
         self.certificate.check(v, self.bellman.residual(v))
         for eps in schedule:
             self._anchor, self._eps = v, eps
             # Swept afresh, since the caller's own sweeps change the greedy policy that a round starts from.
             if (solved := self._round(v, self.bellman.residual(v), 1e-13)) is None:
                 return
-            yield (v := solved[0])
+            v = solved[0]
+            yield solved
 
     def _round(self, v: Floats, residual: Floats, accuracy: float = 0.1) -> tuple[Floats, Floats] | None:
         """Improve and evaluate until the round's residual is small beside what its eps leaves open."""
@@ -76,7 +78,8 @@ class PolicyIteration:
             error = float(np.ptp(residual - self._eps * (v - self._anchor)))
             share = bellman.current_share()
             policy = hash(share.tobytes())
-            if error <= accuracy * certificate.gap or policy in tried_exactly:
+            # Within the noise, tied actions would take turns for ever.
+            if error <= max(accuracy * certificate.gap, 2 * self._noise(v)) or policy in tried_exactly:
                 return v, residual
             first_error = error if step == 0 else first_error
             if step > 0 and error > first_error and self._may_head_home and self._eps >= 1e-5:
@@ -112,11 +115,11 @@ class PolicyIteration:
         setbacks = 0
         for _ in range(self._most_steps):
             step = self._solve(here.chain, self._eps, here.error)
-            promised = float(np.mean(here.error - (1 + self._eps) * step + here.chain @ step))
-            here = self._point(here.v + step, share)
-            if here.gap <= max(target, self._noise(here.v)):
+            before, here = here, self._point(here.v + step, share, target)
+            if here.chain is None:
                 return here.v
             self.certificate.count(float(here.error.mean()))
+            promised = float(np.mean(before.error - (1 + self._eps) * step + before.chain @ step))
             # Under a convex or concave measure the error lies to one side of the linear model's promise,
             # and full steps converge even while it grows. Under others they may cycle.
             if here.gap < 0.99 * best.gap:
@@ -131,8 +134,8 @@ class PolicyIteration:
         """Implicit steps along dv/dt = error, a flow on which the gap never grows, as long as it allows."""
         damping = 0.1
         for _ in range(_MOST_DAMPED_STEPS):
-            trial = self._point(here.v + self._solve(here.chain, self._eps + damping, here.error), share)
-            if trial.gap <= max(target, self._noise(trial.v)):
+            trial = self._point(here.v + self._solve(here.chain, self._eps + damping, here.error), share, target)
+            if trial.chain is None:
                 return trial.v
             self.certificate.count(float(trial.error.mean()))
             if trial.gap <= 1.01 * here.gap:
@@ -141,9 +144,11 @@ class PolicyIteration:
                 damping *= 4
         return None
 
-    def _point(self, v: Floats, share: Floats) -> _Point:
+    def _point(self, v: Floats, share: Floats, target: float | None = None) -> _Point:
         error = self.bellman.policy_residual(v, share, self._weights) - self._eps * (v - self._anchor)
-        return _Point(v, error, float(np.ptp(error)), self.bellman.chain(share, self._weights))
+        gap = float(error.max() - error.min())
+        is_done = target is not None and gap <= max(target, self._noise(v))
+        return _Point(v, error, gap, None if is_done else self.bellman.chain(share, self._weights))
 
     def _noise(self, v: Floats) -> float:
         return 2 * self.bellman.rounding(v)

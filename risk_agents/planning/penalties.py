@@ -8,7 +8,7 @@ import numpy as np
 
 from risk_agents._types import Bools
 from risk_agents.mdp.model import cost_sizes_of, from_rows, rows_of
-from risk_agents.mdp.structure import closed_classes, drop_dead_ends, restricted
+from risk_agents.mdp.structure import drop_dead_ends, restricted
 from risk_agents.planning.bellman import Bellman
 
 PENALTY = 1e6  # times the typical cost
@@ -17,7 +17,7 @@ PENALTY = 1e6  # times the typical cost
 def typical_cost(bellman: Bellman) -> float:
     """The median size of the nonzero costs that the latest policy keeps paying; else the model's least."""
     model, share = bellman.model, bellman.current_share()
-    recurrent = closed_classes(bellman.n_states, *bellman.chain(share, model.prob).nonzero()) >= 0
+    recurrent = bellman.chain(share, model.prob).closed_classes() >= 0
     paid = np.abs(model.costs()[((share > 0) & recurrent[model.state])[model.pair_of_rows()]])
     if paid.any():
         return float(np.quantile(paid[paid > 0], 0.5, method="lower"))

@@ -119,6 +119,7 @@ def _factor(discount: float | None) -> float:
 
 def _answer(method: str, certificate: Certificate, f: Reference, per_state: bool) -> Solution:
     bellman = certificate.bellman
+    certificate.may_split = per_state and bellman.discount == 1 and bellman.risk._curvature is not None
     try:
         sharp = certify(method, certificate, f)
     except ConvergenceError:
