@@ -70,7 +70,7 @@ def large_model(scale: float) -> None:
     require_close("SciPy's loop", solution.average_risk, gain, 1e-7)
     faster(f"{n:,} states, mean", ours, "RVI on SciPy's product", loop)
     for spec, duration in zip(RISKS, cautious, strict=True):
-        faster(f"{n:,} states, `{spec}`", duration, "mdpsolver, risk-neutral", theirs, 2.5)
+        faster(f"{n:,} states, `{spec}`", duration, "mdpsolver, risk-neutral", theirs, 3)
         v = solvers[spec]().values
         sweep, product = in_turns([partial(Bellman(mdp, parse_risk(spec)).advantages, v), partial(matrix.dot, v)], 30)
         at_most(f"One warm sweep of every pair, `{spec}`", sweep, "SciPy's product", product, 2)

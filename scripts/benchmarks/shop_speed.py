@@ -5,13 +5,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from benchmarks.shops import DATA
-from benchmarks.timing import at_most, print_row, seconds
+from benchmarks.timing import at_most, print_row, seconds, timed
+from risk_agents import Inventory, Panel
 
 _SETTINGS = ["--cycle", "year", "--period", "4", "-k", "lead_time=2", "-k", "holding_cost=0.2", "-k", "shortage_cost=1"]
 
@@ -60,3 +62,19 @@ def shop(scale: float) -> None:
             theirs = min(advised(folder, history, *by, root=Path(baseline).resolve()) for _ in range(repeats))
             at_most(f"`advise inventory` on {work}", duration, "the baseline", theirs[0], 1.5)
             at_most("Its peak memory", memory, "the baseline", theirs[1], 1.5, lambda size: f"{size:.2g} GB")
+
+
+def kinds_of_item(scale: float) -> None:
+    """`choose` with one kind of item, and with four lead times and costs that differ by item."""
+    if not (sales := DATA / "vn2" / "sales.csv").exists():
+        return
+    panel, rng = Panel.read(sales, by=["Store", "Product"], cycle="year"), np.random.default_rng(0)
+    n = len(panel.items)
+    items = dict(zip(("Store", "Product"), zip(*panel.items, strict=True), strict=True))
+    items |= {"lead_time": rng.integers(1, 5, n), "holding_cost": rng.uniform(0.1, 0.3, n)}
+    items |= {"shortage_cost": rng.uniform(0.5, 2, n)}
+    shops = Inventory(lead_time=2, holding_cost=0.2, shortage_cost=1), Inventory(items=pl.DataFrame(items))
+    one, many = (
+        timed(partial(shop.choose, panel, period=4), repeats)[0] for shop, repeats in zip(shops, (2, 1), strict=True)
+    )
+    at_most("`choose` on VN2, with lead times and costs by item", many, "one kind of item", one, 3)

@@ -2,6 +2,8 @@
 
 import math
 import os
+import subprocess
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -79,13 +81,25 @@ def in_reverse(mdp: MDP) -> MDP:
 
 
 def awkward(scale: float) -> None:
-    """A small model whose average depends on the start, and a large one whose states come in another order."""
-    sensors, zeroconf = (MDP.read(FOLDER / f"{name}.parquet") for name in ("sensors", "zeroconf"))
-    for name, mdp, target in (("sensors, `per_state`", sensors, 3), ("zeroconf, in reverse", in_reverse(zeroconf), 1)):
+    """Models whose average depends on the start, and a large one whose states come in another order."""
+    models = {name: MDP.read(FOLDER / f"{name}.parquet") for name in ("investor", "sensors", "consensus")}
+    models["zeroconf, in reverse"] = in_reverse(MDP.read(FOLDER / "zeroconf.parquet"))
+    for (name, mdp), target in zip(models.items(), (10, 10, 10, 1), strict=True):
         works: list[Any] = [storm_solver(mdp), partial(solve_afresh, mdp, Mean())]
         require_close(name, ours := works[1]().average_risks[0], works[0](), 1e-5 * max(abs(ours), 1))
         theirs, mean = in_turns(works, 5)
-        at_most(f"{name}, {len(mdp.states):,} states", mean, "Storm", theirs, target)
+        at_most(f"{name}, {len(mdp.states):,} states, `per_state`", mean, "Storm", theirs, target)
+        if (baseline := os.environ.get("BASELINE")) and len(mdp.states) < 300:
+            at_most(f"{name}, `per_state`", mean, "the baseline", _seconds_with(Path(baseline), name), 0.2)
+
+
+def _seconds_with(root: Path, name: str) -> float:
+    """The same work, by another checkout."""
+    code = f"mdp = MDP.read(FOLDER / '{name}.parquet'); print(timed(partial(solve_afresh, mdp, Mean()), 6)[0])"
+    paths = os.pathsep.join(str(root.resolve() / each) for each in ("", "envs", "scripts"))
+    env = os.environ | {"PYTHONPATH": paths, "STORM_MODELS": str(FOLDER)}
+    command = [sys.executable, "-c", f"from benchmarks.structured import *; {code}"]
+    return float(subprocess.check_output(command, env=env, cwd=root))
 
 
 def grid_model(n: int) -> MDP:

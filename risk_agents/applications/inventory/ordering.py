@@ -36,8 +36,8 @@ class Policies(NamedTuple):
     shifts: Floats
 
     @classmethod
-    def of(cls, policies: Sequence[BandPolicy], measure: int) -> "Policies":
-        scenarios = np.zeros((len(policies), max((len(each.scenarios) for each in policies), default=0), SCENARIOS))
+    def of(cls, policies: Sequence[BandPolicy], measure: int, longest_lead_time: int) -> "Policies":
+        scenarios = np.zeros((len(policies), longest_lead_time, SCENARIOS))
         for table, each in zip(scenarios, policies, strict=True):
             table[: len(each.scenarios)] = each.scenarios
         return cls(

@@ -109,9 +109,9 @@ class PlanOrders:
         self._planner, self._measure, self._settings = planner, measure, settings
         self._classes, self._class = item_classes(settings, planner.is_scale_free)
         self._pays = np.array([item is not None for item in self._classes])[self._class]
-        self._keys = np.zeros(0, np.int64)  # of the policies in use, rising
+        self._keys = np.zeros(0, np.int64)  # of the policies in use, in their order
         self._policies: list[BandPolicy] = []
-        self._stacked = Policies.of([], measure)
+        self._stacked = Policies.of([], measure, int(settings.lead_time.max()))
 
     def __call__(self, outlook: Outlook, shelves: Shelves) -> Floats:
         numbers, spreads = self._numbers(outlook, outlook.is_order_day)
@@ -140,12 +140,14 @@ class PlanOrders:
         is_wanted = is_wanted & ~np.isnan(outlook.demands.sum(axis=1))
         shape = len(self._classes), MOST_LEAD_TIME + 1, BANDS
         keys = np.ravel_multi_index((self._class, outlook.interval, bands), shape)
-        if not np.isin(keys[is_wanted], self._keys).all():
-            self._keys = np.union1d(self._keys, keys[is_wanted])
-            parts = zip(*(each.tolist() for each in np.unravel_index(self._keys, shape)), strict=True)
-            self._policies = [self._policy(*each) for each in parts]
-            self._stacked = Policies.of(self._policies, self._measure)
-        return np.where(is_wanted, np.searchsorted(self._keys, keys), -1), spreads
+        if (new := np.setdiff1d(keys[is_wanted], self._keys)).size:
+            parts = zip(*(each.tolist() for each in np.unravel_index(new, shape)), strict=True)
+            policies = [self._policy(*each) for each in parts]
+            stacked = Policies.of(policies, self._measure, self._stacked.scenarios.shape[1])
+            self._keys, self._policies = np.append(self._keys, new), self._policies + policies
+            self._stacked = Policies(*map(np.concatenate, zip(self._stacked, stacked, strict=True)))
+        order = np.argsort(self._keys)
+        return np.where(is_wanted, np.append(order, -1)[np.searchsorted(self._keys[order], keys)], -1), spreads
 
     def _policy(self, item_class: int, interval: int, band: int) -> BandPolicy:
         item = self._classes[item_class]

@@ -75,7 +75,7 @@ def trimmed(policy: BandPolicy, item: ItemParameters, paths: Paths) -> BandPolic
 def _fill_rates(policy: BandPolicy, item: ItemParameters, paths: Paths, shifts: Floats) -> Floats:
     """By measure and shift. The runs' shifts differ by up to a pack, as an item's forecast moves within its band."""
     jittered = (shifts[..., None] - item.pack * ((np.arange(_RUNS) + 0.5) / _RUNS - 0.25)).ravel()
-    policies = Policies.of([policy], 0)
+    policies = Policies.of([policy], 0, len(policy.scenarios))
     policies = Policies._make([each.repeat(len(jittered), axis=0) for each in policies])
     policies = policies._replace(orders=policy.orders.repeat(shifts.shape[1] * _RUNS, axis=0), shifts=jittered)
     warm_up, rng = 2 * (item.lead_time + item.interval) + 8, np.random.default_rng(0)

@@ -13,8 +13,9 @@ from risk_agents._limits import MOST_SYSTEM_STATES, require_model_fits
 from risk_agents._types import Floats, Ints, Label
 from risk_agents.applications.systems.batch import Batch
 from risk_agents.applications.systems.batch_stepping import BatchStepper
+from risk_agents.applications.systems.function_noise import FunctionNoise
 from risk_agents.applications.systems.levels import Levels
-from risk_agents.applications.systems.noise import Distributions, Noise, distribution
+from risk_agents.applications.systems.noise import Distributions, Noise
 from risk_agents.applications.systems.state_index import Merged, StateIndex, merge
 from risk_agents.applications.systems.state_map import StateMap, state_labels
 from risk_agents.applications.systems.stepping import Stepper
@@ -58,8 +59,10 @@ class ModelBuilder:
         may_compile: bool,
     ) -> None:
         self._stepper, self._codec = stepper, stepper.codec
-        self._actions, self._noise, self._by_cost = actions, noise, by_cost
+        self._actions = actions if callable(actions) else sorted(actions, key=sort_key)
+        self._noise, self._by_cost = noise, by_cost
         self._batches, self._levels = BatchStepper(stepper, may_compile), Levels(stepper.codec.gridless)
+        self._function = noise.function and FunctionNoise(noise.function, stepper.codec)
         self._numbers: dict[Label, int] = {}  # of the actions
         self._columns: dict[str, Any] = {}
 
@@ -122,7 +125,7 @@ class ModelBuilder:
         return np.array(list(itertools.product(*axes)), float)
 
     def _allowed(self, state: Label) -> list[Label]:
-        return sorted(self._actions(state) if callable(self._actions) else self._actions, key=sort_key)
+        return sorted(self._actions(state), key=sort_key) if callable(self._actions) else self._actions
 
     def _pairs(self, rows: Floats) -> tuple[Batch, Distributions]:
         """For these states, numbered from 0."""
@@ -136,15 +139,9 @@ class ModelBuilder:
         if self._noise.by_condition is not None:
             season = condition // self._noise.conditions.regimes
             return Batch(state, action, season, condition), self._noise.by_condition
-        parts = [self._own_noise(x, a) for x, each in zip(states, allowed, strict=True) for a in each]
-        return Batch(state, action, condition, np.arange(len(state))), Distributions.of(parts, lambda number, value: 0)
-
-    def _own_noise(self, state: Label, action: Label) -> dict[Label, float]:
-        assert self._noise.function
-        try:
-            return distribution(self._noise.function(self._codec.given(state), action))
-        except Exception as error:
-            raise ValueError(f"For state {state!r}, action {action!r}, the noise fails: {error}") from error
+        assert self._function
+        noise, which = self._function.of(states, allowed)
+        return Batch(state, action, condition, which), noise
 
     def _keep(self, batch: Batch, out: Merged, size: int) -> None:
         allowed = out.sizes > 0
@@ -188,7 +185,8 @@ class ModelBuilder:
                 state = self._codec.label(key)
                 action, noise = self._allowed(state)[which_action], self._noise.by_condition
                 if noise is None:
-                    values, following = list(self._own_noise(state, action)), [0]
+                    assert self._function
+                    values, following = self._function.of([state], [[action]])[0].values, [0]
                 else:
                     span = slice(*noise.first[condition : condition + 2])
                     values, following = noise.values[span], noise.next_condition[span].tolist()

@@ -72,12 +72,13 @@ class Distributions(NamedTuple):
 
     @classmethod
     def of(
-        cls, parts: Sequence[Mapping[Label, float]], condition_after: Callable[[int, Label], int]
+        cls, parts: Sequence[Mapping[Label, float]], condition_after: Callable[[int, Label], int] | None = None
     ) -> "Distributions":
-        first = np.cumsum([0, *map(len, parts)])
-        following = [condition_after(number, value) for number, part in enumerate(parts) for value in part]
-        probs = np.array([prob for part in parts for prob in part.values()], float)
-        return cls(first, [value for part in parts for value in part], probs, np.array(following, np.int64))
+        first, values = np.cumsum([0, *map(len, parts)]), [value for part in parts for value in part]
+        following = np.zeros(len(values), np.int64)
+        if condition_after:
+            following[:] = [condition_after(number, value) for number, part in enumerate(parts) for value in part]
+        return cls(first, values, np.array([prob for part in parts for prob in part.values()], float), following)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ def as_noise(noise: NoiseLike, regimes: int) -> Noise:
         raise ValueError("Regimes come from a history, so they need a Series as the noise.")
     if callable(noise) and not is_scipy(noise):
         return Noise(Conditions(), None, noise)
-    return Noise(Conditions(), Distributions.of([distribution(noise)], lambda number, value: 0))
+    return Noise(Conditions(), Distributions.of([distribution(noise)]))
 
 
 def distribution(given: Any) -> dict[Label, float]:

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks import hendrix
 from helpers import outcomes
-from risk_agents import CVaR, Expectile, Grid, Mean, RiskAgentsWarning, Series, System, solve
+from risk_agents import MDP, CVaR, Expectile, Grid, Mean, RiskAgentsWarning, Series, System, solve
 from risk_agents.applications.systems import batch_stepping
+from risk_agents.mdp.model import rows_of
 from risk_envs import InventoryEnv
 
 pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
@@ -139,3 +141,33 @@ def test_bad_systems(either, step, noise, message):
 def test_a_regime_that_nothing_followed():
     with pytest.raises(ValueError, match="no data for season 0 in regime 2"):
         System(lambda x, a, w: (0, 0), actions=[0], start=0).model(Series([1, 2, 3]), regimes=3)
+
+
+@pytest.mark.parametrize("size", [4, 300])  # in Python, and compiled
+def test_a_noise_function_may_fill_one_dict_again(size):
+    def chances(state, action):
+        return {0: (p := (1 + (state + action) % 3) / 4), 1: 1 - p}
+
+    def refilled(state, action, shared={}):  # noqa: B006
+        shared.update(chances(state, action))
+        return shared
+
+    system = System(lambda x, a, w: (min(a + w, size), x + w), actions=range(size), start=0)
+    state, action, next_state, prob, _ = rows_of(system.model(refilled))
+    assert prob == pytest.approx(abs((next_state > action) - (1 + (state + action) % 3) / 4))
+    with pytest.raises(ValueError, match="For state 2, action 1, the noise fails"):
+        system.model(lambda x, a: {0: 0.5, 1: 0.4 if (x, a) == (2, 1) else 0.5})
+
+
+@pytest.mark.slow
+def test_two_perishable_products_match_a_plain_model():
+    states, orders = list(np.ndindex(3, 3, 3, 3)), list(np.ndindex(3, 3))
+    rows = [
+        (x, a, y, p, cost)
+        for x in states
+        for a in orders
+        for sold, p in hendrix._sales(x[0] + x[1], x[2] + x[3]).items()
+        for y, cost in [hendrix.step(x, a, sold)]
+    ]
+    plain = solve(MDP.from_outcomes(*map(list, zip(*rows, strict=True))), Mean())
+    assert hendrix.average_cost(2) == pytest.approx(plain.average_risk)
