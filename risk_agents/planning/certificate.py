@@ -31,7 +31,7 @@ class Certificate:
         self.values = self.residual = np.zeros(bellman.n_states)
         self.bounds = (-math.inf, math.inf)
         self.gap = math.inf  # of the latest values, which need not be the best
-        self.closed = self.is_spent = False
+        self.closed = self.is_spent = self.is_cut_short = False
         self.may_split = False  # whether the caller takes each state's own average, and needs no diagnosis
 
     @property

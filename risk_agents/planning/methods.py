@@ -112,6 +112,7 @@ def _policy_iteration(certificate: Certificate, v: Floats) -> None:
     newton = PolicyIteration(certificate)
     for values, residual in newton.rounds(v):
         if certificate.may_split and not certificate.closed and is_split(certificate, values, residual):
+            certificate.is_cut_short = True
             raise ConvergenceError("The average risk depends on the starting state.", certificate.bounds)
     damped, before = sweeps.damped_iteration(certificate.bellman, certificate.values, 0.5), math.inf
     window = _STALL_WINDOW if newton.at_horizon is None else _STALL_WINDOW // 10

@@ -1,5 +1,7 @@
 """`solve` and `evaluate`: check the arguments, run a method, and assemble the answer."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from risk_agents._checks import collecting_warnings, number, one_of, optional_integer, warn
@@ -125,7 +127,7 @@ def _answer(method: str, certificate: Certificate, f: Reference, per_state: bool
     except ConvergenceError:
         if not per_state or certificate.is_spent or bellman.discount < 1:
             raise
-        return _solution_by_state(certificate)
+        return _solution_by_state(certificate, method, f)
     if bellman.discount < 1:
         return _discounted_solution(certificate)
     return _solution(certificate, f, sharp, level_on_q=method == "rqi")
@@ -150,10 +152,14 @@ def _discounted_solution(certificate: Certificate) -> Solution:
     )
 
 
-def _solution_by_state(failed: Certificate) -> Solution:
+def _solution_by_state(failed: Certificate, method: str, f: Reference) -> Solution:
     bellman, tol = failed.bellman, failed.given_tol or PRECISION * min(1.0, failed.spread or 1.0)
     counter = Certificate(bellman, tol, None)
     found = averages_by_state(counter, tol)
+    if failed.is_cut_short and found.width > failed.width / 2:  # the rest of that search may yet narrow the bounds
+        failed.may_split = False
+        with suppress(ConvergenceError):
+            certify(method, failed, f)
     if failed.width < found.width / 2:  # the states draw together after all, only very slowly
         found = ByState(
             failed.values, *(np.full(bellman.n_states, x) for x in (sum(failed.bounds) / 2, *failed.bounds))
