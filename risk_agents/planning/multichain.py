@@ -32,7 +32,7 @@ from risk_agents.risk.base import EPSILON
 
 _SCHEDULE = (1e-1, 1e-2, 1e-3, 1e-3, 1e-4, 1e-5, 1e-5, 1e-6, 1e-7, 1e-7, 1e-7)
 _ROUNDING = 16 * EPSILON
-_SETTLING = 1e4  # about the most that one round gains
+_SETTLING = 1e3  # about what one round gains
 _MOST_ROWS_SWEPT, _MOST_SWEEPS, _MOST_MOVES = 3e9, 100_000, 200
 
 

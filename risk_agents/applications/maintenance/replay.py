@@ -78,7 +78,7 @@ class ProductLimit:
         rest, ending = self._tail if unseen else (0, 0)
         share = failures / (1 - unseen) if unseen < 1 else np.mean(self.cause[self.cause != CENSORED] == FAILED)
         life = survival[:-1] @ np.diff(self.ages, prepend=0)
-        return failures + unseen * ending * share, life + unseen * rest, unseen * rest
+        return round(failures + unseen * ending * share, 12), life + unseen * rest, unseen * rest
 
     @cached_property
     def _tail(self) -> tuple[float, float]:

@@ -90,6 +90,7 @@ def test_the_age_is_the_optimum_of_the_fitted_weibull(shape, failure, unit):
 def test_running_to_failure_is_best_without_wear_or_without_a_saving(shape, failure):
     plan = Maintenance(100, failure).plan(fleet := lifetimes(weibull(400, shape)))
     assert (plan.replacement_age, str(plan), plan.due(fleet).any()) == (math.inf, "run to failure", False)
+    assert ((result := UPKEEP.backtest(plan, fleet)).failures, *result.failures_interval) == (100, 100, 100)
 
 
 def test_a_bathtub_gets_two_modes():
