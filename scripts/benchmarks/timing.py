@@ -59,10 +59,12 @@ def faster(work: str, ours: float, peer: str, theirs: float, target: float | Non
 
 
 def at_most(
-    work: str, ours: float, peer: str, theirs: float, target: float, unit: Callable[[float], str] = seconds
+    work: str, ours: float, peer: str, theirs: float, target: float | None, unit: Callable[[float], str] = seconds
 ) -> None:
     ratio = ours / theirs
-    print_row(work, unit(ours), f"{peer}: {unit(theirs)}", f"{ratio:.2f}x", _target("at most", target, ratio <= target))
+    print_row(
+        work, unit(ours), f"{peer}: {unit(theirs)}", f"{ratio:.2f}x", _target("at most", target, ratio <= (target or 0))
+    )
 
 
 def require_close(what: str, ours: float, theirs: float, tolerance: float) -> None:

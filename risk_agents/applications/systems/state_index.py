@@ -117,15 +117,22 @@ def merge(
             forbidden |= results[k, -1] >= FORBIDDING
         for k in range(0 if forbidden else high - low):
             prob, cost = probs[low + k], results[k, -1]
-            changed, moved, undone, beyond, is_rounded = _round(points, index.rows[batch.state[pair]], results[k], row)
+            changed = False
+            if len(points.values):
+                before = index.rows[batch.state[pair]]
+                changed, moved, undone, beyond, is_rounded = _round(points, before, results[k], row)
+                out.off_grid[pair] += prob * beyond
+                out.moves[0] += prob * moved
+                out.moves[1] += prob * undone
+                out.moves[2] += is_rounded
+            else:
+                for part in range(len(row) - 1):
+                    changed |= row[part] != results[k, part]
+                    row[part] = results[k, part] + 0.0
             if changed or state < 0 or row[-1] != conditions[low + k]:
                 row[-1] = conditions[low + k]
                 state = _number(index, row)
             out.pair_cost[pair] += prob * cost
-            out.off_grid[pair] += prob * beyond
-            out.moves[0] += prob * moved
-            out.moves[1] += prob * undone
-            out.moves[2] += is_rounded
             latest = index.latest[state]
             if not (start <= latest < size and out.next_state[latest] == state):
                 latest = -1
