@@ -12,6 +12,7 @@ from scipy import sparse
 from risk_agents._types import Floats
 from risk_agents.planning.chains import Chain
 
+_DENSE_STATES = 80  # up to which LAPACK is as fast, uses one thread, and spares a first solve the compiling
 _KRYLOV_STEPS = 150
 
 
@@ -61,7 +62,12 @@ class StepSolver:
 
     def __call__(self, chain: Chain, eps: float, residual: Floats) -> Floats:
         residual = residual - residual.mean()
-        if (step := self._eliminated(chain, eps, residual) if self._by_components else None) is None:
+        step: Floats | None = None
+        if len(chain) <= _DENSE_STATES:
+            step = _densely(chain, eps, residual)
+        elif self._by_components:
+            step = self._eliminated(chain, eps, residual)
+        if step is None:
             self._by_components = False
             with one_blas_thread():
                 step = self._by_scipy(chain.matrix(), eps, residual)
@@ -94,6 +100,15 @@ class StepSolver:
         step = linalg.splu(_with_gain_column(chain, eps)).solve(residual)
         step[0] = 0.0
         return np.asarray(step)
+
+
+def _densely(chain: Chain, eps: float, residual: Floats) -> Floats:
+    n = len(chain)
+    matrix = (1 + eps) * np.eye(n) - np.bincount(chain.sources * n + chain.targets, chain.probs, n * n).reshape(n, n)
+    matrix[:, 0] = 1.0  # g takes the place of step[0]
+    step = np.linalg.solve(matrix, residual)
+    step[0] = 0.0
+    return np.asarray(step, float)
 
 
 def _with_gain_column(chain: Any, eps: float) -> Any:

@@ -7,7 +7,7 @@ from scipy.sparse import csgraph
 
 from helpers import shared
 from risk_agents import MDP, Expectile, Mean, solve
-from risk_agents.planning import chains
+from risk_agents.planning import chains, linear
 from risk_agents.planning.chains import Chain
 
 
@@ -41,7 +41,10 @@ def test_scipy_takes_over_with_the_same_answers(limit, risk, monkeypatch):
     chain = random_chain(3)
     costs = np.random.default_rng(0).random(60)[chain.sources]
     mdp = MDP.from_outcomes(chain.sources, 0 * chain.sources, chain.targets, chain.probs, costs)
+    dense = solve(mdp, risk, per_state=True)
+    monkeypatch.setattr(linear, "_DENSE_STATES", 0)
     ours = solve(mdp, risk, per_state=True)
+    assert ours.average_risks == pytest.approx(dense.average_risks, abs=1e-7)
     for name, value in limit.items():
         monkeypatch.setattr(chains, name, value)
     assert chain.solve(np.ones(60), np.ones(60)) is None

@@ -129,7 +129,8 @@ def _logistic(z: Floats, y: Bools, penalty: float, beta: Floats) -> Floats:
     for _ in range(50):
         p = special.expit(z @ beta)
         gradient = (p - y) @ z + ridge * beta
-        step, before = np.linalg.solve((z.T * (p * (1 - p))) @ z + np.diag(ridge), gradient), loss(beta)
+        weighted = z * np.sqrt(p * (1 - p))[:, None]  # a symmetric product takes half the time
+        step, before = np.linalg.solve(weighted.T @ weighted + np.diag(ridge), gradient), loss(beta)
         if gradient @ step < 1e-4:
             break
         while loss(beta - step) > before:
