@@ -1,5 +1,6 @@
 """`risk-agents fit`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,6 +18,7 @@ from risk_agents.training.pipeline import figure_name
 
 _AGENTS = ("model-based", "async-ubsr", "async-oce", "dqn")
 _PESSIMISM_HELP = "The penalty on thinly logged actions: auto (the default), or a number; 0 for none."
+_FOR_FLEETS = "If these are records of machines that ran to failure, take `risk-agents advise maintenance`."
 
 
 def fit(
@@ -78,6 +80,9 @@ def fit(
             result.lines.append(f"Bins of {name}, named by their midpoints: {shown}")
         result.add("bins", agent.bins)
         result.add_greedy_policy(agent._greedy)
+        counts = counted._offline_plan().estimate.counts
+        if len(counts.actions) == 1 and counts.records.terminated.any():
+            result.lines.append(f"The log has one action, so there is nothing to choose. {_FOR_FLEETS}")
         write_out(agent, out, result)
 
 
@@ -95,9 +100,14 @@ def read_log(
     columns = options.columns_of(column)
     cost = read_costs(costs, columns, **reading | {"sheet": None}) if costs else None
     reading["bins"] = options.keywords_of(bins, "--bins")
-    if streams:
-        return count_file(log, columns, cost, finds_starts=gamma is not None, **reading)
-    return TransitionLog.read(log, columns=columns, cost=cost, **reading)
+    try:
+        if streams:
+            return count_file(log, columns, cost, finds_starts=gamma is not None, **reading)
+        return TransitionLog.read(log, columns=columns, cost=cost, **reading)
+    except ValueError as error:
+        if not re.search("has no (state|action) column", str(error)):
+            raise
+        raise ValueError(f"{error} {_FOR_FLEETS}") from None
 
 
 def _strength(pessimism: str | None) -> float | str | None:

@@ -243,3 +243,13 @@ def test_advise_lists_the_units_in_service(tmp_path):
     for wrong, sign in (([*command, "--every=week"], "do not apply"), (command[:-2], "-k failure_cost=COST")):
         ran = CliRunner().invoke(app, ["advise", *wrong])
         assert sign in ran.output + str(ran.exception)
+
+
+def test_fit_points_here(tmp_path):
+    ages = np.tile(np.arange(5), 20)
+    pl.DataFrame({"state": ages, "action": "run", "cost": ages == 4, "terminated": ages == 4}).cast(
+        {"cost": int}
+    ).write_csv(tmp_path / "log.csv")
+    for records in (tmp_path / "log.csv", ROOT / "examples" / "simulated_fleet.csv"):
+        ran = CliRunner().invoke(app, ["fit", str(records), "--risk=mean"])
+        assert "advise maintenance" in ran.output + str(ran.exception)
