@@ -81,7 +81,7 @@ def fit(
         result.add("bins", agent.bins)
         result.add_greedy_policy(agent._greedy)
         counts = counted._offline_plan().estimate.counts
-        if len(counts.actions) == 1 and counts.records.terminated.any():
+        if len(counts.actions) == 1 and counts.episodic:
             result.lines.append(f"The log has one action, so there is nothing to choose. {_FOR_FLEETS}")
         write_out(agent, out, result)
 

@@ -61,7 +61,8 @@ class EVaRKernel(NamedTuple):
             if len(weights) == 0 and abs(excess) * max(b, 1.0) < 1e-5 * b * slope:  # a parabola is exact to rounding
                 return min(value - 0.5 * spread * excess * excess / (b * b * slope), top), b - excess / slope
             is_near = excess * excess <= EPSILON * b * b * slope  # the value's error is of second order
-            if is_last or (is_near and (len(weights) == 0 or slope <= 0)):
+            # Between two nearly tied tops the slope is all rounding, and a further step could make b negative.
+            if is_last or (is_near and (len(weights) == 0 or 2 * abs(excess) >= b * slope)):
                 break
             if is_near:  # that of the weights is not, so they need one more step
                 b, is_last = b - excess / slope, True

@@ -148,3 +148,11 @@ def test_agents_learn_and_are_saved(risk, tmp_path):
         loaded = load(tmp_path / "agent.zip", **({"risk": risk} if spec_of(risk) is None else {}))
         assert loaded.risk == risk
         assert evaluate(model, risk, loaded).average_risk == pytest.approx(best, abs=0.01)
+
+
+@pytest.mark.parametrize("hint", [0.0, 2956920243059713.0, 1e12, 1e18])
+def test_evar_with_nearly_tied_tops(hint):
+    values, probs = np.array([4.090909090909093, 4.090909090909089, 0.13980273232029106]), np.array([4, 1, 2]) / 7
+    kernel, weights = EVaR(0.3)._kernel(), np.empty(3)
+    value, hint = type(kernel).risk(kernel, values, probs, weights, np.empty(35), hint)
+    assert value == pytest.approx(values[0], abs=1e-12) and hint > 0 and weights[:2].sum() == pytest.approx(1)
