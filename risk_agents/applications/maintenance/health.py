@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # its parts load on first use
 
 from risk_agents._compile import kernel
 from risk_agents._types import Bools, Floats, Ints
@@ -67,7 +67,7 @@ class Hazard(NamedTuple):
         return np.asarray(np.logaddexp(self.floor, wear) + np.log(wait))
 
     def chance(self, index: Floats, wait: Floats | float) -> Floats:
-        return np.asarray(special.expit(self.log_odds(index, wait)))
+        return np.asarray(scipy.special.expit(self.log_odds(index, wait)))
 
 
 class IndexFit(NamedTuple):
@@ -127,7 +127,7 @@ def _logistic(z: Floats, y: Bools, penalty: float, beta: Floats) -> Floats:
         return float(np.logaddexp(0, np.where(y, -1, 1) * (z @ b)).sum() + ridge @ b**2 / 2)
 
     for _ in range(50):
-        p = special.expit(z @ beta)
+        p = scipy.special.expit(z @ beta)
         gradient = (p - y) @ z + ridge * beta
         weighted = z * np.sqrt(p * (1 - p))[:, None]  # a symmetric product takes half the time
         step, before = np.linalg.solve(weighted.T @ weighted + np.diag(ridge), gradient), loss(beta)
@@ -146,12 +146,12 @@ def _fit_hazard(index: Floats, waits: Floats, fails: Bools) -> tuple[Hazard, flo
 
     def deviance(x: Floats) -> tuple[float, Floats]:
         odds, line = Hazard(*x).log_odds(z, waits), x[2] + x[3] * z
-        errors, sudden = special.expit(odds) - fails, np.exp(x[0] - odds) * waits
-        rising = errors * (1 - sudden) * special.expit(x[1] - line)
+        errors, sudden = scipy.special.expit(odds) - fails, np.exp(x[0] - odds) * waits
+        rising = errors * (1 - sudden) * scipy.special.expit(x[1] - line)
         gradient = [errors @ sudden, errors @ (1 - sudden) - rising.sum(), rising.sum(), rising @ z + x[3] / 100]
         return float(2 * np.logaddexp(0, np.where(fails, -odds, odds)).sum() + x[3] ** 2 / 100), 2 * np.array(gradient)
 
     bounds, starts = [(level - 20, None), (None, level + 20), (None, None), (0, None)], [level - 2, level + 3, level]
-    tries = (optimize.minimize(deviance, [*starts, slope], jac=True, bounds=bounds) for slope in (1, 8))
+    tries = (scipy.optimize.minimize(deviance, [*starts, slope], jac=True, bounds=bounds) for slope in (1, 8))
     floor, ceiling, intercept, slope = map(float, (best := min(tries, key=lambda found: found.fun)).x)
     return Hazard(floor, ceiling, intercept - slope * centre / scale, slope / scale), float(best.fun)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # its parts load on first use
 
 from risk_agents._types import Bools, Floats
 
@@ -36,7 +36,7 @@ def fit_weibull(entry: Floats, end: Floats, failed: Bools) -> Weibull:
         return float(np.log(n) - np.log((stop**shape - start**shape).sum() + 1e-300))
 
     logs = np.log(stop[failed]).sum()
-    found = optimize.minimize_scalar(
+    found = scipy.optimize.minimize_scalar(
         lambda x: -n * (x + log_rate(np.exp(x))) - np.exp(x) * logs, bounds=_LOG_SHAPES, method="bounded"
     )
     shape = np.exp(found.x)
@@ -55,12 +55,12 @@ def fit_lifetimes(entry: Floats, end: Floats, failed: Bools) -> Weibull:
         shapes, scales = np.exp(x).reshape(2, -1, 1)
         log_hazard = np.log(shapes / scales) + (shapes - 1) * np.log(stop[failed] / scales)
         exposure = ((stop / scales) ** shapes - (start / scales) ** shapes).sum()
-        return float(2 * (exposure - special.logsumexp(log_hazard, axis=0).sum()))
+        return float(2 * (exposure - scipy.special.logsumexp(log_hazard, axis=0).sum()))
 
     constant, single = np.log([1, (stop - start).sum() / n]), np.log([one.shapes[0], one.scales[0] / end.max()])
     guess = [min(single[0], 0), max(single[0], 0) + 1, constant[1] + 1, 0]
     bounds = [(-3, 2.3)] * 2 + [(-10, 30)] * 2  # a steeper mode would be a spike at the last failure
-    double = optimize.minimize(deviance, guess, bounds=bounds).x
+    double = scipy.optimize.minimize(deviance, guess, bounds=bounds).x
     fits, ageing = [(2, single), (4, double)], np.log([2, np.sqrt((stop**2 - start**2).sum() / n)])
     if deviance(ageing) > deviance(constant) + 4:
         fits.append((1, constant))
