@@ -35,3 +35,12 @@ def get_measure(saved: Saved, given: dict[str, Any]) -> RiskMeasure:
     if not is_alike or (wide is not None and not same_wide_fingerprint(risk, wide)):
         raise ValueError(f"{saved.path} was saved under {stored['name']}; the measure given, {risk}, has other values.")
     return risk
+
+
+def spec_and_name(risk: RiskMeasure | str) -> dict[str, str | None]:
+    """For a plan, which never evaluates its measure again. One of the user's own keeps only its name."""
+    return {"name": risk, "spec": None} if isinstance(risk, str) else {"name": name_of(risk), "spec": spec_of(risk)}
+
+
+def measure_or_name(stored: dict[str, str]) -> RiskMeasure | str:
+    return parse_risk(stored["spec"]) if stored["spec"] else stored["name"]

@@ -91,7 +91,7 @@ class WholeTable:
     def numbers(self, place: int, missing: Missing) -> Floats:
         """With NaN for each empty cell, and for the `missing` codes."""
         self.used.add(place)
-        codes = [] if missing is None else _listed(missing)
+        codes = [] if missing is None else listed(missing)
         return np.concatenate([table.numbers_or_gaps(place, codes) for table in self.tables])
 
     def flags(self, place: int) -> Floats:
@@ -124,13 +124,13 @@ def _with_index(frame: Any) -> Any:
     return frame.reset_index(drop=True).join(type(frame)(levels))
 
 
-def _listed(value: Any) -> list[Any]:
+def listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 def _picked(tables: list[Table], name: str, wanted: Any) -> list[Table]:
     """A value also matches by its text, so that `--where store=3` finds the number."""
-    place, options = tables[0].place_of(name), list(map(plain, _listed(wanted)))
+    place, options = tables[0].place_of(name), list(map(plain, listed(wanted)))
     texts = set(map(str, options))
     kept: list[Table] = []
     seen: dict[Any, None] = {}

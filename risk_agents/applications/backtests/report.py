@@ -18,20 +18,25 @@ CHOSEN, NEUTRAL, BASELINE, OTHER = COLOURS[0], COLOURS[1], COLOURS[2], "#999999"
 
 def validation_sections(results: ValidationResults, method: str, starts: Any) -> list[str]:
     """`method` says how periods were held out, and `starts` has the date or the number of each one's first step."""
-    worst, rows = f"worst {100 * results.objective.tail:g}%", results.rows()
+    worst = f"worst {100 * results.objective.tail:g}%"
     names, *lines = cells(results)
     header = [{"risk": "candidate", "tail": worst}.get(name, name) for name in names]
-    body = [[name + " (baseline)" * row["rival"], *rest] for (name, *rest), row in zip(lines, rows, strict=True)]
-    best = {(i, j) for i, row in enumerate(rows) if row["chosen"] for j in range(len(header))}
     return [
         tag("h2", "What each candidate costs"),
         tag("p", f"{method} Further left is better."),
         image(_costs(results, worst), "The mean, the score and the tail of each candidate"),
-        table(header, body, best),
+        candidate_table(results, header, lines),
         tag("p", _on_the_score(results, worst), "quiet"),
         tag("h2", f"The held-out {results.period}s"),
         image(_over_time(results, starts), "The cost of each held-out period"),
     ]
+
+
+def candidate_table(results: ValidationResults, header: list[str], lines: list[list[str]]) -> str:
+    """With the baselines marked, and the choice standing out."""
+    rows = results.rows()
+    body = [[name + " (baseline)" * row["rival"], *rest] for (name, *rest), row in zip(lines, rows, strict=True)]
+    return table(header, body, {(i, j) for i, row in enumerate(rows) if row["chosen"] for j in range(len(header))})
 
 
 def _on_the_score(results: ValidationResults, worst: str) -> str:

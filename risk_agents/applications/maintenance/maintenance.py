@@ -126,12 +126,14 @@ def _judged(
     entries: list[Any], pooled: list[Ends], costs: Costs, measures: list[RiskMeasure]
 ) -> tuple[list[Candidate], list[Baseline]]:
     """Those that can be replayed. Where every unit enters late, a rule may replace before any is seen."""
-    pairs = list(zip(entries, pooled, strict=True))
-    kept = [
-        replace(each, held_out=MaintenanceBacktest(ends, costs)) for each, ends in pairs if ProductLimit(ends).events
-    ]
+    kept, left_out = [], []
+    for entry, ends in zip(entries, pooled, strict=True):
+        if ProductLimit(ends).events:
+            kept.append(replace(entry, held_out=MaintenanceBacktest(ends, costs)))
+        else:
+            left_out.append(entry.name)
     candidates = [each for each in kept if isinstance(each, Candidate)]
-    if unseen := ", ".join(each.name for each, ends in pairs if not ProductLimit(ends).events):
+    if unseen := ", ".join(left_out):
         problem = f"No held-out unit was seen as young as the age of replacement under {unseen}"
         if not any(is_neutral(each.risk) for each in candidates) or not any(x.risk in measures for x in candidates):
             raise ValueError(f"{problem}, so there is nothing to choose by. `plan` gives a rule from the fit alone.")

@@ -15,8 +15,8 @@ from risk_agents.applications.maintenance.lifetimes import Weibull
 from risk_agents.applications.maintenance.lives import Lives
 from risk_agents.applications.maintenance.rules import Rule, in_words
 from risk_agents.labels.labels import named
-from risk_agents.risk.specs import name_of, parse_risk, spec_of
 from risk_agents.storage.archive import FileKind, Saved, reading
+from risk_agents.storage.measures import measure_or_name, spec_and_name
 
 _FILE = FileKind("a", "maintenance plan", 1, (), "A system's plan opens with Plan.load, and an agent with load.")
 
@@ -72,9 +72,7 @@ class MaintenancePlan:
 
     def save(self, path: FilePath) -> None:
         """Write a zip file, with no pickle. A name without a suffix gets `.zip`."""
-        rule, risk = self._rule, self.risk
-        name, spec = (risk, None) if isinstance(risk, str) else (name_of(risk), spec_of(risk))
-        fields = {"risk": {"name": name, "spec": spec}, "readings": self._readings}
+        rule, fields = self._rule, {"risk": spec_and_name(self.risk), "readings": self._readings}
         arrays = {"rule": rule[:3], "hazard": rule.hazard} | (rule.health._asdict() if rule.health else {})
         Saved(path, fields, {name: np.array(each, float) for name, each in arrays.items()}).write(_FILE)
 
@@ -98,7 +96,7 @@ class MaintenancePlan:
                 hazard = Weibull(*saved.array("hazard", (2, saved.arrays["hazard"].shape[-1]), float))
             limit, average_risk, interval = saved.array("rule", (3,), float).tolist()
             rule = Rule(limit, average_risk, interval, hazard, index)
-            return cls(rule, parse_risk(risk["spec"]) if risk["spec"] else risk["name"], names)
+            return cls(rule, measure_or_name(risk), names)
 
     def _lives_of(self, fleet: Fleet) -> Lives:
         """With the plan's readings, in the plan's order."""

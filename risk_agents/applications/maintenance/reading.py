@@ -1,6 +1,5 @@
 """From a table to a fleet's lives, with every fault put to its unit."""
 
-from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +11,7 @@ from risk_agents._types import Bools, Floats
 from risk_agents.applications.histories.items import item_codes
 from risk_agents.applications.maintenance.lives import Lives
 from risk_agents.labels.labels import Labels, named
-from risk_agents.tables.whole_table import Missing, Where, WholeTable
+from risk_agents.tables.whole_table import Missing, Where, WholeTable, listed
 
 _NEW_NAME = "If the unit was renewed, give each of its lives a name of its own"
 
@@ -23,7 +22,7 @@ def read_fleet(
     flag = None if isinstance(failed, bool | np.bool_) else failed
     if age is None or failed is None:
         raise TypeError("Name the columns age and failed; failed=True says that every unit ran to failure.")
-    given = list(map(_listed, (by, readings, age, flag, entry)))
+    given = [[] if each is None else listed(each) for each in (by, readings, age, flag, entry)]
     by, readings, *singles = [list(map(str, columns)) for columns in given]
     if readings and not by:
         raise ValueError("Readings need a row for each inspection, so name the units' column with by= (--by).")
@@ -60,11 +59,6 @@ def read_fleet(
     account.note(0 if readings else len(ages) - len(lives), "earlier rows, unused without readings")
     account.unused += [table.header[place] for place in table.other_places if place not in table.used]
     return rows.units, lives, account.text
-
-
-def _listed(columns: Any) -> list[Any]:
-    is_many = isinstance(columns, Iterable) and not isinstance(columns, str)
-    return list(columns) if is_many else [] if columns is None else [columns]
 
 
 class _Rows:

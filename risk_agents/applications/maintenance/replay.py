@@ -40,10 +40,11 @@ def ends_at_level(lives: Lives, levels: Floats, limit: float) -> Ends:
     return Ends(start, lives.age[row], cause, np.full(len(lives), math.inf))
 
 
-def ends_of(rule: Rule, lives: Lives) -> Ends:
+def ends_of(rule: Rule, lives: Lives, levels: Floats | None = None) -> Ends:
+    """`levels` has the rule's index by row, where that is known already."""
     if rule.health is None or rule.limit == math.inf:
         return ends_at_age(lives, rule.limit)
-    return ends_at_level(lives, rule.health(lives), rule.limit)
+    return ends_at_level(lives, rule.health(lives) if levels is None else levels, rule.limit)
 
 
 def _start(lives: Lives) -> Floats:

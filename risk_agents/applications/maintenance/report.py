@@ -5,8 +5,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from risk_agents._figures import literal, panels
-from risk_agents._pages import image, table, tag
-from risk_agents.applications.backtests.report import BASELINE, CHOSEN, NEUTRAL, OTHER
+from risk_agents._pages import image, tag
+from risk_agents.applications.backtests.report import BASELINE, CHOSEN, NEUTRAL, OTHER, candidate_table
 from risk_agents.applications.maintenance.health import IndexFit
 from risk_agents.applications.maintenance.lifetimes import Weibull
 from risk_agents.applications.maintenance.lives import Lives
@@ -20,9 +20,7 @@ _MOST_LINES = 100
 
 
 def sections(results: FleetResults, plan: MaintenancePlan, lives: Lives, costs: Costs, learned: Learned) -> list[str]:
-    rule, (header, *lines), rows = plan._rule, cells(results), results.rows()
-    body = [[name + " (baseline)" * row["rival"], *rest] for (name, *rest), row in zip(lines, rows, strict=True)]
-    best = {(i, j) for i, row in enumerate(rows) if row["chosen"] for j in range(len(header))}
+    rule, (header, *lines) = plan._rule, cells(results)
     settings = " ".join(f"The {each.name}: {each.setting}." for each in results.baselines if each.setting)
     fit = learned.fit if rule.health else None
     name, sign = fit.health.name(lives.names) if fit else ("age", 1)
@@ -31,7 +29,7 @@ def sections(results: FleetResults, plan: MaintenancePlan, lives: Lives, costs: 
         tag(
             "p", "Costs are for a unit of age, from five-fold cross-validation by unit. Intervals allow for censoring."
         ),
-        table(["candidate", *header[1:]], body, best),
+        candidate_table(results, ["candidate", *header[1:]], lines),
         tag("p", settings, "quiet"),
         tag("h2", "The rule"),
         tag("p", f"The plan: {plan}." + " The readings say no more than age." * bool(lives.names and not fit)),

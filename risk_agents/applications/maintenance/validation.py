@@ -35,8 +35,9 @@ def replay_fold(lives: Lives, held_out: Bools, costs: Costs, risks: Sequence[Ris
     """The held-out units under each measure's plan, then under the baselines."""
     train, test = lives.take(~held_out), lives.take(held_out)
     rules, fit = learn(train, costs, risks)
-    ends = [ends_of(rule, test) for rule in rules]
+    levels = fit.health(test) if fit else None
+    ends = [ends_of(rule, test, levels) for rule in rules]
     ends += [ends_at_age(test, math.inf), ends_at_age(test, tuned_limit(train, costs))]
-    if fit:
-        ends.append(ends_at_level(test, fit.health(test), tuned_limit(train, costs, fit.values)))
+    if fit and levels is not None:
+        ends.append(ends_at_level(test, levels, tuned_limit(train, costs, fit.values)))
     return ends

@@ -14,8 +14,8 @@ from risk_agents.applications.systems.state_map import StateMap, state_labels
 from risk_agents.applications.systems.states import StateCodec
 from risk_agents.labels.labels import Labels
 from risk_agents.labels.values import plain
-from risk_agents.risk.specs import name_of, parse_risk, spec_of
 from risk_agents.storage.archive import FileKind, Saved, reading
+from risk_agents.storage.measures import measure_or_name, spec_and_name
 
 PLAN_FILE = FileKind(
     "a", "plan", 1, (), "An agent's file opens with risk_agents.load, and a fleet's plan with MaintenancePlan.load."
@@ -34,9 +34,7 @@ class PlanParts(NamedTuple):
 def write_plan(path: FilePath, parts: PlanParts) -> None:
     state_map, codec, conditions, risk = parts.state_map, parts.state_map.codec, parts.state_map.conditions, parts.risk
     fields = {
-        "risk": {"name": risk, "spec": None}
-        if isinstance(risk, str)
-        else {"name": name_of(risk), "spec": spec_of(risk)},
+        "risk": spec_and_name(risk),
         "average_risk": parts.average_risk,
         "start": _described(codec.given(codec.label(state_map.rows[0, :-1].tolist()))),
         "grids": [grid and astuple(grid) for grid in codec.grids],
@@ -68,7 +66,7 @@ def _parts(saved: Saved) -> PlanParts:
     edges, bands = saved.array("edges", (seasons, regimes - 1), float), saved.array("bands", (seasons, regimes), "i8")
     conditions = Conditions(seasons, regimes, edges, bands, fields["season_names"])
     rows, q = saved.array("states", (n, codec.size + 1), float), saved.array("q", (n, len(given)), float)
-    risk = parse_risk(fields["risk"]["spec"]) if fields["risk"]["spec"] else fields["risk"]["name"]
+    risk = measure_or_name(fields["risk"])
     state_map = StateMap(codec, conditions, rows, state_labels(codec, conditions, rows), Labels(given), q < np.inf)
     return PlanParts(state_map, q, fields["actions_vary"], risk, fields["average_risk"], given)
 
