@@ -8,8 +8,8 @@ from risk_agents._checks import RiskAgentsWarning
 from risk_agents._version import __version__ as __version__
 from risk_agents.interop.restart_cost import RestartCost
 from risk_agents.mdp.model import MDP
+from risk_agents.planning.api import evaluate, solve
 from risk_agents.planning.solution import ConvergenceError, EpisodeSolution, Solution
-from risk_agents.planning.solving import evaluate, solve
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.measures import (
     OCE,
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
         SyncUBSRQLearning,
     )
     from risk_agents.agents.base import Agent, load
-    from risk_agents.analysis.comparison import Comparison, compare
+    from risk_agents.analysis.comparison import Comparison, EpisodeComparison, compare
     from risk_agents.analysis.frontier import FrontierPoint
     from risk_agents.analysis.policy_comparison import PolicyComparison, compare_policies
     from risk_agents.analysis.sweep import sweep
@@ -69,7 +69,7 @@ __all__ = [
     "SyncUBSRQLearning", "load",
     "Backtest", "Choice", "Grid", "Panel", "Plan", "Series", "System",
     "Inventory", "InventoryBacktest", "InventoryPlan",
-    "Comparison", "FrontierPoint", "RiskEvalCallback", "compare", "sweep",
+    "Comparison", "EpisodeComparison", "FrontierPoint", "RiskEvalCallback", "compare", "sweep",
     "PolicyComparison", "compare_policies",
     "Fleet", "Maintenance", "MaintenanceBacktest", "MaintenancePlan",
 ]  # fmt: skip

@@ -87,10 +87,6 @@ def optional_integer(name: str, value: object, least: int = 1) -> int | None:
     return None if value is None else integer(name, value, least)
 
 
-def checked_gamma(gamma: float | None) -> float | None:
-    return None if gamma is None else number("gamma", gamma, 0, 1, "(]")
-
-
 def is_paper(preset: str | None) -> bool:
     return one_of("preset", "default" if preset is None else preset, ("default", "paper")) == "paper"
 

@@ -11,7 +11,7 @@ def title_if(title: str, is_wanted: bool | None) -> str | None:
 
 
 @contextmanager
-def progress_bar(title: str | None, total: int) -> Iterator[Callable[[int], None]]:
+def progress_bar(title: str | None, total: int) -> Iterator[Callable[[float], None]]:
     """Yields a function that takes how much is done. Without a title, nothing is shown."""
     if title is None:
         yield lambda done: None

@@ -30,7 +30,8 @@ class AsyncUBSRQLearning(AsyncLearner):
         step_size: In place of the preset's: a constant in (0, 1], or a function of the entry's earlier updates.
         averaging: In place of the preset's: whether to answer with the mean of the later iterates.
         reference: The paper's f: "mean" (of the table), a state (its least Q), or a (state, action) pair.
-        gamma: None minimises the average risk per step. A discount in (0, 1] minimises the risk of an episode.
+        gamma: A discount in (0, 1] for the risk of an episode, or "average" for the average risk per step. By default
+            it is 0.99 if the task terminates and has no `RestartCost`, and else "average".
         verbose: From 1, `learn` prints its progress.
         tensorboard_log: A folder for TensorBoard, as in Stable-Baselines3.
 

@@ -11,15 +11,17 @@ from typing import Any, ClassVar, Self, cast
 import gymnasium as gym
 import numpy as np
 
-from risk_agents._checks import checked_gamma, integer, optional_integer
-from risk_agents._types import Bools, FilePath, Floats, Ints, Label
+from risk_agents._checks import integer, optional_integer
+from risk_agents._types import Bools, FilePath, Floats, Gamma, Ints, Label
 from risk_agents.agents.qtable.steps import StepSize
 from risk_agents.interop.protocols import ActionMasks, Environment, RecurrentState
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.labels.labels import Labels
+from risk_agents.logs.episodes import gamma_of_log
 from risk_agents.logs.log import TransitionLog
 from risk_agents.mdp.environments import steps_by_model
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import MDP, is_episodic
+from risk_agents.planning.criterion import DEFAULT_GAMMA, checked_gamma, discount_in, gamma_of_env
 from risk_agents.planning.episodes import NEEDS_ENDS, OTHER_GAMMA
 from risk_agents.planning.greedy_policy import GreedyPolicy, Predictor
 from risk_agents.planning.solution import NO_AVERAGE_RISK, NO_EPISODE_RISK
@@ -39,7 +41,7 @@ from risk_agents.training.sources import Domain, Source, SourceKind
 Jobs = dict[SourceKind, Callable[[Any, int | None], TrainingJob]]
 
 _CLASSES: dict[str, type["Agent"]] = {}
-_SETTINGS = ("seed", "default_action", "gamma", "verbose", "tensorboard_log")
+_SETTINGS = ("seed", "default_action", "verbose", "tensorboard_log")
 _OWN_FUNCTIONS = ("risk", "loss", "spectrum", "step_size", "exploration")
 _ADVICE = {
     SourceKind.LOG: "To learn from a log, use ModelBasedAgent, AsyncUBSRQLearning or AsyncOCEQLearning.",
@@ -59,7 +61,8 @@ class Agent(PipelineModel, ABC):
         env: The environment that `learn` uses when it is given none.
         seed: The same seed and calls give the same result.
         default_action: What `predict` answers in a state that the agent has no advice for.
-        gamma: None minimises the average risk per step. A discount in (0, 1] minimises the risk of an episode.
+        gamma: A discount in (0, 1] for the risk of an episode, or "average" for the average risk per step. By default
+            it is 0.99 if the task terminates and has no `RestartCost`, and else "average".
         verbose: From 1, `learn` prints its progress.
         tensorboard_log: A folder for TensorBoard, as in Stable-Baselines3.
 
@@ -83,12 +86,14 @@ class Agent(PipelineModel, ABC):
         env: Environment | MDP | None = None,
         seed: int | None = None,
         default_action: Label = None,
-        gamma: float | None = None,
+        gamma: Gamma = None,
         verbose: int = 0,
         tensorboard_log: FilePath | None = None,
     ) -> None:
         self.risk, self.env, self.default_action = require_measure(risk), env, default_action
-        self.gamma, self.verbose = checked_gamma(gamma), integer("verbose", int(verbose), 0)
+        self._given_gamma = checked_gamma(gamma)
+        self._criterion = self._given_gamma  # None while the task has not shown which it is
+        self.verbose = integer("verbose", int(verbose), 0)
         self.tensorboard_log = None if tensorboard_log is None else os.fspath(tensorboard_log)
         self.seed = optional_integer("seed", seed, 0)
         self._rng, self._predict_rng = np.random.default_rng(self.seed).spawn(2)
@@ -140,7 +145,8 @@ class Agent(PipelineModel, ABC):
 
         Raises:
             TypeError: The agent cannot use this kind of source.
-            ValueError: The spaces differ from those learned on, or the source gives a faulty step.
+            ValueError: The spaces differ from those learned on, or the source gives a faulty step. Or a log has
+                terminated rows, and no `gamma` says what they mean.
         """
         given: object = env_or_log
         steps: Any = total_timesteps
@@ -171,18 +177,38 @@ class Agent(PipelineModel, ABC):
             self._domain.require_same_spaces(source)
         if total is not None and total < getattr(given, "num_envs", 1):
             raise ValueError(f"total_timesteps={total} is less than one step of {given.num_envs} environments.")
-        if (
-            self.gamma == 1
-            and source.kind is not SourceKind.MODEL
-            and isinstance(given, gym.Env)
-            and steps_by_model(given)
-        ):
+        self._follow_task(source)
+        is_built_in = source.kind is not SourceKind.MODEL and isinstance(given, gym.Env) and steps_by_model(given)
+        if self.gamma == 1 and is_built_in and not is_episodic(given.unwrapped.mdp):
             raise ValueError(f"{NEEDS_ENDS}, and this environment never terminates. {OTHER_GAMMA}")
         job = jobs[source.kind](given, total)
         self._domain, self._cached = self._domain.after(source, job.rollout), None
         if source.kind is not SourceKind.LOG:
             self.env = given
         return job
+
+    def _follow_task(self, source: Source) -> None:
+        """Take the criterion that the source calls for, as far as that can be told before learning from it."""
+        if not self._progress.samples:  # nothing learned rests on it
+            self._criterion = self._given_gamma
+        if self._criterion is not None:
+            return
+        found: Gamma
+        if source.kind is SourceKind.LOG:
+            found = gamma_of_log(source.data)
+        elif isinstance(source.data, MDP):
+            found = DEFAULT_GAMMA if is_episodic(source.data) else None
+        else:
+            found = gamma_of_env(source.data)
+        if found == DEFAULT_GAMMA:
+            self._go_by_episode()
+        else:
+            self._criterion = found
+
+    def _go_by_episode(self) -> None:
+        """The task has turned out to terminate. The estimates so far were per step, and say nothing of an episode."""
+        self._criterion, self._cached = DEFAULT_GAMMA, None
+        self._progress.history.clear()
 
     def predict(
         self,
@@ -218,7 +244,8 @@ class Agent(PipelineModel, ABC):
         rngs = [self._rng.bit_generator.state, self._predict_rng.bit_generator.state]
         saved = Saved(path, {"agent": self._name, "rngs": rngs, "costs": asdict(self._costs)})
         put_measure(saved, self.risk)
-        parts.put_settings(saved, {name: getattr(self, name) for name in _SETTINGS} | self._settings())
+        settings = {name: getattr(self, name) for name in _SETTINGS} | {"gamma": self._criterion}
+        parts.put_settings(saved, settings | self._settings())
         parts.put_domain(saved, self._domain)
         parts.put_progress(saved, self._progress)
         with suppress(NotLearnedError):
@@ -255,15 +282,20 @@ class Agent(PipelineModel, ABC):
             self._cache(policy)
 
     @property
+    def gamma(self) -> float | None:
+        """The discount of an episode, whether it was given or the task called for it. None for the average."""
+        return discount_in(self._criterion)
+
+    @property
     def average_risk(self) -> float:
-        """The agent's estimate of the least average risk, in cost per step. With `gamma`, it raises `ValueError`."""
+        """The agent's estimate of the least average risk, in cost per step. With a `gamma`, it raises `ValueError`."""
         if self.gamma is not None:
             raise ValueError(NO_AVERAGE_RISK)
         return self._figure
 
     @property
     def episode_risk(self) -> float:
-        """With `gamma`: its estimate of the least risk of an episode, from the start. A random start counts as risk."""
+        """Its estimate of the least risk of an episode, from the start. A random start counts as risk."""
         if self.gamma is None:
             raise ValueError(NO_EPISODE_RISK)
         return self._figure

@@ -6,7 +6,7 @@ import numpy as np
 
 from risk_agents._checks import is_paper, number, optional_integer
 from risk_agents._compile import inlined, kernel, uninterrupted
-from risk_agents._types import FilePath, Floats, Ints, Label
+from risk_agents._types import FilePath, Floats, Gamma, Ints, Label
 from risk_agents.agents.qtable.averaging import snapshot
 from risk_agents.agents.qtable.labelled import LabelledTable
 from risk_agents.agents.qtable.steps import Counting, StepSize
@@ -94,7 +94,8 @@ class MLMCQLearning(SweepingLearner):
         step_size: In place of the preset's: a constant in (0, 1], or a function of the entry's earlier updates.
         averaging: In place of the preset's: whether to answer with the mean of the later iterates.
         reference: The paper's f: "mean" (of the table), a state (its least Q), or a (state, action) pair.
-        gamma: None minimises the average risk per step. A discount in (0, 1] minimises the risk of an episode.
+        gamma: A discount in (0, 1] for the risk of an episode, or "average" for the average risk per step. By default
+            it is 0.99 if the task terminates and has no `RestartCost`, and else "average".
         verbose: From 1, `learn` prints its progress.
         tensorboard_log: A folder for TensorBoard, as in Stable-Baselines3.
 
@@ -118,7 +119,7 @@ class MLMCQLearning(SweepingLearner):
         averaging: bool | None = None,
         reference: Label = None,
         default_action: Label = None,
-        gamma: float | None = None,
+        gamma: Gamma = None,
         verbose: int = 0,
         tensorboard_log: FilePath | None = None,
     ) -> None:
@@ -159,7 +160,7 @@ class MLMCQLearning(SweepingLearner):
             scratch = np.empty(len(q.states) + 1), np.empty((2, longest)), np.empty(self.risk._scratch(longest))
             measure = self.risk._kernel()
             with uninterrupted():
-                self._note_samples(q.table, sampler, samples.cost)
+                self._note_samples(q, sampler, samples.cost)
                 _update(
                     q.table,
                     q.f,

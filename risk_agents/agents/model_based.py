@@ -7,7 +7,7 @@ import numpy as np
 
 from risk_agents._checks import number
 from risk_agents._compile import uninterrupted
-from risk_agents._types import FilePath, Floats, Ints, Label
+from risk_agents._types import FilePath, Floats, Gamma, Ints, Label
 from risk_agents.agents.base import Agent, Jobs
 from risk_agents.interop.protocols import Environment
 from risk_agents.logs.caveats import caveats_of
@@ -20,7 +20,7 @@ from risk_agents.logs.log import TransitionLog
 from risk_agents.logs.offline_plan import OfflinePlan
 from risk_agents.logs.store import CountStore
 from risk_agents.mdp.episodes import own_states
-from risk_agents.mdp.model import MDP, outcomes_of
+from risk_agents.mdp.model import MDP
 from risk_agents.planning.episodes import NONE_ENDED, UnboundedError
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.policies import PolicyLike
@@ -32,8 +32,7 @@ from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.rollouts import CompiledRollout, Rollout
 from risk_agents.storage.archive import Saved
 from risk_agents.storage.parts import put_counts, put_explorer, restore_counts, restore_explorer
-from risk_agents.training.diagnostics import Diagnostics, thin_exploration, tied_policies
-from risk_agents.training.episode_model import check_aim_on_counts
+from risk_agents.training.diagnostics import Diagnostics, thin_exploration
 from risk_agents.training.loop import TrainingJob, default_budget
 from risk_agents.training.restarts import with_restarts, with_start
 from risk_agents.training.sources import SourceKind
@@ -57,7 +56,8 @@ class ModelBasedAgent(Agent):
         exploration: "uniform" (the default), an `EpsilonGreedy`, a constant epsilon, a behaviour policy, or
             "directed", which like R-max heads for the least tried pairs and then exploits.
         mask_from_info: Whether to read action masks from `info["action_mask"]`, in place of `env.action_masks()`.
-        gamma: None minimises the average risk per step. A discount in (0, 1] minimises the risk of an episode.
+        gamma: A discount in (0, 1] for the risk of an episode, or "average" for the average risk per step. By default
+            it is 0.99 if the task terminates and has no `RestartCost`, and else "average".
         verbose: From 1, `learn` prints its progress.
         tensorboard_log: A folder for TensorBoard, as in Stable-Baselines3.
 
@@ -79,7 +79,7 @@ class ModelBasedAgent(Agent):
         default_action: Label = None,
         exploration: Exploration | None = None,
         mask_from_info: bool = False,
-        gamma: float | None = None,
+        gamma: Gamma = None,
         verbose: int = 0,
         tensorboard_log: FilePath | None = None,
     ) -> None:
@@ -94,7 +94,7 @@ class ModelBasedAgent(Agent):
         )
         self._explorer, self._count_store = (
             Explorer(exploration, mask_from_info),
-            CountStore(min_count, cost_model, self.gamma),
+            CountStore(min_count, cost_model),
         )
         self._new_steps: RunningCounts | None = None  # those that the store does not hold yet
         self._pessimism = _checked_pessimism(pessimism)
@@ -177,12 +177,19 @@ class ModelBasedAgent(Agent):
         rollout, history = self._explorer.rollout(env, self._rng, self._domain.allowed), self._progress.history
         planned_at = -1
 
+        def budget() -> int:
+            is_compiled = isinstance(rollout, CompiledRollout)
+            return total or default_budget(int(rollout.allowed.sum()), is_compiled, self.gamma) // 2
+
         def advance(n: int) -> bool:
             nonlocal planned_at
-            if self._explorer.is_greedy and planned_at < len(history):
+            if self._explorer.is_greedy and planned_at != len(history):
                 rollout.q, planned_at = self._q_over(rollout), len(history)
             batch = rollout.gather(n)
             with uninterrupted():
+                if self._criterion is None and batch.terminated.any():
+                    self._go_by_episode()
+                    job.total = budget()
                 self._new_steps, self._plan = self._new_steps or RunningCounts(), None
                 self._new_steps.add(batch)
                 self._progress.add(batch.size)
@@ -195,11 +202,10 @@ class ModelBasedAgent(Agent):
             return by_state
 
         def finish() -> None:
-            self._costs.episodic |= rollout.episodic
             counts = self._learned_counts()
             if self.gamma == 1 and not counts.records.terminated.any():
                 raise ValueError(NONE_ENDED)
-            caveats, others = self._caveats(env)
+            caveats, others = self._caveats()
             allowed = rollout.allowed[rollout.observations.find_all(counts.states)]
             reached = np.ones(len(counts.states), bool)
             n_states, is_directed = rollout.observations.size, self._explorer.counts is not None
@@ -208,26 +214,23 @@ class ModelBasedAgent(Agent):
             thin = with_start(thin, rollout, visits())
             self.caveats = [*self._diagnostics.report(thin | others), *caveats.values()]
 
-        budget = (
-            total or default_budget(int(rollout.allowed.sum()), isinstance(rollout, CompiledRollout), self.gamma) // 2
-        )
-        step = with_restarts(advance, rollout, budget, visits)
-        return TrainingJob(budget, step, rollout.most_at_once, finish, rollout, n_checkpoints=20)
+        step = with_restarts(advance, rollout, budget(), visits)
+        job = TrainingJob(budget(), step, rollout.most_at_once, finish, rollout, n_checkpoints=20)
+        return job
 
     def _log_job(self, log: TransitionLog | TransitionCounts, total: int | None) -> TrainingJob:
         counted = log._count(total) if isinstance(log, TransitionLog) else log
         self._all_counts()
-        counts = self._count_store.with_log(counted)
+        counts = self._count_store.with_log(counted, self.gamma)
         self._plan = self._plan_for(counts, from_log=True)
         self._count_store.keep(counted, counts)
-        self._costs.episodic |= counted.episodic
 
         def advance(n: int) -> bool:
             self._progress.add(counted.total)
             return False
 
         def finish() -> None:
-            caveats, others = self._caveats(None)
+            caveats, others = self._caveats()
             # What the policy makes of the ends is judged afresh, but a log's own rows are seen only once.
             self._doubts.pop("ends", None)
             self._doubts |= doubts_of(counts, counted.sample, self._greedy, self.gamma)
@@ -235,19 +238,17 @@ class ModelBasedAgent(Agent):
 
         return TrainingJob(counted.total, advance, counted.total, finish)
 
-    def _caveats(self, env: Any) -> tuple[dict[str, str], dict[str, str]]:
+    def _caveats(self) -> tuple[dict[str, str], dict[str, str]]:
         """What the plan leaves out or rests on, and the diagnostics that are not about thin data."""
         plan = self._offline_plan()
         caveats = caveats_of(plan.estimate, plan.policy)
-        if not isinstance(plan.solution, Solution):
-            return caveats, {}
-        self._costs.add(outcomes_of(plan.estimate.mdp).costs())
-        found = tied_policies(self._costs, len(self.actions)) or check_aim_on_counts(
-            self._learned_counts(), self._greedy, env
-        )
-        if message := start_caveat(plan.solution):
-            found["start"] = f"{message} In records this often means a state that was never seen to be left."
-        return caveats, found
+        if isinstance(plan.solution, Solution) and (message := start_caveat(plan.solution)):
+            return caveats, {"start": f"{message} In records this often means a state that was never seen to be left."}
+        return caveats, {}
+
+    def _go_by_episode(self) -> None:
+        super()._go_by_episode()
+        self._plan = None
 
     def _all_counts(self) -> TransitionCounts | None:
         if self._new_steps is not None and self._domain.spaces:
@@ -267,7 +268,7 @@ class ModelBasedAgent(Agent):
     def _plan_for(self, counts: TransitionCounts, from_log: bool) -> OfflinePlan:
         by_default = None if from_log else 0.0
         strength = by_default if isinstance(self._pessimism, str) else self._pessimism
-        plan = OfflinePlan(self._count_store.estimate(counts), self.risk, strength, self.seed or 0)
+        plan = OfflinePlan(self._count_store.estimate(counts, self.gamma), self.risk, strength, self.seed or 0)
         while from_log and strength != 0 and (without := without_lucky_loops(plan.estimate, plan.optimal_policy)):
             plan = OfflinePlan(without, self.risk, strength, self.seed or 0)
         return plan

@@ -3,22 +3,20 @@
 from typing import Any
 
 from risk_agents._checks import is_paper, number, one_of, optional_integer
-from risk_agents._types import FilePath, Label
+from risk_agents._types import FilePath, Gamma, Label
 from risk_agents.agents.base import Agent, Jobs
 from risk_agents.interop.protocols import Environment
-from risk_agents.mdp.environments import steps_by_model
 from risk_agents.mdp.episodes import own_states
-from risk_agents.mdp.model import MDP, outcomes_of
+from risk_agents.mdp.model import MDP, continuing
+from risk_agents.planning.criterion import checked_gamma, only_for_the_average
 from risk_agents.planning.episodes import solve_episodes
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.methods import METHODS
 from risk_agents.planning.solution import EpisodeSolution, Solution
-from risk_agents.planning.solving import solve
+from risk_agents.planning.solving import solve_continuing
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.storage.archive import Saved
 from risk_agents.storage.parts import get_policy
-from risk_agents.training.diagnostics import CostsSeen, tied_policies
-from risk_agents.training.episode_model import EpisodeModel
 from risk_agents.training.loop import TrainingJob
 from risk_agents.training.sources import SourceKind
 
@@ -32,6 +30,7 @@ class RVIPlanner(Agent):
         V(x) <- min_a risk(cost + V(x') | x, a) - f(V)
 
     `method`, `tol`, `max_iter`, `reference`, `per_state` and `discount` go to `solve`, whose default method is faster.
+    If the task terminates, `discount` is the `gamma` of its episodes.
 
     Args:
         risk: Any measure.
@@ -39,7 +38,8 @@ class RVIPlanner(Agent):
         seed: Taken as by every agent; planning does not depend on it.
         preset: "paper" makes "rvi" the default method.
         default_action: What `predict` answers in a state that the model lacks.
-        gamma: None minimises the average risk per step. A discount in (0, 1] minimises the risk of an episode.
+        gamma: A discount in (0, 1] for the risk of an episode, or "average" for the average risk per step. By default
+            it is 0.99 if the task terminates and has no `RestartCost`, and else "average".
         verbose: From 1, `learn` prints its progress.
         tensorboard_log: A folder for TensorBoard, as in Stable-Baselines3.
 
@@ -63,7 +63,7 @@ class RVIPlanner(Agent):
         default_action: Label = None,
         per_state: bool = False,
         discount: float | None = None,
-        gamma: float | None = None,
+        gamma: Gamma = None,
         verbose: int = 0,
         tensorboard_log: FilePath | None = None,
     ) -> None:
@@ -80,7 +80,7 @@ class RVIPlanner(Agent):
         self.method = one_of("method", method or usual, METHODS)
         self.tol = None if tol is None else number("tol", tol, 0, ends="()")
         self.reference, self.per_state, self.discount = reference, bool(per_state), discount
-        if gamma is not None and (discount is not None or per_state or reference is not None):
+        if self.gamma is not None and (discount is not None or per_state or reference is not None):
             raise ValueError(
                 "discount, per_state and reference are for the average per step; leave them out with gamma."
             )
@@ -92,22 +92,23 @@ class RVIPlanner(Agent):
     def _jobs(self) -> Jobs:
         return {SourceKind.MODEL: self._planning_job}
 
+    def _go_by_episode(self) -> None:
+        if self.reference is not None:
+            raise only_for_the_average("reference")
+        super()._go_by_episode()
+        if self.discount is not None:
+            self._criterion = checked_gamma(self.discount)
+
     def _planning_job(self, source: Any, total: int | None) -> TrainingJob:
         mdp = source if isinstance(source, MDP) else MDP.from_env(source, episodic=self.gamma is not None)
         solution: Solution | EpisodeSolution
         if self.gamma is None:
-            solution = solve(mdp, self.risk, **self._settings())
+            mdp = continuing(mdp)
+            solution = solve_continuing(mdp, self.risk, **self._settings())
             self._solved = GreedyPolicy(mdp.states, mdp.actions, solution.q_values, solution.average_risk)
             self._progress.history = [(0, n, estimate) for n, estimate in enumerate(solution.history.tolist(), 1)]
-            costs = CostsSeen(*outcomes_of(mdp).cost_range(), episodic=source is not mdp and not steps_by_model(source))
-            found = tied_policies(costs, len(mdp.actions))
-            if costs.episodic and not found:
-                found = EpisodeModel.of_env(source).check_aim(solution.policy, source)
-            self._diagnostics.report(found)
         else:
-            solution = solve_episodes(
-                mdp, self.risk, self.gamma, method=self.method, tol=self.tol, max_iter=self.max_iter
-            )
+            solution = solve_episodes(mdp, self.risk, self.gamma, **self._settings())
             self._solved = GreedyPolicy(own_states(mdp.states), mdp.actions, solution.q_values, solution.episode_risk)
             self._progress.history = [(0, solution.iterations, solution.episode_risk)]
         self.bounds, self._solution, self._progress.iterations = solution.bounds, solution, solution.iterations
@@ -117,9 +118,8 @@ class RVIPlanner(Agent):
         return self._solved
 
     def _settings(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name) for name in ("method", "tol", "max_iter", "reference", "per_state", "discount")
-        }
+        of_the_average = ("reference", "per_state", "discount") if self.gamma is None else ()
+        return {name: getattr(self, name) for name in ("method", "tol", "max_iter", *of_the_average)}
 
     def _store(self, saved: Saved) -> None:
         saved.fields["bounds"] = self.bounds

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Bools, Floats, Ints
 from risk_agents.risk.cvar import tail_mean
 
 Interval = tuple[float, float]
@@ -78,3 +78,16 @@ def difference_intervals(ours: Floats, theirs: Floats, share: float, dependent: 
     low, high = (estimate + widening * (ends - estimate)).tolist()
     may_miss_the_tail = (1 - share) ** (n / time) > outside
     return (low[0], high[0]), UNBOUNDED if may_miss_the_tail else (low[1], high[1])
+
+
+def success_interval(ours: Bools, theirs: Bools) -> Interval:
+    """For our success rate less theirs, on the same episodes.
+
+    It is the Wald interval after half an episode is added to each of the four outcomes (Agresti and Min, 2005).
+    """
+    from scipy import special
+
+    n, only_ours, only_theirs = len(ours) + 2, (ours & ~theirs).sum() + 0.5, (theirs & ~ours).sum() + 0.5
+    difference = float(only_ours - only_theirs) / n
+    margin = float(special.ndtri((1 + LEVEL) / 2)) * math.sqrt(((only_ours + only_theirs) / n - difference**2) / n)
+    return max(difference - margin, -1.0), min(difference + margin, 1.0)

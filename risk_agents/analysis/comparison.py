@@ -1,17 +1,19 @@
 """What caution costs, and what it buys."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from risk_agents._checks import collecting_warnings, integer, number, warn
-from risk_agents._types import FilePath
+from risk_agents._types import FilePath, Gamma
 from risk_agents.analysis.frontier import TAUS
-from risk_agents.analysis.scores import PolicyScores
+from risk_agents.analysis.scores import EpisodeScores, PolicyScores
 from risk_agents.analysis.totals import MOST_PERIOD
-from risk_agents.mdp.model import MDP, require_mdp
-from risk_agents.planning.solving import evaluate, solve, start_caveat
+from risk_agents.mdp.model import MDP
+from risk_agents.planning.criterion import model_and_discount, only_for_the_average
+from risk_agents.planning.solution import NO_AVERAGE_RISK
+from risk_agents.planning.solving import evaluate_continuing, solve_continuing, start_caveat
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import distinct_measures, name_of
 
@@ -19,7 +21,32 @@ if TYPE_CHECKING:
     import polars as pl
 
 
-class Comparison(PolicyScores):
+class _Reported:
+    def write_report(
+        self: Any,
+        path: FilePath,
+        *,
+        title: str = "Risk attitudes compared",
+        action_names: Sequence[str] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        """Write one self-contained HTML page.
+
+        Args:
+            path: The file.
+            title: The page's heading.
+            action_names: A name for each of the model's actions.
+            notes: Remarks to show above the results.
+        """
+        from risk_agents.analysis.report import write_report
+
+        write_report(self, path, title, action_names, notes)
+
+    def __repr__(self: Any) -> str:
+        return f"{type(self).__name__}({', '.join(self.names)})"
+
+
+class Comparison(PolicyScores, _Reported):
     """What `compare` returns: each measure's optimal policy, evaluated under all the measures.
 
     Attributes:
@@ -47,33 +74,40 @@ class Comparison(PolicyScores):
             }
         return pl.DataFrame(columns)
 
-    def write_report(
-        self,
-        path: FilePath,
-        *,
-        title: str = "Risk attitudes compared",
-        action_names: Sequence[str] | None = None,
-        notes: Sequence[str] = (),
-    ) -> None:
-        """Write one self-contained HTML page.
 
-        Args:
-            path: The file.
-            title: The page's heading.
-            action_names: A name for each of the model's actions.
-            notes: Remarks to show above the results.
-        """
-        from risk_agents.analysis.report import write_report
+class EpisodeComparison(EpisodeScores, _Reported):
+    """What `compare` returns for the risk of an episode.
 
-        write_report(self, path, title, action_names, notes)
+    Attributes:
+        mdp: The model.
+        risks: The measures.
+        solutions: The `EpisodeSolution` under each.
+        episode_risks: At [i][j], the risk under measure j of the policy that is optimal under measure i. It is None
+            where it has no bound.
+        gamma: The discount.
+    """
 
-    def __repr__(self) -> str:
-        return f"Comparison({', '.join(self.names)})"
+    @property
+    def average_risks(self) -> NoReturn:
+        """Raises `ValueError`, since the figures are per episode."""
+        raise ValueError(NO_AVERAGE_RISK.replace("_risk", "_risks"))
+
+    def table(self) -> "pl.DataFrame":
+        """A Polars frame with a row for each optimal policy, and a column for each measure."""
+        import polars as pl
+
+        rows = [[name, *row] for name, row in zip(self.names, self.episode_risks, strict=True)]
+        return pl.DataFrame(rows, {"policy": pl.String} | dict.fromkeys(self.names, pl.Float64), orient="row")
 
 
 def compare(
-    mdp: MDP, risks: Iterable[RiskMeasure | str], *, taus: Iterable[float] = TAUS, period: int | None = None
-) -> Comparison:
+    mdp: MDP,
+    risks: Iterable[RiskMeasure | str],
+    *,
+    taus: Iterable[float] = TAUS,
+    period: int | None = None,
+    gamma: Gamma = None,
+) -> Comparison | EpisodeComparison:
     """Solve under each measure, and evaluate each optimal policy under all of them.
 
     Args:
@@ -81,11 +115,12 @@ def compare(
         risks: Measures, or specs such as "expectile:0.9".
         taus: The expectile levels of the frontier; by default 0.5 to 0.99.
         period: A number of steps, such as 12 for a year of months, whose total cost is shown too.
+        gamma: As in `solve`. An episodic model is compared by the risk of an episode, without a frontier.
 
     Raises:
-        ValueError: `risks` is empty, or a spec cannot be read.
+        ValueError: `risks` is empty, a spec cannot be read, or a `period` is given for episodes.
     """
-    require_mdp(mdp)
+    mdp, discount = model_and_discount(mdp, gamma)
     if isinstance(risks, str | RiskMeasure):
         raise TypeError("risks must be a list, such as [Mean(), Expectile(0.9)].")
     measures = tuple(distinct_measures(risks))
@@ -93,11 +128,18 @@ def compare(
     period = None if period is None else int(number("period", integer("period", period), 1, MOST_PERIOD))
     if not measures:
         raise ValueError("There is nothing to compare: risks is empty.")
+    if discount is not None:
+        if period is not None:
+            raise only_for_the_average("A period (--period)")
+        return EpisodeComparison.of(mdp, measures, discount)
     with collecting_warnings() as unproved:
-        solutions = [solve(mdp, risk, per_state=True) for risk in measures]
+        solutions = [solve_continuing(mdp, risk, per_state=True) for risk in measures]
     with collecting_warnings():
         scored = [
-            [own if i == j else evaluate(mdp, risk, own.policy, per_state=True) for j, risk in enumerate(measures)]
+            [
+                own if i == j else evaluate_continuing(mdp, risk, own.policy, per_state=True)
+                for j, risk in enumerate(measures)
+            ]
             for i, own in enumerate(solutions)
         ]
     scores = np.array([[each.average_risk for each in row] for row in scored])

@@ -1,5 +1,6 @@
 """The figures of learning and of comparisons."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from risk_agents._checks import one_of
-from risk_agents._figures import COLOURS, action_colours, literal, panels
+from risk_agents._figures import COLOURS, action_colours, legend, legend_columns, literal, panels
 from risk_agents._files import replacing
 from risk_agents._types import FilePath, Floats
 from risk_agents.analysis.long_run import LongRun
@@ -83,11 +84,14 @@ def cost_tails(comparison: PolicyScores) -> Figure:
 
 def bad_episodes(totals: Mapping[str, Floats], share: float, unit: str) -> Figure:
     """Each policy's costs in falling order: all of them, and the tail up close."""
-    figure, (whole, tail) = panels(2, 9, 3.6)
-    for i, (name, costs) in enumerate(totals.items()):
+    columns = legend_columns(list(totals))
+    figure, (whole, tail) = panels(2, 9, 3.3 + 0.3 * math.ceil(len(totals) / columns))
+    curves = []
+    for i, costs in enumerate(totals.values()):
         style = {"color": COLOURS[(i ^ 1 if i < 2 else i) % len(COLOURS)], "baseline": None, "linewidth": 1.6}
+        style["linestyle"] = ("-", "--", "-.")[i // len(COLOURS) % 3]
         falling, edges = np.sort(costs)[::-1], np.linspace(0, 1, len(costs) + 1)
-        whole.stairs(falling, edges, label=literal(name, 40), **style)
+        curves.append(whole.stairs(falling, edges, **style))
         count = int(np.ceil(share * len(costs)))
         tail.stairs(falling[:count], edges[: count + 1], **style)
         tail.axhline(tail_mean(costs, share), color=style["color"], linestyle=":", linewidth=1)
@@ -97,7 +101,7 @@ def bad_episodes(totals: Mapping[str, Floats], share: float, unit: str) -> Figur
     for panel in (whole, tail):
         panel.set_xlabel(f"{unit}s, from the worst")
         panel.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{100 * x:g}%"))
-    figure.legend(loc="outside upper right", ncols=4, frameon=False)
+    legend(figure, curves, list(totals), loc="outside upper right", ncols=columns)
     return figure
 
 

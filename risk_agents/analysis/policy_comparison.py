@@ -7,15 +7,16 @@ from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from risk_agents._checks import integer, number, optional_integer, warning_once
-from risk_agents._types import FilePath, Floats
+from risk_agents._types import Bools, FilePath, Floats
 from risk_agents.analysis import verdict
-from risk_agents.analysis.bootstrap import difference_intervals
+from risk_agents.analysis.bootstrap import difference_intervals, success_interval
 from risk_agents.analysis.formatting import aligned
-from risk_agents.analysis.playing import play
+from risk_agents.analysis.policy_costs import policy_costs
 from risk_agents.interop.protocols import Environment
-from risk_agents.interop.vectors import is_vectorised
+from risk_agents.interop.wrappers import is_vectorised
 from risk_agents.planning.policies import PolicyLike
 from risk_agents.risk.cvar import tail_mean
 
@@ -28,18 +29,20 @@ class PolicyComparison:
         totals: By policy, the cost of each episode or period.
         period: The steps of a period; None for episodes.
         tail: The share of `totals` that counts as the tail.
+        successes: By policy, whether each episode ended with `is_success` in its info. None if no info has that key.
     """
 
     totals: dict[str, Floats]
     period: int | None
     tail: float
+    successes: dict[str, Bools] | None = None
 
     @cached_property
     def table(self) -> list[dict[str, Any]]:
         """By policy: `policy`, `mean`, `tail`, `worst`, `mean_difference_interval` and `tail_difference_interval`.
 
         The intervals are at 95%, for this policy's cost less the first's, whose own are None. One that the sample
-        cannot support is infinite.
+        cannot support is infinite. With `successes`, there are also `success_rate` and `success_difference_interval`.
         """
         rows: list[dict[str, Any]] = []
         first = next(iter(self.totals.values()))
@@ -48,6 +51,10 @@ class PolicyComparison:
             figures = {"mean": costs.mean(), "tail": tail_mean(costs, self.tail), "worst": costs.max()}
             intervals = {"mean_difference_interval": mean, "tail_difference_interval": tail}
             rows.append({"policy": name, **{key: float(x) for key, x in figures.items()}, **intervals})
+            if self.successes:
+                own, firsts = self.successes[name], next(iter(self.successes.values()))
+                rows[-1]["success_rate"] = float(own.mean())
+                rows[-1]["success_difference_interval"] = success_interval(own, firsts) if rows[1:] else None
         return rows
 
     @property
@@ -98,11 +105,11 @@ def compare_policies(
     tail: float = 0.1,
     seed: int = 0,
 ) -> PolicyComparison:
-    """Run each policy on the same seeds, and compare the mean and the tail of its costs with the first policy's.
+    """Run each policy on the same episodes, and compare the mean and the tail of its costs with the first policy's.
 
     Args:
-        env: An environment with any spaces, an id, a Gymnasium vector or a `VecEnv`. A `VecNormalize` is not updated,
-            and its rewards count as they were before it.
+        env: An environment with any spaces, an id, a Gymnasium vector or a `VecEnv`. No normaliser is updated, and
+            the rewards count as a `Monitor` sees them, without any clipping or normalising.
         policies: By name, anything with `predict`, a function of one observation, or another form that `simulate`
             takes. A model acts deterministically, with the action masks and the normaliser that it learned under.
         n: The number of episodes, or of periods.
@@ -112,6 +119,7 @@ def compare_policies(
 
     Raises:
         ValueError: Without `period` or a time limit, an episode does not end. Or an action or a reward is not valid.
+            Or the environment cannot give each policy the same episodes, or its true rewards.
     """
     if not isinstance(policies, Mapping):
         raise TypeError(f"policies must be a dict {{name: policy}}, got {type(policies).__name__}.")
@@ -120,13 +128,13 @@ def compare_policies(
     if not (isinstance(env, str | gym.Env) or is_vectorised(env)):
         raise TypeError(f"env must be an environment, a vector of them or an id, got {type(env).__name__}.")
     n, period, seed = integer("n", n), optional_integer("period", period), integer("seed", seed, 0)
-    tail, totals = number("tail", tail, 0, 1, "(]"), {}
+    tail = number("tail", tail, 0, 1, "(]")
     with warning_once(), ExitStack() as stack:
         made = stack.enter_context(gym.make(env)) if isinstance(env, str) else env
-        for name, policy in policies.items():
-            try:
-                totals[name] = play(made, policy, n, period, seed)
-            except (TypeError, ValueError) as error:
-                kind = TypeError if isinstance(error, TypeError) else ValueError
-                raise kind(f"The policy {name!r}: {error}") from error
-    return PolicyComparison(totals, period, tail)
+        found = policy_costs(made, policies, n, period, seed)
+    totals = {name: each.totals for name, each in found.items()}
+    if all(each.successes is None for each in found.values()):
+        return PolicyComparison(totals, period, tail)
+    # An environment may give the key only on success, which some policy never meets.
+    successes = {name: np.zeros(n, bool) if each.successes is None else each.successes for name, each in found.items()}
+    return PolicyComparison(totals, period, tail, successes)

@@ -11,9 +11,9 @@ import numpy as np
 from risk_agents._checks import collecting_warnings
 from risk_agents._version import __version__
 from risk_agents.agents.base import Agent
-from risk_agents.analysis.scores import bounded_risk
 from risk_agents.interop.wrappers import time_limit, wrappers_of
 from risk_agents.mdp.model import model_if_known, outcomes_of
+from risk_agents.planning.episodes import bounded_risk
 from risk_agents.planning.solving import solve_from_any_start, worst_start_risk
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.fingerprints import wide_fingerprint

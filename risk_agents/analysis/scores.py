@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -13,8 +14,7 @@ from risk_agents.analysis.long_run import LongRun, long_run
 from risk_agents.analysis.totals import Totals, period_totals
 from risk_agents.labels.labels import named
 from risk_agents.mdp.model import MDP
-from risk_agents.planning.episodes import UnboundedError, evaluate_episodes, solve_episodes
-from risk_agents.planning.policies import PolicyLike
+from risk_agents.planning.episodes import bounded_risk, solve_episodes
 from risk_agents.planning.solution import EpisodeSolution, Solution
 from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
@@ -41,19 +41,10 @@ class EpisodeScores(_Measures):
     gamma: float
 
     @classmethod
-    def of(cls, mdp: MDP, risks: Sequence[RiskMeasure], gamma: float) -> "EpisodeScores":
+    def of(cls, mdp: MDP, risks: Sequence[RiskMeasure], gamma: float) -> Self:
         solutions = tuple(solve_episodes(mdp, risk, gamma) for risk in risks)
         scores = [[bounded_risk(mdp, risk, each, gamma) for risk in risks] for each in solutions]
         return cls(mdp, tuple(risks), solutions, scores, gamma)
-
-
-def bounded_risk(mdp: MDP, risk: RiskMeasure, policy: PolicyLike | None, gamma: float) -> float | None:
-    """The risk of an episode under a policy, by default the optimal one; None where it has no bound."""
-    try:
-        found = solve_episodes(mdp, risk, gamma) if policy is None else evaluate_episodes(mdp, risk, policy, gamma)
-    except UnboundedError:
-        return None
-    return found.episode_risk
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -18,6 +18,7 @@ from risk_agents.agents.base import Agent
 from risk_agents.analysis.runs import SweepRun, env_key, perform
 from risk_agents.interop.protocols import Environment
 from risk_agents.interop.spaces import finite_spaces
+from risk_agents.planning.criterion import discount_in
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import as_measure, name_of
 
@@ -50,7 +51,7 @@ def sweep(
     Returns:
         A Polars frame with one row a run: `agent`, the settings, `seed`, `average_risk`, `timesteps`, `iterations`,
             the learning curve in `curve_*`, `warnings`, and a failed run's `error`. Where the environment's model is
-            known, `policy_risk` and `optimal_risk` are exact. A run with `gamma` leaves the figures per step empty,
+            known, `policy_risk` and `optimal_risk` are exact. A run by episode leaves the figures per step empty,
             and fills `episode_risk`, `policy_episode_risk`, `optimal_episode_risk` and `curve_episode_risk`; an exact
             one stays empty where it has no bound.
 
@@ -124,7 +125,8 @@ def _tidy(runs: list[SweepRun], results: list[dict[str, Any]]) -> "pl.DataFrame"
         "warnings": pl.List(pl.String),
         "error": pl.String,
     }
-    if any(run.setting.get("gamma") is not None for run in runs):
+    has_discount = any(discount_in(run.setting.get("gamma")) is not None for run in runs)
+    if has_discount or any("episode_risk" in result for result in results):
         schema |= dict.fromkeys(["episode_risk", "policy_episode_risk", "optimal_episode_risk"], pl.Float64)
         schema["curve_episode_risk"] = pl.List(pl.Float64)
     measured = pl.DataFrame({name: [result.get(name) for result in results] for name in schema}, schema=schema)

@@ -17,7 +17,16 @@ def cells(table: Sequence[Row], share: float) -> list[list[str]]:
     for row in table:
         figures = [rounded(row[key]) for key in ("mean", "tail", "worst")]
         rows.append([str(row["policy"]), *figures, *(_span(row[key]) for key in _INTERVALS)])
-    return rows if table[1:] else [row[:4] for row in rows]
+    rows = rows if table[1:] else [row[:4] for row in rows]
+    if "success_rate" in table[0]:
+        more = [["success", "difference in success"]]
+        more += [[f"{row['success_rate']:.1%}", _points(row["success_difference_interval"])] for row in table]
+        rows = [cells + added[: 2 if table[1:] else 1] for cells, added in zip(rows, more, strict=True)]
+    return rows
+
+
+def _points(interval: Interval | None) -> str:
+    return "{:+.1%} to {:+.1%}".format(*interval) if interval else ""
 
 
 def _span(interval: Interval | None) -> str:
@@ -25,7 +34,7 @@ def _span(interval: Interval | None) -> str:
 
 
 def sentences(table: Sequence[Row], totals: Mapping[str, Floats], share: float, unit: str) -> Iterator[str]:
-    """One for each policy after the first, and last the limits of them all."""
+    """For each policy after the first, and last the limits of them all."""
     first, theirs = table[0], totals[table[0]["policy"]]
     for row in table[1:]:
         ours, both = totals[row["policy"]], f"{row['policy']} and {first['policy']}"
@@ -40,10 +49,21 @@ def sentences(table: Sequence[Row], totals: Mapping[str, Floats], share: float, 
                 f"Every {unit} cost {rounded(row['mean'])} under {row['policy']}, against {rounded(first['mean'])} "
                 f"under {first['policy']}. That is exact if nothing is left to chance; else no interval can be trusted."
             )
-    level = f"Differences are {LEVEL:.0%} bootstrap intervals, and assume no cost above the worst seen. "
+        if "success_rate" in row:
+            yield _successes(row, first, unit)
+    level = f"Differences in cost are {LEVEL:.0%} bootstrap intervals, and assume no cost above the worst seen. "
     # The rule of three: what did not happen in n trials has a chance below 3 / n, at 95%.
     rare = f"What happens in under {min(300 / len(theirs), 100):.3g}% of {unit}s may not have come up at all."
     yield level + rare if table[1:] else rare
+
+
+def _successes(row: Row, first: Row, unit: str) -> str:
+    low, high = row["success_difference_interval"]
+    verdict = "more often" if low > 0 else "less often" if high < 0 else "about as often, as far as can be shown"
+    return (
+        f"{row['policy']} succeeds in {row['success_rate']:.1%} of {unit}s, against {first['success_rate']:.1%} for "
+        f"{first['policy']}: {verdict}."
+    )
 
 
 def _against(row: Row, first: Row, worst: str) -> str:

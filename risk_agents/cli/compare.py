@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from risk_agents._checks import checked_gamma
 from risk_agents.agents.model_based import ModelBasedAgent
 from risk_agents.analysis import comparison
 from risk_agents.analysis.formatting import action_words, aligned, changes, figure, policy_lines, score_rows, total_rows
@@ -15,7 +14,8 @@ from risk_agents.cli.fit import read_log
 from risk_agents.cli.held_out import add_held_out_optima
 from risk_agents.cli.output import Output, check_targets, output, policy_field
 from risk_agents.mdp.episodes import own_states
-from risk_agents.mdp.model import MDP
+from risk_agents.mdp.model import MDP, is_episodic
+from risk_agents.planning.criterion import AVERAGE, discount_in
 from risk_agents.risk.measures import Mean
 from risk_agents.risk.specs import distinct_measures, parse_risk
 
@@ -36,36 +36,34 @@ def compare(
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
     as_json: options.Json = False,
-    gamma: options.Gamma = None,
+    gamma_text: options.Gamma = None,
 ) -> None:
     """Show what caution costs and what it buys. A single measure is compared with the mean."""
     from risk_agents.mdp.files import holds_model
 
     with output(as_json) as result:
+        gamma = options.gamma_of(gamma_text)
         measures = [parse_risk(spec) for spec in risk]
         measures = distinct_measures(measures if len(measures) > 1 else [Mean(), *measures])
-        if checked_gamma(gamma) is not None and period is not None:
-            raise ValueError("--period is for a task without end; with --gamma the figures are per episode.")
         check_targets([report], source, costs)
         names, agents, columns = None, [], options.columns_of(column)
         said: list[str] = []
         reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
         if not options.is_file(source, keywords):
             env = options.make_env(source, keywords)
-            mdp, names = MDP.from_env(env, episodic=gamma is not None), options.action_names(env)
+            mdp, names = (
+                MDP.from_env(env, episodic=None if gamma is None else gamma != AVERAGE),
+                options.action_names(env),
+            )
         elif holds_model(source, columns, **reading):
             mdp = MDP.read(source, columns=columns, **reading)
-            said = [] if gamma is None else [f"Note that {options.EVEN_START}."]
+            said = [f"Note that {options.EVEN_START}."] if discount_in(gamma) or is_episodic(mdp) else []
         else:
             agents = [ModelBasedAgent(each, min_count=min_count, pessimism=0, gamma=gamma) for each in measures]
             log: Any = read_log(Path(source), column, bins, costs, True, gamma, **reading)
             for agent in agents:
                 mdp = agent.learn(log).mdp
-        compared = (
-            comparison.compare(mdp, measures, period=period)
-            if gamma is None
-            else EpisodeScores.of(mdp, measures, gamma)
-        )
+        compared = comparison.compare(mdp, measures, period=period, gamma=gamma)
         _add_scores(result, compared)
         result.lines += said
         said += add_held_out_optima(result, agents) if agents else []
@@ -73,10 +71,8 @@ def compare(
         if isinstance(compared, PolicyScores):
             _add_frontier(result, compared, action_words(mdp.actions, names))
         if report:
-            from risk_agents.analysis.report import write_report
-
             title = f"Risk attitudes for {Path(source).name}"
-            write_report(compared, report, title, names, [*said, *result.warnings])
+            compared.write_report(report, title=title, action_names=names, notes=[*said, *result.warnings])
             result.add("report", str(report), "Report")
         result.warnings += compared.notes if isinstance(compared, PolicyScores) else []
 

@@ -7,12 +7,14 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from risk_agents._checks import collecting_warnings, one_of
+from risk_agents._types import Gamma
 from risk_agents.agents.model_based import ModelBasedAgent
 from risk_agents.cli import fit_neural, options
 from risk_agents.cli.held_out import add_held_out
 from risk_agents.cli.output import Output, check_targets, output, write_out
 from risk_agents.logs.counts import TransitionCounts
 from risk_agents.logs.log import TransitionLog
+from risk_agents.planning.criterion import discount_in
 from risk_agents.risk.specs import name_of, parse_risk
 from risk_agents.training.pipeline import figure_name
 
@@ -39,10 +41,11 @@ def fit(
     sheet: options.Sheet = None,
     out: options.Out = None,
     as_json: options.Json = False,
-    gamma: options.Gamma = None,
+    gamma_text: options.Gamma = None,
 ) -> None:
     """Learn a policy offline from logged transitions, and see on held-out records whether it beats them."""
     with output(as_json) as result:
+        gamma = options.gamma_of(gamma_text)
         measure = parse_risk(risk)
         settings = {"seed": seed, "min_count": min_count, "cost_model": cost_model, "gamma": gamma}
         reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
@@ -53,7 +56,7 @@ def fit(
             check_targets([out], log, costs)
             whole: Any = read_log(log, column, bins, costs, False, gamma, **reading)
             result.add("read", whole._account, "Read")
-            return fit_neural.fit(network, whole, steps, out, result, gamma)
+            return fit_neural.fit(network, whole, steps, out, result, discount_in(gamma))
         if agent_name != "model-based" and pessimism is not None:
             raise ValueError("--pessimism is for the model-based agent; an asynchronous one seeks the plain optimum.")
         agent = options.make_agent(agent_name, measure, preset=preset, pessimism=_strength(pessimism), **settings)
@@ -66,22 +69,21 @@ def fit(
             with collecting_warnings():  # the same as the agent has given
                 settings["min_count"] = agent._count_store.min_count
                 counted = options.make_agent("model-based", measure, pessimism=0, **settings).learn(records)
-        result.add_measure(name_of(measure), gamma)
+        result.add_measure(name_of(measure), agent.gamma)
         add_held_out(result, counted)
-        result.add_risk(agent._figure, gamma, "(in-sample)")
+        result.add_risk(agent._figure, agent.gamma, "(in-sample)")
         if isinstance(agent, ModelBasedAgent):
             _add_pessimism(result, agent)
         else:
             result.add("bellman_residual", agent.bellman_residual, "Bellman residual", f"{agent.bellman_residual:.2g}")
-            result.add(f"exact_{figure_name(gamma)}", counted._figure, "Exact for this log")
+            result.add(f"exact_{figure_name(agent.gamma)}", counted._figure, "Exact for this log")
         _add_coverage(result, counted)
         for name, edges in agent.bins.items():
             shown = ", ".join(f"{edge:.4g}" for edge in edges[:21]) + ", ..." * (len(edges) > 21)
             result.lines.append(f"Bins of {name}, named by their midpoints: {shown}")
         result.add("bins", agent.bins)
         result.add_greedy_policy(agent._greedy)
-        counts = counted._offline_plan().estimate.counts
-        if len(counts.actions) == 1 and counts.episodic:
+        if len(agent.actions) == 1:
             result.lines.append(f"The log has one action, so there is nothing to choose. {_FOR_FLEETS}")
         write_out(agent, out, result)
 
@@ -92,7 +94,7 @@ def read_log(
     bins: list[str] | None,
     costs: Path | None,
     streams: bool,
-    gamma: float | None,
+    gamma: Gamma,
     **reading: Any,
 ) -> TransitionCounts | TransitionLog:
     from risk_agents.logs.files import count_file, read_costs
@@ -102,7 +104,7 @@ def read_log(
     reading["bins"] = options.keywords_of(bins, "--bins")
     try:
         if streams:
-            return count_file(log, columns, cost, finds_starts=gamma is not None, **reading)
+            return count_file(log, columns, cost, finds_starts=discount_in(gamma) is not None, **reading)
         return TransitionLog.read(log, columns=columns, cost=cost, **reading)
     except ValueError as error:
         if not re.search("has no (state|action) column", str(error)):

@@ -5,6 +5,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from risk_agents._types import Gamma
 from risk_agents.cli import train_neural
 from risk_agents.cli.output import Output
 from risk_agents.logs.log import TransitionLog
@@ -13,7 +14,7 @@ from risk_agents.risk.specs import name_of
 from risk_agents.training.pipeline import figure_name
 
 
-def make_agent(risk: RiskMeasure, seed: int, out: Path | None, for_tables: dict[str, Any], gamma: float | None) -> Any:
+def make_agent(risk: RiskMeasure, seed: int, out: Path | None, for_tables: dict[str, Any], gamma: Gamma) -> Any:
     """`for_tables` has the flags that do not apply, with a value if they were given."""
     from risk_agents.neural import RiskDQN
 

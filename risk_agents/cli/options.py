@@ -3,6 +3,7 @@
 import ast
 import json
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +14,7 @@ import risk_envs  # noqa: F401  (registers the risk/... ids)
 from risk_agents._checks import one_of
 from risk_agents.agents import AGENTS
 from risk_agents.interop.spaces import finite_spaces
+from risk_agents.planning.criterion import checked_gamma
 from risk_agents.risk.specs import SPEC_FORMS
 from risk_agents.tables import SUFFIXES
 
@@ -34,8 +36,11 @@ Seed = Annotated[int, Option("--seed", help="The same seed gives the same result
 Steps = Annotated[int | None, Option("--steps", help="The most samples to learn from.")]
 Preset = Annotated[str | None, Option("--preset", help="'paper' for the paper's algorithm to the letter.")]
 Out = Annotated[Path | None, Option("--out", metavar="FILE", help="Save the agent (.zip), or its policy (a table).")]
-_GAMMA_HELP = "Minimise the risk of an episode, with this discount in (0, 1], not the average per step."
-Gamma = Annotated[float | None, Option("--gamma", help=_GAMMA_HELP)]
+_GAMMA_HELP = (
+    "A discount in (0, 1] for the risk of an episode, or 'average' for the risk per step. By default 0.99 if the task "
+    "terminates, and else 'average'."
+)
+Gamma = Annotated[str | None, Option("--gamma", metavar="G", help=_GAMMA_HELP)]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 
@@ -54,6 +59,13 @@ def _value(text: str) -> Any:
         except (ValueError, SyntaxError):
             continue
     return text
+
+
+def gamma_of(given: str | None) -> float | str | None:
+    gamma: float | str | None = given
+    with suppress(ValueError):  # "average", or for `checked_gamma` to refuse
+        gamma = None if given is None else float(given)
+    return checked_gamma(gamma)
 
 
 def columns_of(given: list[str] | None) -> dict[str, list[str]]:

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from risk_agents.cli import options
 from risk_agents.cli.output import check_targets, export_policy, output
+from risk_agents.planning.criterion import discount_in
 from risk_agents.storage.archive import reading
 from risk_agents.storage.parts import get_domain, get_policy
 
@@ -26,7 +27,7 @@ def show(
             raise ValueError(f"{file} holds an agent that has learned nothing yet.")
         name = saved.fields["agent"]
         result.add("agent", name, "Agent", f"{name}, {saved.fields['samples']:,} samples")
-        gamma = saved.fields["settings"].get("gamma")
+        gamma = discount_in(saved.fields["settings"]["gamma"])
         result.add_measure(saved.fields["risk"]["name"], gamma)
         result.add_risk(greedy.figure, gamma, "(in-sample)" if saved.fields["from_log"] else "")
         binning = get_domain(saved, None).binning

@@ -11,6 +11,7 @@ from risk_agents.cli import options
 from risk_agents.cli.output import Output, check_targets, output, write_out
 from risk_agents.labels.labels import Labels, factorise
 from risk_agents.mdp.model import MDP
+from risk_agents.planning.criterion import discount_in
 from risk_agents.planning.methods import METHODS
 from risk_agents.planning.solution import Solution
 from risk_agents.risk.specs import name_of, parse_risk
@@ -32,11 +33,12 @@ def solve(
     sheet: options.Sheet = None,
     out: options.Out = None,
     as_json: options.Json = False,
-    gamma: options.Gamma = None,
+    gamma_text: options.Gamma = None,
 ) -> None:
     """Find the exact optimal policy of a known model."""
     with output(as_json) as result:
-        if gamma is not None and (per_state or discount is not None):
+        gamma = options.gamma_of(gamma_text)
+        if discount_in(gamma) is not None and (per_state or discount is not None):
             raise ValueError("--discount and --per-state are for a task without end; leave them out with --gamma.")
         planner = RVIPlanner(
             parse_risk(risk), method=method, tol=tol, per_state=per_state, discount=discount, gamma=gamma
@@ -51,16 +53,16 @@ def solve(
             names = options.action_names(planner.learn(options.make_env(source, keywords)).env)
         solution = planner._solution
         assert solution
-        result.add_measure(name_of(planner.risk), gamma)
+        result.add_measure(name_of(planner.risk), planner.gamma)
         if isinstance(solution, Solution):
             _add_average(result, solution)
             if per_state or discount is not None:
                 _add_states(result, planner.states, solution, discount is not None)
         else:
-            result.add_risk(solution.episode_risk, gamma, remark)
+            result.add_risk(solution.episode_risk, planner.gamma, remark)
             result.fields |= {"bounds": solution.bounds, "iterations": solution.iterations}
             result.fields |= {"states": planner.states, "values": solution.values.tolist()}
-            if remark:
+            if remark or per_state or discount is not None:
                 _add_by_state(result, "Episode risk by start:", planner.states, solution.values)
         result.add_greedy_policy(planner._greedy, names)
         write_out(planner, out, result)

@@ -15,12 +15,14 @@ from risk_agents.cli.output import check_targets, output, write_out
 from risk_agents.cli.train_scores import add_test_run, add_true_risks
 from risk_agents.interop.restart_cost import RestartCost
 from risk_agents.mdp.model import model_if_known
+from risk_agents.planning.criterion import discount_in
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import name_of, parse_risk
 from risk_agents.training.pipeline import figure_name
 
 _NAMES = [*AGENTS, *train_neural.DEFAULT_STEPS]
 _AGENT_HELP = f"{', '.join(_NAMES)}. By default async-ubsr, async-oce or model-based: the first that takes the measure."
+_RESTART_HELP = "Charge this for each termination, and minimise the average risk per step."
 
 
 def train(
@@ -34,13 +36,14 @@ def train(
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the learning curve, as .png, .svg or .pdf.")] = None,
     out: options.Out = None,
     as_json: options.Json = False,
-    restart_cost: Annotated[float | None, Option(metavar="COST", help="Charge this for each termination.")] = None,
-    gamma: options.Gamma = None,
+    restart_cost: Annotated[float | None, Option(metavar="COST", help=_RESTART_HELP)] = None,
+    gamma_text: options.Gamma = None,
 ) -> None:
     """Learn a policy in an environment, and score it."""
     interrupted = False
     with output(as_json) as result:
-        measure, criterion = parse_risk(risk), figure_name(gamma)
+        gamma = options.gamma_of(gamma_text)
+        measure = parse_risk(risk)
         agent_name = _agent_for(measure, preset) if agent_name is None else one_of("agent", agent_name, _NAMES)
         is_neural = agent_name not in AGENTS
 
@@ -65,7 +68,7 @@ def train(
         try:
             if is_neural:
                 steps = train_neural.DEFAULT_STEPS[agent_name] if steps is None else steps
-                train_neural.learn(agent, steps, estimates, criterion)
+                train_neural.learn(agent, steps, estimates)
             else:
                 agent.learn(env, steps, progress_bar=sys.stderr.isatty())
         except KeyboardInterrupt:
@@ -73,6 +76,8 @@ def train(
                 raise
             interrupted = True
             warn("Learning was interrupted; this is the result so far.")
+        gamma = discount_in(agent._criterion)  # which the task may have settled
+        criterion = figure_name(gamma)
         result.add("agent", agent_name, "Agent", f"{agent_name}, {agent.num_timesteps:,} samples")
         result.add("timesteps", agent.num_timesteps)
         result.add_measure(name_of(agent.risk), gamma)

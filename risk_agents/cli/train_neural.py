@@ -47,21 +47,25 @@ def make_neural_agent(name: str, env: Any, make_env: Callable[[], Any], preset: 
     return kind(policy, make_vec_env(make_env, PPO_COPIES), **settings)
 
 
-def learn(agent: Any, steps: int, history: list[tuple[int, float]], figure: str) -> None:
-    """Fills `history` with about 100 estimates of `figure` as it goes, so that Ctrl-C keeps them."""
+def learn(agent: Any, steps: int, history: list[tuple[int, float]]) -> None:
+    """Fills `history` with about 100 estimates as it goes, so that Ctrl-C keeps them."""
     if steps <= getattr(agent, "learning_starts", 0):
         raise ValueError(f"This agent needs over {getattr(agent, 'learning_starts', 0):,} steps; raise --steps.")
+    name = agent._figure_name
     with progress_bar(type(agent).__name__ if sys.stderr.isatty() else None, steps) as show:
 
         def on_step(*_: Any) -> bool:
+            nonlocal name
+            if name != agent._figure_name:  # the task has turned out to terminate
+                name, history[:] = agent._figure_name, []
             if agent.num_timesteps % max(steps // 100, 1) < agent.n_envs:
                 show(agent.num_timesteps)
                 if agent._n_updates:
-                    history.append((agent.num_timesteps, getattr(agent, figure)))
+                    history.append((agent.num_timesteps, getattr(agent, name)))
             return True
 
         agent.learn(steps, callback=on_step)
-    history.append((agent.num_timesteps, getattr(agent, figure)))
+    history.append((agent.num_timesteps, agent._figure))
 
 
 def save(agent: Any, path: Path) -> Path:

@@ -5,17 +5,16 @@ from contextlib import closing, suppress
 from typing import Any
 
 from risk_agents._checks import warn
-from risk_agents.analysis.actors import is_network
 from risk_agents.analysis.formatting import figure, rounded
-from risk_agents.analysis.playing import EndlessError, play
 from risk_agents.analysis.policy_comparison import PolicyComparison
-from risk_agents.analysis.scores import bounded_risk
+from risk_agents.analysis.policy_costs import EndlessError, policy_costs
 from risk_agents.cli.output import Output
 from risk_agents.mdp.environments import steps_by_model
-from risk_agents.mdp.model import MDP
-from risk_agents.planning.episodes import UnboundedError, solve_episodes
+from risk_agents.mdp.model import MDP, is_episodic
+from risk_agents.planning.episodes import UnboundedError, bounded_risk, solve_episodes
+from risk_agents.planning.policies import is_network
 from risk_agents.planning.solution import ConvergenceError
-from risk_agents.planning.solving import evaluate, solve
+from risk_agents.planning.solving import evaluate_continuing, solve_continuing
 from risk_agents.risk.measures import Mean
 
 _EPISODES, _STEPS, _PERIOD = 1000, 20_000, 100
@@ -28,10 +27,12 @@ def add_true_risks(result: Output, mdp: MDP, agent: Any, gamma: float | None) ->
     def risk_of(policy: Any) -> float | None:
         if gamma is not None:
             return bounded_risk(mdp, agent.risk, policy, gamma)
-        return (solve(mdp, agent.risk) if policy is None else evaluate(mdp, agent.risk, policy)).average_risk
+        return (
+            solve_continuing(mdp, agent.risk) if policy is None else evaluate_continuing(mdp, agent.risk, policy)
+        ).average_risk
 
     def neutral() -> Any:
-        return solve(mdp, Mean()) if gamma is None else solve_episodes(mdp, Mean(), gamma)
+        return solve_continuing(mdp, Mean()) if gamma is None else solve_episodes(mdp, Mean(), gamma)
 
     result.lines.append(f"True {'average' if gamma is None else 'episode'} risk of:")
     levels = {}
@@ -72,7 +73,7 @@ def add_test_run(result: Output, make_env: Callable[[], Any], agent: Any, seed: 
 
 def _test_run(make_env: Callable[[], Any], agent: Any, seed: int) -> tuple[PolicyComparison, str]:
     env, steps = make_env(), _STEPS
-    may_end = not steps_by_model(env)  # a built-in task only has a time limit
+    may_end = not steps_by_model(env) or is_episodic(env.unwrapped.mdp)  # a built-in task only has a time limit
     if is_network(agent):
         from stable_baselines3.common.vec_env import DummyVecEnv
 
@@ -81,6 +82,7 @@ def _test_run(make_env: Callable[[], Any], agent: Any, seed: int) -> tuple[Polic
     with closing(env):
         with suppress(EndlessError):
             if may_end:
-                return PolicyComparison({"learned": play(env, agent, _EPISODES, None, seed, steps)}, None, 0.1), ""
-        totals = play(env, agent, steps // _PERIOD, _PERIOD, seed)
+                totals = policy_costs(env, {"learned": agent}, _EPISODES, None, seed, steps)["learned"].totals
+                return PolicyComparison({"learned": totals}, None, 0.1), ""
+        totals = policy_costs(env, {"learned": agent}, steps // _PERIOD, _PERIOD, seed)["learned"].totals
     return PolicyComparison({"learned": totals}, _PERIOD, 0.1), ", since an episode did not end" if may_end else ""

@@ -1,16 +1,19 @@
 """Action masks, in the forms of sb3-contrib and of Gymnasium's `sample`, as one flag for each joint action."""
 
 import functools
+import pickle
 from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import VectorActionWrapper
+from gymnasium.vector.utils import iterate
 
 from risk_agents._checks import warn
 from risk_agents._types import Bools
 from risk_agents.interop.spaces import FiniteSpace
-from risk_agents.interop.wrappers import wrappers_of
+from risk_agents.interop.wrappers import has_attribute, n_sub_environments, sub_environments, wrappers_of
 from risk_agents.labels.values import plain
 
 _BE_CLEAR = "Give a tuple with one mask for each part, or a set of the allowed actions."
@@ -111,7 +114,7 @@ class ActionMap(NamedTuple):
     translate: Callable[[Any], Any] | None  # None if the wrapper does not say how
 
 
-def action_maps(env: Any, from_info: bool) -> list[ActionMap]:
+def _action_maps(env: Any, from_info: bool) -> list[ActionMap]:
     maps = []
     for wrapper in wrappers_of(env):
         if not from_info and hasattr(wrapper, "action_masks"):
@@ -160,8 +163,50 @@ class WrappedMaskReader(MaskReader):
             return False
 
 
-def mask_reader(actions: FiniteSpace, maps: Sequence[ActionMap]) -> MaskReader:
-    return WrappedMaskReader(actions, maps) if maps else MaskReader(actions)
+def _vector_action_map(wrapper: Any, index: int) -> ActionMap:
+    """What a vector wrapper makes of one copy's action."""
+
+    def translate(action: Any) -> Any:
+        space = FiniteSpace.of(wrapper.single_action_space, "action")
+        batch = wrapper.actions(space.values(np.full(wrapper.num_envs, space.positions(action))))
+        return list(iterate(wrapper.env.action_space, batch))[index]
+
+    return ActionMap(type(wrapper).__name__, wrapper.env.single_action_space, translate)
+
+
+class _RemoteMaskReader(MaskReader):
+    """In another process, it cannot be seen whether the mask comes from above or below the action wrapper."""
+
+    _warned = False
+
+    def __call__(self, masks: Any) -> Bools:
+        if isinstance(masks, np.ndarray | list) and np.all(masks):
+            return np.ones(self.actions.size, bool)
+        flags = super().__call__(masks)
+        if not self._warned:
+            self._warned = True
+            warn(
+                "The environments have an action wrapper and run in other processes, so their action masks are "
+                "taken to be for the wrapper's actions. If they are not, run the environments in this process."
+            )
+        return flags
+
+
+def mask_readers(env: Any, actions: FiniteSpace, from_info: bool) -> list[MaskReader]:
+    """One for each sub-environment."""
+    outer = [each for each in wrappers_of(env) if isinstance(each, VectorActionWrapper)]
+    maps = [[_vector_action_map(each, i) for each in outer] for i in range(n_sub_environments(env))]
+    if inner := sub_environments(env):
+        maps = [own + _action_maps(each, from_info) for own, each in zip(maps, inner, strict=True)]
+    elif has_attribute(env, "action"):
+        return [_RemoteMaskReader(actions)] * len(maps)
+    plain_reader = MaskReader(actions)
+    return [WrappedMaskReader(actions, each) if each else plain_reader for each in maps]
+
+
+def mask_key(mask: Any) -> bytes:
+    """To recognise a mask that has been read before."""
+    return mask.tobytes() if type(mask) is np.ndarray else pickle.dumps(mask)
 
 
 def mask_in(info: Mapping[str, Any]) -> Any:

@@ -1,6 +1,7 @@
 """The values of any Gymnasium space as rows of numbers, for spaces that cannot be listed."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -64,11 +65,8 @@ class SeenValues:
                 self._labels.append(label)
         return np.array([self._positions[label] for label in labels], np.int64)
 
-    def value(self, position: int) -> Any:
-        return from_readings(self.space, np.atleast_1d(self._labels[position]))
-
-    def values(self, positions: Ints) -> Any:
-        return from_readings(self.space, np.reshape(self.labels_at(positions), (-1, self._width)))
+    def position_finder(self) -> Callable[[Any], int]:
+        return lambda value: int(self.positions(value).item())
 
     def labels_at(self, positions: Ints) -> Labels:
         return Labels(self._labels[position] for position in positions.tolist())

@@ -5,11 +5,13 @@ from typing import Any
 import gymnasium as gym
 
 from risk_agents._checks import number
-from risk_agents.interop.wrappers import wrappers_of
+from risk_agents.interop.wrappers import has_attribute, wrappers_of
 
 
 class RestartCost(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Charges for each termination. Without it, an average per step sees no harm in failing and starting anew.
+    """Makes a task with episodes one that goes on: each termination costs something, and a fresh start follows.
+
+    Without `gamma`, an agent in this environment minimises the average risk per step.
 
     Args:
         env: One environment. For a vector of them, wrap each copy.
@@ -19,6 +21,8 @@ class RestartCost(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         TypeError: `env` is no single Gymnasium environment, or `cost` is no number.
         ValueError: `cost` is not finite.
     """
+
+    _restarts = True  # a vector can be asked for an attribute, also across processes
 
     def __init__(self, env: gym.Env[Any, Any], cost: float) -> None:
         if not isinstance(env, gym.Env):
@@ -35,6 +39,10 @@ class RestartCost(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         observation, reward, terminated, truncated, info = self.env.step(action)
         charged: Any = reward
         return observation, charged - self.cost if terminated else reward, terminated, truncated, info
+
+
+def has_restart_cost(env: Any) -> bool:
+    return has_attribute(env, "_restarts")
 
 
 def restart_cost_of(env: Any) -> float:

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from risk_agents.interop.vectors import GymnasiumVector
+from risk_agents.interop.views import GymnasiumView, stacked, unstacked
 from risk_agents.interop.wrappers import wrappers_of
 
 
@@ -27,26 +27,27 @@ class _NoEnvironment(gym.Env[int, int]):
 
 class _VectorView(VecEnv):  # type: ignore[misc]
     def __init__(self, env: Any) -> None:
-        self.vector_env, self._vector = env, GymnasiumVector(env, reset_at_once=True)
+        self.vector_env, self._view = env, GymnasiumView(env, mask_from_info=False)
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> Any:
         if not hasattr(self.vector_env.unwrapped, "call"):
             raise ValueError(f"{self.vector_env} cannot reset one copy alone; use vectorization_mode='sync'.")
-        positions = self._vector.reset(None if self._seeds[0] is None else self._seeds)
+        self._view.reset(None if self._seeds[0] is None else self._seeds)
         self._reset_seeds()
-        return self._vector.observations.values(positions)
+        return stacked(self.observation_space, self._view.observations)
 
     def step_async(self, actions: Any) -> None:
         self._actions = actions
 
     def step_wait(self) -> Any:
-        step, observations = self._vector.step(self._actions), self._vector.observations
-        dones, infos = step.terminated | step.truncated, list(map(dict, step.infos))
+        step = self._view.step(unstacked(self.action_space, self._actions, self.num_envs))
+        self._view.reset_ended_now()
+        dones, infos = np.logical_or(step.terminated, step.truncated), list(map(dict, step.infos))
         for i in np.flatnonzero(dones):
-            infos[i].setdefault("terminal_observation", infos[i].get("final_obs", observations.value(step.reached[i])))
+            infos[i].setdefault("terminal_observation", step.next_observations[i])
             infos[i]["TimeLimit.truncated"] = not step.terminated[i]
-        return observations.values(step.current), step.rewards, dones, infos
+        return stacked(self.observation_space, self._view.observations), np.array(step.rewards), dones, infos
 
     def close(self) -> None:
         self.vector_env.close()

@@ -1,62 +1,76 @@
-"""Which wrappers a shortcut may look through."""
+"""The layers of an environment: its wrappers and sub-environments, and which of them a shortcut may look through."""
 
-import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import gymnasium as gym
 
-from risk_agents._checks import warn
-
 # By name, since Stable-Baselines3 is not imported. A subclass may change anything, so it does not match.
 _INERT = {f"gymnasium.{name}" for name in ("OrderEnforcing", "PassiveEnvChecker", "TimeLimit")}
-_INERT.add("risk_agents.GenerativeModel")
+_INERT |= {f"risk_agents.{name}" for name in ("GenerativeModel", "RewardTap", "SeededEpisodes")}
 # These leave the dynamics alone too, but need to see every step.
 _RECORDERS = ("HumanRendering", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection")
 _RECORDING = {f"gymnasium.{name}" for name in _RECORDERS} | {"stable_baselines3.Monitor"}
 
 
+IN_THIS_PROCESS = "Run the environments in this process: pass one alone, a DummyVecEnv or a SyncVectorEnv."
+
+
+def wrapped_by(env: Any) -> Any:
+    """The environment under a wrapper; None if this is no wrapper."""
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return env.env
+    return vars(env).get("venv") if hasattr(env, "step_wait") else None
+
+
 def wrappers_of(env: Any) -> Iterator[Any]:
     """From the outermost in."""
-    while True:
-        if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-            inner = env.env
-        elif hasattr(env, "step_wait") and "venv" in vars(env):
-            inner = env.venv
-        else:
-            return
+    while (inner := wrapped_by(env)) is not None:
         yield env
         env = inner
 
 
-def normaliser_of(env: Any) -> Any:
-    """Stable-Baselines3's VecNormalize, or None."""
-    return next((each for each in wrappers_of(env) if hasattr(type(each), "get_original_reward")), None)
+def is_vectorised(env: Any) -> bool:
+    return isinstance(env, gym.vector.VectorEnv) or hasattr(env, "step_wait")
 
 
-def reward_scale(normaliser: Any) -> float:
-    """What a VecNormalize, if any, divides the rewards by."""
-    is_scaling = normaliser is not None and normaliser.norm_reward
-    return math.sqrt(normaliser.ret_rms.var + normaliser.epsilon) if is_scaling else 1.0
+def n_sub_environments(env: Any) -> int:
+    return 1 if isinstance(env, gym.Env) else int(env.num_envs)
 
 
-def unnormalised(normaliser: Any, rewards: Any) -> Any:
-    """The latest step's rewards in the user's units: unclipped, and with what wrappers around the normaliser added."""
-    if normaliser is None or not normaliser.norm_reward:
-        return rewards
-    inner = normaliser.get_original_reward()
-    return inner + (rewards - normaliser.normalize_reward(inner)) * reward_scale(normaliser)
+def sub_environments(env: Any) -> list[Any]:
+    """Those that can be reached in this process. A single environment is its own."""
+    return [env] if isinstance(env, gym.Env) else list(getattr(env.unwrapped, "envs", ()))
 
 
-def warn_of_normalised_rewards(env: Any) -> None:
-    """Unlike Stable-Baselines3's VecNormalize, Gymnasium's wrapper keeps no original to learn from."""
-    copies = getattr(env.unwrapped, "envs", ()) if hasattr(env, "num_envs") else ()
-    layers = [*wrappers_of(env), *wrappers_of(next(iter(copies), None))]
-    if any(_name(each) == "gymnasium.NormalizeReward" for each in layers):
-        warn(
-            "NormalizeReward rescales the rewards as it goes, so the average risk is not in your units and the drift "
-            "counts as risk. The agent needs no normalising: remove the wrapper."
-        )
+def has_attribute(env: Any, name: str) -> bool:
+    """Whether the environment has it under any of its wrappers; in a vector, whether every sub-environment has."""
+    if isinstance(env, gym.vector.VectorEnv):
+        bare: Any = env.unwrapped
+        return hasattr(bare, "call") and all(bare.call("has_wrapper_attr", name))
+    return bool(env.has_wrapper_attr(name) if isinstance(env, gym.Env) else env.has_attr(name))
+
+
+def call_each(env: Any, method: str, *arguments: Any) -> list[Any]:
+    """The method's answer in each sub-environment, also in other processes."""
+    if isinstance(env, gym.Env):
+        return [env.get_wrapper_attr(method)(*arguments)]
+    bare: Any = env.unwrapped
+    return list((bare.call if isinstance(env, gym.vector.VectorEnv) else env.env_method)(method, *arguments))
+
+
+@contextmanager
+def replaced(owner: Any, **attributes: Any) -> Iterator[None]:
+    """Give an object these attributes for a while."""
+    before = {name: vars(owner)[name] for name in attributes if name in vars(owner)}
+    vars(owner).update(attributes)
+    try:
+        yield
+    finally:
+        for name in attributes:
+            vars(owner).pop(name, None)
+        vars(owner).update(before)
 
 
 def _name(wrapper: object) -> str:

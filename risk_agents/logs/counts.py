@@ -28,7 +28,6 @@ class TransitionCounts:
     actions: Labels
     records: Transitions  # distinct, and sorted by state and action
     by_record: Ints
-    episodic: bool = False  # whether the records hold the end of an episode
     binning: Binning | None = None
     sample: Any = None  # of one log's successive rows, for `doubts_of`
     account: str = ""  # of its reading
@@ -49,7 +48,7 @@ class TransitionCounts:
         for counts in (self, other):
             records = counts.records.renumbered(states.find_all(counts.states), actions.find_all(counts.actions))
             counting.add(records, counts.by_record)
-        return replace(counting.result(states, actions), episodic=self.episodic or other.episodic)
+        return counting.result(states, actions)
 
     def over(self, states: Labels) -> "TransitionCounts":
         """The same records among more states."""

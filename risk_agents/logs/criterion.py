@@ -11,7 +11,7 @@ from risk_agents.planning.bellman import Bellman
 from risk_agents.planning.episodes import discount_of
 from risk_agents.planning.methods import solve_near
 from risk_agents.planning.solution import EpisodeSolution, Solution
-from risk_agents.planning.solving import solve, solve_from_any_start
+from risk_agents.planning.solving import solve_continuing, solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
 
 
@@ -29,7 +29,7 @@ class Criterion:
         if self.gamma is None:
             return solve_from_any_start(mdp, self.risk, quiet=True)
         with collecting_warnings():
-            solution = solve(mdp, self.risk, discount=discount_of(self.gamma))
+            solution = solve_continuing(mdp, self.risk, discount=discount_of(self.gamma))
         end = solution.values[-2]
         return replace(solution, values=solution.values - end, q_values=solution.q_values - end)
 

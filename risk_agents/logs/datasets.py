@@ -9,10 +9,9 @@ from gymnasium.spaces import Box
 from risk_agents._checks import warn
 from risk_agents._types import Bools, Ints
 from risk_agents.interop.readings import Numbered, SeenValues, numbered_spaces
-from risk_agents.logs.parser import restarts
-from risk_agents.sampling.transitions import Transitions, flags_of
+from risk_agents.sampling.transitions import Transitions, flags_of, restarted
 
-Recorded = tuple[Numbered, Numbered, Transitions, bool]  # and whether an episode ends in them
+Recorded = tuple[Numbered, Numbered, Transitions]
 
 
 def _spaces(holder: Any, expected: str, *attributes: str) -> tuple[Numbered, Numbered]:
@@ -22,12 +21,7 @@ def _spaces(holder: Any, expected: str, *attributes: str) -> tuple[Numbered, Num
 
 
 def _restarted(steps: Transitions, terminated: Bools, is_start: Bools) -> Transitions:
-    if terminated.any():
-        if not is_start.any():
-            raise ValueError("An episode ends in this data, but none starts, so what follows it is unknown.")
-        ends, starts = np.flatnonzero(terminated), np.flatnonzero(is_start)
-        steps.next_state[ends] = restarts(ends, starts, steps.state[starts])
-    return Transitions.of(*steps[:4], flags_of(is_start, terminated))
+    return restarted(Transitions.of(*steps[:4], flags_of(is_start, terminated)))
 
 
 def from_minari(dataset: Any) -> Recorded:
@@ -53,7 +47,7 @@ def from_minari(dataset: Any) -> Recorded:
     if unfinished:
         warn(f"The last observation is missing from {unfinished:,} of the episodes, so their last step is left out.")
     steps = _restarted(Transitions.joined(parts), np.concatenate(terminated), np.concatenate(is_start))
-    return observations, actions, steps, len(parts) > 1
+    return observations, actions, steps
 
 
 def from_replay_buffer(buffer: Any) -> Recorded:
@@ -85,8 +79,9 @@ def from_replay_buffer(buffer: Any) -> Recorded:
     if done.any() and not buffer.handle_timeout_termination:
         warn("This buffer does not record time-outs, so the end of every episode counts as a termination.")
     is_start = np.roll(done, 1, axis=1)
-    is_start[:, :1] = not buffer.full
+    # A full buffer begins in mid-episode. Without episodes, its first row is the only start that there is.
+    is_start[:, :1] = not (buffer.full and done.any())
     state, action = (in_order(observations, buffer.observations, slots), in_order(actions, buffer.actions, slots))
     steps = Transitions.of(state, action, 0.0 - buffer.rewards[slots].T.ravel(), following)
     terminated = done & (buffer.timeouts[slots].T == 0)
-    return observations, actions, _restarted(steps, terminated.ravel(), is_start.ravel()), bool(done.any())
+    return observations, actions, _restarted(steps, terminated.ravel(), is_start.ravel())

@@ -7,11 +7,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from risk_agents._types import Gamma
 from risk_agents.labels.labels import Labels
 from risk_agents.logs.counts import TransitionCounts
+from risk_agents.logs.log import TransitionLog
 from risk_agents.mdp.episodes import END, START
+from risk_agents.planning.criterion import ASK_FOR_AVERAGE, AVERAGE, DEFAULT_GAMMA
 from risk_agents.planning.episodes import NEEDS_ENDS, OTHER_GAMMA
 from risk_agents.sampling.transitions import Transitions
+
+
+def gamma_of_log(log: TransitionLog | TransitionCounts) -> Gamma:
+    """For an agent that was given none."""
+    if isinstance(log, TransitionLog) and log._has_restart_cost:
+        return AVERAGE
+    if (log._records if isinstance(log, TransitionLog) else log.records).terminated.any():
+        raise ValueError(
+            "The log has terminated rows, and a table cannot show what they mean. If each episode counts by itself, "
+            f"as a game does, pass gamma={DEFAULT_GAMMA} (--gamma {DEFAULT_GAMMA}). If the task goes on after an end, "
+            f"as when a pump is replaced, pass {ASK_FOR_AVERAGE}."
+        )
+    return None
 
 
 def require_episodes(records: Transitions, gamma: float) -> None:

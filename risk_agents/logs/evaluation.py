@@ -17,7 +17,7 @@ from risk_agents.mdp.outcomes import Outcomes
 from risk_agents.planning.episodes import evaluate_episodes
 from risk_agents.planning.policies import policy_table
 from risk_agents.planning.solution import EpisodeSolution, Solution
-from risk_agents.planning.solving import evaluate, start_caveat
+from risk_agents.planning.solving import evaluate_continuing, start_caveat
 from risk_agents.risk.base import RiskMeasure
 
 
@@ -99,7 +99,7 @@ def evaluate_on_log(
     criterion, share = Criterion(risk, own.gamma), np.where(is_logged, np.nan, table[model.mdp.mask])
     solution: Solution | EpisodeSolution
     if own.gamma is None:
-        solution = evaluate(model.model(), risk, table, per_state=True)
+        solution = evaluate_continuing(model.model(), risk, table, per_state=True)
         if message := start_caveat(solution, "This policy's average risk"):
             warn(message)
         values = solution.values

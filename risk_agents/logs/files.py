@@ -38,7 +38,7 @@ def count_file(
         require_table_fits(len(parser.states), len(parser.actions))
         counting.add(transitions)
     counts, (sample, account) = counting.result(parser.states.labels, parser.actions.labels), parser.summary()
-    return replace(counts, episodic=parser.episodic, binning=parser.binning, sample=sample, account=account)
+    return replace(counts, binning=parser.binning, sample=sample, account=account)
 
 
 def read_costs(path: FilePath, columns: ColumnNames | None, **options: Any) -> CostFunction:

@@ -11,16 +11,16 @@ from risk_agents._checks import integer
 from risk_agents._limits import require_samples_fit, require_table_fits
 from risk_agents._types import Bools, ColumnNames, FilePath, Floats, Label
 from risk_agents.interop.protocols import DataFrame, Environment
-from risk_agents.interop.readings import Numbered, SeenValues, numbered_spaces
-from risk_agents.interop.spaces import FiniteSpace, Spaces, spaces_of
+from risk_agents.interop.readings import Numbered
+from risk_agents.interop.restart_cost import has_restart_cost
+from risk_agents.interop.spaces import FiniteSpace, Spaces
 from risk_agents.labels.bins import Binning, BinSpecs
 from risk_agents.labels.labels import Labels
 from risk_agents.logs.counts import TransitionCounts
 from risk_agents.logs.doubts import Successions
 from risk_agents.planning.policies import PolicyLike
-from risk_agents.sampling.explorer import Explorer
+from risk_agents.sampling.recording import record
 from risk_agents.sampling.transitions import Transitions
-from risk_agents.sampling.walk import walk
 
 if TYPE_CHECKING:
     from risk_agents.tables.table import Table
@@ -47,7 +47,7 @@ class TransitionLog:
 
     _spaces: Spaces | None = None
     _gymnasium_spaces: tuple[Any, Any] | None = None  # where they are too large for `_spaces`
-    _episodic = False
+    _has_restart_cost = False  # whether its environment had one, which says that the task goes on after an end
     _binning: Binning | None = None
     _sample: Successions | None = None
     _account = ""
@@ -124,6 +124,8 @@ class TransitionLog:
     @classmethod
     def collect(cls, env: Environment, n: int, policy: PolicyLike | None = None, seed: int | None = None) -> Self:
         """Gather transitions from an environment, restarting where an episode ends.
+
+        The log has the raw observations and the true rewards, and no normaliser is updated.
 
         Args:
             env: A Gymnasium environment or a vector of them.
@@ -205,35 +207,23 @@ class TransitionLog:
     def _count(self, most: int | None = None) -> TransitionCounts:
         require_table_fits(len(self._state_labels), len(self._action_labels))
         counts = TransitionCounts.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
-        return replace(counts, episodic=self._episodic, sample=self._sample)
+        return replace(counts, sample=self._sample)
 
     @classmethod
     def _rolled_out(cls, env: Any, n: int, policy: Any, seed: int | None, deterministic: bool) -> Self:
-        require_samples_fit(n)
-        spaces, rng = numbered_spaces(*spaces_of(env)), np.random.default_rng(seed)
-        if isinstance(spaces[0], SeenValues):
-            return cls._from_spaces(*spaces, *walk(env, spaces, policy, n, rng, deterministic))
-        explorer = Explorer(policy)
-        if explorer.is_greedy:
-            raise ValueError("A greedy choice needs an agent; give a policy, or None for uniform actions.")
-        rollout = explorer.rollout(env, rng, deterministic=deterministic)
-        parts, size = [], 0
-        while size < n:
-            parts.append(rollout.gather(max(min(n - size, rollout.most_at_once), rollout.n_envs)))
-            size += parts[-1].size
-        records = Transitions.joined(parts).take(slice(n))
-        return cls._from_spaces(rollout.observations, rollout.actions, records, rollout.episodic)
+        log = cls._from_spaces(*record(env, policy, require_samples_fit(n), np.random.default_rng(seed), deterministic))
+        log._has_restart_cost = has_restart_cost(env)
+        return log
 
     @classmethod
-    def _from_spaces(cls, observations: Numbered, actions: Numbered, records: Transitions, episodic: bool) -> Self:
+    def _from_spaces(cls, observations: Numbered, actions: Numbered, records: Transitions) -> Self:
         if not (sound := records.cost > -np.inf).all():
             raise ValueError(f"The reward of record {sound.argmin()} is not finite.")
         seen, records = records.among_seen_states()
         log = cls.__new__(cls)._take(observations.labels_at(seen), actions.labels, records)
-        return log._take_spaces(observations, actions, episodic)
+        return log._take_spaces(observations, actions)
 
-    def _take_spaces(self, observations: Numbered, actions: Numbered, episodic: bool) -> Self:
-        self._episodic = episodic
+    def _take_spaces(self, observations: Numbered, actions: Numbered) -> Self:
         if isinstance(observations, FiniteSpace) and isinstance(actions, FiniteSpace):
             self._spaces = Spaces(observations, actions)
         else:
@@ -256,7 +246,7 @@ class TransitionLog:
         place, records = np.concatenate(places), Transitions.joined(parts)
         if (place[1:] < place[:-1]).any():
             records = records.take(np.argsort(place))
-        self._episodic, self._binning = parser.episodic, parser.binning
+        self._binning = parser.binning
         self._sample, self._account = parser.summary()
         states, actions = Labels.sorted(parser.states.labels), Labels.sorted(parser.actions.labels)
         records = records.renumbered(states.find_all(parser.states.labels), actions.find_all(parser.actions.labels))
@@ -271,6 +261,8 @@ class TransitionLog:
 
 def simulate(env: Environment, policy: PolicyLike | None, n_steps: int, *, seed: int | None = None) -> TransitionLog:
     """Roll out a policy in an environment with any spaces, restarting where an episode ends.
+
+    The log has the raw observations and the true rewards, and no normaliser is updated.
 
     Args:
         env: A Gymnasium environment or a vector of them.

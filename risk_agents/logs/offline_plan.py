@@ -17,7 +17,7 @@ from risk_agents.mdp.model import MDP, pair_table
 from risk_agents.planning.episodes import evaluate_episodes
 from risk_agents.planning.policies import PolicyLike
 from risk_agents.planning.solution import EpisodeSolution, Solution
-from risk_agents.planning.solving import evaluate
+from risk_agents.planning.solving import evaluate_continuing
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import name_of
 
@@ -48,7 +48,7 @@ class OfflinePlan:
         if not self.n_changed:
             return self._optimum
         with collecting_warnings():
-            return evaluate(self.estimate.model(), self._risk, self.policy, per_state=True)
+            return evaluate_continuing(self.estimate.model(), self._risk, self.policy, per_state=True)
 
     @property
     def figure(self) -> float:

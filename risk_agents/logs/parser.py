@@ -16,7 +16,7 @@ from risk_agents.logs.doubts import Successions
 from risk_agents.logs.end_flags import END_NAMES, warn_of_unread_ends
 from risk_agents.logs.ordering import time_order, time_places, warn_of_falling_counter
 from risk_agents.logs.sample import LogSample
-from risk_agents.sampling.transitions import Transitions, flags_of
+from risk_agents.sampling.transitions import Transitions, flags_of, restarts
 from risk_agents.tables.dates.times import COUNTER_NAMES, TIME_NAMES
 from risk_agents.tables.roles import header_key
 from risk_agents.tables.table import Table
@@ -34,14 +34,6 @@ _FLAGS = [("terminated", "?"), ("done", "?"), ("starts", "?"), ("restarted", "?"
 _ROW = np.dtype([("row", "i8"), ("state", "i4"), ("action", "i4"), ("cost", "f8"), ("next", "i4"), *_FLAGS])
 
 
-def restarts(terminated_rows: Ints, start_rows: Ints, start_states: Ints) -> Ints:
-    """The state after each terminated row: the next start in the log, or else the first starts in turn."""
-    following = np.searchsorted(start_rows, terminated_rows, "right")
-    late = following == len(start_rows)
-    following[late] = np.arange(late.sum()) % len(start_rows)
-    return start_states[following]
-
-
 class LogParser:
     """Takes a log batch by batch. `states` and `actions` number the labels as they first appear."""
 
@@ -53,7 +45,6 @@ class LogParser:
         self.states, self.actions, self._episodes = Numbering(), Numbering(), Numbering()
         self._bins, self._sample = bins, LogSample()
         self.binning: Binning | None = None
-        self.episodic = False  # whether some row ends an episode
         self._cost, self._pair_costs = cost, dict[tuple[int, int], float]()
         self._open = np.zeros(0, _ROW)  # each episode's latest row
         self._is_over = np.zeros(0, bool)  # by episode, whether its next row is a start
@@ -139,12 +130,11 @@ class LogParser:
             used = np.bincount(codes[~terminated], minlength=len(labels)) > 0
             rows["next"] = self.states.numbers(codes, labels, used)
         rows["cost"] = self._computed_costs(self._cost, state, action) if self._cost else self._logged_costs(table)
-        self.episodic |= bool(rows["done"].any())
         if is_written := not in_sequence and all(map(table.has, WRITTEN_FLAGS)):
             rows["starts"], rows["restarted"] = map(table.flags, WRITTEN_FLAGS)
         self._sample.add(table, rows)
         if is_written:
-            self.episodic, self._finds_starts = True, False
+            self._finds_starts = False
         elif table.has("episode") and (in_sequence or self._finds_starts):
             try:
                 return rows, self._episodes.numbers(*table.labels("episode"))

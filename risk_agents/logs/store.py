@@ -7,17 +7,16 @@ from risk_agents.logs.episodes import by_episode, require_episodes
 
 
 class CountStore:
-    def __init__(self, min_count: int | None, cost_model: str, gamma: float | None) -> None:
-        self._gamma = gamma
+    def __init__(self, min_count: int | None, cost_model: str) -> None:
         self.min_count = optional_integer("min_count", min_count)
         self.cost_model = one_of("cost_model", cost_model, ("realized", "expected"))
         self.counts: TransitionCounts | None = None
         self.fingerprints: list[str] = []  # of the logs that are counted
 
-    def with_log(self, log: TransitionCounts) -> TransitionCounts:
+    def with_log(self, log: TransitionCounts, gamma: float | None) -> TransitionCounts:
         """All records so far. The same log twice is no more evidence than once."""
-        if self._gamma is not None:
-            require_episodes(log.records, self._gamma)
+        if gamma is not None:
+            require_episodes(log.records, gamma)
         if self.counts is not None:
             spellings = [log]
             if (self.counts.states.find_all(log.states) >= 0).all():
@@ -29,9 +28,9 @@ class CountStore:
     def keep(self, log: TransitionCounts, counts: TransitionCounts) -> None:
         self.counts, self.fingerprints = counts, sorted({*self.fingerprints, log.fingerprint()})
 
-    def estimate(self, counts: TransitionCounts) -> EmpiricalModel:
-        counts = counts.unflagged if self._gamma is None else by_episode(counts)
-        return estimate(counts, self.min_count, self.cost_model == "expected", self._gamma)
+    def estimate(self, counts: TransitionCounts, gamma: float | None) -> EmpiricalModel:
+        counts = counts.unflagged if gamma is None else by_episode(counts)
+        return estimate(counts, self.min_count, self.cost_model == "expected", gamma)
 
     def settings(self) -> dict[str, object]:
         return {"min_count": self.min_count, "cost_model": self.cost_model}

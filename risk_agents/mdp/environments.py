@@ -8,12 +8,12 @@ import gymnasium as gym
 import numpy as np
 
 from risk_agents._types import Floats
-from risk_agents.interop.restart_cost import RestartCost, restart_cost_of
+from risk_agents.interop.restart_cost import RestartCost, has_restart_cost, restart_cost_of
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.interop.wrappers import keeps_dynamics, step_owner, wrappers_of
 from risk_agents.labels.labels import Labels
 from risk_agents.mdp.arrays import Parts
-from risk_agents.mdp.episodes import with_end
+from risk_agents.mdp.episodes import restarting, with_end
 from risk_agents.mdp.outcomes import FORBIDDING, Rows
 from risk_agents.mdp.structure import reachable, restricted
 
@@ -57,25 +57,30 @@ def why_no_model(env: Any) -> str | None:
     return None
 
 
-def from_env(env: Any, rows_of: Callable[[Any], Rows], episodic: bool) -> tuple[Parts, Floats]:
+def from_env(env: Any, rows_of: Callable[[Any], Rows], episodic: bool | None) -> tuple[Parts, Floats]:
     """The parts, and the chance of starting in each state. `rows_of` reads the `mdp` of a `TabularEnv`."""
     observations, actions = finite_spaces(env)
     if reason := why_no_model(env):
         raise ValueError(f"Cannot read a model from this environment: {reason}. Learn from its steps instead.")
     bare, states = env.unwrapped, observations.labels
+    end = len(states)
     if steps_by_model(env):
         rows, start = rows_of(bare.mdp), bare.start_probs
     else:
-        start = _start_probs(bare, states)
-        after_an_end = [(len(states), 1.0)] if episodic else [(int(y), float(start[y])) for y in np.flatnonzero(start)]
-        rows = _toy_text_rows(bare.P, states, actions.labels, after_an_end, restart_cost_of(env))
-    if episodic:
-        states, rows = with_end(states, rows)
+        rows, start = _toy_text_rows(bare.P, states, actions.labels), _start_probs(bare, states)
     pair = rows.state.astype(np.int64) * actions.size + rows.action
     possible = (rows.prob > 0) & ~np.isin(pair, pair[(rows.prob > 0) & (rows.cost >= FORBIDDING)])
-    kept = reachable(len(states), rows.state[possible], rows.next_state[possible], np.flatnonzero(start))
-    kept[len(start) :] = True
-    return (states.take(np.flatnonzero(kept)), actions.labels, restricted(rows, kept)), start[kept[: len(start)]]
+    kept = reachable(end + 1, rows.state[possible], rows.next_state[possible], np.flatnonzero(start))
+    if episodic is None:
+        episodic = bool(kept[end]) and not has_restart_cost(env)
+    if restart_cost := restart_cost_of(env):
+        rows = rows._replace(cost=rows.cost + restart_cost * (rows.next_state == end))
+    if episodic:
+        states, rows = with_end(states, rows.take(rows.state < end))
+    elif rows.next_state.max() == end:
+        rows = restarting(rows, start)
+    kept[end] = episodic
+    return (states.take(np.flatnonzero(kept)), actions.labels, restricted(rows, kept)), start[kept[:end]]
 
 
 def _start_probs(bare: Any, states: Labels) -> Floats:
@@ -90,16 +95,14 @@ def _start_probs(bare: Any, states: Labels) -> Floats:
     return np.asarray(np.arange(len(states)) == starts.pop(), float)
 
 
-def _toy_text_rows(
-    table: Any, states: Labels, actions: Labels, after_an_end: list[tuple[int, float]], restart_cost: float
-) -> Rows:
+def _toy_text_rows(table: Any, states: Labels, actions: Labels) -> Rows:
+    """A step that terminates leads to the position past the last state."""
     rows = [
-        (s, a, y, prob * share, 0.0 - (reward - restart_cost if terminated else reward))
+        (s, a, len(states) if terminated else states.index(following), float(prob), 0.0 - reward)
         for s, state in enumerate(states)
         if not isinstance(table, dict) or state in table
         for a, action in enumerate(actions)
         if not isinstance(table[state], dict) or action in table[state]
         for prob, following, reward, terminated in table[state][action]
-        for y, share in (after_an_end if terminated else [(states.index(following), 1.0)])
     ]
     return Rows(*map(np.array, zip(*rows, strict=True)))

@@ -8,6 +8,7 @@ import numpy as np
 from risk_agents._types import ColumnNames, FilePath, Label
 from risk_agents.labels.labels import Labels, factorise
 from risk_agents.mdp.arrays import Coded, Parts, from_coded
+from risk_agents.mdp.episodes import with_end_recognised
 from risk_agents.mdp.outcomes import Rows
 from risk_agents.tables.reading import read_table
 from risk_agents.tables.roles import Roles
@@ -37,10 +38,11 @@ def read_model(path: FilePath, columns: ColumnNames | None, **options: Any) -> t
         costs.append(table.costs())
         rows.append(table.rows)
     state, action, next_state = map(_joined, coded.values())
-    parts = from_coded(state, action, next_state, np.concatenate(probs), np.concatenate(costs))
+    states, actions, outcomes = from_coded(state, action, next_state, np.concatenate(probs), np.concatenate(costs))
     if len(models) > 1:
-        _require_one_model(path, parts[2], len(models))
-    return parts, lambda row: f"{path}, row {np.concatenate(rows)[row]}"
+        _require_one_model(path, outcomes, len(models))
+    states, outcomes = with_end_recognised(states, outcomes)
+    return (states, actions, outcomes), lambda row: f"{path}, row {np.concatenate(rows)[row]}"
 
 
 def _require_one_model(path: FilePath, rows: Rows, n_models: int) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from risk_agents._types import Bools, ColumnNames, FilePath, Floats
 from risk_agents.labels.labels import Labels
 from risk_agents.mdp import arrays, environments
-from risk_agents.mdp.episodes import n_own_states
+from risk_agents.mdp.episodes import n_own_states, own_states, restarting
 from risk_agents.mdp.outcomes import Outcomes, Rows, build_outcomes
 from risk_agents.mdp.sampling import Alias, build_alias
 
@@ -71,13 +71,14 @@ class MDP:
         return cls(*_checked(*arrays.from_toolbox(P, R, mask)))
 
     @classmethod
-    def from_env(cls, env: gym.Env[Any, Any], *, episodic: bool = False) -> "MDP":
-        """An environment's model, over the states reachable from a start. Termination leads to a fresh start.
+    def from_env(cls, env: gym.Env[Any, Any], *, episodic: bool | None = None) -> "MDP":
+        """An environment's model, over the states reachable from a start.
 
         Args:
             env: A `TabularEnv`, or a toy-text environment with its table `P`. `RestartCost` may wrap it.
-            episodic: Whether termination leads to one free, absorbing state instead, as `solve` needs for a
-                `discount`. That state comes last, as "(end)", and a policy needs no action for it.
+            episodic: Whether termination leads to one free, absorbing state, and not to a fresh start. That state
+                comes last, as "(end)", and a policy needs no action for it. By default a model is episodic if the
+                environment can terminate and has no `RestartCost`.
 
         Raises:
             ValueError: The environment has no model, or a wrapper or subclass may change it.
@@ -167,6 +168,18 @@ def starts_of(mdp: MDP) -> Floats:
     return np.asarray(goes_on / goes_on.sum() if goes_on.any() else np.full(n, 1 / n))
 
 
+def is_episodic(mdp: MDP) -> bool:
+    return n_own_states(mdp.states) < len(mdp.states)
+
+
+def continuing(mdp: MDP) -> MDP:
+    """The same task, with a fresh start after the end of each episode."""
+    if not is_episodic(mdp):
+        return mdp
+    starts = starts_of(mdp)
+    return MDP(*_checked(own_states(mdp.states), mdp.actions, restarting(rows_of(mdp), starts)), starts)
+
+
 def cost_sizes_of(mdp: MDP) -> Floats:
     """By pair: the largest absolute cost."""
     return mdp._cost_sizes
@@ -190,7 +203,7 @@ def require_mdp(mdp: object) -> MDP:
     return mdp
 
 
-def model_if_known(env: Any, episodic: bool = False) -> MDP | None:
+def model_if_known(env: Any, episodic: bool | None = None) -> MDP | None:
     """For scoring, which is a bonus: a model that cannot be read must not spoil a finished run."""
     try:
         return MDP.from_env(env, episodic=episodic)

@@ -9,20 +9,21 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from risk_agents.mdp.model import MDP, outcomes_of
+from risk_agents.mdp.episodes import n_own_states
+from risk_agents.mdp.model import MDP, is_episodic, outcomes_of, starts_of
 from risk_agents.mdp.picture import HISTORY, draw
 from risk_agents.risk.probabilities import as_distribution
 
 
 class TabularEnv(gym.Env[int, int]):
-    """Any model as a Gymnasium environment, with reward = -cost. It never terminates.
+    """Any model as a Gymnasium environment, with reward = -cost. It terminates only if the model is episodic.
 
     Observations and actions are positions in `mdp.states` and `mdp.actions`, so that the spaces start at 0 as
     Stable-Baselines3 requires.
 
     Args:
         mdp: The model that each step is drawn from.
-        start_probs: The probability of starting in each state; by default all equal.
+        start_probs: The probability of starting in each state; by default all equal, or those of an episodic model.
         render_mode: "ansi", "human" or "rgb_array".
 
     Attributes:
@@ -43,10 +44,10 @@ class TabularEnv(gym.Env[int, int]):
             raise TypeError(f"TabularEnv takes an MDP, got {type(mdp).__name__}.")
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise ValueError(f"render_mode must be 'ansi', 'human', 'rgb_array' or None, got {render_mode!r}.")
-        n_states = len(mdp.states)
+        n_states = n_own_states(mdp.states)
         self.mdp, self.render_mode = mdp, render_mode
-        uniform = np.full(n_states, 1 / n_states)
-        self.start_probs = uniform if start_probs is None else as_distribution("start_probs", start_probs, n_states)
+        usual = starts_of(mdp) if is_episodic(mdp) else np.full(n_states, 1 / n_states)
+        self.start_probs = usual if start_probs is None else as_distribution("start_probs", start_probs, n_states)
         self.observation_space = gym.spaces.Discrete(n_states)  # type: ignore[assignment]
         self.action_space = gym.spaces.Discrete(len(mdp.actions))  # type: ignore[assignment]
         self.state = int(self.start_probs.argmax())
@@ -70,11 +71,12 @@ class TabularEnv(gym.Env[int, int]):
             action = action.item()
         levels, next_states, costs = self._looked_up.get((self.state, action)) or self._look_up(action)
         row = bisect_right(levels, self.np_random.random())
-        self.state, self._last = next_states[row], (int(action), costs[row])
+        terminated = next_states[row] == len(self.start_probs)  # the end is no observation, so the state stays
+        self.state, self._last = self.state if terminated else next_states[row], (int(action), costs[row])
         self._costs.append(costs[row])
         if self.render_mode == "human":
             self.render()
-        return self.state, 0.0 - costs[row], False, False, {}
+        return self.state, 0.0 - costs[row], terminated, False, {}
 
     def action_masks(self) -> NDArray[np.bool_]:
         """Which actions the current state allows, as sb3-contrib asks."""

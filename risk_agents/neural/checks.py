@@ -7,12 +7,12 @@ from gymnasium import spaces
 from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.buffers import NStepReplayBuffer
 
+from risk_agents.planning.criterion import AVERAGE
 from risk_agents.planning.episodes import NEEDS_ENDS, OTHER_GAMMA
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.learnable import OCETerm, learnable_loss, oce_terms, refusal
 from risk_agents.risk.losses import LossCode
 from risk_agents.risk.mean import is_neutral
-from risk_agents.training.diagnostics import CostsSeen, tied_policies
 
 NEVER_ENDS = {
     "endless": f"{NEEDS_ENDS}, but the learned policy ended none in the evaluation rollout, so episode_risk may "
@@ -35,9 +35,9 @@ def loss_of(risk: RiskMeasure) -> LossCode:
     return risk._shortfall_loss() or LossCode()
 
 
-def other_criterion(gamma: float | None) -> str:
-    aim = "the risk of an episode" if gamma is None else "the average risk per step"
-    return f"This agent's values are for {aim}, so it cannot take gamma={gamma}. Make a new agent with that."
+def other_criterion(gamma: float | str) -> str:
+    aim = "the risk of an episode" if gamma == AVERAGE else "the average risk per step"
+    return f"This agent's values are for {aim}, so it cannot take gamma={gamma!r}. Make a new agent with that."
 
 
 def require_single_steps(model: Any, per_episode: bool) -> None:
@@ -81,18 +81,6 @@ def require_among(given: dict[str, Any], saved: dict[str, Any]) -> None:
             require_among(value, saved[name])
         elif name not in saved or saved[name] != value:
             raise ValueError(f"policy_kwargs has {name}={value!r}, but the agent was saved with {saved}.")
-
-
-def ties(least_cost: float, most_cost: float, episodic: bool, actions: Any) -> dict[str, str]:
-    return tied_policies(CostsSeen(least_cost, most_cost, episodic=episodic), getattr(actions, "n", 2))
-
-
-def earns_nothing(best_reward: float) -> dict[str, str]:
-    return {
-        "idle": f"The policy never gains or loses anything, though exploration met a reward of {best_reward:.4g}. If "
-        "rewards are sparse, it may have given up before it learned the way to them. Try another seed, or pass gamma "
-        "(--gamma), such as 0.99."
-    }
 
 
 def not_evaluated(name: str) -> dict[str, str]:

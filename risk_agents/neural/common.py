@@ -15,15 +15,16 @@ from gymnasium import spaces
 from stable_baselines3.common.save_util import load_from_zip_file, open_path
 from stable_baselines3.common.utils import LinearSchedule
 
-from risk_agents._checks import checked_gamma, number, one_of
+from risk_agents._checks import number, one_of
 from risk_agents._files import replacing
-from risk_agents._types import Bools, FilePath, Label
+from risk_agents._types import Bools, FilePath, Gamma, Label
 from risk_agents.interop.protocols import RecurrentState
 from risk_agents.neural import checks, scaling
 from risk_agents.neural.clock import TRUNCATIONS
 from risk_agents.neural.estimation import Estimating
 from risk_agents.neural.export import ExportedPolicy
 from risk_agents.neural.layers import StandardDictExtractor, StandardExtractor
+from risk_agents.planning.criterion import AVERAGE, checked_gamma, discount_in
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import as_measure
 
@@ -46,14 +47,15 @@ class AverageRiskAlgorithm(Estimating):
     def _parent_settings(
         self,
         risk: RiskMeasure | str,
-        gamma: float | None,
+        gamma: Gamma,
         truncation: str,
         eval_fraction: float,
         preset: str,
         **given: Any,
     ) -> dict[str, Any]:
         """Takes our own settings, and returns the parent class's. One that is None gets its default."""
-        self._per_episode = gamma is not None
+        discount = discount_in(checked_gamma(gamma))
+        self._per_episode, self._follows_task = discount is not None, gamma is None
         self._as_parent = one_of("preset", preset, ("auto", "own")) == "auto" and self._per_episode
         self.risk, self.truncation = as_measure(risk), one_of("truncation", truncation, TRUNCATIONS)
         self.eval_fraction = number("eval_fraction", eval_fraction, 0, 0.5)
@@ -61,7 +63,7 @@ class AverageRiskAlgorithm(Estimating):
         self._start_critic()
         self._start_estimate()
         chosen = {name: value for name, value in given.items() if value is not None}
-        return ({} if self._as_parent else self._defaults) | chosen | {"gamma": checked_gamma(gamma) or 1.0}
+        return ({} if self._as_parent else self._defaults) | chosen | {"gamma": discount or 1.0}
 
     def _setup_model(self) -> None:
         self.risk = as_measure(self.risk)
@@ -82,7 +84,7 @@ class AverageRiskAlgorithm(Estimating):
 
     def _check_settings(self) -> None:
         if self._per_episode:
-            checked_gamma(self.gamma)
+            number("gamma", self.gamma, 0, 1, "(]")
         elif self.gamma != 1:
             raise ValueError(checks.other_criterion(self.gamma))
 
@@ -168,18 +170,22 @@ class AverageRiskAlgorithm(Estimating):
         risk, given = keywords.pop("risk", None), keywords.pop("policy_kwargs", {})
         objects = dict(custom_objects or {})
         gammas = [each.pop("gamma") for each in (objects, keywords) if "gamma" in each]
-        if _is_a_parents(path):
+        saved = _saved_attributes(path)
+        if "risk" not in saved:
             keywords |= {"_per_episode": True, "_as_parent": True}
+        if "_follows_task" not in saved:  # the file has a criterion, and keeps it
+            keywords["_follows_task"] = False
         agent: Self = super().load(path, env, device, objects, *arguments, _is_loading=True, **keywords)
         del agent._is_loading
         checks.require_among(given, agent.policy_kwargs)
         if risk is not None and as_measure(risk) != agent.risk:
             agent._outdated_by, agent.risk = f"{as_measure(risk)} replaced {agent.risk}", as_measure(risk)
             agent._setup_thresholds()
-        for gamma in map(checked_gamma, gammas):
-            if (gamma is not None) != agent._per_episode:
+        for gamma in filter(None, map(checked_gamma, gammas)):
+            if (gamma != AVERAGE) != agent._per_episode:
                 raise ValueError(checks.other_criterion(gamma))
-            if gamma is not None and gamma != agent.gamma:
+            agent._follows_task = False
+            if not isinstance(gamma, str) and gamma != agent.gamma:
                 agent._outdated_by, agent.gamma = f"gamma={gamma} replaced {agent.gamma}", gamma
         return agent
 
@@ -194,13 +200,13 @@ def writing_atomically(path: FilePath | BufferedIOBase, suffix: str) -> Iterator
         yield path
 
 
-def _is_a_parents(path: Any) -> bool:
-    """Whether the file names no measure. What is wrong with any other file, Stable-Baselines3 says."""
+def _saved_attributes(path: Any) -> set[str]:
+    """Their names. What is wrong with a file that has none, Stable-Baselines3 says."""
     file = open_path(path, "r", suffix="zip")
     try:
-        return "risk" not in json.loads(zipfile.ZipFile(file).read("data"))
+        return set(json.loads(zipfile.ZipFile(file).read("data")))
     except (zipfile.BadZipFile, KeyError):
-        return False
+        return set()
     finally:
         if file is not path:
             file.close()

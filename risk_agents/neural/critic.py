@@ -11,11 +11,12 @@ from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.preprocessing import preprocess_obs
 
-from risk_agents._types import Floats
-from risk_agents.interop.wrappers import reward_scale
+from risk_agents._types import Floats, Gamma
+from risk_agents.interop.normalisers import reward_scale
 from risk_agents.neural import checks, scaling
 from risk_agents.neural.shortfall import MOST_GRADIENT, loss_gradients
 from risk_agents.neural.thresholds import Thresholds
+from risk_agents.planning.criterion import AVERAGE, DEFAULT_GAMMA
 from risk_agents.planning.solution import ConvergenceError
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import Mean
@@ -31,7 +32,8 @@ class RiskCritic(BaseAlgorithm):
 
     risk: RiskMeasure
     _value_unit = 1.0  # in spreads
-    _per_episode = False  # whether gamma was given. Without it `gamma` is 1, since the parent classes need a number
+    _per_episode = False  # else `gamma` is 1, since the parent classes need a number
+    _follows_task = False  # whether a termination would make it per episode
     _as_parent = False  # whether the networks are the parent class's, with values in the environment's own unit
     _thresholds: Thresholds | None = None
 
@@ -41,6 +43,16 @@ class RiskCritic(BaseAlgorithm):
         self._reward_range = (math.inf, -math.inf)
         self._moments: dict[str, Any] = {}
         self._last_capped: int | None = None  # the latest update whose loss was capped
+
+    @property
+    def _criterion(self) -> Gamma:
+        return self.gamma if self._per_episode else None if self._follows_task else AVERAGE
+
+    def _go_by_episode(self) -> None:
+        """The task has turned out to terminate. The networks stay, and their targets are discounted from here on."""
+        self._per_episode, self._follows_task = True, False
+        self.gamma: float = DEFAULT_GAMMA
+        self._level = self._reward_mean = 0.0
 
     def _state_values(self, observations: Any) -> torch.Tensor:
         raise NotImplementedError

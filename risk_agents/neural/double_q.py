@@ -8,7 +8,7 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.dqn.policies import DQNPolicy
 
 from risk_agents._checks import number
-from risk_agents._types import Bools, Label
+from risk_agents._types import Bools, Gamma, Label
 from risk_agents.interop.protocols import RecurrentState
 from risk_agents.neural.coding import LogCoding, as_observation
 from risk_agents.neural.common import FallingRate
@@ -38,7 +38,7 @@ class DoubleQRisk(OffPolicyRisk, DQN):
         env: GymEnv | str | None,
         *,
         risk: RiskMeasure | str = "mean",
-        gamma: float | None = None,
+        gamma: Gamma = None,
         truncation: str = "auto",
         learning_rate: float | Schedule | None = None,
         learning_starts: int | None = None,

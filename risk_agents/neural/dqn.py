@@ -20,14 +20,15 @@ class RiskDQN(DoubleQRisk):
 
         loss(cost + V(x') - f - Q(x, a)),    V(x') = (1 - e) Q'(x', argmin Q(x', .)) + e mean Q'(x', .)
 
-    where Q' is the target network, and f a running mean of V(x'). With `gamma`, V(x') is discounted, and f and e are
+    where Q' is the target network, and f a running mean of V(x'). By episode, V(x') is discounted, and f and e are
     0. Convergence is observed, not proved.
 
     Args:
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
         env: An environment, its id, or a `VecEnv`; or None, to learn offline from a log.
         risk: A shortfall risk such as `Expectile`, an OCE such as `CVaR`, or a spec.
-        gamma: None for the average risk per step; or the discount, in (0, 1], for the risk of an episode.
+        gamma: A discount in (0, 1] for the risk of an episode, or "average" for the average risk per step. By default
+            it is 0.99 if the task terminates and has no `RestartCost`, and else "average".
         truncation: Whether a time limit is an "end", or the task would "continue". "auto" takes it for an end if the
             observations show the time.
         learning_rate: By default it falls from 0.002 to 0 over each `learn`.
@@ -39,8 +40,8 @@ class RiskDQN(DoubleQRisk):
         exploration_final_eps: 0.4, since a risk also rests on the states that a good policy seldom meets.
         max_grad_norm: 100, since clipping discounts rare large costs.
         eval_fraction: The evaluation rollout's share of the steps; 0 for none.
-        target_epsilon: Where e starts, if episodes end and there is no `gamma`. It fades to 0 over each `learn`. An
-            average cannot otherwise tell a safe state from the brink of a failure.
+        target_epsilon: Where e starts, if episodes end and the criterion is the average. It fades to 0 over each
+            `learn`. An average cannot otherwise tell a safe state from the brink of a failure.
         settings: DQN's other arguments, such as `seed`.
 
     Raises:
@@ -51,7 +52,7 @@ class RiskDQN(DoubleQRisk):
         """Learn as in Stable-Baselines3, with the same further arguments, and return the agent.
 
         An evaluation rollout of the deterministic policy then gives `average_risk`, from the last tenth of the steps.
-        With `gamma` it gives `episode_risk`, and takes a tenth more steps, which callbacks do not see.
+        By episode it gives `episode_risk`, and takes a tenth more steps, which callbacks do not see.
 
         A `TransitionLog` in place of the steps goes to `OfflineRiskDQN.learn`, with its arguments. This agent then has
         that policy, and its `held_out_risk` and `logged_risk`.

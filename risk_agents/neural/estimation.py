@@ -1,9 +1,9 @@
 """A call of `learn`, the evaluation rollout at its end, and the estimate and the warnings that come of it."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -12,16 +12,19 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from risk_agents._checks import integer, warn
 from risk_agents._types import Floats
-from risk_agents.interop.wrappers import warn_of_normalised_rewards
+from risk_agents.interop.normalisers import frozen, observation_normalisers, warn_of_normalised_rewards
+from risk_agents.interop.views import SB3View, unstacked
 from risk_agents.logs.log import TransitionLog
 from risk_agents.neural import checks, evaluation
-from risk_agents.neural.aim import EpisodeStatistics, check_aim
 from risk_agents.neural.critic import RiskCritic
 from risk_agents.neural.evaluation import EvaluationRollout
 from risk_agents.neural.watcher import Step, Watcher, joined, taken
+from risk_agents.planning.criterion import AVERAGE, DEFAULT_GAMMA, gamma_of_env
 from risk_agents.planning.episodes import NONE_ENDED
 from risk_agents.planning.solution import NO_AVERAGE_RISK, NO_EPISODE_RISK
 from risk_agents.risk.mean import is_neutral
+from risk_agents.sampling.actors import actor_of
+from risk_agents.sampling.playing import play
 from risk_agents.training.diagnostics import Diagnostics
 from risk_agents.training.pipeline import figure_name
 
@@ -33,20 +36,19 @@ _MOST_STARTS = 100  # the latest first observations, for the critic's figure of 
 class LearnCall:
     first_step: int
     first_update: int
-    exploring: EpisodeStatistics
-    evaluated: EpisodeStatistics
     last_step: int = 0  # of learning
     evaluation_steps: int = 0
     rollout: EvaluationRollout | None = None
 
 
 class Estimating(RiskCritic):
-    """Without gamma, the evaluation is the last part of the steps. With it, they are all for learning, as in the
+    """For the average, the evaluation is the last part of the steps. By episode they are all for learning, as in the
     parent class, and the evaluation follows unseen by callbacks."""
 
     eval_fraction = 0.1
     _reads_masks = False
     _has_ended = False  # with gamma, whether the task has ever come to an end
+    _learned_on_scaled: bool | None = None  # by a normaliser; None if that is not known
     _starts: Any = None
     _start_risk: float | None = None  # the critic's, as of the last update
     _run: LearnCall | None = None
@@ -65,7 +67,7 @@ class Estimating(RiskCritic):
         """The deterministic policy's average risk, in cost per step.
 
         After `learn` it comes from the evaluation rollout, or from a log's held-out records. During `learn` it is the
-        critic's estimate. Before any learning, or with `gamma`, it raises `ValueError`.
+        critic's estimate. Before any learning, or where the criterion is the episode, it raises `ValueError`.
         """
         if self._per_episode:
             raise ValueError(NO_AVERAGE_RISK)
@@ -73,9 +75,9 @@ class Estimating(RiskCritic):
 
     @property
     def episode_risk(self) -> float:
-        """With `gamma`: the deterministic policy's risk of an episode, from the start. A random start counts as risk.
+        """The deterministic policy's risk of an episode, from the start. A random start counts as risk.
 
-        It has the same sources as `average_risk`. Before any learning, or without `gamma`, it raises `ValueError`.
+        It has the same sources as `average_risk`. Before any learning, or for the average, it raises `ValueError`.
         """
         if not self._per_episode:
             raise ValueError(NO_EPISODE_RISK)
@@ -105,16 +107,19 @@ class Estimating(RiskCritic):
     def _record_figure(self) -> None:
         """After an update."""
         self._estimate = self._outdated_by = None
-        if self._starts is not None:
-            self._start_risk = float(self.risk(self._values_as_costs(self._starts)))
+        self._update_start_risk()
         if (figure := self._running_estimate()) is not None:
             self.logger.record(f"train/{self._figure_name}", figure)
+
+    def _update_start_risk(self) -> None:
+        if self._per_episode and self._starts is not None:
+            self._start_risk = float(self.risk(self._values_as_costs(self._starts)))
 
     def learn(self, total_timesteps: int, *arguments: Any, **keywords: Any) -> Self:
         """Learn as in Stable-Baselines3, with the same further arguments, and return the agent.
 
         An evaluation rollout of the deterministic policy then gives `average_risk`, from the last tenth of the steps.
-        With `gamma` it gives `episode_risk`, and takes a tenth more steps, which callbacks do not see.
+        By episode it gives `episode_risk`, and takes a tenth more steps, which callbacks do not see.
 
         Raises:
             ConvergenceError: The critic diverges.
@@ -125,11 +130,11 @@ class Estimating(RiskCritic):
         steps = integer("total_timesteps", total_timesteps, 0)
         if self.env is None:
             raise ValueError("The agent has no environment to take steps in. Give it one when you make or load it.")
-        self._run = run = LearnCall(0, self._n_updates, EpisodeStatistics(self.n_envs), EpisodeStatistics(self.n_envs))
+        self._run = run = LearnCall(0, self._n_updates)
         try:
             super().learn(steps, *arguments, **keywords)
             if self._per_episode and self._evaluation_is_due and run.evaluation_steps >= evaluation.LEAST_STEPS:
-                self._evaluate_afterwards(run)
+                self._play_evaluation(run.evaluation_steps)
         finally:
             self._run = None
         if self._n_updates > run.first_update:
@@ -137,13 +142,18 @@ class Estimating(RiskCritic):
         return self
 
     def _setup_learn(self, *arguments: Any, **keywords: Any) -> Any:
+        if self._follows_task and (found := gamma_of_env(self.env)) is not None:
+            self._follows_task = False
+            if found == DEFAULT_GAMMA:
+                self._go_by_episode()
         last = self._last_obs
         end, callback = super()._setup_learn(*arguments, **keywords)
         if self._watcher and self._last_obs is not last:  # the environment was reset
             self._watcher.ages = 0
-        if self._per_episode and (self._last_obs is not last or self._starts is None):
+        if self._criterion != AVERAGE and (self._last_obs is not last or self._starts is None):
             self._note_starts(self._last_obs, slice(None))
         warn_of_normalised_rewards(self.env)
+        self._learned_on_scaled = bool(observation_normalisers(self.env))
         if run := self._run:  # a loop of the user's own has none
             start = max(self.num_timesteps, getattr(self, "learning_starts", 0))
             run.first_step, run.evaluation_steps = self.num_timesteps, int(max(end - start, 0) * self.eval_fraction)
@@ -160,14 +170,21 @@ class Estimating(RiskCritic):
         """Every step in the environment passes through here."""
         self._watcher = self._watcher or Watcher(self.observation_space, self._reads_masks)
         step = self._watcher.step(self, actions, reached, rewards, dones, infos)
-        if run := self._run:
-            (run.evaluated if run.rollout else run.exploring).add(step)
-            if run.rollout:
-                run.rollout.add(step)
+        if self._follows_task and step.terminated.any():
+            self._go_by_episode()
+        if self._run and self._run.rollout:
+            self._run.rollout.add(step)
         if self._per_episode and step.done.any():
             self._note_starts(reached, step.done)
             self._has_ended = self._has_ended or bool(step.ends.any())
         return step
+
+    def _go_by_episode(self) -> None:
+        super()._go_by_episode()
+        self._estimate = None
+        self._update_start_risk()
+        if run := self._run:  # the steps that were set aside for the evaluation are now for learning
+            run.last_step, run.rollout = self._total_timesteps, None
 
     def _note_starts(self, observations: Any, copies: Any) -> None:
         new = taken(observations, copies)
@@ -185,39 +202,43 @@ class Estimating(RiskCritic):
         run = self._run
         return run is not None and self.num_timesteps >= run.last_step and self._n_updates > run.first_update
 
-    def _deterministic_actions(self) -> Any:
-        return self.predict(self._last_obs, deterministic=True)[0]
-
     def _move_on(self, actions: Any, reached: Any, rewards: Any, dones: Any, infos: Sequence[Any]) -> None:
         """`_watch` a step of the evaluation, and keep of it what the parent class would."""
         raise NotImplementedError
 
-    def _evaluate_last_steps(self, callback: BaseCallback) -> None:
-        """In place of a rollout, up to the end of this `learn`."""
+    def _play_evaluation(self, n_steps: int, on_step: Callable[[dict[str, Any]], bool] | None = None) -> bool:
+        """Play the deterministic policy from where learning has left the environment. False if `on_step` stops it."""
         assert self._run
-        self._run.rollout, env = EvaluationRollout(self._judged), self.env
-        callback.on_rollout_start()
-        while self.num_timesteps < self._total_timesteps:
-            actions = self._deterministic_actions()
-            new_obs, rewards, dones, infos = env.step(actions)  # callbacks read these names
+        self._run.rollout = rollout = EvaluationRollout(self._judged)
+        view = SB3View(self.env, mask_from_info=False)
+        observations = unstacked(view.observation_space, self._last_obs, view.size)
+        view.start_from(observations, [False] * view.size, [{}] * view.size)
+        act = actor_of(self, view, [], np.random.default_rng(0), deterministic=True)
+        with frozen(self.env):
+            for step in itertools.islice(play(view, act), math.ceil(n_steps / view.size)):
+                actions, (new_obs, rewards, dones, infos) = np.array(step.actions), view.latest
+                if on_step and not on_step(locals()):  # callbacks read these names
+                    return False
+                self._move_on(actions, new_obs, rewards, dones, infos)
+                if self._run.rollout is not rollout:  # the first termination has come
+                    break
+        return True
+
+    def _evaluate_last_steps(self, callback: BaseCallback) -> bool:
+        """In place of a rollout, up to the end of this `learn`. True if learning goes on, by episode."""
+
+        def on_step(step_locals: dict[str, Any]) -> bool:
             self.num_timesteps += self.n_envs
-            callback.update_locals(locals())
-            if not callback.on_step():
-                return
-            self._update_info_buffer(infos, dones)
-            self._move_on(actions, new_obs, rewards, dones, infos)
+            callback.update_locals(step_locals)
+            self._update_info_buffer(step_locals["infos"], step_locals["dones"])
+            return bool(callback.on_step())
+
+        callback.on_rollout_start()
+        if not self._play_evaluation(self._total_timesteps - self.num_timesteps, on_step):
+            return False
         callback.on_rollout_end()
         self.dump_logs()
-
-    def _evaluate_afterwards(self, run: LearnCall) -> None:
-        run.rollout, normaliser = EvaluationRollout(self._judged), self.get_vec_normalize_env() or SimpleNamespace()
-        was_training, normaliser.training = getattr(normaliser, "training", None), False
-        try:
-            for _ in range(math.ceil(run.evaluation_steps / self.n_envs)):
-                actions = self._deterministic_actions()
-                self._move_on(actions, *self.env.step(actions))
-        finally:
-            normaliser.training = was_training
+        return self._per_episode and bool(self.num_timesteps < self._total_timesteps)
 
     def _judged(self, steps: Step) -> Floats:
         """Three rows, as costs: V(x), gamma V(x'), and an OCE's premium."""
@@ -234,25 +255,19 @@ class Estimating(RiskCritic):
         needs_ends = self._per_episode and self.gamma == 1
         if needs_ends and not self._has_ended:
             raise ValueError(NONE_ENDED)
-        (low, high), name, found = self._reward_range, self._figure_name, self._steepness(run.first_update)
-        restarts = bool(self._watcher and self._watcher.episodic) and not self._per_episode
-        ties = checks.ties(-high, -low, restarts, self.action_space)
+        name, found = self._figure_name, self._steepness(run.first_update)
         if not (rollout := run.rollout) or rollout.size < evaluation.LEAST_STEPS:
-            return ties or found | (checks.not_evaluated(name) if self.eval_fraction else {})
+            return found | (checks.not_evaluated(name) if self.eval_fraction else {})
         figure, margin, critic, costs = self._by_episode(rollout) if self._per_episode else self._by_step(run, rollout)
         self._estimate, source = figure, f"{rollout.size:,} fresh steps"
         found |= evaluation.imprecision(name, figure, margin, costs, source, "Learn for longer.")
         slack = margin + max(evaluation.tolerance(figure, costs), _SLACK * self._reward_spread)
         # The parent's critic is that of the exploring policy, and under the mean the figure hardly needs it.
         if abs(critic - figure) > slack and not (self._as_parent and is_neutral(self.risk)):
-            found |= checks.disagreement(name, figure, critic, rollout.was_truncated and restarts)
-        if high > 0 and not (self._per_episode or rollout.has_rewards):
-            found |= checks.earns_nothing(high)
+            found |= checks.disagreement(name, figure, critic, rollout.was_truncated and not self._per_episode)
         if needs_ends and not rollout.has_ends:
             found = checks.NEVER_ENDS | found
-        if aim := check_aim(run.evaluated, run.exploring) if restarts else {}:
-            found.pop("idle", None)  # the same cause
-        return ties or aim | found
+        return found
 
     def _by_step(self, run: LearnCall, rollout: EvaluationRollout) -> tuple[float, float, float, Floats]:
         """The estimate, its 95% margin, the critic's own figure, and the costs."""

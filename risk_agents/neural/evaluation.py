@@ -10,7 +10,7 @@ from risk_agents._checks import collecting_warnings
 from risk_agents._types import Floats
 from risk_agents.mdp.model import MDP
 from risk_agents.neural.watcher import Step, joined
-from risk_agents.planning.solving import solve
+from risk_agents.planning.solving import solve_continuing
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import Mean, is_neutral
 
@@ -29,7 +29,7 @@ class EvaluationRollout:
         self._columns = columns
         self._waiting: list[Step] = []
         self._parts: list[Floats] = []
-        self.size, self.was_truncated, self.has_ends, self.has_rewards = 0, False, False, False
+        self.size, self.was_truncated, self.has_ends = 0, False, False
 
     def add(self, step: Step) -> None:
         self._waiting.append(step)
@@ -79,7 +79,6 @@ class EvaluationRollout:
             steps = Step(*map(joined, zip(*self._waiting, strict=True)))
             before, after, premiums = self._columns(steps)
             self.has_ends |= bool(steps.ends.any())
-            self.has_rewards |= bool(steps.rewards.any())
             self._parts.append(np.stack([premiums - steps.rewards, before, after, steps.ages, steps.ends]))
             self._waiting = []
 
@@ -96,7 +95,7 @@ def _corrected(risk: RiskMeasure, totals: Floats, before: Floats, after: Floats)
     group, reached = (np.searchsorted(edges[1:], values, "right") for values in (before, after))
     model = MDP.from_outcomes(group, np.zeros_like(group), reached, 1 / np.bincount(group)[group], totals)
     with collecting_warnings():  # a correction needs no proof
-        correction = solve(model, risk, discount=_DISCOUNT).values
+        correction = solve_continuing(model, risk, discount=_DISCOUNT).values
     return np.asarray(totals + correction[reached] - correction[group])
 
 

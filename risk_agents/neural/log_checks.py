@@ -9,7 +9,6 @@ from risk_agents._checks import warn
 from risk_agents.logs.binning import stray_readings
 from risk_agents.logs.log import TransitionLog
 from risk_agents.neural.offline_buffer import OfflineBuffer
-from risk_agents.training.wrong_aim import REMEDY, ends_are_failures
 
 _MOST_COLUMNS = 200  # beyond that they are pixels
 
@@ -40,14 +39,6 @@ def advised_though_forbidden(policy: Any, forbidden: OfflineBuffer) -> dict[str,
         "forbidden": f"In {n:,} records the policy takes an action that their infinite cost forbids, since every "
         "action seems forbidden there. Add the readings that tell such states apart."
     }
-
-
-def unchecked_aim(records: OfflineBuffer, per_step: float) -> dict[str, str]:
-    """With no model and no environment, the policy's own episodes cannot be seen."""
-    ends = records.steps.cost[records.steps.terminated]
-    if not len(ends) or ends_are_failures(ends.min(), per_step):
-        return {}
-    return {"aim": f"The log's episodes can end well, but an average per step does not count them. {REMEDY}"}
 
 
 def optimism(name: str, held_out: float, in_sample: float) -> dict[str, str]:

@@ -4,7 +4,6 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 from sb3_contrib import MaskablePPO
-from sb3_contrib.common.maskable.utils import get_action_masks
 
 from risk_agents._types import Bools, Label
 from risk_agents.interop.protocols import RecurrentState
@@ -19,10 +18,6 @@ class RiskMaskablePPO(OnPolicyRisk, MaskablePPO):
     """
 
     _reads_masks = True
-
-    def _deterministic_actions(self) -> Any:
-        masks = get_action_masks(self.env) if self.env.has_attr("action_masks") else None
-        return self.predict(self._last_obs, deterministic=True, action_masks=masks)[0]
 
     def predict(
         self,

@@ -37,11 +37,10 @@ class OffPolicyRisk(AverageRiskAlgorithm, OffPolicyAlgorithm):
         checks.require_single_steps(self, self._per_episode)
 
     def collect_rollouts(self, env: Any, callback: Any, *arguments: Any, **keywords: Any) -> Any:
-        """As in Stable-Baselines3. Without `gamma`, a terminated step is stored as leading to the next start."""
-        if self._per_episode or not self._evaluation_is_due:
-            return super().collect_rollouts(env, callback, *arguments, **keywords)
-        self._evaluate_last_steps(callback)
-        return RolloutReturn(0, 0, continue_training=False)
+        """As in Stable-Baselines3. For the average, a terminated step is stored as leading to the next start."""
+        if not self._per_episode and self._evaluation_is_due and not self._evaluate_last_steps(callback):
+            return RolloutReturn(0, 0, continue_training=False)
+        return super().collect_rollouts(env, callback, *arguments, **keywords)
 
     def _sample_action(self, learning_starts: int, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
         if not (self._moments or self._as_parent):  # until the first gradient step, the networks see raw observations

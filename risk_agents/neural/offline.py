@@ -15,10 +15,12 @@ from stable_baselines3.common.utils import configure_logger, polyak_update, upda
 from risk_agents._checks import integer
 from risk_agents._progress_bar import progress_bar as bar
 from risk_agents._types import Floats
+from risk_agents.interop.normalisers import observation_normalisers
 from risk_agents.interop.vec_views import as_vec_env
 from risk_agents.logs.doubts import unequal_steps
+from risk_agents.logs.episodes import gamma_of_log
 from risk_agents.logs.log import TransitionLog
-from risk_agents.neural import checks, evaluation, log_checks
+from risk_agents.neural import evaluation, log_checks
 from risk_agents.neural.coding import LogCoding, in_spaces
 from risk_agents.neural.double_q import DoubleQRisk
 from risk_agents.neural.layers import LayerNormSiLU, PlainSiLU
@@ -64,15 +66,19 @@ class OfflineRiskDQN(DoubleQRisk):
 
         Raises:
             ConvergenceError: The critic diverges.
-            ValueError: The log is too short, or does not fit the agent's spaces.
+            ValueError: The log is too short, or does not fit the agent's spaces. Or it has terminated rows, and no
+                `gamma` says what they mean.
         """
         if not isinstance(log, TransitionLog):
             raise TypeError(f"OfflineRiskDQN learns from a TransitionLog, got {log!r}. In an environment, use RiskDQN.")
+        if self._follows_task:
+            self._follows_task = gamma_of_log(log) is None
         self._check_settings()
         n, first_update = integer("gradient_steps", gradient_steps), self._n_updates
         records, forbidden = self._buffers_of(log)
         log_checks.warn_of_input(log, records)
         training, held_out = records.split()
+        self._learned_on_scaled = self.env is not None and bool(observation_normalisers(self.env))
         self._prepare(training, forbidden, n)
         self.num_timesteps: int = 0 if reset_num_timesteps else self.num_timesteps
         if not self._custom_logger:
@@ -97,9 +103,7 @@ class OfflineRiskDQN(DoubleQRisk):
         callbacks.on_training_end()
         found |= log_checks.advised_though_forbidden(self.policy, forbidden)
         found |= unequal_steps(log._sample) if log._sample and not self._per_episode else {}
-        costs, restarts = records.steps.cost, log._episodic and not self._per_episode
-        found |= log_checks.unchecked_aim(records, self.held_out_risk) if restarts else {}
-        self._diagnostics.report(checks.ties(costs.min(), costs.max(), restarts, self.action_space) or found)
+        self._diagnostics.report(found)
         return self
 
     @classmethod

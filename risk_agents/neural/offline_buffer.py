@@ -15,6 +15,7 @@ from risk_agents.logs.episodes import require_episodes
 from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.neural.checks import require_finite
 from risk_agents.neural.clock import Clock
+from risk_agents.planning.policies import as_trained
 from risk_agents.sampling.transitions import TERMINATED, Transitions, flags_of
 
 LEAST_RECORDS = 100
@@ -28,7 +29,7 @@ class OfflineBuffer:
     steps: Transitions
     space: Any
     device: Any
-    normaliser: Any
+    env: Any  # the agent's, whose normaliser scales the readings
 
     @classmethod
     def of(cls, steps: Transitions, readings: Floats, actions: Ints, agent: Any) -> tuple[Self, Self]:
@@ -44,7 +45,7 @@ class OfflineBuffer:
                 f"A neural agent needs at least {LEAST_RECORDS} records, and the log has {steps.size}. Read it with "
                 "a few bins, as in TransitionLog.read(path, bins={'state': 3}), for ModelBasedAgent."
             )
-        allowed = cls(readings, steps, agent.observation_space, agent.device, agent.get_vec_normalize_env())
+        allowed = cls(readings, steps, agent.observation_space, agent.device, agent.env)
         return allowed, replace(allowed, steps=forbidden)
 
     def __len__(self) -> int:
@@ -88,7 +89,7 @@ class OfflineBuffer:
 
     def _observations(self, states: Ints) -> Any:
         values = from_readings(self.space, self.readings[states])
-        return obs_as_tensor(self.normaliser.normalize_obs(values) if self.normaliser else values, self.device)
+        return obs_as_tensor(as_trained(self.env, values), self.device)
 
 
 def _restarted(steps: Transitions, readings: Floats, truncation: str) -> Transitions:

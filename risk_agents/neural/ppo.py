@@ -14,7 +14,7 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from risk_agents._compile import kernel
-from risk_agents._types import Bools, Floats
+from risk_agents._types import Bools, Floats, Gamma
 from risk_agents.neural.common import AverageRiskAlgorithm, FallingRate
 from risk_agents.neural.critic import DIVERGED
 from risk_agents.neural.estimation import LearnCall
@@ -88,7 +88,7 @@ class OnPolicyRisk(AverageRiskAlgorithm):
         env: GymEnv | str,
         *,
         risk: RiskMeasure | str = "mean",
-        gamma: float | None = None,
+        gamma: Gamma = None,
         truncation: str = "auto",
         learning_rate: float | Schedule | None = None,
         n_steps: int | None = None,
@@ -136,13 +136,14 @@ class OnPolicyRisk(AverageRiskAlgorithm):
     def collect_rollouts(
         self, env: Any, callback: Any, rollout_buffer: Any, n_rollout_steps: int, *options: Any, **keywords: Any
     ) -> bool:
-        """As in Stable-Baselines3. Without `gamma`, the last rollout is cut or stretched to keep to the budget."""
-        self._steps, self._share_at_rollout = [], super()._share_left()
+        """As in Stable-Baselines3. For the average, the last rollout is cut or stretched to keep to the budget."""
+        self._steps = []
+        if not self._per_episode and self._evaluation_is_due and not self._evaluate_last_steps(callback):
+            return False
+        self._share_at_rollout = super()._share_left()
         if not self._per_episode:
-            if self._evaluation_is_due:
-                self._evaluate_last_steps(callback)
-                return False
-            rollout_buffer.buffer_size = n_rollout_steps = self._rollout_size(n_rollout_steps)
+            n_rollout_steps = self._rollout_size(n_rollout_steps)
+        rollout_buffer.buffer_size = n_rollout_steps
         if (normaliser := self.get_vec_normalize_env()) and normaliser.norm_obs:
             rollout_buffer.observation_space = _real_valued(self.observation_space)
         watched = _Watched(env, partial(self._step_in, env))
@@ -263,14 +264,16 @@ class RiskPPO(OnPolicyRisk, PPO):
 
     where g is a running risk of cost + V(x') - V(x).
 
-    With `gamma` it is PPO itself, with PPO's defaults and networks, and rewards that turn each TD error d into loss(d).
-    Under the mean it then learns the very same weights. Convergence is observed, not proved.
+    A task that terminates is learned by episode, with a discount in place of g. If you pass a discount, the agent is
+    PPO itself, with PPO's defaults and networks, and rewards that turn each TD error d into loss(d). Under the mean it
+    then learns the very same weights. Convergence is observed, not proved.
 
     Args:
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
         env: An environment, its id, or a `VecEnv`. Many copies learn faster and better than one.
         risk: A shortfall risk such as `Expectile`, an OCE such as `CVaR`, or a spec.
-        gamma: None for the average risk per step; or the discount, in (0, 1], for the risk of an episode.
+        gamma: A discount in (0, 1] for the risk of an episode, or "average" for the average risk per step. By default
+            it is 0.99 if the task terminates and has no `RestartCost`, and else "average".
         truncation: Whether a time limit is an "end", or the task would "continue". "auto" takes it for an end if the
             observations show the time.
         learning_rate: Without `gamma`, as for all defaults here, it falls from 0.003 to 0 over each `learn`.

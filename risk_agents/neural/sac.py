@@ -11,7 +11,7 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import polyak_update
 from stable_baselines3.sac.policies import SACPolicy
 
-from risk_agents._types import Bools, Label
+from risk_agents._types import Bools, Gamma, Label
 from risk_agents.interop.protocols import RecurrentState
 from risk_agents.neural.common import FallingRate
 from risk_agents.neural.off_policy import OffPolicyRisk, descend
@@ -30,14 +30,16 @@ class RiskSAC(OffPolicyRisk, SAC):
     where Q' is the more pessimistic target network, a' the actor's deterministic action, and f a running mean of the
     next values. The entropy bonus only keeps the actor exploring: neither it nor the actor's noise counts as risk.
 
-    With `gamma` it is SAC itself, with SAC's defaults and networks, and rewards that turn each TD error d into loss(d).
-    Under the mean it then learns the very same weights. Convergence is observed, not proved.
+    A task that terminates is learned by episode, with a discount in place of f. If you pass a discount, the agent is
+    SAC itself, with SAC's defaults and networks, and rewards that turn each TD error d into loss(d). Under the mean it
+    then learns the very same weights. Convergence is observed, not proved.
 
     Args:
         policy: "MlpPolicy", "MultiInputPolicy", "CnnPolicy", or a policy class.
         env: An environment, its id, or a `VecEnv`. Actions in a `Box` of integers are rounded.
         risk: A shortfall risk such as `Expectile`, an OCE such as `CVaR`, or a spec.
-        gamma: None for the average risk per step; or the discount, in (0, 1], for the risk of an episode.
+        gamma: A discount in (0, 1] for the risk of an episode, or "average" for the average risk per step. By default
+            it is 0.99 if the task terminates and has no `RestartCost`, and else "average".
         truncation: Whether a time limit is an "end", or the task would "continue". "auto" takes it for an end if the
             observations show the time.
         learning_rate: Without `gamma`, as for all defaults here, it falls from 0.002 to 0 over each `learn`.
@@ -66,7 +68,7 @@ class RiskSAC(OffPolicyRisk, SAC):
         env: GymEnv | str,
         *,
         risk: RiskMeasure | str = "mean",
-        gamma: float | None = None,
+        gamma: Gamma = None,
         truncation: str = "auto",
         learning_rate: float | Schedule | None = None,
         learning_starts: int | None = None,

@@ -8,8 +8,8 @@ from stable_baselines3.common.preprocessing import get_obs_shape
 
 from risk_agents._checks import warn
 from risk_agents._types import Bools, Floats, Ints
+from risk_agents.interop.normalisers import unnormalised
 from risk_agents.interop.readings import as_readings, n_readings
-from risk_agents.interop.wrappers import unnormalised
 from risk_agents.neural.checks import require_finite
 from risk_agents.neural.clock import Clock
 
@@ -48,7 +48,6 @@ class Watcher:
     def __init__(self, space: Any, reads_masks: bool) -> None:
         self._space, self._clock = space, Clock(n_readings(space))
         self._minds_masks: bool | None = False if reads_masks else None  # None until the environment is asked
-        self.episodic = False  # whether an episode has ended
         self.ages: Any = 0
 
     def step(self, agent: Any, actions: Any, reached: Any, rewards: Any, dones: Any, infos: Sequence[Any]) -> Step:
@@ -61,7 +60,6 @@ class Watcher:
         cut, terminated, ages = np.zeros(len(dones), bool), dones, self.ages + np.zeros(len(dones), int)
         self.ages = ages + 1
         if np.count_nonzero(dones):
-            self.episodic = True
             terminated = dones & [not info.get("TimeLimit.truncated") for info in infos]
             truncated = [i for i in np.flatnonzero(dones & ~terminated).tolist() if "terminal_observation" in infos[i]]
             lasts = self._where_it_continues(agent, {i: infos[i]["terminal_observation"] for i in truncated})

@@ -11,8 +11,10 @@ import sys
 from functools import partial
 from typing import Any
 
+from risk_agents._types import Gamma
 from risk_agents.neural import RiskDQN, RiskPPO, RiskSAC
 from risk_agents.neural.common import FallingRate
+from risk_agents.planning.criterion import AVERAGE, DEFAULT_GAMMA
 
 _AGENTS = {"dqn": RiskDQN, "ppo": RiskPPO, "sac": RiskSAC}
 _SETTINGS = {
@@ -38,10 +40,10 @@ def _converted(sampled: dict[str, Any]) -> dict[str, Any]:
     return sampled | {"learning_rate": FallingRate(sampled["learning_rate"])}
 
 
-def _discounting(agent: Any) -> Any:
-    """Where the Zoo's settings give no gamma, they mean the parent class's."""
+def _with_gamma(agent: Any, usual: Gamma) -> Any:
+    """For settings that give none."""
 
-    def start(self: Any, *arguments: Any, gamma: float = 0.99, **settings: Any) -> None:
+    def start(self: Any, *arguments: Any, gamma: Gamma = usual, **settings: Any) -> None:
         is_loading = not settings.get("_init_setup_model", True)  # the file then says
         agent.__init__(self, *arguments, gamma=None if is_loading else gamma, **settings)
 
@@ -55,7 +57,8 @@ def _main() -> None:
     zoo, search = importlib.import_module("rl_zoo3"), importlib.import_module("rl_zoo3.hyperparams_opt")
     words = {word for argument in sys.argv for word in argument.split("=")}
     for name, agent in _AGENTS.items():
-        zoo.ALGOS[name], zoo.ALGOS[average := f"average_{name}"] = _discounting(agent), agent
+        average = f"average_{name}"
+        zoo.ALGOS[name], zoo.ALGOS[average] = _with_gamma(agent, DEFAULT_GAMMA), _with_gamma(agent, AVERAGE)
         search.HYPERPARAMS_SAMPLER[average], search.HYPERPARAMS_CONVERTER[average] = partial(_sample, name), _converted
         if command == "train" and average in words:
             hyperparams["default"] = {"policy": "MlpPolicy"} | _SETTINGS[name]

@@ -13,14 +13,16 @@ import numpy as np
 
 from risk_agents._types import Floats
 from risk_agents.mdp.episodes import n_own_states, with_end
-from risk_agents.mdp.model import MDP, cost_sizes_of, from_rows, pair_table, rows_of, starts_of
+from risk_agents.mdp.model import MDP, cost_sizes_of, from_rows, is_episodic, pair_table, rows_of, starts_of
+from risk_agents.planning.criterion import ASK_FOR_AVERAGE
+from risk_agents.planning.policies import PolicyLike
 from risk_agents.planning.solution import EpisodeSolution, Solution
-from risk_agents.planning.solving import evaluate, solve
+from risk_agents.planning.solving import evaluate_continuing, solve_continuing
 from risk_agents.risk.base import RiskMeasure
 
 _NEARLY_ONE = 1 - 1e-6
 NEEDS_ENDS = "gamma=1 needs episodes that end"
-OTHER_GAMMA = "Take a gamma below 1, or leave it out for the average risk per step."
+OTHER_GAMMA = f"Take a gamma below 1, or {ASK_FOR_AVERAGE} for the average risk per step."
 NONE_ENDED = f"{NEEDS_ENDS}, but none terminated; a time limit is no end. {OTHER_GAMMA}"
 
 
@@ -41,18 +43,27 @@ def start_risk(risk: RiskMeasure, values: Floats, starts: Floats) -> float:
 def solve_episodes(mdp: MDP, risk: RiskMeasure, gamma: float, **options: Any) -> EpisodeSolution:
     """The least risk of an episode. `options` go to `solve`."""
     ended = _with_an_end(mdp)
-    return _in_the_limit(mdp, risk, gamma, lambda discount: solve(ended, risk, discount=discount, **options))
+    return _in_the_limit(mdp, risk, gamma, lambda discount: solve_continuing(ended, risk, discount=discount, **options))
 
 
 def evaluate_episodes(mdp: MDP, risk: RiskMeasure, policy: Any, gamma: float) -> EpisodeSolution:
     """A policy's risk of an episode. At gamma = 1, it raises where that has no bound."""
     ended = _with_an_end(mdp)
-    return _in_the_limit(mdp, risk, gamma, lambda discount: evaluate(ended, risk, policy, discount=discount))
+    return _in_the_limit(mdp, risk, gamma, lambda discount: evaluate_continuing(ended, risk, policy, discount=discount))
+
+
+def bounded_risk(mdp: MDP, risk: RiskMeasure, policy: PolicyLike | None, gamma: float) -> float | None:
+    """The risk of an episode under a policy, by default the optimal one; None where it has no bound."""
+    try:
+        found = solve_episodes(mdp, risk, gamma) if policy is None else evaluate_episodes(mdp, risk, policy, gamma)
+    except UnboundedError:
+        return None
+    return found.episode_risk
 
 
 def _with_an_end(mdp: MDP) -> MDP:
     """Even if nothing leads there: its value is known to be 0, which fixes the level of the others."""
-    if n_own_states(mdp.states) < len(mdp.states):
+    if is_episodic(mdp):
         return mdp
     states, rows = with_end(mdp.states, rows_of(mdp))
     return from_rows(states, mdp.actions, rows)
@@ -78,5 +89,5 @@ def _in_the_limit(mdp: MDP, risk: RiskMeasure, gamma: float, at: Callable[[float
             )
         values, q = values + change, q + change[:, None]
     return EpisodeSolution(
-        start_risk(risk, values, starts), bounds, solution.policy[:n], values, q, solution.iterations
+        start_risk(risk, values, starts), bounds, solution.policy[:n], values, q, solution.iterations, gamma
     )

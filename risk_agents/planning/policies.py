@@ -13,6 +13,7 @@ from risk_agents._checks import floats
 from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.interop.continuous import as_values, is_continuous, nearest_actions
 from risk_agents.interop.masks import side_by_side
+from risk_agents.interop.normalisers import observation_normalisers, scaled
 from risk_agents.interop.spaces import FiniteSpace
 from risk_agents.labels.labels import Labels, named, summarise
 from risk_agents.mdp.episodes import n_own_states, own_states
@@ -107,7 +108,7 @@ def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> I
     if not has_spaces or getattr(model, "_log_coding", None):  # then it speaks in labels
         for row, state in enumerate(states):
             if knows(state):
-                chosen[row] = _position(ask(model, state, True), state, actions)
+                chosen[row] = _position(ask(model, state, deterministic=True)[0], state, actions)
         return chosen
     if is_continuous(model.observation_space):
         asked, observations = np.ones(len(states), bool), as_values(model.observation_space, states, "state")
@@ -116,24 +117,26 @@ def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> I
         rows = _covered(space, states, "state")
         asked = np.array([knows(state) for state in space.labels_at(rows)])
         observations = space.values(rows[asked])
-    chosen[asked] = _picks(model, as_trained(model, observations), actions, allowed[asked])
+    inputs = as_trained(getattr(model, "env", None), observations) if is_network(model) else observations
+    chosen[asked] = _picks(model, inputs, actions, allowed[asked])
     return chosen
 
 
 def _picks(model: Any, observations: Any, actions: Labels, allowed: Bools) -> Ints:
     """Positions in `actions`, or -1 for one that they lack. A continuous action counts as the nearest allowed."""
     if isinstance(model.action_space, Box) and any(map(is_continuous, (model.observation_space, model.action_space))):
-        return nearest_actions(model.action_space, ask(model, observations, True), actions, allowed)
+        return nearest_actions(model.action_space, ask(model, observations, deterministic=True)[0], actions, allowed)
     moves = FiniteSpace.of(model.action_space, "action")
     columns = _covered(moves, actions, "action")
     options: dict[str, Any] = {}
-    if takes_masks(model) and not hasattr(model, "_knows") and not allowed.all():
+    if "action_masks" in keywords_of(model) and not hasattr(model, "_knows") and not allowed.all():
         flags = np.zeros((len(allowed), moves.size), bool)
         flags[:, columns] = allowed
         options["action_masks"] = side_by_side(moves, flags)
     position = np.full(moves.size, -1)
     position[columns] = np.arange(len(columns))
-    return np.asarray(position[moves.positions(ask(model, observations, True, **options)).ravel()])
+    picked, _ = ask(model, observations, deterministic=True, **options)
+    return np.asarray(position[moves.positions(picked).ravel()])
 
 
 def _covered(space: FiniteSpace, labels: Labels, role: str) -> Ints:
@@ -142,25 +145,33 @@ def _covered(space: FiniteSpace, labels: Labels, role: str) -> Ints:
     return positions
 
 
-def as_trained(model: Any, observations: Any) -> Any:
-    """A network that learned under `VecNormalize` has never seen a raw observation."""
-    normaliser = getattr(model, "_vec_normalize_env", None)
-    return observations if normaliser is None else normaliser.normalize_obs(observations)
+def is_network(policy: Any) -> bool:
+    """Whether it is one of Stable-Baselines3's that takes the environment's own observations, in batches."""
+    is_theirs = any(kind.__module__.startswith("stable_baselines3") for kind in type(policy).__mro__)
+    return is_theirs and not getattr(policy, "_log_coding", None)
+
+
+def as_trained(env: Any, observations: Any) -> Any:
+    """A network that learned under a normaliser in `env` has never seen a raw observation."""
+    normalisers = observation_normalisers(env) if env is not None else []
+    return scaled(normalisers[0], observations) if normalisers else observations
 
 
 @functools.lru_cache(maxsize=64)
-def _parameters(predict: Any) -> frozenset[str]:
-    parameters = inspect.signature(predict).parameters.values()
-    return frozenset("deterministic" if each.kind is each.VAR_KEYWORD else each.name for each in parameters)
+def _keywords(predict: Any, n_leading: int) -> frozenset[str]:
+    parameters = list(inspect.signature(predict).parameters.values())
+    has_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    return frozenset([each.name for each in parameters[n_leading:]] + ["deterministic"] * has_any)
 
 
-def takes_masks(model: Any) -> bool:
-    return "action_masks" in _parameters(getattr(model.predict, "__func__", model.predict))
+def keywords_of(model: Any) -> frozenset[str]:
+    """Those of its `predict`. The first parameter is the observation, even if it is called `state`."""
+    is_method = inspect.ismethod(model.predict)
+    return _keywords(model.predict.__func__ if is_method else model.predict, 1 + is_method)
 
 
-def ask(model: Any, observation: Any, deterministic: bool, **options: Any) -> Any:
-    """The action from a `predict` that may, as in Stable-Baselines3, return it with a hidden state."""
-    if "deterministic" in _parameters(getattr(model.predict, "__func__", model.predict)):
-        options["deterministic"] = deterministic
-    answer = model.predict(observation, **options)
-    return answer[0] if isinstance(answer, tuple) else answer
+def ask(model: Any, observation: Any, **offered: Any) -> tuple[Any, Any]:
+    """The action and the recurrent state from a `predict`, which gets as many of the keywords as it takes."""
+    keywords = keywords_of(model)
+    answer = model.predict(observation, **{name: value for name, value in offered.items() if name in keywords})
+    return answer if isinstance(answer, tuple) else (answer, None)

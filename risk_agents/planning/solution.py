@@ -7,8 +7,11 @@ import numpy as np
 
 from risk_agents._types import Floats, Ints
 
-NO_AVERAGE_RISK = "With gamma, the risk is that of an episode: read episode_risk, not average_risk."
-NO_EPISODE_RISK = "Without gamma, the risk is per step: read average_risk, or make the agent with gamma."
+NO_AVERAGE_RISK = (
+    "The task terminates, or gamma was given, so the risk is that of an episode: read episode_risk, not average_risk. "
+    'For the average per step, pass gamma="average".'
+)
+NO_EPISODE_RISK = "The risk here is per step: read average_risk. For that of an episode, pass a gamma such as 0.99."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +61,9 @@ class Solution:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EpisodeSolution:
-    """A policy and its risk of an episode: what an agent with `gamma` gives in place of a `Solution`.
+    """A policy and its risk of an episode: what an episodic model or a `gamma` gives in place of a `Solution`.
+
+    Arrays go by position in the model's states and actions, without the end.
 
     Attributes:
         episode_risk: The nested risk of the discounted cost, from the start.
@@ -67,6 +72,7 @@ class EpisodeSolution:
         values: The same risk from each state.
         q_values: risk(cost + gamma V(x')) by state and action; infinite where the action is not allowed.
         iterations: The number of sweeps and Newton steps.
+        gamma: The discount.
     """
 
     episode_risk: float
@@ -75,6 +81,7 @@ class EpisodeSolution:
     values: Floats
     q_values: Floats
     iterations: int
+    gamma: float
 
     @property
     def average_risk(self) -> float:
@@ -82,7 +89,7 @@ class EpisodeSolution:
         raise ValueError(NO_AVERAGE_RISK)
 
     def __repr__(self) -> str:
-        return f"EpisodeSolution(episode_risk={self.episode_risk:.10g})"
+        return f"EpisodeSolution(episode_risk={self.episode_risk:.10g}, gamma={self.gamma:g})"
 
 
 class ConvergenceError(ValueError, RuntimeError):

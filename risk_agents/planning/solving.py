@@ -1,4 +1,4 @@
-"""`solve` and `evaluate`: check the arguments, run a method, and assemble the answer."""
+"""Planning for a continuing task: check the arguments, run a method, and assemble the answer."""
 
 from contextlib import suppress
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from risk_agents._checks import collecting_warnings, number, one_of, optional_integer, warn
 from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents.mdp.episodes import n_own_states
 from risk_agents.mdp.model import MDP, pair_table, require_mdp
 from risk_agents.planning import penalties
 from risk_agents.planning.bellman import Bellman
@@ -18,7 +19,7 @@ from risk_agents.planning.solution import ConvergenceError, Solution
 from risk_agents.risk.base import RiskMeasure, require_measure
 
 
-def solve(
+def solve_continuing(
     mdp: MDP,
     risk: RiskMeasure,
     *,
@@ -29,35 +30,7 @@ def solve(
     per_state: bool = False,
     discount: float | None = None,
 ) -> Solution:
-    """The least long-run average risk g, bounds that are proved to hold it, and a policy that attains it.
-
-    It solves the paper's average risk optimality equation (Section 2.3):
-
-        g + h(x) = min_a risk(cost + h(x') | x, a)
-
-    The methods "rvi", relative value iteration (Section 3.1, Algorithm 1), and "rqi", relative Q-factor iteration
-    (Section 3.2, Algorithm 2), follow the paper step for step:
-
-        V(x)    <- min_a risk(cost + V(x') | x, a) - f(V)
-        Q(x, a) <- risk(cost + min Q(x', .) | x, a) - f(Q)
-
-    Args:
-        mdp: The model.
-        risk: The measure.
-        method: "auto", "policy_iteration", or the paper's "rvi", "rqi" or "value_iteration". "auto" starts with value
-            iteration, and turns to Gauss-Seidel sweeps and policy iteration where that is slow.
-        tol: How close the bounds must come, in cost units, as far as rounding allows. By default 1e-8, or less for a
-            model with small costs.
-        max_iter: The most sweeps and Newton steps.
-        reference: The paper's f, which fixes the level of h: "mean" (the default), a state (its least Q), or a
-            (state, action) pair.
-        per_state: Whether to give each state its own average where there is no single one.
-        discount: A factor in [0, 1). `values` then solves v = min_a risk(cost + discount * v(x')), and the averages
-            are 1 - discount times it.
-
-    Raises:
-        ConvergenceError: The average depends on the starting state, without `per_state`; or `max_iter` is spent.
-    """
+    """`solve` on the model as it stands, in which the end of an episode is a state like any other."""
     bellman = Bellman(require_mdp(mdp), require_measure(risk), None, _factor(discount))
     limit = optional_integer("max_iter", max_iter)
     certificate = Certificate(bellman, None if tol is None else number("tol", tol, 0, ends="()"), limit)
@@ -65,24 +38,10 @@ def solve(
     return _answer(one_of("method", method, METHODS), certificate, f, per_state)
 
 
-def evaluate(
+def evaluate_continuing(
     mdp: MDP, risk: RiskMeasure, policy: PolicyLike, *, per_state: bool = False, discount: float | None = None
 ) -> Solution:
-    """The exact average risk of a policy. As in the paper, a random policy's risk is the mean of its actions' risks.
-
-    Args:
-        mdp: The model.
-        risk: The measure.
-        policy: Action positions, a dict {state: action}, (S, A) probabilities, a function of the state, a
-            `Solution`, or anything with `predict`.
-        per_state: Whether to give each state its own average where there is no single one.
-        discount: A factor in [0, 1). `values` then solves v = risk(cost + discount * v(x')), and the averages
-            are 1 - discount times it.
-
-    Raises:
-        ValueError: The policy lacks a state, or picks an action that is not allowed.
-        ConvergenceError: Its average depends on the starting state, without `per_state`.
-    """
+    """`evaluate` on the model as it stands."""
     allowed = require_mdp(mdp).mask
     table = policy_table(policy, mdp.states, mdp.actions, allowed)
     require_complete(table, mdp.states, mdp.actions, allowed)
@@ -93,13 +52,13 @@ def evaluate(
 def worst_start_risk(mdp: MDP, risk: RiskMeasure, policy: PolicyLike) -> float:
     """A policy's average risk, from the start where that is greatest."""
     with collecting_warnings():
-        return evaluate(mdp, risk, policy, per_state=True).average_risk
+        return evaluate_continuing(mdp, risk, policy, per_state=True).average_risk
 
 
 def solve_from_any_start(mdp: MDP, risk: RiskMeasure, quiet: bool = False) -> Solution:
     """For callers that must carry on where there is no single average."""
     with collecting_warnings() as messages:
-        solution = solve(mdp, risk, per_state=True)
+        solution = solve_continuing(mdp, risk, per_state=True)
     if not quiet and (message := start_caveat(solution) or next(iter(messages), None)):
         warn(message)
     return solution
@@ -146,10 +105,10 @@ def _discounted_solution(certificate: Certificate) -> Solution:
     middle, (q, policy) = sum(certificate.bounds) / 2, _greedy(bellman, v)
     values, history = (low + high) / 2, np.array(certificate.history)
     q += (values - middle)[:, None]
-    bounds, by_state = (rest * float(low.max()), rest * float(high.max())), np.column_stack([rest * values, low, high])
-    return Solution(
-        rest * float(values.max()), bounds, policy, values, q, len(history), history, _is_proof(certificate), by_state
-    )
+    n = n_own_states(bellman.mdp.states)  # the end of an episode is no start
+    worst, least, most = (rest * float(each[:n].max()) for each in (values, low, high))
+    by_state = np.column_stack([rest * values, low, high])
+    return Solution(worst, (least, most), policy, values, q, len(history), history, _is_proof(certificate), by_state)
 
 
 def _solution_by_state(failed: Certificate, method: str, f: Reference) -> Solution:

@@ -1,1 +1,1 @@
-"""Experience from environments: the generative model, rollouts and exploration."""
+"""Experience from environments: playing a policy, the generative model, rollouts and exploration."""

@@ -9,7 +9,7 @@ from risk_agents._types import Bools, Floats, Ints
 from risk_agents.interop.spaces import Spaces
 from risk_agents.interop.wrappers import is_inert, time_limit, wrappers_of
 from risk_agents.mdp.environments import steps_by_model
-from risk_agents.mdp.model import alias_of, outcomes_of
+from risk_agents.mdp.model import alias_of, is_episodic, outcomes_of
 from risk_agents.mdp.outcomes import Outcomes
 from risk_agents.mdp.sampling import Alias, build_alias, cost_of, draw, spread
 from risk_agents.sampling.exploration import UNIFORM, EpsilonGreedy, compiled_epsilon_at
@@ -35,7 +35,8 @@ class CompiledEnv(NamedTuple):
     def fits(env: Any, exploration: Any) -> bool:
         """Whether sampling the model is the same as stepping the environment."""
         plain = hasattr(env, "unwrapped") and hasattr(env.unwrapped, "mdp") and all(map(is_inert, wrappers_of(env)))
-        return plain and steps_by_model(env) and isinstance(exploration, EpsilonGreedy)
+        never_ends = plain and steps_by_model(env) and not is_episodic(env.unwrapped.mdp)
+        return never_ends and isinstance(exploration, EpsilonGreedy)
 
     @classmethod
     def through(cls, env: Any, exploration: EpsilonGreedy, cursor: Ints) -> "CompiledEnv":

@@ -19,7 +19,7 @@ from risk_agents._types import Bools, Floats, Ints
 from risk_agents.labels.labels import Labels
 from risk_agents.mdp.model import from_rows
 from risk_agents.mdp.outcomes import Rows
-from risk_agents.planning.solving import solve
+from risk_agents.planning.solving import solve_continuing
 from risk_agents.risk.mean import Mean
 from risk_agents.sampling.transitions import Transitions
 
@@ -115,7 +115,7 @@ def _shortest_paths(rows: Rows, is_goal: Bools, n_actions: int) -> dict[int, int
     joined = Rows(*(np.concatenate(column) for column in columns))
     mdp = from_rows(Labels(range(len(is_goal))), Labels(range(n_actions)), joined)
     with collecting_warnings():  # a path needs no proof
-        plan = solve(mdp, Mean(), discount=_DISCOUNT)
+        plan = solve_continuing(mdp, Mean(), discount=_DISCOUNT)
     on_a_path = np.flatnonzero(~is_goal & (plan.values < -_LEAST_WORTH))
     return dict(zip(on_a_path.tolist(), plan.policy[on_a_path].tolist(), strict=True))
 

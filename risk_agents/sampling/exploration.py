@@ -1,21 +1,13 @@
 """How actions are chosen while experience is gathered."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
-
-import numpy as np
 
 from risk_agents._checks import integer, number, one_of
 from risk_agents._compile import inlined
 from risk_agents._types import Floats
-from risk_agents.interop.masks import side_by_side
-from risk_agents.interop.spaces import FiniteSpace
-from risk_agents.mdp.environments import why_no_model
-from risk_agents.mdp.episodes import own_states
-from risk_agents.mdp.model import MDP
-from risk_agents.planning.policies import PolicyLike, ask, policy_table, takes_masks
-from risk_agents.planning.solution import EpisodeSolution, Solution
+from risk_agents.planning.policies import PolicyLike
 
 # (state, the allowed actions, a uniform draw, the steps taken so far) -> action; all as positions
 Chooser = Callable[[int, list[int], float, int], int]
@@ -89,61 +81,3 @@ def epsilon_chooser(exploration: EpsilonGreedy, q_row: Callable[[int], Floats]) 
         return min(allowed, key=q_row(state).__getitem__)
 
     return choose
-
-
-def policy_chooser(
-    policy: Any, env: Any, observations: FiniteSpace, actions: FiniteSpace, deterministic: bool
-) -> Chooser:
-    """For a function of the observation, a model with `predict`, or a table as `evaluate` takes it."""
-    find_action = actions.position_finder()
-    if hasattr(policy, "predict"):
-        masked = takes_masks(policy)
-
-        def pick(state: int, allowed: list[int], uniform: float) -> int:
-            restricts = masked and len(allowed) < actions.size
-            options = {"action_masks": _mask_for(policy, actions, allowed)} if restricts else {}
-            return find_action(ask(policy, observations.value(state), deterministic, **options))
-
-    elif callable(policy):
-
-        def pick(state: int, allowed: list[int], uniform: float) -> int:
-            return find_action(policy(observations.value(state)))
-
-    else:
-        levels = np.cumsum(_table_over_space(policy, env, observations, actions), axis=1)
-
-        def pick(state: int, allowed: list[int], uniform: float) -> int:
-            if not levels[state, -1]:
-                raise ValueError(f"The policy has no action for state {observations.label(state)!r}.")
-            return int(levels[state].searchsorted(uniform * levels[state, -1], "right"))
-
-    def choose(state: int, allowed: list[int], uniform: float, step: int) -> int:
-        if (action := pick(state, allowed, uniform)) not in allowed:
-            raise ValueError(
-                f"The policy picks action {actions.labels[action]!r} in state {observations.label(state)!r}, "
-                "where it is not allowed."
-            )
-        return action
-
-    return choose
-
-
-def _mask_for(policy: Any, actions: FiniteSpace, allowed: list[int]) -> Any:
-    if actions.parts and hasattr(policy, "_knows"):  # our own agents can be told the joint actions
-        return set(map(actions.label, allowed))
-    return side_by_side(actions, np.isin(np.arange(actions.size), allowed))
-
-
-def _table_over_space(policy: Any, env: Any, observations: FiniteSpace, actions: FiniteSpace) -> Floats:
-    """An array may cover the whole space, or the reachable states of the environment's model."""
-    states = observations.labels
-    given = policy.policy if isinstance(policy, Solution | EpisodeSolution) else policy
-    if not isinstance(given, Mapping) and np.shape(given)[:1] != (len(states),) and why_no_model(env) is None:
-        ended = MDP.from_env(env, episodic=True).states
-        states = own_states(ended)
-        if np.shape(given)[:1] == (len(ended),):
-            given = np.asarray(given)[:-1]
-    table = np.zeros((observations.size, actions.size))
-    allowed = np.ones((len(states), actions.size), bool)
-    table[observations.labels.find_all(states)] = policy_table(given, states, actions.labels, allowed)
-    return table

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from risk_agents._types import Bools
-from risk_agents.interop.vectors import is_vectorised
+from risk_agents.interop.wrappers import is_vectorised
 from risk_agents.sampling.compiled_env import STEPS, CompiledEnv, new_cursor
 from risk_agents.sampling.directed import MoveCounts
 from risk_agents.sampling.exploration import EpsilonGreedy, as_exploration, epsilon_at, is_directed, is_greedy
-from risk_agents.sampling.rollouts import CompiledRollout, Rollout, SingleRollout, VectorRollout
+from risk_agents.sampling.rollouts import CompiledRollout, PlayedRollout, Rollout, SingleRollout
 
 
 class Explorer:
@@ -24,15 +24,14 @@ class Explorer:
             return 0.0
         return epsilon_at(self.exploration._schedule(), int(self.cursor[STEPS]))
 
-    def rollout(
-        self, env: Any, rng: np.random.Generator, allowed: Bools | None = None, deterministic: bool = False
-    ) -> Rollout:
+    def rollout(self, env: Any, rng: np.random.Generator, allowed: Bools | None = None) -> Rollout:
         """The fastest that honours every wrapper. A stepped one resets `env`, and keeps to the masks in `allowed`."""
         if CompiledEnv.fits(env, self.exploration) and not self.mask_from_info:
             return CompiledRollout(env, rng, self.cursor, self.exploration)
-        kind = VectorRollout if is_vectorised(env) else SingleRollout
         exploration = self.exploration if self.counts is None else self.counts
-        rollout = kind(env, rng, self.cursor, exploration, deterministic).start(self.mask_from_info)
+        is_own = isinstance(exploration, EpsilonGreedy | MoveCounts)
+        kind = SingleRollout if is_own and not is_vectorised(env) else PlayedRollout
+        rollout = kind(env, rng, self.cursor, exploration, self.mask_from_info)
         if allowed is not None:
             rollout.keep_to(allowed)
         return rollout

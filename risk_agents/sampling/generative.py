@@ -13,7 +13,7 @@ from risk_agents.interop.restart_cost import RestartCost
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.interop.wrappers import keeps_dynamics, wrappers_of
 from risk_agents.labels.labels import summarise
-from risk_agents.mdp.environments import steps_by_model, why_no_model
+from risk_agents.mdp.environments import why_no_model
 from risk_agents.mdp.model import MDP
 from risk_agents.sampling.samplers import ModelSampler, Sampler, SimulatorSampler
 
@@ -35,7 +35,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
     def __init__(
         self, env: gym.Env[Any, Any], set_state: Callable[[Any, Any], object] | None = None, *, seed: int | None = None
     ) -> None:
-        self._sampler, self._set_state = _new_sampler(env, set_state, by_episode=False), set_state
+        self._sampler, self._set_state = _new_sampler(env, set_state, episodic=False), set_state
         gym.utils.RecordConstructorArgs.__init__(self, set_state=set_state, seed=seed, _disable_deepcopy=True)
         gym.Wrapper.__init__(self, env)
         self._follows_reset = seed is None
@@ -71,9 +71,9 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
         self._sampler.restart(self._sample_rng)
 
 
-def sampler_of(env: Any, by_episode: bool) -> Sampler:
-    """The sampler of the `GenerativeModel` in `env`, or a new one."""
-    set_state, is_as_wrapped = None, not by_episode
+def sampler_of(env: Any, episodic: bool | None) -> Sampler:
+    """The sampler of the `GenerativeModel` in `env`, or a new one. `episodic` is as in `MDP.from_env`."""
+    set_state, is_as_wrapped = None, episodic is False
     for wrapper in wrappers_of(env):
         if isinstance(wrapper, GenerativeModel):
             if is_as_wrapped:
@@ -84,20 +84,18 @@ def sampler_of(env: Any, by_episode: bool) -> Sampler:
             is_as_wrapped = False
         elif not keeps_dynamics(wrapper):
             break
-    return _new_sampler(env, set_state, by_episode)
+    return _new_sampler(env, set_state, episodic)
 
 
-def _new_sampler(env: Any, set_state: Callable[[Any, Any], object] | None, by_episode: bool) -> Sampler:
+def _new_sampler(env: Any, set_state: Callable[[Any, Any], object] | None, episodic: bool | None) -> Sampler:
     finite_spaces(env)
     if not isinstance(env, gym.Env):
         raise TypeError(f"A generative model wraps a single environment, not a {type(env).__name__}.")
     if set_state is not None:
-        return SimulatorSampler(env, set_state, by_episode)
+        return SimulatorSampler(env, set_state, by_episode=episodic is not False)
     if reason := why_no_model(env):
         raise ValueError(
             f"Cannot resample this environment: {reason}. Wrap it as GenerativeModel(env, set_state=lambda env, "
             "state: ...), or learn from its steps with AsyncUBSRQLearning or ModelBasedAgent."
         )
-    sampler = ModelSampler(MDP.from_env(env, episodic=by_episode))
-    sampler.episodic = not steps_by_model(env)  # a toy-text task
-    return sampler
+    return ModelSampler(MDP.from_env(env, episodic=episodic))

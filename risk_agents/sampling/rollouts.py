@@ -4,24 +4,24 @@ A terminated step leads to the fresh start that follows. A truncated step leads 
 and the reset after it is no transition.
 """
 
-import pickle
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.interop.masks import MaskReader, action_maps, mask_getter, mask_reader
+from risk_agents.interop.masks import MaskReader, mask_getter, mask_key, mask_readers
+from risk_agents.interop.normalisers import observation_normalisers, warn_of_normalised_rewards
 from risk_agents.interop.spaces import finite_spaces, scalar_reward
-from risk_agents.interop.vectors import GymnasiumVector, SB3Vector
-from risk_agents.interop.wrappers import warn_of_normalised_rewards
+from risk_agents.interop.views import view_of
 from risk_agents.mdp.outcomes import FORBIDDING
+from risk_agents.sampling.actors import actor_of, for_each, learned_under, not_allowed
 from risk_agents.sampling.compiled_env import STATE, STEPS, CompiledEnv, take_steps
 from risk_agents.sampling.directed import DirectedPolicy, MoveCounts
-from risk_agents.sampling.exploration import UNIFORM, Chooser, EpsilonGreedy, epsilon_chooser, policy_chooser
+from risk_agents.sampling.exploration import UNIFORM, Chooser, EpsilonGreedy, epsilon_chooser
+from risk_agents.sampling.playing import play
 from risk_agents.sampling.transitions import STARTS, TERMINATED, Transitions, flags_of
 
 
@@ -82,17 +82,16 @@ class CompiledRollout(Rollout):
 class _SteppedRollout(Rollout):
     """`exploration` is an `EpsilonGreedy`, a behaviour policy, or the `MoveCounts` that direct it."""
 
-    def __init__(self, env: Any, rng: np.random.Generator, cursor: Ints, exploration: Any, deterministic: bool) -> None:
+    def __init__(self, env: Any, rng: np.random.Generator, cursor: Ints, exploration: Any) -> None:
         super().__init__(env, rng, cursor)
         self._choose: Chooser | None = None  # uniform
         self._counts = exploration if isinstance(exploration, MoveCounts) else None
         if self._counts is not None:
             self._choose = DirectedPolicy(self._counts, self.allowed, lambda state: self.q[state]).choose
             self.most_at_once = 1  # each choice rests on the counts up to it
-        elif not isinstance(exploration, EpsilonGreedy):
-            self._choose = policy_chooser(exploration, env, self.observations, self.actions, deterministic)
-        elif exploration != UNIFORM:
+        elif isinstance(exploration, EpsilonGreedy) and exploration != UNIFORM:
             self._choose = epsilon_chooser(exploration, lambda state: self.q[state])
+        self._find = self.observations.position_finder()
         self._every_action = list(range(self.actions.size))
         self._options: dict[int, list[int]] = {}
         self._masks: dict[int, tuple[bytes, Bools]] = {}  # as given, and as flags
@@ -107,9 +106,13 @@ class _SteppedRollout(Rollout):
     def _seed(self) -> int:
         return int(self.rng.integers(2**31 - 2**16))
 
+    def _note_end(self, info: Mapping[str, Any]) -> None:
+        self.episodic = True
+        if "episode" in info:
+            self.episodes.append(info["episode"])
+
     def _note_mask(self, state: int, mask: Any, read: MaskReader) -> None:
-        raw = mask.tobytes() if type(mask) is np.ndarray else pickle.dumps(mask)
-        known = self._masks.get(state)
+        raw, known = mask_key(mask), self._masks.get(state)
         if known is not None and known[0] == raw:
             return
         flags = read(mask)
@@ -146,13 +149,16 @@ class _SteppedRollout(Rollout):
 
 
 class SingleRollout(_SteppedRollout):
-    def start(self, mask_from_info: bool) -> Self:
-        self._get_mask = mask_getter(self.env, mask_from_info)
-        self._read_mask = mask_reader(self.actions, action_maps(self.env, mask_from_info) if self._get_mask else [])
-        self._find = self.observations.position_finder()
+    """One environment under the agent's own exploration. Such a step takes a microsecond, so this is `play` inlined."""
+
+    def __init__(
+        self, env: Any, rng: np.random.Generator, cursor: Ints, exploration: Any, mask_from_info: bool
+    ) -> None:
+        super().__init__(env, rng, cursor, exploration)
+        self._get_mask = mask_getter(env, mask_from_info)
+        self._read_mask = mask_readers(env, self.actions, mask_from_info)[0]
         self._state, self._flags = self._reset(self._seed()), STARTS
         self.starts = np.array([self._state])
-        return self
 
     def restart(self) -> None:
         self._state, self._flags = self._reset(), STARTS
@@ -189,65 +195,79 @@ class SingleRollout(_SteppedRollout):
             flat += (state, action, reward, reached, flags | TERMINATED if terminated else flags)
             state, flags = reached, 0
             if terminated or truncated:
-                state = reached if terminated else self._reset()
-                self.episodic, flags = True, STARTS
-                if "episode" in info:
-                    self.episodes.append(info["episode"])
+                state, flags = reached if terminated else self._reset(), STARTS
+                self._note_end(info)
         self._state, self._flags = state, flags
         self.last = [action], [reward], [state], [terminated or truncated], [info]
         costs = 0.0 - np.array(flat[2::5], float).reshape(n)
         return self._checked(Transitions.of(flat[0::5], flat[1::5], costs, flat[3::5], flat[4::5]))
 
 
-class VectorRollout(_SteppedRollout):
-    def start(self, mask_from_info: bool) -> Self:
-        env = self.env
-        self.n_envs = env.num_envs
-        self._vector = (GymnasiumVector if isinstance(env, VectorEnv) else SB3Vector)(env, mask_from_info)
-        self._read_masks = self._vector.mask_readers()
+class PlayedRollout(_SteppedRollout):
+    """For a vector of environments, or a behaviour policy."""
+
+    def __init__(
+        self, env: Any, rng: np.random.Generator, cursor: Ints, exploration: Any, mask_from_info: bool
+    ) -> None:
+        super().__init__(env, rng, cursor, exploration)
+        if observation_normalisers(env):
+            raise ValueError("A table needs the observations as they are: pass norm_obs=False to VecNormalize.")
+        view = self._view = view_of(env, mask_from_info)
+        self.n_envs, self._find_action = view.size, self.actions.position_finder()
+        self._states = [0] * view.size
+        self._awaiting: dict[int, tuple[Any, ...]] = {}  # terminated steps, until the start that they lead to is known
         self.restart()
-        self.starts = self._states.copy()
-        return self
+        self.starts = np.array(self._states)
+        if isinstance(exploration, EpsilonGreedy | MoveCounts):
+            self._steps = play(view, for_each(view, self._explore))
+        else:
+            behaviour = actor_of(exploration, view, learned_under(exploration, env), rng, deterministic=False)
+            self._steps = play(view, lambda: self._within_masks(behaviour()))
 
     def restart(self) -> None:
-        self._states = self._vector.reset(self._seed())
-        # In next-step mode: the copies whose next step is only a reset, and the terminated steps that await it.
-        self._resetting = self._awaiting = np.zeros(self.n_envs, bool)
-        self._previous, self._starting = Transitions.empty(self.n_envs), np.ones(self.n_envs, bool)
-        self._note_masks()
+        self._view.reset(self._seed())
+        self._awaiting.clear()
+        self._note_states()
 
     def gather(self, n: int) -> Transitions:
         return Transitions.joined([self._checked(self._step()) for _ in range(n // self.n_envs)])
 
-    def _step(self) -> Transitions:
-        states, resetting, awaiting, previous = self._states, self._resetting, self._awaiting, self._previous
-        actions = np.zeros(self.n_envs, np.int64)
-        for i, (state, uniform) in enumerate(zip(states.tolist(), self.rng.random(self.n_envs).tolist(), strict=True)):
-            allowed = self._options.get(state, self._every_action)
-            if self._choose is None or resetting[i]:
-                actions[i] = allowed[int(uniform * len(allowed))]
-            else:
-                actions[i] = self._choose(state, allowed, uniform, int(self.cursor[STEPS]))
-        step = self._vector.step(self.actions.values(actions))
-        done = step.terminated | step.truncated
-        self.episodic = self.episodic or bool(done.any())
-        ended = [step.infos[i] for i in np.flatnonzero(done).tolist()]
-        self.episodes.extend(info["episode"] for info in ended if "episode" in info)
-        self._states, self.last = step.current, (actions, step.rewards, step.current, done, step.infos)
-        following = np.where(step.terminated, step.current, step.reached)
-        taken = Transitions.of(
-            states, actions, 0.0 - step.rewards, following, flags_of(self._starting, step.terminated)
-        )
-        self._starting = resetting if self._vector.resets_on_next_step else done
-        if self._vector.resets_on_next_step:
-            self._resetting, self._awaiting, self._previous = done, step.terminated.copy(), taken
-            if resetting.any() or done.any():
-                restarted = previous._replace(next_state=step.current).take(awaiting)
-                taken = Transitions.joined([restarted, taken.take(~resetting & ~step.terminated)])
-        self._note_masks()
-        return taken
+    def _explore(self, index: int) -> Any:
+        state, uniform = self._states[index], self.rng.random()
+        allowed = self._options.get(state, self._every_action)
+        if self._choose is None:
+            return self.actions.value(allowed[int(uniform * len(allowed))])
+        return self.actions.value(self._choose(state, allowed, uniform, int(self.cursor[STEPS])))
 
-    def _note_masks(self) -> None:
-        if (masks := self._vector.masks(copies := np.flatnonzero(~self._awaiting))) is not None:
-            for i in copies:
-                self._note_mask(int(self._states[i]), masks[i], self._read_masks[i])
+    def _within_masks(self, actions: list[Any]) -> list[Any]:
+        for state, action, ended in zip(self._states, actions, self._view.ended, strict=True):
+            if not ended and not self.allowed[state, self._find_action(action)]:
+                raise not_allowed(action, self.observations.label(state))
+        return actions
+
+    def _step(self) -> Transitions:
+        states, step = list(self._states), next(self._steps)
+        self._view.reset_ended()
+        self._note_states()
+        actions, done = list(map(self._find_action, step.actions)), np.logical_or(step.terminated, step.truncated)
+        rows: list[tuple[Any, ...]] = []
+        for i in step.taken:
+            row = states[i], actions[i], 0.0 - step.rewards[i], flags_of(step.starts[i], step.terminated[i])
+            if step.terminated[i]:
+                self._awaiting[i] = row
+            else:
+                rows.append((*row, self._find(step.next_observations[i])))
+            if done[i]:
+                self._note_end(step.infos[i])
+        rows += [(*self._awaiting.pop(i), self._states[i]) for i in list(self._awaiting) if self._view.starts[i]]
+        self.last = actions, step.rewards, list(self._states), done, step.infos
+        state, action, cost, flags, next_state = zip(*rows, strict=True) if rows else ((),) * 5
+        return Transitions.of(state, action, cost, next_state, flags)
+
+    def _note_states(self) -> None:
+        view = self._view
+        for i in range(view.size):
+            if not view.ended[i]:
+                self._states[i] = self._find(view.observations[i])
+                if (mask := view.mask(i)) is not None:
+                    self._note_mask(self._states[i], mask, view.mask_readers[i])

@@ -12,9 +12,10 @@ import numpy as np
 
 from risk_agents._compile import kernel, uninterrupted
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.interop.masks import action_maps, mask_getter, mask_reader
+from risk_agents.interop.masks import mask_getter, mask_readers
+from risk_agents.interop.normalisers import warn_of_normalised_rewards
 from risk_agents.interop.spaces import finite_spaces, scalar_reward
-from risk_agents.interop.wrappers import keeps_dynamics, warn_of_normalised_rewards
+from risk_agents.interop.wrappers import keeps_dynamics
 from risk_agents.labels.labels import Labels
 from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import MDP, alias_of, outcomes_of, starts_of
@@ -41,8 +42,7 @@ class Sampler(ABC):
     """Pairs are numbered in the order of `np.nonzero(allowed)`."""
 
     most_at_once: int
-    episodic = False  # whether a step can end an episode, as far as is known
-    has_terminated = False  # known only by episode
+    has_terminated = False  # whether a step can lead to the end of an episode, as far as is known
     known_costs: Floats = np.zeros(0)  # those that can be told without sampling
 
     def __init__(self, states: Labels, actions: Labels, allowed: Bools) -> None:
@@ -153,7 +153,7 @@ class SimulatorSampler(Sampler):
         allowed = np.ones((self._observations.size, self._moves.size), bool)
         warn_of_normalised_rewards(env)
         if get_mask := mask_getter(self._env, from_info=False):
-            read_mask = mask_reader(self._moves, action_maps(self._env, from_info=False))
+            read_mask = mask_readers(self._env, self._moves, from_info=False)[0]
             for state in range(len(allowed)):
                 self._place(state)
                 allowed[state] = read_mask(get_mask({}))
@@ -212,9 +212,9 @@ class SimulatorSampler(Sampler):
                 "sampled, so a step from a terminal one should terminate again."
             ) from None
         if terminated or truncated:
-            start, self.episodic = self._find(self._env.reset()[0]), True
+            start = self._find(self._env.reset()[0])
             if terminated:
-                reached, self.has_terminated = len(self.states) if self._by_episode else start, True
+                reached, self.has_terminated = len(self.states) if self._by_episode else start, self._by_episode
         self._latest.append((state, action, 0.0 - float(reward), reached, TERMINATED if terminated else 0))
         return reached, 0.0 - float(reward)
 

@@ -68,3 +68,21 @@ class Transitions(NamedTuple):
 
 def flags_of(starts: Any, terminated: Any) -> Any:
     return STARTS * starts + TERMINATED * terminated
+
+
+def restarts(terminated_rows: Ints, start_rows: Ints, start_states: Ints) -> Ints:
+    """The state after each terminated row: the next start in the log, or else the first starts in turn."""
+    following = np.searchsorted(start_rows, terminated_rows, "right")
+    late = following == len(start_rows)
+    following[late] = np.arange(late.sum()) % len(start_rows)
+    return start_states[following]
+
+
+def restarted(steps: Transitions) -> Transitions:
+    """For steps in order: each terminated one is made to lead to the next start."""
+    ends, starts = np.flatnonzero(steps.terminated), np.flatnonzero(steps.starts)
+    if len(ends):
+        if not len(starts):
+            raise ValueError("An episode ends in this data, but none starts, so what follows it is unknown.")
+        steps.next_state[ends] = restarts(ends, starts, steps.state[starts])
+    return steps

@@ -30,5 +30,11 @@ def _from_format_3(fields: dict[str, Any], arrays: dict[str, Any]) -> None:
         arrays["table.starts"], arrays["table.thresholds"] = np.broadcast_to(0.0, shape[:1]), np.zeros((*shape, 0))
 
 
-MIGRATIONS = [_from_format_1, _from_format_2, _from_format_3]
+def _from_format_4(fields: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """No gamma meant the average, whatever the task."""
+    fields["settings"]["gamma"] = fields["settings"].get("gamma") or "average"
+    fields["costs"].pop("episodic", None)
+
+
+MIGRATIONS = [_from_format_1, _from_format_2, _from_format_3, _from_format_4]
 FORMAT = len(MIGRATIONS) + 1

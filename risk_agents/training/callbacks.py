@@ -1,15 +1,20 @@
 """Callbacks in Stable-Baselines3's protocol, by duck typing."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
 from risk_agents._checks import integer
-from risk_agents._types import FilePath
-from risk_agents.mdp.model import MDP, require_mdp
+from risk_agents._types import FilePath, Gamma
+from risk_agents.mdp.model import MDP, is_episodic, require_mdp
+from risk_agents.planning.criterion import AVERAGE, checked_gamma, discount_in, model_and_discount
+from risk_agents.planning.episodes import bounded_risk
+from risk_agents.planning.solution import NO_AVERAGE_RISK, NO_EPISODE_RISK
 from risk_agents.planning.solving import worst_start_risk
 from risk_agents.risk.base import RiskMeasure, require_measure
+from risk_agents.training.pipeline import figure_name
 
 
 class SupportsOnStep(Protocol):
@@ -62,30 +67,55 @@ class Callbacks:
 class RiskEvalCallback:
     """Evaluates an agent's policy exactly while it trains, and keeps the one with the least risk.
 
-    It serves our agents and Stable-Baselines3's alike. A policy whose risk depends on the start is scored by its
-    worst start.
+    It serves our agents and Stable-Baselines3's alike. A policy whose average risk depends on the start is scored by
+    its worst start.
 
     Args:
         mdp: The true model.
         risk: The measure to score by.
         eval_freq: The number of calls, that is of environment steps, between scores.
         best_model_save_path: A folder for `best_model.zip`.
+        gamma: As in `evaluate`. By default it is the agent's own criterion. A Stable-Baselines3 model always has a
+            discount, so that counts only for an episodic model.
 
     Attributes:
-        best_average_risk: The least average risk so far.
-        evaluations: A list of (timesteps, average risk).
+        evaluations: A list of (timesteps, risk). A risk that has no bound is infinite.
     """
 
     def __init__(
-        self, mdp: MDP, risk: RiskMeasure, *, eval_freq: int = 10_000, best_model_save_path: FilePath | None = None
+        self,
+        mdp: MDP,
+        risk: RiskMeasure,
+        *,
+        eval_freq: int = 10_000,
+        best_model_save_path: FilePath | None = None,
+        gamma: Gamma = None,
     ) -> None:
         self.mdp, self.risk = require_mdp(mdp), require_measure(risk)
         self.eval_freq = integer("eval_freq", eval_freq)
         self.best_model_save_path = best_model_save_path
-        self.best_average_risk = float("inf")
+        self._gamma = checked_gamma(gamma)
         self.evaluations: list[tuple[int, float]] = []
         self.n_calls = 0
         self.model: Any = None
+
+    @property
+    def best_average_risk(self) -> float:
+        """The least average risk so far. Where the scores are by episode, it raises `ValueError`."""
+        if discount_in(self._gamma) is not None:
+            raise ValueError(NO_AVERAGE_RISK.replace("episode_risk, not ", "best_episode_risk, not best_"))
+        return self._best
+
+    @property
+    def best_episode_risk(self) -> float:
+        """The least risk of an episode so far. Where the scores are per step, it raises `ValueError`."""
+        if self._gamma == AVERAGE:
+            raise ValueError(NO_EPISODE_RISK.replace("average_risk", "best_average_risk"))
+        return self._best
+
+    @property
+    def _best(self) -> float:
+        return min((risk for _, risk in self.evaluations), default=math.inf)
 
     def init_callback(self, model: Any) -> None:
         """Take the `model` to score; `learn` calls this."""
@@ -108,12 +138,22 @@ class RiskEvalCallback:
 
     on_training_start = on_rollout_start = update_locals = on_rollout_end = on_training_end = _ignore
 
+    def _agents_gamma(self) -> Gamma:
+        if hasattr(self.model, "_criterion"):
+            return checked_gamma(self.model._criterion)
+        return getattr(self.model, "gamma", None) if is_episodic(self.mdp) else None
+
     def _score(self) -> None:
-        risk = worst_start_risk(self.mdp, self.risk, self.model)
+        mdp, gamma = model_and_discount(self.mdp, self._gamma or self._agents_gamma())
+        self._gamma = gamma or AVERAGE  # for good, so that all scores can be compared
+        if gamma is None:
+            risk = worst_start_risk(mdp, self.risk, self.model)
+        else:
+            bounded = bounded_risk(mdp, self.risk, self.model, gamma)
+            risk = math.inf if bounded is None else bounded
+        is_best = risk < self._best
         self.evaluations.append((self.model.num_timesteps, risk))
         if (logger := self.model.logger) is not None:
-            logger.record("eval/average_risk", risk)
-        if risk < self.best_average_risk:
-            self.best_average_risk = risk
-            if self.best_model_save_path is not None:
-                self.model.save(Path(self.best_model_save_path) / "best_model.zip")
+            logger.record(f"eval/{figure_name(gamma)}", risk)
+        if is_best and self.best_model_save_path is not None:
+            self.model.save(Path(self.best_model_save_path) / "best_model.zip")

@@ -29,7 +29,6 @@ class CostsSeen:
     sizes: list[float] = field(default_factory=list)  # distinct, nonzero and rising
     total_size: float = 0.0  # of the sampled costs, penalties aside
     n_sampled: int = 0
-    episodic: bool = False  # whether some step ended an episode
 
     def add(self, costs: Floats) -> None:
         if not len(costs):
@@ -75,17 +74,6 @@ class Diagnostics:
             if cause not in said:
                 warn(message)
         return list(found.values())
-
-
-def tied_policies(costs: CostsSeen, n_actions: int) -> dict[str, str]:
-    if not (costs.episodic and costs.low == costs.high and n_actions > 1):
-        return {}
-    return {
-        "tie": f"Every step had the same cost, {costs.low:g}, so all policies tie: an average per step does not see "
-        "how long an episode lasts. If episodes are what you count, pass gamma (--gamma), such as 0.99. Or charge "
-        "for the step that ends one with RestartCost(env, cost), where a negative cost pays for finishing; or "
-        "learn until a step with another cost is met."
-    }
 
 
 def thin_exploration(

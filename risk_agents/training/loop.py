@@ -14,7 +14,10 @@ from risk_agents.training.progress import Progress
 
 @dataclass
 class TrainingJob:
-    """`advance(n)` learns from about `n` more samples, adds them to the `Progress`, and says whether to go on."""
+    """`advance(n)` learns from about `n` more samples, adds them to the `Progress`, and says whether to go on.
+
+    It may raise `total`: the default budget grows once the task turns out to have episodes.
+    """
 
     total: int
     advance: Callable[[int], bool]
@@ -23,6 +26,11 @@ class TrainingJob:
     rollout: Rollout | None = None
     n_checkpoints: int = 100  # entries in the history
     done: Callable[[], int] | None = None  # how much of `total`, if that is not the samples taken
+
+    @property
+    def spacing(self) -> int:
+        """Between checkpoints."""
+        return max(math.ceil(self.total / self.n_checkpoints), 1)
 
 
 def default_budget(n_pairs: int, compiled: bool, gamma: float | None) -> int:
@@ -41,10 +49,9 @@ def train(
     bar_title: str | None,
 ) -> None:
     n_envs = job.rollout.n_envs if job.rollout else 1
-    spacing = max(math.ceil(job.total / job.n_checkpoints), 1)
-    start, checkpoint, n_checkpoints = progress.samples, spacing, 0
+    start, checkpoint, n_checkpoints = progress.samples, job.spacing, 0
     count_done = job.done or (lambda: progress.samples - start)
-    with progress_bar(bar_title, job.total) as show:
+    with progress_bar(bar_title, 1) as show:
         going, done = True, 0
         while going and job.total - done >= n_envs:
             # Batches start small, so that an early Ctrl-C in a slow environment keeps most of the work.
@@ -54,9 +61,9 @@ def train(
             if callbacks and not _call_back(job, progress, callbacks, progress.samples - before):
                 going = False
             done = count_done()
-            show(done)
+            show(done / job.total)
             if going and checkpoint <= done < job.total:
-                checkpoint = (done // spacing + 1) * spacing
+                checkpoint = (done // job.spacing + 1) * job.spacing
                 n_checkpoints += 1
                 progress.record(estimate)
                 if log_interval and n_checkpoints % log_interval == 0:

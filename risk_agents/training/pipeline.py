@@ -34,7 +34,6 @@ class _PrintingLogger:
 
 class PipelineModel:
     env: Any
-    gamma: float | None
     verbose: int
     tensorboard_log: str | None
     _has_own_logger = False

@@ -8,7 +8,7 @@ import numpy as np
 from risk_agents._checks import is_paper, number
 from risk_agents._compile import kernel, uninterrupted
 from risk_agents._limits import require_table_fits
-from risk_agents._types import FilePath, Floats, Label
+from risk_agents._types import FilePath, Floats, Gamma, Label
 from risk_agents.agents.base import Jobs
 from risk_agents.agents.qtable.averaging import count_update, is_drifting
 from risk_agents.agents.qtable.labelled import LabelledTable
@@ -16,6 +16,7 @@ from risk_agents.agents.qtable.learner import QLearner
 from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, StepSize, long_step, tabulate_steps
 from risk_agents.agents.qtable.table import QTable, apply_update, td_target
 from risk_agents.interop.protocols import Environment
+from risk_agents.interop.restart_cost import has_restart_cost
 from risk_agents.labels.bins import binned
 from risk_agents.labels.labels import Labels
 from risk_agents.labels.values import is_missing, plain
@@ -28,6 +29,7 @@ from risk_agents.logs.store import CountStore
 from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import outcomes_of, starts_of
 from risk_agents.mdp.outcomes import FORBIDDING
+from risk_agents.planning.criterion import AVERAGE
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.compiled_env import CompiledEnv, known_mask, take_step
@@ -38,7 +40,7 @@ from risk_agents.sampling.transitions import Transitions, flags_of
 from risk_agents.storage.archive import Saved
 from risk_agents.storage.parts import put_counts, put_explorer, restore_counts, restore_explorer
 from risk_agents.training import diagnostics
-from risk_agents.training.episode_model import MOST_KEPT, EpisodeModel, LatestSteps, check_aim_on_counts
+from risk_agents.training.episode_model import MOST_KEPT, EpisodeModel, LatestSteps
 from risk_agents.training.loop import TrainingJob, default_budget
 from risk_agents.training.restarts import with_restarts, with_start
 from risk_agents.training.sources import SourceKind
@@ -82,7 +84,7 @@ class AsyncLearner(QLearner):
         averaging: bool | None = None,
         reference: Label = None,
         default_action: Label = None,
-        gamma: float | None = None,
+        gamma: Gamma = None,
         verbose: int = 0,
         tensorboard_log: FilePath | None = None,
     ) -> None:
@@ -98,17 +100,15 @@ class AsyncLearner(QLearner):
         self._configure(preset, step_size, averaging, reference)
         self._rule()
         self._explorer = Explorer(exploration, mask_from_info)
-        self._count_store = CountStore(
-            1 if min_count is None and is_paper(preset) else min_count, cost_model, self.gamma
-        )
+        self._count_store = CountStore(1 if min_count is None and is_paper(preset) else min_count, cost_model)
         self.bellman_residual: float | None = None
         self.caveats: list[str] = []
 
     def update(self, state: Label, action: Label, cost: float, next_state: Label, terminated: bool = False) -> None:
         """Learn from one transition. Without an environment, the table grows as new labels come.
 
-        An infinite cost forbids the action in this state. With `gamma`, nothing follows a step that is
-        `terminated`; without it, give the fresh start as `next_state`.
+        An infinite cost forbids the action in this state. A step that is `terminated` ends an episode, as in an
+        environment. Under `gamma="average"` or `RestartCost`, give the fresh start as its `next_state`.
 
         Raises:
             ValueError: A value is missing or lies outside the agent's spaces, or the action is not allowed.
@@ -133,6 +133,8 @@ class AsyncLearner(QLearner):
         elif q.table.q[s, a] == np.inf:
             raise ValueError(f"Action {action!r} is not allowed in state {state!r}.")
         else:
+            if terminated and self._criterion is None and self.env is not None and has_restart_cost(self.env):
+                self._criterion = AVERAGE
             flags, self._is_between_episodes = flags_of(self._is_between_episodes, bool(terminated)), bool(terminated)
             self._learn_from(q, self._rule(), Transitions.of([s], [a], [cost], [y], [flags]), 1)
 
@@ -161,11 +163,11 @@ class AsyncLearner(QLearner):
     def _learn_from(self, q: LabelledTable, rule: Any, batch: Transitions, samples: int) -> None:
         with uninterrupted():
             self._note_costs(q.table, batch.cost)
-            if self.gamma is not None and np.count_nonzero(batch.flags):
+            if self._criterion != AVERAGE and np.count_nonzero(batch.flags):
                 np.add.at(q.table.starts, batch.state, batch.starts)
                 batch = batch.ending_in(len(q.states))
                 if batch.terminated.any():
-                    self._note_end(q.table)
+                    self._note_end(q)
             _update_from(q.table, q.f, self._kernel_gamma, rule, batch)
             self._progress.add(samples)
 
@@ -178,11 +180,15 @@ class AsyncLearner(QLearner):
         rollout, rule = self._explorer.rollout(env, self._rng, self._domain.allowed), self._rule()
         q = self._fit_table(rollout.observations.labels, rollout.actions.labels, rollout.allowed)
         table, compiled = q.table, isinstance(rollout, CompiledRollout)
+        n_pairs = int(rollout.allowed.sum())
         rollout.q, table.adapts[0] = table.q, self._counting == KESTEN
         if compiled:
             self._note_costs(table, outcomes_of(env.unwrapped.mdp).costs())
             table.starts[:] = env.unwrapped.start_probs
         self.bellman_residual, self.caveats, latest = None, [], LatestSteps()
+
+        def budget() -> int:
+            return total or default_budget(n_pairs, compiled, self.gamma)
 
         def advance(n: int) -> bool:
             nonlocal rule
@@ -202,11 +208,11 @@ class AsyncLearner(QLearner):
             self._learn_from(q, rule, usable, batch.size)
             if self._steps is not rule.steps:  # the first episode has ended
                 rule = self._rule()
+            job.total = budget()
             latest.add(usable)
             return True
 
         def finish() -> None:
-            self._costs.episodic |= rollout.episodic
             is_directed, seen = self._explorer.counts is not None, self._greedy.seen
             thin = diagnostics.thin_exploration(
                 q.states, table.visits, table.allowed(), seen, len(q.states), is_directed
@@ -216,33 +222,31 @@ class AsyncLearner(QLearner):
             drift = diagnostics.DRIFTING if is_directed and is_drifting(table) else {}
 
             def episode_model() -> EpisodeModel:
-                model = EpisodeModel.of_records(latest.records(), table.q.shape)
-                return model if self.gamma is None else model._replace(starts=table.starts)  # as in the estimate
+                return EpisodeModel.of_records(latest.records(), table.starts, len(q.actions))
 
             # A short call that goes on from a long one says little of the answer.
             says_enough = latest.size >= min(self._progress.samples / 2, MOST_KEPT)
-            found = self._common_diagnostics(env, episode_model if says_enough else None)
+            found = self._common_diagnostics(episode_model if says_enough else None)
             self.caveats = self._diagnostics.report(thin | drift | found)
 
         at_once = 1 if self._explorer.is_greedy and not compiled else rollout.most_at_once
-        budget = total or default_budget(int(rollout.allowed.sum()), compiled, self.gamma)
-        step = with_restarts(advance, rollout, budget, lambda: table.visits.sum(axis=1))
-        return TrainingJob(budget, step, at_once, finish, rollout)
+        step = with_restarts(advance, rollout, budget(), lambda: table.visits.sum(axis=1))
+        job = TrainingJob(budget(), step, at_once, finish, rollout)
+        return job
 
     def _log_job(self, log: TransitionLog, total: int | None) -> TrainingJob:
         counted, rule = log._count(), self._rule()
-        counts = self._count_store.with_log(counted)
-        model = self._count_store.estimate(counts)
+        counts = self._count_store.with_log(counted, self.gamma)
+        model = self._count_store.estimate(counts, self.gamma)
         mdp = model.users_model()
         replay = LogReplay(log, model, self.risk, self._rng, in_order=is_paper(self.preset))
         states = own_states(mdp.states)
         q = self._fit_table(states, mdp.actions, mdp.mask[: len(states)])
         q.table.starts[:] = starts_of(mdp)
         if self.gamma is not None and counts.records.terminated.any():
-            self._note_end(q.table)
+            self._note_end(q)
         self._count_store.keep(counted, counts)
         self._note_costs(q.table, outcomes_of(mdp).costs())
-        self._costs.episodic |= counted.episodic
         if self._tuned:
             rule = rule._replace(steps=tabulate_steps(long_step), counting=BY_VISITS)
             q.table.adapts[0] = False
@@ -256,9 +260,6 @@ class AsyncLearner(QLearner):
         def finish() -> None:
             self.bellman_residual = replay.residual(self._greedy)
             found = caveats_of(model, np.pad(self.policy, (0, len(model.mdp.states) - len(states))))
-            if self.gamma is None:
-                tie = diagnostics.tied_policies(self._costs, len(q.actions))
-                found |= tie or check_aim_on_counts(counts, self._greedy, None)
             found |= doubts_of(counts, counted.sample, self._greedy, self.gamma)
             found |= optimism_warning(OfflinePlan(model, self.risk, 0.0, self.seed or 0))
             found |= diagnostics.unsettled(self._figure, [], self._costs, self.gamma is None)

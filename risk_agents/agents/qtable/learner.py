@@ -21,12 +21,13 @@ from risk_agents.agents.qtable.steps import (
 )
 from risk_agents.agents.qtable.table import QTable
 from risk_agents.labels.labels import Labels
+from risk_agents.planning.criterion import only_for_the_average
 from risk_agents.planning.episodes import NONE_ENDED, start_risk
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.reference import Reference
 from risk_agents.risk.user_functions import not_finite
 from risk_agents.storage.archive import Saved
-from risk_agents.training.diagnostics import biased, tied_policies, unsettled
+from risk_agents.training.diagnostics import biased, unsettled
 from risk_agents.training.episode_model import EpisodeModel
 
 
@@ -42,7 +43,6 @@ class QLearner(Agent):
             raise TypeError(f"averaging must be True or False, got {averaging!r}.")
         if reference is not None and self.gamma is not None:
             raise ValueError("reference is the f of the average per step; leave it out with gamma.")
-        self._kernel_gamma = self.gamma or 1.0
         self.preset, self.step_size, self.reference = preset, step_size, reference
         self.averaging = not is_paper(preset) if averaging is None else bool(averaging)
         self._steps = tabulate_steps(
@@ -50,6 +50,15 @@ class QLearner(Agent):
         )
         self._tuned = not is_paper(preset) and step_size is None
         self._counting = KESTEN if self._tuned else BY_VISITS
+
+    @property
+    def _kernel_gamma(self) -> float:
+        return self.gamma or 1.0
+
+    def _go_by_episode(self) -> None:
+        if self.reference is not None:
+            raise only_for_the_average("reference")
+        super()._go_by_episode()
 
     def _fit_table(self, states: Labels, actions: Labels, allowed: Bools) -> LabelledTable:
         require_table_fits(len(states), len(actions))
@@ -72,11 +81,15 @@ class QLearner(Agent):
         if is_ours_to_choose and self._costs.is_penalty(self._costs.high) and not is_paper(self.preset):
             table.refer_to_best_actions(start_over=self._costs.is_penalty(highest_learned))
 
-    def _note_end(self, table: QTable) -> None:
+    def _note_end(self, q: LabelledTable) -> None:
         """Before learning from a step that leads to the end of an episode."""
-        if not self._has_terminated and self._tuned:
-            table.age[:] = 0
-        table.is_relative[0] = table.adapts[0] = False
+        if self._criterion is None:
+            self._go_by_episode()
+        if q.table.is_relative[0]:
+            q.table.make_absolute(self._q_values(q))
+        elif self._tuned and not self._has_terminated:
+            q.table.age[:] = 0
+        q.table.adapts[0] = False
         self._take_steps_for_episodes()
 
     def _take_steps_for_episodes(self) -> None:
@@ -106,16 +119,11 @@ class QLearner(Agent):
         table, states, actions, _ = self._q
         return GreedyPolicy(states, actions, self._q_values(self._q), estimate, table.visits > 0)
 
-    def _common_diagnostics(self, env: Any, episode_model: Callable[[], EpisodeModel] | None) -> dict[str, str]:
+    def _common_diagnostics(self, episode_model: Callable[[], EpisodeModel] | None) -> dict[str, str]:
         if self.gamma == 1 and not self._has_terminated:
             raise ValueError(NONE_ENDED)
         found = unsettled(self._figure, self._progress.later_half(), self._costs, self.gamma is None)
-        if self.gamma is None:
-            if tie := tied_policies(self._costs, len(self.actions)):
-                return tie
-            if episode_model and self._costs.episodic:
-                found |= episode_model().check_aim(self.policy, env)
-        elif episode_model and self._has_terminated:
+        if self.gamma is not None and episode_model and self._has_terminated:
             on_model = episode_model().episode_risk(self.policy, self.risk, self.gamma)
             found |= biased(self._figure, on_model, self._costs, self.gamma)
         return found

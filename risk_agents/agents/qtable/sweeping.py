@@ -42,11 +42,13 @@ class SweepingLearner(QLearner):
     def _sweep(self, q: LabelledTable, sampler: Sampler, sweeps: int, budget: int) -> bool:
         """Make up to `sweeps` sweeps within `budget` samples, and count both. False once no more will fit."""
 
-    def _note_samples(self, table: QTable, sampler: Sampler, costs: Floats) -> None:
-        if self.gamma is not None and sampler.has_terminated:
-            self._note_end(table)
+    def _note_samples(self, q: LabelledTable, sampler: Sampler, costs: Floats) -> None:
+        if sampler.has_terminated:
+            if self._criterion is None:
+                q.table.starts[:] = sampler.starts()
+            self._note_end(q)
         if not sampler.known_costs.size:
-            self._note_costs(table, costs)
+            self._note_costs(q.table, costs)
 
     def _samples_per_pair(self) -> float:
         return self._fewest_per_pair
@@ -84,18 +86,24 @@ class SweepingLearner(QLearner):
         return {SourceKind.SIMULATOR: self._sweeping_job}
 
     def _sweeping_job(self, env: Any, total: int | None) -> TrainingJob:
-        sampler, progress, n_sweeps = sampler_of(env, self.gamma is not None), self._progress, self.n_iterations
-        usual = default_budget(sampler.n_pairs, isinstance(sampler, ModelSampler), self.gamma)
-        budget = total or (_UNLIMITED if n_sweeps else usual)
-        if budget < (fewest := self._fewest_per_pair * sampler.n_pairs):
-            raise ValueError(f"One sweep takes at least {fewest:,} samples; raise total_timesteps from {budget:,}.")
+        sampler = sampler_of(env, episodic=None if self._criterion is None else self.gamma is not None)
+        progress, n_sweeps = self._progress, self.n_iterations
+
+        def budget() -> int:
+            usual = default_budget(sampler.n_pairs, isinstance(sampler, ModelSampler), self.gamma)
+            return total or (_UNLIMITED if n_sweeps else usual)
+
+        def length() -> int:
+            return n_sweeps * per_sweep if n_sweeps else budget()
+
+        if budget() < (fewest := self._fewest_per_pair * sampler.n_pairs):
+            raise ValueError(f"One sweep takes at least {fewest:,} samples; raise total_timesteps from {budget():,}.")
         q = self._fit_table(sampler.states, sampler.actions, sampler.allowed)
         sampler.restart(self._rng)
         if self.gamma is not None:
             q.table.starts[:] = sampler.starts()
         self._note_costs(q.table, sampler.known_costs)
         per_sweep = round(self._samples_per_pair() * sampler.n_pairs)
-        length = n_sweeps * per_sweep if n_sweeps else budget
         start, first_sweep, fits = progress.samples, progress.iterations, True
 
         def done() -> int:
@@ -103,22 +111,23 @@ class SweepingLearner(QLearner):
 
         def advance(wanted: int) -> bool:
             nonlocal fits
-            fits = self._sweep(q, sampler, max(wanted // per_sweep, 1), start + budget - progress.samples)
+            fits = self._sweep(q, sampler, max(wanted // per_sweep, 1), start + budget() - progress.samples)
+            job.total = length()
             return fits
 
         def finish() -> None:
-            sweeps, unspent = progress.iterations - first_sweep, start + budget - progress.samples
+            sweeps, unspent = progress.iterations - first_sweep, start + budget() - progress.samples
             if not sweeps:
-                raise ValueError(f"No sweep fitted into {budget:,} samples; raise total_timesteps.")
-            self._costs.episodic |= sampler.episodic
-            found = self._common_diagnostics(env, lambda: _episode_model(env, sampler))
-            if not fits and done() < length and unspent > max(budget / 2, 10 * fewest):
+                raise ValueError(f"No sweep fitted into {budget():,} samples; raise total_timesteps.")
+            found = self._common_diagnostics(lambda: _episode_model(env, sampler))
+            if not fits and done() < length() and unspent > max(budget() / 2, 10 * fewest):
                 found["r"] = f"Learning ended after {sweeps:,} sweeps: no more would fit. Raise r."
             elif self.iterations < FEW_VISITS and not found:
                 found["unsettled"] = f"The estimate has not settled after {self.iterations} sweeps. Learn for longer."
             self._diagnostics.report(found)
 
-        return TrainingJob(length, advance, sampler.most_at_once, finish, done=done)
+        job = TrainingJob(length(), advance, sampler.most_at_once, finish, done=done)
+        return job
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"n_iterations": self.n_iterations}
@@ -127,4 +136,4 @@ class SweepingLearner(QLearner):
 def _episode_model(env: Any, sampler: Sampler) -> EpisodeModel:
     if not isinstance(sampler, SimulatorSampler):
         return EpisodeModel.of_env(env)
-    return EpisodeModel.of_records(sampler.latest(), sampler.allowed.shape)._replace(starts=sampler.starts())
+    return EpisodeModel.of_records(sampler.latest(), sampler.starts(), len(sampler.actions))

@@ -83,6 +83,14 @@ class QTable(NamedTuple):
         allowed = entries < np.inf
         self.mean[:] = entries.sum(where=allowed), 1 / allowed.sum()
 
+    def make_absolute(self, q: Floats) -> None:
+        """Go on from these values without f(Q). Step sizes and averages start anew, since the targets have moved."""
+        fresh = self._fresh(self.allowed())
+        for name in ("age", "clock", "block_q", "block_level"):
+            getattr(self, name)[:] = getattr(fresh, name)
+        self.q[:], self.is_relative[0] = q, False
+        self.recount()
+
     def refer_to_best_actions(self, start_over: bool) -> None:
         """Take f over each state's best action, so that a penalty on another cannot drown the table."""
         if start_over:

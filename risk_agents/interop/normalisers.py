@@ -1,0 +1,146 @@
+"""The wrappers that scale by running statistics: Stable-Baselines3's VecNormalize, and Gymnasium's two."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorObservationWrapper
+
+from risk_agents._checks import warn
+from risk_agents.interop.spaces import spaces_of
+from risk_agents.interop.wrappers import (
+    IN_THIS_PROCESS,
+    call_each,
+    has_attribute,
+    n_sub_environments,
+    replaced,
+    sub_environments,
+    wrapped_by,
+    wrappers_of,
+)
+
+_OBSERVATION_NORMALISERS = gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeObservation
+_REWARD_NORMALISERS = gym.wrappers.NormalizeReward, gym.wrappers.vector.NormalizeReward
+_SCALING = ("norm_obs", "obs_rms", "norm_obs_keys", "clip_obs", "epsilon")  # of a VecNormalize
+
+
+def normaliser_of(env: Any) -> Any:
+    """Stable-Baselines3's VecNormalize, or None."""
+    return next((each for each in wrappers_of(env) if hasattr(type(each), "get_original_reward")), None)
+
+
+def reward_scale(normaliser: Any) -> float:
+    """What a VecNormalize, if any, divides the rewards by."""
+    is_scaling = normaliser is not None and normaliser.norm_reward
+    return math.sqrt(normaliser.ret_rms.var + normaliser.epsilon) if is_scaling else 1.0
+
+
+def unnormalised(normaliser: Any, rewards: Any) -> Any:
+    """The latest step's rewards in the user's units: unclipped, and with what wrappers around the normaliser added."""
+    if normaliser is None or not normaliser.norm_reward:
+        return rewards
+    inner = normaliser.get_original_reward()
+    return inner + (rewards - normaliser.normalize_reward(inner)) * reward_scale(normaliser)
+
+
+def warn_of_normalised_rewards(env: Any) -> None:
+    """Unlike Stable-Baselines3's VecNormalize, Gymnasium's wrapper keeps no original to learn from."""
+    if any(isinstance(each, _REWARD_NORMALISERS) for each in _layers(env)):
+        warn(
+            "NormalizeReward rescales the rewards as it goes, so the average risk is not in your units and the drift "
+            "counts as risk. The agent needs no normalising: remove the wrapper."
+        )
+
+
+def _layers(env: Any) -> list[Any]:
+    inner = [] if isinstance(env, gym.Env) else sub_environments(env)
+    return [layer for each in (env, *inner) for layer in wrappers_of(each)]
+
+
+@contextmanager
+def frozen(env: Any) -> Iterator[None]:
+    """No normaliser updates its statistics meanwhile."""
+    with ExitStack() as stack:
+        if (normaliser := normaliser_of(env)) is not None:
+            stack.enter_context(replaced(normaliser, training=False))
+        for layer in _layers(env):
+            if "_update_running_mean" in vars(layer):
+                stack.enter_context(replaced(layer, _update_running_mean=False))
+        if not sub_environments(env) and has_attribute(env, "_update_running_mean"):
+            stack.enter_context(_frozen_in_other_processes(env))
+        yield
+
+
+@contextmanager
+def _frozen_in_other_processes(env: Any) -> Iterator[None]:
+    """Only the outermost wrapper with an attribute can be set there, so two of them cannot both be reached."""
+    if has_attribute(env, "obs_rms") and has_attribute(env, "return_rms"):
+        raise ValueError(
+            f"NormalizeObservation and NormalizeReward cannot both be frozen in another process. {IN_THIS_PROCESS}"
+        )
+    was_updating = any(call_each(env, "get_wrapper_attr", "_update_running_mean"))
+    call_each(env, "set_wrapper_attr", "_update_running_mean", False)
+    try:
+        yield
+    finally:
+        call_each(env, "set_wrapper_attr", "_update_running_mean", was_updating)
+
+
+def observation_normalisers(env: Any) -> list[Any]:
+    """For each sub-environment, the wrapper that scales its observations. Empty without one.
+
+    Gymnasium's counts only where it has the last word. Under another observation wrapper it is part of the task.
+    """
+    if (normaliser := normaliser_of(env)) is not None and normaliser.norm_obs:
+        return [normaliser] * n_sub_environments(env)
+    outer = [] if isinstance(env, gym.Env) else list(wrappers_of(env))
+    stacks = [[*outer, *wrappers_of(each)] for each in sub_environments(env)] or [outer] * env.num_envs
+    lasts = [next(filter(_changes_observations, layers), None) for layers in stacks]
+    return lasts if all(isinstance(each, _OBSERVATION_NORMALISERS) for each in lasts) else []
+
+
+def _changes_observations(layer: Any) -> bool:
+    is_declared = isinstance(layer, gym.ObservationWrapper | VectorObservationWrapper)
+    return is_declared or bool(layer.observation_space != wrapped_by(layer).observation_space)
+
+
+def scaled(normaliser: Any, observations: Any) -> Any:
+    """One observation or a batch, by the statistics as they stand."""
+    if not isinstance(normaliser, _OBSERVATION_NORMALISERS):
+        return normaliser.normalize_obs(observations)
+    moments = normaliser.obs_rms
+    return np.float32((observations - moments.mean) / np.sqrt(moments.var + normaliser.epsilon))
+
+
+def raw_space(env: Any) -> Any:
+    """That of one sub-environment's observations before any normaliser."""
+    normalisers = observation_normalisers(env)
+    return spaces_of(wrapped_by(normalisers[0]) if normalisers else env)[0]
+
+
+@contextmanager
+def scaling_as(env: Any, wanted: list[Any]) -> Iterator[list[Any]]:
+    """Make `env` scale its observations as the `wanted` normalisers do, or else give them raw.
+
+    It yields those that the caller has yet to apply. A VecNormalize does the scaling itself, since wrappers around it
+    may stack the frames. It leaves the rewards alone meanwhile.
+    """
+    with ExitStack() as stack:
+        for each in set(observation_normalisers(env)):
+            if isinstance(each, _OBSERVATION_NORMALISERS):
+                stack.enter_context(replaced(each, observation=_as_it_is, observations=_as_it_is))
+        if (own := normaliser_of(env)) is not None:
+            settings = {name: vars(own).get(name) for name in ("returns", "old_obs", "old_reward")}  # to be put back
+            settings |= {"norm_obs": False, "norm_reward": False}
+            if wanted and not isinstance(wanted[0], _OBSERVATION_NORMALISERS):
+                settings |= {name: getattr(wanted[0], name) for name in _SCALING}
+                wanted = []
+            stack.enter_context(replaced(own, **settings))
+        yield wanted
+
+
+def _as_it_is(observations: Any) -> Any:
+    return observations

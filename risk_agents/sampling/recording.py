@@ -1,0 +1,85 @@
+"""A policy's steps as transitions, for a log."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from risk_agents.interop.normalisers import raw_space
+from risk_agents.interop.readings import Numbered, SeenValues, numbered_spaces
+from risk_agents.interop.spaces import FiniteSpace, spaces_of
+from risk_agents.interop.views import EnvView
+from risk_agents.sampling.actors import Actor, not_allowed
+from risk_agents.sampling.compiled_env import CompiledEnv, new_cursor, take_steps
+from risk_agents.sampling.exploration import UNIFORM, EpsilonGreedy, as_exploration, is_greedy
+from risk_agents.sampling.playing import play, playing
+from risk_agents.sampling.transitions import STARTS, TERMINATED, Transitions, restarted
+
+_AT_ONCE = 1 << 16  # steps that are held as Python's numbers
+
+
+def record(
+    env: Any, policy: Any, n: int, rng: np.random.Generator, deterministic: bool
+) -> tuple[Numbered, Numbered, Transitions]:
+    """`n` transitions, one sub-environment after the other, and the spaces that their positions are in."""
+    if is_greedy(policy := as_exploration(policy)):
+        raise ValueError("A greedy choice needs an agent; give a policy, or None for uniform actions.")
+    action_space = spaces_of(env)[1]
+    states, actions = numbered_spaces(raw_space(env), action_space)
+    if CompiledEnv.fits(env, policy):
+        compiled, no_table = CompiledEnv.through(env, UNIFORM, new_cursor()), np.empty((0, 0))
+        parts = [take_steps(compiled, rng, no_table, min(n - done, _AT_ONCE)) for done in range(0, n, _AT_ONCE)]
+        return states, actions, Transitions.joined(parts)
+    seed = int(rng.integers(2**31 - 2**16))
+    with playing(env, None if isinstance(policy, EpsilonGreedy) else policy, rng, deterministic) as (view, act):
+        view.reset(seed)
+        if isinstance(actions, FiniteSpace) and view.has_mask_method and not isinstance(policy, EpsilonGreedy):
+            act = _within_masks(view, act, actions)
+        # A network may take 2.9 in a Box of integers.
+        taken = SeenValues(action_space) if isinstance(action_space, spaces.Box) else actions
+        records = _transitions(view, act, states.position_finder(), taken.position_finder(), n)
+    if isinstance(taken, SeenValues) and isinstance(actions, FiniteSpace):
+        positions = actions.find_all(taken.labels if action_space.shape == () else list(map(_tuple, taken.labels)))
+        if (positions >= 0).all():
+            return states, actions, records._replace(action=positions[records.action])
+    return states, taken, records
+
+
+def _tuple(label: Any) -> tuple[Any, ...]:
+    return label if isinstance(label, tuple) else (label,)
+
+
+def _within_masks(view: EnvView, act: Actor, actions: FiniteSpace) -> Actor:
+    find = actions.position_finder()
+
+    def checked() -> list[Any]:
+        chosen = act()
+        for i, action in enumerate(chosen):
+            if not view.ended[i] and find(action) not in (view.allowed(i) or ()):
+                raise not_allowed(action, view.observations[i])
+        return chosen
+
+    return checked
+
+
+def _transitions(
+    view: EnvView, act: Actor, find_state: Callable[[Any], int], find_action: Callable[[Any], int], n: int
+) -> Transitions:
+    parts: list[list[Transitions]] = [[] for _ in range(view.size)]
+    rows: list[list[Any]] = [[] for _ in range(view.size)]
+    states, left = [0] * view.size, n
+    for taken, starts, observations, actions, rewards, reached, terminated, _, _ in play(view, act):
+        for i in taken[:left]:
+            state = find_state(observations[i]) if starts[i] else states[i]
+            states[i] = state if terminated[i] else find_state(reached[i])  # the next start will take its place
+            flags = (STARTS if starts[i] else 0) | (TERMINATED if terminated[i] else 0)
+            rows[i] += state, find_action(actions[i]), 0.0 - rewards[i], states[i], flags
+            left -= 1
+        if not left or len(rows[0]) >= 5 * _AT_ONCE:
+            for own, flat in zip(parts, rows, strict=True):
+                own.append(Transitions.of(*(flat[column::5] for column in range(5))))
+                flat.clear()
+            if not left:
+                break
+    return restarted(Transitions.joined([part for own in parts for part in own]))
