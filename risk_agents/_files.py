@@ -1,30 +1,84 @@
 """Care with files: a failed write leaves the old one whole, and a small zip cannot claim all memory."""
 
 import os
+import shutil
+import tempfile
 import uuid
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from risk_agents._types import FilePath
 
 
+def with_default_suffix(path: FilePath, suffix: str) -> Path:
+    """As in Stable-Baselines3, a name without a suffix gets this one. A stream such as /dev/null keeps its name."""
+    return Path(path) if Path(path).suffix or _is_stream(Path(path)) else Path(f"{path}{suffix}")
+
+
+def require_writable(path: Path) -> None:
+    """Refuse what an ordinary write would. Moving a draft into place would pass over a read-only file."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give a file name.")
+    if path.exists():
+        if not os.access(path, os.W_OK):
+            raise PermissionError(f"{path} is read-only; change its permissions, or write to another file.")
+    elif not _takes_new_files(folder := next(filter(Path.exists, path.resolve().parents))):
+        raise PermissionError(f"{path} cannot be written, since {folder} is no folder that you may write to.")
+
+
 @contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
-    """Yield a draft beside `path`, and move it into place if the block ends well."""
-    target = Path(path).resolve()
-    if target.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; give a file name.")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    """Yield a draft, which becomes `path` if the block ends well. An existing file keeps its owner and permissions.
+
+    The draft is moved into place, in one step. Where that would change more than the contents, as for a pipe or a
+    colleague's file, it is copied there instead.
+    """
+    require_writable(given := Path(path))
+    target, is_new = given.resolve(), not given.exists()
+    if is_new:
+        target.parent.mkdir(parents=True, exist_ok=True)
+    is_beside = not _is_stream(given) and _takes_new_files(target.parent)
+    draft = Path(target.parent if is_beside else tempfile.gettempdir(), f".{uuid.uuid4().hex}{given.suffix}")
+    draft.touch(0o666 if is_new else 0o600, exist_ok=False)  # the umask applies
     try:
         yield draft
         with draft.open("r+b") as written:
             os.fsync(written.fileno())
-        draft.replace(target)
+        if is_beside and (not target.exists() or _copy_permissions(target, draft)):
+            draft.replace(target)
+        else:
+            with draft.open("rb") as written, given.open("wb") as file:
+                shutil.copyfileobj(written, file)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _is_stream(path: Path) -> bool:
+    """A device or a pipe; or the file that the shell sends our output to, which /dev/stdout then leads to."""
+    if not path.is_file():
+        return path.exists() and not path.is_dir()
+    return any(each.exists() and each.samefile(path) for each in (Path("/dev/stdout"), Path("/dev/stderr")))
+
+
+def _takes_new_files(folder: Path) -> bool:
+    return folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)
+
+
+def _copy_permissions(target: Path, draft: Path) -> bool:
+    """Whether the system allows it. The owner and group come first, so that the mode never admits another group."""
+    old, new = target.stat(), draft.stat()
+    try:
+        if (old.st_uid, old.st_gid) != (new.st_uid, new.st_gid):
+            os.chown(draft, old.st_uid, old.st_gid)
+        with suppress(OSError, AttributeError):  # an access list from the folder, on Linux
+            os.removexattr(draft, "system.posix_acl_access")
+        shutil.copystat(target, draft)  # with the target's own access list
+        os.utime(draft)
+    except OSError:
+        return False
+    return True
 
 
 def require_plausible_size(member: zipfile.ZipInfo, most: int) -> None:

@@ -9,9 +9,9 @@ from risk_agents._checks import one_of
 from risk_agents.analysis.formatting import aligned, rounded
 from risk_agents.applications.backtests.choice import Choice
 from risk_agents.cli import options
-from risk_agents.cli.output import Output, check_targets, output
+from risk_agents.cli.output import Output, output
+from risk_agents.cli.targets import check_targets, saved_as
 from risk_agents.risk.specs import name_of
-from risk_agents.storage.archive import zip_path
 from risk_agents.tables import SUFFIXES
 
 
@@ -58,7 +58,7 @@ def advise(
 
     with output(as_json) as result:
         scripts = [each.rpartition(":")[0] for each in (system, *(rival or ()))]
-        check_targets([report, out, save and zip_path(save)], history, in_stock, items, stock, *scripts)
+        check_targets([report, out, saved_as(save)], history, in_stock, items, stock, *scripts, keywords=keywords)
         if out:
             one_of("table type", out.suffix.lower(), SUFFIXES)
         reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet, "date": date or None}

@@ -13,7 +13,8 @@ from risk_agents.analysis.scores import EpisodeScores, PolicyScores
 from risk_agents.cli import options
 from risk_agents.cli.fit import read_log
 from risk_agents.cli.held_out import add_held_out_optima
-from risk_agents.cli.output import Output, check_targets, output, policy_field
+from risk_agents.cli.output import Output, output, policy_field
+from risk_agents.cli.targets import check_targets
 from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import MDP
 from risk_agents.risk.measures import Mean
@@ -46,7 +47,7 @@ def compare(
         measures = distinct_measures(measures if len(measures) > 1 else [Mean(), *measures])
         if checked_gamma(gamma) is not None and period is not None:
             raise ValueError("--period is for a task without end; with --gamma the figures are per episode.")
-        check_targets([report], source, costs)
+        check_targets([report], source, costs, keywords=keywords)
         names, agents, columns = None, [], options.columns_of(column)
         said: list[str] = []
         reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}

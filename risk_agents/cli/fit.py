@@ -10,7 +10,8 @@ from risk_agents._checks import collecting_warnings, one_of
 from risk_agents.agents.model_based import ModelBasedAgent
 from risk_agents.cli import fit_neural, options
 from risk_agents.cli.held_out import add_held_out
-from risk_agents.cli.output import Output, check_targets, output, write_out
+from risk_agents.cli.output import Output, output, write_out
+from risk_agents.cli.targets import check_targets, saved_as
 from risk_agents.logs.counts import TransitionCounts
 from risk_agents.logs.log import TransitionLog
 from risk_agents.risk.specs import name_of, parse_risk
@@ -50,14 +51,14 @@ def fit(
             unused = {"--min-count": min_count, "--pessimism": pessimism, "--preset": preset}
             unused["--cost-model"] = None if cost_model == "realized" else cost_model
             network = fit_neural.make_agent(measure, seed, out, unused, gamma)
-            check_targets([out], log, costs)
+            check_targets([saved_as(out)], log, costs)
             whole: Any = read_log(log, column, bins, costs, False, gamma, **reading)
             result.add("read", whole._account, "Read")
             return fit_neural.fit(network, whole, steps, out, result, gamma)
         if agent_name != "model-based" and pessimism is not None:
             raise ValueError("--pessimism is for the model-based agent; an asynchronous one seeks the plain optimum.")
         agent = options.make_agent(agent_name, measure, preset=preset, pessimism=_strength(pessimism), **settings)
-        check_targets([out], log, costs)
+        check_targets([saved_as(out)], log, costs)
         streams = isinstance(agent, ModelBasedAgent) and steps is None
         records: Any = read_log(log, column, bins, costs, streams, gamma, **reading)
         result.add("read", records.account if streams else records._account, "Read")

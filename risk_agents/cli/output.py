@@ -1,8 +1,6 @@
 """A command's result, as text or as JSON."""
 
-import importlib.util
 import json
-import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -72,27 +70,6 @@ def output(as_json: bool) -> Iterator[Output]:
     printable = "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)
     encoding = sys.stdout.encoding or "utf-8"
     print(printable.encode(encoding, "backslashreplace").decode(encoding))
-
-
-def check_targets(targets: Sequence[Path | None], *sources: Path | str | None) -> None:
-    """Refuse before the work is done, not after."""
-    given = [target for target in targets if target is not None]
-    for i, target in enumerate(given):
-        if target.is_dir():
-            raise ValueError(f"{target} is a folder; give a file name.")
-        if any(_are_one(target, Path(source)) for source in sources if source and Path(source).exists()):
-            raise ValueError(f"{target} is an input of this command; write to another file.")
-        if any(_are_one(zip_path(target), zip_path(other)) for other in given[:i]):
-            raise ValueError(f"{target} is named for two outputs; give each a file of its own.")
-        folder = next(each for each in target.resolve().parents if each.exists())
-        if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
-            raise ValueError(f"{target} cannot be written, since {folder} is no folder that you may write to.")
-        if target.suffix.lower() == ".xlsx" and not importlib.util.find_spec("openpyxl"):
-            raise ImportError("Writing xlsx needs openpyxl: install the `excel` extra, or write a CSV.")
-
-
-def _are_one(one: Path, other: Path) -> bool:
-    return one.samefile(other) if one.exists() and other.exists() else one.resolve() == other.resolve()
 
 
 def export_policy(greedy: GreedyPolicy, path: Path) -> None:

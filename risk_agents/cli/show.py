@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from risk_agents.cli import options
-from risk_agents.cli.output import check_targets, export_policy, output
+from risk_agents.cli.output import export_policy, output
+from risk_agents.cli.targets import check_targets
 from risk_agents.storage.archive import reading
 from risk_agents.storage.parts import get_domain, get_policy
 
@@ -21,7 +22,7 @@ def show(
 ) -> None:
     """Print or export the policy of a saved agent."""
     with output(as_json) as result, reading(file) as saved:
-        check_targets([out], file)
+        check_targets([out], Path(saved.path))
         if (greedy := get_policy(saved)) is None:
             raise ValueError(f"{file} holds an agent that has learned nothing yet.")
         name = saved.fields["agent"]

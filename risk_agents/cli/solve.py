@@ -8,7 +8,8 @@ from risk_agents._types import Floats
 from risk_agents.agents.rvi import RVIPlanner
 from risk_agents.analysis.formatting import figure, policy_lines
 from risk_agents.cli import options
-from risk_agents.cli.output import Output, check_targets, output, write_out
+from risk_agents.cli.output import Output, output, write_out
+from risk_agents.cli.targets import check_targets, saved_as
 from risk_agents.labels.labels import Labels, factorise
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.methods import METHODS
@@ -42,7 +43,7 @@ def solve(
             parse_risk(risk), method=method, tol=tol, per_state=per_state, discount=discount, gamma=gamma
         )
         names, remark = None, ""
-        check_targets([out], source)
+        check_targets([saved_as(out)], source, keywords=keywords)
         if options.is_file(source, keywords):
             columns = options.columns_of(column)
             planner.learn(MDP.read(source, columns=columns, encoding=encoding, decimal=decimal, sheet=sheet))

@@ -11,7 +11,8 @@ from typer import Argument, Exit, Option
 from risk_agents._checks import one_of, warn
 from risk_agents.agents import AGENTS
 from risk_agents.cli import options, train_neural
-from risk_agents.cli.output import check_targets, output, write_out
+from risk_agents.cli.output import output, write_out
+from risk_agents.cli.targets import check_targets, saved_as
 from risk_agents.cli.train_scores import add_test_run, add_true_risks
 from risk_agents.interop.restart_cost import RestartCost
 from risk_agents.mdp.model import model_if_known
@@ -56,7 +57,7 @@ def train(
             )
         else:
             agent = options.make_agent(agent_name, measure, seed=seed, preset=preset, gamma=gamma)
-        check_targets([out, plot])
+        check_targets([saved_as(out), plot], keywords=keywords)
         if plot:
             from risk_agents.analysis import plots
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from gymnasium import spaces
 
-from risk_agents._files import replacing
 from risk_agents._progress_bar import progress_bar
 from risk_agents.storage.archive import zip_path
 from risk_agents.tables import SUFFIXES
@@ -65,6 +64,5 @@ def learn(agent: Any, steps: int, history: list[tuple[int, float]], figure: str)
 
 
 def save(agent: Any, path: Path) -> Path:
-    with replacing(zip_path(path)) as draft:
-        agent.save(draft)
+    agent.save(path)
     return zip_path(path)

@@ -7,7 +7,6 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from io import BufferedIOBase
-from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -16,7 +15,7 @@ from stable_baselines3.common.save_util import load_from_zip_file, open_path
 from stable_baselines3.common.utils import LinearSchedule
 
 from risk_agents._checks import checked_gamma, number, one_of
-from risk_agents._files import replacing
+from risk_agents._files import replacing, with_default_suffix
 from risk_agents._types import Bools, FilePath, Label
 from risk_agents.interop.protocols import RecurrentState
 from risk_agents.neural import checks, scaling
@@ -188,7 +187,7 @@ class AverageRiskAlgorithm(Estimating):
 def writing_atomically(path: FilePath | BufferedIOBase, suffix: str) -> Iterator[Any]:
     """As in Stable-Baselines3, a name without a suffix gets this one."""
     if isinstance(path, str | os.PathLike):
-        with replacing(path if Path(path).suffix else f"{path}{suffix}") as draft, draft.open("wb") as file:
+        with replacing(with_default_suffix(path, suffix)) as draft, draft.open("wb") as file:
             yield file
     else:
         yield path

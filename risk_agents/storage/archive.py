@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from risk_agents._files import replacing, require_plausible_size
+from risk_agents._files import replacing, require_plausible_size, with_default_suffix
 from risk_agents._limits import MOST_MODEL_PAIRS
 from risk_agents._types import FilePath
 from risk_agents.labels.labels import Labels
@@ -46,8 +46,7 @@ AGENT_FILE = FileKind(
 
 
 def zip_path(path: FilePath) -> Path:
-    """As in Stable-Baselines3, a name without a suffix gets `.zip`."""
-    return Path(path) if Path(path).suffix else Path(f"{path}.zip")
+    return with_default_suffix(path, ".zip")
 
 
 class _Member:

@@ -62,12 +62,16 @@ def _batches(
             yield from read_delimited(file, source, roles, encoding, decimal, layout)
 
 
-def _parquet_parts(folder: Path) -> list[Path]:
-    """In the order that a person would give them: part-2 before part-10."""
+def parquet_files(folder: Path) -> list[Path]:
+    """Those that the folder is read from."""
     files = filter(Path.is_file, folder.rglob("*"))
     visible = [file for file in files if not any(map(_HIDDEN.fullmatch, file.relative_to(folder).parts))]
-    parts = [file for file in visible if file.suffix.lower() == ".parquet" or magic_of(file).startswith(b"PAR1")]
-    if not parts:
+    return [file for file in visible if file.suffix.lower() == ".parquet" or magic_of(file).startswith(b"PAR1")]
+
+
+def _parquet_parts(folder: Path) -> list[Path]:
+    """In the order that a person would give them: part-2 before part-10."""
+    if not (parts := parquet_files(folder)):
         raise ValueError(f"{folder} is a folder without Parquet files; name the table's file.")
     return sorted(parts, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
 
