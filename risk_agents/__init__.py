@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from risk_agents import _former_paths, losses
+from risk_agents import losses
 from risk_agents._checks import RiskAgentsWarning
 from risk_agents._version import __version__ as __version__
 from risk_agents.interop.restart_cost import RestartCost
@@ -26,6 +26,7 @@ from risk_agents.risk.measures import (
     VaR,
 )
 from risk_agents.risk.specs import parse_risk
+from risk_agents.storage import former_paths as _former_paths
 
 if TYPE_CHECKING:
     from risk_agents.agents import (

@@ -2,11 +2,11 @@
 
 import gymnasium as gym
 
+from risk_agents.mdp import TabularEnv
 from risk_envs.inventory import InventoryEnv
 from risk_envs.machine import MachineReplacementEnv
 from risk_envs.random_mdp import RandomMDPEnv
 from risk_envs.reservoir import WaterReservoirEnv
-from risk_envs.tabular import TabularEnv
 
 __all__ = ["InventoryEnv", "MachineReplacementEnv", "RandomMDPEnv", "TabularEnv", "WaterReservoirEnv"]
 

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from risk_agents.mdp import integer, number
+from risk_agents.mdp import TabularEnv, integer, number
 from risk_envs.building import model_of_shocks, shock_probs, starting_at_zero
-from risk_envs.tabular import TabularEnv
 
 
 class InventoryEnv(TabularEnv):

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents.mdp import MDP, as_distribution, integer, number, require_model_fits
+from risk_agents.mdp import MDP, TabularEnv, as_distribution, integer, number, require_model_fits
 from risk_envs.building import decreasing, keeps_realized, model_rng, starting_at_zero
-from risk_envs.tabular import TabularEnv
 
 
 class MachineReplacementEnv(TabularEnv):

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from risk_agents.mdp import integer, number, require_model_fits
+from risk_agents.mdp import TabularEnv, integer, number, require_model_fits
 from risk_envs.building import keeps_realized, model_of_shocks, model_rng
-from risk_envs.tabular import TabularEnv
 
 
 class RandomMDPEnv(TabularEnv):

@@ -16,7 +16,7 @@ def show(
     file: Annotated[Path, Argument(help="An agent saved by --out or agent.save().")],
     out: Annotated[
         Path | None,
-        Option("--out", "--export", metavar="TABLE", help="Write the policy as .csv, .tsv, .jsonl, .parquet or .xlsx."),
+        Option("--out", metavar="TABLE", help="Write the policy as .csv, .tsv, .jsonl, .parquet or .xlsx."),
     ] = None,
     as_json: options.Json = False,
 ) -> None:

@@ -1,1 +1,1 @@
-"""The saved format and its migrations. It knows no agent."""
+"""The saved format, and all that opens the files and pickles of earlier releases. It knows no agent."""

@@ -1,4 +1,4 @@
-"""From each earlier format to the next. Files of every format stay in tests/data."""
+"""From each earlier format to the next. Files of every format stay in tests/stored."""
 
 from typing import Any
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from stable_baselines3.common.env_util import make_vec_env
 
-from helpers import ROOT, Clinic, corridor, plain_expectile
+from helpers import Clinic, corridor, plain_expectile
 from risk_agents import (
     MDP,
     AsyncOCEQLearning,
@@ -103,15 +103,6 @@ def test_learning_goes_on_as_if_never_saved(kind, tmp_path):
     second = load(tmp_path / "agent").learn(Clinic(), 10_000)
     np.testing.assert_array_equal(first.learn(Clinic(), 10_000).q_values, second.q_values)
     assert first.episode_risk == second.episode_risk
-
-
-@pytest.mark.parametrize("name", ["async-oce", "model-based"])
-def test_format_4_opens_for_good(name):
-    """Never regenerate the files. Both learned the clinic under MeanCVaR(0.9, 0.5), with gamma=0.95."""
-    agent = load(ROOT / "tests" / "data" / "format4" / name)
-    assert (agent.gamma, agent.predict(0)[0]) == (0.95, 1)
-    exact = -(0.95**2) * (0.9 * 0.9 + 0.1 * 0.8)
-    assert agent.episode_risk == pytest.approx(exact, abs=0.02) == agent.learn(Clinic(), 5000).episode_risk
 
 
 @pytest.mark.parametrize("kind", LEARNERS)

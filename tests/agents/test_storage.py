@@ -1,13 +1,12 @@
 import json
 import math
-import pickle
 import zipfile
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from helpers import ROOT, corridor
+from helpers import corridor
 from risk_agents import (
     UBSR,
     AsyncUBSRQLearning,
@@ -21,8 +20,6 @@ from risk_agents import (
     SyncUBSRQLearning,
     TransitionLog,
     load,
-    parse_risk,
-    solve,
 )
 
 AGENTS = [AsyncUBSRQLearning, SyncUBSRQLearning, MLMCQLearning, ModelBasedAgent, RVIPlanner]
@@ -109,64 +106,3 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         agent.save(path)
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
-
-
-@pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
-@pytest.mark.parametrize("version", ["format1", "format2"])
-@pytest.mark.parametrize("name", ["async-ubsr", "sync-ubsr", "mlmc", "model-based", "rvi"])
-def test_every_format_opens_for_good(name, version):
-    """Never regenerate these files: they stand for what users have saved."""
-    folder = ROOT / "tests" / "data" / version
-    expected = json.loads((folder / "expected.json").read_text())[name]
-    agent = load(folder / name, env=gym.make("risk/RandomMDP-v0"))
-    assert (agent.risk, agent.num_timesteps) == (Expectile(0.9), expected["num_timesteps"])
-    assert agent.average_risk == pytest.approx(expected["average_risk"])
-    assert agent.predict(np.arange(10))[0].tolist() == expected["policy"]
-    assert agent.learn(500).average_risk == pytest.approx(expected["average_risk"], abs=0.05)
-
-
-@pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
-@pytest.mark.parametrize("name", ["async-ubsr", "model-based"])
-def test_format_2_with_the_counts_of_directed_exploration(name):
-    agent = load(ROOT / "tests" / "data" / "format2" / f"directed-{name}")
-    assert agent._explorer.counts.steps == agent.num_timesteps == 300
-    assert agent.learn(gym.make("FrozenLake-v1"), 100)._explorer.counts.steps == 400
-
-
-def test_format_1_with_an_own_loss_a_composite_space_and_a_log():
-    path = ROOT / "tests" / "data" / "format1" / "own-loss.zip"
-    with pytest.raises(ValueError, match="other values"):
-        load(path, loss=math.sinh)
-    agent = load(path, loss=math.expm1)
-    assert agent.predict([1, 0])[0].tolist() == [0, 1] and agent.action_space == gym.spaces.MultiBinary(2)
-    log = TransitionLog([(0, 0), (1, 0)] * 20, [(0, 1)] * 40, [1, 3] * 20, [(1, 0), (0, 0)] * 20)
-    collected = TransitionLog._from_spaces(
-        *agent._domain.spaces, log._records.renumbered(np.array([0, 3]), np.array([1])), False
-    )
-    assert agent.learn(collected)._count_store.counts.total == 40  # it is the log that the file has counted already
-
-
-def test_pickles_of_release_0_1_open_for_good():
-    measures, mdp, solution = pickle.loads((ROOT / "tests" / "data" / "format1" / "objects.pickle").read_bytes())
-    for name, (measure, value) in measures.items():
-        assert measure([0, 1, 10], [0.5, 0.3, 0.2]) == pytest.approx(value)
-        assert name.startswith("own") or measure == parse_risk(name)
-    assert solve(mdp, Mean()).average_risk == pytest.approx(solution.average_risk)
-
-
-def test_a_pickled_log_and_schedule_of_release_0_1():
-    log, exploration = pickle.loads((ROOT / "tests" / "data" / "format1" / "log.pickle").read_bytes())
-    agent = ModelBasedAgent(Mean(), exploration=exploration).learn(log)
-    assert (exploration, len(log), agent.action_space) == (EpsilonGreedy(1, 0.5, 10), 200, corridor().action_space)
-    assert agent.average_risk == pytest.approx(-1)
-
-
-@pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
-@pytest.mark.parametrize(("version", "action", "risk"), [("format2", "rare", 8 / 6), ("format3", "usual", 2)])
-def test_an_agent_from_before_pessimism_stays_without_it(tmp_path, version, action, risk):
-    """Both were saved with the defaults, from 200 records of "usual" and 6 of "rare"."""
-    agent = load(ROOT / "tests" / "data" / version / "thin-log")
-    assert (agent.predict(0)[0], agent.average_risk) == (action, pytest.approx(risk))
-    agent.save(tmp_path / "again")
-    agent = load(tmp_path / "again").learn(TransitionLog([0, 0], ["usual"] * 2, [0, 4], [0, 0]))
-    assert (agent.predict(0)[0], agent.average_risk) == (action, pytest.approx(risk))

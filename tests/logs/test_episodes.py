@@ -1,13 +1,11 @@
 """A log keeps where its episodes start and end, however it came."""
 
-import pickle
-
 import gymnasium as gym
 import numpy as np
 import polars as pl
 import pytest
 
-from helpers import ROOT, Clinic, corridor, records
+from helpers import Clinic, corridor, records
 from risk_agents import AsyncOCEQLearning, AsyncUBSRQLearning, Mean, ModelBasedAgent, TransitionLog
 from risk_agents.logs.files import count_file
 
@@ -79,12 +77,6 @@ def test_a_replay_buffer_keeps_its_ends():
 
     buffer = DQN("MlpPolicy", Clinic(), learning_starts=10_000, seed=0).learn(3000).replay_buffer
     assert episode_risk(TransitionLog.from_replay_buffer(buffer)) == pytest.approx(-0.9, abs=0.06)
-
-
-def test_a_log_from_before_logs_kept_their_ends_says_so():
-    log = pickle.loads((ROOT / "tests" / "data" / "format1" / "log.pickle").read_bytes())[0]
-    with pytest.raises(ValueError, match="read or collect it again"):
-        episode_risk(log, 0.9)
 
 
 def test_held_out_figures_and_intervals_are_per_episode():

@@ -2,7 +2,6 @@
 
 import copy
 import io
-import json
 
 import gymnasium as gym
 import numpy as np
@@ -13,7 +12,6 @@ from stable_baselines3.common.callbacks import ConvertCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.dqn import MlpPolicy
 
-from helpers import ROOT
 from risk_agents import RiskAgentsWarning, simulate
 from risk_agents.neural import RiskDQN, RiskMaskablePPO, RiskPPO, RiskSAC
 
@@ -137,17 +135,6 @@ def test_the_parts_of_dqn_load_alone(tmp_path):
         torch.testing.assert_close(network(seen), agent.q_net(seen), atol=1e-4, rtol=1e-4)
     with pytest.raises(ValueError, match="saved with"):
         RiskDQN.load(tmp_path / "agent", policy_kwargs={"net_arch": [8]})
-
-
-def test_released_parameters_act_as_before_in_a_new_agent():
-    folder = ROOT / "tests" / "data" / "neural"
-    old, known = RiskDQN.load(folder / "RiskDQN"), json.loads((folder / "answers.json").read_text())["RiskDQN"]
-    env = Aim(old.action_space, 0)
-    env.observation_space = old.observation_space
-    new = RiskDQN("MlpPolicy", env, policy_kwargs={"net_arch": old.policy.net_arch})
-    new.set_parameters(str(folder / "RiskDQN"))
-    seen = old.policy.obs_to_tensor(np.array(known["observations"]))[0]
-    torch.testing.assert_close(new.q_net(seen), old.q_net(seen))
 
 
 def test_values_stay_bounded_far_beyond_the_data():

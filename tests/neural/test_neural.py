@@ -11,7 +11,6 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 from typer.testing import CliRunner
 
-from helpers import ROOT
 from risk_agents import (
     MDP,
     ConvergenceError,
@@ -21,7 +20,6 @@ from risk_agents import (
     RiskEvalCallback,
     evaluate,
     load,
-    neural,
     parse_risk,
 )
 from risk_agents.cli import app
@@ -187,14 +185,6 @@ def test_saving(kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", SPACES)
-def test_released_files_still_open(kind):
-    folder = ROOT / "tests" / "data" / "neural"
-    agent, known = kind.load(folder / kind.__name__), json.loads((folder / "answers.json").read_text())[kind.__name__]
-    assert agent.average_risk == known["average_risk"]
-    np.testing.assert_allclose(agent.predict(known["observations"], deterministic=True)[0], known["actions"], atol=1e-4)
-
-
-@pytest.mark.parametrize("kind", SPACES)
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -248,14 +238,3 @@ def test_the_command(name, kind, env, tmp_path):
     result = json.loads(run.stdout)
     assert result["average_risk"] == kind.load(result["out"]).average_risk
     assert (tmp_path / "curve.png").exists() and ("policy_risk" in result) == (name != "sac")
-
-
-@pytest.mark.parametrize("name", ["OfflineRiskDQN-barrier", "RiskPPO-parent"])
-def test_files_with_a_barrier_or_the_parents_network_still_open(name):
-    folder = ROOT / "tests" / "data" / "neural"
-    known, agent = (
-        json.loads((folder / f"{name}.json").read_text()),
-        getattr(neural, name.split("-")[0]).load(folder / name),
-    )
-    assert getattr(agent, known["figure"]) == known["risk"]
-    assert agent.predict(np.array(known["observations"]), deterministic=True)[0].tolist() == known["actions"]

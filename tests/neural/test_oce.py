@@ -1,15 +1,13 @@
 """CVaR and the other optimised certainty equivalents."""
 
 import io
-import json
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 
-from helpers import ROOT
-from risk_agents import OCE, CVaR, Entropic, Mean, MeanCVaR, TransitionLog, neural
+from risk_agents import OCE, CVaR, Entropic, Mean, MeanCVaR, TransitionLog
 from risk_agents.neural import RiskDQN, RiskMaskablePPO, RiskPPO, RiskSAC
 from risk_agents.neural.thresholds import Thresholds
 from risk_agents.risk.learnable import oce_terms
@@ -108,15 +106,6 @@ def test_the_thresholds_are_saved_and_follow_the_measure():
     plain.set_parameters(io.BytesIO(file.getvalue()))
     plain.risk = CVaR(0.9)
     assert "_thresholds" in plain.learn(256).get_parameters()
-
-
-@pytest.mark.parametrize("name", ["RiskPPO-gamma", "RiskDQN-cvar"])
-def test_saved_files_still_open(name):
-    folder = ROOT / "tests" / "data" / "neural"
-    known = json.loads((folder / f"{name}.json").read_text())
-    agent = getattr(neural, name.split("-")[0]).load(folder / name, Seasons())
-    assert getattr(agent, known["figure"]) == known["risk"] and actions_of(agent) == known["actions"]
-    assert np.isfinite(getattr(agent.learn(256), known["figure"]))
 
 
 @pytest.mark.parametrize("kind", [RiskPPO, RiskSAC])

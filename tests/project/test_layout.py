@@ -13,7 +13,7 @@ import pytest
 import risk_agents
 import risk_agents.neural
 from helpers import ROOT
-from risk_agents._former_paths import FORMER_PATHS, current_path
+from risk_agents.storage.former_paths import FORMER_PATHS, current_path
 
 LAYERS = [
     "risk",

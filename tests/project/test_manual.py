@@ -18,10 +18,8 @@ import risk_agents
 import risk_agents.neural
 import risk_envs
 from helpers import ROOT
+from programs import PAGES, programs_of, python, run
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
-# A text block right below a Python one is what that prints.
-BLOCK = re.compile(r"```(python|console)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 README = (ROOT / "README.md").read_text("utf-8")
 COMMANDS = "".join(re.findall(r"```bash\n(.*?)```", README, re.DOTALL)).replace("\\\n", "").splitlines()
 
@@ -30,29 +28,17 @@ def page_name(page):
     return page.relative_to(ROOT).as_posix()
 
 
-def python(*arguments):
-    ran = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
-    assert ran.returncode == 0, ran.stderr
-    return ran.stdout
+def blocks_of(page):
+    """The commands in `bash` blocks have a test of their own."""
+    return [each for each in programs_of(page.read_text("utf-8")) if each.language != "bash"]
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=page_name)
+@pytest.mark.parametrize("page", list(filter(blocks_of, PAGES)), ids=page_name)
 def test_code_runs_and_commands_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for language, code, printed in BLOCK.findall(page.read_text("utf-8")):
-        if language == "python":
-            capsys.readouterr()
-            exec(code, namespace)
-            assert printed in capsys.readouterr().out
-            continue
-        for command, shown in re.findall(
-            r"^\$ risk-agents (.*)\n((?:[^$].*\n)*)", code.replace("\\\n", ""), re.MULTILINE
-        ):
-            assert shown in python("-m", "risk_agents", *shlex.split(command))
+    namespace = run(blocks_of(page), capsys)
     if page.name == "tutorial.md":  # a network's figures differ by machine, so its output is not compared
         usual, cautious = namespace["result"].table
         assert cautious["tail"] < 0.6 * usual["tail"] and usual["mean"] < cautious["mean"]

@@ -140,7 +140,7 @@ class Dials(gym.Env):
 
 
 def pond_step(storage, release, inflow, season):
-    """tests/data/systems.pickle names this and the next function."""
+    """The pickles in tests/stored name this and the next function."""
     return min(storage - release + inflow, 10), (3 + season - release) ** 2
 
 

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import numpy as np
 
 from risk_agents._types import FilePath
-from risk_agents.applications._renaming import renaming
 from risk_agents.applications.backtests.results import ValidationResults
 from risk_agents.applications.backtests.wording import cells, summary
 from risk_agents.risk.base import RiskMeasure
@@ -29,8 +28,6 @@ class Choice(Generic[P]):
 
     def __init__(self, _plan: P, _results: ValidationResults, _sections: Callable[[], Sequence[str]]) -> None:
         self.plan, self._results, self._sections = _plan, _results, _sections  # those of the report
-
-    __setstate__ = renaming(_standings="_results")
 
     @property
     def risk(self) -> RiskMeasure:

@@ -11,7 +11,6 @@ import numpy as np
 from risk_agents._checks import number
 from risk_agents._types import Floats
 from risk_agents.analysis.bootstrap import block_bootstrap, block_length
-from risk_agents.applications._renaming import renaming
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.cvar import tail_mean
 from risk_agents.risk.mean import Mean, is_neutral
@@ -70,8 +69,6 @@ class ValidationResults:
     candidates: list[Candidate]
     baselines: list[Baseline]
     period: str = "period"  # in words
-
-    __setstate__ = renaming(rivals="baselines")
 
     def score(self, entry: Candidate | Baseline) -> float:
         return float(self.objective(entry.held_out.totals))

@@ -142,7 +142,7 @@ class Panel:
         return f"{self!r}\n{self._account}".strip()
 
 
-# The package's own way into a panel. These are functions, so that they are no part of the released class.
+# The package's own way into a panel. These are functions, so that they are no part of the public class.
 
 
 class PanelData(NamedTuple):

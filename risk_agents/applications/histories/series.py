@@ -144,11 +144,6 @@ class Series:
         order, seasons, names, self._dates = found
         self.values = self.values[order]
         self.values.flags.writeable = False
-        if first_season is None and seasons[0]:
-            warn(
-                f"By the dates of its index, the series starts in season {seasons[0]}, where release 0.2 counted from "
-                f"0. List seasonal numbers from the calendar's start, and pass first_season={seasons[0]} to say so."
-            )
         if first_season in (None, seasons[0]):
             self.first_season, self._seasons, self._season_names = int(seasons[0]), seasons, names
         elif names:
@@ -192,7 +187,7 @@ class Calendar(NamedTuple):
 
 
 def calendar_of(series: Series) -> Calendar:
-    """The package's own way into a series. It is a function, so that it is no part of the released class."""
+    """The package's own way into a series. It is a function, so that it is no part of the public class."""
     seasons = series._seasons
     if seasons is None:
         seasons = (series.first_season + np.arange(len(series))) % series.seasons

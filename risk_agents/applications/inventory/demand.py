@@ -63,8 +63,6 @@ class Paths(NamedTuple):
 
 
 class Bands:
-    least = 0.0  # smaller forecasts count as this one
-
     def band_of(self, outlook: Outlook, settings: Settings, is_scale_free: bool) -> tuple[Ints, Floats]:
         """Each item's band, and its variation as a multiple of the band's."""
         variation = np.nan_to_num(outlook.variation, nan=1) * (1 + _STANDARD_ERROR * (settings.fill_rate > 0))

@@ -160,7 +160,7 @@ class Inventory:
             settings, planner = self._settings(panel), Planner(tried)
             period = _period_to_choose_by(panel, period)
             validation = RollingOrigin(history, panel, priced(settings, panel), period, objective)
-            outlooks = Outlooks(planner.forecaster, panel, settings)
+            outlooks = Outlooks(panel, settings)
             candidates, baselines = validation.run(planner, outlooks, rules, n_jobs, title_if("Choosing", progress_bar))
             results = ValidationResults(objective, measures, candidates, baselines, period_name(panel, period))
             warn_if_nothing_costs(results)

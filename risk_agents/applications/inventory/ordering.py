@@ -50,36 +50,27 @@ class Policies(NamedTuple):
 
 
 def planned_orders(
-    outlook: Outlook,
-    shelves: Shelves,
-    settings: Settings,
-    policies: Policies,
-    numbers: Ints,
-    spreads: Floats,
-    least: float,
+    outlook: Outlook, shelves: Shelves, settings: Settings, policies: Policies, numbers: Ints, spreads: Floats
 ) -> Floats:
     """`numbers` has each row's policy, or -1; and `spreads` its variation as a multiple of that policy's."""
     orders = np.zeros(len(numbers))
-    _by_plan(outlook, shelves, settings, policies, numbers, spreads, least, np.empty(SCENARIOS), orders)
+    _by_plan(outlook, shelves, settings, policies, numbers, spreads, np.empty(SCENARIOS), orders)
     return orders
 
 
 @kernel
 def _by_plan(
     outlook: Outlook, shelves: Shelves, settings: Settings, policies: Policies, numbers: Ints, spreads: Floats,
-    least: float, scratch: Floats, out: Floats,
+    scratch: Floats, out: Floats,
 ) -> None:  # fmt: skip
     for row in range(len(out)):
         if numbers[row] >= 0:
-            size = max(outlook.size[row], least)
-            out[row] = planned_order(
-                outlook, shelves, settings, row, policies, numbers[row], size, spreads[row], scratch
-            )
+            out[row] = planned_order(outlook, shelves, settings, row, policies, numbers[row], spreads[row], scratch)
 
 
 @inlined
 def planned_order(
-    outlook: Outlook, shelves: Shelves, settings: Settings, row: int, policies: Policies, number: int, size: float,
+    outlook: Outlook, shelves: Shelves, settings: Settings, row: int, policies: Policies, number: int,
     spread: float, scratch: Floats,
 ) -> float:  # fmt: skip
     """A band's policy is scaled to the item's forecast, and its safety stock to the item's errors.
@@ -88,6 +79,7 @@ def planned_order(
     that tells how uncertain it is.
     """
     lead, life, cover = settings.lead_time[row], settings.shelf_life[row], outlook.cover[row]
+    size = outlook.size[row]
     demands, arriving, orders = outlook.demands[row], shelves.arriving[row], policies.orders[number]
     found = expected_on_arrival(shelves.stock[row], arriving, lead, life, demands, policies.scenarios[number], scratch)
     scale = spread * size / policies.sizes[number]

@@ -1,20 +1,18 @@
 """What an order is decided on: the demand until the order after it arrives, and how uncertain that is."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from risk_agents._compile import kernel
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.applications.histories.forecasts import POWER, Forecast
+from risk_agents.applications.histories.forecasts import POWER, forecast_of
 from risk_agents.applications.histories.panel import Panel, data_of
 from risk_agents.applications.inventory.order_days import longest_gaps, review_intervals
 from risk_agents.applications.inventory.settings import Settings
 
 MOST_COVER = 60  # steps of demand in one order
 _VARIATIONS = 0.005, 30  # the least and the most
-Forecaster = Callable[[Panel, int, Ints, int, Bools], Forecast]  # as `forecast_of`
 
 
 class Outlook(NamedTuple):
@@ -51,11 +49,11 @@ def has_ended(panel: Panel) -> Bools:
 class Outlooks:
     """Before each step of a panel, and after its last. They reach `ahead` steps further."""
 
-    def __init__(self, forecaster: Forecaster, panel: Panel, settings: Settings, ahead: int = 0) -> None:
+    def __init__(self, panel: Panel, settings: Settings, ahead: int = 0) -> None:
         gaps = longest_gaps(panel, settings.order_days)
         self.horizon = int((settings.lead_time + gaps).max()) - 1
         windows = protection_interval(settings.lead_time, settings.shelf_life, gaps)
-        self._forecast = forecaster(panel, self.horizon, windows, ahead, settings.fill_rate > 0)
+        self._forecast = forecast_of(panel, self.horizon, windows, ahead, settings.fill_rate > 0)
         self._is_open, self._intervals, self._schedule = review_intervals(
             panel, settings.order_days, len(panel) + ahead + 1
         )

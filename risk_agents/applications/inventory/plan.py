@@ -19,7 +19,8 @@ from risk_agents.applications.inventory.caveats import (
 from risk_agents.applications.inventory.outlooks import Outlook, Outlooks
 from risk_agents.applications.inventory.planner import Planner, PlanOrders
 from risk_agents.applications.inventory.positions import Amounts, shelves_of
-from risk_agents.applications.inventory.settings import Settings
+from risk_agents.applications.inventory.settings import Settings, settings_for
+from risk_agents.storage import pickles
 
 
 class InventoryPlan:
@@ -82,10 +83,13 @@ class InventoryPlan:
         return self._outlooks(self._history, self._settings(self._history)).at(len(self._history))
 
     def _outlooks(self, panel: Panel, settings: Settings, ahead: int = 0) -> Outlooks:
-        return Outlooks(self._planner.forecaster, panel, settings, ahead)
+        return Outlooks(panel, settings, ahead)
 
     def _policy(self, settings: Settings) -> PlanOrders:
         return PlanOrders(self._planner, self._measure, settings)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(pickles.inventory_plan(state, settings_for))
 
     def __repr__(self) -> str:
         return f"InventoryPlan({self.risk}, {len(items_of(self._history)):,} items)"

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.applications._renaming import renaming
-from risk_agents.applications.histories.forecasts import forecast_of
 from risk_agents.applications.inventory.demand import BANDS, Bands, ItemParameters, Paths
 from risk_agents.applications.inventory.models import model_of
 from risk_agents.applications.inventory.ordering import BandPolicy, Policies, planned_orders
-from risk_agents.applications.inventory.outlooks import Forecaster, Outlook, Outlooks
+from risk_agents.applications.inventory.outlooks import Outlook, Outlooks
 from risk_agents.applications.inventory.replay import Orders
 from risk_agents.applications.inventory.service import implied_price, trimmed
 from risk_agents.applications.inventory.settings import MOST_LEAD_TIME, Settings
@@ -71,11 +69,8 @@ class Planner:
 
     def __init__(self, risks: Sequence[RiskMeasure]) -> None:
         self.risks, self.is_scale_free = list(risks), all(map(_is_scale_free, risks))
-        self.forecaster: Forecaster = forecast_of  # a plan pickled with release 0.3 brings its own, and its bands
         self.bands = Bands()
         self._policies: dict[tuple[ItemParameters, int], BandPolicy] = {}
-
-    __setstate__ = renaming(record="bands")
 
     def policy(self, item: ItemParameters, band: int) -> BandPolicy:
         if (item, band) not in self._policies:
@@ -115,8 +110,7 @@ class PlanOrders:
 
     def __call__(self, outlook: Outlook, shelves: Shelves) -> Floats:
         numbers, spreads = self._numbers(outlook, outlook.is_order_day)
-        least = self._planner.bands.least
-        return planned_orders(outlook, shelves, self._settings, self._stacked, numbers, spreads, least)
+        return planned_orders(outlook, shelves, self._settings, self._stacked, numbers, spreads)
 
     def over(self, outlooks: Outlooks) -> Orders:
         return lambda step, shelves: self(outlooks.at(step), shelves)
@@ -136,7 +130,7 @@ class PlanOrders:
     def _numbers(self, outlook: Outlook, is_wanted: Bools | bool) -> tuple[Ints, Floats]:
         """Each row's policy, or -1 where nothing is ordered; and its variation as a multiple of that policy's."""
         bands, spreads = self._planner.bands.band_of(outlook, self._settings, self._planner.is_scale_free)
-        is_wanted = is_wanted & self._pays & (np.fmax(outlook.size, self._planner.bands.least) > 0)
+        is_wanted = is_wanted & self._pays & (outlook.size > 0)
         is_wanted = is_wanted & ~np.isnan(outlook.demands.sum(axis=1))
         shape = len(self._classes), MOST_LEAD_TIME + 1, BANDS
         keys = np.ravel_multi_index((self._class, outlook.interval, bands), shape)

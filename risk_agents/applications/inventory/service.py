@@ -109,5 +109,5 @@ def _simulate(
         for step, demand in enumerate(demands[number % len(demands)]):
             order = 0.0
             if step % outlook.interval[0] == 0:
-                order = planned_order(outlook, shelves, settings, 0, policies, number, outlook.size[0], 1.0, scratch)
+                order = planned_order(outlook, shelves, settings, 0, policies, number, 1.0, scratch)
             lost[number] += advance_item(stock, arriving, order, demand, settings, 0)[2] * (step >= warm_up)

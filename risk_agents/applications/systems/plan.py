@@ -15,6 +15,7 @@ from risk_agents.applications.systems.states import StateCodec
 from risk_agents.labels.labels import Labels, factorise
 from risk_agents.labels.values import is_missing, plain, sort_key
 from risk_agents.risk.base import RiskMeasure
+from risk_agents.storage import pickles
 
 Allowed = Callable[[Any], list[Label]] | None  # the actions of a state, where they depend on it
 
@@ -104,8 +105,7 @@ class Plan:
         return cls(parts.state_map, parts.q, allowed, parts.risk, parts.average_risk, parts.given)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        renamed = {"_state_map" if name == "_layout" else name: value for name, value in state.items()}
-        vars(self).update({"_given": {}} | renamed)
+        vars(self).update(pickles.plan(state))
 
     def __repr__(self) -> str:
         return f"Plan({self.risk}, average_risk={self.average_risk:.6g}, {len(self._q):,} states)"

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from risk_agents._types import Bools, Floats
-from risk_agents.applications._renaming import renaming
 from risk_agents.applications.systems.levels import nearest
 from risk_agents.applications.systems.noise import Conditions
 from risk_agents.applications.systems.states import StateCodec
 from risk_agents.labels.labels import Labels
+from risk_agents.storage import pickles
 
 _ROUND_OFF = 1e-9  # of the greatest level. A user's own sums may be long, so this is more than a model allows.
 
@@ -31,7 +31,8 @@ class StateMap:
     actions: Labels
     mask: Bools
 
-    __setstate__ = renaming(phases="conditions")
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(pickles.state_map(state))
 
     @cached_property
     def _positions(self) -> dict[tuple[float, ...], int]:

@@ -12,6 +12,7 @@ from risk_agents._types import Floats, Ints, Label
 from risk_agents.applications.systems.grid import Grid
 from risk_agents.applications.systems.kinds import field_names, restored
 from risk_agents.labels.values import is_missing, plain
+from risk_agents.storage import pickles
 
 LARGEST = 2.0**53
 _NUMBER = int, float
@@ -58,11 +59,7 @@ class StateCodec:
         self.points = Points(np.cumsum([0, *map(len, arrays)]), np.concatenate(arrays))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "like" not in state:  # an older pickle
-            named, parts = state.pop("named"), [0] * state["size"]
-            state["like"] = named(*parts) if named else tuple(parts) if state["is_tuple"] else 0
-            state["fields"] = state.pop("names") * bool(named)
-        vars(self).update(state)
+        vars(self).update(pickles.state_codec(state))
 
     @property
     def names(self) -> list[str]:

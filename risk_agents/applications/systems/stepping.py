@@ -5,12 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from risk_agents._checks import warn
 from risk_agents._types import Label
 from risk_agents.applications.systems.kinds import restored
 from risk_agents.applications.systems.states import StateCodec
+from risk_agents.storage import pickles
 
 # What a step may call the season, and how many seasons each name suggests.
 _SEASONS_BY_NAME = {
@@ -39,8 +38,6 @@ def season_parameter(step: Callable[..., Any]) -> inspect.Parameter | None:
 
 
 class Stepper:
-    _needs_tuples = False
-
     def __init__(self, step: Callable[..., Any], codec: StateCodec) -> None:
         if not callable(step):
             raise TypeError(f"step must be a function of (state, action, noise), got {step!r}.")
@@ -53,7 +50,7 @@ class Stepper:
         return Stepper, (self.step, self.codec), {"given_actions": self.given_actions}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"given_actions": {}, "calls": 0} | state)  # older pickles of plans lack both
+        vars(self).update(pickles.stepper(state))
 
     def action(self, label: Label) -> Any:
         return restored(label, self.given_actions.get(label))
@@ -72,23 +69,7 @@ class Stepper:
     def once(self, state: Any, action: Label, noise: Any, season: int) -> tuple[Any, list[float], float]:
         """The next state, as it is and encoded, and the cost."""
         self.calls += 1
-        try:
-            return self._once(state, action, noise, season, arrays=True)
-        except ValueError as fault:
-            given = self.codec.like, self.given_actions.get(action)
-            if not any(isinstance(each, np.ndarray) for each in given):
-                raise
-            try:
-                result = self._once(state, action, noise, season, arrays=False)  # as release 0.2 called it
-            except ValueError:
-                raise fault from fault.__cause__
-        if not self._needs_tuples:
-            self._needs_tuples = True
-            warn("step fails on the arrays of start or actions, so it gets tuples instead. Give those as tuples.")
-        return result
-
-    def _once(self, state: Any, action: Label, noise: Any, season: int, arrays: bool) -> tuple[Any, list[float], float]:
-        given = self.codec.given(state, arrays), restored(action, self.given_actions.get(action), arrays)
+        given = self.codec.given(state), self.action(action)
         try:
             result = self.step(*given, noise, *[season] * self.takes_season)
         except Exception as error:

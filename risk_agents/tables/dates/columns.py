@@ -1,6 +1,6 @@
 """Which columns of a table hold its dates: those that the user names, or whose type or text says so.
 
-A number is a date only under an exact, usual name. Any other is a last resort, for a caller that needs dates.
+A number is a date only under an exact, usual name, or in a column that the user names.
 """
 
 import itertools
@@ -137,23 +137,21 @@ class _Columns:
         """How well they tell the rows apart, and then how few steps they leave empty."""
         return self._records.share_told_apart(dates.timeline.ticks), dates.timeline.coverage
 
-    def _last_resort(self, are_needed: bool) -> Dates | None:
-        """The best column of numbers that spell out dates, or that has the word date or time in its name."""
-        found = []
+    def _refuse_unnamed_dates(self, are_needed: bool) -> None:
+        """Numbers that may be dates are never guessed at. Nor are they passed over, if that could change the result."""
         for place in self._records.other_places:
-            words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", self._records.header[place])
+            name, timeline = self._records.header[place], None
+            words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
             self._trusted = {place} if {"date", "time", "timestamp", "datetime"} & set(map(str.lower, words)) else set()
             with suppress(ValueError):
                 head = read_times(self._records.head(place).drop_nulls()[:5]).first
                 if head.dtype.kind in "iuf" and self._number(head, place, any_digits=True):
                     timeline = self._number(self._times(place).first, place, any_digits=True)
-                    found += [self._refined(place, {"": timeline})] if timeline else []
-        fits = list(map(self._fit, found))
-        if found and are_needed and fits.count(max(fits)) == 1:
-            return found[fits.index(max(fits))]
-        if unsorted := [each.name for each in found if (np.diff(each.timeline.ticks) < np.timedelta64(0)).any()]:
-            warn(f"{self._records.source}: the numbers in {unsorted[0]} may be dates, but are not used. {OPT_OUT}")
-        return None
+            if timeline and (are_needed or (np.diff(timeline.ticks) < np.timedelta64(0)).any()):
+                raise ValueError(
+                    f"{self._records.source}: the numbers in {name!r} may be dates. If so, rename it 'date'; or else "
+                    f"{OPT_OUT}"
+                )
 
     def _finest(self, candidates: list[Dates]) -> Dates | None:
         best = max(candidates, key=lambda each: (len(each.timeline.distinct), each.is_expected), default=None)
@@ -175,8 +173,7 @@ class _Columns:
             months = self._part(self.parts["month"], "month")
             if months.max() <= 12 and (np.diff(months) % 12 == 1).all():
                 return self._dates([self.parts["month"]], {"": months_without_years(months)}, True)
-        if dates := self._last_resort(are_needed):
-            return dates
+        self._refuse_unnamed_dates(are_needed)
         for place in self._records.other_places:
             if self._keys[place] in _COUNTERS:
                 with suppress(ValueError):

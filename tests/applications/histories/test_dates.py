@@ -71,9 +71,14 @@ def test_a_dated_series_comes_back_the_same_or_is_refused(tmp_path, step):
         try:
             series = Series.read(path, "sold", cycle=cycle)
         except ValueError as error:
-            assert "could be" in str(error), frame
-            refused += 1
-            continue
+            if "may be dates" not in str(error):
+                assert "could be" in str(error), frame
+                refused += 1
+                continue
+            (name,) = columns
+            assert name in ("Zeitpunkt", "") and frame[name].str.isdigit().all(), frame
+            frame.rename(columns={name: "date"}).to_csv(path, index=False)
+            series = Series.read(path, "sold", cycle=cycle)
         assert list(series) == list(range(len(times))), frame
         assert calendar_of(series).seasons.tolist() == list(season_of(times)), frame
     assert refused < tries / 10
@@ -97,10 +102,8 @@ MONTHS = pd.date_range("2000-10-01", periods=30, freq="MS")
 )
 def test_any_index_of_dates_sets_order_and_seasons(index):
     values = pd.Series(range(30), index, name="flow")[::-1]
-    with pytest.warns(RiskAgentsWarning, match="release 0.2 counted from 0.*first_season=9"):
-        unsaid = Series(values, seasons=12)
     for series in (
-        unsaid,
+        Series(values, seasons=12),
         Series(values, seasons=12, first_season=9),
         Series.from_frame(values.to_frame(), "flow", cycle=12),
     ):

@@ -129,12 +129,12 @@ def test_ranges_count_from_their_start(form):
     ("columns", "season"),
     [
         ({"date": np.int32([45000, 45001, 45002])}, 2),
-        ({"Posting Date": [45000, 45001, 45002], "consolidated": [30_000, 20_000, 25_000]}, 2),
+        ({"Order Date": [45000, 45001, 45002], "consolidated": [30_000, 20_000, 25_000]}, 2),
         ({"Jahr": [2023] * 3, "Monat": [3] * 3, "Tag": [15, 16, 17]}, 2),
         ({"yyyy": [2023] * 3, "mm": [3] * 3, "dd": [15, 16, 17], "kw": [300, 2, 1]}, 2),
     ],
 )
-def test_dates_that_earlier_releases_read(columns, season):
+def test_numbers_are_dates_under_a_usual_name(columns, season):
     series = Series.from_frame(columns | {"sold": [1, 2, 4]}, "sold", cycle="week")
     assert (list(series), series.first_season) == ([1, 2, 4], season)
 
@@ -145,10 +145,30 @@ def test_other_numbers_never_order_the_rows(name, values):
     assert list(Series.from_frame({name: values, "sold": [1, 2, 4]}, "sold", cycle=3)) == [1, 2, 4]
 
 
-def test_numbers_that_may_be_dates_are_named():
-    with pytest.warns(RiskAgentsWarning, match="'ship_date' may be dates.*date="):
-        assert list(Series.from_frame({"ship_date": [45001, 45000], "sold": [1, 2]}, "sold")) == [1, 2]
-    assert list(Series.from_frame({"ship_date": [45001, 45000], "sold": [1, 2]}, "sold", date="ship_date")) == [2, 1]
+@pytest.mark.parametrize(
+    ("name", "days", "keywords"),
+    [
+        ("ship_date", [45001, 45000], {}),
+        ("Posting Date", [45000, 45001], {"cycle": "week"}),
+        ("dt", [20230315, 20230316], {"cycle": 7}),
+        ("dt", [20230316, 20230315], {"every": "day"}),
+    ],
+)
+@pytest.mark.parametrize("kind", [Series, Panel])
+def test_numbers_that_may_be_dates_must_be_named_where_that_matters(kind, name, days, keywords):
+    def values(columns, **keywords):
+        history = kind.from_frame(columns | {"sold": [1, 2]}, "sold", **keywords)
+        return list(history if kind is Series else history.series("sold"))
+
+    with pytest.raises(ValueError, match=f"'{name}' may be dates.*date="):
+        values({name: days}, **keywords)
+    in_order = [1, 2] if days[0] < days[1] else [2, 1]
+    assert values({name: days}, date=name, **keywords) == values({"date": days}, **keywords) == in_order
+    assert values({name: days}, date=[]) == [1, 2]
+
+
+def test_numbers_in_order_that_may_be_dates_do_not_stop_a_plain_series():
+    assert list(Series.from_frame({"ship_date": [45000, 45001], "sold": [1, 2]}, "sold")) == [1, 2]
 
 
 def test_an_index_beside_columns_or_levels_of_its_name():

@@ -20,41 +20,11 @@ def answers(plan):
     return [plan(storage, quarter, last) for storage in range(11) for quarter in range(4) for last in (1, 6)]
 
 
-def test_series_and_plans_pickled_before_the_folders_moved(tmp_path):
-    """Never regenerate the file: it stands for what users have saved."""
-    series, plans, expected = pickle.loads((ROOT / "tests" / "data" / "systems.pickle").read_bytes())
-    assert (len(series), series.seasons, series[2:].first_season) == (80, 4, 3)
-    assert list(map(answers, plans)) == expected
-    pond = System(pond_step, actions=pond_releases, start=5, grid=Grid(0, 10, 1))
-    assert (
-        pond.backtest(plans[1], series).actions
-        == pond.backtest(pond.plan(series, "expectile:0.7", regimes=2), series).actions
-    )
-    plans[1].write(tmp_path / "plan.csv")
-    plans[1].save(tmp_path / "plan")
-    assert answers(Plan.load(tmp_path / "plan", pond_releases)) == expected[1]
-
-
-def test_a_choice_and_a_backtest_pickled_before_the_folders_moved(tmp_path):
-    choice, backtest, expected = pickle.loads((ROOT / "tests" / "data" / "choice.pickle").read_bytes())
-    for each in (choice, pickle.loads(pickle.dumps(choice))):
-        assert (str(each.risk), each.gain, each.table["score"].to_list()) == expected
-    assert len(backtest.totals) == 12 and choice.best_rival is None
-    choice.write_report(tmp_path / "report.html")
-
-
 def pond_plan():
     quarters = pd.date_range("1990-04-01", periods=80, freq="QS")
     series = Series(pd.Series(np.arange(80) * 7 % 9 / 1.3, quarters), seasons=4, first_season=1)
     system = System(pond_step, actions=pond_releases, start=5, grid=Grid(0, 10, 10 / 9))
     return system, series, system.plan(series, Expectile(0.7), regimes=2)
-
-
-def test_a_saved_plan_of_format_1():
-    """Never regenerate the file: it stands for what users have saved."""
-    plan = Plan.load(ROOT / "tests" / "data" / "plan-format1.zip", pond_releases)
-    assert (plan.risk, answers(plan)) == (Expectile(0.7), answers(pond_plan()[2]))
-    assert plan.average_risk == pytest.approx(pond_plan()[2].average_risk)
 
 
 def test_a_saved_plan_is_the_same_plan(tmp_path):
@@ -99,7 +69,7 @@ def test_files_that_are_no_whole_plan(tmp_path):
     with pytest.raises(ValueError, match=r"Plan\.load"):
         load(path)
     with pytest.raises(ValueError, match="not a plan"):
-        Plan.load(next((ROOT / "tests" / "data" / "format2").glob("*.zip")))
+        Plan.load(ROOT / "tests" / "stored" / "0.2.0" / "rvi.zip")
     for change, message in (({"format": 2}, "Upgrade"), ({"regimes": 3}, "damaged"), ({"grids": 3}, "damaged")):
         with zipfile.ZipFile(path) as old, zipfile.ZipFile(tmp_path / "changed.zip", "w") as new:
             for name in old.namelist():

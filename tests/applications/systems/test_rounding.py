@@ -50,12 +50,13 @@ def test_the_judge_rounds_as_the_model_does():
         assert grid._nearest(x) == grid.points[np.abs(grid.points - x).argmin()]
 
 
-def test_a_step_that_needs_the_tuples_of_release_0_2_gets_them():
+def test_a_step_that_needs_tuples_must_be_given_tuples():
     price = {(0, 0): 0, (1, 0): 2}
 
     def step(pipeline, order, demand):
         return (*pipeline[1:], order[0]), price[order] + max(demand - pipeline[0], 0)
 
-    with pytest.warns(RiskAgentsWarning, match="gets tuples instead"):
-        plan = System(step, actions=np.array(list(price)), start=np.zeros(2, int)).plan({0: 0.5, 2: 0.5}, "mean")
+    with pytest.raises(ValueError, match=r"action array.*unhashable type: 'numpy\.ndarray'"):
+        System(step, actions=np.array(list(price)), start=np.zeros(2, int)).plan({0: 0.5, 2: 0.5}, "mean")
+    plan = System(step, actions=list(price), start=(0, 0)).plan({0: 0.5, 2: 0.5}, "mean")
     assert plan.average_risk == pytest.approx(1)

@@ -1,0 +1,75 @@
+"""Where things went. Pickles and Stable-Baselines3's files name a class by its module, so former paths stay importable.
+
+A module that such files name needs a row here when it moves. So does a renamed class, whose module must then move too.
+"""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# A module, with all below it; or "module:name". A row may lead to another former path.
+FORMER_PATHS = {
+    "applications.inventory.former_plans:ForecastErrors": "storage.pickles:Discarded",
+    "applications.inventory.former_plans:Forecaster": "storage.pickles:Discarded",
+    "experience": "sampling",
+    "experience.log": "logs.log",
+    "histories": "applications.histories",
+    "histories.forecasts:Forecast": "storage.pickles:Discarded",
+    "histories.forecasts:Forecaster": "storage.pickles:Discarded",
+    "inventory": "applications.inventory",
+    "inventory.demand:Record": "storage.pickles:Discarded",
+    "inventory.models:Terms": "storage.pickles:Discarded",
+    "inventory.planner:Policy": "storage.pickles:Discarded",
+    "inventory.settings:Settings": "storage.pickles:Fields",
+    "neural.networks": "neural.policies",
+    "neural.networks:SmoothReLU": "neural.layers:LayerNormSiLU",
+    "neural.networks:StandardDictExtractor": "neural.layers:StandardDictExtractor",
+    "neural.networks:StandardExtractor": "neural.layers:StandardExtractor",
+    "neural.networks:UnboundedReLU": "neural.layers:PlainSiLU",
+    "systems": "applications.systems",
+    "systems.building:Layout": "systems.state_map:StateMap",
+    "systems.noise:Phases": "systems.noise:Conditions",
+    "systems.series": "histories.series",
+    "tables.bins": "labels.bins",
+    "tables.labels": "labels.labels",
+}
+_PACKAGE = "risk_agents."
+
+
+def _next_path(path: str) -> str | None:
+    """By the longest row that fits."""
+    rows = [row for row in FORMER_PATHS if path == row or path.startswith((f"{row}.", f"{row}:"))]
+    return FORMER_PATHS[row := max(rows, key=len)] + path.removeprefix(row) if rows else None
+
+
+def current_path(path: str) -> str:
+    return current_path(moved) if (moved := _next_path(path)) else path
+
+
+class _FormerModule(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        module, _, name = current_path(f"{self.__name__.removeprefix(_PACKAGE)}:{name}").partition(":")
+        return getattr(importlib.import_module(_PACKAGE + module), name)
+
+
+class _Finder:
+    """Python's own finders come first, so this sees only the modules that have no file."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        module = name.removeprefix(_PACKAGE)
+        is_former = module != name and (_next_path(module) or any(row.startswith(f"{module}:") for row in FORMER_PATHS))
+        return ModuleSpec(name, self, is_package=True) if is_former else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        return _FormerModule(spec.name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        pass
+
+
+def install() -> None:
+    sys.meta_path.append(_Finder())

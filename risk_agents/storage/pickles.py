@@ -1,0 +1,72 @@
+"""From the attributes that an earlier release pickled to today's. A class's `__setstate__` calls its function here.
+
+`former_paths.py` finds the classes, and tests/stored has a pickle for each case.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+State = dict[str, Any]
+_COSTS = "unit_cost", "fixed_cost", "holding_cost", "shortage_cost", "waste_cost"
+_SETTINGS_OF_0_3 = "lead_time", "shelf_life", *_COSTS, "capacity", "max_order", "pack"
+
+
+class Discarded:
+    """Stands for a class that is gone, and takes whatever was pickled for it."""
+
+    def __new__(cls, *fields: Any) -> "Discarded":
+        return super().__new__(cls)
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+class Fields(tuple[Any, ...]):
+    """Stands for a named tuple that has other fields today."""
+
+    def __new__(cls, *fields: Any) -> "Fields":
+        return super().__new__(cls, fields)
+
+
+def _renamed(state: State, former: str, name: str) -> State:
+    return {name if key == former else key: value for key, value in state.items()}
+
+
+def plan(state: State) -> State:
+    """From 0.2."""
+    return {"_given": {}} | _renamed(state, "_layout", "_state_map")
+
+
+def state_map(state: State) -> State:
+    """From 0.2."""
+    return _renamed(state, "phases", "conditions")
+
+
+def state_codec(state: State) -> State:
+    """From 0.2, which knew numbers, tuples and named tuples alone."""
+    if "like" not in state:
+        named, parts = state.pop("named"), [0] * state["size"]
+        state["like"] = named(*parts) if named else tuple(parts) if state["is_tuple"] else 0
+        state["fields"] = state.pop("names") * bool(named)
+    return state
+
+
+def stepper(state: State) -> State:
+    """From 0.2."""
+    return {"given_actions": {}, "calls": 0} | state
+
+
+def inventory_plan(state: State, settings_for: Callable[..., Any]) -> State:
+    """A plan made with 0.3 is made again, from its own history, settings and measure. Its forecaster is gone."""
+    planner = state["_planner"]
+    if not isinstance(getattr(planner, "forecaster", None), Discarded):
+        return state
+    history, columns = state["_settings"].args
+    by_item = dict(zip(_SETTINGS_OF_0_3, columns, strict=False))
+    by_item["pack"] = np.where(by_item["pack"] > 0, by_item["pack"], np.nan)  # 0 stood for none given
+    settings = partial(state["_settings"].func, history, settings_for(history, {}, by_item))
+    kept = {name: state[name] for name in ("_measure", "_history", "risk")}
+    return kept | {"_planner": type(planner)(planner.risks), "_settings": settings}
