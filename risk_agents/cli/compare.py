@@ -12,7 +12,8 @@ from risk_agents.analysis.scores import EpisodeScores, PolicyScores
 from risk_agents.cli import options
 from risk_agents.cli.fit import read_log
 from risk_agents.cli.held_out import add_held_out_optima
-from risk_agents.cli.output import Output, check_targets, output, policy_field
+from risk_agents.cli.output import Output, output, policy_field
+from risk_agents.cli.targets import check_targets
 from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import MDP, is_episodic
 from risk_agents.planning.criterion import AVERAGE, discount_in
@@ -45,7 +46,7 @@ def compare(
         gamma = options.gamma_of(gamma_text)
         measures = [parse_risk(spec) for spec in risk]
         measures = distinct_measures(measures if len(measures) > 1 else [Mean(), *measures])
-        check_targets([report], source, costs)
+        check_targets([report], source, costs, keywords=keywords)
         names, agents, columns = None, [], options.columns_of(column)
         said: list[str] = []
         reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}

@@ -142,7 +142,7 @@ def _checked(states: Labels, actions: Labels, rows: Rows) -> tuple[Labels, Label
     return states, actions, build_outcomes(states, actions, rows)
 
 
-# The package's own way into a model. These are functions, so that they are no part of the released class.
+# The package's own way into a model. These are functions, so that they are no part of the public class.
 
 
 def from_rows(states: Labels, actions: Labels, rows: Rows) -> MDP:
