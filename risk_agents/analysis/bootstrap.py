@@ -83,11 +83,12 @@ def difference_intervals(ours: Floats, theirs: Floats, share: float, dependent: 
 def success_interval(ours: Bools, theirs: Bools) -> Interval:
     """For our success rate less theirs, on the same episodes.
 
-    It is the Wald interval after half an episode is added to each of the four outcomes (Agresti and Min, 2005).
+    It is the Wald interval after two episodes are added, in each of which one policy alone succeeds (Bonett and
+    Price, 2012).
     """
     from scipy import special
 
-    n, only_ours, only_theirs = len(ours) + 2, (ours & ~theirs).sum() + 0.5, (theirs & ~ours).sum() + 0.5
+    n, only_ours, only_theirs = len(ours) + 2, (ours & ~theirs).sum() + 1, (theirs & ~ours).sum() + 1
     difference = float(only_ours - only_theirs) / n
     margin = float(special.ndtri((1 + LEVEL) / 2)) * math.sqrt(((only_ours + only_theirs) / n - difference**2) / n)
     return max(difference - margin, -1.0), min(difference + margin, 1.0)

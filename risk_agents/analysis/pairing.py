@@ -9,7 +9,7 @@ import io
 import pickle
 import random
 import types
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any, Self
 
@@ -182,13 +182,13 @@ class Trace:
 
     def __init__(self) -> None:
         self.first_observations: dict[int, int] = {}
-        self._steps: list[tuple[int, int]] = []
+        self._steps: list[tuple[int, tuple[float, ...]]] = []
 
     def note_start(self, episode: int, observation: Any) -> None:
         self.first_observations[episode] = _digest(observation)
 
     def note_step(self, step: Step) -> None:
-        self._steps.append((_digest(step.actions), _digest(np.array(step.rewards, float))))
+        self._steps.append((_digest(step.actions), tuple(step.rewards)))
 
     def require_same_episodes(self, other: "Trace") -> None:
         for episode, digest in self.first_observations.items():
@@ -203,8 +203,8 @@ class Trace:
 
 def _digest(value: Any) -> int:
     """By content alone, which a pickle is not."""
-    if isinstance(value, Mapping):
-        return _digest(list(value.items()))
     if isinstance(value, list | tuple):
         return hash(tuple(map(_digest, value)))
+    if isinstance(value, dict):
+        return _digest(list(value.items()))
     return hash(value.tobytes() if isinstance(value, np.ndarray) else repr(value))

@@ -162,6 +162,10 @@ class FiniteSpace:
         """One value, with Python's integers where the space allows them."""
         return self.label(position) if self.labels_are_values else self.values(position)
 
+    def value_finder(self) -> Callable[[int], Any]:
+        """`value`, fast enough to call at every step."""
+        return self.labels.__getitem__ if self.labels_are_values else self.value
+
     def position_finder(self) -> Callable[[Any], int]:
         """`positions` for one value at a time, fast enough to call at every step."""
         known: dict[Label, int] = {}

@@ -130,7 +130,7 @@ class _SingleView(EnvView):
         observation, reward, terminated, truncated, info = self.env.step(actions[0])
         # An environment may refill the same array at its next step.
         reached = [observation if type(observation) is int else copy.deepcopy(observation)]
-        rewards, infos = [scalar_reward(reward)], [info]
+        rewards, infos = [reward if type(reward) is float else scalar_reward(reward)], [info]
         step = Step((0,), self.starts, self.observations, actions, rewards, reached, [terminated], [truncated], infos)
         self.observations, self.starts, self.ended, self._infos = reached, [False], [terminated or truncated], infos
         return step

@@ -211,19 +211,21 @@ class TransitionLog:
 
     @classmethod
     def _rolled_out(cls, env: Any, n: int, policy: Any, seed: int | None, deterministic: bool) -> Self:
-        log = cls._from_spaces(*record(env, policy, require_samples_fit(n), np.random.default_rng(seed), deterministic))
-        log._has_restart_cost = has_restart_cost(env)
-        return log
+        recorded = record(env, policy, require_samples_fit(n), np.random.default_rng(seed), deterministic)
+        return cls._from_spaces(*recorded, has_restart_cost(env))
 
     @classmethod
-    def _from_spaces(cls, observations: Numbered, actions: Numbered, records: Transitions) -> Self:
+    def _from_spaces(
+        cls, observations: Numbered, actions: Numbered, records: Transitions, restarts: bool = False
+    ) -> Self:
         if not (sound := records.cost > -np.inf).all():
             raise ValueError(f"The reward of record {sound.argmin()} is not finite.")
         seen, records = records.among_seen_states()
         log = cls.__new__(cls)._take(observations.labels_at(seen), actions.labels, records)
-        return log._take_spaces(observations, actions)
+        return log._take_spaces(observations, actions, restarts)
 
-    def _take_spaces(self, observations: Numbered, actions: Numbered) -> Self:
+    def _take_spaces(self, observations: Numbered, actions: Numbered, restarts: bool) -> Self:
+        self._has_restart_cost = restarts
         if isinstance(observations, FiniteSpace) and isinstance(actions, FiniteSpace):
             self._spaces = Spaces(observations, actions)
         else:

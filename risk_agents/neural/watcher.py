@@ -65,7 +65,9 @@ class Watcher:
             lasts = self._where_it_continues(agent, {i: infos[i]["terminal_observation"] for i in truncated})
             reached, cut[list(lasts)], self.ages[dones] = _with_rows(reached, lasts), True, 0
         self._check_masks(agent)
-        return Step(agent._last_obs, actions, rewards.astype(float), reached, cut, dones, terminated, ages)
+        # A replay buffer reshapes the parts of a `Dict` in place.
+        before, reached = (dict(each) if isinstance(each, dict) else each for each in (agent._last_obs, reached))
+        return Step(before, actions, rewards.astype(float), reached, cut, dones, terminated, ages)
 
     def _readings(self, agent: Any, observations: Any) -> Floats:
         """Unscaled, unless a wrapper around the normaliser has changed their form, as by stacking frames."""

@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium import spaces
 
 from risk_agents._types import Floats
-from risk_agents.interop.masks import MaskReader, side_by_side
+from risk_agents.interop.masks import MaskReader, mask_key, side_by_side
 from risk_agents.interop.normalisers import observation_normalisers, raw_space, scaled
 from risk_agents.interop.readings import from_readings
 from risk_agents.interop.spaces import FiniteSpace, table_spaces
@@ -97,6 +97,8 @@ def _action_checker(space: Any) -> Callable[[Any], Any]:
 
     def checked(action: Any) -> Any:
         if discrete is not None:
+            if type(action) is int and action in discrete:
+                return action
             value = action.item() if getattr(action, "size", 0) == 1 else action
             if isinstance(value, int | float) and value % 1 == 0 and int(value) in discrete:
                 return int(value)
@@ -138,8 +140,9 @@ def _one_at_a_time(model: Any, view: EnvView, seen: Choose, deterministic: bool)
     # A mask that a tabular agent was not told to read would make a better policy of it than it is.
     is_unread = hasattr(model, "_explorer") and not (view.has_mask_method or model._explorer.mask_from_info)
     takes_masks = "action_masks" in keywords_of(model) and not is_unread
+    known: dict[tuple[int, bytes], Any] = {}
 
-    def choose(index: int) -> Any:
+    def predict(index: int) -> Any:
         starts = view.starts[index]
         action, states[index] = ask(
             model,
@@ -151,7 +154,15 @@ def _one_at_a_time(model: Any, view: EnvView, seen: Choose, deterministic: bool)
         )
         return action
 
-    return choose
+    def remembered(index: int) -> Any:
+        key = int(view.observations[index]), mask_key(view.mask(index))
+        if key not in known:
+            known[key] = predict(index)
+        return known[key]
+
+    # Our own `predict` is a table, and asking it takes several times as long as a step of a built-in task.
+    is_table = deterministic and is_tabular and model.predict.__module__.startswith("risk_agents.")
+    return remembered if is_table and isinstance(view.observation_space, spaces.Discrete) else predict
 
 
 def _flat_mask(view: EnvView, index: int) -> Any:
@@ -183,12 +194,15 @@ def _uniform(view: EnvView, rng: np.random.Generator) -> Choose:
         actions = None
     if actions is None or actions.size > _MOST_LISTED:
         return _sampling(view, rng)
-    draws, every = _uniform_draws(rng), range(actions.size)
+    value, draws = actions.value_finder(), _uniform_draws(rng)
 
     def choose(index: int) -> Any:
-        if not (allowed := every if (masked := view.allowed(index)) is None else masked):
+        allowed = view.allowed(index)
+        if allowed is None:
+            return value(int(next(draws) * actions.size))
+        if not allowed:
             raise ValueError(f"The action mask allows nothing in state {view.observations[index]!r}.")
-        return actions.value(allowed[int(next(draws) * len(allowed))])
+        return value(allowed[int(next(draws) * len(allowed))])
 
     return choose
 
@@ -219,14 +233,14 @@ def _looking_up(table: Any, view: EnvView, rng: np.random.Generator) -> Choose:
         ) from None
     first = next(iter(sub_environments(view.env)), None)  # whose model says which states a `Solution` is for
     levels = np.cumsum(_table_over_space(table, first, states, actions), axis=1)
-    find, draws = states.position_finder(), _uniform_draws(rng)
+    find, value, draws = states.position_finder(), actions.value_finder(), _uniform_draws(rng)
     row_of = functools.lru_cache(_MOST_LISTED)(lambda state: levels[state].tolist())
 
     def choose(index: int) -> Any:
         row = row_of(state := find(view.observations[index]))
         if not row[-1]:
             raise ValueError(f"The policy has no action for state {states.label(state)!r}.")
-        return actions.value(bisect_right(row, next(draws) * row[-1]))
+        return value(bisect_right(row, next(draws) * row[-1]))
 
     return choose
 

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
+from gymnasium import Env, spaces
 
 from risk_agents.interop.normalisers import raw_space
 from risk_agents.interop.readings import Numbered, SeenValues, numbered_spaces
 from risk_agents.interop.spaces import FiniteSpace, spaces_of
 from risk_agents.interop.views import EnvView
+from risk_agents.mdp.environments import steps_by_model
 from risk_agents.sampling.actors import Actor, not_allowed
 from risk_agents.sampling.compiled_env import CompiledEnv, new_cursor, take_steps
 from risk_agents.sampling.exploration import UNIFORM, EpsilonGreedy, as_exploration, is_greedy
@@ -34,8 +35,10 @@ def record(
     seed = int(rng.integers(2**31 - 2**16))
     with playing(env, None if isinstance(policy, EpsilonGreedy) else policy, rng, deterministic) as (view, act):
         view.reset(seed)
-        if isinstance(actions, FiniteSpace) and view.has_mask_method and not isinstance(policy, EpsilonGreedy):
-            act = _within_masks(view, act, actions)
+        fits_a_table = isinstance(states, FiniteSpace) and isinstance(actions, FiniteSpace)
+        checks_itself = isinstance(policy, EpsilonGreedy) or (isinstance(env, Env) and steps_by_model(env))
+        if fits_a_table and view.has_mask_method and not checks_itself:
+            act = _within_masks(view, act)
         # A network may take 2.9 in a Box of integers.
         taken = SeenValues(action_space) if isinstance(action_space, spaces.Box) else actions
         records = _transitions(view, act, states.position_finder(), taken.position_finder(), n)
@@ -50,8 +53,9 @@ def _tuple(label: Any) -> tuple[Any, ...]:
     return label if isinstance(label, tuple) else (label,)
 
 
-def _within_masks(view: EnvView, act: Actor, actions: FiniteSpace) -> Actor:
-    find = actions.position_finder()
+def _within_masks(view: EnvView, act: Actor) -> Actor:
+    """A tabular agent would take any logged action for an allowed one."""
+    find = FiniteSpace.of(view.action_space).position_finder()
 
     def checked() -> list[Any]:
         chosen = act()
@@ -70,12 +74,13 @@ def _transitions(
     rows: list[list[Any]] = [[] for _ in range(view.size)]
     states, left = [0] * view.size, n
     for taken, starts, observations, actions, rewards, reached, terminated, _, _ in play(view, act):
-        for i in taken[:left]:
+        for i in taken:
             state = find_state(observations[i]) if starts[i] else states[i]
             states[i] = state if terminated[i] else find_state(reached[i])  # the next start will take its place
             flags = (STARTS if starts[i] else 0) | (TERMINATED if terminated[i] else 0)
             rows[i] += state, find_action(actions[i]), 0.0 - rewards[i], states[i], flags
-            left -= 1
+            if not (left := left - 1):
+                break
         if not left or len(rows[0]) >= 5 * _AT_ONCE:
             for own, flat in zip(parts, rows, strict=True):
                 own.append(Transitions.of(*(flat[column::5] for column in range(5))))

@@ -15,7 +15,7 @@ from risk_agents._types import Bools, Floats, Ints
 from risk_agents.interop.masks import MaskReader, mask_getter, mask_key, mask_readers
 from risk_agents.interop.normalisers import observation_normalisers, warn_of_normalised_rewards
 from risk_agents.interop.spaces import finite_spaces, scalar_reward
-from risk_agents.interop.views import view_of
+from risk_agents.interop.views import Step, view_of
 from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.sampling.actors import actor_of, for_each, learned_under, not_allowed
 from risk_agents.sampling.compiled_env import STATE, STEPS, CompiledEnv, take_steps
@@ -91,7 +91,7 @@ class _SteppedRollout(Rollout):
             self.most_at_once = 1  # each choice rests on the counts up to it
         elif isinstance(exploration, EpsilonGreedy) and exploration != UNIFORM:
             self._choose = epsilon_chooser(exploration, lambda state: self.q[state])
-        self._find = self.observations.position_finder()
+        self._find, self._value = self.observations.position_finder(), self.actions.value_finder()
         self._every_action = list(range(self.actions.size))
         self._options: dict[int, list[int]] = {}
         self._masks: dict[int, tuple[bytes, Bools]] = {}  # as given, and as flags
@@ -174,7 +174,7 @@ class SingleRollout(_SteppedRollout):
         # Local names: this loop's overhead is measured against the environment's own step.
         step, find, choose, get_mask = self.env.step, self._find, self._choose, self._get_mask
         options, every_action, clock = self._options.get, self._every_action, int(self.cursor[STEPS])
-        value: Any = self.actions.labels.__getitem__ if self.actions.labels_are_values else self.actions.value
+        value = self._value
         state, flags = self._state, self._flags
         flat: list[Any] = []
         for uniform in self.rng.random(n).tolist():
@@ -230,14 +230,24 @@ class PlayedRollout(_SteppedRollout):
         self._note_states()
 
     def gather(self, n: int) -> Transitions:
-        return Transitions.joined([self._checked(self._step()) for _ in range(n // self.n_envs)])
+        parts, rows = [], list[tuple[Any, ...]]()
+        for left in reversed(range(n // self.n_envs)):
+            step = self._step(rows)
+            # What the next choice rests on cannot wait: the clock, the counts, and an action that a reward forbids.
+            if not left or self._choose is not None or min(step.rewards) <= -FORBIDDING:
+                state, action, cost, flags, next_state = zip(*rows, strict=True) if rows else ((),) * 5
+                parts.append(self._checked(Transitions.of(state, action, cost, next_state, flags)))
+                rows.clear()
+        actions, done = list(map(self._find_action, step.actions)), np.logical_or(step.terminated, step.truncated)
+        self.last = actions, step.rewards, list(self._states), done, step.infos
+        return Transitions.joined(parts)
 
     def _explore(self, index: int) -> Any:
         state, uniform = self._states[index], self.rng.random()
         allowed = self._options.get(state, self._every_action)
         if self._choose is None:
-            return self.actions.value(allowed[int(uniform * len(allowed))])
-        return self.actions.value(self._choose(state, allowed, uniform, int(self.cursor[STEPS])))
+            return self._value(allowed[int(uniform * len(allowed))])
+        return self._value(self._choose(state, allowed, uniform, int(self.cursor[STEPS])))
 
     def _within_masks(self, actions: list[Any]) -> list[Any]:
         for state, action, ended in zip(self._states, actions, self._view.ended, strict=True):
@@ -245,24 +255,24 @@ class PlayedRollout(_SteppedRollout):
                 raise not_allowed(action, self.observations.label(state))
         return actions
 
-    def _step(self) -> Transitions:
+    def _step(self, rows: list[tuple[Any, ...]]) -> Step:
+        """Adds the transitions that it completes: state, action, cost, flags and next state."""
         states, step = list(self._states), next(self._steps)
         self._view.reset_ended()
         self._note_states()
-        actions, done = list(map(self._find_action, step.actions)), np.logical_or(step.terminated, step.truncated)
-        rows: list[tuple[Any, ...]] = []
         for i in step.taken:
-            row = states[i], actions[i], 0.0 - step.rewards[i], flags_of(step.starts[i], step.terminated[i])
+            flags = flags_of(step.starts[i], step.terminated[i])
+            row = states[i], self._find_action(step.actions[i]), 0.0 - step.rewards[i], flags
             if step.terminated[i]:
                 self._awaiting[i] = row
             else:
                 rows.append((*row, self._find(step.next_observations[i])))
-            if done[i]:
+            if step.terminated[i] or step.truncated[i]:
                 self._note_end(step.infos[i])
-        rows += [(*self._awaiting.pop(i), self._states[i]) for i in list(self._awaiting) if self._view.starts[i]]
-        self.last = actions, step.rewards, list(self._states), done, step.infos
-        state, action, cost, flags, next_state = zip(*rows, strict=True) if rows else ((),) * 5
-        return Transitions.of(state, action, cost, next_state, flags)
+        for i in list(self._awaiting):
+            if self._view.starts[i]:
+                rows.append((*self._awaiting.pop(i), self._states[i]))
+        return step
 
     def _note_states(self) -> None:
         view = self._view

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from helpers import Corridor, Dials, corridor, outcomes, shared
+from helpers import Dials, outcomes, shared
 from risk_agents import (
     MDP,
     AsyncUBSRQLearning,
@@ -103,33 +103,10 @@ def test_an_estimate_outside_the_costs_always_warns():
     for seed in range(10):
         with warnings.catch_warnings(record=True, action="always") as caught:
             env = Lottery(gym.spaces.Discrete(300), gym.spaces.Discrete(10))
-            estimate = AsyncUBSRQLearning(Mean(), seed=seed).learn(env, 10_000).average_risk
+            estimate = AsyncUBSRQLearning(Mean(), seed=seed, gamma="average").learn(env, 10_000).average_risk
         outside += not -1 <= estimate <= 0
         assert any("outside the range" in str(each.message) for each in caught) == (not -1 <= estimate <= 0)
     assert outside
-
-
-def flat(env):
-    return gym.wrappers.TransformReward(env, lambda reward: 1.0)
-
-
-@pytest.mark.parametrize(
-    "learn",
-    [
-        *(lambda each=each: each(Mean(), seed=0).learn(flat(corridor()), 2000) for each in STEPPERS),
-        *(
-            lambda each=each: each(Mean(), seed=0).learn(TransitionLog.collect(flat(corridor()), 500, seed=0))
-            for each in STEPPERS
-        ),
-        lambda: SyncUBSRQLearning(Mean()).learn(
-            GenerativeModel(flat(Corridor()), lambda env, x: setattr(env, "cell", x)), 2000
-        ),
-    ],
-)
-def test_tied_policies(learn):
-    with pytest.warns(RiskAgentsWarning, match="all policies tie") as caught:
-        learn()
-    assert len(caught) == 1
 
 
 @pytest.mark.parametrize("name", ["RandomMDP", "MachineReplacement", "WaterReservoir", "Inventory"])

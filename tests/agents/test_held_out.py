@@ -232,7 +232,7 @@ def test_episodes_in_bins_give_the_same_figures_streamed_held_and_loaded(tmp_pat
     (path := tmp_path / "log.csv").write_text("\n".join(lines))
     bins = {"state": "quantiles:6"}
     logs = TransitionLog.read(path, bins=bins), count_file(path, None, None, bins)
-    agents = [ModelBasedAgent(CVaR(0.5), seed=4).learn(log) for log in logs]
+    agents = [ModelBasedAgent(CVaR(0.5), seed=4, gamma="average").learn(log) for log in logs]
     agents[0].save(tmp_path / "a")
     figures = [(each.held_out_risk, *each.improvement_interval()) for each in (*agents, load(tmp_path / "a"))]
     assert figures[0] == figures[1] == figures[2]

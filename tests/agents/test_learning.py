@@ -131,7 +131,7 @@ def test_wrappers_and_subclasses_are_stepped_for_real(random_env):
 )
 def test_exploration(learner, exploration, share):
     moves = []
-    agent = learner(Mean(), seed=0, exploration=exploration)
+    agent = learner(Mean(), seed=0, exploration=exploration, gamma="average")
     agent.learn(corridor(), 4000, callback=lambda run, _: moves.append(run["actions"][0] == 2))
     assert np.mean(moves[2000:]) == pytest.approx(share, abs=0.04)
     assert agent.average_risk == pytest.approx(-1, abs=0.01)
@@ -174,7 +174,7 @@ def test_ctrl_c_leaves_a_usable_agent(learner, make):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with Ctrl-C ignored
     env = make()
     learner(Mean(), seed=0).learn(masked_env() if make is masked_env else corridor(), 500)  # compile first
-    agent = learner(Mean(), seed=0)
+    agent = learner(Mean(), seed=0, gamma="average")
     threading.Timer(0.4, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         agent.learn(env, 10**11)

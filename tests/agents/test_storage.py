@@ -30,7 +30,7 @@ AGENTS = [AsyncUBSRQLearning, SyncUBSRQLearning, MLMCQLearning, ModelBasedAgent,
     ("agent_class", "settings"),
     [
         *((each, {}) for each in AGENTS),
-        (AsyncUBSRQLearning, {"exploration": EpsilonGreedy(1, 0.5, 4000), "reference": (0, 1)}),
+        (AsyncUBSRQLearning, {"exploration": EpsilonGreedy(1, 0.5, 4000), "reference": (0, 1), "gamma": "average"}),
     ],
 )
 @pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
@@ -38,9 +38,10 @@ def test_learning_goes_on_as_if_never_saved(tmp_path, name, agent_class, setting
     saved, unsaved = (agent_class(Expectile(0.7), seed=3, **settings).learn(gym.make(name), 3000) for _ in range(2))
     saved.save(tmp_path / "run_0.9")
     loaded = load(tmp_path / "run_0.9", env=gym.make(name))
-    assert (type(loaded), loaded.average_risk, loaded.num_timesteps) == (
+    assert (type(loaded), loaded.gamma, loaded._figure, loaded.num_timesteps) == (
         agent_class,
-        saved.average_risk,
+        saved.gamma,
+        saved._figure,
         saved.num_timesteps,
     )
     np.testing.assert_array_equal(loaded.learn(3000).q_values, unsaved.learn(3000).q_values)

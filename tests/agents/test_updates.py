@@ -78,7 +78,7 @@ def test_the_compiled_trajectory_makes_the_same_update(random_env):
 
 def test_synchronous_update_and_its_average(random_env):
     model, batches = recording(random_env, "draw")
-    agent = SyncUBSRQLearning(Expectile(0.75), preset="paper", seed=0).learn(model, n_iterations=200)
+    agent = SyncUBSRQLearning(Expectile(0.75), preset="paper", seed=0, gamma="average").learn(model, n_iterations=200)
     iterates = [np.zeros((10, 5))]
     costs, following = (np.concatenate([batch[i] for batch in batches]).reshape(200, 10, 5) for i in (2, 3))
     for n in range(200):
@@ -92,7 +92,7 @@ def test_synchronous_update_and_its_average(random_env):
 
 def test_multilevel_update(random_env):
     model, batches = recording(random_env, "draw_halves")
-    agent = MLMCQLearning(Expectile(0.75), preset="paper", seed=0, n_iterations=12).learn(model)
+    agent = MLMCQLearning(Expectile(0.75), preset="paper", seed=0, n_iterations=12, gamma="average").learn(model)
     groups = iter(
         [
             [column[a:b] for column in batch[1:]]

@@ -7,7 +7,7 @@ from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from scipy import signal, stats
 
-from risk_agents import MDP, Mean, RiskAgentsWarning, RVIPlanner, compare_policies, solve
+from risk_agents import MDP, Mean, RVIPlanner, compare_policies, solve
 from risk_agents.analysis.bootstrap import UNBOUNDED, difference_intervals
 
 INTERVALS = ("mean_difference_interval", "tail_difference_interval")
@@ -144,8 +144,9 @@ def test_a_model_keeps_its_normaliser_and_the_normaliser_its_statistics():
 
 def test_gymnasiums_normalisers_learn_nothing():
     env = gym.wrappers.NormalizeReward(gym.wrappers.NormalizeObservation(gym.make("CartPole-v1")))
-    with pytest.warns(RiskAgentsWarning, match="not in your units"):
-        compare_policies(env, {"random": None}, n=3)
+    env.return_rms.var = np.float64(4)
+    plain = compare_policies("CartPole-v1", {"random": None}, n=3).totals["random"]
+    assert compare_policies(env, {"random": None}, n=3).totals["random"].tolist() == plain.tolist()
     assert env.env.obs_rms.count < 1 and env.return_rms.count < 1 and env.update_running_mean
 
 

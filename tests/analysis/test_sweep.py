@@ -76,7 +76,7 @@ def test_a_failed_run_is_reported_and_loses_no_other():
 
 def test_gamma_has_columns_of_its_own():
     env = gym.make("FrozenLake-v1", is_slippery=False)
-    runs = sweep(env, "rvi", {"risk": "mean", "gamma": [None, 0.9]}, 1)
+    runs = sweep(env, "rvi", {"risk": "mean", "gamma": ["average", 0.9]}, 1)
     per_episode = ["episode_risk", "policy_episode_risk", "optimal_episode_risk"]
     assert runs.columns[-5:] == ["error", *per_episode, "curve_episode_risk"]
     assert runs.select(per_episode).rows() == [(None,) * 3, pytest.approx((-(0.9**5),) * 3)]

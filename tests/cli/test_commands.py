@@ -37,13 +37,13 @@ def run(monkeypatch, capsys, tmp_path):
 def test_solve_matches_the_reference(run):
     for row in csv.DictReader(shared("reference.csv").read_text().splitlines()):
         source = shared(f"models/{row['model']}") if row["model"].endswith(".csv") else row["model"]
-        result = run("solve", source, "--risk", row["risk"], "--json")
+        result = run("solve", source, "--risk", row["risk"], "--gamma", "average", "--json")
         assert result["average_risk"] == pytest.approx(float(row["average_risk"]), abs=1e-6)
 
 
 def test_solve_reads_at_a_glance_and_takes_keywords(run):
     assert "states 0-17: keep\n  states 18-29: replace" in run("solve", MACHINE, "--risk", "mean")
-    result = run("solve", "FrozenLake-v1", "--risk", "mean", "-k", "is_slippery=false", "--json")
+    result = run("solve", "FrozenLake-v1", "--risk", "mean", "-k", "is_slippery=false", "--gamma=average", "--json")
     assert result["average_risk"] == pytest.approx(-1 / 6)
 
 
@@ -221,6 +221,19 @@ def test_train_goes_by_period_if_its_policy_never_finishes(run):
 
 
 def test_a_failed_test_run_spoils_nothing(run, monkeypatch):
-    monkeypatch.setattr("risk_agents.cli.train_scores.play", lambda *_: 1 / 0)
+    monkeypatch.setattr("risk_agents.cli.train_scores.policy_costs", lambda *_: 1 / 0)
     out = run("train", MACHINE, "--risk", "mean", "--agent", "rvi", "--out", "a.zip")
     assert "Agent saved as" in out and "left out: ZeroDivisionError" in out
+
+
+def test_without_gamma_the_commands_follow_the_task(run):
+    cliff = "CliffWalking-v1", "--risk", "mean", "--json"
+    shortest = (1 - 0.99**13) / (1 - 0.99)
+    assert run("solve", *cliff)["episode_risk"] == pytest.approx(shortest)
+    assert run("solve", *cliff, "--discount", "0.5")["episode_risk"] == pytest.approx(2 - 0.5**12)
+    assert run("compare", *cliff)["episode_risks"] == [[pytest.approx(shortest)]]
+    trained = run("train", *cliff, "--steps", "200000", "--out", "a.zip")
+    assert (trained["gamma"], trained["test_run"]["worst"], run("show", "a.zip", "--json")["gamma"]) == (0.99, 13, 0.99)
+    assert run("solve", *cliff, "--gamma", "average")["average_risk"] == pytest.approx(1)
+    restarted = run("train", *cliff, "--agent", "rvi", "--restart-cost", "-100", "--out", "b.zip")
+    assert restarted["average_risk"] == run("show", "b.zip", "--json")["average_risk"] == pytest.approx(-87 / 13)

@@ -58,9 +58,9 @@ def test_vec_normalize_changes_nothing(outer):
 
 def test_normalisers_that_cannot_be_undone():
     with pytest.warns(RiskAgentsWarning, match="NormalizeReward"):
-        TransitionLog.collect(gym.wrappers.NormalizeReward(corridor()), 10)
+        AsyncUBSRQLearning(Mean()).learn(gym.wrappers.NormalizeReward(corridor()), 10)
     with pytest.raises(ValueError, match="norm_obs=False"):
-        TransitionLog.collect(VecNormalize(DummyVecEnv([lambda: Dials(Box(0, 3, (1,), np.int64))])), 10)
+        AsyncUBSRQLearning(Mean()).learn(VecNormalize(DummyVecEnv([lambda: Dials(Box(0, 3, (1,), np.int64))])), 10)
 
 
 class Refilled(Dials):
@@ -192,7 +192,9 @@ def test_list_infos_and_episode_statistics(tmp_path, mode):
 def test_callbacks_work_without_an_environment():
     log = TransitionLog.collect(corridor(), 500, seed=0)
     evaluation = EvalCallback(corridor(), eval_freq=1000, verbose=0, warn=False)
-    agent = AsyncUBSRQLearning(Mean(), seed=0).learn(log, 2000, callback=[evaluation, StopTrainingOnMaxEpisodes(5)])
+    agent = AsyncUBSRQLearning(Mean(), seed=0, gamma="average").learn(
+        log, 2000, callback=[evaluation, StopTrainingOnMaxEpisodes(5)]
+    )
     assert (evaluation.last_mean_reward, agent.get_env()) == (3, None)
 
 

@@ -81,7 +81,7 @@ def test_a_huge_space_is_refused_with_its_size():
 def test_every_vector_convention_gives_the_true_transitions(kind):
     assert set(records(TransitionLog.collect(VECTORS[kind](corridor), 600, seed=0))) == CORRIDOR_RECORDS
     for learner in STEPPERS:
-        agent = learner(Mean(), seed=0).learn(VECTORS[kind](corridor), 3001)
+        agent = learner(Mean(), seed=0, gamma="average").learn(VECTORS[kind](corridor), 3001)
         assert agent.average_risk == pytest.approx(-1, abs=0.01)
         assert 2998 < agent.num_timesteps <= 3001
 

@@ -76,7 +76,7 @@ def test_ways_to_stop(random_env):
 
 
 def test_monitor_and_loggers(tmp_path):
-    env, agent = Monitor(corridor(), str(tmp_path / "run")), AsyncUBSRQLearning(Mean(), seed=0)
+    env, agent = Monitor(corridor(), str(tmp_path / "run")), AsyncUBSRQLearning(Mean(), seed=0, gamma="average")
     agent.set_logger(configure(str(tmp_path), ["csv", "tensorboard"]))
     agent.learn(env, 1000, callback=callbacks.LogEveryNTimesteps(333), tb_log_name="run")
     agent.logger.close()
@@ -153,7 +153,7 @@ def test_a_charge_outside_vec_normalize_counts(norm_reward):
             return seen, rewards - self.venv.normalize_reward(np.full(1, 0.5)), dones, infos
 
     def learned(env):
-        return ModelBasedAgent(Mean(), seed=0).learn(env, 500).average_risk
+        return ModelBasedAgent(Mean(), seed=0, gamma="average").learn(env, 500).average_risk
 
     env = VecNormalize(make_vec_env(corridor), norm_obs=False, norm_reward=norm_reward, clip_reward=np.inf)
     assert learned(Charge(env)) == pytest.approx(learned(make_vec_env(corridor)) + 0.5, abs=1e-4)

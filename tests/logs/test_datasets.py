@@ -29,7 +29,7 @@ def test_replay_buffers_with_time_outs_wrapped_or_not(n_envs, steps):
     log = TransitionLog.from_replay_buffer(filled_buffer(make_vec_env(zero_based, n_envs), steps))
     assert len(log) == min(steps, 300)
     assert set(records(log)) == ZERO_BASED_RECORDS
-    assert ModelBasedAgent(Mean()).learn(log).average_risk == pytest.approx(-1)
+    assert ModelBasedAgent(Mean(), gamma="average").learn(log).average_risk == pytest.approx(-1)
 
 
 def test_a_memory_saving_buffer_drops_its_overwritten_slot():

@@ -56,13 +56,16 @@ CASES = [
 @pytest.mark.parametrize("is_sound", [False, True])
 def test_a_sign_withholds_the_gain(make, sign, is_sound, tmp_path):
     log = TransitionLog.from_frame(make(is_sound))
-    ModelBasedAgent(Mean(), seed=0).learn(log).save(tmp_path / "agent")
+    ModelBasedAgent(Mean(), seed=0, gamma="average").learn(log).save(tmp_path / "agent")
     agent = load(tmp_path / "agent")
     assert any(sign in each for each in agent.caveats) != is_sound
     assert np.isfinite([*agent.improvement_interval(), *agent.confidence_interval()]).all() == is_sound
-    assert any(sign in each for each in AsyncUBSRQLearning(Mean(), seed=0).learn(log, 20_000).caveats) != is_sound
+    assert (
+        any(sign in each for each in AsyncUBSRQLearning(Mean(), seed=0, gamma="average").learn(log, 20_000).caveats)
+        != is_sound
+    )
     make(is_sound).to_csv(tmp_path / "log.csv", index=False)
-    said = CliRunner().invoke(app, ["fit", str(tmp_path / "log.csv"), "--risk=mean"]).output
+    said = CliRunner().invoke(app, ["fit", str(tmp_path / "log.csv"), "--risk=mean", "--gamma=average"]).output
     assert said.startswith("Read:") and (sign in said) != is_sound and (is_sound or "keep what you do" in said)
 
 

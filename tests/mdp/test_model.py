@@ -70,10 +70,10 @@ def test_bad_models(make, message):
 
 
 def test_toy_text_restarts_and_keeps_reachable_states():
-    lake = MDP.from_env(gym.make("FrozenLake-v1", is_slippery=False))
+    lake = MDP.from_env(gym.make("FrozenLake-v1", is_slippery=False), episodic=False)
     assert lake.states == [0, 1, 2, 3, 4, 6, 8, 9, 10, 13, 14]
     assert (14, 2, 0, 1.0, -1.0) in outcomes(lake)
-    assert len(MDP.from_env(gym.make(TAXI)).states) == 400
+    assert len(MDP.from_env(gym.make(TAXI), episodic=False).states) == 400
 
 
 class SteeperLake(FrozenLakeEnv):

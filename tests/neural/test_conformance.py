@@ -277,7 +277,7 @@ def test_a_charge_outside_the_normaliser_counts(kind, norm_reward):
         normaliser.ret_rms.var = np.float64(9)
         return Charge(normaliser)
 
-    model, charge = make(kind, wrap).learn(320), 300 if norm_reward else 100
+    model, charge = make(kind, wrap, gamma="average").learn(320), 300 if norm_reward else 100
     assert charge - 10 < model.average_risk <= charge + 0.01
     assert is_on_policy(kind) or model.replay_buffer.rewards[:160].max() < 50 - charge
 
@@ -295,7 +295,7 @@ def test_a_trained_parent_is_a_start(kind, risk, tmp_path):
     twin = kind.load(saved(ours))
     assert np.array_equal(actions(twin), actions(ours)) and twin.episode_risk == ours.episode_risk
     with pytest.raises(ValueError, match="Make a new agent"):
-        kind.load(tmp_path / "parent", gamma=None)
+        kind.load(tmp_path / "parent", gamma="average")
     if risk == "mean":
         assert np.array_equal(actions(PARENTS[kind].load(saved(ours))), actions(ours))
 

@@ -1,4 +1,4 @@
-"""`gamma`, and the warning where the average is the wrong aim."""
+"""`gamma`, and the criterion that follows the task without it."""
 
 import io
 import warnings
@@ -168,14 +168,14 @@ def test_gamma_of_one_needs_ends():
 
 
 def test_a_saved_agent_keeps_its_criterion():
-    average, episodic = (quick(RiskPPO, Clinic(), gamma=gamma).learn(128) for gamma in (None, 1.0))
+    average, episodic = (quick(RiskPPO, Clinic(), gamma=gamma).learn(128) for gamma in ("average", 1.0))
     assert reloaded(average).average_risk == average.average_risk
     assert reloaded(episodic, gamma=1).episode_risk == episodic.episode_risk
     with pytest.raises(ValueError, match="read episode_risk"):
         _ = reloaded(episodic).average_risk
     with pytest.raises(ValueError, match="read average_risk"):
         _ = reloaded(average).episode_risk
-    for agent, gamma in ((average, 1.0), (average, 0.9), (episodic, None)):
+    for agent, gamma in ((average, 1.0), (average, 0.9), (episodic, "average")):
         for keywords in ({"gamma": gamma}, {"custom_objects": {"gamma": gamma}}):
             with pytest.raises(ValueError, match="Make a new agent"):
                 reloaded(agent, **keywords)
@@ -186,21 +186,60 @@ def test_a_saved_agent_keeps_its_criterion():
         average.learn(128)
 
 
-@pytest.mark.parametrize("kind", [RiskDQN, RiskPPO])
-def test_the_average_warns_where_it_is_the_wrong_aim(kind):
-    assert "loses per episode" in said_by(quick(kind, Clinic()).learn, 2000)
+class Late(Rent):
+    """It first terminates at the step `at`, and from then on at every third."""
+
+    def __init__(self, kind, at):
+        super().__init__(kind)
+        self.left = at
+
+    def step(self, action):
+        self.left -= 1
+        return np.float32([0]), -1.0, self.left <= 0 and self.left % 3 == 0, False, {}
 
 
-@pytest.mark.parametrize(("end", "warns"), [(0, True), (-20, False)])
-def test_a_policy_that_stops_finishing_warns(end, warns):
-    said = said_by(quick(RiskPPO, RestartCost(gym.wrappers.TimeLimit(Toll(), 20), end)).learn, 1000)
-    assert ("finishes only 0%" in said, "gamma" in said) == (warns, warns)
+@pytest.mark.parametrize("kind", [RiskDQN, RiskPPO, RiskMaskablePPO])
+def test_without_gamma_the_criterion_follows_the_task(kind):
+    """Per step, the rushed cure pays more. By episode, the full course does."""
+    agent = quick(kind, Clinic()).learn(1500)
+    assert (agent.gamma, agent.predict([0.0], deterministic=True)[0]) == (0.99, 0)
+    assert reloaded(agent).episode_risk == agent.episode_risk == pytest.approx(-9 * 0.99**2, rel=0.02)
+    for average in (quick(kind, Clinic(), gamma="average"), quick(kind, RestartCost(Clinic(), 0))):
+        assert average.learn(1500).average_risk == pytest.approx(-6, rel=0.02)
+        assert reloaded(average, env=Clinic()).learn(300).average_risk < 0
 
 
-def test_a_policy_that_has_given_up_on_sparse_rewards_warns():
-    class Dry(Rent):
-        def step(self, action):
-            self.day += 1
-            return np.float32([0]), float(self.day == 50), False, False, {}
+@pytest.mark.parametrize("kind", [RiskDQN, RiskPPO, RiskSAC])
+@pytest.mark.parametrize("at", [300, 580, 600])
+def test_a_first_termination_may_come_late(kind, at):
+    """The last two come in the steps that were set aside for the evaluation."""
+    agent, seen = quick(kind, Late(kind, at)), []
+    agent.learn(600, lambda *_: seen.append(agent.num_timesteps) or True)
+    assert agent.gamma == 0.99 and np.isfinite(agent.episode_risk)
+    assert seen == list(range(1, len(seen) + 1)) and len(seen) >= 600
 
-    assert "never gains or loses" in said_by(quick(RiskPPO, Dry()).learn, 500)
+
+def test_an_agent_that_has_met_no_termination_still_follows_the_task_after_loading():
+    agent = quick(RiskPPO, Rent()).learn(200)
+    assert agent.average_risk == 1
+    assert reloaded(agent, env=Late(RiskPPO, 1)).learn(200).gamma == 0.99
+    assert reloaded(agent, env=Late(RiskPPO, 1), gamma="average").learn(200).average_risk == 1
+
+
+def test_a_table_says_at_once_that_the_task_terminates():
+    assert quick(RiskDQN, gym.make("CliffWalking-v1")).learn(5).gamma == 0.99
+
+
+def test_a_log_with_ends_needs_a_gamma_and_both_remedies_work():
+    log = TransitionLog.collect(Clinic(), 400, seed=0)
+    with pytest.raises(ValueError, match=r'gamma=0\.99.*gamma="average"'):
+        quick(RiskDQN, None).learn(log, 20)
+    for gamma, action in ((0.99, 0), ("average", 1)):
+        assert quick(RiskDQN, None, gamma=gamma).learn(log, 300).predict([0.0])[0] == action
+
+
+@pytest.mark.parametrize("kind", [RiskDQN, RiskSAC])
+def test_a_dict_with_a_discrete_part(kind):
+    space = gym.spaces.Dict(level=Rent.observation_space, mode=gym.spaces.Discrete(3))
+    env = gym.wrappers.TransformObservation(Rent(kind), lambda level: {"level": level, "mode": 1}, space)
+    assert kind("MultiInputPolicy", env, learning_starts=100, batch_size=16, seed=0).learn(250).average_risk == 1

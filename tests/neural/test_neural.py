@@ -118,7 +118,7 @@ def test_dqn_keeps_away_from_a_brink_that_perfect_play_would_survive():
             self.place += int(action)
             return np.float32([self.place]), -10.0 * (self.place == 2), self.place == 2, False, {}
 
-    agent = RiskDQN("MlpPolicy", Brink(), train_freq=4, **QUICK).learn(2000)
+    agent = RiskDQN("MlpPolicy", Brink(), train_freq=4, gamma="average", **QUICK).learn(2000)
     stay, go = agent._reward_spread * agent.q_net(torch.zeros(1, 1))[0].detach()
     assert stay - go == pytest.approx(5, abs=1)  # under any chance of a slip, the brink is half of the way to a fall
 
@@ -154,10 +154,10 @@ def test_vec_normalize_and_dict_observations_leave_the_estimate_in_cost_units():
     assert evaluate(mdp, agent.risk, agent).average_risk == pytest.approx(400)
 
 
+@SHORT
 def test_termination_leads_to_a_fresh_start_and_truncation_does_not():
-    agent = RiskDQN("MlpPolicy", gym.make("CartPole-v1", max_episode_steps=15), **QUICK)
-    with pytest.warns(RiskAgentsWarning, match="tie.*RestartCost"):
-        buffer = agent.learn(400).replay_buffer
+    agent = RiskDQN("MlpPolicy", gym.make("CartPole-v1", max_episode_steps=15), gamma="average", **QUICK)
+    buffer = agent.learn(400).replay_buffer
     jumps = (buffer.next_observations[:399] != buffer.observations[1:400]).any(axis=2)
     assert 0 < buffer.timeouts.sum() < buffer.dones.sum()
     np.testing.assert_array_equal(jumps, buffer.timeouts[:399])

@@ -66,7 +66,7 @@ def test_rare_actions_borrow_from_their_neighbours():
 
 @pytest.fixture(scope="module")
 def pole_log():
-    return TransitionLog.collect(gym.make("CartPole-v1"), 300, seed=0)
+    return TransitionLog.collect(RestartCost(gym.make("CartPole-v1"), 0), 300, seed=0)
 
 
 def test_a_new_agent_learns_the_same_with_or_without_an_environment(pole_log, tmp_path):
@@ -109,12 +109,12 @@ def test_a_replay_buffer_of_readings_and_then_the_environment():
     source = RiskDQN("MlpPolicy", "CartPole-v1", seed=0).learn(400)
     log = TransitionLog.from_replay_buffer(source.replay_buffer)
     np.testing.assert_array_equal(log.states.tolist(), source.replay_buffer.observations[:400, 0])
-    agent = RiskDQN("MlpPolicy", None, seed=0).learn(log, 20)
+    agent = RiskDQN("MlpPolicy", None, seed=0, gamma="average").learn(log, 20)
     assert len(simulate(source.env, agent, 30)) == 30
     agent.set_env(source.env)
     assert agent.learn(1100).policy.support is None and not hasattr(agent, "held_out_risk")
     with pytest.raises(ValueError, match=r"bins.*RiskDQN|RiskDQN.*bins"):
-        ModelBasedAgent(agent.risk).learn(log)
+        ModelBasedAgent(agent.risk, gamma="average").learn(log)
 
 
 def test_a_minari_dataset_of_readings(tmp_path, monkeypatch):
@@ -225,7 +225,7 @@ def test_the_logs_own_states_are_observations(shape):
     space = gym.spaces.Dict(pole=part, cart=part) if shape == "dict" else Box(-50, 50, shape)
     show = (lambda x: {"cart": x[:2], "pole": x[2:]}) if shape == "dict" else lambda x: x.reshape(shape)
     log = TransitionLog.collect(gym.wrappers.TransformObservation(gym.make("CartPole-v1"), show, space), 200, seed=0)
-    agent = RiskDQN("MultiInputPolicy", None, seed=0).learn(log, 20)
+    agent = RiskDQN("MultiInputPolicy", None, seed=0, gamma="average").learn(log, 20)
     wanted = [agent.predict(show(np.float32(state)))[0] for state in log.states]
     assert agent.predict(log.states)[0].tolist() == wanted == [agent.predict(state)[0] for state in log.states]
 
@@ -252,14 +252,6 @@ def test_a_policy_that_leaves_the_log_warns(rising, warns):
         agent = RiskDQN("MlpPolicy", None, seed=0).learn(TransitionLog(stock[:-1], actions, stock[1:], stock[1:]))
     assert warns or agent.held_out_risk == pytest.approx(0, abs=0.1)
     assert any("heads for" in str(each.message) for each in said) == warns
-
-
-@pytest.mark.parametrize(("end", "warns"), [(-50, True), (50, False)])
-def test_episodes_that_can_end_well_name_gamma(end, warns):
-    log = TransitionLog.collect(RestartCost(gym.make("CartPole-v1"), end), 300, seed=0)
-    with warnings.catch_warnings(record=True, action="always") as said:
-        RiskDQN("MlpPolicy", None, seed=0).learn(log, 20)
-    assert any("pass gamma" in str(each.message) for each in said) == warns
 
 
 def test_a_dear_action_that_the_policy_shuns_hides_no_error():

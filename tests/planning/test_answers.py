@@ -21,7 +21,7 @@ def test_reference_answers(method):
     for row in rows:
         name = row["model"]
         mdp = MDP.read(shared(f"models/{name}")) if name.endswith(".csv") else MDP.from_env(gym.make(name))
-        solution = solve(mdp, parse_risk(row["risk"]), method=method)
+        solution = solve(mdp, parse_risk(row["risk"]), method=method, gamma="average")
         assert solution.average_risk == pytest.approx(float(row["average_risk"]), abs=1e-6), row
 
 

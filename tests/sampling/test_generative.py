@@ -50,7 +50,7 @@ def test_termination_leads_to_a_start():
 @pytest.mark.parametrize("learner", [MLMCQLearning, SyncUBSRQLearning])
 def test_a_reward_wrapper_is_refused_by_name_or_honoured(learner):
     doubled = gym.wrappers.TransformReward(corridor(), lambda reward: 2 * reward)
-    agent = learner(Mean(), seed=0).learn(GenerativeModel(doubled, set_cell), 10_000)
+    agent = learner(Mean(), seed=0, gamma="average").learn(GenerativeModel(doubled, set_cell), 10_000)
     assert agent.average_risk == pytest.approx(-2, abs=0.02)
     outside = gym.wrappers.TransformReward(GenerativeModel(gym.make("risk/Inventory-v0")), abs)
     with pytest.raises(ValueError, match="TransformReward"):

@@ -104,7 +104,7 @@ def test_format_1_with_an_own_loss_a_composite_space_and_a_log():
     assert agent.action_space == gym.spaces.MultiBinary(2)
     log = ra.TransitionLog([(0, 0), (1, 0)] * 20, [(0, 1)] * 40, [1, 3] * 20, [(1, 0), (0, 0)] * 20)
     collected = ra.TransitionLog._from_spaces(
-        *agent._domain.spaces, log._records.renumbered(np.array([0, 3]), np.array([1])), False
+        *agent._domain.spaces, log._records.renumbered(np.array([0, 3]), np.array([1]))
     )
     assert agent.learn(collected)._count_store.counts.total == 40  # it is the log that the file has counted already
 

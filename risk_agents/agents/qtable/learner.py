@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from risk_agents._checks import is_paper
 from risk_agents._limits import require_table_fits
 from risk_agents._types import Bools, Floats, Label
@@ -59,6 +61,11 @@ class QLearner(Agent):
         if self.reference is not None:
             raise only_for_the_average("reference")
         super()._go_by_episode()
+        if self._q is not None and (visits := self._q.table.visits.sum(axis=1)).any():
+            # A discounted value is about g / (1 - gamma), plus the relative value measured from its own mean.
+            table, q = self._q.table, averaged_q(self._q.table)
+            level = averaged_level(table, self._q.f) / (1 - self._kernel_gamma)
+            table.make_absolute(q - np.average(q.min(axis=1), weights=visits) + level)
 
     def _fit_table(self, states: Labels, actions: Labels, allowed: Bools) -> LabelledTable:
         require_table_fits(len(states), len(actions))
