@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -12,11 +12,11 @@ from gymnasium.vector import VectorObservationWrapper
 from risk_agents._checks import warn
 from risk_agents.interop.spaces import spaces_of
 from risk_agents.interop.wrappers import (
-    IN_THIS_PROCESS,
     call_each,
     has_attribute,
     n_sub_environments,
     replaced,
+    set_each,
     sub_environments,
     wrapped_by,
     wrappers_of,
@@ -69,24 +69,23 @@ def frozen(env: Any) -> Iterator[None]:
         for layer in _layers(env):
             if "_update_running_mean" in vars(layer):
                 stack.enter_context(replaced(layer, _update_running_mean=False))
-        if not sub_environments(env) and has_attribute(env, "_update_running_mean"):
-            stack.enter_context(_frozen_in_other_processes(env))
+        # In another process, the flag can be set only on the outermost wrapper that has one.
+        for name in () if sub_environments(env) else ("obs_rms", "return_rms"):
+            if has_attribute(env, name):
+                own = call_each(env, "get_wrapper_attr", name)
+                stack.callback(set_each, env, name, own)
+                set_each(env, name, [_FixedMoments(each.mean, each.var) for each in own])
         yield
 
 
-@contextmanager
-def _frozen_in_other_processes(env: Any) -> Iterator[None]:
-    """Only the outermost wrapper with an attribute can be set there, so two of them cannot both be reached."""
-    if has_attribute(env, "obs_rms") and has_attribute(env, "return_rms"):
-        raise ValueError(
-            f"NormalizeObservation and NormalizeReward cannot both be frozen in another process. {IN_THIS_PROCESS}"
-        )
-    was_updating = any(call_each(env, "get_wrapper_attr", "_update_running_mean"))
-    call_each(env, "set_wrapper_attr", "_update_running_mean", False)
-    try:
-        yield
-    finally:
-        call_each(env, "set_wrapper_attr", "_update_running_mean", was_updating)
+class _FixedMoments(NamedTuple):
+    """Stands in for Gymnasium's RunningMeanStd."""
+
+    mean: Any
+    var: Any
+
+    def update(self, values: Any) -> None:
+        pass
 
 
 def observation_normalisers(env: Any) -> list[Any]:

@@ -16,7 +16,6 @@ from risk_agents.interop.restart_cost import RestartCost
 from risk_agents.interop.spaces import scalar_reward
 from risk_agents.interop.views import EnvView, Step, unstacked
 from risk_agents.interop.wrappers import (
-    IN_THIS_PROCESS,
     call_each,
     has_attribute,
     replaced,
@@ -29,7 +28,10 @@ from risk_agents.interop.wrappers import (
 _DISTORTING = {"ClipReward", "ClipRewardEnv", "NormalizeReward"}
 _MONITORS = {"Monitor", "VecMonitor", "RecordEpisodeStatistics"}
 _FAITHFUL = _MONITORS | {"TimeLimit", "RestartCost", "SeededEpisodes", "VecNormalize"}
-_UNREACHABLE = f"A wrapper changes the rewards, and the true ones cannot be read in another process. {IN_THIS_PROCESS}"
+_UNREACHABLE = (
+    "A wrapper changes the rewards, and the true ones cannot be read in another process. Pass one environment alone, a "
+    "DummyVecEnv or a SyncVectorEnv."
+)
 
 
 class RewardTap(gym.Wrapper[Any, Any, Any, Any]):

@@ -14,9 +14,6 @@ _RECORDERS = ("HumanRendering", "RecordEpisodeStatistics", "RecordVideo", "Rende
 _RECORDING = {f"gymnasium.{name}" for name in _RECORDERS} | {"stable_baselines3.Monitor"}
 
 
-IN_THIS_PROCESS = "Run the environments in this process: pass one alone, a DummyVecEnv or a SyncVectorEnv."
-
-
 def wrapped_by(env: Any) -> Any:
     """The environment under a wrapper; None if this is no wrapper."""
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
@@ -58,6 +55,16 @@ def call_each(env: Any, method: str, *arguments: Any) -> list[Any]:
         return [env.get_wrapper_attr(method)(*arguments)]
     bare: Any = env.unwrapped
     return list((bare.call if isinstance(env, gym.vector.VectorEnv) else env.env_method)(method, *arguments))
+
+
+def set_each(vector: Any, name: str, values: list[Any]) -> None:
+    """An attribute of each sub-environment, on the wrapper that has it."""
+    if isinstance(vector, gym.vector.VectorEnv):
+        bare: Any = vector.unwrapped
+        bare.set_attr(name, values)
+    else:
+        for index, value in enumerate(values):
+            vector.env_method("set_wrapper_attr", name, value, indices=index)
 
 
 @contextmanager

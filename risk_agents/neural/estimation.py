@@ -1,6 +1,5 @@
 """A call of `learn`, the evaluation rollout at its end, and the estimate and the warnings that come of it."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -214,14 +213,16 @@ class Estimating(RiskCritic):
         observations = unstacked(view.observation_space, self._last_obs, view.size)
         view.start_from(observations, [False] * view.size, [{}] * view.size)
         act = actor_of(self, view, [], np.random.default_rng(0), deterministic=True)
-        with frozen(self.env):
-            for step in itertools.islice(play(view, act), math.ceil(n_steps / view.size)):
-                actions, (new_obs, rewards, dones, infos) = np.array(step.actions), view.latest
-                if on_step and not on_step(locals()):  # callbacks read these names
-                    return False
-                self._move_on(actions, new_obs, rewards, dones, infos)
-                if self._run.rollout is not rollout:  # the first termination has come
-                    break
+        steps = play(view, act)
+        for _ in range(math.ceil(n_steps / view.size)):
+            with frozen(self.env):  # but not for callbacks, which may save the normaliser
+                actions = np.array(next(steps).actions)
+            new_obs, rewards, dones, infos = view.latest
+            if on_step and not on_step(locals()):  # callbacks read these names
+                return False
+            self._move_on(actions, new_obs, rewards, dones, infos)
+            if self._run.rollout is not rollout:  # the first termination has come
+                break
         return True
 
     def _evaluate_last_steps(self, callback: BaseCallback) -> bool:

@@ -159,7 +159,7 @@ def sepsis(seeds: int) -> None:
             )
             episode, state = episode[reached < n], reached[reached < n]
         log, figures = TransitionLog.from_frame(pl.concat(parts).sort("episode", maintain_order=True)), []
-        for gamma in (None, 1):
+        for gamma in ("average", 1):
             with warnings.catch_warnings(action="ignore"):
                 agent, table = ModelBasedAgent(Mean(), gamma=gamma, seed=seed).learn(log), expert.copy()
             table[list(agent.states)] = np.eye(expert.shape[1])[np.array(agent.actions)[agent.policy]]

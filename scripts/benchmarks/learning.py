@@ -74,7 +74,7 @@ def plain_sweeps(env: Any, steps: int, multilevel: bool) -> tuple[float, int]:
 def ours(agent_class: Any, env: Any, steps: int, preset: str | None = "paper") -> tuple[float, int]:
     """The estimate, and the number of updates."""
     agent = agent_class(Expectile(TAU), seed=0, preset=preset).learn(env, steps)
-    return agent.average_risk, steps if agent_class is AsyncUBSRQLearning else agent.iterations * agent.q_values.size
+    return agent.history[-1][-1], steps if agent_class is AsyncUBSRQLearning else agent.iterations * agent.q_values.size
 
 
 def only_stepping(env: Any, steps: int) -> None:

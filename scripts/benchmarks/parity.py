@@ -115,11 +115,11 @@ def mean_return(script: Script, model: Any) -> float:
 
 
 def run(script: Script, ours: bool, seed: int) -> str:
-    """The return; with a star if `learn` warned, and two if it named gamma."""
+    """The return; with a star if `learn` warned."""
     with warnings.catch_warnings(record=True, action="always", category=RiskAgentsWarning) as caught:
         model = trained(script, ours, seed)
     said = [str(each.message) for each in caught if each.category is RiskAgentsWarning]
-    return f"{mean_return(script, model):.3g}{'*' * (bool(said) + any('pass gamma' in each for each in said))}"
+    return f"{mean_return(script, model):.3g}{'*' * bool(said)}"
 
 
 def parity(seeds: int) -> None:
@@ -131,7 +131,7 @@ def parity(seeds: int) -> None:
 
 
 def with_our_defaults(script: Script) -> Script:
-    """For the average risk, with the copies that the manual advises."""
+    """Without gamma, and with the sub-environments that the manual advises."""
     return script._replace(settings={}, copies=16 if script.parent == "PPO" else 1, normalised=False)
 
 

@@ -294,3 +294,23 @@ def test_a_learners_behaviour_policy_keeps_its_recurrent_state():
     learner = ModelBasedAgent(Mean(), exploration=Alternating())
     learner.learn(Dials(spaces.Discrete(1)), 20, callback=lambda run, _: actions.append(run["actions"][0]))
     assert actions == [1, 0] * 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("vector", [partial(SubprocVecEnv, start_method="fork"), AsyncVectorEnv])
+def test_normalisers_in_other_processes_are_frozen_meanwhile(vector):
+    env = vector([lambda: wrappers.NormalizeObservation(gym.make("CartPole-v1"))] * 2)
+    env.reset()
+    before = [each.count for each in env.get_attr("obs_rms")]
+    first, twin = compare_policies(env, dict.fromkeys("ab", lambda x: int(x[2] > 0)), n=4).totals.values()
+    assert first.tolist() == twin.tolist() and [each.count for each in env.get_attr("obs_rms")] == before
+    env.reset()
+    assert env.get_attr("obs_rms")[0].count > before[0]
+    env.close()
+
+
+def test_a_neural_evaluation_freezes_the_normaliser_but_not_for_callbacks():
+    env, seen = VecNormalize(DummyVecEnv([Boiler])), []
+    agent = RiskPPO("MlpPolicy", env, gamma="average", n_steps=90, batch_size=30, seed=0)
+    agent.learn(200, lambda *_: seen.append((env.training, int(env.obs_rms.count))) or True)
+    assert seen[-21:] == [(True, 181)] * 21

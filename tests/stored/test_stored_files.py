@@ -90,6 +90,11 @@ def test_an_agent_goes_on_learning_by_episode(name):
     assert agent.learn(Clinic(), 5000).episode_risk == pytest.approx(exact, abs=0.02)
 
 
+@pytest.mark.parametrize(("name", "gamma"), [("by-episode", 0.99), ("average", None), ("undecided", 0.99)])
+def test_an_agent_keeps_its_criterion_or_still_follows_the_task(name, gamma):
+    assert stored(f"0.5.0/clinic-{name}.zip").learn(Clinic(), 100).gamma == gamma
+
+
 @pytest.mark.parametrize("name", ["async-ubsr", "model-based"])
 def test_an_agent_keeps_the_counts_of_directed_exploration(name):
     agent = stored(f"0.2.0/directed-{name}.zip")
