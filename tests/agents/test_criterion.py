@@ -106,9 +106,12 @@ class Lease(gym.Env):
 @pytest.mark.parametrize("gamma", [None, 0.99])
 @pytest.mark.parametrize("saves", [False, True])
 def test_a_first_termination_that_comes_late_keeps_what_was_learned(kind, gamma, saves, tmp_path):
-    """Never leaving is best, at 1, 2, 1, 2, ... A table that lost its level would need far more than 100 steps."""
-    env = Lease(at=20_001)
-    agent = kind(Mean(), gamma=gamma, seed=0).learn(env, 20_000)
+    """Never leaving is best, at 1, 2, 1, 2, ... A table that lost its level would need far more than 100 steps.
+
+    One end in 25,000 tries takes 0.4% off the level, by design.
+    """
+    env = Lease(at=100_001)
+    agent = kind(Mean(), gamma=gamma, seed=0).learn(env, 100_000)
     if gamma is None:
         assert agent.average_risk == pytest.approx(1.5, rel=0.01)
     if saves:

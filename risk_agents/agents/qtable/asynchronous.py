@@ -167,7 +167,8 @@ class AsyncLearner(QLearner):
                 np.add.at(q.table.starts, batch.state, batch.starts)
                 batch = batch.ending_in(len(q.states))
                 if batch.terminated.any():
-                    self._note_end(q)
+                    first = batch.terminated.argmax()
+                    self._note_end(q, int(q.table.visits[batch.state[first], batch.action[first]]))
             _update_from(q.table, q.f, self._kernel_gamma, rule, batch)
             self._progress.add(samples)
 
@@ -244,7 +245,7 @@ class AsyncLearner(QLearner):
         q = self._fit_table(states, mdp.actions, mdp.mask[: len(states)])
         q.table.starts[:] = starts_of(mdp)
         if self.gamma is not None and counts.records.terminated.any():
-            self._note_end(q)
+            self._note_end(q, tries=0)
         self._count_store.keep(counted, counts)
         self._note_costs(q.table, outcomes_of(mdp).costs())
         if self._tuned:

@@ -61,11 +61,6 @@ class QLearner(Agent):
         if self.reference is not None:
             raise only_for_the_average("reference")
         super()._go_by_episode()
-        if self._q is not None and (visits := self._q.table.visits.sum(axis=1)).any():
-            # A discounted value is about g / (1 - gamma), plus the relative value measured from its own mean.
-            table, q = self._q.table, averaged_q(self._q.table)
-            level = averaged_level(table, self._q.f) / (1 - self._kernel_gamma)
-            table.make_absolute(q - np.average(q.min(axis=1), weights=visits) + level)
 
     def _fit_table(self, states: Labels, actions: Labels, allowed: Bools) -> LabelledTable:
         require_table_fits(len(states), len(actions))
@@ -88,12 +83,17 @@ class QLearner(Agent):
         if is_ours_to_choose and self._costs.is_penalty(self._costs.high) and not is_paper(self.preset):
             table.refer_to_best_actions(start_over=self._costs.is_penalty(highest_learned))
 
-    def _note_end(self, q: LabelledTable) -> None:
-        """Before learning from a step that leads to the end of an episode."""
-        if self._criterion is None:
+    def _note_end(self, q: LabelledTable, tries: int) -> None:
+        """Before learning from a step that ends an episode. Its pair has been tried `tries` times before."""
+        if was_average := self._criterion is None:
             self._go_by_episode()
         if q.table.is_relative[0]:
-            q.table.make_absolute(self._q_values(q))
+            values, visits = averaged_q(q.table), q.table.visits.sum(axis=1)
+            if was_average and visits.any():
+                values -= np.average(values.min(axis=1), weights=visits)
+            # Each step to come adds f(Q). By the records so far, a policy that seeks the end meets it at this rate.
+            rate = 1 / (tries + 1)
+            q.table.make_absolute(values + averaged_level(q.table, q.f) / (1 - self._kernel_gamma * (1 - rate)))
         elif self._tuned and not self._has_terminated:
             q.table.age[:] = 0
         q.table.adapts[0] = False

@@ -46,7 +46,7 @@ class SweepingLearner(QLearner):
         if sampler.has_terminated:
             if self._criterion is None:
                 q.table.starts[:] = sampler.starts()
-            self._note_end(q)
+            self._note_end(q, tries=self.iterations)
         if not sampler.known_costs.size:
             self._note_costs(q.table, costs)
 
