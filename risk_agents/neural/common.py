@@ -1,27 +1,22 @@
 """What turns an algorithm of Stable-Baselines3 into one for a risk measure: its settings, its files and `predict`."""
 
 import copy
-import json
-import os
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from io import BufferedIOBase
 from typing import Any, Self
 
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.save_util import load_from_zip_file, open_path
+from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.utils import LinearSchedule
 
 from risk_agents._checks import number, one_of
-from risk_agents._files import replacing, with_default_suffix
 from risk_agents._types import Bools, FilePath, Gamma, Label
 from risk_agents.interop.protocols import RecurrentState
-from risk_agents.neural import checks, scaling
+from risk_agents.neural import checks, files, scaling
 from risk_agents.neural.clock import TRUNCATIONS
+from risk_agents.neural.coding import LogCoding
 from risk_agents.neural.estimation import Estimating
-from risk_agents.neural.export import ExportedPolicy
+from risk_agents.neural.export import ExportedPolicy, normalisations
 from risk_agents.neural.layers import StandardDictExtractor, StandardExtractor
 from risk_agents.planning.criterion import AVERAGE, checked_gamma, discount_in
 from risk_agents.risk.base import RiskMeasure
@@ -41,6 +36,7 @@ class AverageRiskAlgorithm(Estimating):
     _defaults: dict[str, Any]  # the settings in which we differ from the parent class
     _network: dict[str, Any]  # the default `policy_kwargs`
     _own_policy: Any = None  # in place of the parent's "MlpPolicy" and "MultiInputPolicy"
+    _log_coding: LogCoding | None = None  # after a log that came with no spaces
     _is_loading = False
 
     def _parent_settings(
@@ -79,6 +75,9 @@ class AverageRiskAlgorithm(Estimating):
     def _setup_learn(self, *arguments: Any, **keywords: Any) -> Any:
         self._check_settings()
         self._setup_thresholds()
+        for buffer in (getattr(self, "rollout_buffer", None), getattr(self, "replay_buffer", None)):
+            if buffer is not None and hasattr(buffer, "gamma"):  # its own copy, from before a `load` with another
+                buffer.gamma = self.gamma
         return super()._setup_learn(*arguments, **keywords)
 
     def _check_settings(self) -> None:
@@ -118,16 +117,28 @@ class AverageRiskAlgorithm(Estimating):
         answer: tuple[Any, Any] = super().predict(observation, state, episode_start, deterministic)
         return answer
 
-    def export(self) -> torch.nn.Module:
+    def export(self, normalize: bool = True) -> torch.nn.Module:
         """A copy of the deterministic policy for `torch.jit.trace` or `torch.onnx.export`, on the CPU.
 
         It takes a batch of observations as the environment gives them, and returns the actions of `predict` in your
-        units. The scaling of the agent's `VecNormalize` is part of it.
+        units. A tensor holds no text, so a name in a log, of an action or a reading, becomes its position among those
+        names, sorted.
+
+        Args:
+            normalize: Whether the scaling of the agent's `VecNormalize` is part of the module. If not, it takes the
+                observations that `predict` takes.
 
         Raises:
-            ValueError: A wrapper changes the observations after `VecNormalize` has scaled them.
+            ValueError: The agent learned on scaled observations, and that scaling cannot be part of the module.
         """
-        return ExportedPolicy(self.policy, self.get_vec_normalize_env())
+        self._require_policy()
+        normaliser = self.get_vec_normalize_env()
+        layers = normalisations(self.policy, normaliser, self._learned_on_scaled) if normalize else []
+        return ExportedPolicy(self.policy, layers, self._log_coding)
+
+    def _require_policy(self) -> None:
+        if not hasattr(self, "policy"):
+            raise ValueError("The agent has no environment, and has learned nothing yet. Call learn(log).")
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_run", "_watcher", "_diagnostics", "_thresholds"]
@@ -138,7 +149,7 @@ class AverageRiskAlgorithm(Estimating):
 
     def save(self, path: FilePath | BufferedIOBase, *arguments: Any, **keywords: Any) -> None:
         """Write the agent, as in Stable-Baselines3. If that fails, an earlier file stays whole."""
-        with writing_atomically(path, ".zip") as file:
+        with files.writing_atomically(path, ".zip") as file:
             super().save(file, *arguments, **keywords)
 
     def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto") -> None:
@@ -158,23 +169,28 @@ class AverageRiskAlgorithm(Estimating):
     @classmethod
     def load(
         cls, path: FilePath | BufferedIOBase, env: Any = None, device: Any = "auto",
-        custom_objects: dict[str, Any] | None = None, *arguments: Any, **keywords: Any,
+        custom_objects: dict[str, Any] | None = None, *arguments: Any, trust: bool = False, **keywords: Any,
     ) -> Self:  # fmt: skip
-        """Open a saved agent, as in Stable-Baselines3. The file holds pickles, so load only one that you trust.
+        """Open a saved agent, as in Stable-Baselines3, but run no code from the file unless you `trust` it.
 
         It may also be the parent class's. The agent then keeps that network and `gamma`, and acts the same.
 
         A keyword `risk` replaces the saved measure, for further learning. So does `gamma`, if the agent had one.
+
+        Raises:
+            ValueError: The file is another algorithm's. Or it holds a function or a class of your own, and neither
+                `trust` nor `custom_objects` covers that.
         """
         risk, given = keywords.pop("risk", None), keywords.pop("policy_kwargs", {})
         objects = dict(custom_objects or {})
         gammas = [each.pop("gamma") for each in (objects, keywords) if "gamma" in each]
-        saved = _saved_attributes(path)
+        saved = files.saved_attributes(path, objects, trust)
+        files.require_fitting_policy(cls, saved.get("policy_class"))
         if "risk" not in saved:
             keywords |= {"_per_episode": True, "_as_parent": True}
         if "_follows_task" not in saved:  # the file has a criterion, and keeps it
             keywords["_follows_task"] = False
-        agent: Self = super().load(path, env, device, objects, *arguments, _is_loading=True, **keywords)
+        agent: Self = super().load(path, env, device, saved, *arguments, _is_loading=True, **keywords)
         del agent._is_loading
         checks.require_among(given, agent.policy_kwargs)
         if risk is not None and as_measure(risk) != agent.risk:
@@ -187,28 +203,6 @@ class AverageRiskAlgorithm(Estimating):
             if not isinstance(gamma, str) and gamma != agent.gamma:
                 agent._outdated_by, agent.gamma = f"gamma={gamma} replaced {agent.gamma}", gamma
         return agent
-
-
-@contextmanager
-def writing_atomically(path: FilePath | BufferedIOBase, suffix: str) -> Iterator[Any]:
-    """As in Stable-Baselines3, a name without a suffix gets this one."""
-    if isinstance(path, str | os.PathLike):
-        with replacing(with_default_suffix(path, suffix)) as draft, draft.open("wb") as file:
-            yield file
-    else:
-        yield path
-
-
-def _saved_attributes(path: Any) -> set[str]:
-    """Their names. What is wrong with a file that has none, Stable-Baselines3 says."""
-    file = open_path(path, "r", suffix="zip")
-    try:
-        return set(json.loads(zipfile.ZipFile(file).read("data")))
-    except (zipfile.BadZipFile, KeyError):
-        return set()
-    finally:
-        if file is not path:
-            file.close()
 
 
 def _shapes(parameters: dict[str, Any]) -> list[torch.Size]:

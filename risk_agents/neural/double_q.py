@@ -10,9 +10,8 @@ from stable_baselines3.dqn.policies import DQNPolicy
 from risk_agents._checks import number
 from risk_agents._types import Bools, Gamma, Label
 from risk_agents.interop.protocols import RecurrentState
-from risk_agents.neural.coding import LogCoding, as_observation
+from risk_agents.neural.coding import as_observation
 from risk_agents.neural.common import FallingRate
-from risk_agents.neural.export import ExportedPolicy
 from risk_agents.neural.layers import LayerNormSiLU
 from risk_agents.neural.off_policy import OffPolicyRisk, descend
 from risk_agents.neural.offline_networks import values_at
@@ -29,7 +28,6 @@ class DoubleQRisk(OffPolicyRisk, DQN):
     }  # fmt: skip
     _n_updates: int
     _calls_at_train = 0
-    _log_coding: LogCoding | None = None
     _logged_risk: float | None = None
 
     def __init__(
@@ -93,11 +91,11 @@ class DoubleQRisk(OffPolicyRisk, DQN):
 
     def predict(
         self, observation: Label, state: RecurrentState | None = None, episode_start: Bools | None = None,
-        deterministic: bool = False,
+        deterministic: bool = True,
     ) -> tuple[Label, RecurrentState | None]:  # fmt: skip
-        """`(action, state)`, as in Stable-Baselines3: it explores unless `deterministic`.
+        """`(action, state)`, as in Stable-Baselines3, but by default with the learned action.
 
-        After learning from a log it never explores, and takes and gives the log's own labels.
+        It explores if not `deterministic`. After a log it never does, and takes and gives the log's own labels.
         """
         self._require_policy()
         if coding := self._log_coding:
@@ -106,23 +104,6 @@ class DoubleQRisk(OffPolicyRisk, DQN):
         if getattr(self.policy, "support", None):
             observation = as_observation(self.observation_space, observation)
         return super().predict(observation, state, episode_start, deterministic)
-
-    def export(self) -> torch.nn.Module:
-        """A copy of the deterministic policy for `torch.jit.trace` or `torch.onnx.export`, on the CPU.
-
-        It takes a batch of observations as the environment or the log gives them, and returns the actions of `predict`.
-        The scaling of the agent's `VecNormalize` is part of it. A tensor holds no text, so a name in a log, of an
-        action or a reading, becomes its position among those names, sorted.
-
-        Raises:
-            ValueError: A wrapper changes the observations after `VecNormalize` has scaled them.
-        """
-        self._require_policy()
-        return ExportedPolicy(self.policy, self.get_vec_normalize_env(), self._log_coding)
-
-    def _require_policy(self) -> None:
-        if not hasattr(self, "policy"):
-            raise ValueError("The agent has no environment, and has learned nothing yet. Call learn(log).")
 
     @property
     def _critic_extractor(self) -> Any:

@@ -9,7 +9,7 @@ import cloudpickle
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.preprocessing import get_obs_shape
+from stable_baselines3.common.preprocessing import get_obs_shape, is_image_space
 from stable_baselines3.sac.policies import SACPolicy
 from torch.distributions import Distribution
 
@@ -39,6 +39,20 @@ class _Normalisation(torch.nn.Module):
         return part if self.key is None else {**observations, self.key: part}
 
 
+class _ChannelsFirst(torch.nn.Module):
+    """As `predict` does, it takes an image, or one in a `Dict`, with its channels first or last."""
+
+    def __init__(self, shape: tuple[int, ...], key: str | None) -> None:
+        super().__init__()
+        self.shape, self.key = shape, key
+
+    def forward(self, observations: Any) -> Any:
+        images = observations if self.key is None else observations[self.key]
+        if tuple(images.shape[1:]) != self.shape:
+            images = images.permute(0, 3, 1, 2)
+        return images if self.key is None else {**observations, self.key: images}
+
+
 class _OneHot(torch.nn.Module):
     """For a log's states. A reading that is one of a few names comes as its position among them, sorted."""
 
@@ -57,10 +71,12 @@ class ExportedPolicy(torch.nn.Module):
     high: torch.Tensor
     labels: torch.Tensor | None
 
-    def __init__(self, policy: Any, normaliser: Any, coding: LogCoding | None = None) -> None:
+    def __init__(self, policy: Any, scaling: list[_Normalisation], coding: LogCoding | None) -> None:
         super().__init__()
         self.policy = pickle.loads(cloudpickle.dumps(policy)).cpu()  # deepcopy refuses its latest distribution
-        self.inputs = torch.nn.Sequential(*[_OneHot(coding)] if coding else _normalisations(policy, normaliser))
+        parts = _parts(policy.observation_space).items()
+        images = [_ChannelsFirst(part.shape, key) for key, part in parts if is_image_space(part)]
+        self.inputs = torch.nn.Sequential(*[_OneHot(coding)] if coding else [*scaling, *images])
         self.space = space = policy.action_space
         if isinstance(space, spaces.Box):
             self.register_buffer("low", torch.as_tensor(space.low).float())
@@ -99,12 +115,25 @@ def _unvalidated() -> Iterator[None]:
         Distribution.set_default_validate_args(before)
 
 
-def _normalisations(policy: Any, normaliser: Any) -> list[_Normalisation]:
+def _parts(space: Any) -> dict[Any, Any]:
+    return dict(space) if isinstance(space, spaces.Dict) else {None: space}
+
+
+def normalisations(policy: Any, normaliser: Any, learned_on_scaled: bool | None) -> list[_Normalisation]:
+    """The layers that take the place of the `VecNormalize`, if there is one."""
+    unscaled = "export(normalize=False) gives the policy for observations that you scale yourself."
     if not (normaliser and normaliser.norm_obs):
+        if learned_on_scaled:
+            raise ValueError(
+                "The agent learned on scaled observations, but has no VecNormalize to take that scaling from. If it "
+                f"had one, load it with that, as in load(path, env=VecNormalize.load(...)). {unscaled}"
+            )
         return []
-    if get_obs_shape(normaliser.observation_space) != get_obs_shape(policy.observation_space):
+    keys = normaliser.norm_obs_keys or [None]
+    inner, outer = _parts(normaliser.observation_space), _parts(policy.observation_space)
+    if any(key not in outer or get_obs_shape(inner[key]) != get_obs_shape(outer[key]) for key in keys):
         raise ValueError(
             "A wrapper changes the observations after VecNormalize has scaled them, so that scaling cannot be part of "
-            "the policy. Load the agent without its environment to export the policy for scaled observations."
+            f"the policy. {unscaled}"
         )
-    return [_Normalisation(normaliser, key) for key in normaliser.norm_obs_keys or [None]]
+    return [_Normalisation(normaliser, key) for key in keys]

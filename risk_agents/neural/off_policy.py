@@ -16,9 +16,10 @@ from stable_baselines3.common.type_aliases import RolloutReturn
 
 from risk_agents._types import FilePath, Floats
 from risk_agents.neural import checks
-from risk_agents.neural.common import AverageRiskAlgorithm, writing_atomically
+from risk_agents.neural.common import AverageRiskAlgorithm
 from risk_agents.neural.critic import DIVERGED
 from risk_agents.neural.estimation import LearnCall
+from risk_agents.neural.files import writing_atomically
 from risk_agents.neural.shortfall import shortfall_loss
 
 _LEVEL_RATE = 0.05

@@ -9,10 +9,21 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from stable_baselines3.sac.policies import SACPolicy
 
+from risk_agents.neural.files import writing_atomically
 from risk_agents.neural.layers import DuelingHead, LayerNormSiLU, PlainSiLU
 from risk_agents.neural.offline_networks import ActionInputNetwork, Barrier, BehaviourModel, in_parts
 
 _STATES_AT_ONCE = 1024
+
+
+def _write(model: Any, state: dict[str, Any], path: str) -> None:
+    """If that fails, an earlier file stays whole."""
+    with writing_atomically(path) as file:
+        torch.save({"state_dict": state, "data": model._get_constructor_parameters()}, file)
+
+
+def _save(model: Any, path: str) -> None:
+    _write(model, model.state_dict(), path)
 
 
 def _save_as_plain(model: Any, path: str) -> None:
@@ -22,7 +33,7 @@ def _save_as_plain(model: Any, path: str) -> None:
         mix = state.pop(f"{prefix}mix")
         for name in (f"{prefix}weight", f"{prefix}bias"):
             state[name] = mix.T @ state[name]
-    torch.save({"state_dict": state, "data": model._get_constructor_parameters()}, path)
+    _write(model, state, path)
 
 
 class DuelingNetwork(QNetwork):
@@ -97,6 +108,8 @@ class RoundingPolicy(SACPolicy):
     def unscale_action(self, scaled_action: Any) -> Any:
         return whole_if_needed(self.action_space, super().unscale_action(scaled_action))
 
+    save = _save
+
 
 class UnitActionPolicy(ActorCriticPolicy):
     """Its distribution takes a `Box` of actions to span -1 to 1, so that it explores alike in any unit.
@@ -135,3 +148,5 @@ class UnitActionPolicy(ActorCriticPolicy):
     def predict(self, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
         action, state = super().predict(*arguments, **keywords)
         return whole_if_needed(self.action_space, action), state
+
+    save = _save

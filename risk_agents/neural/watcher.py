@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from stable_baselines3.common.preprocessing import get_obs_shape
 
-from risk_agents._checks import warn
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.interop.normalisers import unnormalised
 from risk_agents.interop.readings import as_readings, n_readings
@@ -87,9 +86,11 @@ class Watcher:
         if self._minds_masks is None:
             self._minds_masks = agent.env.has_attr("action_masks")
         if self._minds_masks and not all(map(np.all, agent.env.env_method("action_masks"))):
-            self._minds_masks = False
-            name = type(agent).__name__
-            warn(f"The environment's action masks forbid an action, but {name} may pick any. Use RiskMaskablePPO.")
+            raise ValueError(
+                f"The environment's action masks forbid an action, but {type(agent).__name__} may pick any. Use "
+                "RiskMaskablePPO (--agent ppo). If the environment copes with any action, allow them all with "
+                "sb3-contrib's ActionMasker(env, lambda _: True)."
+            )
 
 
 def _with_rows(batch: Any, rows: dict[int, Any]) -> Any:

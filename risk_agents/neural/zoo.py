@@ -8,12 +8,12 @@
 
 import importlib
 import sys
-from functools import partial
+from functools import partial, partialmethod
 from typing import Any
 
 from risk_agents._types import Gamma
 from risk_agents.neural import RiskDQN, RiskPPO, RiskSAC
-from risk_agents.neural.common import FallingRate
+from risk_agents.neural.common import AverageRiskAlgorithm, FallingRate
 from risk_agents.planning.criterion import AVERAGE, DEFAULT_GAMMA
 
 _AGENTS = {"dqn": RiskDQN, "ppo": RiskPPO, "sac": RiskSAC}
@@ -40,14 +40,15 @@ def _converted(sampled: dict[str, Any]) -> dict[str, Any]:
     return sampled | {"learning_rate": FallingRate(sampled["learning_rate"])}
 
 
-def _with_gamma(agent: Any, usual: Gamma) -> Any:
-    """For settings that give none."""
+def _for_zoo(agent: Any, usual: Gamma) -> Any:
+    """The Zoo's class for an agent, with the `usual` gamma for settings that give none."""
 
     def start(self: Any, *arguments: Any, gamma: Gamma = usual, **settings: Any) -> None:
         is_loading = not settings.get("_init_setup_model", True)  # the file then says
         agent.__init__(self, *arguments, gamma=None if is_loading else gamma, **settings)
 
-    return type(agent.__name__, (agent,), {"__init__": start})
+    load = partialmethod(vars(AverageRiskAlgorithm)["load"], trust=True)  # the Zoo itself runs code from that folder
+    return type(agent.__name__, (agent,), {"__init__": start, "load": load})
 
 
 def _main() -> None:
@@ -58,7 +59,7 @@ def _main() -> None:
     words = {word for argument in sys.argv for word in argument.split("=")}
     for name, agent in _AGENTS.items():
         average = f"average_{name}"
-        zoo.ALGOS[name], zoo.ALGOS[average] = _with_gamma(agent, DEFAULT_GAMMA), _with_gamma(agent, AVERAGE)
+        zoo.ALGOS[name], zoo.ALGOS[average] = _for_zoo(agent, DEFAULT_GAMMA), _for_zoo(agent, AVERAGE)
         search.HYPERPARAMS_SAMPLER[average], search.HYPERPARAMS_CONVERTER[average] = partial(_sample, name), _converted
         if command == "train" and average in words:
             hyperparams["default"] = {"policy": "MlpPolicy"} | _SETTINGS[name]

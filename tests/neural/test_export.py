@@ -130,7 +130,42 @@ def test_after_a_log_it_speaks_in_its_labels(run, doses):
 
 def test_a_normaliser_under_other_wrappers_is_refused_with_a_way_out():
     agent = trained(RiskPPO, READINGS, VALVES, lambda env: VecFrameStack(VecNormalize(env), 2))
-    with pytest.raises(ValueError, match="without its environment"):
+    with pytest.raises(ValueError, match=r"wrapper changes.*normalize=False"):
         agent.export()
+    seen = batch_of(agent.observation_space, 5)
+    np.testing.assert_allclose(agent.export(normalize=False)(tensors(seen)), predicted(agent, seen), atol=1e-4)
+
+
+def predicted(agent, seen):
+    return agent.predict(seen, deterministic=True)[0]
+
+
+@pytest.mark.parametrize(("kind", "actions"), [(RiskPPO, VALVES), (RiskDQN, Discrete(4))])
+def test_after_load_the_scaling_is_asked_for(kind, actions):
+    agent, seen = trained(kind, READINGS, actions, VecNormalize), tensors(batch_of(READINGS, 50))
     agent.save(file := io.BytesIO())
-    assert RiskPPO.load(io.BytesIO(file.getvalue())).export()(torch.zeros(5, 6)).shape == (5, 2)
+    with pytest.raises(ValueError, match="no VecNormalize"):
+        kind.load(file).export()
+    assert torch.equal(kind.load(file, agent.env).export()(seen), agent.export()(seen))
+
+
+def test_the_scaling_of_a_gymnasium_wrapper_is_not_dropped_in_silence():
+    env = gym.wrappers.NormalizeObservation(Plant(READINGS, VALVES))
+    with pytest.raises(ValueError, match="no VecNormalize"):
+        RiskPPO("MlpPolicy", env, n_steps=32, batch_size=32, seed=0).learn(32).export()
+
+
+@pytest.mark.parametrize("run", [traced, through_onnx])
+@pytest.mark.parametrize("shape", [(36, 40, 3), (3, 36, 40)])
+def test_images_come_as_the_environment_gives_them(run, shape):
+    camera = Box(0, 255, shape, np.uint8)
+    agent, seen = trained(RiskPPO, camera, VALVES), batch_of(camera, 6)
+    np.testing.assert_allclose(run(agent.export(), [seen[:2]], seen), predicted(agent, seen), atol=1e-2)
+
+
+def test_an_image_beside_scaled_readings():
+    space = Dict(camera=Box(0, 255, (36, 40, 3), np.uint8), readings=READINGS)
+    agent = trained(RiskPPO, space, VALVES, lambda env: VecNormalize(env, norm_obs_keys=["readings"]))
+    seen = batch_of(space, 6)
+    wanted = predicted(agent, agent.get_vec_normalize_env().normalize_obs(seen))
+    np.testing.assert_allclose(agent.export()(tensors(seen)), wanted, atol=1e-3)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete
+from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3.common.callbacks import ConvertCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.dqn import MlpPolicy
@@ -105,12 +106,21 @@ def test_ppo_ends_with_little_noise_even_where_noise_is_free():
     assert agent.predict(seen)[0].std(0).max() < 150 and agent.average_risk == -10
 
 
-def test_masks_are_obeyed_or_warned_of_when_one_first_binds():
+def test_masks_are_obeyed_or_refused_when_one_first_binds():
     agent = RiskMaskablePPO("MlpPolicy", envs := make_vec_env(Wearing, 16), n_steps=32, seed=0).learn(12_800)
     assert simulate(envs, agent, 640).costs.mean() == agent.average_risk == 1 and not any(envs.get_attr("forbidden"))
     for kind in (RiskDQN, RiskPPO):
-        with pytest.warns(RiskAgentsWarning, match="masks.*RiskMaskablePPO"):
-            kind("MlpPolicy", Wearing(), seed=0).learn(100)
+        with pytest.raises(ValueError, match=r"masks.*RiskMaskablePPO.*ActionMasker\(env, lambda _: True\)"):
+            kind("MlpPolicy", env := Wearing(), seed=0).learn(100)
+        assert env.forbidden == 0
+    RiskDQN("MlpPolicy", ActionMasker(env := Wearing(), lambda _: True), eval_fraction=0, seed=0).learn(100)
+    assert env.forbidden > 0
+
+
+def test_dqn_predicts_its_learned_action_unless_asked_to_explore():
+    agent, seen = RiskDQN("MlpPolicy", "CartPole-v1", seed=0).learn(50), np.zeros(4)
+    assert {int(agent.predict(seen)[0]) for _ in range(100)} == {int(agent.policy.predict(seen)[0])}
+    assert {int(agent.predict(seen, deterministic=False)[0]) for _ in range(100)} == {0, 1}
 
 
 def test_the_rate_falls_over_each_learn():
