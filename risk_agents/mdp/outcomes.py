@@ -189,5 +189,6 @@ def _require_actions(states: Labels, pair_state: Ints, next_state: Ints) -> None
         reached = " is a next state but" if np.isin(stuck, next_state).all() else ""
         raise ValueError(
             f"The model's {named('state', states.take(stuck))}{reached} has no action with outcomes. "
-            "The task never ends, so every state needs one: let it stay put, or lead back to a start."
+            "Every state needs one: let it stay put, or lead back to a start. In a file, a state named (end) that "
+            "stays put at no cost ends the episode."
         )
