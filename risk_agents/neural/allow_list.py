@@ -4,6 +4,7 @@ import io
 import pickle
 import sys
 from enum import Enum
+from pathlib import PurePath
 from types import BuiltinFunctionType, FunctionType
 from typing import Any
 
@@ -18,9 +19,20 @@ from risk_agents.risk.losses import Loss
 from risk_agents.storage.former_paths import current_path
 
 # A class of these kinds is allowed if one of these modules, or one below it, defines it.
-_KINDS = np.generic, spaces.Space, torch.nn.Module, torch.optim.Optimizer, BaseBuffer, ActionNoise, RiskMeasure, Loss
+_KINDS = (
+    np.generic,
+    PurePath,
+    spaces.Space,
+    torch.nn.Module,
+    torch.optim.Optimizer,
+    BaseBuffer,
+    ActionNoise,
+    RiskMeasure,
+    Loss,
+)
 _HOMES = (
     "numpy.",
+    "pathlib.",
     "gymnasium.spaces.",
     "torch.nn.modules.activation.",
     "torch.optim.",
@@ -32,6 +44,8 @@ _HOMES = (
 )
 _OTHERS = {
     "collections": ("OrderedDict", "deque"),
+    "datetime": ("date", "datetime", "time", "timedelta", "timezone"),  # among a log's labels
+    "decimal": ("Decimal",),
     "numpy": ("dtype", "ndarray"),
     "numpy._core.multiarray": ("_reconstruct", "scalar"),
     "numpy._core.numeric": ("_frombuffer",),
@@ -45,6 +59,7 @@ _OTHERS = {
     "risk_agents.neural.common": ("FallingRate",),
     "rl_zoo3.utils": ("SimpleLinearSchedule",),
     "stable_baselines3.common.running_mean_std": ("RunningMeanStd",),
+    "stable_baselines3.common.sb2_compat.rmsprop_tf_like": ("RMSpropTFLike",),
     "stable_baselines3.common.type_aliases": ("TrainFreq", "TrainFrequencyUnit"),
     "stable_baselines3.common.utils": ("ConstantSchedule", "FloatSchedule", "LinearSchedule"),
     "stable_baselines3.her.goal_selection_strategy": ("GoalSelectionStrategy",),

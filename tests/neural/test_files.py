@@ -6,6 +6,7 @@ import json
 import pickle
 import sys
 import zipfile
+from datetime import datetime
 from pathlib import Path
 
 import cloudpickle
@@ -16,13 +17,14 @@ import torch
 from sb3_contrib import QRDQN, TQC, MaskablePPO, RecurrentPPO
 from sb3_contrib.common.envs import InvalidActionEnvMultiDiscrete
 from stable_baselines3 import DQN, PPO, SAC, HerReplayBuffer
+from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.envs import BitFlippingEnv, FakeImageEnv
 from stable_baselines3.common.noise import OrnsteinUhlenbeckActionNoise
 from stable_baselines3.common.type_aliases import TrainFrequencyUnit
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.her import GoalSelectionStrategy
 
-from risk_agents import UBSR, CVaR, Entropic, Expectile, Mean, MeanCVaR
+from risk_agents import UBSR, CVaR, Entropic, Expectile, Mean, MeanCVaR, TransitionLog
 from risk_agents.neural import RiskDQN, RiskMaskablePPO, RiskPPO, RiskSAC, zoo
 from risk_agents.risk.losses import PiecewiseLinear, PolynomialMixed, SoftQuantile
 
@@ -105,9 +107,25 @@ def test_a_built_in_measure_needs_no_trust(risk):
     assert RiskPPO.load(file_of(RiskPPO("MlpPolicy", "CartPole-v1", risk=risk, **SHORT).learn(32))).risk == risk
 
 
+@pytest.mark.parametrize(("kind", "settings"), [(RiskPPO, SHORT), (RiskDQN, SMALL)])
+def test_a_checkpoint_from_within_a_rollout_needs_no_trust(kind, settings, tmp_path):
+    agent = kind("MlpPolicy", "CartPole-v1", risk="cvar:0.5", **settings)
+    agent.folder = tmp_path  # as `tensorboard_log` often is
+    agent.learn(64, CheckpointCallback(45, tmp_path))
+    loaded = kind.load(tmp_path / "rl_model_45_steps")
+    assert (loaded.num_timesteps, loaded.folder) == (45, tmp_path)
+
+
+def test_a_logs_labels_need_no_trust():
+    days = [datetime(2026, 1, 1 + i % 2) for i in range(200)]
+    log = TransitionLog.from_frame({"state": days, "action": ["buy", "wait"] * 100, "cost": np.ones(200)})
+    agent = RiskDQN.load(file_of(RiskDQN("MlpPolicy", None, seed=0).learn(log, 200)))
+    assert agent.predict(days[:2])[0].tolist() == ["buy", "wait"]
+
+
 def test_code_in_a_file_runs_only_if_trusted(tmp_path):
     file = with_entry("note", pickle.dumps(Call(Path.touch, marker := tmp_path / "marker")))
-    with pytest.raises(ValueError, match=r"note holds pathlib.*trust=True"):
+    with pytest.raises(ValueError, match=r"note holds .*touch.*trust=True"):
         RiskPPO.load(file)
     assert RiskPPO.load(file, custom_objects={"note": "mine"}).note == "mine" and not marker.exists()
     RiskPPO.load(file, trust=True)
