@@ -25,7 +25,8 @@ def gamma_of_log(log: TransitionLog | TransitionCounts) -> Gamma:
         raise ValueError(
             "The log has terminated rows, and a table cannot show what they mean. If each episode counts by itself, "
             f"as a game does, pass gamma={DEFAULT_GAMMA} (--gamma {DEFAULT_GAMMA}). If the task goes on after an end, "
-            f"as when a pump is replaced, pass {ASK_FOR_AVERAGE}."
+            f"as when a pump is replaced, pass {ASK_FOR_AVERAGE}. For machines that ran to failure, take Maintenance "
+            "(`risk-agents advise maintenance`)."
         )
     return None
 

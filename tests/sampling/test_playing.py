@@ -20,7 +20,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 
 from helpers import Dials, records
 from risk_agents import Mean, ModelBasedAgent, RestartCost, TransitionLog, compare_policies, simulate
-from risk_agents.neural import OfflineRiskDQN, RiskPPO
+from risk_agents.neural import OfflineRiskDQN, RiskMaskablePPO
 
 pytestmark = pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
 DAYS = np.random.default_rng(0).uniform(400, 600, (50, 9, 2)).astype(np.float32)
@@ -229,10 +229,10 @@ def test_our_agents_remember_what_they_learned_on(tmp_path):
     offline = OfflineRiskDQN.load(io.BytesIO(file.getvalue()))
     assert ours(offline, NORMALISED["VecNormalize"](), 5) == pytest.approx(ours(offline, Boiler(), 5))
     env = NORMALISED["VecNormalize"]()
-    RiskPPO("MlpPolicy", env, n_steps=32, batch_size=32, seed=0).learn(64).save(tmp_path / "agent")
+    RiskMaskablePPO("MlpPolicy", env, n_steps=32, batch_size=32, seed=0).learn(64).save(tmp_path / "agent")
     with pytest.raises(ValueError, match="without its normaliser"):
-        simulate(Boiler(), RiskPPO.load(tmp_path / "agent"), 5)
-    assert len(simulate(Boiler(), RiskPPO.load(tmp_path / "agent", env=env), 5)) == 5
+        simulate(Boiler(), RiskMaskablePPO.load(tmp_path / "agent"), 5)
+    assert len(simulate(Boiler(), RiskMaskablePPO.load(tmp_path / "agent", env=env), 5)) == 5
 
 
 @pytest.mark.parametrize("mode", [None, "sync"])
@@ -311,6 +311,6 @@ def test_normalisers_in_other_processes_are_frozen_meanwhile(vector):
 
 def test_a_neural_evaluation_freezes_the_normaliser_but_not_for_callbacks():
     env, seen = VecNormalize(DummyVecEnv([Boiler])), []
-    agent = RiskPPO("MlpPolicy", env, gamma="average", n_steps=90, batch_size=30, seed=0)
+    agent = RiskMaskablePPO("MlpPolicy", env, gamma="average", n_steps=90, batch_size=30, seed=0)
     agent.learn(200, lambda *_: seen.append((env.training, int(env.obs_rms.count))) or True)
     assert seen[-21:] == [(True, 181)] * 21
