@@ -82,7 +82,7 @@ class EpisodeComparison(EpisodeScores, _Reported):
         mdp: The model.
         risks: The measures.
         solutions: The `EpisodeSolution` under each.
-        episode_risks: At [i][j], the risk under measure j of the policy that is optimal under measure i. It is None
+        episode_risks: At `[i][j]`, the risk under measure j of the policy that is optimal under measure i. It is None
             where it has no bound.
         gamma: The discount.
     """
