@@ -57,8 +57,9 @@ def test_vec_normalize_changes_nothing(outer):
 
 
 def test_normalisers_that_cannot_be_undone():
-    with pytest.warns(RiskAgentsWarning, match="NormalizeReward"):
-        AsyncUBSRQLearning(Mean()).learn(gym.wrappers.NormalizeReward(corridor()), 5000)
+    with pytest.warns(RiskAgentsWarning) as said:  # so short a run draws others too
+        AsyncUBSRQLearning(Mean(), seed=0).learn(gym.wrappers.NormalizeReward(corridor()), 10)
+    assert "NormalizeReward" in str(said[0].message)
     with pytest.raises(ValueError, match="norm_obs=False"):
         AsyncUBSRQLearning(Mean()).learn(VecNormalize(DummyVecEnv([lambda: Dials(Box(0, 3, (1,), np.int64))])), 10)
 
