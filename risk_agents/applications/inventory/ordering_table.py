@@ -9,6 +9,7 @@ from risk_agents._checks import warn
 from risk_agents._types import Floats
 from risk_agents.applications.histories.cycles import step_name
 from risk_agents.applications.histories.panel import data_of, seasons_for
+from risk_agents.applications.inventory.outlooks import Outlooks
 from risk_agents.applications.inventory.plan import InventoryPlan
 from risk_agents.applications.inventory.settings import Settings
 from risk_agents.applications.inventory.shelves import Shelves
@@ -25,7 +26,7 @@ def ordering_table(plan: InventoryPlan) -> dict[str, Any]:
     ages = max(life - (lead == 0), 1)
     names = ["stock"] if ages == 1 else [f"stock_{steps}_left" for steps in range(1, ages + 1)]
     names += [f"arriving_in_{steps}" for steps in range(1, lead)]
-    forecasts, policy = plan._outlooks(panel, settings, ahead=n), plan._policy(settings)
+    forecasts, policy = Outlooks(panel, settings, ahead=n), plan._policy(settings)
     outlooks = [forecasts.at(len(panel), later) for later in range(n)]
     most = 1.5 * max(policy(outlook, Shelves.empty(settings))[0] for outlook in outlooks)
     room = most + 1.5 * max(np.nansum(outlook.demands[0, :lead]) for outlook in outlooks)
@@ -52,7 +53,7 @@ def warn_if_weekdays_differ(plan: InventoryPlan) -> None:
     """Without a cycle, the table is that of the coming step."""
     panel = plan._history
     if panel.seasons == 1 and step_name(panel) == "day":
-        forecasts = plan._outlooks(panel, plan._settings(panel), ahead=7)
+        forecasts = Outlooks(panel, plan._settings(panel), ahead=7)
         week = [forecasts.at(len(panel), later) for later in range(7)]
         needs = np.array([each.demands.sum() * each.is_order_day[0] for each in week])
         if np.ptp(needs) > 0.05 * needs.max():

@@ -63,7 +63,7 @@ class InventoryPlan:
         shelves, own = shelves_of(stock, arriving, panel, settings), self._history
         if not len(panel):
             return np.zeros(len(items_of(panel)))
-        outlook = self._outlook if panel is own else self._outlooks(panel, settings).at(len(panel))
+        outlook = self._outlook if panel is own else Outlooks(panel, settings).at(len(panel))
         if (data_of(panel).forecast is None, panel.seasons) != (data_of(own).forecast is None, own.seasons):
             warn("This history differs from the plan's own in its cycle or forecast column, so the plan may not fit.")
         warn_of_short_forecasts(panel, settings.lead_time + outlook.cover)
@@ -80,10 +80,7 @@ class InventoryPlan:
     @cached_property
     def _outlook(self) -> Outlook:
         """After the plan's own history."""
-        return self._outlooks(self._history, self._settings(self._history)).at(len(self._history))
-
-    def _outlooks(self, panel: Panel, settings: Settings, ahead: int = 0) -> Outlooks:
-        return Outlooks(panel, settings, ahead)
+        return Outlooks(self._history, self._settings(self._history)).at(len(self._history))
 
     def _policy(self, settings: Settings) -> PlanOrders:
         return PlanOrders(self._planner, self._measure, settings)

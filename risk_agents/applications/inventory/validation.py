@@ -39,7 +39,7 @@ def orders_of(policy: OrderPolicy, history: Panel | Series, panel: Panel, settin
     own = policy._settings(panel)
     if not np.array_equal([own.lead_time, own.shelf_life], [settings.lead_time, settings.shelf_life]):
         raise ValueError("The plan was made for other lead times or shelf lives than this inventory's.")
-    return under_terms(policy._policy(own).over(policy._outlooks(panel, own)), panel, settings)
+    return under_terms(policy._policy(own).over(Outlooks(panel, own)), panel, settings)
 
 
 @dataclass(frozen=True, eq=False)
