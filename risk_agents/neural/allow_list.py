@@ -16,7 +16,7 @@ from stable_baselines3.common.noise import ActionNoise
 
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.losses import Loss
-from risk_agents.storage.former_paths import current_path
+from risk_agents.storage.former_paths import current_name
 
 # A class of these kinds is allowed if one of these modules, or one below it, defines it.
 _KINDS = (
@@ -65,7 +65,6 @@ _OTHERS = {
     "stable_baselines3.her.goal_selection_strategy": ("GoalSelectionStrategy",),
     "torch": ("device",),
 }
-_PACKAGE = "risk_agents."
 
 
 class NotAllowedError(pickle.UnpicklingError):
@@ -83,8 +82,7 @@ class _Unpickler(pickle._Unpickler):  # the one in C has no hook for BUILD
     stack: list[Any]
 
     def find_class(self, module: str, name: str) -> Any:
-        if module.startswith(_PACKAGE):
-            module, _, name = (_PACKAGE + current_path(f"{module.removeprefix(_PACKAGE)}:{name}")).partition(":")
+        module, name = current_name(module, name)
         if (module, name) == ("builtins", "getattr"):
             return _enum_member
         if name in _OTHERS.get(module, ()):

@@ -48,12 +48,20 @@ def current_path(path: str) -> str:
     return current_path(moved) if (moved := _next_path(path)) else path
 
 
+def current_name(module: str, name: str) -> tuple[str, str]:
+    """Today's module and name for those that a pickle gives."""
+    if not module.startswith(_PACKAGE):
+        return module, name
+    module, _, name = current_path(f"{module.removeprefix(_PACKAGE)}:{name}").partition(":")
+    return _PACKAGE + module, name
+
+
 class _FormerModule(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        module, _, name = current_path(f"{self.__name__.removeprefix(_PACKAGE)}:{name}").partition(":")
-        return getattr(importlib.import_module(_PACKAGE + module), name)
+        module, name = current_name(self.__name__, name)
+        return getattr(importlib.import_module(module), name)
 
 
 class _Finder:
