@@ -60,22 +60,30 @@ def _layers(env: Any) -> list[Any]:
     return [layer for each in (env, *inner) for layer in wrappers_of(each)]
 
 
-@contextmanager
-def frozen(env: Any) -> Iterator[None]:
-    """No normaliser updates its statistics meanwhile."""
-    with ExitStack() as stack:
-        if (normaliser := normaliser_of(env)) is not None:
-            stack.enter_context(replaced(normaliser, training=False))
-        for layer in _layers(env):
-            if "_update_running_mean" in vars(layer):
-                stack.enter_context(replaced(layer, _update_running_mean=False))
+class Frozen:
+    """Within `with`, no normaliser updates its statistics. They are looked up once, so it can wrap every step."""
+
+    def __init__(self, env: Any) -> None:
+        self._env, self._normaliser = env, normaliser_of(env)
+        self._running = [layer for layer in _layers(env) if "_update_running_mean" in vars(layer)]
         # In another process, the flag can be set only on the outermost wrapper that has one.
-        for name in () if sub_environments(env) else ("obs_rms", "return_rms"):
-            if has_attribute(env, name):
-                own = call_each(env, "get_wrapper_attr", name)
-                stack.callback(set_each, env, name, own)
-                set_each(env, name, [_FixedMoments(each.mean, each.var) for each in own])
-        yield
+        names = () if sub_environments(env) else ("obs_rms", "return_rms")
+        self._remote = [name for name in names if has_attribute(env, name)]
+
+    def __enter__(self) -> None:
+        with ExitStack() as stack:
+            if self._normaliser is not None:
+                stack.enter_context(replaced(self._normaliser, training=False))
+            for layer in self._running:
+                stack.enter_context(replaced(layer, _update_running_mean=False))
+            for name in self._remote:
+                own = call_each(self._env, "get_wrapper_attr", name)
+                stack.callback(set_each, self._env, name, own)
+                set_each(self._env, name, [_FixedMoments(each.mean, each.var) for each in own])
+            self._undo = stack.pop_all()
+
+    def __exit__(self, *error: object) -> None:
+        self._undo.close()
 
 
 class _FixedMoments(NamedTuple):
@@ -101,13 +109,20 @@ def observation_normalisers(env: Any) -> list[Any]:
     return lasts if all(isinstance(each, _OBSERVATION_NORMALISERS) for each in lasts) else []
 
 
+def first_observation_normaliser(env: Any) -> Any:
+    """None if there is none, or no environment."""
+    return None if env is None else next(iter(observation_normalisers(env)), None)
+
+
 def _changes_observations(layer: Any) -> bool:
     is_declared = isinstance(layer, gym.ObservationWrapper | VectorObservationWrapper)
     return is_declared or bool(layer.observation_space != wrapped_by(layer).observation_space)
 
 
 def scaled(normaliser: Any, observations: Any) -> Any:
-    """One observation or a batch, by the statistics as they stand."""
+    """One observation or a batch, by the statistics as they stand. Without a normaliser, it stays as it is."""
+    if normaliser is None:
+        return observations
     if not isinstance(normaliser, _OBSERVATION_NORMALISERS):
         return normaliser.normalize_obs(observations)
     moments = normaliser.obs_rms

@@ -11,7 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from risk_agents._checks import integer, warn
 from risk_agents._types import Floats
-from risk_agents.interop.normalisers import frozen, observation_normalisers, warn_of_normalised_rewards
+from risk_agents.interop.normalisers import Frozen, observation_normalisers, warn_of_normalised_rewards
 from risk_agents.interop.views import SB3View, unstacked
 from risk_agents.logs.log import TransitionLog
 from risk_agents.neural import checks, evaluation
@@ -213,9 +213,9 @@ class Estimating(RiskCritic):
         observations = unstacked(view.observation_space, self._last_obs, view.size)
         view.start_from(observations, [False] * view.size, [{}] * view.size)
         act = actor_of(self, view, [], np.random.default_rng(0), deterministic=True)
-        steps = play(view, act)
+        steps, frozen = play(view, act), Frozen(self.env)
         for _ in range(math.ceil(n_steps / view.size)):
-            with frozen(self.env):  # but not for callbacks, which may save the normaliser
+            with frozen:  # but not for callbacks, which may save the normaliser
                 actions = np.array(next(steps).actions)
             new_obs, rewards, dones, infos = view.latest
             if on_step and not on_step(locals()):  # callbacks read these names

@@ -15,7 +15,6 @@ from stable_baselines3.common.utils import configure_logger, polyak_update, upda
 from risk_agents._checks import integer
 from risk_agents._progress_bar import progress_bar as bar
 from risk_agents._types import Floats
-from risk_agents.interop.normalisers import observation_normalisers
 from risk_agents.interop.vec_views import as_vec_env
 from risk_agents.logs.doubts import unequal_steps
 from risk_agents.logs.episodes import gamma_of_log
@@ -78,7 +77,7 @@ class OfflineRiskDQN(DoubleQRisk):
         records, forbidden = self._buffers_of(log)
         log_checks.warn_of_input(log, records)
         training, held_out = records.split()
-        self._learned_on_scaled = self.env is not None and bool(observation_normalisers(self.env))
+        self._learned_on_scaled = records.normaliser is not None
         self._prepare(training, forbidden, n)
         self.num_timesteps: int = 0 if reset_num_timesteps else self.num_timesteps
         if not self._custom_logger:

@@ -10,12 +10,12 @@ import torch
 from stable_baselines3.common.utils import obs_as_tensor
 
 from risk_agents._types import Bools, Floats, Ints
+from risk_agents.interop.normalisers import first_observation_normaliser, scaled
 from risk_agents.interop.readings import from_readings
 from risk_agents.logs.episodes import require_episodes
 from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.neural.checks import require_finite
 from risk_agents.neural.clock import Clock
-from risk_agents.planning.policies import as_trained
 from risk_agents.sampling.transitions import TERMINATED, Transitions, flags_of
 
 LEAST_RECORDS = 100
@@ -29,7 +29,7 @@ class OfflineBuffer:
     steps: Transitions
     space: Any
     device: Any
-    env: Any  # the agent's, whose normaliser scales the readings
+    normaliser: Any  # that of the agent's environment, or None
 
     @classmethod
     def of(cls, steps: Transitions, readings: Floats, actions: Ints, agent: Any) -> tuple[Self, Self]:
@@ -45,7 +45,7 @@ class OfflineBuffer:
                 f"A neural agent needs at least {LEAST_RECORDS} records, and the log has {steps.size}. Read it with "
                 "a few bins, as in TransitionLog.read(path, bins={'state': 3}), for ModelBasedAgent."
             )
-        allowed = cls(readings, steps, agent.observation_space, agent.device, agent.env)
+        allowed = cls(readings, steps, agent.observation_space, agent.device, first_observation_normaliser(agent.env))
         return allowed, replace(allowed, steps=forbidden)
 
     def __len__(self) -> int:
@@ -89,7 +89,7 @@ class OfflineBuffer:
 
     def _observations(self, states: Ints) -> Any:
         values = from_readings(self.space, self.readings[states])
-        return obs_as_tensor(as_trained(self.env, values), self.device)
+        return obs_as_tensor(scaled(self.normaliser, values), self.device)
 
 
 def _restarted(steps: Transitions, readings: Floats, truncation: str) -> Transitions:

@@ -13,7 +13,7 @@ from risk_agents._checks import floats
 from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.interop.continuous import as_values, is_continuous, nearest_actions
 from risk_agents.interop.masks import side_by_side
-from risk_agents.interop.normalisers import observation_normalisers, scaled
+from risk_agents.interop.normalisers import first_observation_normaliser, scaled
 from risk_agents.interop.spaces import FiniteSpace
 from risk_agents.labels.labels import Labels, named, summarise
 from risk_agents.mdp.episodes import n_own_states, own_states
@@ -117,8 +117,9 @@ def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> I
         rows = _covered(space, states, "state")
         asked = np.array([knows(state) for state in space.labels_at(rows)])
         observations = space.values(rows[asked])
-    inputs = as_trained(getattr(model, "env", None), observations) if is_network(model) else observations
-    chosen[asked] = _picks(model, inputs, actions, allowed[asked])
+    if is_network(model):  # one that learned under a normaliser has never seen a raw observation
+        observations = scaled(first_observation_normaliser(getattr(model, "env", None)), observations)
+    chosen[asked] = _picks(model, observations, actions, allowed[asked])
     return chosen
 
 
@@ -149,12 +150,6 @@ def is_network(policy: Any) -> bool:
     """Whether it is one of Stable-Baselines3's that takes the environment's own observations, in batches."""
     is_theirs = any(kind.__module__.startswith("stable_baselines3") for kind in type(policy).__mro__)
     return is_theirs and not getattr(policy, "_log_coding", None)
-
-
-def as_trained(env: Any, observations: Any) -> Any:
-    """A network that learned under a normaliser in `env` has never seen a raw observation."""
-    normalisers = observation_normalisers(env) if env is not None else []
-    return scaled(normalisers[0], observations) if normalisers else observations
 
 
 @functools.lru_cache(maxsize=64)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space
 
-from risk_agents.interop.normalisers import frozen, normaliser_of, scaling_as
+from risk_agents.interop.normalisers import Frozen, normaliser_of, scaling_as
 from risk_agents.interop.originals import raw_observations, true_rewards
 from risk_agents.interop.views import EnvView, Step, view_of
 from risk_agents.sampling.actors import Actor, actor_of, learned_under
@@ -35,7 +35,7 @@ def playing(env: Any, policy: Any, rng: np.random.Generator, deterministic: bool
         for space in (view.action_space, env.action_space, getattr(policy, "action_space", None)):
             if isinstance(space, Space):
                 space.seed(int(seeds.integers(2**31)))
-        stack.enter_context(frozen(env))
+        stack.enter_context(Frozen(env))
         to_apply = stack.enter_context(scaling_as(env, learned_under(policy, env)))
         act = actor_of(policy, view, to_apply, rng, deterministic)
         if normaliser is not None and (was_scaling or normaliser.norm_obs):
