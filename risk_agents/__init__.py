@@ -59,7 +59,10 @@ if TYPE_CHECKING:
     from risk_agents.logs.log import TransitionLog, simulate
     from risk_agents.sampling.exploration import EpsilonGreedy
     from risk_agents.sampling.generative import GenerativeModel
-    from risk_agents.training.callbacks import RiskEvalCallback
+    from risk_agents.totals.planning import PlannedTotalPolicy, solve_total
+    from risk_agents.totals.policy import TotalPolicy
+    from risk_agents.totals.wrapper import TotalRisk
+    from risk_agents.training.eval_callback import RiskEvalCallback
 
 __all__ = [
     "CVaR", "Entropic", "Expectile", "Mean", "MeanCVaR", "OCE", "RiskMeasure", "Spectral", "UBSR", "losses",
@@ -72,11 +75,13 @@ __all__ = [
     "Inventory", "InventoryBacktest", "InventoryPlan",
     "Comparison", "EpisodeComparison", "FrontierPoint", "RiskEvalCallback", "compare", "sweep",
     "PolicyComparison", "compare_policies",
+    "PlannedTotalPolicy", "TotalPolicy", "TotalRisk", "solve_total",
     "Fleet", "Maintenance", "MaintenanceBacktest", "MaintenancePlan",
 ]  # fmt: skip
 
 # Loaded on first use, so that a script that only plans does not pay for the learners.
-_LATE = ["sampling.exploration", "sampling.generative", "logs.log", "training.callbacks", "agents.base", "agents"]
+_LATE = ["sampling.exploration", "sampling.generative", "logs.log", "training.eval_callback", "agents.base", "agents"]
+_LATE += ["totals.planning", "totals.wrapper"]
 _LATE += ["analysis.comparison", "analysis.frontier", "analysis.sweep", "analysis.policy_comparison"]
 _LATE += ["applications.systems.system", "applications.inventory.inventory", "applications.maintenance.maintenance"]
 

@@ -69,8 +69,14 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def total_rows(comparison: PolicyScores) -> list[list[str]]:
+def total_rows(comparison: PolicyScores | EpisodeScores) -> list[list[str]]:
+    """Empty if there are no totals to show."""
+    if not any(comparison.totals):
+        return []
+    named_totals = zip(
+        [*comparison.names, "best worst tenth"], [*comparison.totals, comparison.best_total], strict=True
+    )
     return [
-        [name, f"{each.mean:.5g}", f"{each.tail:.4g}"]
-        for name, each in zip(comparison.names, comparison.totals, strict=False)
+        [name, *((f"{each.mean:.5g}", f"{each.tail:.4g}") if each else ("no figure", ""))]
+        for name, each in named_totals
     ]

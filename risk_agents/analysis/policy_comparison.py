@@ -14,11 +14,11 @@ from risk_agents._types import Bools, FilePath, Floats
 from risk_agents.analysis import verdict
 from risk_agents.analysis.bootstrap import difference_intervals, success_interval
 from risk_agents.analysis.formatting import aligned
-from risk_agents.analysis.policy_costs import policy_costs
 from risk_agents.interop.protocols import Environment
 from risk_agents.interop.wrappers import is_vectorised
 from risk_agents.planning.policies import PolicyLike
 from risk_agents.risk.cvar import tail_mean
+from risk_agents.sampling.policy_costs import policy_costs
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -42,12 +42,12 @@ def _scores(comparison: PolicyScores | EpisodeScores) -> Iterable[str]:
     yield table(
         ["policy for", *comparison.names], score_rows(comparison), {(i, i + 1) for i in range(len(comparison.risks))}
     )
-    if isinstance(comparison, EpisodeScores):
-        return
-    if comparison.period:
-        yield tag("p", f"The total cost of {comparison.period:,} steps, once a policy has run for long:")
-        yield table(["policy for", "mean", "worst tenth"], total_rows(comparison))
-    if comparison.depends_on_start.any():
+    if rows := total_rows(comparison):
+        period = comparison.period if isinstance(comparison, PolicyScores) else None
+        span = f"{period:,} steps, once a policy has run for long" if period else "an episode, with no discount"
+        yield tag("p", f"The total cost of {span}. The last row's policy also looks at the cost so far.")
+        yield table(["policy for", "mean", "worst tenth"], rows)
+    if isinstance(comparison, PolicyScores) and comparison.depends_on_start.any():
         yield tag("p", "“up to” marks a risk that depends on the starting state.", "quiet")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from risk_agents._types import Bools, Floats
 from risk_agents.analysis.frontier import FrontierPoint, frontier
 from risk_agents.analysis.long_run import LongRun, long_run
-from risk_agents.analysis.totals import Totals, period_totals
+from risk_agents.analysis.totals import Totals, best_totals, period_totals
 from risk_agents.labels.labels import named
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.episodes import bounded_risk, solve_episodes
@@ -46,6 +46,19 @@ class EpisodeScores(_Measures):
         scores = [[bounded_risk(mdp, risk, each, gamma) for risk in risks] for each in solutions]
         return cls(mdp, tuple(risks), solutions, scores, gamma)
 
+    @cached_property
+    def totals(self) -> list[Totals | None]:
+        """For each policy, the `mean` cost of an episode and the `tail`: that of the worst tenth, with no discount.
+
+        It is None where episodes need not end, or the model is too large for `solve_total`.
+        """
+        return [best_totals(self.mdp, None, each.policy) for each in self.solutions]
+
+    @cached_property
+    def best_total(self) -> Totals | None:
+        """The same for the policy with the least worst tenth that there is."""
+        return best_totals(self.mdp, None)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PolicyScores(_Measures):
@@ -68,6 +81,11 @@ class PolicyScores(_Measures):
         """For each policy, the `mean` cost of a `period` and the `tail`: that of the worst tenth. Empty without one."""
         pairs = zip(self.solutions, self._long_runs, strict=True)
         return [period_totals(self.mdp, each.policy, run, self.period) for each, run in pairs] if self.period else []
+
+    @cached_property
+    def best_total(self) -> Totals | None:
+        """The same for the policy with the least worst tenth. None without a period, or if the model is too large."""
+        return best_totals(self.mdp, self.period) if self.period else None
 
     @cached_property
     def notes(self) -> list[str]:

@@ -83,13 +83,19 @@ def _add_scores(result: Output, compared: PolicyScores | EpisodeScores) -> None:
     if isinstance(compared, EpisodeScores):
         result.lines.append(f"Risks are per episode, with gamma {compared.gamma:g}.")
         result.fields |= {"risks": compared.names, "gamma": compared.gamma, "episode_risks": compared.episode_risks}
+        _add_totals(result, compared, "an episode")
         return
-    if compared.period:
-        result.lines += aligned([[f"total of {compared.period:,} steps", "mean", "worst tenth"], *total_rows(compared)])
-        result.add("totals", [{"mean": each.mean, "tail": each.tail} for each in compared.totals])
+    _add_totals(result, compared, f"{compared.period or 0:,} steps")
     result.add("risks", compared.names)
     result.add("average_risks", compared.average_risks.tolist())
     result.add("depends_on_start", compared.depends_on_start.tolist())
+
+
+def _add_totals(result: Output, compared: PolicyScores | EpisodeScores, span: str) -> None:
+    if rows := total_rows(compared):
+        result.lines += aligned([[f"total of {span}", "mean", "worst tenth"], *rows])
+        *each, best = (one and {"mean": one.mean, "tail": one.tail} for one in (*compared.totals, compared.best_total))
+        result.fields |= {"totals": each, "best_total": best}
 
 
 def _add_policies(result: Output, compared: PolicyScores | EpisodeScores, words: list[str]) -> None:

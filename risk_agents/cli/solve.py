@@ -1,7 +1,9 @@
 """`risk-agents solve`."""
 
+from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 from typer import Argument, Option
 
 from risk_agents._types import Floats
@@ -15,7 +17,11 @@ from risk_agents.mdp.model import MDP
 from risk_agents.planning.criterion import discount_in
 from risk_agents.planning.methods import METHODS
 from risk_agents.planning.solution import Solution
+from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import name_of, parse_risk
+from risk_agents.storage.archive import zip_path
+from risk_agents.tables import SUFFIXES
+from risk_agents.totals.planning import solve_total
 
 
 def solve(
@@ -35,10 +41,17 @@ def solve(
     out: options.Out = None,
     as_json: options.Json = False,
     gamma_text: options.Gamma = None,
+    total: Annotated[
+        bool, Option("--total", help="Minimise the risk of an episode's total, not the nested risk.")
+    ] = False,
+    period: Annotated[int | None, Option(help="Minimise the risk of the total of this many steps.")] = None,
 ) -> None:
     """Find the exact optimal policy of a known model."""
     with output(as_json) as result:
         gamma = options.gamma_of(gamma_text)
+        is_total = total or period is not None
+        if is_total and (gamma_text, tol, discount, per_state, method) != (None, None, None, False, "auto"):
+            raise ValueError("--gamma, --discount, --per-state, --method and --tol are for the nested risk alone.")
         if discount_in(gamma) is not None and (per_state or discount is not None):
             raise ValueError("--discount and --per-state are for a task without end; leave them out with --gamma.")
         planner = RVIPlanner(
@@ -48,10 +61,17 @@ def solve(
         check_targets([saved_as(out)], source, keywords=keywords)
         if options.is_file(source, keywords):
             columns = options.columns_of(column)
-            planner.learn(MDP.read(source, columns=columns, encoding=encoding, decimal=decimal, sheet=sheet))
+            task = MDP.read(source, columns=columns, encoding=encoding, decimal=decimal, sheet=sheet)
             remark = f"({options.EVEN_START})"
         else:
-            names = options.action_names(planner.learn(options.make_env(source, keywords)).env)
+            task = options.make_env(source, keywords)
+            names = options.action_names(task)
+        if is_total:
+            _solve_total(
+                result, task if isinstance(task, MDP) else MDP.from_env(task), planner.risk, period, names, remark, out
+            )
+            return
+        planner.learn(task)
         solution = planner._solution
         assert solution
         result.add_measure(name_of(planner.risk), planner.gamma)
@@ -67,6 +87,31 @@ def solve(
                 _add_by_state(result, "Episode risk by start:", planner.states, solution.values)
         result.add_greedy_policy(planner._greedy, names)
         write_out(planner, out, result)
+
+
+def _solve_total(
+    result: Output,
+    mdp: MDP,
+    risk: RiskMeasure,
+    period: int | None,
+    names: list[str] | None,
+    remark: str,
+    out: Path | None,
+) -> None:
+    if out is not None and out.suffix.lower() in SUFFIXES:
+        raise ValueError("This policy also depends on the cost so far, so it is no table of states. Save it as a .zip.")
+    policy = solve_total(mdp, risk, period)
+    result.add_measure(name_of(risk), None)
+    result.add("period", period, "Total of", f"{period:,} steps" if period else f"an episode {remark}".rstrip())
+    result.add("total_risk", policy.risk, "Risk of the total")
+    result.add("mean", policy.mean, "Mean total")
+    result.add("threshold", policy.threshold, "Threshold")
+    firsts = [policy.actions.index(policy.predict(state, cost_so_far=0, step=0)[0]) for state in policy.states]
+    result.add_policy(policy.states, policy.actions, np.array(firsts), names)
+    result.lines.append("That is the first step. Later actions also depend on the cost so far; --out saves them all.")
+    if out is not None:
+        policy.save(out)
+        result.add("out", str(zip_path(out)), "Policy saved as")
 
 
 def _add_average(result: Output, solution: Solution) -> None:

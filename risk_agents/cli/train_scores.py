@@ -7,7 +7,6 @@ from typing import Any
 from risk_agents._checks import warn
 from risk_agents.analysis.formatting import figure, rounded
 from risk_agents.analysis.policy_comparison import PolicyComparison
-from risk_agents.analysis.policy_costs import EndlessError, policy_costs
 from risk_agents.cli.output import Output
 from risk_agents.mdp.environments import steps_by_model
 from risk_agents.mdp.model import MDP, is_episodic
@@ -16,6 +15,7 @@ from risk_agents.planning.policies import is_network
 from risk_agents.planning.solution import ConvergenceError
 from risk_agents.planning.solving import evaluate_continuing, solve_continuing
 from risk_agents.risk.measures import Mean
+from risk_agents.sampling.policy_costs import EndlessError, policy_costs
 
 _EPISODES, _STEPS, _PERIOD = 1000, 20_000, 100
 _COPIES = 8  # a network answers for so many about as fast as for one

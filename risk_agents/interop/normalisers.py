@@ -14,6 +14,7 @@ from risk_agents.interop.spaces import spaces_of
 from risk_agents.interop.wrappers import (
     call_each,
     has_attribute,
+    layers_of,
     n_sub_environments,
     replaced,
     set_each,
@@ -48,16 +49,19 @@ def unnormalised(normaliser: Any, rewards: Any) -> Any:
 
 def warn_of_normalised_rewards(env: Any) -> None:
     """Unlike Stable-Baselines3's VecNormalize, Gymnasium's wrapper keeps no original to learn from."""
-    if any(isinstance(each, _REWARD_NORMALISERS) for each in _layers(env)):
+    if any(isinstance(each, _REWARD_NORMALISERS) for each in layers_of(env)):
         warn(
             "NormalizeReward rescales the rewards as it goes, so the average risk is not in your units and the drift "
             "counts as risk. The agent needs no normalising: remove the wrapper."
         )
 
 
-def _layers(env: Any) -> list[Any]:
-    inner = [] if isinstance(env, gym.Env) else sub_environments(env)
-    return [layer for each in (env, *inner) for layer in wrappers_of(each)]
+def has_normaliser(env: Any) -> bool:
+    """Of observations or of rewards, at any depth."""
+    layers = layers_of(env)
+    kinds = (*_OBSERVATION_NORMALISERS, *_REWARD_NORMALISERS)
+    is_remote = not sub_environments(env) and any(has_attribute(env, name) for name in ("obs_rms", "return_rms"))
+    return is_remote or normaliser_of(env) is not None or any(isinstance(each, kinds) for each in layers)
 
 
 class Frozen:
@@ -65,7 +69,7 @@ class Frozen:
 
     def __init__(self, env: Any) -> None:
         self._env, self._normaliser = env, normaliser_of(env)
-        self._running = [layer for layer in _layers(env) if "_update_running_mean" in vars(layer)]
+        self._running = [layer for layer in layers_of(env) if "_update_running_mean" in vars(layer)]
         # In another process, the flag can be set only on the outermost wrapper that has one.
         names = () if sub_environments(env) else ("obs_rms", "return_rms")
         self._remote = [name for name in names if has_attribute(env, name)]
@@ -127,6 +131,29 @@ def scaled(normaliser: Any, observations: Any) -> Any:
         return normaliser.normalize_obs(observations)
     moments = normaliser.obs_rms
     return np.float32((observations - moments.mean) / np.sqrt(moments.var + normaliser.epsilon))
+
+
+class FixedScaling(NamedTuple):
+    """A normaliser's present statistics, without its environment."""
+
+    moments: dict[str | None, tuple[Any, Any]]  # the mean and standard deviation, by key of a `Dict` or under None
+    clip: float
+
+    @classmethod
+    def of(cls, normaliser: Any) -> "FixedScaling | None":
+        if normaliser is None:
+            return None
+        by_key = normaliser.obs_rms if isinstance(normaliser.obs_rms, dict) else {None: normaliser.obs_rms}
+        moments = {key: (each.mean.copy(), np.sqrt(each.var + normaliser.epsilon)) for key, each in by_key.items()}
+        return cls(moments, getattr(normaliser, "clip_obs", math.inf))
+
+    def __call__(self, observations: Any, key: str | None = None) -> Any:
+        if isinstance(observations, dict):
+            return {key: self(part, key) for key, part in observations.items()}
+        if key not in self.moments:
+            return observations
+        mean, deviation = self.moments[key]
+        return np.clip((observations - mean) / deviation, -self.clip, self.clip).astype(np.float32)
 
 
 def raw_space(env: Any) -> Any:

@@ -41,6 +41,12 @@ def sub_environments(env: Any) -> list[Any]:
     return [env] if isinstance(env, gym.Env) else list(getattr(env.unwrapped, "envs", ()))
 
 
+def layers_of(env: Any) -> list[Any]:
+    """The wrappers of a vector and of its sub-environments in this process."""
+    inner = [] if isinstance(env, gym.Env) else sub_environments(env)
+    return [layer for each in (env, *inner) for layer in wrappers_of(each)]
+
+
 def has_attribute(env: Any, name: str) -> bool:
     """Whether the environment has it under any of its wrappers; in a vector, whether every sub-environment has."""
     if isinstance(env, gym.vector.VectorEnv):

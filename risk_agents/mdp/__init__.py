@@ -3,6 +3,7 @@
 from risk_agents._checks import integer, number, one_of
 from risk_agents._limits import require_model_fits
 from risk_agents.mdp.model import MDP
+from risk_agents.mdp.tabular_env import USUAL_TIME_LIMIT as USUAL_TIME_LIMIT
 from risk_agents.mdp.tabular_env import TabularEnv
 from risk_agents.risk.probabilities import as_distribution
 

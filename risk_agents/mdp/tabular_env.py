@@ -14,6 +14,8 @@ from risk_agents.mdp.model import MDP, is_episodic, outcomes_of, starts_of
 from risk_agents.mdp.picture import HISTORY, draw
 from risk_agents.risk.probabilities import as_distribution
 
+USUAL_TIME_LIMIT = 1000  # for a task without ends, so that tools which go by episodes can finish
+
 
 class TabularEnv(gym.Env[int, int]):
     """Any model as a Gymnasium environment, with reward = -cost. It terminates only if the model is episodic.

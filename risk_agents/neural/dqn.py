@@ -8,6 +8,7 @@ import torch
 from stable_baselines3 import DQN
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.dqn.policies import DQNPolicy
+from torch.optim.swa_utils import AveragedModel
 
 from risk_agents._checks import number, warn
 from risk_agents._types import Bools, Gamma, Label
@@ -21,6 +22,8 @@ from risk_agents.neural.offline import LearningFromLogs
 from risk_agents.neural.offline_networks import values_at
 from risk_agents.neural.policies import Choice, DuelingPolicy
 from risk_agents.risk.base import RiskMeasure
+
+_AVERAGED = 0.1  # the last share of the learning
 
 
 class RiskDQN(LearningFromLogs, DQN):
@@ -155,6 +158,16 @@ class RiskDQN(LearningFromLogs, DQN):
             bonuses = self._bonuses(batch.observations)[:, None]
             losses.append(self._gradient_step(batch._replace(rewards=batch.rewards + bonuses), next_values))
         self._record(loss=fmean(losses))
+        self._average_last_weights()
+
+    def _average_last_weights(self) -> None:
+        """A `learn` ends on their mean. At a constant rate the greedy policy churns, and the last one may be poor."""
+        if (run := self._run) is None or self._share_left() > _AVERAGED:
+            return
+        run.average = run.average or AveragedModel(self.q_net)
+        run.average.update_parameters(self.q_net)
+        if not self._share_left():
+            self.q_net.load_state_dict(run.average.module.state_dict())
 
     def _gradient_step(self, batch: Any, next_values: torch.Tensor) -> float:
         """On replayed steps, or on a log's records."""

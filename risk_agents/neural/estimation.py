@@ -36,6 +36,7 @@ class LearnCall:
     first_update: int
     last_step: int = 0  # of learning
     rollout: EvaluationRollout | None = None
+    average: Any = None  # of the last weights
 
 
 class Estimating(RiskCritic):

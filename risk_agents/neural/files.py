@@ -1,6 +1,8 @@
 """Reading and writing Stable-Baselines3's files."""
 
 import base64
+import importlib
+import io
 import json
 import os
 import zipfile
@@ -8,15 +10,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.save_util import json_to_data, open_path
 
 from risk_agents._files import replacing, with_default_suffix
 from risk_agents.neural import allow_list
+from risk_agents.sampling.seeding import seeded_globals
 
 # The setup makes these again from the settings. Stable-Baselines3 before 2.6.1 saved them as code.
 _MADE_AGAIN = {"lr_schedule": None, "exploration_schedule": None}
 _LIBRARIES = "stable_baselines3.", "sb3_contrib."
+_ALGORITHMS = *_LIBRARIES, "risk_agents.neural."
+_FOR_LEARNING = {
+    "learning_rate": 0.0, "clip_range": 0.2, "clip_range_vf": None, "buffer_size": 1, "action_noise": None,
+    "_last_lstm_states": None,
+}  # fmt: skip
 
 
 @contextmanager
@@ -93,3 +102,21 @@ def require_fitting_policy(agent_class: Any, policy_class: Any) -> None:
 
 def _library_base(kind: Any) -> Any:
     return next((each for each in getattr(kind, "__mro__", ()) if each.__module__.startswith(_LIBRARIES)), None)
+
+
+def packed(model: Any) -> tuple[str, bytes]:
+    """Any Stable-Baselines3 model, as the name of its algorithm and its file."""
+    kind = next(each for each in type(model).__mro__ if each.__module__.startswith(_ALGORITHMS))
+    model.save(file := io.BytesIO())
+    return f"{kind.__module__}:{kind.__name__}", file.getvalue()
+
+
+def unpacked(algorithm: str, content: bytes, *, trust: bool) -> Any:
+    """The model, for `predict` alone. So it needs no schedule, which may be the user's code, and no buffer."""
+    module, name = algorithm.split(":")
+    kind: Any = vars(importlib.import_module(module))[name] if module.startswith(_ALGORITHMS) else None
+    if BaseAlgorithm not in getattr(kind, "__mro__", ()):
+        raise ValueError(f"The file names {algorithm}, which is no algorithm of Stable-Baselines3's or ours.")
+    saved = saved_attributes(io.BytesIO(content), _FOR_LEARNING, trust)
+    with seeded_globals(0):  # loading seeds them
+        return kind.load(io.BytesIO(content), custom_objects=saved)

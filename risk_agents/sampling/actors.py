@@ -19,11 +19,12 @@ from risk_agents.interop.readings import from_readings
 from risk_agents.interop.spaces import FiniteSpace, table_spaces
 from risk_agents.interop.views import EnvView, stacked
 from risk_agents.interop.wrappers import has_attribute, n_sub_environments, sub_environments
-from risk_agents.mdp.environments import why_no_model
+from risk_agents.mdp.environments import steps_by_model, why_no_model
 from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.policies import ask, is_network, keywords_of, policy_table
 from risk_agents.planning.solution import EpisodeSolution, Solution
+from risk_agents.sampling.cost_so_far import SoFar, so_far_for
 
 Actor = Callable[[], list[Any]]  # None for a sub-environment that awaits its reset
 Choose = Callable[[int], Any]  # from a sub-environment's index to its action
@@ -52,9 +53,17 @@ def learned_under(policy: Any, env: Any) -> list[Any]:
 
 
 def actor_of(
-    policy: Any, view: EnvView, normalisers: list[Any], rng: np.random.Generator, deterministic: bool
+    policy: Any,
+    view: EnvView,
+    normalisers: list[Any],
+    rng: np.random.Generator,
+    deterministic: bool,
+    period: int | None = None,
 ) -> Actor:
-    """`normalisers` scale the view's observations for the policy, one for each sub-environment."""
+    """`normalisers` scale the view's observations for the policy, one for each sub-environment.
+
+    A policy that takes the cost so far gets it by its own `period`, or if it names none, by this one.
+    """
 
     def seen(index: int) -> Any:
         return scaled(normalisers[index], view.observations[index]) if normalisers else view.observations[index]
@@ -62,13 +71,16 @@ def actor_of(
     checked = _action_checker(view.action_space)
     if isinstance(policy, str | os.PathLike | type):
         raise TypeError(f"{policy!r} is no policy. Load or make the agent first.")
-    if is_network(policy):
-        return _in_batches(policy, view, seen, checked, deterministic)
+    if hasattr(policy, "_for_model") and any(map(steps_by_model, sub_environments(view.env))):
+        policy = policy._for_model(sub_environments(view.env)[0].unwrapped.mdp)
+    if is_network(policy) or hasattr(policy, "_is_learned"):
+        return _in_batches(policy, view, seen, checked, deterministic, so_far_for(policy, view, period))
     if hasattr(policy, "predict"):
-        predict = _one_at_a_time(policy, view, seen, deterministic)
+        predict = _one_at_a_time(policy, view, seen, deterministic, so_far_for(policy, view, period))
         return for_each(view, lambda index: checked(predict(index)))
     if callable(policy):
-        return for_each(view, lambda index: checked(policy(seen(index))))
+        so_far = so_far_for(policy, view, period)
+        return for_each(view, lambda index: checked(policy(seen(index), **so_far(index))))
     return for_each(view, _uniform(view, rng) if policy is None else _looking_up(policy, view, rng))
 
 
@@ -112,7 +124,9 @@ def _action_checker(space: Any) -> Callable[[Any], Any]:
     return checked
 
 
-def _in_batches(model: Any, view: EnvView, seen: Choose, checked: Callable[[Any], Any], deterministic: bool) -> Actor:
+def _in_batches(
+    model: Any, view: EnvView, seen: Choose, checked: Callable[[Any], Any], deterministic: bool, so_far: SoFar
+) -> Actor:
     takes_masks, state = "action_masks" in keywords_of(model), None
 
     def act() -> list[Any]:
@@ -129,13 +143,14 @@ def _in_batches(model: Any, view: EnvView, seen: Choose, checked: Callable[[Any]
             episode_start=np.array(view.starts),
             deterministic=deterministic,
             action_masks=None if masks[0] is None else np.array(masks, bool),
+            **so_far(rows),
         )
         return list(map(checked, actions))
 
     return act
 
 
-def _one_at_a_time(model: Any, view: EnvView, seen: Choose, deterministic: bool) -> Choose:
+def _one_at_a_time(model: Any, view: EnvView, seen: Choose, deterministic: bool, so_far: SoFar) -> Choose:
     is_tabular, states = hasattr(model, "_knows"), [None] * view.size
     # A mask that a tabular agent was not told to read would make a better policy of it than it is.
     is_unread = hasattr(model, "_explorer") and not (view.has_mask_method or model._explorer.mask_from_info)
@@ -151,6 +166,7 @@ def _one_at_a_time(model: Any, view: EnvView, seen: Choose, deterministic: bool)
             episode_start=np.array([starts]),
             deterministic=deterministic,
             action_masks=(_joint_mask if is_tabular else _flat_mask)(view, index) if takes_masks else None,
+            **so_far(index),
         )
         return action
 

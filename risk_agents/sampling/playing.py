@@ -22,7 +22,9 @@ def play(view: EnvView, act: Actor) -> Iterator[Step]:
 
 
 @contextmanager
-def playing(env: Any, policy: Any, rng: np.random.Generator, deterministic: bool) -> Iterator[tuple[EnvView, Actor]]:
+def playing(
+    env: Any, policy: Any, rng: np.random.Generator, deterministic: bool, period: int | None = None
+) -> Iterator[tuple[EnvView, Actor]]:
     """The arguments of `play`, for steps with raw observations and true rewards. The view still needs its reset.
 
     The policy gets the inputs that it learned on. Normalisers and the global generators are left as they were found.
@@ -37,8 +39,7 @@ def playing(env: Any, policy: Any, rng: np.random.Generator, deterministic: bool
                 space.seed(int(seeds.integers(2**31)))
         stack.enter_context(Frozen(env))
         to_apply = stack.enter_context(scaling_as(env, learned_under(policy, env)))
-        act = actor_of(policy, view, to_apply, rng, deterministic)
         if normaliser is not None and (was_scaling or normaliser.norm_obs):
             stack.enter_context(raw_observations(view, normaliser))
         stack.enter_context(true_rewards(view))
-        yield view, act
+        yield view, actor_of(policy, view, to_apply, rng, deterministic, period)

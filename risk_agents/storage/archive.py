@@ -40,8 +40,8 @@ AGENT_FILE = FileKind(
     "agent",
     FORMAT,
     MIGRATIONS,
-    "A neural agent's file opens with its class, as in RiskDQN.load, and a plan's with Plan.load or "
-    "MaintenancePlan.load.",
+    "A neural agent's file opens with its class, as in RiskDQN.load, a plan's with Plan.load or "
+    "MaintenancePlan.load, and a policy for the risk of a total with TotalPolicy.load.",
 )
 
 

@@ -28,6 +28,7 @@ LAYERS = [
     "storage",
     "agents",
     "neural",
+    "totals",
     "analysis",
     "applications.histories",
     "applications.backtests",

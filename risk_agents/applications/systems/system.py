@@ -35,7 +35,7 @@ from risk_agents.applications.systems.state_map import StateMap
 from risk_agents.applications.systems.states import StateCodec
 from risk_agents.applications.systems.stepping import Stepper
 from risk_agents.mdp.model import MDP
-from risk_agents.mdp.tabular_env import TabularEnv
+from risk_agents.mdp.tabular_env import USUAL_TIME_LIMIT, TabularEnv
 from risk_agents.planning.solution import Solution
 from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import RiskMeasure
@@ -96,7 +96,7 @@ class System:
         It starts anywhere, so that a learner meets every state, and is truncated after 1,000 steps.
         """
         state_map, mdp = self._sorted_model(noise, regimes)
-        return gym.wrappers.TimeLimit(_SystemEnv(mdp, state_map), 1000)
+        return gym.wrappers.TimeLimit(_SystemEnv(mdp, state_map), USUAL_TIME_LIMIT)
 
     def plan(self, noise: NoiseLike, risk: RiskMeasure | str, *, regimes: int = 1) -> Plan:
         """Build the `model` and solve it, for the policy with the least long-run average risk.

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from risk_agents._types import Bools, Floats
-from risk_agents.analysis.pairing import Pairing, Trace
 from risk_agents.interop.views import EnvView
 from risk_agents.interop.wrappers import has_attribute, n_sub_environments
 from risk_agents.sampling.actors import Actor
+from risk_agents.sampling.pairing import Pairing, Trace
 from risk_agents.sampling.playing import play, playing
 
-_PATIENCE = 10_000  # steps of an episode without a time limit, or 20 times the longest so far
+PATIENCE = 10_000  # steps of an episode without a time limit, or 20 times the longest so far
 
 
 class EndlessError(ValueError):
@@ -78,7 +78,7 @@ class _Runner:
         """Episode i has one seed, whatever the policy and the number of sub-environments."""
         rng = np.random.default_rng([self.seed, 1])  # not the stream that an agent with this seed has learned from
         first, totals = int(rng.integers(2**30)), list[_Total]()
-        with playing(self.pairing.env, policy, rng, deterministic=True) as (view, act):
+        with playing(self.pairing.env, policy, rng, deterministic=True, period=self.period) as (view, act):
             for done in range(0, n, per_round):
                 if done:
                     view.reset(first + done)
@@ -123,7 +123,7 @@ class _Runner:
             return length == self.period
         if is_done:
             self._longest = max(self._longest, length)
-        elif not self.waits_for_time_limit and length >= max(_PATIENCE, 20 * self._longest):
+        elif not self.waits_for_time_limit and length >= max(PATIENCE, 20 * self._longest):
             raise EndlessError(
                 f"An episode has not ended after {length:,} steps. Compare by periods of some steps, such as "
                 "period=100, or give the environment a time limit: gym.make(..., max_episode_steps=1000), or "

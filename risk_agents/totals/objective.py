@@ -1,0 +1,61 @@
+"""An OCE of a total T is the least t + E loss(T - t) over thresholds t (Bäuerle and Ott, 2011).
+
+For a fixed t that is an ordinary expectation, once the state holds the budget b = cost so far - t.
+"""
+
+import numpy as np
+
+from risk_agents._compile import kernel
+from risk_agents._types import Floats
+from risk_agents.risk.base import RiskMeasure
+from risk_agents.risk.learnable import OCETerm, oce_loss, oce_terms
+from risk_agents.risk.losses import LINEAR, LossCode
+from risk_agents.risk.mean import is_neutral
+from risk_agents.risk.specs import as_measure
+
+NO_ENDS = "Pass a period, such as period=12 (--period 12), to aim at the totals of that many steps."
+_MOST_LOSS = 1e100  # so that sums and squares of a steep loss stay finite
+
+
+def require_oce(risk: RiskMeasure | str) -> RiskMeasure:
+    risk = as_measure(risk)
+    _terms(risk)
+    return risk
+
+
+def _terms(risk: RiskMeasure) -> tuple[OCETerm, ...]:
+    """One loss, and perhaps the mean, which needs no threshold of its own."""
+    terms = (OCETerm(1.0, LossCode()),) if is_neutral(risk) else oce_terms(risk)
+    if terms is None or any(term.loss != LossCode() for term in terms[1:]):
+        raise ValueError(
+            f"The risk of a total needs an OCE, such as CVaR(0.9) for the worst tenth, MeanCVaR or Entropic; {risk} is "
+            "none. The nested risk, as in solve, takes any measure."
+        )
+    return terms
+
+
+def is_piecewise_linear(risk: RiskMeasure) -> bool:
+    return _terms(risk)[0].loss.kind == LINEAR
+
+
+@kernel
+def _add_losses(term: OCETerm, budgets: Floats, losses: Floats) -> None:
+    for i in range(len(budgets)):
+        losses[i] += min(term.weight * oce_loss(term, budgets[i]), _MOST_LOSS)
+
+
+def loss_of(risk: RiskMeasure, budgets: Floats) -> Floats:
+    losses = np.zeros(budgets.size)
+    for term in _terms(risk):
+        _add_losses(term, budgets.ravel(), losses)
+    return losses.reshape(budgets.shape)
+
+
+def threshold_range(risk: RiskMeasure, premium: float, widest: float) -> tuple[float, float]:
+    """How far below and above the mean total the best threshold can lie, if the risk is `premium` above that mean.
+
+    By Jensen's inequality, t + loss(mean - t) is at most the risk.
+    """
+    distances = widest * np.geomspace(1e-12, 1, 1000)
+    below, above = (distances[loss_of(risk, b) - b <= premium].max(initial=0.0) for b in (distances, -distances))
+    return float(below), float(above)
