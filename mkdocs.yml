@@ -53,6 +53,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - Risk measures: guides/risk-measures.md
+      - The risk of a total: guides/totals.md
       - Agents: guides/agents.md
       - Episodes: guides/episodes.md
       - Gymnasium and Stable-Baselines3: guides/pipelines.md
@@ -73,6 +74,7 @@ nav:
       - OCE Q-learning: algorithms/oce.md
       - Model-based RL: algorithms/model-based.md
       - DQN, PPO and SAC: algorithms/neural.md
+      - The risk of a total: algorithms/totals.md
       - Off-policy evaluation: algorithms/off-policy-evaluation.md
       - Model selection: algorithms/model-selection.md
       - Inventory planning: algorithms/inventory.md
@@ -83,6 +85,7 @@ nav:
       - Agents: reference/agents.md
       - Neural agents: reference/neural.md
       - Models and planning: reference/planning.md
+      - The risk of a total: reference/totals.md
       - Experience: reference/experience.md
       - Analysis: reference/analysis.md
       - Applications: reference/applications.md
@@ -94,6 +97,7 @@ nav:
       - Tabular agents: results/tabular.md
       - Offline RL: results/offline.md
       - Neural agents: results/neural.md
+      - The risk of a total: results/totals.md
       - Comparing policies: results/comparing.md
       - Applications: results/applications.md
       - Maintenance: results/maintenance.md

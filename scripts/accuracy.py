@@ -21,6 +21,7 @@ from benchmarks import (
     neural,
     parity,
     shops,
+    totals,
 )
 from benchmarks.timing import header, print_row
 from risk_agents import (
@@ -130,6 +131,7 @@ def main() -> None:
         *exploration.PARTS,
         *episodes.PARTS,
         caution.caution,
+        totals.totals,
         checks.false_alarms,
     )
     parts = {part.__name__: part for part in (*tabular, comparisons.comparisons, *neural.PARTS, *parity.PARTS)}

@@ -7,7 +7,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import checks, fleets, learning, logs, neural, planning, shop_speed, structured, systems
+from benchmarks import checks, fleets, learning, logs, neural, planning, shop_speed, structured, systems, totals
 from benchmarks.timing import first_use, import_time, print_row
 
 PARTS = {
@@ -19,6 +19,7 @@ PARTS = {
     "storm": structured.storm,
     "awkward": structured.awkward,
     "grid": structured.grid,
+    "total": totals.total_speed,
     "perishable": systems.perishable,
     "hendrix": systems.two_products,
     "noise": systems.noise_function,

@@ -73,10 +73,9 @@ def total_rows(comparison: PolicyScores | EpisodeScores) -> list[list[str]]:
     """Empty if there are no totals to show."""
     if not any(comparison.totals):
         return []
-    named_totals = zip(
-        [*comparison.names, "best worst tenth"], [*comparison.totals, comparison.best_total], strict=True
-    )
+    rows = zip([*comparison.names, "best worst tenth"], [*comparison.totals, comparison.best_total], strict=True)
+    gaps = ["seldom ends"] * len(comparison.names) + ["not solved"]
     return [
-        [name, *((f"{each.mean:.5g}", f"{each.tail:.4g}") if each else ("no figure", ""))]
-        for name, each in named_totals
+        [name, f"{each.mean:.5g}", f"{each.tail:.4g}"] if each else [name, gap, ""]
+        for (name, each), gap in zip(rows, gaps, strict=True)
     ]

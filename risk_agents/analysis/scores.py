@@ -11,7 +11,7 @@ import numpy as np
 from risk_agents._types import Bools, Floats
 from risk_agents.analysis.frontier import FrontierPoint, frontier
 from risk_agents.analysis.long_run import LongRun, long_run
-from risk_agents.analysis.totals import Totals, best_totals, period_totals
+from risk_agents.analysis.totals import Totals, best_totals, episode_totals, period_totals
 from risk_agents.labels.labels import named
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.episodes import bounded_risk, solve_episodes
@@ -50,13 +50,13 @@ class EpisodeScores(_Measures):
     def totals(self) -> list[Totals | None]:
         """For each policy, the `mean` cost of an episode and the `tail`: that of the worst tenth, with no discount.
 
-        It is None where episodes need not end, or the model is too large for `solve_total`.
+        They are simulated, and None where the policy seldom ends an episode.
         """
-        return [best_totals(self.mdp, None, each.policy) for each in self.solutions]
+        return [episode_totals(self.mdp, each.policy) for each in self.solutions]
 
     @cached_property
     def best_total(self) -> Totals | None:
-        """The same for the policy with the least worst tenth that there is."""
+        """The same for the policy with the least worst tenth. None if `solve_total` refuses the model."""
         return best_totals(self.mdp, None)
 
 

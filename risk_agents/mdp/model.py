@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from risk_agents._types import Bools, ColumnNames, FilePath, Floats, Ints
+from risk_agents._types import Bools, ColumnNames, FilePath, Floats
 from risk_agents.labels.labels import Labels
 from risk_agents.mdp import arrays, environments
 from risk_agents.mdp.episodes import n_own_states, own_states, restarting
@@ -178,13 +178,6 @@ def continuing(mdp: MDP) -> MDP:
         return mdp
     starts = starts_of(mdp)
     return MDP(*_checked(own_states(mdp.states), mdp.actions, restarting(rows_of(mdp), starts)), starts)
-
-
-def with_policy(mdp: MDP, policy: Ints) -> MDP:
-    """The same task with only these action positions, one for each of the user's states."""
-    rows, chosen = rows_of(mdp), np.append(policy, np.zeros(len(mdp.states) - len(policy), int))
-    kept = rows.take((rows.action == chosen[rows.state]) | (rows.state >= len(policy)))
-    return MDP(*_checked(mdp.states, mdp.actions, kept), starts_of(mdp))
 
 
 def cost_sizes_of(mdp: MDP) -> Floats:

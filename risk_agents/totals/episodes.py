@@ -13,7 +13,7 @@ from risk_agents.totals.kernels import Moves, improve, push_merged
 from risk_agents.totals.objective import NO_ENDS
 
 _TOLL = 1e-12  # on each step, as a share of the values: of two equal ways, it picks one that ends the episode
-_MOST_SWEEPS, _MOST_WORK = 1_000_000, 1e11  # the latter in outcomes x budgets x sweeps
+_MOST_SWEEPS, _MOST_WORK = 300_000, 1e11  # the latter in outcomes x budgets x sweeps
 _TOO_LONG = f"Episodes can be very long. {NO_ENDS}"
 
 
@@ -21,6 +21,7 @@ class Episodes:
     """Value iteration from above, among the policies that end every episode. One solution serves all thresholds.
 
     An end is any free, absorbing state. `mean` is the least mean total, and `width` spans any one step's surprise.
+    `n_steps` is the number of sweeps that the mean has taken; each plan takes about as many.
     """
 
     def __init__(self, mdp: MDP, risk: RiskMeasure) -> None:
@@ -40,7 +41,9 @@ class Episodes:
             if least_average < -1e-9 * self._size:
                 raise ValueError(f"A policy can gain for ever, so an episode's total has no bound. {NO_ENDS}")
         neutral = BudgetGrid(Mean(), self._size, 1, 0.0)
-        values, _ = self._settle(neutral.moves(model, self._usable, np.zeros((2, len(self._ends))))[0], neutral)
+        values, _, self.n_steps = self._settle(
+            neutral.moves(model, self._usable, np.zeros((2, len(self._ends))))[0], neutral
+        )
         self._to_come = values[:, 1] / (1 + TIE_BREAK)
         self.mean = float(self._starts @ self._to_come)
         surprises = costs + self._to_come[model.next_state] - self._to_come[self._sources]
@@ -58,22 +61,23 @@ class Episodes:
             usable = kept
 
     def _sweeps(self, grid: BudgetGrid) -> range:
-        return range(int(np.clip(_MOST_WORK / len(self._sources) / grid.size, 1000, _MOST_SWEEPS)))
+        return range(int(np.clip(_MOST_WORK / len(self._sources) / max(grid.size, 256), 1000, _MOST_SWEEPS)))
 
-    def _settle(self, moves: Moves, grid: BudgetGrid) -> tuple[Floats, Ints]:
+    def _settle(self, moves: Moves, grid: BudgetGrid) -> tuple[Floats, Ints, int]:
+        """The values, the choices, and the sweeps that it took."""
         ceiling = 1e9 * grid.steepness * (grid.width + self._size)
         values = np.where(self._is_open[:, None], ceiling, grid.losses)
         choices, toll = np.zeros(values.shape, np.uint16), _TOLL * np.array([grid.width, 1.0])
-        for _ in self._sweeps(grid):
+        for sweep in self._sweeps(grid):
             change = improve(moves, values, grid.slopes, toll, values, choices, grid.scratch)
             if change < 0.5 and values.max() < ceiling / 2:
-                return values, choices
+                return values, choices, sweep + 1
         raise unsettled(_TOO_LONG)
 
     def plan(self, spacing: float, half: int) -> Plan:
         grid, to_come = BudgetGrid(self._risk, spacing, half, self.mean), np.rint(self._to_come / spacing)
         (moves,) = grid.moves(self._model, self._usable, np.stack([to_come, to_come]))
-        values, choices = self._settle(moves, grid)
+        values, choices, _ = self._settle(moves, grid)
         objectives = self._starts @ grid.at_start(values, to_come)
         best = int(objectives.argmin())
         mass, beyond = grid.first_mass(self._starts, to_come, best), 0.0

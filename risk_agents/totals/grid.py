@@ -75,7 +75,7 @@ class BudgetGrid:
         """From the threshold's `cell`, its `objective` as in `at_start`, and the `last` mass of the forward pass."""
         centre, (mass, moments) = self.centre * self.spacing, last[last[..., 0] > 0].T
         threshold = centre - float(self.budgets[cell])
-        totals, probs = threshold + self.spacing * (moments / mass - self.half), mass / mass.sum()
+        totals, probs = self.spacing * np.round(self.centre + moments / mass - cell, 9), mass / mass.sum()
         risk, mean = float(self.risk(totals, probs)), float(probs @ totals)
         likely = probs > _IMPROBABLE
         if risk - self.risk(totals[likely], probs[likely]) > 1e-6 * (abs(risk) + self.spacing):

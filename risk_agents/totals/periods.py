@@ -38,6 +38,7 @@ class Periods:
         neutral = solve_from_any_start(mdp, Mean(), quiet=True)
         self.mean = period * float(self._starts @ neutral.average_risks)
         self.width = period * float(np.ptp(costs) or np.abs(costs).max() or 1.0)
+        self.n_steps = period
         self._to_come = np.zeros((period + 1, len(self._starts)))
         for step in reversed(range(period)):
             means = np.add.reduceat(

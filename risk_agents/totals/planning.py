@@ -104,24 +104,25 @@ def solve_total(mdp: MDP, risk: RiskMeasure | str, period: int | None = None) ->
     """
     mdp, risk, period = require_mdp(mdp), require_oce(risk), optional_integer("period", period)
     mdp = continuing(mdp) if period else mdp
-    most_half = _most_half(mdp, period)
+    _most_half(mdp, period, period or 1)  # so that a model past the limit is refused before any work
     planner = Periods(mdp, risk, period) if period else Episodes(mdp, risk)
     model, states = outcomes_of(mdp), own_states(mdp.states)
-    plan = _accurate_plan(planner, risk, _common_unit(model.costs()), most_half)
+    plan = _accurate_plan(planner, risk, _common_unit(model.costs()), _most_half(mdp, period, planner.n_steps))
     actions, n = model.action.astype(np.min_scalar_type(len(mdp.actions))), len(states)
     table = np.array([actions[model.first_pair[:n, None] + chosen[:n]] for chosen in plan.choices])
     figures = plan.risk, plan.mean, plan.threshold, period, plan.spacing
     return PlannedTotalPolicy(*figures, states, mdp.actions, plan.to_come[:, :n], table)
 
 
-def _most_half(mdp: MDP, period: int | None) -> int:
-    steps, model = max(period or 0, _LEAST_STEPS), outcomes_of(mdp)
-    room = min(_MOST_STATE_STEPS / len(mdp.states), _MOST_OUTCOME_STEPS / len(model.prob)) / steps
+def _most_half(mdp: MDP, period: int | None, n_steps: int) -> int:
+    model = outcomes_of(mdp)
+    memory, work = len(mdp.states) * max(period or 0, _LEAST_STEPS), len(model.prob) * max(n_steps, _LEAST_STEPS)
+    room = min(_MOST_STATE_STEPS / memory, _MOST_OUTCOME_STEPS / work)
     if room < 1 or np.diff(model.first_pair).max() > _MOST_ACTIONS:
         raise ValueError(
-            f"{mdp} is too large for the risk of a total over {steps:,} steps. The limits are {_MOST_STATE_STEPS:,} "
-            f"states x steps, {_MOST_OUTCOME_STEPS:,} outcomes x steps, and {_MOST_ACTIONS:,} actions in a state; an "
-            f"episode or a short period counts as {_LEAST_STEPS} steps. Use coarser states, or learn with TotalRisk."
+            f"{mdp} is too large for the risk of a total, with {memory:,} states x steps and {work:,} outcomes x "
+            f"steps. The limits are {_MOST_STATE_STEPS:,} and {_MOST_OUTCOME_STEPS:,}, and {_MOST_ACTIONS:,} actions "
+            "in a state. Use coarser states or a short period, or learn with TotalRisk."
         )
     return min(int(room * _FIRST_HALF), _MOST_HALF)
 

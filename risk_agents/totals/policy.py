@@ -1,7 +1,8 @@
 """What the planned and the learned policy share: `predict`, and the file."""
 
+import pkgutil
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from risk_agents.storage.archive import FileKind, Saved, reading
 _FILE = FileKind(
     "a", "policy for the risk of a total", 1, (), "An agent's file opens with risk_agents.load, or with its class."
 )
+_MODULES = {"PlannedTotalPolicy": "planning", "LearnedTotalPolicy": "learned"}
 
 
 class TotalPolicy(ABC):
@@ -27,10 +29,6 @@ class TotalPolicy(ABC):
     threshold: float
     period: int | None
     _learned_on_scaled = False  # it takes raw observations
-    _kinds: ClassVar[dict[str, type["TotalPolicy"]]] = {}
-
-    def __init_subclass__(cls) -> None:
-        cls._kinds[cls.__name__] = cls
 
     def predict(
         self, observation: Any, state: RecurrentState | None = None, episode_start: ArrayLike | None = None,
@@ -84,4 +82,6 @@ class TotalPolicy(ABC):
             ValueError: The file is damaged, or its network has a class of your own and you have not passed `trust`.
         """
         with reading(path, _FILE) as saved:
-            return cls._kinds[saved.fields["class"]]._restore(saved, trust)
+            name = saved.fields["class"]
+            kind: type[TotalPolicy] = pkgutil.resolve_name(f"risk_agents.totals.{_MODULES[name]}:{name}")
+            return kind._restore(saved, trust)

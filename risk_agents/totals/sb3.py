@@ -19,6 +19,11 @@ class _Monitor(Monitor):  # type: ignore[misc]
         """Without this wrapper, which Gymnasium could not make again."""
         return self.env.spec
 
+    def step(self, action: Any) -> Any:
+        result = super().step(action)
+        result[4].get("episode", {}).pop("t", None)  # the time of day would fail Gymnasium's check for determinism
+        return result
+
 
 def monitored(env: Any) -> Any:
     """Otherwise an algorithm would put its own Monitor outside `TotalRisk`, and log rewards that mean nothing."""
@@ -44,16 +49,17 @@ class VecTotalRisk(VecEnvWrapper):  # type: ignore[misc]
 
     def step_wait(self) -> Any:
         batch, rewards, dones, infos = self.venv.step_wait()
-        budgets, ended = self._budgets, np.flatnonzero(dones).tolist()
-        paid = budgets.pay(np.asarray(rewards, float), dones.astype(bool))
-        for i in ended:
-            last = infos[i].get("terminal_observation")
-            if last is None or (budgets.period and not infos[i].get("TimeLimit.truncated")):
-                last = unstacked(self.venv.observation_space, batch, self.num_envs)[i]  # the start that follows
-            infos[i]["terminal_observation"] = budgets.observations([last], [i])[0]
-            infos[i]["TimeLimit.truncated"] = bool(budgets.period)
-        if not budgets.period:
-            budgets.start(ended)
+        budgets, dones = self._budgets, dones.astype(bool)
+        paid = budgets.pay(np.asarray(rewards, float), dones)
+        for i in np.flatnonzero(dones).tolist():
+            last = infos[i].pop("terminal_observation", None)
+            if budgets.period and not infos[i].get("TimeLimit.truncated"):
+                dones[i] = False
+            elif last is not None:
+                infos[i]["terminal_observation"] = budgets.observations([last], [i])[0]
+            if not budgets.period:
+                infos[i]["TimeLimit.truncated"] = False
+                budgets.start([i])
         return self._augmented(batch), paid.astype(np.float32), dones, infos
 
     def _augmented(self, batch: Any) -> Any:

@@ -52,8 +52,7 @@ class TotalRisk(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
             env = monitored(env)
         gym.Wrapper.__init__(self, env)
         self.observation_space = self._budgets.augmenter.space
-        self._is_done = False
-        self._fresh: tuple[Any, dict[str, Any]] | None = None  # a start that `step` has already drawn
+        self._goes_on = False  # whether the next reset falls within a period
 
     @property
     def scale(self) -> float:
@@ -61,22 +60,24 @@ class TotalRisk(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         return self._budgets.scale
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        """Begin an episode. A period goes on across the end of one, unless there is a `seed`."""
-        goes_on = self._budgets.period and self._is_done and seed is None and options is None
-        observation, info = self._fresh if goes_on and self._fresh else self.env.reset(seed=seed, options=options)
-        self._is_done, self._fresh = False, None
-        if not goes_on:
+        """Begin an episode. A period goes on across a time limit, unless there is a `seed`."""
+        observation, info = self.env.reset(seed=seed, options=options)
+        if seed is not None or not self._goes_on:
             self._budgets.reset(seed)
+        self._goes_on = False
         return self._budgets.observations([observation])[0], info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """A time limit terminates an episode, since its total ends there. With a period, every end only truncates."""
+        """A time limit terminates an episode, since its total ends there. With a period, nothing terminates."""
         observation, reward, terminated, truncated, info = self.env.step(action)
-        done = self._is_done = bool(terminated or truncated)
+        done = bool(terminated or truncated)
         paid = float(self._budgets.pay(np.array([scalar_reward(reward)]), np.array([done]))[0])
-        if self._budgets.period and terminated:  # the learner must bootstrap from the start that follows
-            observation, _ = self._fresh = self.env.reset()
-        terminated, truncated = (False, done) if self._budgets.period else (done, truncated)
+        if not self._budgets.period:
+            terminated = done
+        elif terminated:  # the task goes on from a fresh start
+            observation, first_info = self.env.reset()
+            terminated, truncated, info = False, False, info | first_info
+        self._goes_on = truncated and not terminated
         return self._budgets.observations([observation])[0], paid, terminated, truncated, info
 
     def policy(self, model: Any, n: int = 1000, seed: int = 0) -> LearnedTotalPolicy:
@@ -93,7 +94,6 @@ class TotalRisk(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
             ValueError: The model has not learned here.
         """
         policy = self._policy_in(self.env, model, n, seed)
-        self._is_done = False
         self.reset()  # so that the model can learn on
         return policy
 

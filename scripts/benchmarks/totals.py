@@ -1,4 +1,4 @@
-"""The risk of a total: how much of the possible cut in the worst tenth each algorithm learns, and the planner's speed."""
+"""The risk of a total: the share of the possible cut in the worst tenth that is learned, and the planner's speed."""
 
 import tracemalloc
 import warnings
@@ -40,6 +40,8 @@ def learned_share(task: str, algorithm: str, seed: int) -> float:
 
     torch.set_num_threads(1)
     (n_envs, steps, settings), period = SCRIPTS[algorithm], PERIODS.get(task)
+    if period and n_envs > 1:  # these tasks are noisier
+        n_envs, steps = 2 * n_envs, 2 * steps
     env = TotalRisk(make_vec_env(partial(make, task), n_envs), RISK, period)
     kind = getattr(neural if algorithm == "RiskPPO" else stable_baselines3, algorithm)
     with warnings.catch_warnings(action="ignore"):

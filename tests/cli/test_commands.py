@@ -4,8 +4,9 @@ import sys
 
 import pytest
 
+from benchmarks.caution import LAKE
 from helpers import ROOT, bus_cost, shared
-from risk_agents import __version__, load
+from risk_agents import TotalPolicy, __version__, load
 from risk_agents.cli import main
 
 MACHINE = "risk/MachineReplacement-v0"
@@ -237,3 +238,21 @@ def test_without_gamma_the_commands_follow_the_task(run):
     assert run("solve", *cliff, "--gamma", "average")["average_risk"] == pytest.approx(1)
     restarted = run("train", *cliff, "--agent", "rvi", "--restart-cost", "-100", "--out", "b.zip")
     assert restarted["average_risk"] == run("show", "b.zip", "--json")["average_risk"] == pytest.approx(-87 / 13)
+
+
+def test_solve_plans_for_a_total_and_saves_its_policy(run):
+    result = run("solve", "risk/Inventory-v0", "--risk", "cvar:0.9", "--period", 7, "--out", "best", "--json")
+    assert result["total_risk"] == TotalPolicy.load("best.zip").risk == pytest.approx(152, rel=0.01)
+    assert run("solve", "CliffWalking-v1", "--risk", "cvar:0.9", "--total", "--json")["total_risk"] == 13
+    assert "--period" in run("solve", MACHINE, "--risk", "cvar:0.9", "--total", fails=True)
+    for wrong, named in ((("--gamma", 0.9), "--gamma"), (("--out", "best.csv"), ".zip")):
+        assert named in run("solve", MACHINE, "--risk", "cvar:0.9", "--period", 3, *wrong, fails=True)
+
+
+def test_compare_shows_the_best_worst_tenth(run):
+    yearly = run("compare", MACHINE, "--risk", "expectile:0.9", "--period", 12, "--json")
+    assert [yearly["totals"][0]["tail"], yearly["best_total"]["tail"]] == pytest.approx([857, 788], rel=0.01)
+    lake = [f"-k{name}={value}" for name, value in LAKE.items()]
+    episodes = run("compare", "FrozenLake-v1", *lake, "--risk", "cvar:0.9", "--json")
+    assert [episodes["totals"][0]["tail"], episodes["best_total"]["tail"]] == pytest.approx([32.5, 14], rel=0.01)
+    assert "seldom ends" in run("compare", "Taxi-v4", "-kis_rainy=True", "--risk", "cvar:0.9")

@@ -205,3 +205,25 @@ def test_dqn_finds_acrobots_goal_under_a_scripts_settings():
     settings = {"learning_rate": 5e-4, "batch_size": 32, "target_update_interval": 500, "exploration_final_eps": 0.05}
     agent = RiskDQN("MlpPolicy", "Acrobot-v1", gamma=0.99, seed=0, **settings).learn(14_000)
     assert sum(episode["l"] < 500 for episode in agent.ep_info_buffer) > 10  # without the bonus, up to 5
+
+
+@pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
+@pytest.mark.parametrize("eval_fraction", [0, 0.1])
+def test_dqn_ends_on_the_mean_of_its_last_weights(eval_fraction):
+    agent = RiskDQN(
+        "MlpPolicy",
+        "CartPole-v1",
+        learning_rate=0.01,
+        learning_starts=50,
+        train_freq=1,
+        batch_size=8,
+        eval_fraction=eval_fraction,
+        seed=0,
+    )
+    biases = []
+    agent.policy.optimizer.register_step_post_hook(
+        lambda *_: biases.append(agent.q_net.q_net[-1].bias.detach().clone())
+    )
+    final = agent.learn(250).q_net.q_net[-1].bias
+    lasts = torch.stack(biases[-round(0.1 * (250 - 200 * eval_fraction)) - 1 :])
+    assert torch.allclose(final, lasts.mean(0), atol=1e-6) and not torch.allclose(final, lasts[-1], atol=1e-4)

@@ -27,6 +27,8 @@ def open_file(path, **keywords):
         return ra.Plan.load(path, pond_releases)
     if path.name.startswith("maintenance"):
         return ra.MaintenancePlan.load(path)
+    if path.name.startswith("total"):
+        return ra.TotalPolicy.load(path)
     if "Risk" in path.name:
         from risk_agents import neural
 
@@ -135,7 +137,14 @@ def _maintenance_plan(plan):
     return found | {"risk": str(plan.risk), "due": plan.due(fleet()), "chances": plan.failure_chances(fleet())}
 
 
+def _total_policy(policy):
+    asked = [(state, cost, step) for state in (0, 3) for cost in (0, 60, 130) for step in (0, 5)]
+    actions = [policy.predict(state, cost_so_far=cost, step=step)[0] for state, cost, step in asked]
+    return _attributes(policy, "risk", "mean", "threshold", "period", "scale") | {"actions": actions}
+
+
 _QUESTIONS = {
+    "TotalPolicy": _total_policy,
     "Agent": _agent,
     "BaseAlgorithm": _network,
     "RiskMeasure": lambda risk: risk([0, 1, 10], [0.5, 0.3, 0.2]),
