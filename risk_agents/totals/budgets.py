@@ -20,6 +20,7 @@ from risk_agents.totals.observations import Augmenter
 
 _FIRST, _RECENT = 10, 200  # totals: those that only set the scale, and those that the thresholds are drawn from
 _LEAST_SCALE = 0.01  # of the totals' size, for totals that do not vary
+_MOST_REWARD = 1e15  # a network squares it in 32 bits
 _MEAN_WEIGHT = 0.1  # CVaR alone would teach nothing in the episodes that stay below their threshold
 
 
@@ -77,6 +78,8 @@ class Budgets:
         budgets = np.stack([before, self._budgets()])
         losses = loss_of(self.risk, budgets) + _MEAN_WEIGHT * budgets
         paid = self._in_scales(losses[0] - losses[1], unscaled=0.0)
+        if np.abs(paid).max() > _MOST_REWARD:
+            raise ValueError(f"The loss of {self.risk} is too steep for totals that vary this much. Take a milder one.")
         is_over = self._steps == self.period if self.period else dones
         for total in self._costs[is_over].tolist():
             self._note(total)

@@ -8,7 +8,7 @@ import numpy as np
 
 from risk_agents._checks import optional_integer
 from risk_agents._types import Floats, Ints
-from risk_agents.labels.labels import Labels
+from risk_agents.labels.labels import Labels, summarise
 from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import MDP, continuing, outcomes_of, require_mdp
 from risk_agents.planning.solution import ConvergenceError
@@ -52,7 +52,13 @@ class PlannedTotalPolicy(TotalPolicy):
     _table: Ints  # action positions, by step, state and budget
 
     def _predict(self, observation: Any, costs: Floats, steps: Ints, **options: Any) -> tuple[Any, None]:
-        rows = np.array([self.states.index(each) for each in (observation if costs.ndim else [observation])], int)
+        given = observation if costs.ndim else [observation]
+        rows = np.array([self.states.find(each) for each in given], int)
+        if (rows < 0).any():
+            raise ValueError(
+                f"The policy has no state {given[rows.argmin()]!r}; its model has {summarise(self.states)}. A learned "
+                "model leaves out the states that have too few records, so give it more."
+            )
         if len(rows) != costs.size:
             raise ValueError(f"Expected one state for each cost_so_far, got {len(rows)} for {costs.size}.")
         steps = steps * bool(self.period)

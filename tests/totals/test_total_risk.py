@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNo
 
 from benchmarks import total_tasks
 from helpers import masked_env
-from risk_agents import CVaR, Expectile, RiskEvalCallback, TotalPolicy, TotalRisk, compare_policies, simulate
+from risk_agents import CVaR, Entropic, Expectile, RiskEvalCallback, TotalPolicy, TotalRisk, compare_policies, simulate
 from risk_agents.neural import RiskPPO
 
 RISK = CVaR(0.9)
@@ -207,6 +207,9 @@ def test_what_cannot_work_is_refused_by_name(inventory):
     for scaled in (VecNormalize(make_vec_env("CartPole-v1")), gym.wrappers.NormalizeReward(Bets())):
         with pytest.raises(ValueError, match="around"):
             TotalRisk(scaled, RISK)
+    with pytest.raises(ValueError, match="milder"):
+        trajectory(TotalRisk(Bets(), Entropic(20)))
+    assert np.isfinite(trajectory(TotalRisk(Bets(), Entropic(0.2)))[1]).all()
     with pytest.raises(TypeError, match="make_vec_env"):
         TotalRisk(gym.make_vec("CartPole-v1", 2), RISK)
     model = briefly(VecFrameStack(env := TotalRisk(make_vec_env(Bets), RISK), 2))
