@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any, Self
 
 import numpy as np
@@ -134,19 +135,15 @@ def _most_half(mdp: MDP, period: int | None, n_steps: int) -> int:
 
 
 def _common_unit(costs: Floats) -> float:
-    """The greatest common divisor by Euclid's algorithm, as far as rounding allows. 0 if there is none."""
+    """Their greatest common divisor, as far as rounding allows. 0 if there is none."""
     sizes = np.unique(np.abs(costs))
     sizes = sizes[sizes > 1e-13 * np.median(sizes)]  # the rest is a 0 with a rounding error
     unit = float(sizes[0]) if sizes.size else 1.0
-    while sizes.size and unit > 1e-6 * sizes[0]:
-        for size in sizes[np.unique(np.searchsorted(sizes, unit * 10.0 ** np.arange(2, 10, 2)).clip(1) - 1)]:
-            if abs(size / unit - round(size / unit)) < 1e-3:  # each larger multiple gives more of its digits
-                unit = size / round(size / unit)
-        remainders = np.abs(sizes / unit - np.rint(sizes / unit))
-        if not (is_off := remainders > 1e-6).any():
-            return float(unit)
-        unit *= remainders[is_off][0]
-    return 0.0 if sizes.size else unit
+    while (is_off := np.abs(sizes / unit - np.rint(sizes / unit)) > 1e-6).any():
+        unit /= max(Fraction(sizes[is_off][0] / unit).limit_denominator(100_000).denominator, 2)
+        if unit < 1e-6 * sizes[0]:
+            return 0.0
+    return unit
 
 
 def _accurate_plan(planner: Episodes | Periods, risk: RiskMeasure, unit: float, most_half: int) -> Plan:
@@ -157,7 +154,7 @@ def _accurate_plan(planner: Episodes | Periods, risk: RiskMeasure, unit: float, 
         # A curved loss can have its best threshold between two multiples.
         spacing = unit if is_piecewise_linear(risk) else unit / math.ceil(_FIRST_HALF * unit / width)
         plan = planner.plan(spacing, math.ceil(width / spacing))
-        if _is_accurate(plan, risk, plan.objective, _EXACT):
+        if _is_accurate(plan, risk, plan.risk if is_piecewise_linear(risk) else plan.objective, _EXACT):
             return plan
         width *= 2
     half, last_gap, widens = plan.choices.shape[2] // 2, math.inf, False
@@ -172,7 +169,7 @@ def _accurate_plan(planner: Episodes | Periods, risk: RiskMeasure, unit: float, 
 
 
 def _is_accurate(plan: Plan, risk: RiskMeasure, played: float, share: float) -> bool:
-    """A grid errs upward in the backward pass and downward in the forward one, so their gap is the judge."""
+    """A coarse grid adds spread in the backward pass and removes some in the forward one, so their gap judges it."""
     slack = share * abs(played) + _EXACT * plan.spacing * plan.choices.shape[2]
     return abs(plan.planned - played) <= slack and _holds_the_tail(plan, risk, share)
 
@@ -201,10 +198,7 @@ def _zoomed(planner: Episodes | Periods, risk: RiskMeasure) -> tuple[Plan, float
         plan = planner.plan(width / _FIRST_HALF, _FIRST_HALF)
         premium = plan.planned - planner.mean
         wanted = 5 * max(threshold_range(risk, premium, 10 * width))
-        if (
-            is_neutral(risk)
-            or premium <= 1e-6 * abs(planner.mean) + 1e-9 * width
-            or 0.6 * wanted <= width <= 2 * wanted
-        ):
+        has_no_premium = is_neutral(risk) or premium <= 1e-6 * abs(planner.mean) + 1e-9 * width
+        if has_no_premium or 0.6 * wanted <= width <= 2 * wanted:
             break
     return plan, width
