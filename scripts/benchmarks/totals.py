@@ -40,7 +40,7 @@ def learned_share(task: str, algorithm: str, seed: int) -> float:
 
     torch.set_num_threads(1)
     (n_envs, steps, settings), period = SCRIPTS[algorithm], PERIODS.get(task)
-    if period and n_envs > 1:  # these tasks are noisier
+    if period:  # these tasks are noisier
         n_envs, steps = 2 * n_envs, 2 * steps
     env = TotalRisk(make_vec_env(partial(make, task), n_envs), RISK, period)
     kind = getattr(neural if algorithm == "RiskPPO" else stable_baselines3, algorithm)
@@ -54,7 +54,8 @@ def learned_share(task: str, algorithm: str, seed: int) -> float:
 def totals(seeds: int) -> None:
     header("Task", "Risk-neutral", "Best", "Algorithm", "Median share", "By seed")
     for task in TASKS:
-        for algorithm in ("RiskPPO", "PPO", "SAC" if task == "hedging" else "DQN"):
+        off_policy = [] if task in PERIODS else ["SAC" if task == "hedging" else "DQN"]
+        for algorithm in ("RiskPPO", "PPO", *off_policy):
             runs = (delayed(learned_share)(task, algorithm, 100 + seed) for seed in range(max(seeds // 20, 1)))
             shares = Parallel(-1)(runs)
             by_seed = ", ".join(f"{100 * each:.0f}" for each in shares)
