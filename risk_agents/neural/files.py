@@ -117,6 +117,8 @@ def unpacked(algorithm: str, content: bytes, *, trust: bool) -> Any:
     kind: Any = vars(importlib.import_module(module))[name] if module.startswith(_ALGORITHMS) else None
     if BaseAlgorithm not in getattr(kind, "__mro__", ()):
         raise ValueError(f"The file names {algorithm}, which is no algorithm of Stable-Baselines3's or ours.")
-    saved = saved_attributes(io.BytesIO(content), _FOR_LEARNING, trust)
     with seeded_globals(0):  # loading seeds them
+        if not module.startswith(_LIBRARIES):  # ours keep to the allow-list by themselves
+            return kind.load(io.BytesIO(content), custom_objects=_FOR_LEARNING, trust=trust)
+        saved = saved_attributes(io.BytesIO(content), _FOR_LEARNING, trust)
         return kind.load(io.BytesIO(content), custom_objects=saved)

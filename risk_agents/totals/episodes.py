@@ -8,7 +8,7 @@ from risk_agents.mdp.structure import reachable
 from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import EPSILON, RiskMeasure
 from risk_agents.risk.mean import Mean
-from risk_agents.totals.grid import TIE_BREAK, BudgetGrid, Plan, unsettled
+from risk_agents.totals.grid import TIE_BREAK, BudgetGrid, GridPlan, unsettled
 from risk_agents.totals.kernels import Moves, improve, push_merged
 from risk_agents.totals.objective import NO_ENDS
 
@@ -74,7 +74,7 @@ class Episodes:
                 return values, choices, sweep + 1
         raise unsettled(_TOO_LONG)
 
-    def plan(self, spacing: float, half: int) -> Plan:
+    def plan(self, spacing: float, half: int) -> GridPlan:
         grid, to_come = BudgetGrid(self._risk, spacing, half, self.mean), np.rint(self._to_come / spacing)
         (moves,) = grid.moves(self._model, self._usable, np.stack([to_come, to_come]))
         values, choices, _ = self._settle(moves, grid)

@@ -21,7 +21,7 @@ TOO_STEEP = "It rests on totals that hardly ever occur, and may be infinite. Tak
 _IMPROBABLE = 1e-60
 
 
-class Plan(NamedTuple):
+class GridPlan(NamedTuple):
     choices: Ints  # (steps, states, cells); by episode there is one step
     to_come: Floats  # (steps, states)
     spacing: float
@@ -71,7 +71,9 @@ class BudgetGrid:
         mass[np.arange(len(shares)), cells[:, 0]] = np.column_stack([shares, shares * positions[:, 0]])
         return mass
 
-    def plan(self, choices: Ints, to_come: Floats, cell: int, objective: float, last: Floats, beyond: float) -> Plan:
+    def plan(
+        self, choices: Ints, to_come: Floats, cell: int, objective: float, last: Floats, beyond: float
+    ) -> GridPlan:
         """From the threshold's `cell`, its `objective` as in `at_start`, and the `last` mass of the forward pass."""
         centre, (mass, moments) = self.centre * self.spacing, last[last[..., 0] > 0].T
         threshold = centre - float(self.budgets[cell])
@@ -83,7 +85,7 @@ class BudgetGrid:
         played = threshold + float(probs @ loss_of(self.risk, totals - threshold))
         planned = centre + objective - TIE_BREAK * (mean - centre)
         figures = threshold, risk, mean, played, planned, beyond * self.steepness
-        return Plan(choices, to_come * self.spacing, self.spacing, *figures)
+        return GridPlan(choices, to_come * self.spacing, self.spacing, *figures)
 
 
 def unsettled(cause: str) -> ConvergenceError:

@@ -11,7 +11,7 @@ from risk_agents.mdp.model import MDP, outcomes_of, starts_of
 from risk_agents.planning.solving import solve_from_any_start
 from risk_agents.risk.base import EPSILON, RiskMeasure
 from risk_agents.risk.mean import Mean
-from risk_agents.totals.grid import TIE_BREAK, BudgetGrid, Plan, unsettled
+from risk_agents.totals.grid import TIE_BREAK, BudgetGrid, GridPlan, unsettled
 from risk_agents.totals.kernels import Moves, follow, improve, push_merged, push_split
 from risk_agents.totals.objective import loss_of
 
@@ -46,7 +46,7 @@ class Periods:
             )
             self._to_come[step] = means[model.action == neutral.policy[model.state]]
 
-    def plan(self, spacing: float, half: int) -> Plan:
+    def plan(self, spacing: float, half: int) -> GridPlan:
         grid, to_come = BudgetGrid(self._risk, spacing, half, self.mean), np.rint(self._to_come / spacing)
         moves = grid.moves(self._model, np.ones(len(self._model.state), bool), to_come)
         choices = np.zeros((len(moves), len(self._starts), grid.size), np.uint16)

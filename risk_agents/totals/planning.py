@@ -17,7 +17,7 @@ from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import is_neutral
 from risk_agents.storage.archive import Saved
 from risk_agents.totals.episodes import Episodes
-from risk_agents.totals.grid import TOO_STEEP, Plan, unsettled
+from risk_agents.totals.grid import TOO_STEEP, GridPlan, unsettled
 from risk_agents.totals.objective import is_piecewise_linear, require_oce, threshold_range
 from risk_agents.totals.periods import Periods
 from risk_agents.totals.policy import TotalPolicy
@@ -146,7 +146,7 @@ def _common_unit(costs: Floats) -> float:
     return unit
 
 
-def _accurate_plan(planner: Episodes | Periods, risk: RiskMeasure, unit: float, most_half: int) -> Plan:
+def _accurate_plan(planner: Episodes | Periods, risk: RiskMeasure, unit: float, most_half: int) -> GridPlan:
     plan, width = _zoomed(planner, risk)
     # With the costs' own unit nothing is interpolated, and only the grid's edges can part the two passes.
     width = max(width, min(4 * planner.width, unit * min(4 * _FIRST_HALF, most_half)))
@@ -168,18 +168,18 @@ def _accurate_plan(planner: Episodes | Periods, risk: RiskMeasure, unit: float, 
     return plan
 
 
-def _is_accurate(plan: Plan, risk: RiskMeasure, played: float, share: float) -> bool:
+def _is_accurate(plan: GridPlan, risk: RiskMeasure, played: float, share: float) -> bool:
     """A coarse grid adds spread in the backward pass and removes some in the forward one, so their gap judges it."""
     slack = share * abs(played) + _EXACT * plan.spacing * plan.choices.shape[2]
     return abs(plan.planned - played) <= slack and _holds_the_tail(plan, risk, share)
 
 
-def _holds_the_tail(plan: Plan, risk: RiskMeasure, share: float) -> bool:
+def _holds_the_tail(plan: GridPlan, risk: RiskMeasure, share: float) -> bool:
     """Both passes take a loss to be straight beyond the grid."""
     return is_piecewise_linear(risk) or plan.neglected <= 0.01 * share
 
 
-def _inaccurate(plan: Plan, risk: RiskMeasure) -> ConvergenceError:
+def _inaccurate(plan: GridPlan, risk: RiskMeasure) -> ConvergenceError:
     if not _holds_the_tail(plan, risk, _GAP):
         return unsettled(TOO_STEEP)
     low, high = sorted([plan.risk, plan.planned])
@@ -190,7 +190,7 @@ def _inaccurate(plan: Plan, risk: RiskMeasure) -> ConvergenceError:
     )
 
 
-def _zoomed(planner: Episodes | Periods, risk: RiskMeasure) -> tuple[Plan, float]:
+def _zoomed(planner: Episodes | Periods, risk: RiskMeasure) -> tuple[GridPlan, float]:
     """A plan on a grid that is a few times as wide as the range of good thresholds, and that width."""
     wanted = planner.width
     for _ in range(_MOST_ZOOMS):

@@ -134,3 +134,10 @@ def test_signatures_hide_nothing(name):
     agent = getattr(risk_agents, name)
     assert {"seed", "preset"} <= inspect.signature(agent).parameters.keys()
     assert "callback" in inspect.signature(agent.learn).parameters
+
+
+def test_no_private_class_shadows_an_export():
+    imports = [node for node in ast.walk(TREES["risk_agents"]) if isinstance(node, ast.ImportFrom)]
+    homes = {alias.name: node.module for node in imports for alias in node.names}
+    for name in set(risk_agents.__all__) - {"losses"}:
+        assert getattr(risk_agents, name) is pkgutil.resolve_name(f"{homes[name]}:{name}"), name

@@ -157,8 +157,9 @@ def test_any_observations_learn_play_and_save(name, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
 @pytest.mark.parametrize("kind", [A2C, DQN, SAC, RiskPPO, RecurrentPPO])
-def test_any_algorithm_and_learning_on(kind, tmp_path):
-    env = TotalRisk(Bets(is_continuous=kind is SAC), RISK)
+@pytest.mark.parametrize("period", [None, 4])
+def test_any_algorithm_and_learning_on(kind, period, tmp_path):
+    env = TotalRisk(Bets(is_continuous=kind is SAC), RISK, period)
     name = "MlpLstmPolicy" if kind is RecurrentPPO else "MlpPolicy"
     model = briefly(env, kind, name, learning_rate=lambda left: 1e-3 * left)
     policy = env.policy(model)
