@@ -12,6 +12,7 @@ import pytest
 
 import risk_agents
 import risk_agents.neural
+import risk_envs
 from helpers import ROOT
 from risk_agents.storage.former_paths import FORMER_PATHS, current_path
 
@@ -104,9 +105,13 @@ def test_models_and_panels_are_read_through_their_accessors(owner):
     assert fields and readers <= {owner.__module__}
 
 
-@pytest.mark.parametrize("name", risk_agents.__all__)
-def test_every_export_loads_and_has_a_docstring(name):
-    assert getattr(risk_agents, name).__doc__
+@pytest.mark.parametrize("package", [risk_agents, risk_agents.losses, risk_agents.neural, risk_envs])
+def test_every_export_loads_and_has_a_docstring(package):
+    """The source is read, since Python makes up a `__doc__` for a dataclass or a named tuple."""
+    for name in package.__all__:
+        export = getattr(package, name)
+        source = ast.parse(inspect.getsource(export))
+        assert ast.get_docstring(source if inspect.ismodule(export) else source.body[0]), name
 
 
 def test_only_the_neural_agents_import_torch():
