@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,13 +19,14 @@ MOST_BINS = 1_000_000
 
 @dataclass(frozen=True)
 class Bins:
-    """A bin includes its lower edge. The first and the last also take what lies beyond them."""
+    """One column's bins. Each includes its lower edge, and the two end bins also take what lies beyond them."""
 
     column: str
     edges: tuple[float, ...]
 
     @classmethod
-    def of(cls, column: str, given: Any) -> "Bins":
+    def of(cls, column: str, given: object) -> "Bins":
+        """Make bins from the user's edges, after checking them."""
         edges = floats(f"The edges of {column!r}", given)
         if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all() or not np.isfinite(edges).any():
             raise ValueError(
@@ -35,14 +36,16 @@ class Bins:
 
     @cached_property
     def labels(self) -> list[Label]:
+        """The midpoints, rounded. A bin with an infinite edge counts as having the mean width."""
         edges = np.array(self.edges)
         finite = edges[np.isfinite(edges)]
-        reach = np.ptp(finite) / (len(finite) - 1) if len(finite) > 1 else 1.0
-        edges = np.nan_to_num(edges, neginf=finite[0] - reach, posinf=finite[-1] + reach)
+        width = np.ptp(finite) / (len(finite) - 1) if len(finite) > 1 else 1.0
+        edges = np.nan_to_num(edges, neginf=finite[0] - width, posinf=finite[-1] + width)
         digits = 3 - int(np.floor(np.log10(np.diff(edges).min())))
         return list(plain(np.round((edges[1:] + edges[:-1]) / 2, digits)))
 
     def find(self, readings: Floats | float) -> Ints:
+        """The index of each reading's bin."""
         return np.asarray(np.searchsorted(self.edges[1:-1], readings, "right"))
 
     def codes_among(self, readings: Floats) -> list[float]:
@@ -52,7 +55,8 @@ class Bins:
         codes = missing_codes(np.append(beyond, [low, *self.labels[:3], high])) if len(beyond) else []
         return [code for code in codes if not low <= code <= high]
 
-    def label(self, reading: Any) -> Label:
+    def label(self, reading: object) -> Label:
+        """The label of one reading's bin. Raises for a reading that is missing."""
         if not isinstance(reading, numbers.Real) or not np.isfinite(float(reading)):
             raise ValueError(f"{self.column!r} is binned, so it needs a finite number; got {reading!r}.")
         if self.codes_among(np.array([float(reading)])):
@@ -72,9 +76,11 @@ class Binning:
         return {bins.column: list(bins.edges) for bins in self.state + self.action if bins}
 
     def matches(self, other: "Binning | None") -> bool:
-        """Whatever the columns are called."""
-        ours, theirs = ([bins and bins.edges for bins in each.state + each.action] for each in (self, other or self))
-        return other is not None and ours == theirs
+        """Whether both have the same edges, whatever their columns are called."""
+        if other is None:
+            return False
+        ours, theirs = ([bins and bins.edges for bins in each.state + each.action] for each in (self, other))
+        return ours == theirs
 
 
 def binned(label: Label, parts: Sequence[Bins | None]) -> Label:

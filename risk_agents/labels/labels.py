@@ -7,20 +7,22 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from risk_agents._checks import warn
 from risk_agents._types import Bools, Ints, Label
-from risk_agents.labels.values import is_missing, meaning, plain, sort_key
+from risk_agents.labels.values import canonical, is_missing, plain, sort_key
 
 
 class Labels(tuple[Label, ...]):
-    """A tuple of distinct labels with constant-time `index` and `in`. It equals a list of the same.
+    """A tuple of distinct labels with constant-time `index` and `in`. It equals a list of the same labels.
 
-    A label that is not there finds its look-alike, as 0.1 + 0.2 finds 0.3.
+    A look-up also finds an equivalent label, as 0.1 + 0.2 finds 0.3.
     """
 
     @classmethod
     def sorted(cls, labels: Iterable[Label]) -> "Labels":
+        """The distinct labels in order. Their types may be mixed."""
         distinct = set(labels)
         kinds = set(map(type, distinct))
         if kinds == {tuple}:
@@ -29,7 +31,7 @@ class Labels(tuple[Label, ...]):
 
     @classmethod
     def merged(cls, labels: Iterable[Label]) -> "Labels":
-        """Sorted, with look-alikes as one."""
+        """The distinct labels in order, where equivalent ones count as one."""
         numbering = Numbering()
         for label in labels:
             numbering.number(label)
@@ -43,11 +45,11 @@ class Labels(tuple[Label, ...]):
     def _by_meaning(self) -> dict[Label, int]:
         if set(map(type, self)) <= {int, str}:
             return self._positions
-        return {meaning(label): position for position, label in enumerate(self)}
+        return {canonical(label): position for position, label in enumerate(self)}
 
     def _find_plain(self, label: Label) -> int:
         position = self._positions.get(label)
-        return self._by_meaning.get(meaning(label), -1) if position is None else position
+        return self._by_meaning.get(canonical(label), -1) if position is None else position
 
     def find(self, label: Label) -> int:
         """The label's position, or -1."""
@@ -57,7 +59,7 @@ class Labels(tuple[Label, ...]):
         """The positions of labels that are already plain, with -1 for the unknown."""
         return np.array(list(map(self._find_plain, labels)), np.int32)
 
-    def index(self, label: Label, *bounds: Any) -> int:
+    def index(self, label: Label, *bounds: object) -> int:
         if (position := self.find(label)) < 0:
             raise ValueError(f"{label!r} is not among {summarise(self)}.")
         return position
@@ -65,8 +67,8 @@ class Labels(tuple[Label, ...]):
     def take(self, positions: Ints) -> "Labels":
         return Labels(self[position] for position in positions.tolist())
 
-    def to_array(self) -> np.ndarray[Any, Any]:
-        """One entry a label: integers where all are, else objects."""
+    def to_array(self) -> NDArray[np.int64 | np.object_]:
+        """The labels as a one-dimensional array: of integers if all are integers, and otherwise of objects."""
         if all(type(label) is int and abs(label) < 2**63 for label in self):
             return np.array(self, np.int64)
         return np.fromiter(self, object, len(self))
@@ -87,7 +89,7 @@ class Labels(tuple[Label, ...]):
 
 
 class Numbering:
-    """Numbers labels as they first appear. Look-alikes share a number, and the shortest of them names it."""
+    """Numbers labels as they first appear. Equivalent labels share a number, and the shortest of them is kept."""
 
     def __init__(self) -> None:
         self.labels: list[Label] = []
@@ -97,7 +99,7 @@ class Numbering:
         return len(self.labels)
 
     def number(self, label: Label) -> int:
-        number = self._numbers.setdefault(meaning(label), len(self.labels))
+        number = self._numbers.setdefault(canonical(label), len(self.labels))
         if number == len(self.labels):
             self.labels.append(label)
         elif label != self.labels[number]:
@@ -105,7 +107,7 @@ class Numbering:
         return number
 
     def numbers(self, codes: Ints, labels: list[Label], used: Bools | None = None) -> Ints:
-        """For a factorised column; -1 where the label is missing or not `used`."""
+        """Each row's number, for a factorised column. It is -1 where the label is missing or not `used`."""
         numbers = [
             -1 if is_missing(label) or (used is not None and not used[code]) else self.number(label)
             for code, label in enumerate(labels)
@@ -131,7 +133,8 @@ def factorise(column: Any) -> tuple[Ints, list[Label]]:
     if column.ndim > 1:
         return combine([factorise(part) for part in column.reshape(len(column), -1).T])
     if column.dtype.kind == "i" and column.size and int(column.max()) - int(column.min()) < column.size:
-        offsets = column.astype(np.int64) - (least := int(column.min()))  # a look-up table beats a sort
+        least = int(column.min())  # for integers in a narrow range, a look-up table is faster than a sort
+        offsets = column.astype(np.int64) - least
         present = np.bincount(offsets) > 0
         return (np.cumsum(present, dtype=np.int32) - 1)[offsets], (np.flatnonzero(present) + least).tolist()
     distinct, inverse = np.unique(column, return_inverse=True)
@@ -139,7 +142,7 @@ def factorise(column: Any) -> tuple[Ints, list[Label]]:
 
 
 def combine(parts: Sequence[tuple[Ints, list[Label]]]) -> tuple[Ints, list[Label]]:
-    """Several factorised columns as one column of tuples. A single column stays as it is."""
+    """Join several factorised columns into one column of tuples. A single column stays as it is."""
     codes, labels = parts[0]
     if len(parts) > 1:
         labels = [(label,) for label in labels]
@@ -161,24 +164,31 @@ def summarise(labels: Sequence[Label], most: int = 8) -> str:
         else:
             break
         shown += 1
-    words = [str(a) if a == b else f"{a}-{b}" if a >= 0 else f"{a} to {b}" for a, b in runs]
-    return ", ".join(words) + (f" and {len(labels) - shown:,} more" if shown < len(labels) else "")
+    text = ", ".join(_range_in_words(first, last) for first, last in runs)
+    return f"{text} and {len(labels) - shown:,} more" if shown < len(labels) else text
+
+
+def _range_in_words(first: Label, last: Label) -> str:
+    if first == last:
+        return str(first)
+    return f"{first}-{last}" if first >= 0 else f"{first} to {last}"
 
 
 def named(noun: str, labels: Sequence[Label], most: int = 8) -> str:
-    """`state 3` or `states 0-11, 14`."""
+    """The labels after their noun, such as `state 3` or `states 0-11, 14`."""
     return f"{noun}{'' if len(labels) == 1 else 's'} {summarise(labels, most)}"
 
 
 def spelled_alike(labels: Iterable[Label]) -> tuple[Label, Label] | None:
-    """The first two that differ only in letter case or the like."""
+    """The first two labels that differ only in letter case or the like, if there are any."""
     seen: dict[str, Label] = {}
     for label in labels:
-        if (twin := seen.setdefault(unicodedata.normalize("NFKC", str(label)).strip(" .").casefold(), label)) != label:
-            return twin, label
+        key = unicodedata.normalize("NFKC", str(label)).strip(" .").casefold()
+        if seen.setdefault(key, label) != label:
+            return seen[key], label
     return None
 
 
-def warn_of_twins(source: str, role: str, labels: Iterable[Label]) -> None:
-    if twins := spelled_alike(labels):
-        warn(f"{source}: {twins[0]!r} and {twins[1]!r} count as different {role}. If they are one, spell them alike.")
+def warn_of_similar_spellings(source: str, role: str, labels: Iterable[Label]) -> None:
+    if pair := spelled_alike(labels):
+        warn(f"{source}: {pair[0]!r} and {pair[1]!r} count as different {role}. If they are one, spell them alike.")

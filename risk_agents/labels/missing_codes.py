@@ -6,14 +6,16 @@ import numpy as np
 
 from risk_agents._types import Floats
 
-_CODE = re.compile(r"-?(9{2,}|8{3,}|7{4,})(\.(0|9+))?|-9\.0|-1\.0|-?3276[78]\.0|65535\.0|-?214748364[78]\.0|.*e\+\d\d")
+_MISSING_CODE = re.compile(
+    r"-?(9{2,}|8{3,}|7{4,})(\.(0|9+))?|-9\.0|-1\.0|-?3276[78]\.0|65535\.0|-?214748364[78]\.0|.*e\+\d\d"
+)
 
 
 def missing_codes(values: Floats) -> list[float]:
     """The values that are written like a code, and that the others make implausible."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     ends = np.unique(np.concatenate([distinct[:3], distinct[-3:], np.intersect1d(distinct, [9999, 99999])]))
-    suspects = [x for x in ends.tolist() if _CODE.fullmatch(repr(x))]
+    suspects = [x for x in ends.tolist() if _MISSING_CODE.fullmatch(repr(x))]
     if not (others := np.setdiff1d(distinct, suspects)).size:
         return []
     low, high = others[0], others[-1]

@@ -7,12 +7,13 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from risk_agents._types import Label
 
 
 def plain(label: Any) -> Label:
-    """A hashable Python value: 3.0 and np.int64(3) become 3, lists and arrays become tuples."""
+    """The label as a hashable Python value: 3.0 and np.int64(3) become 3, and lists and arrays become tuples."""
     if type(label) in (int, str) or (type(label) is tuple and set(map(type, label)) <= {int, str}):
         return label
     if type(label) in (float, np.float64):  # the usual state of a step, which is called many times
@@ -36,15 +37,15 @@ def plain(label: Any) -> Label:
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
-def _from_array(array: Any) -> Any:
+def _from_array(array: NDArray[Any]) -> object:
     if array.dtype.kind in "mM" or array.dtype in (np.float16, np.float32):
         if array is np.ma.masked or array.ndim == 0:
-            return None if np.ma.is_masked(array) else _from_scalar(array[()])
+            return None if np.ma.is_masked(array) else _from_scalar(array.flat[0])
         return list(array)
     return array.tolist()
 
 
-def _from_scalar(value: Any) -> Any:
+def _from_scalar(value: np.generic) -> object:
     if isinstance(value, np.float16 | np.float32) and not float(value).is_integer():
         return float(str(value))  # 0.1, not 0.10000000149
     if isinstance(value, np.datetime64 | np.timedelta64) and isinstance(value.item(), int):
@@ -54,13 +55,14 @@ def _from_scalar(value: Any) -> Any:
     return value.item()
 
 
-def _from_pandas_time(value: Any) -> Any:
+def _from_pandas_time(value: Any) -> object:
     if getattr(value, "tzinfo", None) and not value.nanosecond:
         return value.to_pydatetime()
     return _from_scalar(value.asm8)
 
 
 def is_missing(label: Label) -> bool:
+    """Whether the label, or a part of it, is None, NaN, or pandas' NA or NaT."""
     if isinstance(label, tuple):
         return any(map(is_missing, label))
     if isinstance(label, float):
@@ -71,16 +73,16 @@ def is_missing(label: Label) -> bool:
 
 
 def is_interval(label: Label) -> bool:
-    """A bin from `pandas.cut`, told without importing pandas."""
+    """Whether the label is a bin from `pandas.cut`. This does not import pandas."""
     return type(label).__name__ == "Interval" and hasattr(label, "closed")
 
 
-def meaning(label: Label) -> Label:
-    """A key that look-alike labels share: 0.1 + 0.2 and 0.3, or a date and its midnight."""
+def canonical(label: Label) -> Label:
+    """A key that equivalent labels share, such as 0.1 + 0.2 and 0.3, or a date and its midnight."""
     if type(label) in (int, str):
         return label
     if isinstance(label, tuple):
-        return label if set(map(type, label)) <= {int, str} else tuple(map(meaning, label))
+        return label if set(map(type, label)) <= {int, str} else tuple(map(canonical, label))
     if isinstance(label, float):
         return _without_round_off(label)
     if isinstance(label, Decimal) and Decimal(repr(float(label))) == label:
@@ -91,6 +93,7 @@ def meaning(label: Label) -> Label:
 
 
 def _without_round_off(x: float) -> float:
+    """The short decimal that `x` was probably meant to be, before arithmetic or single precision blurred it."""
     rounded = float(f"{x:.14g}")
     if rounded == x or not 1e-37 < abs(x) < 1e37:
         return rounded
@@ -103,6 +106,7 @@ def _without_round_off(x: float) -> float:
 
 
 def sort_key(label: Label) -> tuple[Any, ...]:
+    """A key that orders labels of mixed types: numbers, then text, tuples, durations and intervals."""
     if isinstance(label, int | float | Decimal):
         return 0, label
     if isinstance(label, tuple):

@@ -1,4 +1,4 @@
-"""What a policy from a log leaves out or rests on, as a message for each cause."""
+"""Messages on what a log's model leaves out, and on where a policy rests on few records."""
 
 import numpy as np
 
@@ -11,58 +11,80 @@ from risk_agents.mdp.structure import closed_classes
 _MOST_NAMED = 12
 
 
-def caveats_of(estimate: EmpiricalModel, policy: Ints) -> dict[str, str]:
-    """For a policy by the model's states."""
-    return _left_out(estimate) | thin_support(estimate, policy[:, None] == np.arange(len(estimate.mdp.actions)))
+def caveats_of(empirical: EmpiricalModel, policy: Ints) -> dict[str, str]:
+    """A message for each kind of gap in the log's coverage, by its cause. `policy` goes by the model's states."""
+    chosen = policy[:, None] == np.arange(len(empirical.mdp.actions))
+    return {
+        **_lucky_pairs(empirical),
+        **_states_without_advice(empirical),
+        **_unused_pairs(empirical),
+        **_redirected_records(empirical),
+        **thin_support(empirical, chosen),
+    }
 
 
-def _left_out(estimate: EmpiricalModel) -> dict[str, str]:
-    counts, known = estimate.counts, estimate.known
-    visits = counts.by_pair
-    acted = visits.any(axis=1)
-    reached = np.bincount(counts.records.next_state, minlength=len(known)) > 0
-    trusted = (visits >= estimate.min_count) | estimate.used
-    ends = likely_ends(counts)
-    notes, lucky = {}, np.zeros(visits.shape, bool) if estimate.lucky is None else estimate.lucky
-    if lucky.any():
-        notes["lucky"] = f"Not considered: {_by_action(estimate, lucky)} (a cheap loop that rests on a few records)."
-    if ends.any():
-        where = named("state", counts.states.take(np.flatnonzero(ends)))
+def _states_without_advice(empirical: EmpiricalModel) -> dict[str, str]:
+    counts, notes = empirical.counts, {}
+    is_acted_in, is_end = counts.by_pair.any(axis=1), likely_ends(counts)
+    is_reached = np.bincount(counts.records.next_state, minlength=len(counts.states)) > 0
+    if is_end.any():
+        where = counts.name_states(is_end)
         notes["ends"] = f"Left out, with no advice: {where} (seen only as a next state). {FLAG_THE_ENDS}"
     for states, reason in (
-        (reached & ~acted & ~ends, "seen only as a next state"),
-        (acted & ~known, "its actions are forbidden, or the log shows no way back from there"),
+        (is_reached & ~is_acted_in & ~is_end, "seen only as a next state"),
+        (is_acted_in & ~empirical.known, "its actions are forbidden, or the log shows no way back from there"),
     ):
         if states.any():
-            where = named("state", counts.states.take(np.flatnonzero(states)))
-            notes[reason] = f"Left out, with no advice: {where} ({reason})."
-    if estimate.as_logged.any():
-        where = named("state", counts.states.take(np.flatnonzero(estimate.as_logged)))
+            notes[reason] = f"Left out, with no advice: {counts.name_states(states)} ({reason})."
+    if empirical.as_logged.any():
         notes["as logged"] = (
-            f"No advice for {where}, where no usable action has {estimate.min_count} records. "
-            "The figures assume that you go on there as logged."
-        )
-    for pairs, reason in (
-        ((visits > 0) & ~trusted & ~counts.forbidden, f"fewer than {estimate.min_count} records; see min_count"),
-        (trusted & ~estimate.used & ~counts.forbidden & ~lucky, "it mostly leads to states that are left out"),
-    ):
-        if (pairs := pairs & estimate.advised[:, None]).any():
-            notes[reason] = f"Not considered: {_by_action(estimate, pairs)} ({reason})."
-    if (rows := estimate.redirected()).size:
-        total = int(counts.by_record[rows].sum())
-        sources = named("state", counts.states.take(np.unique(counts.records.state[rows])))
-        notes["stays"] = (
-            f"Counted as staying put: {_records(total)} from {sources} into states that are left out. They bear any "
-            "costs that were logged there."
+            f"No advice for {counts.name_states(empirical.as_logged)}, where no usable action has "
+            f"{empirical.min_count} records. The figures assume that you go on there as logged."
         )
     return notes
 
 
-def thin_support(estimate: EmpiricalModel, chosen: Bools) -> dict[str, str]:
-    """For a policy's pairs, by the model's states and actions. Those that it keeps returning to come first."""
-    mdp = estimate.mdp
-    visits: Ints = estimate.counts.by_pair[estimate.known]
-    thin = np.argwhere(chosen & (visits < FEW_RECORDS) & estimate.advised[estimate.known, None])
+def _lucky_pairs(empirical: EmpiricalModel) -> dict[str, str]:
+    if empirical.lucky is None:
+        return {}
+    pairs = _pairs_in_words(empirical, empirical.lucky)
+    return {"lucky": f"Not considered: {pairs} (a cheap loop that rests on a few records)."}
+
+
+def _unused_pairs(empirical: EmpiricalModel) -> dict[str, str]:
+    counts, notes = empirical.counts, {}
+    is_unused = (counts.by_pair > 0) & ~empirical.used & ~counts.forbidden & empirical.advised[:, None]
+    is_rare = counts.by_pair < empirical.min_count
+    is_lucky = np.zeros_like(is_rare) if empirical.lucky is None else empirical.lucky
+    for pairs, reason in (
+        (is_unused & is_rare, f"fewer than {empirical.min_count} records; see min_count"),
+        (is_unused & ~is_rare & ~is_lucky, "it mostly leads to states that are left out"),
+    ):
+        if pairs.any():
+            notes[reason] = f"Not considered: {_pairs_in_words(empirical, pairs)} ({reason})."
+    return notes
+
+
+def _redirected_records(empirical: EmpiricalModel) -> dict[str, str]:
+    counts, rows = empirical.counts, empirical.redirected()
+    if not rows.size:
+        return {}
+    records = _records_in_words(int(counts.by_record[rows].sum()))
+    sources = named("state", counts.states.take(np.unique(counts.records.state[rows])))
+    return {
+        "stays": f"Counted as staying put: {records} from {sources} into states that are left out. They bear any "
+        "costs that were logged there."
+    }
+
+
+def thin_support(empirical: EmpiricalModel, chosen: Bools) -> dict[str, str]:
+    """Name the `chosen` pairs that have few records, first those that the policy keeps returning to.
+
+    `chosen` is a mask by the model's states and actions.
+    """
+    mdp = empirical.mdp
+    visits: Ints = empirical.counts.by_pair[empirical.known]
+    thin = np.argwhere(chosen & (visits < FEW_RECORDS) & empirical.advised[empirical.known, None])
     if not thin.size:
         return {}
     rows = rows_of(mdp)
@@ -70,18 +92,18 @@ def thin_support(estimate: EmpiricalModel, chosen: Bools) -> dict[str, str]:
     transient = closed_classes(len(mdp.states), rows.state, rows.next_state) < 0
     thin = thin[np.lexsort((visits[tuple(thin.T)], transient[thin[:, 0]]))]
     shown = thin[:_MOST_NAMED]
-    names = [f"state {mdp.states[s]}, action {mdp.actions[a]} ({_records(visits[s, a])})" for s, a in shown]
+    names = [f"state {mdp.states[s]}, action {mdp.actions[a]} ({_records_in_words(visits[s, a])})" for s, a in shown]
     more = f"; and {len(thin) - len(names):,} more" if len(thin) > len(names) else ""
     return {"thin": f"The policy rests on pairs with few records: {'; '.join(names)}{more}."}
 
 
-def _records(count: int) -> str:
+def _records_in_words(count: int) -> str:
     return "1 record" if count == 1 else f"{count:,} records"
 
 
-def _by_action(estimate: EmpiricalModel, pairs: Bools) -> str:
-    states, actions = estimate.counts.states, estimate.counts.actions
+def _pairs_in_words(empirical: EmpiricalModel, pairs: Bools) -> str:
+    counts, actions = empirical.counts, empirical.counts.actions
     columns = np.flatnonzero(pairs.any(axis=0))
-    parts = [f"action {actions[a]} in {named('state', states.take(np.flatnonzero(pairs[:, a])))}" for a in columns[:4]]
+    parts = [f"action {actions[a]} in {counts.name_states(pairs[:, a])}" for a in columns[:4]]
     more = f"; and {len(columns) - len(parts):,} more actions" if len(columns) > len(parts) else ""
     return "; ".join(parts) + more

@@ -13,24 +13,26 @@ from risk_agents._limits import require_table_fits
 from risk_agents._types import Bools, Ints, Label
 from risk_agents.interop.spaces import Spaces
 from risk_agents.labels.bins import Binning
-from risk_agents.labels.labels import Labels
+from risk_agents.labels.labels import Labels, named
 from risk_agents.mdp.outcomes import FORBIDDING, run_starts
 from risk_agents.sampling.transitions import Transitions
 
 MOST_DISTINCT_RECORDS = 5_000_000
 _BATCH = 1_000_000
-_WORTH_POLARS = 20_000  # records; sorting fewer is faster than loading it
+_WORTH_POLARS = 20_000  # NumPy sorts fewer records than this in less time than Polars takes to load
 
 
 @dataclass(frozen=True, eq=False)
 class TransitionCounts:
+    """A log without its order. A *pair* is a state with an action, and a *record* also has a cost and a next state."""
+
     states: Labels
     actions: Labels
     records: Transitions  # distinct, and sorted by state and action
-    by_record: Ints
+    by_record: Ints  # how often each occurs
     binning: Binning | None = None
-    sample: Any = None  # of one log's successive rows, for `doubts_of`
-    account: str = ""  # of its reading
+    sample: Any = None  # the `Successions` of one log, whose module imports this one
+    account: str = ""  # how that log was read
 
     @classmethod
     def of(cls, states: Labels, actions: Labels, records: Transitions) -> "TransitionCounts":
@@ -40,6 +42,7 @@ class TransitionCounts:
         return counting.result(states, actions)
 
     def plus(self, other: "TransitionCounts | None") -> "TransitionCounts":
+        """The counts of both, over the union of their labels."""
         if other is None:
             return self
         states, actions = Labels.merged(self.states + other.states), Labels.merged(self.actions + other.actions)
@@ -51,13 +54,13 @@ class TransitionCounts:
         return counting.result(states, actions)
 
     def over(self, states: Labels) -> "TransitionCounts":
-        """The same records among more states."""
+        """The same counts, numbered among these states, which must include their own."""
         records = self.records.renumbered(states.find_all(self.states), np.arange(len(self.actions)))
         return replace(self, states=states, records=records)
 
     @cached_property
     def unflagged(self) -> "TransitionCounts":
-        """With the records as one that differ only in where they stand in an episode."""
+        """The counts without the flags for an episode's start and end. Records that differ only in those merge."""
         records = self.records._replace(flags=np.zeros_like(self.records.flags))
         records, by_record = _in_order(*_summed(records, self.by_record))
         return replace(self, records=records, by_record=by_record)
@@ -68,7 +71,7 @@ class TransitionCounts:
 
     @cached_property
     def by_pair(self) -> Ints:
-        """(S, A): the visits."""
+        """(S, A): the number of records of each pair."""
         table = np.zeros((len(self.states), len(self.actions)), np.int64)
         starts = run_starts(self.records.state, self.records.action)
         table[self.records.state[starts], self.records.action[starts]] = np.add.reduceat(self.by_record, starts)
@@ -82,11 +85,16 @@ class TransitionCounts:
         table[infinite.state, infinite.action] = True
         return table
 
+    def name_states(self, mask: Bools) -> str:
+        """The marked states for a message, such as `states 3-5`."""
+        return named("state", self.states.take(np.flatnonzero(mask)))
+
     def coverage(self) -> Counter[tuple[Label, Label]]:
         seen = np.argwhere(self.by_pair).tolist()
         return Counter({(self.states[s], self.actions[a]): int(self.by_pair[s, a]) for s, a in seen})
 
     def fingerprint(self) -> str:
+        """A hash by which to recognise a log that was counted before. Saved agents hold it, so it must not change."""
         digest = hashlib.sha256(repr((self.states, self.actions)).encode())
         for column in (*self.unflagged.records[:4], self.unflagged.by_record):
             digest.update(column.tobytes())
@@ -112,14 +120,14 @@ class RunningCounts:
         return any(records.size for records, _ in self._parts)
 
     def result_in(self, spaces: Spaces) -> TransitionCounts:
-        """For positions in these spaces. Only the states that were seen get a label."""
+        """The counts, if the added positions refer to these spaces. Only the states that were seen get a label."""
         self._merge()
         records, counts = self._parts[0]
         seen, records = records.among_seen_states()
         return _sorted(spaces.observations.labels_at(seen), spaces.actions.labels, records, counts)
 
     def result(self, states: Sequence[Label], actions: Sequence[Label]) -> TransitionCounts:
-        """With the labels sorted. Those given are in the order that the added positions use."""
+        """The counts, if the added positions refer to these labels. The result has its labels sorted."""
         self._merge()
         return _sorted(states, actions, *self._parts[0])
 

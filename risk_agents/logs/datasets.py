@@ -1,4 +1,4 @@
-"""Transitions out of Minari datasets and Stable-Baselines3 replay buffers."""
+"""Transitions from Minari datasets and Stable-Baselines3 replay buffers. Neither package is imported."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,16 +15,18 @@ Recorded = tuple[Numbered, Numbered, Transitions]
 
 
 def _spaces(holder: Any, expected: str, *attributes: str) -> tuple[Numbered, Numbered]:
+    """The holder's spaces, after checking by its `attributes` that it is the `expected` kind of object."""
     if not all(hasattr(holder, name) for name in attributes):
         raise TypeError(f"Expected {expected}, got {type(holder).__name__}.")
     return numbered_spaces(holder.observation_space, holder.action_space)
 
 
-def _restarted(steps: Transitions, terminated: Bools, is_start: Bools) -> Transitions:
+def _with_restarts(steps: Transitions, terminated: Bools, is_start: Bools) -> Transitions:
     return restarted(Transitions.of(*steps[:4], flags_of(is_start, terminated)))
 
 
 def from_minari(dataset: Any) -> Recorded:
+    """The dataset's spaces and transitions, episode by episode."""
     observations, actions = _spaces(dataset, "a dataset from minari.load_dataset", "iterate_episodes")
     parts, terminated, is_start = [], [np.zeros(0, bool)], [np.zeros(0, bool)]
     unfinished = 0
@@ -38,7 +40,7 @@ def from_minari(dataset: Any) -> Recorded:
                 f"{len(ends)} termination flags. It needs one of each for every step, and one more observation."
             )
         if len(path) == n > 0 and ends[-1]:
-            path = np.append(path, 0)  # a restart takes its place anyway
+            path = np.append(path, 0)  # a placeholder: the next start replaces it
         elif len(path) == n > 0:
             n, unfinished = n - 1, unfinished + 1
         parts.append(Transitions.of(path[:n], moves[:n], costs[:n], path[1 : n + 1].copy()))
@@ -46,11 +48,12 @@ def from_minari(dataset: Any) -> Recorded:
         is_start.append(np.arange(n) == 0)
     if unfinished:
         warn(f"The last observation is missing from {unfinished:,} of the episodes, so their last step is left out.")
-    steps = _restarted(Transitions.joined(parts), np.concatenate(terminated), np.concatenate(is_start))
+    steps = _with_restarts(Transitions.joined(parts), np.concatenate(terminated), np.concatenate(is_start))
     return observations, actions, steps
 
 
 def from_replay_buffer(buffer: Any) -> Recorded:
+    """The buffer's spaces and transitions, oldest first within each sub-environment."""
     observations, actions = _spaces(buffer, "a replay buffer such as model.replay_buffer", "dones", "timeouts", "pos")
     if isinstance(actions, SeenValues) and isinstance(actions.space, Box):
         raise TypeError(
@@ -61,8 +64,8 @@ def from_replay_buffer(buffer: Any) -> Recorded:
     if buffer.optimize_memory_usage and buffer.full:
         slots = slots[1:]  # the newest successor has overwritten the oldest observation
 
-    def in_order(space: Numbered, stored: Any, slots: Ints) -> Ints:
-        """One copy of the environment after the other."""
+    def positions(space: Numbered, stored: Any, slots: Ints) -> Ints:
+        """The values in these slots, numbered, for one sub-environment after the other."""
 
         def shaped(part: Any, array: Any) -> Any:
             if isinstance(array, Mapping):
@@ -72,16 +75,16 @@ def from_replay_buffer(buffer: Any) -> Recorded:
         return space.positions(shaped(space.to_gymnasium(), stored)).reshape(len(slots), buffer.n_envs).T.ravel()
 
     if buffer.optimize_memory_usage:
-        following = in_order(observations, buffer.observations, (slots + 1) % buffer.buffer_size)
+        following = positions(observations, buffer.observations, (slots + 1) % buffer.buffer_size)
     else:
-        following = in_order(observations, buffer.next_observations, slots)
+        following = positions(observations, buffer.next_observations, slots)
     done = buffer.dones[slots].T > 0
     if done.any() and not buffer.handle_timeout_termination:
         warn("This buffer does not record time-outs, so the end of every episode counts as a termination.")
     is_start = np.roll(done, 1, axis=1)
     # A full buffer begins in mid-episode. Without episodes, its first row is the only start that there is.
     is_start[:, :1] = not (buffer.full and done.any())
-    state, action = (in_order(observations, buffer.observations, slots), in_order(actions, buffer.actions, slots))
+    state, action = positions(observations, buffer.observations, slots), positions(actions, buffer.actions, slots)
     steps = Transitions.of(state, action, 0.0 - buffer.rewards[slots].T.ravel(), following)
     terminated = done & (buffer.timeouts[slots].T == 0)
-    return observations, actions, _restarted(steps, terminated.ravel(), is_start.ravel())
+    return observations, actions, _with_restarts(steps, terminated.ravel(), is_start.ravel())

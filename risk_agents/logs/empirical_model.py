@@ -15,7 +15,7 @@ from scipy import sparse
 
 from risk_agents._compile import kernel
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.labels.labels import Labels, named
+from risk_agents.labels.labels import Labels
 from risk_agents.logs.counts import TransitionCounts
 from risk_agents.mdp.model import MDP, from_rows, outcomes_of, pair_table, rows_of
 from risk_agents.mdp.outcomes import FORBIDDING, Rows, build_outcomes, run_starts
@@ -24,7 +24,7 @@ from risk_agents.sampling.transitions import Transitions
 
 DEFAULT_MIN_COUNT = 5
 FEW_RECORDS = 10
-_LOOP_RECORDS = 30  # by the rule of three, fewer may hide a way out that has the chance 0.1
+_LOOP_RECORDS = 30  # by the rule of three, fewer records may miss an exit whose probability is 0.1
 FLAG_THE_ENDS = "If episodes end there, mark their last rows in a `terminated` column, so that they lead to a start."
 
 
@@ -34,24 +34,27 @@ class ThinDataError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class EmpiricalModel:
+    """The model of a log's counts, with a record of which states and pairs it leaves out."""
+
     counts: TransitionCounts
     min_count: int
-    used: Bools  # by the counts' states and actions
+    used: Bools  # by the counts' states and actions: the pairs in the model
     mdp: MDP  # over the known states, with the costs as logged
     rows: Ints  # the distinct record behind each of the model's outcomes
     expected_costs: bool
     gamma: float | None  # with one, the last two states are the end and the start of an episode
     as_logged: Bools  # by the counts' states: where all records are one pair, under the name of the usual action
-    surcharge: Floats  # by the counts' states: what a record that leads to an unknown one bears
+    surcharge: Floats  # by the counts' states: the extra cost of a record that leads to an unknown one
     lucky: Bools | None = None  # the pairs that `without_lucky_loops` has left out
 
     @property
     def known(self) -> Bools:
+        """By the counts' states: whether it is in the model."""
         return np.asarray(self.used.any(axis=1))
 
     @property
     def advised(self) -> Bools:
-        """By the counts' states: the user's own that get advice."""
+        """By the counts' states: whether it is one of the user's, and gets advice."""
         return self.known & ~self.as_logged & self.is_own
 
     def model(self, weights: Floats | None = None) -> MDP:
@@ -66,7 +69,7 @@ class EmpiricalModel:
         return np.arange(len(self.counts.states)) < len(self.counts.states) - (0 if self.gamma is None else 2)
 
     def users_model(self) -> MDP:
-        """As `MDP.from_env` would give it: with a distribution of starts, in place of a state that draws them."""
+        """The model as `MDP.from_env` would give it: with a distribution of starts, not a state that draws them."""
         model = self.model()
         if self.gamma is None:
             return model
@@ -84,57 +87,58 @@ class EmpiricalModel:
         return self.rows[~self.known[self.counts.records.next_state[self.rows]]]
 
     def translate(self, records: Transitions) -> tuple[Bools, Transitions]:
-        """Which of some records in the counts' positions are used, and those in the model's positions."""
+        """For records in the counts' positions: a mask of those that the model uses, and these in its positions."""
         kept = _pairs_with_records(self.counts, self.used, self.as_logged)[records.state, records.action]
-        records = _within(self.used, self.as_logged, self.surcharge, records.take(kept))
+        records = _in_model_positions(self.used, self.as_logged, self.surcharge, records.take(kept))
         if self.expected_costs:
             costs = pair_table(self.mdp, outcomes_of(self.model()).pair_cost)
             records = records._replace(cost=costs[records.state, records.action])
         return kept, records
 
 
-def estimate(
+def fit_model(
     counts: TransitionCounts,
     min_count: int | None,
     expected_costs: bool,
     gamma: float | None,
     wanted: Bools | bool = True,
 ) -> EmpiricalModel:
-    """With `min_count=None`, the default count, or the highest below it that leaves a model."""
-    least, core = _well_covered(counts, min_count, gamma, wanted)
+    """The model of the `wanted` pairs. Without `min_count`, it takes the highest up to the default that leaves one."""
+    min_records, core = _well_covered(counts, min_count, gamma, wanted)
     leading_back = _leading_back(counts, gamma, core)
-    used = core | (leading_back & (counts.by_pair >= least) & wanted)
+    used = core | (leading_back & (counts.by_pair >= min_records) & wanted)
     as_logged = np.asarray(leading_back.any(axis=1) & ~used.any(axis=1))
     used[as_logged, (counts.by_pair * leading_back)[as_logged].argmax(axis=1)] = True
-    return _model(counts, least, used, as_logged, expected_costs, gamma)
+    return _build_model(counts, min_records, used, as_logged, expected_costs, gamma)
 
 
-def restricted_to(own: EmpiricalModel, pairs: Bools) -> EmpiricalModel:
+def restricted_to(empirical: EmpiricalModel, pairs: Bools) -> EmpiricalModel:
     """The model of all records of these pairs, however few."""
-    return _as_they_are(own, _well_covered(own.counts, 1, own.gamma, pairs)[1])
+    return _model_of_all_records(empirical, _well_covered(empirical.counts, 1, empirical.gamma, pairs)[1])
 
 
-def widened(own: EmpiricalModel) -> EmpiricalModel:
+def widened(empirical: EmpiricalModel) -> EmpiricalModel:
     """The model of all records in the known states, for following the behaviour policy."""
-    return _as_they_are(own, _leading_back(own.counts, own.gamma, own.used))
+    return _model_of_all_records(empirical, _leading_back(empirical.counts, empirical.gamma, empirical.used))
 
 
-def _as_they_are(own: EmpiricalModel, used: Bools) -> EmpiricalModel:
-    return _model(own.counts, 1, used, np.zeros(len(used), bool), own.expected_costs, own.gamma)
+def _model_of_all_records(empirical: EmpiricalModel, used: Bools) -> EmpiricalModel:
+    return _build_model(empirical.counts, 1, used, np.zeros(len(used), bool), empirical.expected_costs, empirical.gamma)
 
 
 def _well_covered(
     counts: TransitionCounts, min_count: int | None, gamma: float | None, wanted: Bools | bool
 ) -> tuple[int, Bools]:
-    """The count that a pair needs, and the pairs that have it and mostly lead to states with such pairs."""
-    for least in range(DEFAULT_MIN_COUNT, 0, -1) if min_count is None else [min_count]:
-        used = (counts.by_pair >= least) & ~counts.forbidden & wanted
+    """The count that a pair needs, and a mask of the pairs that have it and mostly lead to states with such pairs."""
+    for min_records in range(DEFAULT_MIN_COUNT, 0, -1) if min_count is None else [min_count]:
+        used = (counts.by_pair >= min_records) & ~counts.forbidden & wanted
         if gamma is not None:
-            used[-2:, 0] = True
+            used[-2:, 0] = True  # the end and the start
         _drop_dead_ends(counts, used)
-        if used.any() if gamma is None else used[-1, 0]:
-            return least, used
-    raise ThinDataError(_why_no_model(counts, least))
+        has_a_model = used.any() if gamma is None else used[-1, 0]  # by episode, the start must remain
+        if has_a_model:
+            return min_records, used
+    raise ThinDataError(_no_model_message(counts, min_records))
 
 
 def _leading_back(counts: TransitionCounts, gamma: float | None, core: Bools) -> Bools:
@@ -149,28 +153,29 @@ def _leading_back(counts: TransitionCounts, gamma: float | None, core: Bools) ->
         wanted[~leads_back] = False
 
 
-def _model(
-    counts: TransitionCounts, least: int, used: Bools, as_logged: Bools, expected_costs: bool, gamma: float | None
+def _build_model(
+    counts: TransitionCounts, min_records: int, used: Bools, as_logged: Bools, expected_costs: bool, gamma: float | None
 ) -> EmpiricalModel:
     known = np.asarray(used.any(axis=1))
     rows = np.flatnonzero(_pairs_with_records(counts, used, as_logged)[counts.records.state, counts.records.action])
     surcharge, weights = _surcharges(counts, known, gamma), counts.by_record[rows]
-    state, action, cost, next_state, _ = _within(used, as_logged, surcharge, counts.records.take(rows))
+    state, action, cost, next_state, _ = _in_model_positions(used, as_logged, surcharge, counts.records.take(rows))
     if gamma is not None:
         cost[state == known.sum() - 1] = 0.0  # a start in an unknown state is drawn again
     firsts = run_starts(state, action)
     probs = weights / np.repeat(np.add.reduceat(weights, firsts), np.diff(firsts, append=len(rows)))
     states = counts.states.take(np.flatnonzero(known))
     mdp = from_rows(states, counts.actions, Rows(state, action, next_state, probs, cost))
-    return EmpiricalModel(counts, least, used, mdp, rows, expected_costs, gamma, as_logged, surcharge)
+    return EmpiricalModel(counts, min_records, used, mdp, rows, expected_costs, gamma, as_logged, surcharge)
 
 
 def _pairs_with_records(counts: TransitionCounts, used: Bools, as_logged: Bools) -> Bools:
+    """The pairs whose records enter the model: the used ones, and all allowed ones where it goes on as logged."""
     return used | (as_logged[:, None] & ~counts.forbidden)
 
 
 def _surcharges(counts: TransitionCounts, known: Bools, gamma: float | None) -> Floats:
-    """For each group of unknown states, what the log paid there beyond its usual cost, over the times it got there."""
+    """By state: what the log paid beyond its usual cost in that connected group of unknown states, per entry."""
     from scipy.sparse.csgraph import connected_components
 
     n, records = len(known), counts.records
@@ -187,51 +192,53 @@ def _surcharges(counts: TransitionCounts, known: Bools, gamma: float | None) -> 
     return np.asarray((np.bincount(group[records.state], excess * is_inside, n) / np.maximum(entries, 1))[group])
 
 
-def without_lucky_loops(own: EmpiricalModel, policy: Ints) -> EmpiricalModel | None:
-    """None unless the policy would stay for ever in a cheap loop that only a few records, of many, never left.
+def without_lucky_loops(empirical: EmpiricalModel, policy: Ints) -> EmpiricalModel | None:
+    """The model without the policy's cheap loops that rest on a few records of many. None if there is no such loop.
 
-    Every fold holds such a loop, so cross-validation cannot see the luck, and the loop alone would set the average.
+    Such a loop alone would set the average. Cross-validation cannot detect this, because all folds share those records.
     """
-    rows, counts = rows_of(own.mdp), own.counts
+    if empirical.gamma is not None:
+        return None
+    rows, counts = rows_of(empirical.mdp), empirical.counts
     chosen = rows.action == policy[rows.state]
-    rows, weights = rows.take(chosen), counts.by_record[own.rows][chosen]
+    rows, weights = rows.take(chosen), counts.by_record[empirical.rows][chosen]
     loop = closed_classes(len(policy), rows.state, rows.next_state)
     finite = counts.records.cost < FORBIDDING
     savings = weights * (np.average(counts.records.cost[finite], weights=counts.by_record[finite]) - rows.cost)
     sizes, saved = (np.bincount(loop[rows.state] + 1, each)[loop + 1] for each in (weights, savings))
     is_lucky = (loop >= 0) & (sizes < min(_LOOP_RECORDS, counts.total / 100)) & (saved > 0)
-    if own.gamma is not None or not is_lucky.any():
+    if not is_lucky.any():
         return None
-    lucky = np.zeros(own.used.shape, bool) if own.lucky is None else own.lucky.copy()
-    lucky[np.flatnonzero(own.known)[is_lucky], policy[is_lucky]] = True
+    lucky = np.zeros(empirical.used.shape, bool) if empirical.lucky is None else empirical.lucky.copy()
+    lucky[np.flatnonzero(empirical.known)[is_lucky], policy[is_lucky]] = True
     try:
-        return replace(estimate(counts, own.min_count, own.expected_costs, None, ~lucky), lucky=lucky)
+        return replace(fit_model(counts, empirical.min_count, empirical.expected_costs, None, ~lucky), lucky=lucky)
     except ThinDataError:  # nothing else leads back to itself
         return None
 
 
 def likely_ends(counts: TransitionCounts) -> Bools:
-    """The states that are reached often and never acted in, as where an episode ends."""
+    """By state: whether it is reached often and never acted in, as where an episode ends."""
     arrivals = np.bincount(counts.records.next_state, counts.by_record, len(counts.states))
     return np.asarray((arrivals >= FEW_RECORDS) & ~counts.by_pair.any(axis=1))
 
 
-def _why_no_model(counts: TransitionCounts, min_count: int) -> str:
+def _no_model_message(counts: TransitionCounts, min_count: int) -> str:
     if (ends := likely_ends(counts)).any():
-        where = named("state", counts.states.take(np.flatnonzero(ends)))
+        where = counts.name_states(ends)
         return f"The log looks episodic: its records lead on to {where}, where nothing follows. {FLAG_THE_ENDS}"
     if counts.forbidden.any():
         return "Without the actions that an infinite cost forbids, no states of the log lead back to each other."
+    remedy = ", or lower min_count." if min_count > 1 else ". If it holds episodes, add a `terminated` column."
     return (
         f"The log is too thin: with min_count={min_count}, no states remain that lead back to each other (the "
-        f"best-covered pair has {counts.by_pair.max()} records). Log more, or merge states"
-        + (", or lower min_count." if min_count > 1 else ". If it holds episodes, add a `terminated` column.")
-        + " Readings need bins (--bins), or risk_agents.neural.RiskDQN (--agent dqn)."
+        f"best-covered pair has {counts.by_pair.max()} records). Log more, or merge states{remedy} "
+        "Readings need bins (--bins), or risk_agents.neural.RiskDQN (--agent dqn)."
     )
 
 
-def _within(used: Bools, as_logged: Bools, surcharge: Floats, records: Transitions) -> Transitions:
-    """In the model's positions."""
+def _in_model_positions(used: Bools, as_logged: Bools, surcharge: Floats, records: Transitions) -> Transitions:
+    """Renumber records for the model. One that leads to an unknown state stays put, and pays the surcharge."""
     state, action, cost, reached, _ = records
     known = np.asarray(used.any(axis=1))
     position, action = np.cumsum(known) - 1, np.where(as_logged[state], used.argmax(axis=1)[state], action)
@@ -240,6 +247,7 @@ def _within(used: Bools, as_logged: Bools, surcharge: Floats, records: Transitio
 
 
 def _drop_dead_ends(counts: TransitionCounts, used: Bools) -> None:
+    """Remove from `used` each pair that mostly leads to states without a used pair, until none is left to remove."""
     moving = np.flatnonzero(counts.records.next_state != counts.records.state)
     moving = moving[np.argsort(counts.records.next_state[moving], kind="stable")]
     moves, weights = counts.records.take(moving), counts.by_record[moving]
@@ -253,7 +261,10 @@ def _drop_dead_ends(counts: TransitionCounts, used: Bools) -> None:
 def _spread_unknown(
     used: Bools, n_used: Ints, margin: Ints, first: Ints, moves: Transitions, weights: Ints, queue: Ints
 ) -> None:
-    """`moves` are sorted by where they lead. `margin` is a pair's moves to known states less those to unknown."""
+    """The search behind `_drop_dead_ends`. `moves` are sorted by their next state.
+
+    `margin` holds each pair's moves to known states, less those to unknown ones.
+    """
     size = 0
     for state in range(len(used)):
         if n_used[state] == 0:

@@ -1,7 +1,4 @@
-"""A log's counts for a criterion with `gamma`: ends lead to an absorbing state, and one more state draws the start.
-
-The start is thereby cross-validated and bootstrapped as any pair is.
-"""
+"""A log's episodes: the criterion that they call for, and the counts for a criterion with `gamma`."""
 
 from dataclasses import replace
 
@@ -18,7 +15,7 @@ from risk_agents.sampling.transitions import Transitions
 
 
 def gamma_of_log(log: TransitionLog | TransitionCounts) -> Gamma:
-    """For an agent that was given none."""
+    """The criterion for an agent that was given no `gamma`. Raises where terminated rows leave it open."""
     if isinstance(log, TransitionLog) and log._has_restart_cost:
         return AVERAGE
     if (log._records if isinstance(log, TransitionLog) else log.records).terminated.any():
@@ -32,6 +29,7 @@ def gamma_of_log(log: TransitionLog | TransitionCounts) -> Gamma:
 
 
 def require_episodes(records: Transitions, gamma: float) -> None:
+    """Raise unless the log shows where its episodes start, and for `gamma=1` also where some end."""
     if not records.starts.any():
         raise ValueError(
             "With gamma, a log must show where its episodes start, and this one does not. If it is a pickle from "
@@ -42,13 +40,16 @@ def require_episodes(records: Transitions, gamma: float) -> None:
 
 
 def by_episode(counts: TransitionCounts) -> TransitionCounts:
+    """The counts with two more states: an absorbing one that the ends lead to, and one that draws the start.
+
+    The start is then cross-validated and bootstrapped like any other pair.
+    """
     if END in counts.states or START in counts.states:
         raise ValueError(f"With gamma, the states {END!r} and {START!r} have a meaning of their own; rename them.")
     end, is_first = len(counts.states), counts.records.starts
-    firsts = counts.records.state[is_first]
-    added = Transitions.of(
-        [end, *[end + 1] * len(firsts)], [0] * (len(firsts) + 1), np.zeros(len(firsts) + 1), [end, *firsts]
-    )
+    reached = np.append(end, counts.records.state[is_first])
+    origins = np.append(end, np.full(is_first.sum(), end + 1))
+    added = Transitions.of(origins, np.zeros(len(reached), int), np.zeros(len(reached)), reached)
     records = Transitions.joined([counts.records.ending_in(end), added])
     by_record = np.concatenate([counts.by_record, [1], counts.by_record[is_first]])
     return replace(counts, states=Labels((*counts.states, END, START)), records=records, by_record=by_record).unflagged

@@ -13,20 +13,23 @@ N_FOLDS = 5
 
 
 class Folds:
-    """A split of the records, and weights on the distinct ones. A pair's folds differ in size by at most 1."""
+    """A random split of a log's records into folds, stratified by pair: a pair's folds differ in size by at most 1.
+
+    A subset of the records is given as weights on the distinct ones, so no record is read twice.
+    """
 
     def __init__(self, counts: TransitionCounts, seed: int) -> None:
         self._counts, self._seed = counts.by_record, seed
         self._starts = run_starts(counts.records.state, counts.records.action)
 
     def without(self, held_out: Iterable[int]) -> Floats:
-        """The records of the other folds. A pair that would have none keeps its own, so the model keeps its shape."""
+        """The weights of the other folds. A pair that would have no record keeps all, so the model keeps its shape."""
         left = self._counts - sum(self._by_fold[fold] for fold in held_out)
         has_some = np.repeat(np.add.reduceat(left, self._starts) > 0, np.diff(self._starts, append=len(left)))
         return np.where(has_some, left, self._counts).astype(float)
 
     def resamples(self, n: int) -> Iterator[tuple[int, Floats]]:
-        """Each fold in turn, and all records with that fold's reweighted: a Bayesian bootstrap, which drops none."""
+        """Yield the folds in turn, each with weights that resample it alone. A Bayesian bootstrap drops no record."""
         rng = np.random.default_rng([self._seed, 1])
         for fold in (turn % N_FOLDS for turn in range(n)):
             yield fold, self._counts - self._by_fold[fold] + rng.standard_gamma(self._by_fold[fold])
@@ -43,7 +46,7 @@ class Folds:
 
 
 def _hypergeometric(counts: Ints, starts: Ints, wanted: Ints, rng: np.random.Generator) -> Ints:
-    """`wanted` records from each run of `counts`, without replacement: each run is halved until it is one row."""
+    """Draw `wanted` records from each run of `counts` without replacement, by halving each run down to single rows."""
     before, drawn = np.concatenate([[0], np.cumsum(counts)]), np.zeros_like(counts)
     low, high = starts, np.append(starts[1:], len(counts))
     while len(low):

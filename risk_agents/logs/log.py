@@ -1,11 +1,13 @@
-"""Logged transitions."""
+"""`TransitionLog`, the data set for offline RL, and `simulate`. The readers are imported late, as they load Polars."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
+import gymnasium as gym
 import numpy as np
+from numpy.typing import NDArray
 
 from risk_agents._checks import integer
 from risk_agents._limits import require_samples_fit, require_table_fits
@@ -46,7 +48,7 @@ class TransitionLog:
     """
 
     _spaces: Spaces | None = None
-    _gymnasium_spaces: tuple[Any, Any] | None = None  # where they are too large for `_spaces`
+    _gymnasium_spaces: tuple[gym.Space[Any], gym.Space[Any]] | None = None  # where they are too large for `_spaces`
     _has_restart_cost = False  # whether its environment had one, which says that the task goes on after an end
     _binning: Binning | None = None
     _sample: Successions | None = None
@@ -54,7 +56,9 @@ class TransitionLog:
 
     def __init__(self, states: Any, actions: Any, costs: Any, next_states: Any, terminated: Any = None) -> None:
         columns = {"state": states, "action": actions, "cost": costs, "next_state": next_states}
-        self._take_frame(columns | ({} if terminated is None else {"terminated": terminated}), None, None)
+        if terminated is not None:
+            columns["terminated"] = terminated
+        self._init_from_frame(columns, None, None)
 
     @classmethod
     def read(
@@ -68,7 +72,7 @@ class TransitionLog:
         decimal: str | None = None,
         sheet: str | None = None,
     ) -> Self:
-        """From a table with the columns `state`, `action`, and `cost` or `reward`.
+        """Read a table with the columns `state`, `action`, and `cost` or `reward`.
 
         Without a `next_state` column, the next row of the `episode` supplies it, in the order of `time`. A row that is
         `terminated` leads to the next episode's start; one that is `truncated` is an ordinary transition.
@@ -89,7 +93,7 @@ class TransitionLog:
         from risk_agents.logs.files import log_tables
 
         options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
-        return cls.__new__(cls)._take_tables(log_tables(path, columns, **options), cost, bins)
+        return cls.__new__(cls)._init_from_tables(log_tables(path, columns, **options), cost, bins)
 
     @classmethod
     def from_frame(
@@ -100,19 +104,19 @@ class TransitionLog:
         cost: Cost = None,
         bins: BinSpecs | None = None,
     ) -> Self:
-        """From a pandas or Polars frame, or a dict of columns. The columns and keywords are those of `read`."""
-        return cls.__new__(cls)._take_frame(frame, columns, cost, bins)
+        """Read a pandas or Polars frame, or a dict of columns. The columns and keywords are those of `read`."""
+        return cls.__new__(cls)._init_from_frame(frame, columns, cost, bins)
 
     @classmethod
     def from_minari(cls, dataset: Any) -> Self:
-        """From what `minari.load_dataset` returns, oldest record first. The dataset's environment is not needed."""
+        """Read what `minari.load_dataset` returns, oldest record first. The dataset's environment is not needed."""
         from risk_agents.logs.datasets import from_minari
 
         return cls._from_spaces(*from_minari(dataset))
 
     @classmethod
     def from_replay_buffer(cls, buffer: Any) -> Self:
-        """From a Stable-Baselines3 `model.replay_buffer`: oldest record first, one environment after the other.
+        """Read a Stable-Baselines3 `model.replay_buffer`: oldest record first, one sub-environment after the other.
 
         Raises:
             TypeError: The actions are continuous.
@@ -140,12 +144,12 @@ class TransitionLog:
         return cls._rolled_out(env, integer("n", n), policy, seed, deterministic=False)
 
     @property
-    def states(self) -> np.ndarray[Any, Any]:
+    def states(self) -> NDArray[Any]:
         """Each record's state."""
         return self._state_labels.to_array()[self._records.state]
 
     @property
-    def actions(self) -> np.ndarray[Any, Any]:
+    def actions(self) -> NDArray[Any]:
         """Each record's action."""
         return self._action_labels.to_array()[self._records.action]
 
@@ -155,7 +159,7 @@ class TransitionLog:
         return self._records.cost.copy()
 
     @property
-    def next_states(self) -> np.ndarray[Any, Any]:
+    def next_states(self) -> NDArray[Any]:
         """Each record's next state."""
         return self._state_labels.to_array()[self._records.next_state]
 
@@ -179,12 +183,12 @@ class TransitionLog:
         A log of episodes also gets the columns `starts_episode` and `ends_episode`.
         """
         from risk_agents.logs.columns import WRITTEN_FLAGS
-        from risk_agents.tables.writing import write_table
+        from risk_agents.tables.writing import Column, write_table
 
         state, action, cost, next_state, _ = records = self._records
         states, actions = self._state_labels, self._action_labels
         labelled = {"state": (state, states), "action": (action, actions)}
-        columns: dict[str, Any] = {**labelled, "cost": cost, "next_state": (next_state, states)}
+        columns: dict[str, Column] = {**labelled, "cost": cost, "next_state": (next_state, states)}
         if records.terminated.any() or records.starts[1:].any():
             columns |= zip(WRITTEN_FLAGS, (records.starts.astype(int), records.terminated.astype(int)), strict=True)
         write_table(path, columns)
@@ -205,12 +209,15 @@ class TransitionLog:
         return f"{self!r}\n{self._account}".strip()
 
     def _count(self, most: int | None = None) -> TransitionCounts:
+        """The counts of the first `most` records, or of all."""
         require_table_fits(len(self._state_labels), len(self._action_labels))
         counts = TransitionCounts.of(self._state_labels, self._action_labels, self._records.take(slice(most)))
         return replace(counts, sample=self._sample)
 
     @classmethod
-    def _rolled_out(cls, env: Any, n: int, policy: Any, seed: int | None, deterministic: bool) -> Self:
+    def _rolled_out(
+        cls, env: Environment, n: int, policy: PolicyLike | None, seed: int | None, deterministic: bool
+    ) -> Self:
         recorded = record(env, policy, require_samples_fit(n), np.random.default_rng(seed), deterministic)
         return cls._from_spaces(*recorded, has_restart_cost(env))
 
@@ -218,13 +225,15 @@ class TransitionLog:
     def _from_spaces(
         cls, observations: Numbered, actions: Numbered, records: Transitions, restarts: bool = False
     ) -> Self:
-        if not (sound := records.cost > -np.inf).all():
-            raise ValueError(f"The reward of record {sound.argmin()} is not finite.")
+        """Make a log of records whose states and actions are positions in these spaces."""
+        is_valid = records.cost > -np.inf
+        if not is_valid.all():
+            raise ValueError(f"The reward of record {is_valid.argmin()} is not finite.")
         seen, records = records.among_seen_states()
-        log = cls.__new__(cls)._take(observations.labels_at(seen), actions.labels, records)
-        return log._take_spaces(observations, actions, restarts)
+        log = cls.__new__(cls)._init_records(observations.labels_at(seen), actions.labels, records)
+        return log._init_spaces(observations, actions, restarts)
 
-    def _take_spaces(self, observations: Numbered, actions: Numbered, restarts: bool) -> Self:
+    def _init_spaces(self, observations: Numbered, actions: Numbered, restarts: bool) -> Self:
         self._has_restart_cost = restarts
         if isinstance(observations, FiniteSpace) and isinstance(actions, FiniteSpace):
             self._spaces = Spaces(observations, actions)
@@ -232,16 +241,16 @@ class TransitionLog:
             self._gymnasium_spaces = observations.to_gymnasium(), actions.to_gymnasium()
         return self
 
-    def _take_frame(self, frame: Any, columns: Columns, cost: Cost, bins: BinSpecs | None = None) -> Self:
+    def _init_from_frame(self, frame: object, columns: Columns, cost: Cost, bins: BinSpecs | None = None) -> Self:
         from risk_agents.logs.columns import LogTables
 
-        return self._take_tables(LogTables.of_frame(frame, columns), cost, bins)
+        return self._init_from_tables(LogTables.of_frame(frame, columns), cost, bins)
 
-    def _take_tables(self, tables: "LogTables", cost: Cost, bins: BinSpecs | None) -> Self:
+    def _init_from_tables(self, tables: "LogTables", cost: Cost, bins: BinSpecs | None) -> Self:
         from risk_agents.logs.parser import LogParser
 
         parser = LogParser(cost, bins)
-        places, parts = zip(*parser.parse(tables, keeps_order=True), strict=True)
+        places, parts = zip(*parser.parse(tables, needs_order=True), strict=True)
         place, records = np.concatenate(places), Transitions.joined(parts)
         if (place[1:] < place[:-1]).any():
             records = records.take(np.argsort(place))
@@ -249,9 +258,9 @@ class TransitionLog:
         self._sample, self._account = parser.summary()
         states, actions = Labels.sorted(parser.states.labels), Labels.sorted(parser.actions.labels)
         records = records.renumbered(states.find_all(parser.states.labels), actions.find_all(parser.actions.labels))
-        return self._take(states, actions, records)
+        return self._init_records(states, actions, records)
 
-    def _take(self, states: Labels, actions: Labels, records: Transitions) -> Self:
+    def _init_records(self, states: Labels, actions: Labels, records: Transitions) -> Self:
         if not records.size:
             raise ValueError("The log is empty: it has no complete transition.")
         self._state_labels, self._action_labels, self._records = states, actions, records

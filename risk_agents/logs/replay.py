@@ -18,16 +18,16 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 class LogReplay:
-    """Passes over the log in order, or takes the pairs in turn, each going round its own records.
+    """Serves a log's records: `in_order` over and over, or else one of each pair in turn.
 
-    The second gives rarely logged pairs as many updates as the rest. It samples by the golden-ratio sequence
-    (quasi-Monte Carlo), so that the noise cancels much sooner than under random draws.
+    Taking the pairs in turn gives rarely logged ones as many updates as the rest. Each pair's records are sampled by
+    the golden-ratio sequence (quasi-Monte Carlo), so that the noise cancels much sooner than under random draws.
     """
 
     def __init__(
-        self, log: TransitionLog, estimate: EmpiricalModel, risk: RiskMeasure, rng: np.random.Generator, in_order: bool
+        self, log: TransitionLog, empirical: EmpiricalModel, risk: RiskMeasure, rng: np.random.Generator, in_order: bool
     ) -> None:
-        mdp, counts, self._gamma = estimate.users_model(), estimate.counts, estimate.gamma
+        mdp, counts, self._gamma = empirical.users_model(), empirical.counts, empirical.gamma
         self._bellman, self._sampler = Bellman(mdp, risk), ModelSampler(mdp)
         self._offsets = rng.random(self._sampler.n_pairs)
         self._ordered = None
@@ -35,16 +35,16 @@ class LogReplay:
             positions = counts.states.find_all(log._state_labels), counts.actions.find_all(log._action_labels)
             records = log._records.renumbered(*positions)
             records = records if self._gamma is None else records.ending_in(len(counts.states) - 2)
-            kept, self._ordered = estimate.translate(records)
+            kept, self._ordered = empirical.translate(records)
             self._place_of = np.where(kept, np.cumsum(kept) - 1, -1)
         rows = rows_of(mdp)
         self.rows = rows.take(rows.state < len(self._sampler.states))
-        self._counts = counts.by_record[estimate.rows[: len(self.rows.state)]]
-        self._served, self._due = 0, 200 * self._sampler.n_pairs
-        self.most = min(max(1_000_000 * self._sampler.n_pairs, 10_000_000), 200_000_000)
+        self._counts = counts.by_record[empirical.rows[: len(self.rows.state)]]
+        self._served, self._next_check = 0, 200 * self._sampler.n_pairs
+        self.most = min(max(1_000_000 * self._sampler.n_pairs, 10_000_000), 200_000_000)  # updates
 
     def next(self, n: int) -> Transitions:
-        """The next `n` records, less those that the estimate leaves out."""
+        """The next `n` records, less those that the model leaves out."""
         turns = np.arange(self._served, self._served + n)
         self._served += n
         if self._ordered is None:
@@ -55,32 +55,34 @@ class LogReplay:
         return self._ordered.take(places[places >= 0])
 
     def is_due(self) -> bool:
-        """Whether to measure the residual now: each time that the replay has grown by half."""
-        due = self._served >= self._due
-        self._due = 3 * self._served // 2 if due else self._due
-        return due
+        """Whether it is time to measure the residual, which is each time that the replay has grown by half."""
+        if self._served < self._next_check:
+            return False
+        self._next_check = 3 * self._served // 2
+        return True
 
     def residual(self, greedy: GreedyPolicy) -> float:
-        """A bound on how far the estimate is from both the log's optimum and the greedy policy's risk on the log."""
+        """A bound on how far the learner's estimate is from both the log's optimum and the greedy policy's risk."""
         if self._gamma is not None:
             return self._episode_residual(greedy, self._gamma)
         advantages = pair_table(self._bellman.mdp, self._bellman.advantages(greedy.q_values.min(axis=1)))
         taken = advantages[np.arange(len(advantages)), greedy.policy]
-        estimate = greedy.figure or 0.0
-        return float(max(taken.max() - estimate, estimate - advantages.min(), 0.0))
+        average = greedy.figure or 0.0
+        return float(max(taken.max() - average, average - advantages.min(), 0.0))
 
     def _episode_residual(self, greedy: GreedyPolicy, gamma: float) -> float:
-        """A step's residual adds up over an episode of unknown length, so this solves for both figures."""
+        """Solve for both risks, since a step's residual adds up over an episode of unknown length."""
         mdp, risk = self._bellman.mdp, self._bellman.risk
         with collecting_warnings():
             both = solve_episodes(mdp, risk, gamma).episode_risk, bounded_risk(mdp, risk, greedy.policy, gamma)
         return max(np.inf if each is None else abs(each - (greedy.figure or 0.0)) for each in both)
 
     def tolerance(self, greedy: GreedyPolicy) -> float:
-        """In proportion to the costs that the policy pays; those of other actions may be of any size."""
+        """The residual to accept, in proportion to the costs that the policy pays. Others may be of any size."""
         paid = self.rows.action == greedy.policy[self.rows.state]
         costs, counts = self.rows.cost[paid], self._counts[paid]
-        spread = np.average(np.abs(costs - np.average(costs, weights=counts)), weights=counts)
-        sizes = np.abs(self.rows.cost)
-        smallest = sizes[sizes > 0].min(initial=sizes.max())
-        return _TOLERANCE * float(max(abs(greedy.figure or 0.0), spread) if costs.any() else smallest)
+        if not costs.any():  # the policy is free, so the smallest other cost sets the scale
+            sizes = np.abs(self.rows.cost)
+            return _TOLERANCE * float(sizes[sizes > 0].min(initial=sizes.max()))
+        deviation = np.average(np.abs(costs - np.average(costs, weights=counts)), weights=counts)
+        return _TOLERANCE * float(max(abs(greedy.figure or 0.0), deviation))

@@ -7,9 +7,9 @@ SUFFIXES = (".csv", ".tsv", ".jsonl", ".parquet", ".xlsx")
 
 
 class _DataFrame(Protocol):
-    """Of pandas or Polars, told without importing either."""
+    """A pandas or Polars frame. A protocol names both without importing either."""
 
-    def head(self) -> Any: ...
+    def head(self) -> object: ...
 
 
 Frame: TypeAlias = _DataFrame | Mapping[Any, Any]  # or a dict of columns

@@ -1,4 +1,4 @@
-"""The one way in for table files. They come in batches, so that a large file never sits in memory."""
+"""Opening a table file of any format. Its rows come in batches, so that a large file need not fit in memory."""
 
 import json
 import re
@@ -11,17 +11,16 @@ import polars as pl
 from risk_agents._checks import one_of
 from risk_agents._types import FilePath
 from risk_agents.labels.values import plain
-from risk_agents.tables.compression import ZIP, magic_of, unpacked
 from risk_agents.tables.delimited import Layout, read_delimited, text_table
 from risk_agents.tables.roles import Roles, header_key
 from risk_agents.tables.spelling import Spelling, as_cell
 from risk_agents.tables.table import Table
-from risk_agents.tables.text import read_blocks
+from risk_agents.tables.text import ZIP, magic_of, read_blocks, unpacked
 from risk_agents.tables.workbooks import read_workbook
 
 _PARQUET_BATCH, _PARQUET_CELLS = 250_000, 4_000_000  # at most, in a batch
 _HIDDEN = re.compile(r"[._][^=]*")  # such as _SUCCESS
-JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+_JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 
 
 def read_table(
@@ -32,7 +31,7 @@ def read_table(
     sheet: str | None = None,
     layout: Layout = None,
 ) -> Iterator[Table]:
-    """Non-empty batches of a CSV, TSV, JSON Lines, Parquet or xlsx file, compressed or not, or a Parquet folder."""
+    """Yield the non-empty batches of a CSV, TSV, JSON Lines, Parquet or xlsx file, or of a Parquet folder."""
     if decimal is not None:
         one_of("decimal mark", decimal, (".", ","))
     empty = True
@@ -46,9 +45,11 @@ def read_table(
 def _batches(
     path: Path, roles: Roles, encoding: str | None, decimal: str | None, sheet: str | None, layout: Layout
 ) -> Iterator[Table]:
+    """Unpack the file, and hand it to the reader for its format."""
     source = str(path)
     if path.is_dir():
-        yield from _read_parquet(_parquet_parts(path), source, roles, _partitions(path))
+        parts = _parquet_parts(path)
+        yield from _read_parquet(parts, source, roles, _partitions(parts[0].relative_to(path)))
         return
     with unpacked(path) as file:
         magic, suffix = magic_of(file), file.suffix.lower()
@@ -56,30 +57,29 @@ def _batches(
             yield from _read_parquet([file], source, roles, ())
         elif magic.startswith(ZIP):
             yield from read_workbook(file, source, roles, sheet, decimal)
-        elif suffix in JSON_SUFFIXES:
+        elif suffix in _JSON_SUFFIXES:
             yield from _read_json_lines(file, source, roles, encoding, decimal)
         else:
             yield from read_delimited(file, source, roles, encoding, decimal, layout)
 
 
 def parquet_files(folder: Path) -> list[Path]:
-    """Those that the folder is read from."""
+    """The files that are read from a Parquet folder."""
     files = filter(Path.is_file, folder.rglob("*"))
     visible = [file for file in files if not any(map(_HIDDEN.fullmatch, file.relative_to(folder).parts))]
     return [file for file in visible if file.suffix.lower() == ".parquet" or magic_of(file).startswith(b"PAR1")]
 
 
 def _parquet_parts(folder: Path) -> list[Path]:
-    """In the order that a person would give them: part-2 before part-10."""
+    """The folder's files in natural order, with part-2 before part-10."""
     if not (parts := parquet_files(folder)):
         raise ValueError(f"{folder} is a folder without Parquet files; name the table's file.")
     return sorted(parts, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
 
 
-def _partitions(folder: Path) -> tuple[str, ...]:
-    """The columns in folder names such as `site=north`."""
-    names = _parquet_parts(folder)[0].relative_to(folder).parent.parts
-    return tuple(name.partition("=")[0] for name in names if "=" in name)
+def _partitions(part: Path) -> tuple[str, ...]:
+    """The columns that a part's folders stand for, such as `site` for `site=north/part-0.parquet`."""
+    return tuple(name.partition("=")[0] for name in part.parent.parts if "=" in name)
 
 
 def _read_parquet(files: list[Path], source: str, roles: Roles, partitions: tuple[str, ...]) -> Iterator[Table]:
@@ -100,7 +100,7 @@ def _read_json_lines(
     path: Path, source: str, roles: Roles, encoding: str | None, decimal: str | None
 ) -> Iterator[Table]:
     spelling = Spelling(given=decimal)
-    names: dict[str, str] = {}  # in every block, so that a field absent from one shows as empty cells
+    names: dict[str, str] = {}  # each field's first spelling. A field that a later block lacks gets empty cells.
     for first_line, text in read_blocks(path, source, encoding, quoted=False):
         records, rows = [], []
         for number, line in enumerate(text.split("\n"), first_line):
@@ -111,16 +111,17 @@ def _read_json_lines(
         for name, key in keys.items():
             names.setdefault(key, name)
         if len(set(keys.values())) < len(keys) or not keys.keys() <= set(names.values()):
-            records = [_respelled(record, keys, names, source) for record in records]
+            records = [_with_usual_names(record, keys, names, source) for record in records]
         if names:
             cells = {name: [as_cell(plain(record.get(name))) for record in records] for name in names.values()}
             frame = pl.DataFrame(cells, schema=dict.fromkeys(cells, pl.String))
             yield text_table(source, list(cells), frame, np.array(rows, int), roles, spelling)
 
 
-def _respelled(
+def _with_usual_names(
     record: dict[str, object], keys: dict[str, str], names: dict[str, str], source: str
 ) -> dict[str, object]:
+    """The record with each field under the spelling in which the file first had it."""
     renamed = {names[keys[name]]: value for name, value in record.items()}
     if len(renamed) < len(record):
         raise ValueError(f"{source} has two fields of one name among {', '.join(record)}; rename one.")

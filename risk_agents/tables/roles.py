@@ -12,14 +12,17 @@ KEY_ROLES = ("state", "action")  # every row of data has these
 
 
 def header_key(name: object) -> str:
-    """`Next State`, `next_state` and `nextState` are one name."""
+    """The form in which names are compared, so that `Next State`, `next_state` and `nextState` are one."""
     return re.sub(r"[\W_]+", "", str(name)).casefold()
 
 
 class Roles:
-    """A role goes to the columns that the user names, or else to one with a usual name.
+    """The names under which to look for each role's column.
 
-    `watched` columns have no role, but are read so that the caller can point them out. None watches all.
+    Args:
+        usual: For each role, the names to try in turn if the user chose none.
+        chosen: The user's own names, by role.
+        watched: Columns to load although they have no role. None loads all.
     """
 
     def __init__(
@@ -29,18 +32,22 @@ class Roles:
         self.chosen = {
             one_of("column role", role, usual): _as_names(role, names) for role, names in (chosen or {}).items()
         }
-        self.taken = {header_key(name) for names in self.chosen.values() for name in names}
+        self.taken = {header_key(name) for names in self.chosen.values() for name in names}  # by the user
         self.keys = self.taken | {header_key(name) for names in usual.values() for name in names}
         self._wanted = None if watched is None else self.keys | set(map(header_key, watched))
 
     def wants(self, name: object) -> bool:
+        """Whether to load the column with this name."""
         return self._wanted is None or header_key(name) in self._wanted
 
 
 def _as_names(role: str, names: str | Sequence[str] | None) -> list[str]:
-    listed = [] if names is None else list(names) if isinstance(names, list | tuple) else [str(names)]
+    if names is None:
+        return []
+    listed = list(names) if isinstance(names, list | tuple) else [str(names)]
     return [] if role in _OPTIONAL_ROLES and listed == [""] else listed
 
 
 def how_to_name(role: str) -> str:
+    """The end of an error message that says how to choose a role's column."""
     return f"name the one to use with columns={{{role!r}: NAME}} (--column {role}=NAME)."

@@ -1,35 +1,77 @@
-"""The rows of a file or frame that a history is made of."""
+"""A table that is held in memory as a whole, as for a history or a fleet, and the account of how it was read."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from risk_agents._types import Bools, Floats
+from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.labels.labels import summarise
 from risk_agents.labels.missing_codes import missing_codes
 from risk_agents.labels.values import plain
-from risk_agents.tables.account import Account
-from risk_agents.tables.dates.times import TIME_NAMES, as_series
+from risk_agents.tables.dates.times import TIME_NAMES
 from risk_agents.tables.reading import read_table
 from risk_agents.tables.roles import Roles
-from risk_agents.tables.stray_rows import ROW_OF_TOTALS, names_a_total
-from risk_agents.tables.table import Table
+from risk_agents.tables.stray_rows import refuse_labelled_totals, refuse_unlabelled_total
+from risk_agents.tables.table import Table, join_batches
 
 Names = str | Sequence[str]
-Where = Mapping[str, Any] | None
+Where = Mapping[str, object] | None
 Missing = float | str | Iterable[float | str] | None
 
 
+@dataclass
+class Account:
+    """What was read from a table, and what was filled or left out. In a message it prints as the table's name."""
+
+    source: str
+    rows: int = 0
+    dates: str = "no dates, so the rows stand in their own order"
+    notes: list[str] = field(default_factory=list)
+    unused: list[str] = field(default_factory=list)  # the names of columns
+
+    def __str__(self) -> str:
+        return self.source
+
+    def note(self, count: int, what: str) -> None:
+        """Record how often something happened, unless it never did."""
+        if count:
+            self.notes.append(f"{what}: {count:,}")
+
+    @property
+    def text(self) -> str:
+        """The line that a series, a panel or a log prints."""
+        parts = [f"{self.rows:,} rows", self.dates, *self.notes]
+        if self.unused:
+            parts.append(f"unused columns: {summarise(list(map(repr, self.unused)), 10)}")
+        return f"{self.source}: {'; '.join(parts)}."
+
+
 class WholeTable:
-    """All batches as one table. Every column is read, since any may hold the dates."""
+    """The rows that `where` picks as one `Table`, with a record of which columns are used.
+
+    Every column is loaded, since any may hold the dates.
+
+    Args:
+        source: A path, or a frame if `options` is None.
+        options: The keywords of `read_table`.
+        column: The columns of values.
+        date: The columns of dates, or None to search for them.
+        where: The rows to keep, as {column: a value, or a list of values}.
+        by: The columns that name an item.
+        name: What messages call a frame.
+        check_size: Gets the number of rows so far after each batch, so that it can refuse a huge file early.
+        is_looked_up: Whether rows are only looked up by item, in which case a row of totals does no harm.
+    """
 
     def __init__(
         self,
         source: Any,
-        options: Any,
+        options: Mapping[str, Any] | None,
         column: Names,
         date: Names | None,
         where: Where,
@@ -38,147 +80,150 @@ class WholeTable:
         check_size: Callable[[int], None] | None = None,
         is_looked_up: bool = False,
     ) -> None:
-        """From a file with reading `options`, or from a frame if they are None. `by` names a panel's items.
-
-        `check_size` gets the number of rows so far after each batch, so that a limit is refused early. In a table that
-        `is_looked_up` by item, a row of totals does no harm.
-        """
-        chosen = {"value": column, "item": list(by)} | ({} if date is None else {"time": date})
+        chosen = {"value": column, "item": list(by)}
+        if date is not None:
+            chosen["time"] = date
         roles = Roles({"value": [], "item": [], "time": TIME_NAMES}, chosen, watched=None)
         if not isinstance(where, Mapping | None):
             raise TypeError(f"where must be a dict such as {{'store': 3}}, got {where!r}.")
-        tables = iter(
-            [Table.from_frame(source, roles, name)] if options is None else read_table(source, roles, **options)
-        )
-        self.first = next(tables)
-        self.source, self.header, self.account = self.first.source, self.first.header, Account(self.first.source)
-        self.value_places = self.first.places("value")
-        taken = {*self.value_places, *self.first.places("item")}
-        self.other_places = [place for place in self.first.columns if place not in taken]
-        self.codes: list[float] = []  # for a missing value, as far as they were recognised
-        self.used = set(map(self.first.place_of, where or ()))
-        tables = self._counted(itertools.chain([self.first], tables))
-        for key, wanted in (where or {}).items():
-            tables = _picked(tables, key, wanted)
-        self.tables: list[Table] = []
-        for table in tables:
-            self.tables.append(table)
-            if check_size:
-                check_size(sum(map(len, self.tables)))
-        self.rows = np.concatenate([table.rows for table in self.tables])
-        self.account.note(self.account.rows - len(self.rows), "rows that where= leaves out")
-        if not len(self.rows):
-            raise ValueError(f"{self.source} has no rows.")
+        if options is None:
+            batches = iter([Table.from_frame(source, roles, name)])
+        else:
+            batches = read_table(source, roles, **options)
+        first = next(batches)
+        self.source, self.header, self.account = first.source, first.header, Account(first.source)
+        self.value_places, self.item_places = first.places("value"), first.places("item")
+        taken = {*self.value_places, *self.item_places}
+        self.other_places = [place for place in first.columns if place not in taken]
+        self.used = set(map(first.place_of, where or ()))  # the places of the columns that were read
+        self._recognised_codes: list[float] = []
+        self.table = self._load(itertools.chain([first], batches), where or {}, check_size)
         if not is_looked_up:
-            self._refuse_rows_of_totals()
+            refuse_labelled_totals(self.table, [place for place in first.columns if place not in self.value_places])
 
-    def _counted(self, tables: Iterable[Table]) -> Iterator[Table]:
-        for table in tables:
-            self.account.rows += len(table)
-            yield table
+    def _load(
+        self, batches: Iterable[Table], where: Mapping[str, object], check_size: Callable[[int], None] | None
+    ) -> Table:
+        """Filter batch by batch, so that only the rows that are kept must fit in memory."""
+        batches = self._counted(batches)
+        for name, wanted in where.items():
+            batches = _matching_rows(batches, name, wanted)
+        kept = []
+        for batch in batches:
+            kept.append(batch)
+            if check_size:
+                check_size(sum(map(len, kept)))
+        table = join_batches(kept)
+        self.account.note(self.account.rows - len(table), "rows that where= leaves out")
+        if not len(table):
+            raise ValueError(f"{self.source} has no rows.")
+        return table
 
-    def _refuse_rows_of_totals(self) -> None:
-        for place in self.first.columns:
-            if place not in self.value_places and (head := self.head(place)).dtype == pl.String and len(head):
-                is_total = names_a_total(self.column(place))
-                if is_total.any() and not is_total.all():
-                    problem = f"{ROW_OF_TOTALS}, or pick rows with where= (--where). If it is a name, change it"
-                    raise self.error(int(is_total.arg_true()[0]), place, problem)
+    def _counted(self, batches: Iterable[Table]) -> Iterator[Table]:
+        for batch in batches:
+            self.account.rows += len(batch)
+            yield batch
 
-    def refuse_unlabelled_total(self, values: Floats, place: int) -> None:
-        """For rows that no date or name tells apart. `values` go by row and column."""
-        for end, rest in ((-1, values[:-1]), (0, values[1:])):
-            is_sum = np.isclose(values[end], np.nansum(rest, axis=0), rtol=1e-4, atol=0).all()
-            if is_sum and rest.any(axis=1).sum() >= 4:
-                raise self.error(end, place, f"the value is the sum of all the others, so {ROW_OF_TOTALS}")
+    @property
+    def first(self) -> Table:
+        return self.table
 
-    def keep(self, rows: Bools) -> None:
-        parts = np.split(rows, np.cumsum([len(table) for table in self.tables])[:-1])
-        tables = (table.take(np.flatnonzero(own), table.columns) for table, own in zip(self.tables, parts, strict=True))
-        self.tables, self.rows = list(filter(len, tables)), self.rows[rows]
+    @property
+    def tables(self) -> list[Table]:
+        return [self.table]
 
-    def stacked(self, key: int, columns: dict[str, Any], places: Sequence[int]) -> "WholeTable":
-        """With a row for each cell of `places`: the `key`, the items, and these `columns`, of which one is `value`."""
-        items, rows = self.first.places("item"), np.arange(len(self.rows)).repeat(len(places))
-        by, known = [self.header[place] for place in items], np.flatnonzero(~np.isnan(columns["value"]))
-        frame = {self.header[place]: self.column(place).gather(rows) for place in (key, *items)} | columns
-        stacked = WholeTable(frame, None, "value", [self.header[key], "month"], None, by, self.source)
-        stacked.first.spelling, stacked.rows, stacked.account = self.first.spelling, self.rows[rows], self.account
-        if len(known):  # the first and the last year may be incomplete
-            stacked.keep((known[0] <= np.arange(len(rows))) & (np.arange(len(rows)) <= known[-1]))
-            self.account.note(len(rows) - len(stacked.rows), "empty months left out at the ends")
-        self.account.unused += [self.header[i] for i in self.other_places if i not in {key, *places, *self.used}]
-        return stacked
+    @property
+    def rows(self) -> Ints:
+        """Each row's number, as the user counts."""
+        return self.table.rows
 
-    def share_told_apart(self, keys: Any) -> float:
-        """The distinct pairs of an item and a key, as a share of the rows."""
-        columns = [pl.Series(keys), *map(self.column, self.first.places("item"))]
-        return pl.DataFrame({str(i): each for i, each in enumerate(columns)}).n_unique() / len(keys)
+    def error(self, index: int, place: int, problem: str) -> ValueError:
+        return self.table.error(index, place, problem)
 
     def column(self, place: int) -> pl.Series:
-        return pl.concat([as_series(table.columns[place]) for table in self.tables])
+        return self.table.series(place)
 
-    def head(self, place: int) -> pl.Series:
-        """A few cells, to tell cheaply what a column holds. None, if they are such as lists."""
-        try:
-            return as_series(self.tables[0].take(np.arange(min(len(self.tables[0]), 20)), [place]).columns[place])
-        except (ValueError, TypeError, pl.exceptions.PolarsError):
-            return pl.Series([], dtype=pl.String)
+    def refuse_unlabelled_total(self, values: Floats, place: int) -> None:
+        refuse_unlabelled_total(self.table, values, place)
 
     def numbers(self, place: int, missing: Missing) -> Floats:
-        """With NaN for each empty cell, and for the `missing` codes."""
+        """Read a column as numbers, with NaN for each empty cell and for the `missing` codes."""
         self.used.add(place)
-        codes = [] if missing is None else listed(missing)
-        return np.concatenate([table.numbers_or_gaps(place, codes) for table in self.tables])
+        return self.table.numbers_or_gaps(place, [] if missing is None else listed(missing))
+
+    def flags(self, place: int, words: Mapping[str, bool] | None = None) -> Floats:
+        """Read a column as 1, 0 or NaN for an empty cell. `words` take precedence over the usual ones."""
+        self.used.add(place)
+        return self.table.flags_or_gaps(place, words or {})
+
+    def observe_numbers(self, places: Sequence[int]) -> None:
+        """Learn the decimal mark from columns of numbers that have no role."""
+        if self.table.spelling is not None:
+            self.table.spelling.observe({self.header[place]: self.table.columns[place] for place in places})
 
     def without_codes(self, values: Floats, missing: Missing, may_be_negative: bool = False) -> Floats:
-        """With NaN also for the codes that the user has not named. An empty `missing` says that there are none."""
+        """Replace codes such as -999 by NaN, also where the user did not name them. An empty `missing` forbids that."""
         if missing is not None and listed(missing) in ([], [""]):
             return values
         codes = [code for code in missing_codes(values) if not (may_be_negative and -99 < code < 0)]
         for code in codes:
             self.account.note(int((values == code).sum()), f"cells with the code {code:g}, read as missing")
-        self.codes += codes
+        self._recognised_codes += codes
         return np.where(np.isin(values, codes), np.nan, values) if codes else values
 
     @property
-    def on_codes(self) -> str:
-        """To follow a message about a missing value."""
-        if not self.codes:
+    def code_hint(self) -> str:
+        """A sentence to append to an error about a missing value, if `without_codes` may have caused it."""
+        if not self._recognised_codes:
             return ""
-        return f". {self.codes[0]:g} counts as a code for one; if it is a true value, pass missing=[] (--missing '')"
+        code = self._recognised_codes[0]
+        return f". {code:g} counts as a code for one; if it is a true value, pass missing=[] (--missing '')"
 
-    def flags(self, place: int, words: Mapping[str, bool] | None = None) -> Floats:
-        """1 for true and 0 for false, with NaN for each empty cell. `words` come before the usual ones."""
-        self.used.add(place)
-        return np.concatenate([table.flags_or_gaps(place, words or {}) for table in self.tables])
+    def keep(self, is_kept: Bools) -> None:
+        """Drop the other rows."""
+        self.table = self.table.take(np.flatnonzero(is_kept))
 
-    def observe_numbers(self, places: Sequence[int]) -> None:
-        """Let further columns of numbers show the file's decimal mark."""
-        for table in self.tables:
-            if table.spelling is not None:
-                table.spelling.observe({table.header[place]: table.columns[place] for place in places})
+    def distinct_share(self, keys: NDArray[Any] | pl.Series) -> float:
+        """The share of rows that their item and key tell apart. It is 1 if no item has a key twice."""
+        columns = [pl.Series(keys), *map(self.column, self.item_places)]
+        return pl.DataFrame({str(i): each for i, each in enumerate(columns)}).n_unique() / len(self.table)
 
-    def error(self, index: int, place: int, problem: str) -> ValueError:
-        return ValueError(f"{self.source}, row {self.rows[index]}, column {self.header[place]!r}: {problem}.")
+    def unpivot_months(self, year: int, places: Sequence[int], months: Ints, missing: Missing) -> "WholeTable":
+        """Turn a row for each year, with the `months` in the columns at `places`, into a row for each month."""
+        self.observe_numbers(places)
+        values = np.column_stack([self.numbers(place, missing) for place in places]).ravel()
+        origins = np.arange(len(self.table)).repeat(len(places))
+        frame = {self.header[place]: self.column(place).gather(origins) for place in (year, *self.item_places)}
+        columns = frame | {"month": np.tile(months, len(self.table)), "value": values}
+        by = [self.header[place] for place in self.item_places]
+        monthly = WholeTable(columns, None, "value", [self.header[year], "month"], None, by, self.source)
+        monthly.table = replace(monthly.table, spelling=self.table.spelling, rows=self.rows[origins])
+        monthly.account = self.account
+        known = np.flatnonzero(~np.isnan(values))
+        if len(known):  # the first and the last year may be incomplete
+            monthly.table = monthly.table.take(np.arange(known[0], known[-1] + 1))
+            self.account.note(len(values) - len(monthly.table), "empty months left out at the ends")
+        self.account.unused += [self.header[place] for place in self.other_places if place not in {year, *self.used}]
+        return monthly
 
 
-def listed(value: Any) -> list[Any]:
+def listed(value: object) -> list[Any]:
+    """A collection as a list, and a single value or text as a list of one."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def _picked(tables: Iterable[Table], name: str, wanted: Any) -> Iterator[Table]:
-    """A value also matches by its text, so that `--where store=3` finds the number."""
-    options = list(map(plain, listed(wanted)))
-    texts, is_found = set(map(str, options)), False
-    seen: dict[Any, None] = {}
-    for table in tables:
-        codes, labels = table.labels_at("value", table.place_of(name))
+def _matching_rows(batches: Iterable[Table], name: str, wanted: object) -> Iterator[Table]:
+    """The rows whose column `name` is `wanted`. A value also matches by its text, so `--where store=3` finds 3."""
+    values = list(map(plain, listed(wanted)))
+    texts, is_found = set(map(str, values)), False
+    seen: dict[Label, None] = {}
+    for batch in batches:
+        codes, labels = batch.labels_at(batch.place_of(name))
         seen |= dict.fromkeys(labels)
-        matches: Bools = np.array([label in options or str(label) in texts for label in labels], bool)[codes]
+        matches = np.array([label in values or str(label) in texts for label in labels], bool)[codes]
         if matches.any():
             is_found = True
-            yield table.take(np.flatnonzero(matches), table.columns)
+            yield batch.take(np.flatnonzero(matches))
     if not is_found:
         found = summarise(list(map(repr, seen)), 10)
-        raise ValueError(f"{table.source} has no row where {name!r} is {wanted!r}; it holds {found}.")
+        raise ValueError(f"{batch.source} has no row where {name!r} is {wanted!r}; it holds {found}.")

@@ -1,9 +1,8 @@
-"""Writing a table: one that `read_table` reads back the same, or one for people, with names as they were typed."""
+"""Writing a table in any of the formats that `read_table` takes."""
 
 import io
 import math
-import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +15,16 @@ from risk_agents.labels.labels import Labels
 from risk_agents.labels.values import is_interval
 from risk_agents.tables import SUFFIXES
 from risk_agents.tables.spelling import guarded, spell
-from risk_agents.tables.workbooks import SHEET_ROWS
+from risk_agents.tables.workbooks import write_workbook
 
-_NEEDS_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4}_)")
-_SHEET_ROWS = SHEET_ROWS - 1  # below the header
+Column = tuple[Ints, Labels] | Floats | Ints  # positions with their labels, or numbers
 
 
-def write_table(
-    path: FilePath, columns: Mapping[str, tuple[Ints, Labels] | Floats | Ints], for_people: bool = False
-) -> None:
-    """The suffix picks the format. A column is numbers, or positions with their labels."""
+def write_table(path: FilePath, columns: Mapping[str, Column], for_people: bool = False) -> None:
+    """Write the columns in the format that the suffix names, so that `read_table` reads them back the same.
+
+    With `for_people`, names are written as they were typed, even if they would then read back as numbers.
+    """
     suffix = one_of("file type", Path(path).suffix.lower(), SUFFIXES)
     frame = pl.DataFrame({name: _series(column, suffix, for_people) for name, column in columns.items()})
     with replacing(path) as draft:
@@ -35,7 +34,7 @@ def write_table(
         elif suffix == ".jsonl":
             _infinities_as_text(frame).write_ndjson(draft)
         elif suffix == ".xlsx":
-            _write_workbook(_infinities_as_text(frame), draft)
+            write_workbook(_infinities_as_text(frame), draft)
         else:
             # Without a byte-order mark, Excel takes UTF-8 for the local code page.
             texts = [*columns, *(column[1] for column in columns.values() if isinstance(column, tuple))]
@@ -43,22 +42,25 @@ def write_table(
             frame.rename(guarded).write_csv(draft, separator="," if suffix == ".csv" else "\t", include_bom=accented)
 
 
-def as_records(columns: Mapping[str, tuple[Ints, Labels] | Floats | Ints]) -> list[dict[str, Any]]:
-    """The rows, with None for an infinity, since JSON has none."""
-    lists = [
-        each[1].take(each[0]) if isinstance(each, tuple) else [None if math.isinf(x) else x for x in each.tolist()]
-        for each in columns.values()
-    ]
+def as_records(columns: Mapping[str, Column]) -> list[dict[str, Any]]:
+    """A dict for each row, for JSON. An infinity becomes None."""
+    lists: list[Sequence[object]] = []
+    for column in columns.values():
+        if isinstance(column, tuple):
+            positions, labels = column
+            lists.append(labels.take(positions))
+        else:
+            lists.append([None if math.isinf(x) else x for x in column.tolist()])
     return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
 
 
 def _infinities_as_text(frame: pl.DataFrame) -> pl.DataFrame:
-    """JSON and xlsx have no infinity."""
+    """The frame with each column that holds an infinity as text, since JSON and xlsx have no such number."""
     infinite = [each for each in frame if each.dtype.is_float() and each.is_infinite().any()]
     return frame.with_columns(each.cast(pl.String) for each in infinite)
 
 
-def _series(column: tuple[Ints, Labels] | Floats | Ints, suffix: str, for_people: bool) -> Any:
+def _series(column: Column, suffix: str, for_people: bool) -> pl.Series | Floats | Ints:
     return _label_series(column[1], suffix, for_people).gather(column[0]) if isinstance(column, tuple) else column
 
 
@@ -70,8 +72,13 @@ def _label_series(labels: Labels, suffix: str, for_people: bool) -> pl.Series:
     if suffix != ".parquet":
         cells = [spell(label, reads_back=not for_people) for label in labels]
         return pl.Series(list(map(guarded, cells)) if suffix in (".csv", ".tsv") else cells, dtype=pl.String)
+    return _parquet_labels(labels, for_people)
+
+
+def _parquet_labels(labels: Labels, for_people: bool) -> pl.Series:
+    """The labels in their own type, with tuples as lists."""
     labels = Labels(str(label) if is_interval(label) else label for label in labels)
-    parts: list[Any] = [part for label in labels for part in (label if isinstance(label, tuple) else [label])]
+    parts: list[object] = [part for label in labels for part in (label if isinstance(label, tuple) else [label])]
     kinds = {type(part) for part in parts}
     if (len(kinds) > 1 and kinds != {int, float}) or len({isinstance(label, tuple) for label in labels}) > 1:
         if for_people:
@@ -79,24 +86,3 @@ def _label_series(labels: Labels, suffix: str, for_people: bool) -> pl.Series:
         raise ValueError("A Parquet column holds one type, but these labels mix several; write a .csv file.")
     dtype = pl.List(pl.Float64) if float in kinds and isinstance(labels[0], tuple) else None
     return pl.Series([list(each) if isinstance(each, tuple) else each for each in labels], dtype=dtype, strict=False)
-
-
-def _write_workbook(frame: pl.DataFrame, path: Path) -> None:
-    try:
-        import openpyxl
-    except ImportError:
-        raise ImportError("Writing xlsx needs openpyxl: install the `excel` extra, or write a CSV.") from None
-    if frame.height > _SHEET_ROWS:
-        raise ValueError(f"A sheet holds {_SHEET_ROWS:,} rows, not {frame.height:,}; write a .csv or .parquet file.")
-    workbook = openpyxl.Workbook(write_only=True)
-    sheet = workbook.create_sheet()
-
-    def as_text(value: str) -> Any:
-        """Never a formula. XML has no control characters, so they take the format's own escape."""
-        cell = openpyxl.cell.WriteOnlyCell(sheet, _NEEDS_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", value))
-        cell.data_type = "s"
-        return cell
-
-    for row in (frame.columns, *frame.iter_rows()):
-        sheet.append([as_text(value) if isinstance(value, str) else value for value in row])
-    workbook.save(path)

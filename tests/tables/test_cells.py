@@ -11,7 +11,7 @@ from xopen import xopen
 
 from helpers import outcomes, records
 from risk_agents import MDP, TransitionLog
-from risk_agents.tables import compression, text
+from risk_agents.tables import text
 
 pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
 HEADER = ["state", "action", "cost", "next_state"]
@@ -171,7 +171,7 @@ def test_archives_that_are_refused(tmp_path, monkeypatch):
         TransitionLog.read(zipped(tmp_path / "two.zip", {"a.csv": CSV, "b.csv": CSV}))
     with pytest.raises(ValueError, match=r"bad\.zip, row 2, column 'cost'"):
         TransitionLog.read(zipped(tmp_path / "bad.zip", {"a.csv": CSV.replace(b"1.5", b"x")}))
-    monkeypatch.setattr(compression, "MOST_UNPACKED_BYTES", 10)
+    monkeypatch.setattr(text, "MOST_UNPACKED_BYTES", 10)
     with pytest.raises(ValueError, match="more than 10 bytes, which is the limit"):
         TransitionLog.read(zipped(tmp_path / "big.zip", {"a.csv": CSV}))
 

@@ -11,28 +11,31 @@ from risk_agents.tables.dates.timeline import Spacing, Timeline
 
 
 class Cycle(NamedTuple):
+    """A cycle of `length` steps, such as the days of a week."""
+
     length: int
     seasons: Ints  # by step
-    months: Ints | None = None  # likewise, for a year of days
+    months: Ints | None = None  # each step's month, for a year of days
 
 
 def spacing_of(panel: Panel) -> Spacing | None:
-    """None unless the steps are dated, and evenly spaced. A change of clocks shifts no step by more than an hour."""
+    """The length of the panel's steps. None unless they are dated and evenly spaced."""
     if (dates := data_of(panel).dates) is None or len(dates) < 2:
         return None
     times = Timeline.of(dates)
+    # A change of clocks shifts a step by up to an hour.
     slack = STEPS["hour"].size // times.spacing.size if times.spacing.unit == "us" else 0
     return times.spacing if np.abs(np.diff(times.slots) - 1).max() <= slack else None
 
 
 def step_name(panel: Panel) -> str:
-    """Such as "day" or "week"; otherwise "step"."""
+    """What to call a step in messages, such as "day" or "week", or else "step"."""
     spacing = spacing_of(panel)
     return next((name for name, each in STEPS.items() if each == spacing), "step")
 
 
 def period_name(panel: Panel, steps: int) -> str:
-    """Such as "week", for seven days."""
+    """What to call a run of `steps` steps in messages, such as "week" for seven days."""
     step = step_name(panel)
     longer = {
         ("hour", 24): "day",
@@ -42,11 +45,13 @@ def period_name(panel: Panel, steps: int) -> str:
         ("month", 3): "quarter",
         ("month", 12): "year",
     }
-    return "period" if step == "step" else step if steps == 1 else longer.get((step, steps), f"{steps}-{step} period")
+    if step == "step":
+        return "period"
+    return step if steps == 1 else longer.get((step, steps), f"{steps}-{step} period")
 
 
 def dates_for(panel: Panel, steps: int) -> Any:
-    """From the first step on, and past the last if need be. None without evenly spaced dates."""
+    """The dates of the first `steps` steps, which may go on past the panel's end. None without even dates."""
     if (spacing := spacing_of(panel)) is None:
         return None
     dates = data_of(panel).dates[:steps]
@@ -56,7 +61,7 @@ def dates_for(panel: Panel, steps: int) -> Any:
 
 
 def cycles_of(panel: Panel, steps: int) -> list[Cycle]:
-    """Those that the dates have, and the panel's own; shortest first."""
+    """The cycles of the calendar and the panel's own, over `steps` steps. The shortest comes first."""
     found = {panel.seasons: Cycle(panel.seasons, seasons_for(panel, steps))} if panel.seasons > 1 else {}
     if spacing := spacing_of(panel):
         dates = dates_for(panel, steps)

@@ -1,4 +1,4 @@
-"""Exponential smoothing with seasonal indices. Nothing is fitted apart: each forecast rests on earlier steps alone."""
+"""Forecasts of demand by exponential smoothing with seasonal indices. Each uses only the steps before it."""
 
 import math
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from risk_agents.applications.histories.smoothing import combination_weights, sm
 POWER = 1.5  # the variance of an item's errors grows as this power of its forecast
 _ALPHAS = (0.0, 0.06, 0.35)  # at 0 a level is a plain mean
 _MEMORY = 150  # steps, over which errors are weighed
-_FEW_WINDOWS = 15  # with so many, the errors of totals count as much as those of single steps
+_FEW_WINDOWS = 15  # after this many windows, the errors of totals get half the weight
 _BIAS_STEPS = 10, 50  # the least and the most over which the bias of a user's forecast is averaged
 
 
@@ -25,41 +25,43 @@ class Forecast(NamedTuple):
 
     level: Floats  # NaN while nothing is known
     factor: Floats  # the seasonal index; or, over a level of 1, the user's own forecast
-    dispersion: Floats  # like level. A step's errors have the variance dispersion * forecast**POWER.
-    peak: Floats  # like level: the greatest demand of a step so far, or that the user's forecast foresees
+    dispersion: Floats  # by step and item. A step's errors have the variance dispersion * forecast**POWER.
+    peak: Floats  # by step and item: the greatest demand so far, or in the user's forecast
 
 
 def forecast_of(
     panel: Panel, horizon: int, windows: Ints, ahead: int = 0, with_spikes: Bools | bool = False
 ) -> Forecast:
-    """With factors for `ahead` more steps. An item's errors are measured in totals over its `windows` steps.
+    """Forecast each item from each step of the history, with seasonal factors for `ahead` more steps.
 
-    For the items `with_spikes` they are not winsorised. A cost rests on a quantile, but a fill rate on the whole tail.
+    An item's errors are measured in totals over its `windows` steps. They are winsorised, except for the items
+    `with_spikes`: a fill rate depends on the whole tail of demand, while a cost depends only on a quantile.
     """
     data = data_of(panel)
     sales, restart = screened(panel)
     factor = _seasonal_factors(panel, sales, restart, horizon, len(panel) + horizon + 1 + ahead)
-    sales[closures(sales)] = np.nan  # the indices have seen them, since a closure may well come again
+    sales[closures(sales)] = np.nan  # only after the seasonal indices, since a closure may recur
     demand = cleaned(sales, data.in_stock, factor, restart)
     peak = peaks(np.fmax(sales, demand), restart)
     level = _level(demand, factor, restart)
     level[peak == 0] = np.nan
     if data.forecast is not None:
-        demand = np.where(data.in_stock, sales, demand)  # it may have foreseen what to us is a spike
+        demand = np.where(data.in_stock, sales, demand)  # not winsorised, since the user may have foreseen a spike
         factor *= level[np.clip(np.arange(len(factor)) - horizon, 0, len(panel))]
-        _take_given(data.forecast[: len(factor)], demand, factor, horizon)
+        _apply_users_forecast(data.forecast[: len(factor)], demand, factor, horizon)
         level = np.ones(level.shape)
         np.fmax(peak, np.fmax.accumulate(factor)[-len(peak) :], out=peak)
     forecast = Forecast(level, factor, np.empty(level.shape), peak)
     np.fmax(demand, sales, out=demand, where=with_spikes & data.in_stock)
-    demand[~data.in_stock & (sales < level[:-1] * factor[: len(panel)])] = np.nan  # such a step shows no error
+    demand[~data.in_stock & (sales < level[:-1] * factor[: len(panel)])] = np.nan  # demand is then unknown
     _set_dispersion(demand, windows, restart, np.zeros((3, 2, len(windows))), forecast)
     return forecast
 
 
 def _seasonal_factors(panel: Panel, sales: Floats, restart: Ints, horizon: int, steps: int) -> Floats:
+    """The product of all cycles' seasonal indices, by step and item."""
     factor, observed = np.ones((steps, sales.shape[1])), np.where(data_of(panel).in_stock, sales, np.nan)
-    if len(sales):  # an item's first sale cannot yet be judged
+    if len(sales):  # an item's first sale is left out, since nothing yet shows whether it is an outlier
         observed[(sales > 0).argmax(axis=0), np.arange(sales.shape[1])] = np.nan
     for cycle in cycles_of(panel, steps):
         factor = seasonalised(observed, factor, cycle, horizon, restart)
@@ -67,7 +69,7 @@ def _seasonal_factors(panel: Panel, sales: Floats, restart: Ints, horizon: int, 
 
 
 def _level(demand: Floats, factor: Floats, restart: Ints) -> Floats:
-    """From the plain mean, towards ever faster smoothing as far as that has paid of late."""
+    """The level by step and item: the running mean, blended with faster smoothers as far as they have done better."""
     level, known = smoothed(demand, factor, _ALPHAS[0], restart), factor[: len(demand)]
     for alpha in _ALPHAS[1:]:
         faster = smoothed(demand, factor, alpha, restart)
@@ -78,8 +80,8 @@ def _level(demand: Floats, factor: Floats, restart: Ints) -> Floats:
     return level
 
 
-def _take_given(given: Floats, demand: Floats, ours: Floats, horizon: int) -> None:
-    """Writes the user's forecast over ours, corrected by its mean error so far."""
+def _apply_users_forecast(given: Floats, demand: Floats, ours: Floats, horizon: int) -> None:
+    """Overwrite `ours` with the user's forecast, corrected by its mean error so far."""
     bias, counts = np.zeros((len(demand) + 1, demand.shape[1])), np.full(demand.shape[1], _BIAS_STEPS[0])
     for step, errors in enumerate(demand[: len(given)] - given[: len(demand)]):
         is_known = ~np.isnan(errors)
@@ -91,7 +93,10 @@ def _take_given(given: Floats, demand: Floats, ours: Floats, horizon: int) -> No
 
 @kernel
 def _set_dispersion(demand: Floats, windows: Ints, restart: Ints, sums: Floats, forecast: Forecast) -> None:
-    """The errors of totals allow for a level that is off for long. While there are few, single steps stand in."""
+    """Fill in `forecast.dispersion` from the past errors.
+
+    Errors of totals reflect a level that stays wrong for long. While they are few, those of single steps stand in.
+    """
     squares, sizes, counts = sums[0], sums[1], sums[2]  # for single steps, and for totals
     for step in range(len(forecast.level)):
         for item in range(len(windows)):

@@ -10,11 +10,13 @@ from risk_agents._types import Bools, Floats, Ints
 from risk_agents.applications.histories.cycles import cycles_of
 from risk_agents.applications.histories.panel import Panel, data_of
 
-_RATIO = 4  # times the greatest sale so far
-_FIRST_RATIO = _RATIO**2  # for the first sale, which only the second can judge
-_ENOUGH_SALES = 16  # to call one of them unusual
-_IMPLAUSIBLE = 0.001  # the chance that an open shop sells nothing in a step
-_WINSOR, _WARM_UP, _ALPHA = 3.0, 9, 0.03  # standard deviations; steps before they are known; and their smoothing
+_RATIO = 4  # a sale is an outlier above this many times the greatest so far
+_FIRST_RATIO = _RATIO**2  # the first sale is an outlier above this many times the second
+_ENOUGH_SALES = 16  # with fewer, `unusual_sales` takes the wider ratio
+_IMPLAUSIBLE = 0.001  # a step without sales is a closure if its chance in an open shop is lower
+_WINSOR = 3.0  # standard deviations above the mean, at which demand is capped
+_WARM_UP = 9  # steps before the cap applies
+_ALPHA = 0.03  # the smoothing of that mean and standard deviation
 
 
 class Screened(NamedTuple):
@@ -23,11 +25,13 @@ class Screened(NamedTuple):
 
 
 def screened(panel: Panel) -> Screened:
-    """Each sale is judged by earlier ones alone. An outlier raises the bar, so that an erratic item soon passes.
+    """The sales without outliers, where each sale is compared with earlier ones only.
 
-    One that repeats the last, in the next step or a cycle later, is a rise or a season, and passes at once.
+    An outlier raises the threshold, so an erratic item's sales soon pass. A sale that repeats the last outlier, in
+    the next step or a cycle later, counts as a rise or a season and passes at once.
     """
-    sales, cycle = data_of(panel).sales, max((each.length for each in cycles_of(panel, max(len(panel), 2))), default=1)
+    sales = data_of(panel).sales
+    cycle = max((each.length for each in cycles_of(panel, max(len(panel), 2))), default=1)
     out = Screened(np.full(sales.shape, np.nan), np.full(sales.shape[1], -1))
     _screen(sales, cycle, np.zeros((4, sales.shape[1])), out)
     return out
@@ -44,9 +48,8 @@ def _screen(sales: Floats, cycle: int, state: Floats, out: Screened) -> None:
                 if count[item] == 2 and greatest[item] > _FIRST_RATIO * sold:
                     out.restart[item], greatest[item] = step, sold
                 gap = step - outlier_step[item]
-                repeats = outlier[item] / _RATIO < sold < _RATIO * outlier[item] and (
-                    gap == 1 or abs(gap - cycle) < cycle / 20
-                )
+                is_like_the_outlier = outlier[item] / _RATIO < sold < _RATIO * outlier[item]
+                repeats = is_like_the_outlier and (gap == 1 or abs(gap - cycle) < cycle / 20)
                 if count[item] > 1 and sold > _RATIO * greatest[item] and not repeats:
                     greatest[item], outlier[item], outlier_step[item] = _RATIO * greatest[item], sold, step
                     continue
@@ -56,7 +59,7 @@ def _screen(sales: Floats, cycle: int, state: Floats, out: Screened) -> None:
 
 
 def unusual_sales(panel: Panel) -> Bools:
-    """The outliers that later sales have not borne out. Where sales are few, only the gross ones."""
+    """By step and item: the outliers that later sales have not confirmed. With few sales, only gross ones."""
     sales, (kept, restart) = data_of(panel).sales, screened(panel)
     first = (sales > 0).argmax(axis=0)
     kept[first[restart >= 0], restart >= 0] = np.nan
@@ -72,7 +75,7 @@ def unusual_sales(panel: Panel) -> Bools:
 def peaks(demand: Floats, restart: Ints) -> Floats:
     """Each item's greatest demand before each step, and after the last.
 
-    An item's own history cannot judge its only sale. That counts as 0 if it is far above all that the shop has sold.
+    An item's only sale has nothing of its own to compare with. It counts as 0 if it is far above all other items' sales.
     """
     out = np.zeros((len(demand) + 1, demand.shape[1]))
     _set_peaks(demand, restart, np.zeros((2, demand.shape[1])), out)
@@ -83,32 +86,32 @@ def peaks(demand: Floats, restart: Ints) -> Floats:
 def _set_peaks(demand: Floats, restart: Ints, state: Floats, out: Floats) -> None:
     greatest, count = state[0], state[1]
     for step in range(len(demand)):
-        of_shop = 0.0
+        shop_peak = 0.0
         for item in range(len(restart)):
             if step == restart[item]:
                 greatest[item] = count[item] = 0.0
             if demand[step, item] > 0:
                 greatest[item], count[item] = max(greatest[item], demand[step, item]), count[item] + 1
             if count[item] > 1:
-                of_shop = max(of_shop, greatest[item])
+                shop_peak = max(shop_peak, greatest[item])
         for item in range(len(restart)):
-            out[step + 1, item] = 0.0 if greatest[item] > _FIRST_RATIO * of_shop > 0 else greatest[item]
+            out[step + 1, item] = 0.0 if greatest[item] > _FIRST_RATIO * shop_peak > 0 else greatest[item]
 
 
 def closures(sales: Floats) -> Bools:
-    """The steps in which nothing was sold, though several items sell so often that this cannot be chance."""
+    """By step: whether the shop was closed. Nothing was sold then, though several items sell too often for chance."""
     is_closed = np.asarray(~(sales > 0).any(axis=1))
-    steps, sellings, last = np.ones(sales.shape[1]), np.zeros(sales.shape[1]), 0
+    steps, selling_steps, last = np.ones(sales.shape[1]), np.zeros(sales.shape[1]), 0
     for step in np.flatnonzero(is_closed).tolist():
         since, last = sales[last:step][~is_closed[last:step]], step
-        steps, sellings = steps + (since >= 0).sum(axis=0), sellings + (since > 0).sum(axis=0)
-        shares = (sellings / steps)[sales[step] == 0]
+        steps, selling_steps = steps + (since >= 0).sum(axis=0), selling_steps + (since > 0).sum(axis=0)
+        shares = (selling_steps / steps)[sales[step] == 0]
         is_closed[step] = len(shares) > 1 and np.prod(1 - shares) < _IMPLAUSIBLE
     return is_closed
 
 
 def cleaned(sales: Floats, in_stock: Bools, factor: Floats, restart: Ints) -> Floats:
-    """Demand: where it is censored, the mean of a normal tail above the sales; and with lone spikes winsorised."""
+    """Estimate demand from sales. Lone spikes are winsorised, and a stock-out gets the mean of a normal tail."""
     demand = np.full(sales.shape, np.nan)
     _clean(sales, in_stock, factor, restart, np.zeros((6, sales.shape[1])), demand)
     return demand
@@ -116,30 +119,30 @@ def cleaned(sales: Floats, in_stock: Bools, factor: Floats, restart: Ints) -> Fl
 
 @kernel
 def _clean(sales: Floats, in_stock: Bools, factor: Floats, restart: Ints, state: Floats, out: Floats) -> None:
-    total, factors, squares, sellings, count, previous = state[0], state[1], state[2], state[3], state[4], state[5]
+    total, factors, squares, selling_steps, count, previous = state[0], state[1], state[2], state[3], state[4], state[5]
     for step in range(len(sales)):
         for item in range(sales.shape[1]):
             demand = sold = sales[step, item]
             if not (sold > 0 or (sold == 0 and in_stock[step, item])):
                 continue
             if step == restart[item]:
-                total[item] = factors[item] = squares[item] = sellings[item] = count[item] = 0.0
+                total[item] = factors[item] = squares[item] = selling_steps[item] = count[item] = 0.0
             index, mean, deviation = factor[step, item], sold, 0.0
             if factors[item] > 0:
                 mean, deviation = index * total[item] / factors[item], math.sqrt(index * squares[item] / factors[item])
             if not in_stock[step, item]:
                 demand = max(sold, mean + deviation * _tail_mean((sold - mean) / deviation) if deviation else mean)
-            if count[item] >= _WARM_UP:  # A second high sale in a row passes, and so does a slow item's usual one.
-                usual = total[item] / sellings[item]
+            if count[item] >= _WARM_UP:  # the cap spares a second high sale in a row, and a slow item's usual one
+                usual = total[item] / selling_steps[item]
                 demand = min(demand, max(mean + _WINSOR * deviation, previous[item] * index, 2 * usual))
             out[step, item], previous[item] = demand, sold / index if index > 0 else previous[item]
             kept = 1 / (1 + _ALPHA * index)
             total[item], factors[item] = kept * total[item] + demand, kept * factors[item] + index
             squares[item], count[item] = kept * squares[item] + (demand - mean) ** 2, count[item] + 1
-            sellings[item] = kept * sellings[item] + (demand > 0)
+            selling_steps[item] = kept * selling_steps[item] + (demand > 0)
 
 
 @inlined
 def _tail_mean(z: float) -> float:
-    """Of a standard normal above z."""
+    """The mean of a standard normal variable, given that it is above z."""
     return math.sqrt(2 / math.pi) * math.exp(-z * z / 2) / math.erfc(z / math.sqrt(2)) if z < 10 else z

@@ -11,6 +11,7 @@ from risk_agents._types import Bools, FilePath, Floats, Ints, Label
 from risk_agents.applications.histories.series import Series, calendar_of
 from risk_agents.labels.labels import Labels
 from risk_agents.tables import Frame
+from risk_agents.tables.dates.timeline import Datetimes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +29,7 @@ class Panel:
     _n_seasons: int
     _seasons: Ints  # by step; may go on past the last one
     _season_names: list[str] | None = None
-    _dates: Any = None
+    _dates: Datetimes | None = None
     _account: str = ""
 
     @classmethod
@@ -45,7 +46,7 @@ class Panel:
         every: str | None = None,
         cycle: str | int | None = None,
         how: str = "sum",
-        where: Mapping[str, Any] | None = None,
+        where: Mapping[str, object] | None = None,
         missing: float | str | Iterable[float | str] | None = None,
         fill: float | str | None = None,
         encoding: str | None = None,
@@ -70,11 +71,11 @@ class Panel:
         Raises:
             ValueError: An item has a repeated date or a gap, or the tables do not line up.
         """
-        from risk_agents.applications.histories.panel_reading import PanelReader
+        from risk_agents.applications.histories.panel_reading import read_panel
 
         options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
-        reader = PanelReader(by, date, every, cycle, how, where, missing, fill, skip_bad)
-        return cls(*reader.read(path, options, column, in_stock, forecast))
+        items = by, in_stock, forecast, skip_bad
+        return cls(*read_panel(path, options, column, *items, date, every, cycle, how, where, missing, fill))
 
     @classmethod
     def from_frame(
@@ -90,15 +91,15 @@ class Panel:
         every: str | None = None,
         cycle: str | int | None = None,
         how: str = "sum",
-        where: Mapping[str, Any] | None = None,
+        where: Mapping[str, object] | None = None,
         missing: float | str | Iterable[float | str] | None = None,
         fill: float | str | None = None,
     ) -> "Panel":
         """Read a pandas or Polars frame, or a dict of columns. The keywords and the errors are those of `read`."""
-        from risk_agents.applications.histories.panel_reading import PanelReader
+        from risk_agents.applications.histories.panel_reading import read_panel
 
-        reader = PanelReader(by, date, every, cycle, how, where, missing, fill, skip_bad)
-        return cls(*reader.read(frame, None, column, in_stock, forecast))
+        items = by, in_stock, forecast, skip_bad
+        return cls(*read_panel(frame, None, column, *items, date, every, cycle, how, where, missing, fill))
 
     @property
     def items(self) -> list[Label]:
@@ -113,8 +114,9 @@ class Panel:
     def series(self, item: Hashable) -> Series:
         """The sales of one item, from its first step to its last. An item without any raises `KeyError`."""
         place = self._items.find(item)
-        if place < 0 or not (steps := np.flatnonzero(~np.isnan(self._sales[:, place]))).size:
+        if place < 0 or np.isnan(self._sales[:, place]).all():
             raise KeyError(f"The panel has no sales of item {item!r}.")
+        steps = np.flatnonzero(~np.isnan(self._sales[:, place]))
         own = self[steps[0] : steps[-1] + 1]
         return Series._of(own._sales[:, place], self.seasons, own._seasons[: len(own)], own._season_names, own._dates)
 
@@ -142,10 +144,12 @@ class Panel:
         return f"{self!r}\n{self._account}".strip()
 
 
-# The package's own way into a panel. These are functions, so that they are no part of the public class.
+# The rest of the package reads a panel through these functions, which keeps them out of the public class.
 
 
 class PanelData(NamedTuple):
+    """The fields of a `Panel`, under their names without the underscore."""
+
     items: Labels
     by: tuple[str, ...]
     sales: Floats
@@ -153,7 +157,7 @@ class PanelData(NamedTuple):
     forecast: Floats | None
     seasons: Ints
     season_names: list[str] | None
-    dates: Any
+    dates: Any  # by step, or None
     account: str
 
 
@@ -167,13 +171,13 @@ def items_of(panel: Panel) -> Labels:
 
 
 def seasons_for(panel: Panel, steps: int) -> Ints:
-    """From the first step on, and past the last if need be."""
+    """The seasons of the first `steps` steps, which may go on past the panel's end."""
     known = panel._seasons[:steps]
     return np.append(known, (known[-1] + 1 + np.arange(steps - len(known))) % panel.seasons)
 
 
 def as_panel(history: Panel | Series) -> Panel:
-    """A series is a panel of one item."""
+    """A panel as it is, or a series as a panel of one item."""
     if isinstance(history, Panel):
         return history
     if not isinstance(history, Series):

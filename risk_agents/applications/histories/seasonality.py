@@ -1,4 +1,4 @@
-"""Multiplicative seasonal indices: ratios to the centred moving average, trusted as far as they have foretold sales."""
+"""Multiplicative seasonal indices: ratios to the centred moving average, weighted by how well they forecast."""
 
 from typing import NamedTuple
 
@@ -9,50 +9,54 @@ from risk_agents._types import Floats, Ints
 from risk_agents.applications.histories.cycles import Cycle
 from risk_agents.applications.histories.smoothing import combination_weights, smoothed
 
-_NEIGHBOURS = 1 / 20  # of a cycle, on each side, that a smooth index takes in
-_ALPHA = 0.05  # of the level under which two indices are compared
+_NEIGHBOURS = 1 / 20  # the share of a cycle, on each side, over which a smooth index averages
+_ALPHA = 0.05  # the smoothing of the level with which two indices' forecasts are compared
 _MEMORY = 100  # steps of that comparison, or three cycles if those are more
-_ENOUGH_ITEMS = 5
+_ENOUGH_ITEMS = 5  # for the pooled index to count in full
 
 
 class _Indices(NamedTuple):
-    """By step and item, as known `horizon` steps before; NaN until a whole cycle has passed."""
+    """Seasonal indices by step and item, as known `horizon` steps earlier. NaN until a whole cycle has passed."""
 
-    sharp: Floats
-    smooth: Floats
-    votes: Floats  # in the shop's index: more for an item that sells in most steps, and for more cycles
+    sharp: Floats  # from the season alone
+    smooth: Floats  # from its neighbours too
+    votes: Floats  # the weight in the pooled index: more for an item that sells in most steps, and for more cycles
 
 
 def seasonalised(sales: Floats, factor: Floats, cycle: Cycle, horizon: int, restart: Ints) -> Floats:
-    """`factor`, times the cycle's index. That moves from 1 towards the shop's indices, and then the item's own."""
+    """Multiply `factor` by the index of one more cycle.
+
+    That index starts at 1. It is blended first with the indices pooled over all items, and then with the item's own.
+    """
     if len(sales) <= cycle.length:
         return factor
     width, current = int(cycle.length * _NEIGHBOURS), factor.copy()
     own = _indices(sales, factor, cycle.seasons, cycle.length, width, horizon)
     pooled_sharp, pooled_smooth = _pooled(own.sharp, own.votes), _pooled(own.smooth, own.votes)
 
-    def move_towards(candidate: Floats) -> None:
+    def blend_in(candidate: Floats) -> None:
         known = np.where(np.isnan(candidate[: len(sales)]), np.nan, sales)
         one, other = (smoothed(known, each, _ALPHA, restart)[:-1] * each[: len(sales)] for each in (current, candidate))
         weights = combination_weights(known, one, other, restart, max(3 * cycle.length, _MEMORY))
-        _move(current, candidate, weights, horizon)
+        _blend(current, candidate, weights, horizon)
 
     if width:
-        move_towards(factor * pooled_smooth)
-        move_towards(factor * own.smooth)
+        blend_in(factor * pooled_smooth)
+        blend_in(factor * own.smooth)
         if cycle.months is not None:
             by_month = _indices(sales, factor, cycle.months, cycle.length, 0, horizon)
-            move_towards(factor * _pooled(by_month.sharp, own.votes))
-            move_towards(factor * by_month.sharp)
-        move_towards(current * (pooled_sharp / np.where(pooled_smooth > 0, pooled_smooth, np.nan)))
+            blend_in(factor * _pooled(by_month.sharp, own.votes))
+            blend_in(factor * by_month.sharp)
+        blend_in(current * (pooled_sharp / np.where(pooled_smooth > 0, pooled_smooth, np.nan)))
     else:
-        move_towards(factor * pooled_sharp)
-    move_towards(factor * own.sharp)
+        blend_in(factor * pooled_sharp)
+    blend_in(factor * own.sharp)
     return current
 
 
 @kernel
-def _move(current: Floats, candidate: Floats, weights: Floats, horizon: int) -> None:
+def _blend(current: Floats, candidate: Floats, weights: Floats, horizon: int) -> None:
+    """Move `current` towards `candidate`, by the weights that were known `horizon` steps earlier."""
     for step in range(len(current)):
         known = min(max(step - horizon, 0), len(weights) - 1)
         for item in range(current.shape[1]):
@@ -72,7 +76,7 @@ def _ratios(
     sales: Floats, base: Floats, seasons: Ints, width: int, horizon: int, sums: Floats, window: Floats, start: Ints,
     taken: Ints, out: _Indices,
 ) -> None:  # fmt: skip
-    """A step's sales are set against the cycle around it, once that has passed."""
+    """Fill in `out`. A step's sales are divided by those of the cycle centred on it, once that cycle has passed."""
     sold, expected, usual, cycles, length = sums[0], sums[1], sums[2], sums[3], sums.shape[1]
     for step in range(horizon + 1, len(base)):
         newest, season = step - horizon - 1, seasons[step]
@@ -100,13 +104,14 @@ def _ratios(
 
 @inlined
 def _index(sold: Floats, expected: Floats, usual: Floats, season: int, width: int, item: int) -> float:
-    """Sales over what the shorter cycles expected, under a triangular kernel.
+    """Sales divided by what the shorter cycles expected, over neighbouring seasons under a triangular kernel.
 
-    On a weekday that is nearly dead, that ratio has no bound. So it exceeds 1 by at most the sales over a usual step's.
+    That ratio has no bound on a weekday with almost no sales, so it is capped at 1 + sales / a usual step's sales.
     """
     near_sold = near_expected = near_usual = 0.0
     for slot in range(season - width, season + width + 1):
-        share, around = width + 1 - abs(slot - season), slot - len(sold) if slot >= len(sold) else slot
+        share = width + 1 - abs(slot - season)
+        around = slot - len(sold) if slot >= len(sold) else slot
         near_sold += share * sold[around, item]
         near_expected += share * expected[around, item]
         near_usual += share * usual[around, item]
@@ -114,13 +119,15 @@ def _index(sold: Floats, expected: Floats, usual: Floats, season: int, width: in
 
 
 def _pooled(indices: Floats, votes: Floats) -> Floats:
-    """The shop's index, as a column: a mean without the two items that pull it furthest up and down.
+    """The index of all items as one column: a weighted mean without the two that pull it furthest up and down.
 
-    It fades in with the number of items, so that one more changes little.
+    It is shrunk towards 1 while the items are few, so that one more item changes little.
     """
     pooled = np.full((len(indices), 1), np.nan)
     for step, (index, vote) in enumerate(zip(indices, votes, strict=True)):
-        if (others := np.count_nonzero(has_vote := (vote > 0) & (index >= 0)) - 2) > 0:
+        has_vote = (vote > 0) & (index >= 0)
+        others = np.count_nonzero(has_vote) - 2
+        if others > 0:
             index, vote = index[has_vote], vote[has_vote]
             pulls = vote * (index - np.median(index))
             vote[[pulls.argmin(), pulls.argmax()]] = 0

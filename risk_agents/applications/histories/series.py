@@ -4,16 +4,17 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from risk_agents._checks import floats, integer
 from risk_agents._types import FilePath, Floats, Ints, Label
 from risk_agents.labels.values import plain
 from risk_agents.tables import Frame
+from risk_agents.tables.dates.timeline import Datetimes
 
 
 class TooLittleData(ValueError):
-    """The history says nothing about some season and regime."""
+    """The history has no record of some season or regime that a plan needs."""
 
 
 class Series:
@@ -37,7 +38,7 @@ class Series:
     """
 
     _account = ""
-    _dates: Any = None
+    _dates: Datetimes | None = None
     _seasons: Ints | None = None  # of each value, where a calendar has set them
     _season_names: list[str] | None = None
 
@@ -67,7 +68,7 @@ class Series:
         every: str | None = None,
         cycle: str | int | None = None,
         how: str = "sum",
-        where: Mapping[str, Any] | None = None,
+        where: Mapping[str, object] | None = None,
         missing: float | str | Iterable[float | str] | None = None,
         fill: float | str | None = None,
         encoding: str | None = None,
@@ -76,7 +77,7 @@ class Series:
     ) -> "Series":
         """Read a column of a table file.
 
-        With dates, the rows may stand in any order. A part of a step at either end is left out, with a warning.
+        With dates, the rows may stand in any order. A part of a step at either end is left out, and noted.
 
         Args:
             path: A CSV, TSV, JSON Lines, Parquet or xlsx file, compressed or not, or a Parquet folder.
@@ -96,11 +97,10 @@ class Series:
         Raises:
             ValueError: The dates repeat; or, without `fill`, a value or a date is missing.
         """
-        from risk_agents.applications.histories.reading import read_history
-        from risk_agents.tables.whole_table import WholeTable
+        from risk_agents.applications.histories.series_reading import read_series
 
-        records = WholeTable(path, {"encoding": encoding, "decimal": decimal, "sheet": sheet}, column, date, where)
-        return cls._of(*read_history(records, isinstance(column, list | tuple), every, cycle, how, missing, fill))
+        options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+        return cls._of(*read_series(path, options, column, date, every, cycle, how, where, missing, fill))
 
     @classmethod
     def from_frame(
@@ -112,7 +112,7 @@ class Series:
         every: str | None = None,
         cycle: str | int | None = None,
         how: str = "sum",
-        where: Mapping[str, Any] | None = None,
+        where: Mapping[str, object] | None = None,
         missing: float | str | Iterable[float | str] | None = None,
         fill: float | str | None = None,
     ) -> "Series":
@@ -121,23 +121,29 @@ class Series:
         Args:
             frame: A pandas or Polars frame, or a dict of columns. A pandas index may hold the dates.
         """
-        from risk_agents.applications.histories.reading import read_history
-        from risk_agents.tables.whole_table import WholeTable
+        from risk_agents.applications.histories.series_reading import read_series
 
-        records = WholeTable(frame, None, column, date, where)
-        return cls._of(*read_history(records, isinstance(column, list | tuple), every, cycle, how, missing, fill))
+        return cls._of(*read_series(frame, None, column, date, every, cycle, how, where, missing, fill))
 
     @classmethod
     def _of(
-        cls, values: Floats, n_seasons: int, seasons: Ints, names: list[str] | None, dates: Any, account: str = ""
+        cls,
+        values: Floats,
+        n_seasons: int,
+        seasons: Ints,
+        names: list[str] | None,
+        dates: Datetimes | None,
+        account: str = "",
     ) -> "Series":
+        """Make a series whose seasons and dates are already known."""
         series = cls(values, seasons=n_seasons, first_season=int(seasons[0]) if len(seasons) else 0)
         series._seasons, series._season_names, series._dates = seasons, names, dates
         series._account = account
         return series
 
-    def _follow_dates(self, index: Any, first_season: int | None) -> None:
-        from risk_agents.applications.histories.reading import index_calendar
+    def _follow_dates(self, index: object, first_season: int | None) -> None:
+        """If a pandas index holds dates, sort the values by them and take their seasons."""
+        from risk_agents.applications.histories.series_reading import index_calendar
 
         if (found := index_calendar(index, self.seasons)) is None:
             return
@@ -153,16 +159,16 @@ class Series:
     def __iter__(self) -> Iterator[Label]:
         return map(plain, self.values.tolist())
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.values, dtype)
 
     @overload
-    def __getitem__(self, index: int) -> Any: ...
+    def __getitem__(self, index: int) -> Label: ...
 
     @overload
     def __getitem__(self, index: slice) -> "Series": ...
 
-    def __getitem__(self, index: int | slice) -> Any:
+    def __getitem__(self, index: int | slice) -> Label:
         if not isinstance(index, slice):
             return plain(self.values[index])
         if index.indices(len(self))[2] != 1:
@@ -178,6 +184,8 @@ class Series:
 
 
 class Calendar(NamedTuple):
+    """Where a series' steps lie in their cycle and in time."""
+
     n_seasons: int
     seasons: Ints  # by step
     season_names: list[str] | None
@@ -185,7 +193,7 @@ class Calendar(NamedTuple):
 
 
 def calendar_of(series: Series) -> Calendar:
-    """The package's own way into a series. It is a function, so that it is no part of the public class."""
+    """The series' seasons and dates. This is a function, which keeps it out of the public class."""
     seasons = series._seasons
     if seasons is None:
         seasons = (series.first_season + np.arange(len(series))) % series.seasons

@@ -6,12 +6,12 @@ from risk_agents._compile import inlined, kernel
 from risk_agents._types import Floats, Ints
 
 _PRIOR = 25.0  # the precision of an item's weight about the shop's: a standard deviation of a fifth
-_EMPTY_VOTES = 1.0  # for a weight of 0, which thus holds until there is evidence
+_EMPTY_VOTES = 1.0  # votes for a weight of 0, so that the weight stays there until there is evidence
 _ERROR_DECAY, _WARM_UP = 0.98, 3
 
 
 def smoothed(sales: Floats, factor: Floats, alpha: float, restart: Ints) -> Floats:
-    """The level, to be multiplied by the seasonal `factor`. It is NaN until a sale, and restarts where told."""
+    """The level, to be multiplied by `factor`. It is NaN until an item's first sale, and starts anew at `restart`."""
     levels = np.empty((len(sales) + 1, sales.shape[1]))
     _smooth(sales, factor, alpha, restart, np.zeros((2, sales.shape[1])), levels)
     return levels
@@ -19,7 +19,7 @@ def smoothed(sales: Floats, factor: Floats, alpha: float, restart: Ints) -> Floa
 
 @kernel
 def _smooth(sales: Floats, factor: Floats, alpha: float, restart: Ints, sums: Floats, levels: Floats) -> None:
-    """Smoothed sales over smoothed factors. The past fades by the factor, so a closed day says nothing."""
+    """Divide smoothed sales by smoothed factors. The past decays with the factor, so a closed day changes nothing."""
     for step in range(len(levels)):
         for item in range(levels.shape[1]):
             levels[step, item] = sums[0, item] / sums[1, item]
@@ -30,10 +30,10 @@ def _smooth(sales: Floats, factor: Floats, alpha: float, restart: Ints, sums: Fl
 
 
 def combination_weights(sales: Floats, one: Floats, other: Floats, restart: Ints, memory: float) -> Floats:
-    """The weight in [0, 1] of `other` beside `one`, by least squares on an item's last `memory` steps or so.
+    """The weight in [0, 1] of the forecast `other` against `one`, by least squares over about `memory` steps.
 
-    Errors count relative to the item's own, so no unit matters. Its weight is shrunk towards the shop's, as in a
-    random-effects model.
+    Errors are relative to the item's own variance, so the unit does not matter. Each item's weight is shrunk towards
+    that of the whole shop, as in a random-effects model.
     """
     weights = np.empty((len(sales) + 1, sales.shape[1]))
     _regress(sales, one, other, restart, 1 - 1 / memory, np.zeros((9, sales.shape[1])), weights)
@@ -62,9 +62,9 @@ def _regress(
 
 @inlined
 def _variance(sums: Floats, item: int, sold: float, one_error: float, other_error: float) -> float:
-    """That of the better forecast before this step, which it then takes in. Infinite until there have been sales.
+    """Return the better forecast's error variance before this step, then update it. Infinite until there are sales.
 
-    With this step's error in it, an intermittent item's sales would count for less than its zeros. Errors are
+    If it included this step's error, an intermittent item's sales would count for less than its zeros. Errors are
     winsorised, so that a shift in level stands out for some steps.
     """
     steps, sales, sizes = sums[2, item], sums[3, item], sums[4, item]
@@ -81,7 +81,10 @@ def _variance(sums: Floats, item: int, sold: float, one_error: float, other_erro
 
 @inlined
 def _shrink(products: Floats, squares: Floats, slopes: Floats, votes: Floats, out: Floats) -> None:
-    """An item has at most one vote in the shop's weight. The two that pull it furthest count only for themselves."""
+    """Write each item's weight to `out`: the shop's weight, plus the item's own shrunken deviation from it.
+
+    An item has at most one vote in the shop's weight. The two that pull it furthest count only for themselves.
+    """
     total, all_votes = 0.0, _EMPTY_VOTES
     for item in range(len(out)):
         votes[item] = squares[item] / (squares[item] + _PRIOR)
@@ -93,11 +96,10 @@ def _shrink(products: Floats, squares: Floats, slopes: Floats, votes: Floats, ou
         lowest = item if pull < slopes[lowest] - mean * votes[lowest] else lowest
         highest = item if pull >= slopes[highest] - mean * votes[highest] else highest
     for item in range(len(out)):
-        low, high = item != lowest, item != highest
-        rest, n = (
-            total - low * slopes[lowest] - high * slopes[highest],
-            all_votes - low * votes[lowest] - high * votes[highest],
-        )
+        rest, n = total, all_votes
+        for extreme in (lowest, highest):
+            if extreme != item:
+                rest, n = rest - slopes[extreme], n - votes[extreme]
         shop = _garrotte(rest / n, 1 / (_PRIOR * n))
         own = _garrotte(slopes[item] - votes[item] * shop, votes[item] / (squares[item] + _PRIOR))
         out[item] = min(max(shop + own, 0.0), 1.0)
@@ -105,5 +107,5 @@ def _shrink(products: Floats, squares: Floats, slopes: Floats, votes: Floats, ou
 
 @inlined
 def _garrotte(estimate: float, variance: float) -> float:
-    """Breiman's shrinkage: 0 for an estimate that may well be noise, and next to no change for a clear one."""
+    """Breiman's shrinkage: 0 for an estimate that may be noise, and almost no change for a clear one."""
     return estimate - variance / estimate if estimate * estimate > variance else 0.0

@@ -1,12 +1,10 @@
 """The calendar's steps, and the season that it gives each date."""
 
-from typing import Any
-
 import numpy as np
 
 from risk_agents._checks import integer, one_of
 from risk_agents._types import Ints
-from risk_agents.tables.dates.timeline import DAY, HOUR, WEEK, Spacing, Timeline
+from risk_agents.tables.dates.timeline import DAY, HOUR, WEEK, Datetimes, Spacing, Timeline
 
 STEPS = {
     "hour": Spacing("us", HOUR),
@@ -22,25 +20,25 @@ _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
 
-def step_numbers(dates: Any, step: Spacing) -> Ints:
-    """The step that each date falls into. Weeks start on Monday."""
+def step_numbers(dates: Datetimes, step: Spacing) -> Ints:
+    """The number of the step that each date falls into, counted from 1970. Weeks start on Monday."""
     return np.asarray((dates.astype(f"M8[{step.unit}]").astype(np.int64) - _FIRST_MONDAY[step.unit]) // step.size)
 
 
-def step_starts(numbers: Ints, step: Spacing) -> Any:
+def step_starts(numbers: Ints, step: Spacing) -> Datetimes:
+    """The date on which each numbered step begins. This is the inverse of `step_numbers`."""
     return (numbers * step.size + _FIRST_MONDAY[step.unit]).astype(f"M8[{step.unit}]").astype("M8[us]")
 
 
-def week_of_year(dates: Any) -> Ints:
-    """The ISO week, from 0. A 53rd counts as the 52nd."""
-    thursdays = (step_starts(step_numbers(dates, STEPS["week"]), STEPS["week"]) + np.timedelta64(3, "D")).astype(
-        "M8[D]"
-    )
+def _week_of_year(dates: Datetimes) -> Ints:
+    """The ISO week, counted from 0. A 53rd counts as the 52nd."""
+    mondays = step_starts(step_numbers(dates, STEPS["week"]), STEPS["week"]).astype("M8[D]")
+    thursdays = mondays + np.timedelta64(3, "D")
     return np.asarray(np.minimum((thursdays - thursdays.astype("M8[Y]")).astype(int) // 7, 51))
 
 
 def seasons_of(timeline: Timeline, step: Spacing, cycle: str | int | None) -> tuple[int, Ints, list[str] | None]:
-    """The number of seasons, that of each step, and their names if the calendar has any."""
+    """The number of seasons in the `cycle`, each step's season, and the seasons' names if the calendar has any."""
     dates, counted = timeline.wall, np.arange(len(timeline))
     cycles = natural_cycles(dates, step, timeline.has_year) if timeline.is_dated else {}
     if isinstance(cycle, str):
@@ -50,39 +48,41 @@ def seasons_of(timeline: Timeline, step: Spacing, cycle: str | int | None) -> tu
                 f"A {cycle} is no whole number of {name}s, or the dates lack their year. Group the records with every= "
                 "(weeks or months for a year, days for a week), or give the cycle as a number of steps."
             )
-        return *cycles[cycle], _names(step, cycles[cycle][0])
+        return *cycles[cycle], _season_names(step, cycles[cycle][0])
     n = 1 if cycle is None else integer("cycle", cycle)
     if step == STEPS["day"] and n in (365, 366):
         return n, _day_of_year(dates, n), None
     if step == STEPS["day"] and n in (5, 6) and "week" in cycles and cycles["week"][1].max() == n - 1:  # working days
         return n, cycles["week"][1], _WEEKDAYS[:n]
+    # A multiple of a natural cycle starts where that does.
     for count, seasons in reversed(cycles.values()):
         if n == count:
-            return n, seasons, _names(step, n)
+            return n, seasons, _season_names(step, n)
         if n % count == 0:
             return n, (seasons[0] + counted) % n, None
     return n, counted % n, None
 
 
-def natural_cycles(dates: Any, step: Spacing, has_year: bool) -> dict[str, tuple[int, Ints]]:
-    """Those that are made of several such steps, each with its number of seasons and the season of each date."""
-    cycles = {"year": (52, week_of_year(dates))} if step == STEPS["week"] and has_year else {}
+def natural_cycles(dates: Datetimes, step: Spacing, has_year: bool) -> dict[str, tuple[int, Ints]]:
+    """Of day, week and year, those that consist of several steps: their number of seasons and each date's season."""
+    cycles = {"year": (52, _week_of_year(dates))} if step == STEPS["week"] and has_year else {}
     for name in _CYCLES:
         unit, size = STEPS[name]
         if unit == step.unit and size % step.size == 0 and size > step.size and (has_year or name != "week"):
-            cycles[name] = int(size // step.size), step_numbers(dates, step) % (size // step.size)
+            n_seasons = int(size // step.size)
+            cycles[name] = n_seasons, step_numbers(dates, step) % n_seasons
     return cycles
 
 
-def _day_of_year(dates: Any, n: int) -> Ints:
-    """In a cycle of 365, 29 February counts as the 28th; in one of 366, other years skip it."""
+def _day_of_year(dates: Datetimes, n: int) -> Ints:
+    """The day, counted from 0. If `n` is 365, 29 February counts as the 28th; if 366, other years skip that day."""
     years = dates.astype("M8[Y]")
     day = (dates.astype("M8[D]") - years).astype(int)
     length = ((years + np.timedelta64(1, "Y")).astype("M8[D]") - years).astype(int)
-    return np.asarray(day + (day >= 59) * (n - length))
+    return np.asarray(np.where(day >= 59, day + n - length, day))
 
 
-def _names(step: Spacing, n: int) -> list[str] | None:
+def _season_names(step: Spacing, n: int) -> list[str] | None:
     return {
         (STEPS["hour"], 24): [f"{hour:02}h" for hour in range(24)],
         (STEPS["hour"], 168): [f"{day} {hour:02}h" for day in _WEEKDAYS for hour in range(24)],
