@@ -55,13 +55,17 @@ class TunedRule:
     scorer: PeriodScorer
 
     def __call__(self, fold: Fold) -> list[Baseline]:
+        best = self.best(fold.train)
         with naming_baseline(self.name):
-            held_out = self.backtest(self.settings[self.best(fold.train)], fold.test, fold.warm_up)
+            held_out = self.backtest(self.settings[best], fold.test, fold.warm_up)
         return [Baseline(self.name, held_out, "", self.is_built_in)]
 
     def best(self, train: list[Series]) -> int:
         if len(self.settings) == 1:
             return 0
         stretches = [(each, warm_up(each, each, self.period)) for each in train if len(each) >= self.period]
-        totals = [np.concatenate([self.backtest(rule, *each).totals for each in stretches]) for rule in self.settings]
+        with naming_baseline(self.name):
+            totals = [
+                np.concatenate([self.backtest(rule, *each).totals for each in stretches]) for rule in self.settings
+            ]
         return int(self.scorer(np.array(totals)).argmin())

@@ -24,9 +24,12 @@ def cross_validate(
 ) -> list[Candidate]:
     """The candidates that could be fitted in every fold, with the last one's settings. A warning names the others."""
     calls = [partial(_evaluated, evaluate, fold) for evaluate in evaluators.values() for fold in folds]
-    results, candidates, faults = iter(_run_all(calls, n_jobs, title)), [], {}
+    outcomes, candidates, faults = iter(_run_all(calls, n_jobs, title)), [], {}
     for name in evaluators:
-        by_fold = [next(results) for _ in folds]
+        by_fold, warnings_by_fold = zip(*(next(outcomes) for _ in folds), strict=True)
+        # An evaluator's folds warn of much the same, so the fold with the most warnings stands for all.
+        for message in max(warnings_by_fold, key=len):
+            warn(message)
         if fault := next((each for each in by_fold if isinstance(each, TooLittleData)), None):
             faults[name] = fault
             continue
@@ -47,16 +50,13 @@ def _evaluated(evaluate: Evaluator[F], fold: F) -> Sequence[Candidate] | TooLitt
 
 
 def _run_all(calls: Sequence[Callable[[], Any]], n_jobs: int | None, title: str | None) -> list[Any]:
-    """The results, in order. The calls warn of much the same, so one call's warnings stand for all."""
+    """Each call's result and warnings, in the order of the calls."""
     done = {}
     with progress_bar(title, len(calls)) as show:
         for number, outcome in in_parallel([partial(_with_warnings, call) for call in calls], n_jobs):
             done[number] = outcome
             show(len(done))
-    outcomes = [done[number] for number in range(len(calls))]
-    for message in max((messages for _, messages in outcomes), key=len, default=[]):
-        warn(message)
-    return [result for result, _ in outcomes]
+    return [done[number] for number in range(len(calls))]
 
 
 def _with_warnings(call: Callable[[], Any]) -> tuple[Any, list[str]]:

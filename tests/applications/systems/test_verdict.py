@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from risk_agents import CVaR, Expectile, Mean, RiskAgentsWarning, Series, System, sweep
-from risk_agents._checks import collecting_warnings
+from risk_agents._checks import collecting_warnings, warn
 from risk_agents.analysis.formatting import rounded
 from risk_agents.applications.backtests.backtest import Backtest
 from risk_agents.applications.backtests.choice import Choice
@@ -70,6 +70,29 @@ def test_a_win_a_tie_no_baseline_and_bad_baselines():
     for rivals, message in (([always(0)], "must be a dict"), ({"a": []}, "empty list"), ({"a": 3}, "The baseline 'a'")):
         with pytest.raises((TypeError, ValueError), match=message):
             choose(rivals)
+
+
+def test_a_plans_warning_and_a_baselines_are_both_given_once():
+    def noisy(state):
+        warn("The rule has a doubt.")
+        return 0
+
+    remembers_the_noise = System(lambda x, a, w: (w, w), actions=[0], start=0)  # so held-out states are all new
+    with pytest.warns(RiskAgentsWarning) as caught:
+        remembers_the_noise.choose(DEMAND, period=4, regimes=1, risks=["mean"], rivals={"noisy": noisy})
+    of_the_plan, of_the_baseline = (str(each.message) for each in caught)
+    assert "Grid" in of_the_plan and of_the_baseline == "The rule has a doubt."
+
+
+def test_an_error_in_the_final_tuning_names_the_baseline():
+    def fails_late(steps):
+        if steps > 150:  # only the whole series, after its warm-up, is that long
+            raise ValueError("too late")
+        return 0
+
+    clock = System(lambda x, a, w: (min(x + 1, 200), w), actions=[0], start=0)
+    with pytest.raises(ValueError, match=r"baseline 'late'.*too late"):
+        clock.choose(DEMAND, period=4, regimes=1, risks=["mean"], rivals={"late": [always(0), fails_late]})
 
 
 def choice_among(totals):
