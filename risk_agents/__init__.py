@@ -53,8 +53,8 @@ if TYPE_CHECKING:
     from risk_agents.applications.maintenance.maintenance import Maintenance
     from risk_agents.applications.maintenance.plan import MaintenancePlan
     from risk_agents.applications.maintenance.replay import MaintenanceBacktest
-    from risk_agents.applications.systems.grid import Grid
     from risk_agents.applications.systems.plan import Plan
+    from risk_agents.applications.systems.states import Grid
     from risk_agents.applications.systems.system import System
     from risk_agents.logs.log import TransitionLog, simulate
     from risk_agents.sampling.exploration import EpsilonGreedy

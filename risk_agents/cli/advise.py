@@ -1,5 +1,6 @@
-"""`risk-agents advise`."""
+"""`risk-agents advise`. Each kind of system has a class that reads its files, chooses, and adds its plan."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -61,73 +62,97 @@ def advise(
         check_targets([report, out, saved_as(save)], history, in_stock, items, stock, *scripts, keywords=keywords)
         if out:
             one_of("table type", out.suffix.lower(), SUFFIXES)
-        reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet, "date": date or None}
-        reading |= {"every": every, "how": how, "cycle": int(cycle) if cycle and cycle.isdigit() else cycle}
-        reading |= {"where": _picks(where or []), "missing": missing, "fill": _number_or_text(fill)}
-        given = history, values or [], reading, options.keywords_of(keywords, "-k")
-        item_columns = [name for each in by or () for name in each.split(",")]
-        shop = ShopOptions(item_columns, in_stock, forecast, items, stock, skip_bad)
+        of_any_table: dict[str, Any] = {"where": _picks(where or []), "missing": missing}
+        of_any_table |= {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+        of_a_history: dict[str, Any] = {"date": date or None, "every": every, "how": how, "fill": _number_or_text(fill)}
+        of_a_history |= {"cycle": int(cycle) if cycle and cycle.isdigit() else cycle}
+        settings = options.keywords_of(keywords, "-k")
+        by = [name for each in by or () for name in each.split(",")]
+        shop = ShopOptions(by, in_stock, forecast, items, stock, skip_bad)
         fleet = FleetOptions(age, readings or [], failed, entry, save)
-        series = {"values": values, "date": date, "fill": fill, "every": every, "how": how != "sum", "cycle": cycle}
-        of_shop = {name: x for name, x in vars(shop).items() if name != "by" or system != "maintenance"}
-        _refuse_unless(system == "inventory", of_shop, "are for `advise inventory`")
-        _refuse_unless(system == "maintenance", vars(fleet), "are for `advise maintenance`")
-        _refuse_unless(system != "maintenance", series | {"period": period, "rival": rival}, "do not apply to a fleet")
-        advice: Any
+
+        advice: InventoryAdvice | MaintenanceAdvice | SystemAdvice
+        if system != "inventory":
+            of_shop = {name: x for name, x in vars(shop).items() if name != "by" or system != "maintenance"}
+            _refuse_any(of_shop, "are for `advise inventory`")
         if system == "maintenance":
-            reading = {name: reading[name] for name in ("where", "missing", "encoding", "decimal", "sheet")}
-            advice = MaintenanceAdvice(history, item_columns, reading, given[-1], fleet)
+            given = {"values": values, "date": date, "fill": fill, "every": every, "how": how != "sum", "cycle": cycle}
+            _refuse_any(given | {"period": period, "rival": rival}, "do not apply to a fleet")
+            advice = MaintenanceAdvice(history, by, of_any_table, settings, fleet)
         else:
-            advice = InventoryAdvice(*given, shop) if system == "inventory" else SystemAdvice(system, *given)
-        if out and system == "inventory":
-            advice.require_table()
-        names = [each.rpartition(":")[2] for each in rival or ()]
-        rivals = {
-            each if names.count(name) > 1 else name: defined(each)
-            for name, each in zip(names, rival or (), strict=True)
-        }
+            _refuse_any(vars(fleet), "are for `advise maintenance`")
+            reading = of_any_table | of_a_history
+            if system == "inventory":
+                advice = InventoryAdvice(history, values or [], reading, settings, shop)
+                if out:
+                    advice.require_table()
+            else:
+                advice = SystemAdvice(system, history, values or [], reading, settings)
+
+        rivals = {name: defined(source) for name, source in _named_sources(rival or []).items()}
         choice = advice.choose(risks=risk or None, period=period, rivals=rivals, n_jobs=jobs)
-        in_force = _in_words(advice.settings) + (f", unless {items.name} has others" if items else "")
-        result.add("read", advice.account, "Read")
-        for name, account in getattr(advice, "further_accounts", {}).items():
-            result.add(f"read_{name}", account, "Read")
+
+        for key, account in advice.accounts.items():
+            result.add(key, account, "Read")
         result.lines.append(choice.summary)
-        result.add("settings", dict(advice.settings), in_force and "Settings", in_force)
+        in_force = _in_words(advice.settings)
+        if items:
+            in_force += f", unless {items.name} has others"
+        result.add("settings", dict(advice.settings), "Settings" if in_force else None, in_force)
         _add_choice(choice, result)
-        advice.finish(choice.plan, out, result)
+        advice.add_plan(out, result)
         if report:
-            notes = (*[f"Settings: {in_force}."] * bool(in_force), *result.warnings)
-            title = f"How cautious to be: {', '.join(values or [history.name])}"
-            opening = advice.opening() if system in ("inventory", "maintenance") else []
-            if opening or system == "maintenance":
-                title = f"{'Orders' if system == 'inventory' else 'When to replace'}: {history.name}"
+            notes = [f"Settings: {in_force}.", *result.warnings] if in_force else list(result.warnings)
+            subject, opening = advice.report_opening()
+            if subject:
+                title = f"{subject}: {history.name}"
+            else:
+                title = f"How cautious to be: {', '.join(values or [history.name])}"
             choice._write_report(report, title, notes, opening)
             result.add("report", str(report), "Report")
 
 
-def _refuse_unless(applies: bool, given: dict[str, Any], reason: str) -> None:
-    if not applies and any(given.values()):
+def _refuse_any(given: Mapping[str, object], reason: str) -> None:
+    """Raise if any of these options was given. The message lists them all."""
+    if any(given.values()):
         *flags, last = (f"--{name.replace('_', '-')}" for name in given)
         raise ValueError(f"{', '.join(flags)} and {last} {reason}.")
 
 
-def _in_words(settings: dict[str, Any]) -> str:
-    shown = {name: rounded(x).replace(",", "") if isinstance(x, float) else x for name, x in settings.items()}
-    shown |= {name: "/".join(map(str, x)) for name, x in settings.items() if name == "order_days" and x}
-    return ", ".join(f"{name}={text}" for name, text in shown.items() if text is not None)
+def _named_sources(sources: list[str]) -> dict[str, str]:
+    """Each FILE.py:NAME under its NAME, or under the whole if several share that."""
+    names = [source.rpartition(":")[2] for source in sources]
+    return {source if names.count(name) > 1 else name: source for name, source in zip(names, sources, strict=True)}
+
+
+def _in_words(settings: Mapping[str, Any]) -> str:
+    """The settings that have a value, as `-k` takes them."""
+    texts = []
+    for name, value in settings.items():
+        if isinstance(value, float):
+            texts.append(f"{name}={rounded(value).replace(',', '')}")
+        elif name == "order_days" and value:
+            texts.append(f"{name}={'/'.join(map(str, value))}")
+        elif value is not None:
+            texts.append(f"{name}={value}")
+    return ", ".join(texts)
 
 
 def _add_choice(choice: Choice[Any], result: Output) -> None:
+    """Add the choice's fields and its table to the output."""
     for name in ("summary", "regimes", "gain", "gain_interval", "confidence", "best_rival", "beats_rivals"):
         result.fields[name] = getattr(choice, name)
-    rows = choice._results.rows
+    rows, scorer = choice._results.rows, choice._results.scorer
     result.fields |= {"risk": name_of(choice.risk), "average_risk": choice.plan.average_risk, "table": rows}
-    marks = ["", *("<- chosen" if row["chosen"] else "baseline" * row["rival"] for row in rows)]
-    lines = [[*row, mark] for row, mark in zip(choice._cells(), marks, strict=True)]
-    result.lines += [f"Held-out figures for a {choice._results.scorer.period}:", *aligned(lines)]
+    header, *lines = scorer.format_table(rows)
+    for line, row in zip(lines, rows, strict=True):
+        mark = "baseline" if row["rival"] else ""
+        line.append("<- chosen" if row["chosen"] else mark)
+    result.lines += [f"Held-out figures for a {scorer.period}:", *aligned([[*header, ""], *lines])]
 
 
 def _picks(conditions: list[str]) -> dict[str, list[str]]:
+    """The values to keep for each column, from the `--where` options."""
     picks: dict[str, list[str]] = {}
     for condition in conditions:
         name, sign, value = condition.partition("=")

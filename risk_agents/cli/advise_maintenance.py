@@ -18,7 +18,9 @@ from risk_agents.labels.labels import summarise
 from risk_agents.storage.archive import zip_path
 from risk_agents.tables.writing import as_records, write_table
 
-_COSTS, _MOST_SHOWN = ("planned_cost", "failure_cost"), 20
+_COSTS = "planned_cost", "failure_cost"
+_SUBJECT = "When to replace"
+_MOST_SHOWN = 20  # units in the report
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class FleetOptions:
 
 
 class MaintenanceAdvice:
+    """Advice for a fleet."""
+
     def __init__(
         self, path: Path, by: list[str], reading: dict[str, Any], keywords: dict[str, Any], own: FleetOptions
     ) -> None:
@@ -44,28 +48,41 @@ class MaintenanceAdvice:
         self.settings, self._save, self._within = keywords, own.save, keywords.get("within")
         if self._within is not None:
             number("within", self._within, 0, ends="()")
-        self._maintenance = Maintenance(*map(keywords.__getitem__, _COSTS))
-        columns: dict[str, Any] = {"by": _columns(by), "readings": _columns(own.readings), "age": _column(own.age)}
-        columns |= {"failed": own.failed == "all" or _column(own.failed), "entry": own.entry and _column(own.entry)}
-        self._fleet = Fleet.read(path, **columns, **reading)
-        self.account = self._fleet._account
+        self._maintenance = Maintenance(keywords["planned_cost"], keywords["failure_cost"])
+        self._fleet = Fleet.read(
+            path,
+            by=_columns(by),
+            readings=_columns(own.readings),
+            age=_column(own.age),
+            failed=True if own.failed == "all" else _column(own.failed),
+            entry=own.entry and _column(own.entry),
+            **reading,
+        )
+        self.accounts = {"read": self._fleet._account}
 
-    def choose(self, risks: list[str] | None, n_jobs: int | None, **_: Any) -> Choice[MaintenancePlan]:
-        return self._maintenance.choose(self._fleet, risks=risks, n_jobs=n_jobs)
+    def choose(self, risks: list[str] | None, n_jobs: int | None, **_: object) -> Choice[MaintenancePlan]:
+        choice = self._maintenance.choose(self._fleet, risks=risks, n_jobs=n_jobs)
+        self._plan = choice.plan
+        return choice
 
-    def finish(self, plan: MaintenancePlan, out: Path | None, result: Output) -> None:
-        fleet, chances, due = self._fleet, plan.failure_chances(self._fleet, self._within), plan.due(self._fleet)
+    def add_plan(self, out: Path | None, result: Output) -> None:
+        """Add the rule and the units in service, most urgent first. They are written to `out`."""
+        plan, fleet = self._plan, self._fleet
+        chances, due = plan.failure_chances(fleet, self._within), plan.due(fleet)
         order = np.lexsort((-fleet.ages, -chances, ~due))
         order = order[~(fleet.failed | fleet._removed)[order]]
         columns: dict[str, Any] = {"unit": (order, fleet._units), "age": fleet.ages[order]}
         if index := plan._rule.health:
             lives = plan._lives_of(fleet)
-            columns["index"] = index.name(lives.names)[1] * index(lives)[lives.last[order]]
+            _, sign = index.name(lives.names)
+            columns["index"] = sign * index(lives)[lives.last[order]]
         columns |= {"failure_chance": chances[order], "due": due[order]}
         self._rows = result.fields["units"] = as_records(columns)
         age, names = plan.replacement_age, fleet._units.take(order[due[order]])
         result.fields |= {"rule": str(plan), "replacement_age": None if age == np.inf else age}
-        self._headline = f"{len(names):,} of {len(order):,} in service" + f": {summarise(names, 5)}" * bool(len(names))
+        self._headline = f"{len(names):,} of {len(order):,} in service"
+        if len(names):
+            self._headline += f": {summarise(names, 5)}"
         result.add("due", len(names), "Due now", self._headline)
         if out:
             write_table(out, columns, for_people=True)
@@ -74,12 +91,12 @@ class MaintenanceAdvice:
             plan.save(self._save)
             result.add("save", str(zip_path(self._save)), "Plan saved as")
 
-    def opening(self) -> list[str]:
-        """Of the report."""
+    def report_opening(self) -> tuple[str, list[str]]:
+        """The report's subject and the HTML before its summary: the most urgent units."""
         from risk_agents._pages import table, tag  # which loads Matplotlib
 
         if not self._rows:
-            return []
+            return _SUBJECT, []
         within = self._within or (None if self._fleet._lives.names else 1)
         when = f"within a further age of {within:g}" if within else "before the next inspection"
         header = ["unit", "age", f"chance of failing {when}", "advice"]
@@ -87,7 +104,7 @@ class MaintenanceAdvice:
             [row["unit"], rounded(row["age"]), f"{row['failure_chance']:.2%}", "replace" if row["due"] else "keep"]
             for row in self._rows
         ]
-        return [tag("p", f"Due now: {self._headline}.", "lead"), table(header, body, most=_MOST_SHOWN)]
+        return _SUBJECT, [tag("p", f"Due now: {self._headline}.", "lead"), table(header, body, most=_MOST_SHOWN)]
 
 
 def _column(name: str) -> str | int:
@@ -95,9 +112,12 @@ def _column(name: str) -> str | int:
 
 
 def _columns(names: list[str]) -> list[str | int]:
-    """`s1,s2` and `6-26` stand for several."""
+    """The columns that the options name. `s1,s2` and `6-26` each stand for several."""
     found: list[str | int] = []
     for name in (part for each in names for part in each.split(",")):
         span = re.fullmatch(r"(\d{1,4})-(\d{1,4})", name)
-        found += range(int(span[1]), int(span[2]) + 1) if span and int(span[1]) <= int(span[2]) else [_column(name)]
+        if span and int(span[1]) <= int(span[2]):
+            found += range(int(span[1]), int(span[2]) + 1)
+        else:
+            found.append(_column(name))
     return found

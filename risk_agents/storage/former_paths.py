@@ -1,4 +1,4 @@
-"""Where things went. Pickles and Stable-Baselines3's files name a class by its module, so former paths stay importable.
+"""Keeps the former paths of classes importable, since pickles and Stable-Baselines3's files name a class by its module.
 
 A module that such files name needs a row here when it moves. So does a renamed class, whose module must then move too.
 """
@@ -7,12 +7,16 @@ import importlib
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
-# A module, with all below it; or "module:name". A row may lead to another former path.
+# A key is a module, with all below it, or "module:name". A value may itself be a former path.
 FORMER_PATHS = {
+    "applications.inventory.demand": "applications.inventory.models",
+    "applications.inventory.demand:Bands": "storage.pickles:Discarded",
     "applications.inventory.former_plans:ForecastErrors": "storage.pickles:Discarded",
     "applications.inventory.former_plans:Forecaster": "storage.pickles:Discarded",
+    "applications.inventory.outlooks:Outlook": "storage.pickles:Discarded",
+    "applications.inventory.plan_file": "applications.inventory.settings",
+    "applications.systems.grid": "applications.systems.states",
     "experience": "sampling",
     "experience.log": "logs.log",
     "histories": "applications.histories",
@@ -39,17 +43,22 @@ _PACKAGE = "risk_agents."
 
 
 def _next_path(path: str) -> str | None:
-    """By the longest row that fits."""
+    """The path after one move, by the most specific row that matches it; None if it has not moved."""
     rows = [row for row in FORMER_PATHS if path == row or path.startswith((f"{row}.", f"{row}:"))]
-    return FORMER_PATHS[row := max(rows, key=len)] + path.removeprefix(row) if rows else None
+    if not rows:
+        return None
+    row = max(rows, key=len)
+    return FORMER_PATHS[row] + path.removeprefix(row)
 
 
 def current_path(path: str) -> str:
-    return current_path(moved) if (moved := _next_path(path)) else path
+    """The path after all its moves."""
+    moved = _next_path(path)
+    return path if moved is None else current_path(moved)
 
 
 def current_name(module: str, name: str) -> tuple[str, str]:
-    """Today's module and name for those that a pickle gives."""
+    """The current module and name for those that a pickle gives."""
     if not module.startswith(_PACKAGE):
         return module, name
     module, _, name = current_path(f"{module.removeprefix(_PACKAGE)}:{name}").partition(":")
@@ -57,7 +66,9 @@ def current_name(module: str, name: str) -> tuple[str, str]:
 
 
 class _FormerModule(ModuleType):
-    def __getattr__(self, name: str) -> Any:
+    """Stands for a module that has moved, and fetches each name from its current place."""
+
+    def __getattr__(self, name: str) -> object:
         if name.startswith("__"):
             raise AttributeError(name)
         module, name = current_name(self.__name__, name)
@@ -65,9 +76,9 @@ class _FormerModule(ModuleType):
 
 
 class _Finder:
-    """Python's own finders come first, so this sees only the modules that have no file."""
+    """Imports a former path as a `_FormerModule`. It comes last, so it sees only modules that have no file."""
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         module = name.removeprefix(_PACKAGE)
         is_former = module != name and (_next_path(module) or any(row.startswith(f"{module}:") for row in FORMER_PATHS))
         return ModuleSpec(name, self, is_package=True) if is_former else None  # type: ignore[arg-type]
@@ -80,4 +91,5 @@ class _Finder:
 
 
 def install() -> None:
+    """Make the former paths importable."""
     sys.meta_path.append(_Finder())

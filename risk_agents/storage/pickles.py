@@ -1,4 +1,4 @@
-"""From the attributes that an earlier release pickled to today's. A class's `__setstate__` calls its function here.
+"""Converts the attributes that an earlier release pickled. A class's `__setstate__` calls its function here.
 
 `former_paths.py` finds the classes, and tests/stored has a pickle for each case.
 """
@@ -17,17 +17,17 @@ _SETTINGS_OF_0_3 = "lead_time", "shelf_life", *_COSTS, "capacity", "max_order", 
 class Discarded:
     """Stands for a class that is gone, and takes whatever was pickled for it."""
 
-    def __new__(cls, *fields: Any) -> "Discarded":
+    def __new__(cls, *fields: object) -> "Discarded":
         return super().__new__(cls)
 
-    def __setstate__(self, state: Any) -> None:
+    def __setstate__(self, state: object) -> None:
         pass
 
 
-class Fields(tuple[Any, ...]):
-    """Stands for a named tuple that has other fields today."""
+class Fields(tuple[object, ...]):
+    """Stands for a named tuple whose fields have changed, and keeps the pickled values in order."""
 
-    def __new__(cls, *fields: Any) -> "Fields":
+    def __new__(cls, *fields: object) -> "Fields":
         return super().__new__(cls, fields)
 
 
@@ -36,31 +36,37 @@ def _renamed(state: State, former: str, name: str) -> State:
 
 
 def plan(state: State) -> State:
-    """From 0.2."""
+    """A `Plan` of 0.2 calls its state map `_layout`, and does not keep the actions as given."""
     return {"_given": {}} | _renamed(state, "_layout", "_state_map")
 
 
 def state_map(state: State) -> State:
-    """From 0.2."""
+    """A `StateMap` of 0.2 calls its conditions `phases`."""
     return _renamed(state, "phases", "conditions")
 
 
 def state_codec(state: State) -> State:
-    """From 0.2, which knew numbers, tuples and named tuples alone."""
+    """A `StateCodec` of 0.2 knows only numbers, tuples and named tuples, and keeps no example of a state."""
     if "like" not in state:
         named, parts = state.pop("named"), [0] * state["size"]
-        state["like"] = named(*parts) if named else tuple(parts) if state["is_tuple"] else 0
-        state["fields"] = state.pop("names") * bool(named)
+        names = state.pop("names")
+        if named:
+            state["like"], state["fields"] = named(*parts), names
+        else:
+            state["like"], state["fields"] = tuple(parts) if state["is_tuple"] else 0, []
     return state
 
 
 def stepper(state: State) -> State:
-    """From 0.2."""
+    """A `Stepper` of 0.2 neither keeps the actions as given nor counts its calls."""
     return {"given_actions": {}, "calls": 0} | state
 
 
-def inventory_plan(state: State, settings_for: Callable[..., Any]) -> State:
-    """A plan from 0.3 or 0.4 is made again, from its own history, settings and measure. Its forecaster is gone."""
+def inventory_plan(state: State, settings_for: Callable[..., object]) -> State:
+    """An `InventoryPlan` of 0.3 or 0.4 holds a forecaster that is gone, so it is planned again.
+
+    It keeps its own history, settings and measure.
+    """
     planner = state["_planner"]
     if "_safety" not in state:
         state = {name: each for name, each in state.items() if name not in ("_outlook", "average_risk")}

@@ -1,13 +1,12 @@
-"""The result of choosing a risk level."""
+"""The result of choosing a risk level, and its recommendation in words."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Generic, TypeVar
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from risk_agents._types import FilePath
-from risk_agents.applications.backtests.results import ValidationResults
-from risk_agents.applications.backtests.verdict import verdict
+from risk_agents.analysis.formatting import rounded
+from risk_agents.applications.backtests.results import CLEAR_LEAD, Baseline, H, ValidationResults
 from risk_agents.risk.base import RiskMeasure
 
 if TYPE_CHECKING:
@@ -28,10 +27,11 @@ class Choice(Generic[P]):
     """
 
     def __init__(
-        self, _plan: P, _results: ValidationResults, _sections: Callable[[], Sequence[str]], _summary: str = ""
+        self, _plan: P, _results: ValidationResults[Any], _sections: Callable[[], Sequence[str]], _summary: str = ""
     ) -> None:
-        self._summary = _summary
-        self.plan, self._results, self._sections = _plan, _results, _sections  # those of the report
+        self.plan, self._results = _plan, _results
+        self._sections = _sections  # makes the application's part of the report, as HTML
+        self._summary = _summary  # if empty, the `verdict` is worked out on first use
 
     @property
     def risk(self) -> RiskMeasure:
@@ -68,12 +68,13 @@ class Choice(Generic[P]):
     @property
     def confidence(self) -> float:
         """The share of bootstrap resamples in which choosing again gains on the out-of-bag periods."""
-        return float(np.mean(self._results.gains > 0))
+        return self._results.confidence
 
     @property
     def best_rival(self) -> str | None:
         """The name of the baseline with the least held-out score; None without baselines."""
-        return None if (baseline := self._results.best_baseline) is None else baseline.name
+        baseline = self._results.best_baseline
+        return None if baseline is None else baseline.name
 
     @property
     def beats_rivals(self) -> bool | None:
@@ -96,10 +97,8 @@ class Choice(Generic[P]):
         """
         self._write_report(path, title, notes, [])
 
-    def _cells(self) -> list[list[str]]:
-        return self._results.scorer.cells(self._results.rows)
-
     def _write_report(self, path: FilePath, title: str, notes: Sequence[str], opening: Sequence[str]) -> None:
+        """As `write_report`, with the HTML of `opening` before the summary."""
         from risk_agents._pages import tag, write_page
 
         top = [tag("p", self.summary, "lead"), *(tag("p", note, "note") for note in notes)]
@@ -110,3 +109,72 @@ class Choice(Generic[P]):
 
     def __str__(self) -> str:
         return self.summary
+
+
+def verdict(results: ValidationResults[H], with_setting: bool = True) -> str:
+    """The recommendation, in words. It begins with the user's own baseline, if that wins."""
+    chosen, baseline = results.chosen, results.best_baseline
+    own = min((each for each in results.baselines if not each.is_built_in), key=results.score, default=None)
+    if own and results.score(own) <= results.score(chosen):
+        advice = _baseline_sentences(results, own, "Keep to")
+        if isinstance(chosen, Baseline):
+            return f"{advice} Of ours, the best is the baseline {chosen.name}."
+        return f"{advice} {_plan_sentences(results, 'The best plan is')}"
+    if isinstance(chosen, Baseline):
+        return _baseline_sentences(results, chosen, "Use", with_setting)
+    if baseline is None:
+        return _plan_sentences(results, "Use")
+
+    ours, theirs = results.score(chosen), results.score(baseline)
+    if ours < theirs:
+        beating = f", which beats the best baseline, {baseline.name}, with {_scores(ours, theirs)}"
+        lead = results.lead([chosen] if results.scorer.aims_at_the_mean else results.eligible, results.baselines)
+        return f"{_plan_sentences(results, 'Use', beating)} The lead over {baseline.name} {_holds(lead)}."
+    advice = _plan_sentences(results, "Use")
+    if ours == theirs:
+        return f"{advice} The baseline {baseline.name} does as well."
+    if baseline.objection:
+        objection = baseline.objection
+    elif results.scorer.is_extrapolated(baseline.held_out):
+        objection = "that score is extrapolated"
+    else:
+        objection = f"its lead {_holds(results.lead([baseline], [chosen]))}"
+    return f"{advice} The baseline {baseline.name} has {_scores(theirs, ours)}, but {objection}."
+
+
+def _baseline_sentences(
+    results: ValidationResults[H], baseline: Baseline[H], opening: str, with_setting: bool = True
+) -> str:
+    """Recommends a baseline that does at least as well as the best plan."""
+    ours, theirs = results.score(results.best_plan), results.score(baseline)
+    setting = f" Its best setting is {baseline.setting}." if baseline.setting and with_setting else ""
+    advice = f"{opening} the baseline, {baseline.name}"
+    if ours == theirs:
+        return f"{advice}: it does as well as any plan, with a score of {rounded(ours)}.{setting}"
+    beaten = "every plan" if theirs < min(map(results.score, results.eligible)) else "the plan"
+    lead = results.lead([baseline], [results.best_plan])
+    return f"{advice}: it beats {beaten}, with {_scores(theirs, ours)}. Its lead {_holds(lead)}.{setting}"
+
+
+def _plan_sentences(results: ValidationResults[H], opening: str, beating: str = "") -> str:
+    """Recommends the best plan, and compares it with the risk-neutral one. `beating` follows the plan's name."""
+    best, scorer = results.best_plan, results.scorer
+    if best is results.neutral:
+        regimes = f", with {best.regimes} regimes" if best.regimes > 1 else ""
+        opening = "Stay" if opening == "Use" else opening
+        better = "clearly better" if scorer.aims_at_the_mean else "better"
+        sample = scorer.describe_sample(best.held_out)
+        return f"{opening} risk-neutral{regimes}{beating}: no cautious plan did {better} on the {sample}."
+    effect = scorer.describe_effect(best.held_out, results.neutral.held_out)
+    if results.gain <= 0:
+        return f"No measure given beat the risk-neutral plan; the best was {best.name}{beating}: {effect}."
+    return f"{opening} {best.name}{beating}: {effect}. The gain {_holds(results.confidence)}."
+
+
+def _scores(one: float, other: float) -> str:
+    return f"a score of {rounded(one)} against {rounded(other)}"
+
+
+def _holds(share: float) -> str:
+    caveat = "" if share >= CLEAR_LEAD else ", so it may well be luck"
+    return f"holds in {math.floor(100 * share)}% of bootstrap resamples{caveat}"

@@ -3,37 +3,46 @@
 from typing import Any
 
 import matplotlib.dates
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
 from risk_agents._figures import COLOURS, literal, panels
 from risk_agents._pages import image, table, tag
 from risk_agents.analysis.formatting import rounded
-from risk_agents.applications.backtests.backtest import Backtest
-from risk_agents.applications.backtests.results import ValidationResults
-from risk_agents.applications.backtests.scoring import PeriodScorer
+from risk_agents.applications.backtests.backtest import B, Backtest, PeriodScorer
+from risk_agents.applications.backtests.results import H, ValidationResults
 
 CHOSEN, NEUTRAL, BASELINE, OTHER = COLOURS[0], COLOURS[1], COLOURS[2], "#999999"
 
+Times = NDArray[Any]  # dates, or the numbers of steps
 
-def validation_sections(results: ValidationResults, scorer: PeriodScorer, method: str, starts: Any) -> list[str]:
-    """For a history. `starts` has the date or the number of each held-out period's first step."""
+
+def validation_sections(
+    results: ValidationResults[B], scorer: PeriodScorer[B], method: str, starts: Times
+) -> list[str]:
+    """The table and plots of a choice on a history. `starts` has the time at which each held-out period begins."""
     worst = f"worst {100 * scorer.tail:g}%"
-    plot = image(_costs(results, worst), "The mean, the score and the tail of each candidate")
+    plot = image(_plot_scores(results, worst), "The mean, the score and the tail of each candidate")
     score = f"The score is {scorer.weight:g} x the {worst} + {1 - scorer.weight:g} x the mean."
     return [
         *candidate_section(results, f"{method} {score} Further left is better.", plot, tail=worst),
         tag("h2", f"The held-out {scorer.period}s"),
-        image(_over_time(results, starts), "The cost of each held-out period"),
+        image(_plot_periods(results, starts), "The cost of each held-out period"),
     ]
 
 
-def candidate_section(results: ValidationResults, method: str, *plots: str, **headers: str) -> list[str]:
-    """The table, with the baselines marked and the choice standing out. `method` says how it was made."""
-    rows, (names, *lines) = results.rows, results.scorer.cells(results.rows)
+def candidate_section(results: ValidationResults[H], method: str, *plots: str, **headers: str) -> list[str]:
+    """The table of candidates, under the text `method` and any `plots`. `headers` renames columns."""
+    names, *body = results.scorer.format_table(results.rows)
     header = [(headers | {"risk": "candidate"}).get(name, name) for name in names]
-    body = [[name + " (baseline)" * row["rival"], *rest] for (name, *rest), row in zip(lines, rows, strict=True)]
-    chosen = {(i, j) for i, row in enumerate(rows) if row["chosen"] for j in range(len(header))}
+    chosen = set()
+    for i, row in enumerate(results.rows):
+        if row["rival"]:
+            body[i][0] += " (baseline)"
+        if row["chosen"]:
+            chosen = {(i, j) for j in range(len(header))}
     notes = [f"The best setting of {each.name} is {each.setting}." for each in results.baselines if each.setting]
     if results.chosen is results.best_plan is not results.neutral:
         low, high = (rounded(x, 3) for x in results.gain_interval)
@@ -45,9 +54,9 @@ def candidate_section(results: ValidationResults, method: str, *plots: str, **he
     return [heading, tag("p", method), *plots, table(header, body, chosen), tag("p", " ".join(notes), "quiet")]
 
 
-def contenders(results: ValidationResults) -> list[tuple[Backtest, str, str]]:
-    """With label and colour: the best baseline, the neutral plan, and the chosen one or else the best cautious one."""
-    found = [(results.neutral.held_out, "risk-neutral", NEUTRAL)]
+def backtests_to_plot(results: ValidationResults[B]) -> list[tuple[Backtest, str, str]]:
+    """The best baseline, the risk-neutral plan and the best cautious plan, each with its label and colour."""
+    found: list[tuple[Backtest, str, str]] = [(results.neutral.held_out, "risk-neutral", NEUTRAL)]
     cautious = [each for each in results.plans if each.risk != results.neutral.risk]
     if best := min(cautious, key=results.score, default=None):
         found.append((best.held_out, literal(best.name, 40), CHOSEN))
@@ -56,13 +65,15 @@ def contenders(results: ValidationResults) -> list[tuple[Backtest, str, str]]:
     return found
 
 
-def _costs(results: ValidationResults, worst: str) -> Figure:
-    """A row for each, so that no labels can overlap."""
+def _plot_scores(results: ValidationResults[B], worst: str) -> Figure:
+    """Each candidate's mean, score and tail, on a row of its own so that no labels overlap."""
     rows = results.rows
     names = [each.name for each in results.plans] + [f"baseline: {each.name}" for each in results.baselines]
     figure, (panel,) = panels(1, 9, 1.1 + 0.26 * len(rows))
     for y, row in enumerate(rows):
-        colour = CHOSEN if row["chosen"] else BASELINE if row["rival"] else OTHER
+        colour = BASELINE if row["rival"] else OTHER
+        if row["chosen"]:
+            colour = CHOSEN
         panel.plot([row["mean"], row["tail"]], [y, y], color=colour, linewidth=1)
         for key, marker in (("mean", "o"), ("score", "D"), ("tail", "s")):
             panel.plot(row[key], y, marker, color=colour, markerfacecolor=colour if key == "score" else "white")
@@ -75,9 +86,9 @@ def _costs(results: ValidationResults, worst: str) -> Figure:
     return figure
 
 
-def _over_time(results: ValidationResults, starts: Any) -> Figure:
+def _plot_periods(results: ValidationResults[B], starts: Times) -> Figure:
     figure, (panel,) = panels(1, 9, 3.2)
-    for held_out, label, colour in contenders(results):
+    for held_out, label, colour in backtests_to_plot(results):
         panel.plot(starts[: len(held_out.totals)], held_out.totals, ".-", color=colour, lw=1, markersize=4, label=label)
     panel.set(ylabel=f"cost of a {results.scorer.period}")
     label_times(panel, starts)
@@ -85,8 +96,8 @@ def _over_time(results: ValidationResults, starts: Any) -> Figure:
     return figure
 
 
-def label_times(panel: Any, times: Any) -> None:
-    """Short labels with the names of months, and few enough not to overlap."""
+def label_times(panel: Axes, times: Times) -> None:
+    """Give the x-axis short labels of dates or steps, few enough not to overlap."""
     if times.dtype.kind != "M":
         panel.xaxis.set_major_locator(MaxNLocator(8, integer=True))
         panel.set_xlabel("step")

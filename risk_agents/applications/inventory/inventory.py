@@ -8,29 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import integer, warn, warning_once
+from risk_agents._checks import integer, warning_once
 from risk_agents._progress_bar import title_if
 from risk_agents._types import Floats
-from risk_agents.applications.backtests.baselines import rules_of
 from risk_agents.applications.backtests.choice import Choice
-from risk_agents.applications.backtests.diagnostics import warn_if_nothing_costs
-from risk_agents.applications.backtests.folds import FEWEST_PERIODS, period_to_choose_by
 from risk_agents.applications.backtests.results import Baseline, ValidationResults, measures_of
-from risk_agents.applications.backtests.scoring import PeriodScorer
+from risk_agents.applications.backtests.validation import (
+    FEWEST_PERIODS,
+    period_to_choose_by,
+    users_baselines,
+    warn_if_nothing_costs,
+)
 from risk_agents.applications.histories.cycles import period_name, step_name
 from risk_agents.applications.histories.outliers import screened
-from risk_agents.applications.histories.panel import Panel, as_panel, data_of, items_of
+from risk_agents.applications.histories.panel import Panel, as_panel, data_of
 from risk_agents.applications.histories.series import Series
-from risk_agents.applications.inventory import caveats
+from risk_agents.applications.inventory import diagnostics
 from risk_agents.applications.inventory.baselines import safety_in_words, tuned_safety
-from risk_agents.applications.inventory.outlooks import Outlook, Outlooks
+from risk_agents.applications.inventory.fill_rates import with_implied_shortage_cost
+from risk_agents.applications.inventory.forecasts import DemandForecast, RollingForecast
 from risk_agents.applications.inventory.plan import InventoryPlan, OrderPolicy
 from risk_agents.applications.inventory.planner import Planner, PlanOrders
 from risk_agents.applications.inventory.positions import Amounts, shelves_of
 from risk_agents.applications.inventory.replay import InventoryBacktest, replay
-from risk_agents.applications.inventory.service import priced
-from risk_agents.applications.inventory.settings import KEYWORDS, Settings, checked, settings_for
-from risk_agents.applications.inventory.validation import BASE_STOCK, RollingOrigin, orders_of
+from risk_agents.applications.inventory.settings import Settings, can_reuse, checked_setting, settings_for
+from risk_agents.applications.inventory.validation import BASE_STOCK, RollingOrigin, ShopScorer, orders_of
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import Mean
 from risk_agents.risk.specs import as_measure
@@ -82,11 +84,25 @@ class Inventory:
     ) -> None:
         if fill_rate is not None and shortage_cost is not None:
             raise ValueError("fill_rate stands in for shortage_cost, so give only one of the two.")
-        shortage_cost = 9.0 if shortage_cost is None and fill_rate is None else shortage_cost
-        costs = unit_cost, fixed_cost, holding_cost, shortage_cost, waste_cost
-        sizes = capacity, max_order, pack, min_order
-        given = zip(KEYWORDS, (lead_time, shelf_life, *costs, *sizes, fill_rate, order_days), strict=True)
-        self._shared, self._items = {name: checked(name, value) for name, value in given}, items
+        if fill_rate is None and shortage_cost is None:
+            shortage_cost = 9.0
+        given = {
+            "lead_time": lead_time,
+            "shelf_life": shelf_life,
+            "unit_cost": unit_cost,
+            "fixed_cost": fixed_cost,
+            "holding_cost": holding_cost,
+            "shortage_cost": shortage_cost,
+            "waste_cost": waste_cost,
+            "capacity": capacity,
+            "max_order": max_order,
+            "pack": pack,
+            "min_order": min_order,
+            "fill_rate": fill_rate,
+            "order_days": order_days,
+        }
+        self._shared = {name: checked_setting(name, value) for name, value in given.items()}
+        self._items = items
 
     def plan(self, history: Panel | Series, risk: RiskMeasure | str) -> InventoryPlan:
         """Plan for the forecast of each item, and for the size of its errors.
@@ -130,9 +146,11 @@ class Inventory:
             ValueError: There is less than one period to replay, or the amounts do not fit the items.
         """
         panel = as_panel(history)
-        settings = priced(self._settings(panel), panel)
+        settings = with_implied_shortage_cost(self._settings(panel), panel)
         steps = range(len(panel))[integer("since", since, -len(panel)) :]
-        period = (panel.seasons if panel.seasons <= len(steps) else 1) if period is None else integer("period", period)
+        if period is None:
+            period = panel.seasons if panel.seasons <= len(steps) else 1
+        period = integer("period", period)
         if len(steps) < period:
             raise ValueError(f"There are {len(steps):,} steps to replay, which is less than one period of {period:,}.")
         shelves, sales = shelves_of(stock, arriving, panel, settings), data_of(panel).sales
@@ -161,28 +179,30 @@ class Inventory:
         Raises:
             ValueError: There are fewer than eight periods, or as in `plan`.
         """
-        panel, scorer, (measures, tried) = as_panel(history), PeriodScorer(tail, weight), measures_of(risks)
-        rules = rules_of(rivals, [BASE_STOCK])
+        panel, scorer = as_panel(history), ShopScorer(tail, weight)
+        measures, tried = measures_of(risks)
+        rules = users_baselines(rivals, [BASE_STOCK])
         with warning_once():
             settings, planner = self._settings(panel), Planner(tried)
             period = _period_to_choose_by(panel, period)
-            scorer = replace(scorer, period=period_name(panel, period))
-            validation = RollingOrigin(history, panel, priced(settings, panel), period, scorer)
-            outlooks = Outlooks(panel, settings)
-            candidates = validation.run(planner, outlooks, rules, n_jobs, title_if("Choosing", progress_bar))
-            warn_if_nothing_costs(results := ValidationResults(scorer, measures, candidates))
-            chosen, today = results.chosen, outlooks.at(len(panel))
-            if isinstance(chosen, Baseline):
-                (safety,) = tuned_safety(outlooks, screened(panel).sales, [len(panel)])
+            scorer.period = period_name(panel, period)
+            validation = RollingOrigin(history, panel, with_implied_shortage_cost(settings, panel), period, scorer)
+            forecasts = RollingForecast(panel, settings)
+            candidates = validation.run(planner, forecasts, rules, n_jobs, title_if("Choosing", progress_bar))
+            results = ValidationResults(scorer, measures, candidates)
+            warn_if_nothing_costs(results)
+
+            chosen, today = results.chosen, forecasts.at(len(panel))
+            if isinstance(chosen, Baseline):  # its safety stock is tuned again, on the whole history
+                (safety,) = tuned_safety(forecasts, screened(panel).sales, [len(panel)])
                 plan = self._plan(panel, settings, Planner([Mean()]), 0, today, safety)
                 plan.average_risk = float(chosen.held_out.costs.mean())
                 candidates[candidates.index(chosen)] = replace(chosen, setting=safety_in_words(safety))
                 results = ValidationResults(scorer, measures, candidates)
             else:
                 plan = self._plan(panel, settings, planner, candidates.index(chosen), today)
-            caveats.warn_of_missed_targets(settings, chosen.held_out)
-            if chosen.held_out.costs.any() and not any(map(np.any, chosen.held_out.actions)):
-                warn("The plan never ordered in the held-out steps: at these costs, it is cheapest to lose the sales.")
+            diagnostics.warn_of_missed_targets(settings, chosen.held_out)
+            diagnostics.warn_if_nothing_was_ordered(settings, chosen.held_out)
         return Choice(plan, results, partial(_report_sections, results, validation))
 
     def _plan(
@@ -191,17 +211,19 @@ class Inventory:
         settings: Settings,
         planner: Planner,
         measure: int,
-        outlook: Outlook | None = None,
+        forecast: DemandForecast | None = None,
         safety: Floats | None = None,
     ) -> InventoryPlan:
-        like, shared = partial(self._settings_like, panel, settings), self._shared if self._items is None else None
-        plan = InventoryPlan(planner, measure, panel, like, outlook, shared, safety)
-        caveats.warn_of_items_never_ordered(panel, settings)
-        caveats.warn_of_unusual_sales(panel)
+        """The plan under the planner's measure at that position, or with `safety` the base-stock baseline."""
+        shared = self._shared if self._items is None else None
+        plan = InventoryPlan(
+            planner, measure, panel, partial(self._settings_like, panel, settings), forecast, shared, safety
+        )
+        diagnostics.warn_of_items_never_ordered(panel, settings)
+        diagnostics.warn_of_unusual_sales(panel)
         if settings.fill_rate.any():
-            caveats.warn_of_shortfalls(
-                panel, settings, PlanOrders(planner, measure, settings).shortfalls(plan._outlook)
-            )
+            shortfalls = PlanOrders(planner, measure, settings).shortfalls(plan._forecast)
+            diagnostics.warn_of_shortfalls(panel, settings, shortfalls)
         return plan
 
     def _settings(self, panel: Panel) -> Settings:
@@ -212,19 +234,23 @@ class Inventory:
         return settings_for(panel, self._shared, read_settings(self._items, panel)[0])
 
     def _settings_like(self, own: Panel, settings: Settings, panel: Panel) -> Settings:
-        """A plan keeps the settings of its own items, whatever becomes of their file."""
-        is_alike = items_of(panel) == items_of(own) and (panel.seasons == own.seasons or not settings.order_days.size)
-        return settings if is_alike else self._settings(panel)
+        """The settings for a history that a plan is shown. Pickled plans name this method.
+
+        The plan's `own` items keep their `settings`, whatever becomes of the table of items.
+        """
+        return settings if can_reuse(settings, own, panel) else self._settings(panel)
 
 
 def _period_to_choose_by(panel: Panel, period: int | None) -> int:
-    if period is None and panel.seasons == 1 and (step := step_name(panel)) != "step":
+    """As for a series; but without a cycle, hours go by the day, days by the week, and longer steps singly."""
+    step = step_name(panel)
+    if period is None and panel.seasons == 1 and step != "step":
         usual = {"hour": 24, "day": 7}.get(step, 1)
         period = usual if len(panel) >= FEWEST_PERIODS * usual else 1
     return period_to_choose_by(Series(np.zeros(len(panel)), seasons=panel.seasons), period)
 
 
-def _report_sections(results: ValidationResults, validation: RollingOrigin) -> list[str]:
+def _report_sections(results: ValidationResults[InventoryBacktest], validation: RollingOrigin) -> list[str]:
     from risk_agents.applications.inventory.report import sections  # which loads Matplotlib
 
     return sections(results, validation)

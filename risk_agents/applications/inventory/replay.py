@@ -2,16 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from risk_agents._checks import floats, warn
 from risk_agents._types import Floats
-from risk_agents.applications.backtests.backtest import Backtest, joined, period_totals
-from risk_agents.applications.inventory.outlooks import Outlook, Outlooks
-from risk_agents.applications.inventory.settings import Settings
+from risk_agents.applications.backtests.backtest import Backtest, concatenated, period_totals
+from risk_agents.applications.histories.panel import Panel
+from risk_agents.applications.histories.series import Series
+from risk_agents.applications.inventory.forecasts import DemandForecast, RollingForecast
+from risk_agents.applications.inventory.settings import Settings, review_intervals
 from risk_agents.applications.inventory.shelves import Flows, Shelves, advance
 
-Orders = Callable[[int, Shelves], Floats]  # (the step, the shelves before it)
+Orders = Callable[[int, Shelves], Floats]  # gives each item's order, from the step and the shelves before it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,26 +53,63 @@ class InventoryBacktest(Backtest):
         """The units that expired, in all."""
         return float(self._by_item.waste.sum())
 
-    def _figures(self) -> dict[str, float]:
-        lost, waste = self.lost_sales / len(self.totals), self.waste / len(self.totals)
-        return {"fill_rate": self.fill_rate, "mean_stock": self.mean_stock, "lost_sales": lost, "waste": waste}
-
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}; fill rate {self.fill_rate:.1%}, mean stock {self.mean_stock:.4g})"
 
 
-def on_forecasts(policy: Callable[[Outlook, Shelves], Floats], outlooks: Outlooks) -> Orders:
-    return lambda step, shelves: policy(outlooks.at(step), shelves)
+def orders_by_forecast(policy: Callable[[DemandForecast, Shelves], Floats], forecasts: RollingForecast) -> Orders:
+    """The orders of a policy that acts on each step's forecast."""
+    return lambda step, shelves: policy(forecasts.at(step), shelves)
+
+
+def orders_by_function(
+    rule: Callable[[Any, Floats, Floats], ArrayLike], history: Panel | Series, panel: Panel, settings: Settings
+) -> Orders:
+    """The orders of a user's function, which is called as `InventoryPlan.orders` is."""
+    if not callable(rule):
+        raise TypeError(f"A policy is a plan, or a function of (history, stock, arriving); got {rule!r}.")
+
+    def orders(step: int, shelves: Shelves) -> Floats:
+        past = history[:step] if step else panel[:0]  # a Series cannot be empty
+        stock = shelves.stock if settings.shelf_life.max() > 1 else shelves.stock[:, 0]
+        given = floats("The orders", rule(past, stock.copy(), shelves.arriving.copy()))
+        if given.size not in (1, len(stock)) or not (np.isfinite(given) & (given >= 0)).all():
+            raise ValueError(
+                f"At step {step} the policy orders {given}; it needs one amount of 0 or more for each item."
+            )
+        return np.resize(given, len(stock))
+
+    return orders
+
+
+def with_supplier_terms(orders: Orders, panel: Panel, settings: Settings) -> Orders:
+    """The orders as the supplier takes them from any policy: only on order days, and at least `min_order`."""
+    if not (settings.order_days.size or settings.min_order.any()):
+        return orders
+    is_open, _, schedule = review_intervals(panel, settings.order_days, len(panel))
+    has_warned = False
+
+    def allowed(step: int, shelves: Shelves) -> Floats:
+        nonlocal has_warned
+        wished = orders(step, shelves)
+        taken = np.where(is_open[step, schedule] & (wished > 0), np.maximum(wished, settings.min_order), 0)
+        if not (has_warned or np.allclose(taken, wished)):
+            has_warned = True
+            warn("The policy breaks the terms: orders off the order_days are dropped, and small ones made min_order.")
+        return taken
+
+    return allowed
 
 
 def replay(
     orders: Orders, shelves: Shelves, sales: Floats, settings: Settings, steps: range, period: int, warm_up: int = 0
 ) -> InventoryBacktest:
-    """The `warm_up` steps before `steps` are not scored."""
+    """Replay the sales of `steps` as the demand, after `warm_up` steps that are not scored. This changes `shelves`."""
     costs, states, actions, by_item = [], [], [], np.zeros((len(Flows._fields), sales.shape[1]))
     for step in range(steps.start - warm_up, steps.stop):
         stock, ordered = shelves.stock.sum(axis=1), orders(step, shelves)
-        advance(shelves, ordered, sales[step], settings, flows := Flows(*np.empty(by_item.shape)))
+        flows = Flows(*np.empty(by_item.shape))
+        advance(shelves, ordered, sales[step], settings, flows)
         if step < steps.start:
             continue
         costs.append(flows.cost.sum())
@@ -77,6 +119,6 @@ def replay(
     return InventoryBacktest(np.array(costs), period_totals(np.array(costs), period), states, actions, Flows(*by_item))
 
 
-def end_to_end(blocks: Sequence[InventoryBacktest]) -> InventoryBacktest:
+def concatenated_shop_backtests(blocks: Sequence[InventoryBacktest]) -> InventoryBacktest:
     by_item = Flows(*np.sum([each._by_item for each in blocks], axis=0))
-    return InventoryBacktest(**vars(joined(blocks)), _by_item=by_item)
+    return InventoryBacktest(**vars(concatenated(blocks)), _by_item=by_item)

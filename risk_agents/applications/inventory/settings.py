@@ -1,29 +1,36 @@
-"""Lead times, costs, sizes and suppliers' terms: one value for the shop, or one for each item."""
+"""Lead times, costs, sizes and suppliers' terms such as order days: one value for the shop, or one for each item."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from risk_agents._checks import integer, number
-from risk_agents._types import Bools, Floats, Ints
-from risk_agents.applications.histories.panel import Panel, data_of, items_of
-from risk_agents.applications.inventory.order_days import checked_days, days_table, longest_gaps
+from risk_agents._types import Bools, Floats, Ints, Label
+from risk_agents.applications.histories.cycles import dates_for, step_name
+from risk_agents.applications.histories.panel import Panel, data_of, items_of, seasons_for
 from risk_agents.labels.labels import named
+from risk_agents.tables.dates.calendars import STEPS, step_numbers
 
 MOST_LEAD_TIME, MOST_SHELF_LIFE = 60, 365
+Days = tuple[str | int, ...]  # weekdays by short name, or seasons by number
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_EVERY_DAY = re.compile(r"daily|every ?day")
+_SHORT_WEEKDAYS = [name[:3] for name in _WEEKDAYS]
 
 
 class Settings(NamedTuple):
-    """By item. Kernels read this directly."""
+    """The settings of a shop, as arrays by item. Kernels read them directly."""
 
     lead_time: Ints
     shelf_life: Ints  # 0 for no limit
     unit_cost: Floats
     fixed_cost: Floats
     holding_cost: Floats
-    shortage_cost: Floats  # 0 under a fill rate, until a replay prices it
+    shortage_cost: Floats  # 0 under a fill rate, except in a replay
     waste_cost: Floats
     capacity: Floats
     max_order: Floats
@@ -33,15 +40,15 @@ class Settings(NamedTuple):
     is_counted: Bools  # whether it sells in whole units
     order_days: Bools  # as `days_table` gives them
 
-    def take(self, items: Any) -> "Settings":
-        return Settings(*(each[items] for each in self))
+    def take(self, items: Ints) -> "Settings":
+        return Settings._make(each[items] for each in self)
 
 
 KEYWORDS = tuple(name for name in Settings._fields if name != "is_counted")
 
 
-def checked(name: str, value: Any) -> Any:
-    """None is no limit, or no target."""
+def checked_setting(name: str, value: Any) -> Any:
+    """The value of one setting, checked and converted. None stands for no limit, or no target."""
     if value is None and name not in ("lead_time", "unit_cost", "fixed_cost", "holding_cost", "waste_cost"):
         return None
     if name.endswith("cost"):
@@ -55,22 +62,24 @@ def checked(name: str, value: Any) -> Any:
     if name not in ("lead_time", "shelf_life"):
         return number(name, value, 0, ends="[)" if name == "min_order" else "()")
     least, most = (0, MOST_LEAD_TIME) if name == "lead_time" else (1, MOST_SHELF_LIFE)
-    if (steps := integer(name, value, least)) > most:
+    steps = integer(name, value, least)
+    if steps > most:
         raise ValueError(f"{name} is {steps}, but the limit is {most} steps. Take longer steps, with every= (--every).")
     return steps
 
 
-def is_counted(sales: Floats) -> Bools:
-    """By item."""
+def _sells_whole_units(sales: Floats) -> Bools:
+    """For each item, whether all its sales are whole numbers."""
+    # In parts, so that a large panel is not copied whole.
     has_fractions = [(steps > np.floor(steps)).any(axis=0) for steps in np.array_split(sales, 16)]
     return np.asarray(~np.any(has_fractions, axis=0))
 
 
 def settings_for(panel: Panel, shared: Mapping[str, Any], by_item: Mapping[str, Any]) -> Settings:
-    """The `shared` values, except where `by_item` has others. Goods that are counted come in whole units."""
-    counted, n = is_counted(data_of(panel).sales), len(items_of(panel))
-    unset: dict[str, Any] = {"capacity": math.inf, "max_order": math.inf, "pack": counted}
-    columns: dict[str, Any] = {}
+    """The `shared` values, except where `by_item` has others. An item that sells in whole units has a pack of 1."""
+    counted, n = _sells_whole_units(data_of(panel).sales), len(items_of(panel))
+    unset: dict[str, float | Bools] = {"capacity": math.inf, "max_order": math.inf, "pack": counted}
+    columns: dict[str, Floats] = {}
     own = {name: by_item.get(name, np.full(n, np.nan)) for name in KEYWORDS[:-1]}
     for name, values in own.items():
         usual = unset.get(name, 0) if shared.get(name) is None else shared[name]
@@ -86,6 +95,7 @@ def settings_for(panel: Panel, shared: Mapping[str, Any], by_item: Mapping[str, 
 
 
 def _refuse_contradictions(panel: Panel, settings: Settings) -> None:
+    """Raise if an item's terms contradict each other."""
     pack = np.where(settings.pack > 0, settings.pack, 1)
     least = np.where(settings.pack > 0, pack * np.ceil(settings.min_order / pack - 1e-9), settings.min_order)
     for name, most in (("max_order", settings.max_order), ("capacity", settings.capacity)):
@@ -104,6 +114,135 @@ def _refuse_contradictions(panel: Panel, settings: Settings) -> None:
 
 
 def _refuse(panel: Panel, is_bad: Bools, problem: str) -> None:
-    if len(bad := items_of(panel).take(np.flatnonzero(is_bad))):
+    bad = items_of(panel).take(np.flatnonzero(is_bad))
+    if len(bad):
         others = f" So it is with {named('item', bad[1:], 3)}." if len(bad) > 1 else ""
         raise ValueError(f"Item {bad[0]!r}: {problem}.{others}")
+
+
+def can_reuse(settings: Settings, own: Panel, other: Panel) -> bool:
+    """Whether the settings that were made for the panel `own` hold unchanged for `other`."""
+    return items_of(other) == items_of(own) and _order_days_fit(settings, own, other)
+
+
+def _order_days_fit(settings: Settings, own: Panel, other: Panel) -> bool:
+    return other.seasons == own.seasons or not settings.order_days.size
+
+
+@dataclass(frozen=True, eq=False)
+class SavedSettings:
+    """Gives a loaded plan the settings for any history. It has no table of items to read."""
+
+    history: Panel
+    own: Settings  # of that history's items
+    shared: dict[str, Any] | None  # None if a table had settings by item
+
+    def __call__(self, panel: Panel) -> Settings:
+        if self.shared is not None and not can_reuse(self.own, self.history, panel):
+            return settings_for(panel, self.shared, {})
+        places = items_of(self.history).find_all(items_of(panel))
+        if (places < 0).any():
+            new = named_items(panel, places < 0)
+            raise ValueError(f"The saved plan has no settings for {new}. Plan again, with your table of items.")
+        if not _order_days_fit(self.own, self.history, panel):
+            raise ValueError("The saved plan's order days are for another cycle. Read the sales as for that plan.")
+        return self.own.take(places)
+
+
+def columns_that_name_items(panel: Panel) -> tuple[str, ...]:
+    """The columns that a table by item needs: those of the sales, or else `item`. A single item needs none."""
+    return data_of(panel).by or (("item",) if len(items_of(panel)) > 1 else ())
+
+
+def named_items(panel: Panel, is_meant: Bools) -> str:
+    """The first few of these items in words, for a message."""
+    return named("item", items_of(panel).take(np.flatnonzero(is_meant)), 3)
+
+
+def checked_days(given: object) -> Days:
+    """The order days in a list, or in text such as "Mon, Thu" or "mon-fri"."""
+    if isinstance(given, str):
+        given = _EVERY_DAY.sub("mon-sun", given.lower()).replace("weekdays", "mon-fri").replace(" and ", ",")
+        given = re.sub(r"[\u2010-\u2015]| (?:to|through) ", "-", given.replace("days", "day"))
+        given = re.findall(r"[^\s,;/|+&\[\]()'\"]+", re.sub(r"\s*-\s*", "-", given))
+    entries = given if isinstance(given, Iterable) else [given]
+    days = [day for entry in entries for day in _parsed_days(entry)]
+    if not days:
+        raise ValueError("order_days is empty. Name a weekday or a season, or leave it out to order on every step.")
+    return tuple(dict.fromkeys(days))
+
+
+def _parsed_days(given: object) -> Sequence[str | int]:
+    """The days that one entry stands for: a season, a weekday, or a range of weekdays."""
+    if not isinstance(given, str):
+        return [integer("A season of order_days", given, 0)]
+    if re.fullmatch(r"\d+(\.0)?", given):
+        return [int(float(given))]
+    prefixes = given.lower().strip(" .").split("-")
+    ends = [[i for i, name in enumerate(_WEEKDAYS) if name.startswith(prefix)] for prefix in prefixes]
+    if len(ends) > 2 or any(len(found) != 1 for found in ends):
+        raise ValueError(
+            f"order_days takes weekdays ({', '.join(_SHORT_WEEKDAYS)}) or seasons by number; got {given!r}."
+        )
+    (first,), (last,) = ends[0], ends[-1]
+    return [_SHORT_WEEKDAYS[(first + later) % 7] for later in range((last - first) % 7 + 1)]
+
+
+def days_table(panel: Panel, shared: Days | None, by_item: Sequence[Days | None] | None) -> Bools:
+    """For each item, whether it may order on each weekday and then in each season.
+
+    The table has no columns if every item may order on every step.
+    """
+    items = items_of(panel)
+    if shared is None and by_item is None:
+        return np.zeros((len(items), 0), bool)
+    rows: dict[Days | None, Bools] = {None: np.ones(7 + panel.seasons, bool)}
+    own = [each or shared for each in by_item or [None] * len(items)]
+    for item, days in zip(items, own, strict=True):
+        if days and days not in rows:
+            rows[days] = np.isin(np.arange(7 + panel.seasons), [_column_of_day(panel, item, day) for day in days])
+    return np.array([rows[days] for days in own])
+
+
+def _column_of_day(panel: Panel, item: Label, day: str | int) -> int:
+    if isinstance(day, int):
+        if day >= panel.seasons or panel.seasons == 1:
+            has = "no cycle" if panel.seasons == 1 else f"seasons 0 to {panel.seasons - 1}"
+            raise ValueError(
+                f"Item {item!r}: order_days has season {day}, but the sales have {has}. Name weekdays, or read the "
+                "sales with the cycle= (--cycle) that those seasons are of."
+            )
+        return 7 + day
+    names = data_of(panel).season_names or []
+    if day.title() in names:
+        return 7 + names.index(day.title())
+    if step_name(panel) != "day":
+        raise ValueError(
+            f"Item {item!r}: order_days names weekdays, but the steps are not dated days. Read the sales with "
+            "every='day' (--every day), or give seasons by number."
+        )
+    return _SHORT_WEEKDAYS.index(day)
+
+
+def review_intervals(panel: Panel, table: Bools, steps: int) -> tuple[Bools, Ints, Ints]:
+    """Lay the order days of a `days_table` over the first `steps` steps. Items with the same days share a schedule.
+
+    Returns by step and schedule whether it is an order day, and how many steps the next order must last; and then each
+    item's schedule.
+    """
+    if not table.shape[1]:
+        return np.ones((steps, 1), bool), np.ones((steps, 1), np.int64), np.zeros(len(table), np.int64)
+    schedules, schedule = np.unique(table, axis=0, return_inverse=True)
+    n = steps + 4 * max(7, panel.seasons)  # far enough for two more order days, even of a season that some years skip
+    is_open = schedules.T[7 + seasons_for(panel, n)]
+    if step_name(panel) == "day":
+        is_open |= schedules.T[step_numbers(dates_for(panel, n), STEPS["day"]) % 7]
+    following = np.minimum.accumulate(np.where(is_open, np.arange(n)[:, None], n - 1)[::-1])[::-1]
+    after = np.take_along_axis(following, np.minimum(following + 1, n - 1), axis=0)
+    return is_open[:steps], np.maximum(after - following, 1)[:steps], schedule.ravel()
+
+
+def longest_gaps(panel: Panel, table: Bools) -> Ints:
+    """For each item, the most steps between two order days."""
+    _, intervals, schedule = review_intervals(panel, table, max(7, panel.seasons))
+    return np.asarray(intervals.max(axis=0)[schedule])

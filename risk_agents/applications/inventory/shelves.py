@@ -10,7 +10,7 @@ from risk_agents.applications.inventory.settings import Settings
 
 
 class Shelves(NamedTuple):
-    """A row for each item."""
+    """The stock and the open orders, with a row for each item."""
 
     stock: Floats  # column k can be sold for k + 1 more steps; goods that keep are all in column 0
     arriving: Floats  # column k can be sold k + 1 steps from now
@@ -22,7 +22,7 @@ class Shelves(NamedTuple):
 
 
 class Flows(NamedTuple):
-    """By item, in one step or summed over many."""
+    """What happened to each item, in one step or summed over many."""
 
     cost: Floats
     demand: Floats
@@ -33,6 +33,7 @@ class Flows(NamedTuple):
 
 @inlined
 def _receive(stock: Floats, amount: float, life: int, capacity: float) -> None:
+    """Add a delivery to the freshest stock. What exceeds the capacity is lost."""
     room = capacity
     for age in range(max(life, 1)):
         room -= stock[age]
@@ -41,6 +42,7 @@ def _receive(stock: Floats, amount: float, life: int, capacity: float) -> None:
 
 @kernel
 def advance(shelves: Shelves, orders: Floats, demands: Floats, settings: Settings, out: Flows) -> None:
+    """Take one step for every item, in place, and write its flows to `out`."""
     for item in range(len(orders)):
         flows = advance_item(shelves.stock[item], shelves.arriving[item], orders[item], demands[item], settings, item)
         out.cost[item], out.demand[item], out.lost[item], out.waste[item], out.left[item] = flows
@@ -50,7 +52,10 @@ def advance(shelves: Shelves, orders: Floats, demands: Floats, settings: Setting
 def advance_item(
     stock: Floats, arriving: Floats, order: float, demand: float, settings: Settings, item: int
 ) -> tuple[float, float, float, float, float]:
-    """Order, then sell the oldest stock first; unmet demand is lost. An item whose demand is NaN is not on sale."""
+    """Order, then sell the oldest stock first; unmet demand is lost. Returns the fields of `Flows`.
+
+    An item whose demand is NaN is not on sale.
+    """
     lead, life = settings.lead_time[item], settings.shelf_life[item]
     if lead:
         arriving[lead - 1] += order
@@ -76,7 +81,8 @@ def advance_item(
         arriving[-1] = 0.0
     cost = settings.unit_cost[item] * order + settings.fixed_cost[item] * (order > 0)
     cost += settings.shortage_cost[item] * lost + settings.waste_cost[item] * waste
-    return cost + settings.holding_cost[item] * left * is_on_sale, demand, lost, waste, left * is_on_sale
+    held = left if is_on_sale else 0.0
+    return cost + settings.holding_cost[item] * held, demand, lost, waste, held
 
 
 @inlined
@@ -85,38 +91,36 @@ def expected_on_arrival(
 ) -> float:
     """The mean stock that today's order will find. Scenario j sells demands[k] * scenarios[k, j] in step k.
 
-    As the oldest goes first, all that has gone is at most what has come, and at least what has run out of time.
+    As the oldest goes first, the stock that is `gone` is at most what was received, and at least what has expired.
     """
-    come = expired = 0.0
+    received = expired = 0.0
     for age in range(max(life, 1)):
-        come += stock[age]
+        received += stock[age]
     for path in range(len(gone)):
         gone[path] = 0.0
     for step in range(lead):
         if life:
             expired += stock[step] if step < life else arriving[step - life]
         for path in range(len(gone)):
-            gone[path] = max(min(gone[path] + demands[step] * scenarios[step, path], come), expired)
-        come += arriving[step]
+            gone[path] = max(min(gone[path] + demands[step] * scenarios[step, path], received), expired)
+        received += arriving[step]
     for path in range(len(gone)):
-        come -= gone[path] / len(gone)
-    return max(come, 0.0)
+        received -= gone[path] / len(gone)
+    return max(received, 0.0)
 
 
 @inlined
 def allowed_order(wish: float, justified: float, on_arrival: float, settings: Settings, item: int) -> float:
-    """In whole packs, within the limits, and no more than will find room beside the stock `on_arrival`.
+    """The order nearest to `wish` that is in whole packs, within the limits, and finds room beside `on_arrival`.
 
     It exceeds what is `justified` only to fill a pack, or to reach the least order.
     """
     least, pack = settings.min_order[item], settings.pack[item]
     most = min(settings.max_order[item], settings.capacity[item] - on_arrival)
     if pack:
-        wish, justified, least, most = (
-            pack * np.rint(wish / pack),
-            pack * np.ceil(justified / pack),
-            pack * np.ceil(least / pack - 1e-9),
-            pack * np.floor(most / pack + 1e-9),
-        )
+        wish = pack * np.rint(wish / pack)
+        justified = pack * np.ceil(justified / pack)
+        least = pack * np.ceil(least / pack - 1e-9)
+        most = pack * np.floor(most / pack + 1e-9)
     wish = min(wish, justified)
     return min(max(wish, least), most) if wish > 0 and most > 0 and most >= least else 0.0

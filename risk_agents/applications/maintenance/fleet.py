@@ -5,20 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from risk_agents._types import Bools, FilePath, Floats
-from risk_agents.applications.maintenance.lives import Lives
+from risk_agents._types import Bools, FilePath, Floats, Label
+from risk_agents.applications.maintenance.lives import Column, Lives
 from risk_agents.labels.labels import Labels
 
 if TYPE_CHECKING:
     from risk_agents.tables.whole_table import Missing
 
-Column = str | int
-
 
 class Fleet:
     """Inspections of units with their readings, or one lifetime for each unit. Make one with `read` or `from_frame`."""
 
-    _removed: Any = np.False_  # by unit; a fleet that 0.4 pickled has none
+    _removed: Bools | np.bool_ = np.False_  # by unit; a fleet that 0.4 pickled has none
 
     def __init__(self, _units: Labels, _lives: Lives, _account: str, _removed: Bools) -> None:
         self._units, self._lives, self._account, self._removed = _units, _lives, _account, _removed
@@ -78,7 +76,7 @@ class Fleet:
         return cls(*read_fleet(frame, None, age, failed, by, readings, entry, where, missing))
 
     @property
-    def units(self) -> list[Any]:
+    def units(self) -> list[Label]:
         """The units' names, in the order first met, which every array by unit follows."""
         return list(self._units)
 
@@ -100,6 +98,7 @@ class Fleet:
 
 
 def lives_of(fleet: Fleet) -> Lives:
+    """The fleet's records as arrays. Raises `TypeError` for anything but a `Fleet`."""
     if not isinstance(fleet, Fleet):
         raise TypeError(f"Expected a Fleet, got {type(fleet).__name__}; use Fleet.read or Fleet.from_frame.")
     return fleet._lives

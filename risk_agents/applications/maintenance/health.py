@@ -10,36 +10,39 @@ from risk_agents._types import Bools, Floats, Ints
 from risk_agents.applications.maintenance.lives import Lives
 
 _MEMORIES = np.array([1e-9, 1 / 40, 1 / 10, 1e9])  # in lives: the last reading, a fast and a slow mean, and all so far
-_HORIZON, _PENALTIES = 1 / 20, (10.0, 1.0, 0.1)
+_HORIZON = 1 / 20  # in lives: a failure within this much counts as soon
+_PENALTIES = 10.0, 1.0, 0.1  # of the ridge fits
 
 
 class HealthIndex(NamedTuple):
     """A weighted sum of features, which rises toward a failure."""
 
-    life: float  # sets the memories
+    life: float  # the mean age at failure, which scales the memories
     ranges: Floats  # (2, readings): a wild reading counts as the end of its range
     usual: Floats  # by feature, for a unit that has had no such reading yet
     weights: Floats
     offset: float = 0.0
 
     def features(self, lives: Lives) -> Floats:
-        """The log of the age, then each reading's exponential means."""
+        """By row: the log of the age, then each reading's exponential means."""
         out = np.empty((len(lives.age), 1 + len(_MEMORIES) * len(lives.names)))
         out[:, 0] = np.log(lives.age + self.life / 100)
         _smooth(lives.unit, lives.age, lives.readings.clip(*self.ranges), self.life * _MEMORIES, out)
         return np.where(np.isnan(out), self.usual, out)
 
     def name(self, readings: list[str]) -> tuple[str, int]:
-        """With the sign that turns the index into what is named."""
+        """What to call the index, and the sign that turns it into that. An index of one plain reading has its name."""
         is_reading = np.flatnonzero(self.weights).tolist() == [1] and abs(self.weights[1]) == 1
         return (readings[0], int(self.weights[1])) if is_reading else ("the health index", 1)
 
     def __call__(self, lives: Lives) -> Floats:
-        return np.asarray(np.einsum("ij,j->i", self.features(lives), self.weights) + self.offset)  # BLAS rounds by row
+        # BLAS would round a row differently depending on its position, and so on the other units.
+        return np.asarray(np.einsum("ij,j->i", self.features(lives), self.weights) + self.offset)
 
 
 @kernel
 def _smooth(unit: Ints, age: Floats, readings: Floats, memories: Floats, out: Floats) -> None:
+    """Write each reading's exponential means to `out`, from column 1 on. Missing readings are skipped."""
     for column in range(out.shape[1] - 1):
         mean, weight, seen, memory = np.nan, 0.0, 0.0, memories[column % len(memories)]
         for row in range(len(age)):
@@ -67,6 +70,7 @@ class Hazard(NamedTuple):
         return np.asarray(np.logaddexp(self.floor, wear) + np.log(wait))
 
     def chance(self, index: Floats, wait: Floats | float) -> Floats:
+        """The chance of failing within a further age of `wait`."""
         return np.asarray(scipy.special.expit(self.log_odds(index, wait)))
 
 
@@ -86,15 +90,17 @@ def fit_index(lives: Lives, interval: float) -> tuple[IndexFit, bool]:
     ranges = np.nanquantile(np.where(np.isnan(lives.readings).all(axis=0), 0, lives.readings), [0.001, 0.999], axis=0)
     x = HealthIndex(life, ranges, np.array(np.nan), np.array(0)).features(lives)
     x[:, np.isnan(x).all(axis=0)] = 0
-    x = np.where(np.isnan(x), usual := np.nanmedian(x, axis=0), x)
-    fails, waits, margin = ~lives.in_time[steps + 1], lives.intervals(interval)[steps], np.log(lives.failed.sum())
+    usual = np.nanmedian(x, axis=0)
+    x = np.where(np.isnan(x), usual, x)
+    fails, waits = ~lives.in_time[steps + 1], lives.intervals(interval)[steps]
+    margin = np.log(lives.failed.sum())  # what BIC charges for one parameter
 
     def fit(weights: Floats, values: Floats, offset: float = 0.0) -> IndexFit:
         index = HealthIndex(life, ranges, usual, weights, offset)
         return IndexFit(index, values, *_fit_hazard(values[steps], waits, fails))
 
-    best = min((fit(*each) for each in _ridge_path(lives, x, max(_HORIZON * life, interval))), key=lambda f: f[-1])
-    by_age, as_read = np.eye(2, x.shape[1])
+    best = min((fit(*each) for each in _ridge_path(lives, x, max(_HORIZON * life, interval))), key=lambda f: f.deviance)
+    by_age, as_read = np.eye(2, x.shape[1])  # the weights that pick the age alone, and the last reading alone
     if len(lives.names) == 1:
         own = min((fit(sign * as_read, sign * x[:, 1]) for sign in (1, -1)), key=lambda f: f.deviance)
         best = own if own.deviance < best.deviance + margin else best
@@ -110,17 +116,19 @@ def _ridge_path(lives: Lives, x: Floats, horizon: float) -> list[tuple[Floats, F
     z = np.column_stack([(x - centre) / scale, np.ones(len(x))])
     repeats = (soon & known).sum() / lives.failed.sum()  # a failure is one observation, however many rows foresee it
     weights, values = np.zeros((len(_PENALTIES), x.shape[1])), np.zeros((len(_PENALTIES), len(x)))
-    for held_out in (folds := lives.folds()):
+    folds = lives.folds()
+    for held_out in folds:
         rows, beta = held_out[lives.unit], np.zeros(z.shape[1])
         train, labels = z[known & ~rows], soon[known & ~rows]
         for i, penalty in enumerate(_PENALTIES):
             beta = _logistic(train, labels, penalty * repeats, beta)
-            values[i, rows], weights[i] = z[rows, :-1] @ beta[:-1], weights[i] + beta[:-1] / scale / len(folds)
+            values[i, rows] = z[rows, :-1] @ beta[:-1]
+            weights[i] += beta[:-1] / scale / len(folds)
     return [(w, v, -float(centre @ w)) for w, v in zip(weights, values, strict=True)]
 
 
 def _logistic(z: Floats, y: Bools, penalty: float, beta: Floats) -> Floats:
-    """Newton's method with step halving. The last column is the intercept."""
+    """A ridge logistic fit by damped Newton steps from `beta`. The last column is the intercept."""
     ridge = np.append(np.full(len(beta) - 1, penalty), 1e-6)
 
     def loss(b: Floats) -> float:
@@ -140,7 +148,7 @@ def _logistic(z: Floats, y: Bools, penalty: float, beta: Floats) -> Floats:
 
 
 def _fit_hazard(index: Floats, waits: Floats, fails: Bools) -> tuple[Hazard, float]:
-    """Maximum likelihood, with a weak prior on the slope lest a few clean failures make it a cliff."""
+    """The hazard of greatest likelihood, and its deviance. A weak prior keeps the slope finite on separable data."""
     centre, scale, level = index[fails].mean(), index.std() or 1.0, np.log(fails.sum() / waits.sum())
     z = (index - centre) / scale
 
@@ -151,7 +159,9 @@ def _fit_hazard(index: Floats, waits: Floats, fails: Bools) -> tuple[Hazard, flo
         gradient = [errors @ sudden, errors @ (1 - sudden) - rising.sum(), rising.sum(), rising @ z + x[3] / 100]
         return float(2 * np.logaddexp(0, np.where(fails, -odds, odds)).sum() + x[3] ** 2 / 100), 2 * np.array(gradient)
 
-    bounds, starts = [(level - 20, None), (None, level + 20), (None, None), (0, None)], [level - 2, level + 3, level]
+    bounds = [(level - 20, None), (None, level + 20), (None, None), (0, None)]
+    starts = [level - 2, level + 3, level]
     tries = (scipy.optimize.minimize(deviance, [*starts, slope], jac=True, bounds=bounds) for slope in (1, 8))
-    floor, ceiling, intercept, slope = map(float, (best := min(tries, key=lambda found: found.fun)).x)
+    best = min(tries, key=lambda found: found.fun)
+    floor, ceiling, intercept, slope = map(float, best.x)
     return Hazard(floor, ceiling, intercept - slope * centre / scale, slope / scale), float(best.fun)

@@ -23,18 +23,19 @@ class Weibull(NamedTuple):
         return np.asarray(sum((age / s) ** k for k, s in zip(self.shapes, self.scales, strict=True)))
 
     def chance(self, age: Floats, later: Floats) -> Floats:
-        """Of failing between two ages, for a unit that has reached the first."""
+        """The chance of failing between two ages, for a unit that has reached the first."""
         return np.asarray(-np.expm1(self.cumulative_hazard(age) - self.cumulative_hazard(later)))
 
     def age_at(self, cumulative_hazard: Floats | float) -> Floats:
-        """At which the first mode reaches it."""
+        """The least age at which some mode reaches this cumulative hazard."""
         ages = [s * cumulative_hazard ** (1 / k) for k, s in zip(self.shapes, self.scales, strict=True)]
         return np.asarray(self.location + np.min(ages, axis=0))
 
 
 def fit_weibull(entry: Floats, end: Floats, failed: Bools) -> Weibull:
-    """Given the shape, the best scale has a closed form, so this maximises the profile likelihood."""
-    (start, stop), n = _scaled(entry, end), failed.sum()
+    """Fit one mode. Given the shape, the best scale has a closed form, so this maximises the profile likelihood."""
+    start, stop = _scaled(entry, end)
+    n = failed.sum()
 
     def log_rate(shape: float) -> float:
         return float(np.log(n) - np.log((stop**shape - start**shape).sum() + 1e-300))
@@ -48,8 +49,9 @@ def fit_weibull(entry: Floats, end: Floats, failed: Bools) -> Weibull:
 
 
 def fit_lifetimes(entry: Floats, end: Floats, failed: Bools) -> Weibull:
-    """A constant hazard, one Weibull mode, one after a failure-free period, or two (a bathtub curve), by BIC."""
-    (start, stop), n, unit = _scaled(entry, end), failed.sum(), end.max()
+    """The best by BIC of a constant hazard, one mode, one after a failure-free period, and two (a bathtub curve)."""
+    start, stop = _scaled(entry, end)
+    n, unit = failed.sum(), end.max()
 
     def deviance(fit: Weibull) -> float:
         shapes, scales = fit.shapes[:, None], fit.scales[:, None]
@@ -66,14 +68,16 @@ def fit_lifetimes(entry: Floats, end: Floats, failed: Bools) -> Weibull:
     bounds = [(-3, 2.3)] * 2 + [(-10, 30)] * 2  # a steeper mode would be a spike at the last failure
     double = from_logs(scipy.optimize.minimize(lambda x: deviance(from_logs(x)), guess, bounds=bounds).x)
     fits = [(1, constant), (2, single), (4, double), *((3, fit) for fit in _after_a_free_period(start, stop, failed))]
-    _, best = min(fits, key=lambda fit: deviance(fit[1]) + fit[0] * np.log(n))
+    bics = [deviance(fit) + n_parameters * np.log(n) for n_parameters, fit in fits]
+    _, best = fits[bics.index(min(bics))]
     return Weibull(best.shapes, best.scales * unit, float(best.location * unit))
 
 
 def _after_a_free_period(start: Floats, stop: Floats, failed: Bools) -> Iterator[Weibull]:
-    """For periods that end ever closer to the first failure.
+    """Fits with ever shorter failure-free periods, from one that ends just before the first failure.
 
-    There the likelihood has no bound, so they keep the distance that the first few failures have from each other.
+    The likelihood has no bound at that failure, so the longest period keeps the distance that the first few failures
+    have from each other.
     """
     first = np.unique(stop[failed])[:4]
     distance = np.diff(first).mean() if len(first) > 1 else np.inf
@@ -85,5 +89,5 @@ def _after_a_free_period(start: Floats, stop: Floats, failed: Bools) -> Iterator
 
 
 def _scaled(entry: Floats, end: Floats) -> tuple[Floats, Floats]:
-    """A life of no length has no density, so it counts as half the shortest other one."""
+    """The ages as shares of the oldest. A life of no length has no density, so it counts as half the shortest other."""
     return entry.clip(0) / end.max(), end.clip(end[end > 0].min() / 2) / end.max()

@@ -7,13 +7,15 @@ import numpy as np
 
 from risk_agents._types import Bools, Floats, Ints
 
-FOLDS = 5
-_WILD = 2  # times the next oldest age
+Column = str | int  # of a fleet's table, by name or number
+
+_FOLDS = 5
+_OUTLIER_RATIO = 2  # a life is an outlier if it is this many times as long as the next oldest
 
 
 @dataclass(frozen=True, eq=False)
 class Lives:
-    """The rows of each unit stand together, by age."""
+    """The inspections and outcomes of a fleet's units. The rows of each unit stand together, in order of age."""
 
     unit: Ints  # by row
     age: Floats  # by row
@@ -32,6 +34,7 @@ class Lives:
 
     @cached_property
     def last(self) -> Ints:
+        """Each unit's last row."""
         return np.append(self.first[1:] - 1, len(self.unit) - 1)
 
     @cached_property
@@ -50,11 +53,12 @@ class Lives:
         return np.flatnonzero((np.diff(self.unit) == 0) & (np.diff(self.age) > 0))
 
     @cached_property
-    def teaches(self) -> Bools:
-        """The failures that can be learned from: those after an inspection, or without readings after the entry."""
+    def has_usable_failure(self) -> Bools:
+        """By unit, whether it failed after an inspection; or, without readings, after its entry."""
         return np.asarray(self.failed & (self.in_time[self.first] if self.names else self.end > self.entry))
 
     def take(self, units: Bools) -> "Lives":
+        """The lives of the marked units, numbered from 0."""
         rows, unit = units[self.unit], (np.cumsum(units) - 1)[self.unit]
         return Lives(unit[rows], self.age[rows], self.readings[rows], self.names, self.failed[units], self.entry[units])
 
@@ -65,21 +69,22 @@ class Lives:
         return np.asarray(counts[1:] == counts[self.first[self.unit]])
 
     def censored_at_outliers(self) -> "Lives":
-        """For fitting. The oldest few lives, if far older than the rest, count as censored at the next oldest age."""
+        """The lives to fit on. The oldest few, if far older than the rest, are censored at the next oldest age."""
         oldest = np.sort(self.end)[-2 - len(self) // 20 :]
-        if not (is_gap := (oldest[1:] > _WILD * oldest[:-1]) & (oldest[:-1] > 0)).any():
+        is_gap = (oldest[1:] > _OUTLIER_RATIO * oldest[:-1]) & (oldest[:-1] > 0)
+        if not is_gap.any():
             return self
         age = oldest[is_gap.argmax()]
         lives = replace(
             self, age=self.age.clip(0, age), failed=self.failed & (self.end <= age), entry=self.entry.clip(0, age)
         )
-        return lives if lives.teaches.sum() > 1 else self
+        return lives if lives.has_usable_failure.sum() > 1 else self
 
     def folds(self) -> list[Bools]:
         """The held-out units of each fold, stratified by failure."""
         order = np.random.default_rng(0).permutation(len(self))
-        place = np.argsort(order[np.lexsort((self.failed[order], self.teaches[order]))])
-        return [place % FOLDS == fold for fold in range(min(FOLDS, len(self)))]
+        place = np.argsort(order[np.lexsort((self.failed[order], self.has_usable_failure[order]))])
+        return [place % _FOLDS == fold for fold in range(min(_FOLDS, len(self)))]
 
     def intervals(self, usual: float) -> Floats:
         """By row, the expected wait for the next inspection: the unit's mean so far, shrunk toward `usual`."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,17 +9,15 @@ import numpy as np
 from risk_agents._checks import number, warn, warning_once
 from risk_agents._progress_bar import title_if
 from risk_agents.analysis.formatting import rounded
-from risk_agents.applications.backtests.choice import Choice
+from risk_agents.applications.backtests.choice import Choice, verdict
 from risk_agents.applications.backtests.results import Baseline, Candidate, Planned, ValidationResults, measures_of
 from risk_agents.applications.backtests.validation import cross_validate
-from risk_agents.applications.backtests.verdict import verdict
 from risk_agents.applications.maintenance.fleet import Fleet, lives_of
 from risk_agents.applications.maintenance.lives import Lives
 from risk_agents.applications.maintenance.plan import MaintenancePlan
-from risk_agents.applications.maintenance.replay import MaintenanceBacktest, ProductLimit, ends_at_age, ends_of
+from risk_agents.applications.maintenance.replay import Ends, MaintenanceBacktest, ProductLimit, ends_at_age, ends_of
 from risk_agents.applications.maintenance.rules import Costs, Learned, Rule, in_words, learn
-from risk_agents.applications.maintenance.scoring import FleetScorer
-from risk_agents.applications.maintenance.validation import RUN_TO_FAILURE, baselines, pooled, replay_fold
+from risk_agents.applications.maintenance.validation import RUN_TO_FAILURE, FleetScorer, baselines, pooled, replay_fold
 from risk_agents.labels.labels import named
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import Mean, is_neutral
@@ -30,7 +27,7 @@ _FEWEST_FAILURES = 3  # in any fit
 
 
 class Maintenance:
-    """Keep a unit, or replace it with a new one. Every figure is a long-run cost for a unit of age.
+    """Keep a unit, or replace it with a new one. Every result is a long-run cost for a unit of age.
 
     Args:
         planned_cost: Of replacing a unit that still works.
@@ -47,7 +44,7 @@ class Maintenance:
         Raises:
             ValueError: The fleet has fewer than three failures.
         """
-        lives, measure = _enough(fleet, _FEWEST_FAILURES).censored_at_outliers(), as_measure(risk)
+        lives, measure = _lives_with_failures(fleet, _FEWEST_FAILURES).censored_at_outliers(), as_measure(risk)
         return MaintenancePlan(learn(lives, self._costs, [measure]).rules[0], measure, lives.names)
 
     def backtest(self, plan: MaintenancePlan | float, fleet: Fleet) -> MaintenanceBacktest:
@@ -59,8 +56,10 @@ class Maintenance:
         if isinstance(plan, MaintenancePlan):
             ends = ends_of(plan._rule, plan._lives_of(fleet))
         else:
-            ends = ends_at_age(lives_of(fleet), plan if plan == math.inf else number("The age", plan, 0, ends="()"))
-        if (result := MaintenanceBacktest(ends, self._costs))._is_extrapolated:
+            lives = lives_of(fleet)
+            ends = ends_at_age(lives, plan if plan == math.inf else number("The age", plan, 0, ends="()"))
+        result = MaintenanceBacktest(ends, self._costs)
+        if result._is_extrapolated:
             warn(
                 f"Under the rule, {result._extrapolated / result.life:.0%} of the mean life lies past the oldest age "
                 "on record, and is extrapolated by a Weibull fit. Wear that sets in later cannot be seen."
@@ -87,13 +86,17 @@ class Maintenance:
         Raises:
             ValueError: The fleet has fewer than four failures.
         """
-        lives, costs, (measures, tried) = _enough(fleet, _FEWEST_FAILURES + 1), self._costs, measures_of(risks)
+        lives, costs = _lives_with_failures(fleet, _FEWEST_FAILURES + 1), self._costs
+        measures, tried = measures_of(risks)
         with warning_once():
             evaluate, title = partial(replay_fold, lives, costs, tried), title_if("Choosing", progress_bar)
             candidates = cross_validate({"the plans": evaluate}, lives.folds(), pooled, n_jobs, title)
-            learned = learn(train := lives.censored_at_outliers(), costs, tried)
+
+            # Each candidate is fitted again on the whole fleet, in the order of `replay_fold`.
+            train = lives.censored_at_outliers()
+            learned = learn(train, costs, tried)
             fitted = [*learned.rules, *baselines(train, costs, learned).values()]
-            rules = _replayable(dict(zip(candidates, fitted, strict=True)), costs, measures, lives.names)
+            rules = _with_backtests(dict(zip(candidates, fitted, strict=True)), costs, measures, lives.names)
             results = ValidationResults(FleetScorer(), measures, list(rules))
             chosen, rule = results.chosen, rules[results.chosen]
             if isinstance(chosen, Baseline):
@@ -108,40 +111,49 @@ class Maintenance:
         return f"Maintenance(planned_cost={self._costs.planned:g}, failure_cost={self._costs.failure:g})"
 
 
-def _enough(fleet: Fleet, least: int) -> Lives:
+def _lives_with_failures(fleet: Fleet, least: int) -> Lives:
+    """The fleet's lives. Raises unless it has `least` failures to learn from."""
     lives = lives_of(fleet)
     if lives.names and len(lives.age) == len(lives) and lives.failed.any():
         raise ValueError(
             "Each unit has one row, but a reading can only foretell a failure from an earlier row. Add a row for each "
             "inspection, or leave out the readings. For a fixed trait, plan each group apart, with where= (--where)."
         )
-    if (count := lives.teaches.sum()) < least:
-        which = f" ({named('unit', fleet._units.take(np.flatnonzero(lives.teaches)))})" * bool(count)
+    failed = fleet._units.take(np.flatnonzero(lives.has_usable_failure))
+    if len(failed) < least:
+        which = f" ({named('unit', failed)})" if len(failed) else ""
         kind = "after an inspection" if lives.names else "while under observation"
         raise ValueError(
-            f"Too few failures to learn from: {count} of {len(lives):,} units failed {kind}{which}, and it takes "
-            f"{least}. Check the column for failed, or add the records of like units."
+            f"Too few failures to learn from: {len(failed)} of {len(lives):,} units failed {kind}{which}, and it "
+            f"takes {least}. Check the column for failed, or add the records of like units."
         )
     return lives
 
 
-def _replayable(
-    rules: dict[Candidate, Rule], costs: Costs, measures: list[RiskMeasure], readings: list[str]
-) -> dict[Candidate, Rule]:
-    """With their backtests. Where every unit enters late, a rule may replace before any is seen."""
+def _with_backtests(
+    rules: dict[Candidate[Ends], Rule], costs: Costs, measures: list[RiskMeasure], readings: list[str]
+) -> dict[Candidate[MaintenanceBacktest], Rule]:
+    """The candidates with their pooled ends turned into backtests, each with its rule.
+
+    Where every unit enters late, a rule may replace before any unit is seen. Such a candidate is left out.
+    """
     never = next(each.held_out for each in rules if each.name == RUN_TO_FAILURE)
-    kept, left_out = {}, []
+    kept: dict[Candidate[MaintenanceBacktest], Rule] = {}
+    left_out = []
     for candidate, rule in rules.items():
-        # A rule that never replaces has that baseline's figures, whatever the folds' rules did.
+        # A rule that never replaces has that baseline's results, whatever the folds' rules did.
         ends = never if rule.limit == math.inf else candidate.held_out
         if not ProductLimit(ends).events:
             left_out.append(candidate.name)
             continue
-        if isinstance(candidate, Baseline) and candidate.name != RUN_TO_FAILURE:
-            candidate = replace(candidate, setting=f"to {in_words(rule.limit, rule.health, readings)}")
-        kept[replace(candidate, held_out=MaintenanceBacktest(ends, costs))] = rule
-    if unseen := ", ".join(left_out):
-        problem = f"No held-out unit was seen as young as the age of replacement under {unseen}"
+        backtest = MaintenanceBacktest(ends, costs)
+        if isinstance(candidate, Planned):
+            kept[Planned(candidate.risk, 1, backtest)] = rule
+        else:
+            setting = "" if candidate.name == RUN_TO_FAILURE else f"to {in_words(rule.limit, rule.health, readings)}"
+            kept[Baseline(candidate.name, backtest, setting)] = rule
+    if left_out:
+        problem = f"No held-out unit was seen as young as the age of replacement under {', '.join(left_out)}"
         risks = [each.risk for each in kept if isinstance(each, Planned)]
         if not any(map(is_neutral, risks)) or not any(risk in measures for risk in risks):
             raise ValueError(f"{problem}, so there is nothing to choose by. `plan` gives a rule from the fit alone.")
@@ -149,7 +161,8 @@ def _replayable(
     return kept
 
 
-def _summary(results: ValidationResults, plan: MaintenancePlan, lives: Lives) -> str:
+def _summary(results: ValidationResults[MaintenanceBacktest], plan: MaintenancePlan, lives: Lives) -> str:
+    """The plan and its held-out cost in words. The verdict follows, unless the records cannot test the plan."""
     own, oldest = results.chosen.held_out, lives.end.max()
     if own._is_extrapolated or oldest < (plan.replacement_age or 0) < math.inf:
         return (
@@ -169,7 +182,7 @@ def _warn_if_youth_is_unseen(lives: Lives, plan: MaintenancePlan, result: Mainte
 
 
 def _report_sections(
-    results: ValidationResults, plan: MaintenancePlan, lives: Lives, costs: Costs, learned: Learned
+    results: ValidationResults[MaintenanceBacktest], plan: MaintenancePlan, lives: Lives, costs: Costs, learned: Learned
 ) -> list[str]:
     from risk_agents.applications.maintenance.report import sections  # which loads Matplotlib
 

@@ -41,12 +41,12 @@ class MaintenancePlan:
 
     @property
     def average_risk(self) -> float:
-        """For a unit of age, in the fitted model; for a baseline, which has none, its held-out cost."""
+        """The average risk for a unit of age in the fitted model. For a baseline, it is the held-out cost."""
         return self._rule.average_risk
 
     @property
     def replacement_age(self) -> float | None:
-        """Infinite if running to failure is best, and None if the plan acts on readings."""
+        """The age at which to replace. It is infinite for running to failure, and None for a rule on readings."""
         return self._rule.limit if self._rule.health is None or self._rule.limit == math.inf else None
 
     @overload
@@ -61,8 +61,10 @@ class MaintenancePlan:
         one that is marked as removed is not due now.
         """
         lives, rule = self._lives_of(fleet), self._rule
-        margins = lives.intervals(rule.interval) / 2 if rule.interval and lives.names else 0
-        flags = (rule.levels(lives) + (0 if rule.health else margins) >= rule.limit) & (rule.limit < math.inf)
+        levels = rule.levels(lives)
+        if rule.health is None and rule.interval and lives.names:
+            levels = levels + lives.intervals(rule.interval) / 2  # so that the nearest inspection is the one
+        flags = (levels >= rule.limit) & (rule.limit < math.inf)
         return np.split(flags, lives.first[1:]) if every_row else flags[lives.last] & ~fleet._removed
 
     def failure_chances(self, fleet: Fleet, within: float | None = None) -> Floats:
@@ -71,8 +73,9 @@ class MaintenancePlan:
         Args:
             within: The age until then. By default the unit's mean so far, or 1 in a plan from lifetimes alone.
         """
-        lives, (_, _, interval, hazard, index, by_age) = self._lives_of(fleet), self._rule
-        usual = lives.intervals(interval)[lives.last] if interval else 1.0
+        lives, rule = self._lives_of(fleet), self._rule
+        hazard, index, by_age = rule.hazard, rule.health, rule.by_age
+        usual = lives.intervals(rule.interval)[lives.last] if rule.interval else 1.0
         wait = usual if within is None else number("within", within, 0, ends="()")
         if isinstance(hazard, Weibull):
             return hazard.chance(lives.end, lives.end + wait)
@@ -101,41 +104,45 @@ class MaintenancePlan:
             names, risk = saved.fields["readings"], measure_or_name(saved.fields["risk"])
             if "weights" not in saved.arrays:
                 return cls(_age_rule(saved, ""), risk, names)
-            shapes = (), (2, len(names)), (1 + 4 * len(names),), (1 + 4 * len(names),), ()
-            index = HealthIndex(*(saved.array(*x, float)[()] for x in zip(HealthIndex._fields, shapes, strict=True)))
+            by_feature = (1 + 4 * len(names),)
+            shapes = {"life": (), "ranges": (2, len(names)), "usual": by_feature, "weights": by_feature, "offset": ()}
+            index = HealthIndex(**{name: saved.array(name, shape, float)[()] for name, shape in shapes.items()})
             hazard = Hazard(*saved.array("hazard", (4,), float))
             by_age = _age_rule(saved, "by_age.") if "by_age.rule" in saved.arrays else None
             limit, average_risk, interval = saved.array("rule", (3,), float).tolist()
             return cls(Rule(limit, average_risk, interval, hazard, index, by_age), risk, names)
 
     def _lives_of(self, fleet: Fleet) -> Lives:
-        """With the plan's readings, in the plan's order."""
-        lives, index = lives_of(fleet), self._rule.health
-        life = self._rule.hazard.age_at(1.0) if isinstance(self._rule.hazard, Weibull) else index and index.life
+        """The fleet's lives, with the plan's readings in order. Warns if they are unlike those of the fit."""
+        lives, index, hazard = lives_of(fleet), self._rule.health, self._rule.hazard
+        out_of_range = []
+        life = hazard.age_at(1.0) if isinstance(hazard, Weibull) else index and index.life
         if life and np.median(lives.end) > 5 * life:
-            warn(
-                f"Most units are far older than the plan's typical life, {rounded(float(life))}. Check the ages' unit."
-            )
-        if index is None:
-            return lives
+            out_of_range.append(f"the age (a typical life was {rounded(float(life))})")
+        if index is not None:
+            lives = replace(lives, readings=self._readings_of(lives, index), names=self._readings)
+            if far_off := [self._readings[i] for i in np.flatnonzero(_is_mostly_outside(lives.readings, index.ranges))]:
+                out_of_range.append(named("reading", far_off))
+        if out_of_range:
+            what = " and of ".join(out_of_range)
+            warn(f"Most values of {what} lie far outside those that the plan was fitted on. Check their units.")
+        if index is not None and self._rule.by_age is None:  # a plan from 0.4 has no rule by age
+            is_unread = lives.is_unread[lives.last] & ~lives.failed
+            if is_unread.any():
+                units = named("unit", fleet._units.take(np.flatnonzero(is_unread)), 3)
+                warn(f"There is no reading of {units}, so the fleet's median readings stand in.")
+        return lives
+
+    def _readings_of(self, lives: Lives, index: HealthIndex) -> Floats:
+        """The columns of the plan's readings, with NaN in place of any code for a missing value."""
         if lacking := [name for name in self._readings if name not in lives.names]:
             raise ValueError(f"The plan acts on {named('reading', lacking)}, which the fleet lacks; add to readings=.")
-        values, (low, high) = lives.readings[:, list(map(lives.names.index, self._readings))], index.ranges
-        for column, fitted in zip(values.T, zip(low, high, strict=True), strict=True):
-            # Today's few rows may not show that -999 is no reading.
-            codes = [code for code in missing_codes(np.append(column, fitted)) if not fitted[0] <= code <= fitted[1]]
+        values = lives.readings[:, list(map(lives.names.index, self._readings))]
+        for column, (low, high) in zip(values.T, index.ranges.T, strict=True):
+            # Today's few rows may not show that -999 is a code, so the fitted range is added to them.
+            codes = [code for code in missing_codes(np.append(column, [low, high])) if not low <= code <= high]
             column[np.isin(column, codes)] = np.nan
-        is_known, margin = ~np.isnan(values), (high - low) / 4
-        is_off = (low < high) & (((values < low - margin) | (values > high + margin)).sum(0) > is_known.sum(0) / 2)
-        if is_off.any():
-            names = named("reading", [self._readings[i] for i in np.flatnonzero(is_off)])
-            warn(f"Most values of {names} lie far outside those that the plan was fitted on. Check their units.")
-        lives = replace(lives, readings=values, names=self._readings)
-        # A plan from 0.4 has no rule by age.
-        if self._rule.by_age is None and (is_blind := lives.is_unread[lives.last] & ~lives.failed).any():
-            units = named("unit", fleet._units.take(np.flatnonzero(is_blind)), 3)
-            warn(f"There is no reading of {units}, so the fleet's median readings stand in.")
-        return lives
+        return values
 
     def __str__(self) -> str:
         return in_words(self._rule.limit, self._rule.health, self._readings)
@@ -144,13 +151,23 @@ class MaintenancePlan:
         return f"MaintenancePlan({self.risk}, average_risk={rounded(self.average_risk)}: {self})"
 
 
-def _arrays_of(rule: Rule) -> dict[str, Any]:
+def _is_mostly_outside(readings: Floats, ranges: Floats) -> Bools:
+    """By reading: whether over half its known values lie outside its range, by over a quarter of that range."""
+    low, high = ranges
+    margin = (high - low) / 4
+    outside = (readings < low - margin) | (readings > high + margin)
+    return np.asarray((low < high) & (outside.sum(axis=0) > (~np.isnan(readings)).sum(axis=0) / 2))
+
+
+def _arrays_of(rule: Rule) -> dict[str, object]:
+    """What a file holds of a rule, apart from its index."""
     if isinstance(rule.hazard, Weibull):
         return {"rule": rule[:3], "hazard": rule.hazard[:2], "location": rule.hazard.location}
     return {"rule": rule[:3], "hazard": rule.hazard}
 
 
 def _age_rule(saved: Saved, prefix: str) -> Rule:
+    """Read a rule by age, whose arrays' names begin with `prefix`."""
     shapes, scales = saved.array(f"{prefix}hazard", (2, saved.arrays[f"{prefix}hazard"].shape[-1]), float)
     location = float(saved.array(f"{prefix}location", (), float)) if f"{prefix}location" in saved.arrays else 0.0
     limit, average_risk, interval = saved.array(f"{prefix}rule", (3,), float).tolist()

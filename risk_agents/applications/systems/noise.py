@@ -1,7 +1,8 @@
-"""The noise of a system, as a distribution for each condition: a season, and the regime of the last value."""
+"""The noise of a system: a distribution for each season and regime, or for each state and action."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, SupportsFloat, TypeAlias
 
@@ -10,15 +11,17 @@ import numpy as np
 from risk_agents._checks import integer
 from risk_agents._types import Floats, Ints, Label
 from risk_agents.applications.histories.series import Series, TooLittleData, calendar_of
-from risk_agents.applications.systems.kinds import restored
 from risk_agents.applications.systems.scipy_noise import is_scipy, values_of
+from risk_agents.applications.systems.states import StateCodec, restored
 from risk_agents.labels.values import is_missing, plain
 from risk_agents.risk.probabilities import as_distribution
+
+_MOST_CACHED_VALUES = 1_000_000  # in the cache of a `FunctionNoise`
 
 
 class _ScipyDistribution(Protocol):
     @property
-    def support(self) -> Any: ...
+    def support(self) -> object: ...
 
 
 Distribution: TypeAlias = Mapping[Any, SupportsFloat] | _ScipyDistribution
@@ -44,6 +47,7 @@ class Conditions:
         return (season + 1) % self.seasons * self.regimes + int(self.bands[season, band])
 
     def at(self, season: int, last: Label) -> int:
+        """The condition of a step in this season, given the value before it."""
         return self.after((season - 1) % self.seasons, last)
 
     def range_of(self, season: int, regime: int) -> tuple[float, float]:
@@ -53,19 +57,21 @@ class Conditions:
         return (edges[bands[0]], edges[bands[-1] + 1]) if len(bands) else (math.nan, math.nan)
 
     def all(self) -> list[int]:
+        """The conditions that can occur, in order."""
         following = (np.arange(self.seasons) + 1) % self.seasons
-        return np.unique(following[:, None] * self.regimes + self.bands).tolist()  # type: ignore[no-any-return]
+        return list(np.unique(following[:, None] * self.regimes + self.bands).tolist())
 
     def label(self, state: Label, condition: int) -> Label:
-        sizes = self.seasons, self.regimes
-        parts = [part for part, size in zip(divmod(condition, self.regimes), sizes, strict=True) if size > 1]
+        """The model's label: (state, season, regime), without the parts that have only one value."""
+        season, regime = divmod(condition, self.regimes)
+        parts = [part for part, count in ((season, self.seasons), (regime, self.regimes)) if count > 1]
         return (state, *parts) if parts else state
 
 
 class Distributions(NamedTuple):
-    """Several side by side."""
+    """Several distributions in flat arrays, for compiled code."""
 
-    first: Ints  # by distribution, and one past the end
+    first: Ints  # distribution i has the entries from first[i] to first[i + 1]
     values: list[Label]
     probs: Floats
     next_condition: Ints
@@ -83,12 +89,15 @@ class Distributions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Noise:
+    """A distribution for each condition, or else a function that gives one for each state and action."""
+
     conditions: Conditions
     by_condition: Distributions | None
-    function: Callable[[Any, Any], Any] | None = None  # of (state, action)
+    function: Callable[[Any, Any], Distribution] | None = None  # of (state, action)
 
 
 def as_noise(noise: NoiseLike, regimes: int) -> Noise:
+    """The `Noise` for whatever a user may give as one."""
     regimes = integer("regimes", regimes)
     if isinstance(noise, Series):
         return history_noise([noise], regimes)
@@ -99,8 +108,8 @@ def as_noise(noise: NoiseLike, regimes: int) -> Noise:
     return Noise(Conditions(), Distributions.of([distribution(noise)]))
 
 
-def distribution(given: Any) -> dict[Label, float]:
-    """The possible values with their probabilities."""
+def distribution(given: object) -> dict[Label, float]:
+    """The possible values of a dict or a SciPy distribution, with their checked probabilities."""
     if is_scipy(given):
         given = values_of(given)
     if not isinstance(given, Mapping):
@@ -110,7 +119,8 @@ def distribution(given: Any) -> dict[Label, float]:
         )
     probs = as_distribution("The noise's probabilities", list(given.values()))
     found: dict[Label, float] = {}
-    for value, prob in zip((restored(plain(each), each) for each in given), probs.tolist(), strict=True):
+    for key, prob in zip(given, probs.tolist(), strict=True):
+        value = restored(plain(key), key)
         if is_missing(value) and value is not None:
             raise ValueError(f"The noise has the value {value}.")
         if prob > 0:
@@ -119,7 +129,7 @@ def distribution(given: Any) -> dict[Label, float]:
 
 
 def history_noise(stretches: Sequence[Series], regimes: int) -> Noise:
-    """Empirical distributions, from unbroken stretches of one history. No value follows one of another stretch."""
+    """The empirical distributions of a history, given in unbroken stretches. No transition spans two stretches."""
     conditions = _conditions(stretches, regimes)
     counts: list[dict[Label, float]] = [{} for _ in range(conditions.seasons * regimes)]
     for stretch in stretches:
@@ -140,6 +150,7 @@ def history_noise(stretches: Sequence[Series], regimes: int) -> Noise:
 
 
 def _conditions(stretches: Sequence[Series], regimes: int) -> Conditions:
+    """Split each season's values into equally likely bands."""
     seasons = np.concatenate([calendar_of(stretch).seasons for stretch in stretches])
     values = np.concatenate([stretch.values.reshape(len(stretch), -1)[:, 0] for stretch in stretches])
     edges, bands = [], []
@@ -155,6 +166,52 @@ def _conditions(stretches: Sequence[Series], regimes: int) -> Conditions:
 
 
 def _readable(edge: float, values: Floats) -> float:
-    """With few digits, for the written table, as long as it parts the values alike."""
+    """Round an edge to the fewest digits that split `values` in the same way, for the written table."""
     shorter = (float(f"{edge:.{digits}g}") for digits in range(4, 18))
     return next(each for each in shorter if (values <= each).sum() == (values <= edge).sum())
+
+
+class FunctionNoise:
+    """Calls a noise function of (state, action). Most calls repeat a distribution, so each is checked only once.
+
+    A dict is recognised by its contents and not by its identity, since the function may refill one dict.
+    """
+
+    def __init__(self, function: Callable[[Any, Any], Distribution], codec: StateCodec) -> None:
+        self._function, self._codec = function, codec
+        self._known: dict[tuple[object, ...], dict[Label, float]] = {}
+        self._size = 0
+
+    def of(self, states: list[Label], allowed: list[list[Label]]) -> tuple[Distributions, Ints]:
+        """The distinct distributions of these states and their allowed actions, and the number of each pair's."""
+        parts: list[dict[Label, float]] = []
+        numbers: dict[int, int] = {}  # by the id of a part
+        which, last, number = [], None, 0
+        for state, actions in zip(states, allowed, strict=True):
+            argument = self._codec.given(state)
+            may_change = not isinstance(argument, tuple | int | float | str)
+            for action in actions:
+                try:
+                    given = self._function(self._codec.given(state) if may_change else argument, action)
+                    if not isinstance(given, dict) or given != last:
+                        part = self._checked(given)
+                        last = dict(given) if isinstance(given, dict) else None
+                        number = numbers.setdefault(id(part), len(parts))
+                        if number == len(parts):
+                            parts.append(part)
+                except Exception as error:
+                    raise ValueError(f"For state {state!r}, action {action!r}, the noise fails: {error}") from error
+                which.append(number)
+        return Distributions.of(parts), np.array(which)
+
+    def _checked(self, given: Distribution) -> dict[Label, float]:
+        if isinstance(given, dict):
+            with suppress(TypeError):  # a probability that has no hash
+                key = (*given, *given.values())
+                if (known := self._known.get(key)) is not None:
+                    return known
+                if self._size > _MOST_CACHED_VALUES:
+                    self._known, self._size = {}, 0
+                self._size += len(given)
+                return self._known.setdefault(key, distribution(given))
+        return distribution(given)

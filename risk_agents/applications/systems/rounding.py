@@ -1,4 +1,4 @@
-"""The judge of a grid: the plan is run on the true step and on the rounded one, with common random numbers."""
+"""Checks a grid, by simulating the plan on the true step and on the rounded one with common random numbers."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from risk_agents._types import Floats, Label
-from risk_agents.applications.systems.grid import Grid
 from risk_agents.applications.systems.noise import Noise, distribution
 from risk_agents.applications.systems.plan import Plan
+from risk_agents.applications.systems.states import Grid
 from risk_agents.applications.systems.stepping import Stepper
 
 Grids = Sequence[Grid | None]
 
-_BATCHES = 20
+_BATCHES = 20  # of a run, for its standard error
 _TOLERANCE = 0.1  # of the mean cost
 _SHORT_RUN, _LONG_RUNS = 300, (10_000, 50_000)  # steps
-_FINER = 1, 2, 5, 10, 25, 100
+_FINER = 1, 2, 5, 10, 25, 100  # the factors by which a spacing is divided
 
 
 class _Run(NamedTuple):
@@ -29,20 +29,23 @@ class _Run(NamedTuple):
 
 
 class _Simulation:
+    """Runs a plan for `n` steps, with the same random numbers in every run."""
+
     def __init__(self, plan: Plan, stepper: Stepper, noise: Noise, start: Any, n: int) -> None:
         self._plan, self._stepper, self._noise, self._start = plan, stepper, noise, start
         self._uniforms = np.random.default_rng(n).random(n).tolist()
         self._cumulative: dict[int, Floats] = {}
 
     def run(self, grids: Grids | None) -> _Run:
-        """With the state rounded to `grids` after each step; with None it stays true."""
+        """One run, with the state rounded to `grids` after each step. With None, it is never rounded."""
         codec, state_map = self._stepper.codec, self._plan._state_map
         row, condition = codec.encode(self._start), self._noise.conditions.all()[0]
         costs, before, after = [], [], []
         for uniform in self._uniforms:
             before.append(_rounded(row, grids) if grids else row)
             state = codec.label(before[-1])
-            if (position := state_map.find(state, condition)) < 0:
+            position = state_map.find(state, condition)
+            if position < 0:
                 position = state_map.nearest(state, condition)
             for action in self._plan._ranked(position, state):
                 value, following = self._draw(state, action, condition, uniform)
@@ -57,7 +60,7 @@ class _Simulation:
         return _Run(np.array(costs), np.array(before, float), np.array(after, float))
 
     def _draw(self, state: Label, action: Label, condition: int, uniform: float) -> tuple[Label, int]:
-        """The noise, and the next condition."""
+        """The noise at the quantile `uniform`, and the next condition."""
         if (table := self._noise.by_condition) is None:
             assert self._noise.function
             own = distribution(self._noise.function(self._stepper.codec.given(state), action))
@@ -73,7 +76,7 @@ def _rounded(row: list[float], grids: Grids) -> list[float]:
 
 
 def _differ(true: Floats, rounded: Floats, share: float, standard_errors: float) -> bool:
-    """By more than this `share` of the mean cost, and more than noise. The error comes from batch means."""
+    """Whether the mean costs differ by more than this `share`, and by more than so many batch-means standard errors."""
     gaps = np.array([each.mean() for each in np.array_split(true - rounded, _BATCHES)])
     size = max(abs(true.mean()), abs(rounded.mean()), 0.05 * np.abs(true).mean())  # gains and losses may cancel
     return bool(abs(gaps.mean()) > max(share * size, standard_errors * gaps.std(ddof=1) / math.sqrt(_BATCHES)))
@@ -102,7 +105,7 @@ class Mismatch:
         )
 
     def better_grids(self, most_growth: float) -> Iterator[Grids]:
-        """Wide enough for the true states, and ever finer, until they have `most_growth` times the points."""
+        """Grids wide enough for the true states, ever finer, up to `most_growth` times as many points."""
         wide = [grid and _widened(grid, values) for grid, values in zip(self.grids, self.true.after.T, strict=True)]
         for parts in _FINER:
             grids = [grid and Grid(grid.low, grid.high, grid.spacing / parts) for grid in wide]
@@ -113,6 +116,7 @@ class Mismatch:
 
 
 def _widened(grid: Grid, values: Floats) -> Grid:
+    """The grid, extended by whole spacings to reach `values`."""
     beyond = np.maximum([grid.low - values.min(), values.max() - grid.high], 0)
     below, above = (grid.spacing * np.rint(beyond / grid.spacing)).tolist()
     return Grid(grid.low - below, grid.high + above, grid.spacing)
@@ -123,7 +127,10 @@ def _size(grids: Grids) -> int:
 
 
 def mismatch_of(plan: Plan, stepper: Stepper, noise: Noise, start: Any) -> Mismatch | None:
-    """A sequential test, which a short run ends only if it shows neither a difference nor a drift."""
+    """The evidence that rounding changes the plan's cost by over a tenth, or None.
+
+    The test is sequential. A short run ends it only if it shows neither a difference nor a drift.
+    """
     grids = stepper.codec.grids
 
     def runs(steps: int) -> tuple[_Run, _Run]:

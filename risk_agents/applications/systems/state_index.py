@@ -6,8 +6,8 @@ import numpy as np
 
 from risk_agents._compile import inlined, kernel
 from risk_agents._types import Floats, Ints
-from risk_agents.applications.systems.batch import Batch
 from risk_agents.applications.systems.states import Points, snapped
+from risk_agents.applications.systems.stepping import Batch
 from risk_agents.mdp.outcomes import FORBIDDING
 
 
@@ -21,21 +21,24 @@ class StateIndex(NamedTuple):
 
     @classmethod
     def of(cls, rows: Floats, room: int) -> "StateIndex":
-        """With these distinct rows, and room for that many in all."""
+        """An index of these distinct rows, with space for `room` rows in all."""
         size = 1 << max(room - 1, 1).bit_length()
         index = cls(
-            np.empty((size, rows.shape[1])), np.full(2 * size, -1, np.int32), np.full(size, -1), np.zeros(1, int)
+            rows=np.empty((size, rows.shape[1])),
+            slots=np.full(2 * size, -1, np.int32),
+            latest=np.full(size, -1),
+            size=np.zeros(1, int),
         )
         _add_all(index, rows + 0.0)  # without minus zero, whose bits differ
         return index
 
 
 class Merged(NamedTuple):
-    """One batch's outcomes."""
+    """The merged outcomes of one batch."""
 
     sizes: Ints  # by pair; 0 if an infinite cost forbids it
     pair_cost: Floats  # by pair: the mean
-    moves: Floats  # the summed chances of a move on a grid, and of one that rounding undoes; and the rounded steps
+    rounding: Floats  # three sums: the chances of moving on a grid, those of a move that is undone, the rounded steps
     next_state: Ints
     prob: Floats
     cost: Floats
@@ -43,14 +46,20 @@ class Merged(NamedTuple):
 
     @classmethod
     def empty(cls, n_pairs: int, n_rows: int) -> "Merged":
-        by_pair = np.zeros(n_pairs, np.int64), np.zeros(n_pairs)
         return cls(
-            *by_pair, np.zeros(3), np.empty(n_rows, np.int32), np.empty(n_rows), np.empty(n_rows), np.empty(n_rows, int)
+            sizes=np.zeros(n_pairs, np.int64),
+            pair_cost=np.zeros(n_pairs),
+            rounding=np.zeros(3),
+            next_state=np.empty(n_rows, np.int32),
+            prob=np.empty(n_rows),
+            cost=np.empty(n_rows),
+            earlier=np.empty(n_rows, int),
         )
 
 
 @inlined
 def _number(index: StateIndex, row: Floats) -> int:
+    """The row's number in the index. A new row is added, by open addressing."""
     mixed = np.uint64(0)
     for part in range(len(row)):
         mixed = (mixed ^ np.float64(row[part]).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
@@ -80,8 +89,12 @@ def _add_all(index: StateIndex, rows: Floats) -> None:
 
 @inlined
 def _round(points: Points, before: Floats, true: Floats, row: Floats) -> tuple[bool, bool, bool, bool]:
-    """Fill `row`. Says whether it has changed, and whether the step moved on a grid, was undone, or was rounded."""
-    changed = moved = kept = rounded = False
+    """Round the `true` next state to the grids, into `row`.
+
+    Returns whether `row` changed, whether the step moved within a grid, whether rounding undid that move, and whether
+    anything was rounded.
+    """
+    changed = moved = left_its_point = rounded = False
     for part in range(len(row) - 1):
         x = snapped(points, part, true[part])
         changed |= x != row[part]
@@ -93,9 +106,9 @@ def _round(points: Points, before: Floats, true: Floats, row: Floats) -> tuple[b
                 abs(true[part] - before[part]) > 1e-9 * spacing
                 and points.values[start] <= true[part] <= points.values[stop - 1]
             )
-            kept |= x != before[part]
+            left_its_point |= x != before[part]
             rounded |= abs(true[part] - x) > 1e-9 * spacing
-    return changed, moved, moved and not kept, rounded
+    return changed, moved, moved and not left_its_point, rounded
 
 
 @kernel
@@ -103,7 +116,10 @@ def merge(
     index: StateIndex, points: Points, batch: Batch, first: Ints, probs: Floats, conditions: Ints, steps: Floats,
     by_cost: bool, row: Floats, out: Merged,
 ) -> int:  # fmt: skip
-    """Outcomes with one next state merge if their costs agree, or unless `by_cost` anyway. Returns their number."""
+    """Number the next states of a batch's `steps`, and write its outcomes to `out`. Returns how many there are.
+
+    A pair's outcomes with the same next state are merged; with `by_cost`, only if their costs agree too.
+    """
     call = size = 0
     for pair in range(len(batch.state)):
         low, high = first[batch.noise[pair]], first[batch.noise[pair] + 1]
@@ -118,9 +134,9 @@ def merge(
             if len(points.values):
                 before = index.rows[batch.state[pair]]
                 changed, moved, undone, is_rounded = _round(points, before, results[k], row)
-                out.moves[0] += prob * moved
-                out.moves[1] += prob * undone
-                out.moves[2] += is_rounded
+                out.rounding[0] += prob * moved
+                out.rounding[1] += prob * undone
+                out.rounding[2] += is_rounded
             else:
                 for part in range(len(row) - 1):
                     changed |= row[part] != results[k, part]
@@ -132,11 +148,11 @@ def merge(
             latest = index.latest[state]
             if not (start <= latest < size and out.next_state[latest] == state):
                 latest = -1
-            twin = latest
-            while by_cost and twin >= 0 and out.cost[twin] != cost:
-                twin = out.earlier[twin]
-            if twin >= 0:
-                out.prob[twin] += prob
+            same = latest
+            while by_cost and same >= 0 and out.cost[same] != cost:
+                same = out.earlier[same]
+            if same >= 0:
+                out.prob[same] += prob
             else:
                 out.next_state[size], out.prob[size], out.cost[size], out.earlier[size] = state, prob, cost, latest
                 index.latest[state] = size

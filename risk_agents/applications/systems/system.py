@@ -5,39 +5,39 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import gymnasium as gym
 
 from risk_agents._checks import integer, warn, warning_once
 from risk_agents._progress_bar import title_if
 from risk_agents._types import Label
-from risk_agents.applications.backtests.backtest import Backtest, joined, period_of
-from risk_agents.applications.backtests.baselines import TunedRule, rules_of, setting_name
+from risk_agents.applications.backtests.backtest import Backtest, PeriodScorer, concatenated, period_of
 from risk_agents.applications.backtests.choice import Choice
-from risk_agents.applications.backtests.diagnostics import warn_if_nothing_costs, warn_of_drift
-from risk_agents.applications.backtests.folds import Fold, blocked, period_to_choose_by
 from risk_agents.applications.backtests.results import Baseline, Planned, ValidationResults, measures_of
-from risk_agents.applications.backtests.scoring import PeriodScorer
-from risk_agents.applications.backtests.validation import Evaluator, cross_validate
+from risk_agents.applications.backtests.validation import (
+    Evaluator,
+    cross_validate,
+    period_to_choose_by,
+    setting_name,
+    users_baselines,
+    warn_if_nothing_costs,
+)
 from risk_agents.applications.histories.series import Series
-from risk_agents.applications.systems.batch_stepping import Miscompiled
+from risk_agents.applications.systems.batch_stepping import Miscompiled, warn_of_running_in_python
 from risk_agents.applications.systems.building import ModelBuilder, SystemModel
-from risk_agents.applications.systems.grid import Grid
-from risk_agents.applications.systems.kinds import action_labels
 from risk_agents.applications.systems.noise import Noise, NoiseLike, as_noise, history_noise
 from risk_agents.applications.systems.plan import Allowed, Plan
 from risk_agents.applications.systems.replay import (
-    PlanController,
     PolicyLike,
     as_controller,
     replay,
-    warn_of_unmodelled_states,
 )
 from risk_agents.applications.systems.rounding import Grids, Mismatch, mismatch_of
 from risk_agents.applications.systems.state_map import StateMap
-from risk_agents.applications.systems.states import StateCodec
+from risk_agents.applications.systems.states import Grid, StateCodec, action_labels
 from risk_agents.applications.systems.stepping import Stepper
+from risk_agents.applications.systems.validation import Fold, TunedBaseline, blocked_folds, warn_of_drift
 from risk_agents.mdp.model import MDP
 from risk_agents.mdp.tabular_env import USUAL_TIME_LIMIT, TabularEnv
 from risk_agents.planning.solution import Solution
@@ -47,6 +47,8 @@ from risk_agents.risk.mean import Mean, is_neutral
 from risk_agents.risk.specs import as_measure
 
 _MOST_STATES_TRIED = 100_000  # in the search for a grid that works
+
+T = TypeVar("T")
 
 
 class System:
@@ -114,17 +116,19 @@ class System:
             ValueError: The grid is so coarse or narrow that the plan's true cost differs from the model's by a tenth;
                 the message names one that works. Or as in `model`.
         """
-        risk, chances = as_measure(risk), as_noise(noise, regimes)
-        plan, mismatch = self._checked_plan(chances, risk)
+        risk, distributions = as_measure(risk), as_noise(noise, regimes)
+        plan, mismatch = self._checked_plan(distributions, risk)
         if mismatch is None:
             return plan
-        remaining: Mismatch | None = mismatch
+        is_resolved, latest = False, mismatch
         with suppress(ValueError):  # a grid may be past the limits of a model
             for grids in mismatch.better_grids(_MOST_STATES_TRIED / len(plan._q)):
-                plan, remaining = self._on_grids(grids)._checked_plan(chances, risk)
+                plan, remaining = self._on_grids(grids)._checked_plan(distributions, risk)
                 if remaining is None:
+                    is_resolved = True
                     break
-        return self._regridded(plan, remaining or mismatch, is_mended=remaining is None)
+                latest = remaining
+        return self._resolve_mismatch(plan, mismatch if is_resolved else latest, is_resolved)
 
     def backtest(self, policy: PolicyLike, series: Series, *, period: int | None = None) -> Backtest:
         """Replay a history from `start`, with the true state. The policy sees only the past.
@@ -174,65 +178,79 @@ class System:
         Raises:
             ValueError: There are fewer than eight periods, or as in `model`.
         """
-        scorer, (measures, tried), built_in = PeriodScorer(tail, weight), measures_of(risks), self._baselines()
-        rules = built_in | rules_of(rivals, built_in)
+        scorer = PeriodScorer[Backtest](tail, weight)
+        measures, tried = measures_of(risks)
+        built_in = self._baselines()
+        rules = built_in | users_baselines(rivals, built_in)
         counts = sorted({integer("regimes", n) for n in (regimes if isinstance(regimes, Iterable) else [regimes])})
         if not counts:
             raise ValueError("There is nothing to choose from: regimes is empty.")
+
         with warning_once():
             period = period_to_choose_by(series, period)
             warn_of_drift(series, period)
-            self._settle_grid(series)
-            backtest = partial(self._replay, period)
-            tuned = {name: TunedRule(name, rules[name], name in built_in, backtest, period, scorer) for name in rules}
-            plans = {f"regimes={n}": partial(self._evaluate_fold, period, n, tried) for n in counts}
-            evaluators: dict[str, Evaluator[Fold]] = {**plans, **{f"rule {name}": tuned[name] for name in tuned}}
+            self._refine_grid(series)
+            baselines = {
+                name: TunedBaseline(name, settings, name in built_in, partial(self._replay, period), period, scorer)
+                for name, settings in rules.items()
+            }
+            evaluators: dict[str, Evaluator[Fold, Backtest]] = {
+                f"regimes={n}": partial(self._evaluate_fold, period, n, tried) for n in counts
+            }
+            evaluators |= {f"rule {name}": baseline for name, baseline in baselines.items()}
             title = title_if("Choosing", progress_bar)
-            candidates = cross_validate(evaluators, blocked(series, period), joined, n_jobs, title)
-            best = {name: rule.best([series]) for name, rule in tuned.items()}
+            candidates = cross_validate(evaluators, blocked_folds(series, period), concatenated, n_jobs, title)
+
+            # The setting to go on with is tuned on the whole series.
+            best = {name: baseline.best_setting([series]) for name, baseline in baselines.items()}
             for i, each in enumerate(candidates):
                 if isinstance(each, Baseline):
                     candidates[i] = replace(each, setting=setting_name(rules[each.name], best[each.name]))
-            warn_if_nothing_costs(results := ValidationResults(scorer, measures, candidates))
-            if isinstance(chosen := results.chosen, Baseline):
-                plan = self._tabulated(rules[chosen.name][best[chosen.name]], series)
+            results = ValidationResults(scorer, measures, candidates)
+            warn_if_nothing_costs(results)
+            chosen = results.chosen
+            if isinstance(chosen, Baseline):
+                plan = self._plan_of_rule(built_in[chosen.name][best[chosen.name]], series)
             else:
                 plan = self.plan(series, chosen.risk, regimes=chosen.regimes)
-        return Choice(plan, results, partial(report_sections, results, scorer, plan, series, period))
+        return Choice(plan, results, partial(_report_sections, results, scorer, plan, series, period))
 
     def _start_of_warm_up(self) -> Any:
+        """The state that a held-out block's warm-up starts from."""
         return self._start
 
-    def _settle_grid(self, series: Series) -> None:
-        """Where the grid is ours to choose."""
+    def _refine_grid(self, series: Series) -> None:
+        """Fix the grid before a cross-validation. Only a subclass that picks its own grid does anything here."""
 
     def _baselines(self) -> dict[str, list[Any]]:
-        """The settings of each built-in rule, as functions of the state."""
+        """The built-in baselines by name, each as a list of settings, which are functions of the state."""
         return {}
 
-    def _tabulated(self, rule: Callable[[Any], Any], series: Series) -> Plan:
-        """A rule as a plan: the only policy of the system that allows no other action."""
+    def _plan_of_rule(self, rule: Callable[[Any], Any], series: Series) -> Plan:
+        """A rule as a plan, by solving the system in which each state allows only the rule's action."""
         only = copy.copy(self)
         only._actions = lambda state: [rule(state)]
-        model, solution = only._build(as_noise(series, 1), False, Mean())
+        model, solution = only._solve(as_noise(series, 1), Mean())
         return Plan(
             model.state_map, solution.q_values, None, Mean(), solution.average_risk, self._stepper.given_actions
         )
 
     def _checked_plan(self, noise: Noise, risk: RiskMeasure) -> tuple[Plan, Mismatch | None]:
-        model, solution = self._build(noise, not is_neutral(risk), risk)
+        """The plan, and the mismatch between its model and the true step if there is one."""
+        model, solution = self._solve(noise, risk)
         plan = self._plan(model, solution, risk)
         return plan, mismatch_of(plan, self._stepper, noise, self._start) if model.is_rounded else None
 
     def _on_grids(self, grids: Grids) -> Self:
+        """A copy of the system with other grids."""
         other, codec = copy.copy(self), self._stepper.codec
         other._stepper = copy.copy(self._stepper)
         other._stepper.codec = StateCodec(self._start, list(grids) if codec.is_tuple else grids[0], codec.others)
         return other
 
-    def _regridded(self, plan: Plan, mismatch: Mismatch, is_mended: bool) -> Plan:
-        """`plan` is on the last grid that was tried. The user's own grid is never changed."""
-        if not is_mended:
+    def _resolve_mismatch(self, plan: Plan, mismatch: Mismatch, is_resolved: bool) -> Plan:
+        """Raise, and name the grid that works if there is one. `plan` is that of the last grid tried."""
+        if not is_resolved:
             raise ValueError(
                 f"{mismatch} No finer or wider grid of up to {_MOST_STATES_TRIED:,} states mends that. Bound the state "
                 "in step, with min and max; or round it there, if the grid's points are all that it can take."
@@ -241,48 +259,54 @@ class System:
         texts = [f"Grid({each.low:.12g}, {each.high:.12g}, {each.spacing:.12g})" for each in grids if each]
         raise ValueError(f"{mismatch} They agree on {' and '.join(texts)}.")
 
-    def _evaluate_fold(self, period: int, regimes: int, risks: Sequence[RiskMeasure], fold: Fold) -> list[Planned]:
-        """A fold's plans are judged by their backtests, so their averages need no caveat."""
-        model = self._build(history_noise(fold.train, regimes), by_cost=True)[0]
+    def _evaluate_fold(
+        self, period: int, regimes: int, risks: Sequence[RiskMeasure], fold: Fold
+    ) -> list[Planned[Backtest]]:
+        """Plan under each measure, and replay the held-out block. The averages are unused, so the solver is quiet."""
+        model = self._build(history_noise(fold.train, regimes))
         plans = (self._plan(model, solve_from_any_start(model.mdp, risk, quiet=True), risk) for risk in risks)
         return [Planned(plan.risk, regimes, self._replay(period, plan, fold.test, fold.warm_up)) for plan in plans]
 
     def _replay(self, period: int, policy: PolicyLike, series: Series, warm_up: Series | None) -> Backtest:
         self._stepper.check_seasons(series.seasons)
-        act = as_controller(policy, series, self._stepper, self._state_maps, self._varying_actions)
-        # A rule of one's own may pick between the listed actions, which only make the model finite.
+        # A fixed list of actions only makes the model finite, so it does not bind a user's rule.
+        allowed = self._varying_actions
+        controller = as_controller(policy, series, self._stepper, self._state_maps, allowed)
         start = self._start if warm_up is None else self._start_of_warm_up()
-        result = replay(self._stepper, self._varying_actions, start, act, series, period, warm_up)
-        if isinstance(act, PlanController):
-            warn_of_unmodelled_states(act.unmodelled, len(series) + len(warm_up or ()))
-        return result
+        return replay(self._stepper, allowed, start, controller, series, period, warm_up)
 
-    def _build(self, noise: Noise, by_cost: bool, risk: RiskMeasure | None = None) -> tuple[SystemModel, Any]:
-        """The model, and under a `risk` its solution. Compiled code only proposes: Python is the judge."""
-        self._stepper.check_seasons(noise.conditions.seasons)
-        actions = self._varying_actions or self._allowed(None)
+    def _build(self, noise: Noise) -> SystemModel:
+        """The model, with outcomes of different cost kept apart, so that it serves any measure."""
+        return self._with_builder(noise, lambda builder: builder.build(self._start), by_cost=True)
 
-        def attempt(may_compile: bool) -> tuple[SystemModel, Any]:
-            builder = ModelBuilder(self._stepper, actions, noise, by_cost, may_compile)
+    def _solve(self, noise: Noise, risk: RiskMeasure) -> tuple[SystemModel, Solution]:
+        """The model and its solution. The compiled calls that the policy rests on are checked in Python."""
+
+        def build_and_solve(builder: ModelBuilder) -> tuple[SystemModel, Solution]:
             model = builder.build(self._start)
-            if risk is None:
-                return model, None
             solution = solve_from_any_start(model.mdp, risk)
             builder.judge(model, solution.policy)
             return model, solution
 
+        return self._with_builder(noise, build_and_solve, by_cost=not is_neutral(risk))
+
+    def _with_builder(self, noise: Noise, work: Callable[[ModelBuilder], T], by_cost: bool) -> T:
+        """Do `work` with a builder that may compile the step, and again in Python if the compiled step was wrong."""
+        self._stepper.check_seasons(noise.conditions.seasons)
+        actions = self._varying_actions or self._allowed(None)
         try:
-            return attempt(may_compile=True)
+            return work(ModelBuilder(self._stepper, actions, noise, by_cost, may_compile=True))
         except Miscompiled as difference:
-            warn(f"{difference} So it runs in Python, which is much slower.")
-        return attempt(may_compile=False)
+            warn_of_running_in_python(str(difference))
+        return work(ModelBuilder(self._stepper, actions, noise, by_cost, may_compile=False))
 
     def _plan(self, model: SystemModel, solution: Solution, risk: RiskMeasure) -> Plan:
         given = self._stepper.given_actions
         return Plan(model.state_map, solution.q_values, self._varying_actions, risk, solution.average_risk, given)
 
     def _sorted_model(self, noise: NoiseLike, regimes: int) -> tuple[StateMap, MDP]:
-        model = self._build(as_noise(noise, regimes), by_cost=True)[0]
+        """The model for a user, with sorted states. Its state map is kept, to recognise agents that learn it."""
+        model = self._build(as_noise(noise, regimes))
         if model.undone > 0.5:  # there is no plan yet whose cost could judge the grid
             warn(
                 f"Rounding to the grid undoes {model.undone:.0%} of all moves, so the model barely moves. "
@@ -294,6 +318,7 @@ class System:
 
     @property
     def _varying_actions(self) -> Allowed:
+        """The function that gives a state's actions, or None if all states have the same."""
         return self._allowed if callable(self._actions) else None
 
     def _allowed(self, state: Any) -> list[Label]:
@@ -305,8 +330,8 @@ class System:
         return actions
 
 
-def report_sections(
-    results: ValidationResults, scorer: PeriodScorer, plan: Plan, series: Series, period: int
+def _report_sections(
+    results: ValidationResults[Backtest], scorer: PeriodScorer[Backtest], plan: Plan, series: Series, period: int
 ) -> list[str]:
     from risk_agents.applications.systems.report import sections  # which loads Matplotlib
 
@@ -314,6 +339,8 @@ def report_sections(
 
 
 class _SystemEnv(TabularEnv):
+    """A system's model as an environment. It carries the state map, so that an agent's policy can be backtested."""
+
     def __init__(self, mdp: MDP, state_map: StateMap) -> None:
         super().__init__(mdp)
         self.state_map = state_map

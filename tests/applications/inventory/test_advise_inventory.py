@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from helpers import advise, shared
 from risk_agents import Inventory, Panel, Series
-from risk_agents.applications.inventory.ordering_table import ordering_table
+from risk_agents.applications.inventory.order_tables import ordering_table
 from risk_agents.cli import app
 
 pytestmark = pytest.mark.slow

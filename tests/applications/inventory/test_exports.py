@@ -9,7 +9,7 @@ import pytest
 
 from helpers import advise, shared
 from risk_agents import Inventory, Panel, RiskAgentsWarning
-from risk_agents.applications.inventory.order_days import checked_days
+from risk_agents.applications.inventory.settings import checked_days
 
 pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
 DAYS = pd.date_range("2024-01-01", periods=70)
@@ -33,7 +33,7 @@ def test_returns_cancel_their_sale_or_are_netted_or_left_out():
     assert (list(panel.series("a")), list(panel.series("b"))) == ([35, 35, 33, 35], [35] * 4)
     for count in ("same amount: 1", "within their week: 1", "returns left out: 2"):
         assert count in str(panel)
-    with pytest.raises(ValueError, match="most amounts are negative"):
+    with pytest.raises(ValueError, match="negative"):
         Panel.from_frame(SALES.assign(sold=-SALES.sold), "sold", by="item")
 
 
@@ -64,15 +64,15 @@ def test_stock_goes_by_name_wherever_it_has_names(stock):
     assert plan.orders(PANEL, stock).tolist() == plan.orders(PANEL, [70, 3, 0]).tolist()
 
 
-def test_doubtful_stock():
+def test_negative_unused_and_repeated_stock():
     plan = Inventory().plan(PANEL, "mean")
-    with pytest.warns(RiskAgentsWarning, match="stock of item 101 is negative"):
+    with pytest.warns(RiskAgentsWarning, match="item 101.*negative"):
         assert plan.orders(PANEL, [0, -2, 0]).tolist() == plan.orders(PANEL, 0).tolist()
-    with pytest.warns(RiskAgentsWarning, match="no use is made of 'reserved'"):
+    with pytest.warns(RiskAgentsWarning, match="'reserved'"):
         plan.orders(PANEL, STOCK.assign(reserved=2))
-    with pytest.raises(ValueError, match="more than one row for item 101"):
+    with pytest.raises(ValueError, match="row.*item 101"):
         plan.orders(PANEL, pd.Series(1, [101, 102, 103, 101]))
-    with pytest.raises(ValueError, match="given twice"):
+    with pytest.raises(ValueError, match="twice.*arriving"):
         plan.orders(PANEL, STOCK.assign(on_order=2), arriving=[1, 1, 1])
 
 
@@ -87,10 +87,10 @@ def test_open_orders_without_a_date(name):
 
 def test_a_total_beside_ages():
     plan = Inventory(shelf_life=3).plan(PANEL, "mean")
-    with pytest.warns(RiskAgentsWarning, match="The rest counts as fresh"):
+    with pytest.warns(RiskAgentsWarning, match="item 103.*fresh"):
         orders = plan.orders(PANEL, STOCK.assign(stock_1_left=[3, 0, 50]))
     assert orders.tolist() == plan.orders(PANEL, [[50, 0, 20], [3, 0, 0], [0, 0, 0]]).tolist()
-    with pytest.raises(ValueError, match=r"Item 102: its stock by age.*more than its total\.$"):
+    with pytest.raises(ValueError, match=r"Item 102.*total\.$"):
         plan.orders(PANEL, STOCK.assign(stock_1_left=1))
 
 
@@ -118,11 +118,11 @@ def test_the_orders_file_and_the_report_say_what_a_planner_asks(tmp_path):
     assert page.index("s orders") < page.index("held-out weeks") < page.index("Every item") and "35 days" in page
 
 
-def test_one_item_needs_no_name_and_strangers_are_named():
+def test_one_item_needs_no_name_and_an_unknown_item_is_named():
     history = PANEL.series(103)
     plan = Inventory().plan(history, "mean")
     assert plan.orders(history, pd.DataFrame({"stock": [9], "on order": [20]})) == plan.orders(history, 9, 20)
-    with pytest.warns(RiskAgentsWarning, match="item Total, with no sales"):
+    with pytest.warns(RiskAgentsWarning, match="item Total"):
         Inventory().plan(PANEL, "mean").orders(
             PANEL, pd.concat([STOCK, pd.DataFrame({"item": ["Total"], "stock": [73]})])
         )
@@ -156,7 +156,7 @@ def test_no_order_days_for_one_item():
     assert orders_with(order_days=["n/a", "-", "tue"]) == orders_with(order_days=["", "", "tue"])
 
 
-def test_dates_of_delivery_are_not_passed_over():
+def test_dates_of_delivery_are_refused():
     plan, stock = Inventory(lead_time=2).plan(PANEL, "mean"), STOCK.assign(on_order=500, expected_date="2024-05-01")
     with pytest.raises(ValueError, match=r"expected_date.*arriving_in_1"):
         plan.orders(PANEL, stock)

@@ -60,7 +60,7 @@ def test_a_shift_in_level_is_followed(rate, days, lead):
 
 @pytest.mark.parametrize("day", [0, 1, 5, 100, 208, 209])
 @pytest.mark.parametrize("amount", [500, 4006381333931])
-def test_a_wild_cell_is_named_and_changes_no_order(day, amount):
+def test_an_unusual_sale_is_named_and_changes_no_order(day, amount):
     sales = np.random.default_rng(0).poisson(10 * WEEK[np.arange(210)[:, None] % 7], (210, 4))
     clean, shop = panel_of(sales), Inventory(lead_time=2)
     sales[day, 1] = amount
@@ -132,7 +132,7 @@ def test_slow_items_get_no_season_from_their_few_sales():
 
 
 @pytest.mark.parametrize("day", [0, 57, 59])
-def test_a_wild_only_sale_is_named_and_gets_no_order(day):
+def test_an_unusual_only_sale_is_named_and_gets_no_order(day):
     sales = np.random.default_rng(0).poisson([10, 0, 0], (60, 3))
     sales[day, 1], sales[-1, 2] = 4006381333931, 12
     with pytest.warns(RiskAgentsWarning, match=r"Unusual sales.*: 'item1' \([^)]*\)\.$"):
@@ -170,7 +170,7 @@ def test_no_order_exceeds_the_greatest_sale_in_each_step_that_it_covers(seed):
     assert orders.any() and (orders <= pack * np.ceil(most / pack)).all()
 
 
-def test_a_stray_sale_on_a_dead_weekday_multiplies_no_forecast():
+def test_a_stray_sale_on_a_closed_weekday_multiplies_no_forecast():
     days = pd.date_range(FIRST_DAY, periods=365 + 92)
     offered = (days.day_of_week >= 4) | days.month.isin([7, 8]) | (np.arange(len(days)) == 92)
     for seed in range(30):
@@ -182,7 +182,7 @@ def test_one_absent_last_row_is_no_end_but_two_are():
     sales = np.random.default_rng(0).poisson(20, (60, 3)).astype(float)
     plan = Inventory().plan(panel := panel_of(sales), "mean")
     usual, sales[-1, 1], sales[-2:, 2] = plan.orders(panel, 0), np.nan, np.nan
-    with pytest.warns(RiskAgentsWarning, match="item item2 stop"):
+    with pytest.warns(RiskAgentsWarning, match="item2.*fill=0"):
         assert plan.orders(panel_of(sales), 0) == pytest.approx([*usual[:2], 0], abs=2)
 
 

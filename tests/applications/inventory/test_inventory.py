@@ -143,7 +143,7 @@ def test_a_block_of_a_choice_knows_no_later_one():
         assert ours.held_out.mean != theirs.held_out.mean
 
 
-def test_stock_outs_do_not_talk_demand_down():
+def test_stock_outs_do_not_lower_the_forecast():
     demand = poisson(10, (400, 5))
     is_out = np.random.default_rng(1).random(demand.shape) < 0.4
     sales = np.where(is_out, demand // 3, demand)
@@ -155,7 +155,7 @@ def test_stock_outs_do_not_talk_demand_down():
     assert orders(panel_of(sales)).mean() < orders(panel_of(demand)).mean()
 
 
-def test_a_good_forecast_column_pays_and_a_short_one_is_told():
+def test_a_good_forecast_column_pays_and_a_short_one_gets_a_warning():
     rates = np.random.default_rng(0).choice([5, 40], (142, 4), p=[0.8, 0.2])
     rates[141], sales = [5, 40, 5, 40], poisson(rates, None)
     sales[140:], shop = np.nan, Inventory()
@@ -165,7 +165,7 @@ def test_a_good_forecast_column_pays_and_a_short_one_is_told():
     assert orders[[0, 2]].max() < 15 < 40 < orders[[1, 3]].min()
     useless = shop.choose(panel_of(sales, forecast=0 * rates), risks=["mean"])
     assert useless.table["mean"][0] < 1.2 * plain.table["mean"][0]
-    with pytest.warns(RiskAgentsWarning, match="does not reach the lead time"):
+    with pytest.warns(RiskAgentsWarning, match="forecast.*lead time"):
         informed.plan.orders(panel_of(sales[:141], forecast=rates[:141]), 0)
 
 
@@ -183,17 +183,17 @@ def test_settings_by_item():
     items = pd.DataFrame({"item": [3, 2, 1, 0], "lead_time": [9, 0, None, 0], "Shortage cost": [9, 99, 9, 1]})
     orders = Inventory(lead_time=0, items=items).plan(panel, "mean").orders(panel, [0, 0, 0, 200])
     assert orders[:3] == pytest.approx([20, 26, 31], abs=1) and 0 < orders[3] < 20  # the quantiles 0.5, 0.9 and 0.99
-    with pytest.warns(RiskAgentsWarning, match="no row for item 0"):
+    with pytest.warns(RiskAgentsWarning, match="row.*item 0"):
         Inventory(items=items[:3]).plan(panel, "mean")
     with pytest.warns(RiskAgentsWarning, match="never orders item 0"):
         assert Inventory(unit_cost=2, items=items).plan(panel, "mean").orders(panel, 0)[0] == 0
-    with pytest.warns(RiskAgentsWarning, match="'leadtimes' is no setting"):
+    with pytest.warns(RiskAgentsWarning, match=r"'leadtimes'.*lead_time\?"):
         Inventory(items=items.assign(leadtimes=1)).plan(panel, "mean")
     for table, message in [
-        (items.assign(lead_time=[61, 0, 0, 0]), "item 3: lead_time is 61, but the limit is 60"),
-        (items.assign(item=[3, 3, 1, 0]), "more than one row for item 3"),
-        (items.assign(item=list("abcd")), "does not line up"),
-        (items[["item"]], "no column of settings"),
+        (items.assign(lead_time=[61, 0, 0, 0]), "item 3.*lead_time.*61.*60"),
+        (items.assign(item=[3, 3, 1, 0]), "row.*item 3"),
+        (items.assign(item=list("abcd")), "items a, b, c"),
+        (items[["item"]], "column.*lead_time, shelf_life"),
     ]:
         with pytest.raises(ValueError, match=message):
             Inventory(items=table).plan(panel, "mean")
@@ -204,18 +204,18 @@ def test_bad_amounts_and_policies():
     plan = shop.plan(panel, "mean")
     assert plan.orders(panel, pd.Series([0, 0, 99], [2, 1, 0])).tolist() == plan.orders(panel, [99, 0, 0]).tolist()
     for stock, message in [
-        ([1, 2], "a row for each of the 3 items"),
-        ([1, np.nan, 3], "stock of item 1 is nan"),
-        ({0: 1, 1: 1}, "nothing for item 2"),
-        (np.ones((3, 2)), "item 0 outlasts"),
+        ([1, 2], r"stock.*\(2,\).*3 items"),
+        ([1, np.nan, 3], "stock.*item 1.*nan"),
+        ({0: 1, 1: 1}, "stock.*item 2"),
+        (np.ones((3, 2)), "item 0.*shelf life"),
     ]:
         with pytest.raises(ValueError, match=message):
             plan.orders(panel, stock)
-    with pytest.warns(RiskAgentsWarning, match="in its cycle"):
+    with pytest.warns(RiskAgentsWarning, match="cycle"):
         plan.orders(Series([5, 6]), 0)
-    with pytest.raises(ValueError, match="other lead times"):
+    with pytest.raises(ValueError, match="lead times"):
         Inventory().backtest(plan, panel)
-    with pytest.raises(ValueError, match="The baseline 'own': At step"):
+    with pytest.raises(ValueError, match="baseline 'own'.*-1"):
         shop.choose(panel, risks=["mean"], rivals={"own": lambda *_: -1})
 
 
@@ -228,7 +228,7 @@ def test_own_baselines_and_other_processes():
         assert Inventory().choose(panel, risks=["mean"], rivals=rivals, n_jobs=2).table.equals(choice.table)
 
 
-def test_the_replay_gives_the_organisers_figure_and_a_plan_beats_the_winner():
+def test_the_replay_gives_the_organisers_cost_and_a_plan_beats_the_winner():
     def benchmark(history, stock, arriving):
         sales = pd.DataFrame(history._sales, history._dates).where(history._in_stock)
         weeks = pd.date_range(sales.index[0], periods=len(sales) + 4, freq="7D").isocalendar().week.to_numpy()
@@ -262,3 +262,10 @@ def test_a_choice_does_not_cap_a_promotion_that_was_foreseen():
     sales[120] = 500
     choice = Inventory(max_order=20).choose(panel_of(sales, forecast=np.vstack([sales])), risks=["mean"], period=1)
     assert choice.table["lost_sales"][0] * 70 > 200
+
+
+@pytest.mark.parametrize(("costs", "named"), [({"unit_cost": 9}, "shortage_cost"), ({"fixed_cost": 1e6}, "held-out")])
+def test_a_choice_that_never_orders_says_so_once(costs, named):
+    with pytest.warns(RiskAgentsWarning, match=named) as caught:
+        Inventory(**costs).choose(panel_of(poisson(5, (56, 2))), risks=["mean"])
+    assert len(caught) == 1

@@ -44,7 +44,7 @@ def test_it_keeps_each_items_settings_by_name(tmp_path):
     reordered = sales_of(RECORDS.iloc[::-1])
     assert reordered.items != sales.items
     assert copy.orders(reordered, 0).tolist() == plan.orders(reordered, 0).tolist()
-    with pytest.raises(ValueError, match="no settings for item pepper"):
+    with pytest.raises(ValueError, match="item pepper"):
         copy.orders(sales_of(RECORDS.replace({"item": {"saffron": "pepper"}})), 0)
 
 

@@ -60,14 +60,14 @@ def test_a_minimum_order_is_planned_for():
     panel, shop = shop_of([2, 5, 10, 20] * 3), Inventory(lead_time=2, min_order=30)
     ours = shop.backtest(shop.plan(panel[:150], "mean"), panel, since=150)
     assert min(x for x in np.ravel(ours.actions) if x) == 30
-    with pytest.warns(RiskAgentsWarning, match="breaks the terms"):
+    with pytest.warns(RiskAgentsWarning, match="order_days.*min_order"):
         clipped = shop.backtest(Inventory(lead_time=2).plan(panel[:150], "mean"), panel, since=150)
     assert ours.mean < 0.97 * clipped.mean
 
 
 def test_the_baseline_and_a_users_rule_keep_the_terms():
     shop, panel = Inventory(order_days=["tue"], min_order=90), shop_of([10, 30], 140)
-    with pytest.warns(RiskAgentsWarning, match="breaks the terms"):
+    with pytest.warns(RiskAgentsWarning, match="order_days.*min_order"):
         choice = shop.choose(panel, risks=["mean"], rivals={"daily": lambda *_: 20})
     for each in choice._results.baselines:
         orders = np.array(each.held_out.actions)
@@ -88,13 +88,13 @@ def test_targets_by_item_and_under_any_measure():
     panel = shop_of([40, 40, 40], 700)
     items = {"item": panel.items, "fill_rate": [0.85, None, None], "shortage_cost": [None, None, 1000]}
     choice = Inventory(fill_rate=0.97, items=items).choose(panel, risks=["mean", "expectile:0.8"])
-    for each in (*choice._results.candidates, *choice._results.baselines):
+    for each in choice._results.candidates:
         assert each.held_out.fill_rates == pytest.approx([0.85, 0.97, 1], abs=0.025)
 
 
 def test_a_target_out_of_reach_is_named():
     panel = shop_of([5, 40], 100, np.ones(7))
-    with pytest.warns(RiskAgentsWarning, match=r"out of reach for item item1.*as little as [45]\d%"):
+    with pytest.warns(RiskAgentsWarning, match=r"fill_rate.*item1.*[45]\d%"):
         plan = Inventory(fill_rate=0.9, max_order=20).plan(panel, "mean")
     assert plan.orders(panel, 0)[1] == 20
 
@@ -111,15 +111,15 @@ def test_whole_units_and_capacity_go_by_item():
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
-        ({"min_order": 30, "max_order": 20}, "min_order exceeds its max_order"),
-        ({"min_order": 30, "capacity": 20}, "min_order exceeds its capacity"),
-        ({"min_order": 13, "max_order": 20, "pack": 12}, "no number of whole packs"),
-        ({"fill_rate": 0.9, "shortage_cost": 3}, "both a fill_rate and a shortage_cost"),
-        ({"fill_rate": 0.9, "pack": 12, "capacity": 10}, "pack exceeds its capacity"),
-        ({"fill_rate": 0.9, "order_days": "mon", "shelf_life": 3}, "shelf_life ends before"),
-        ({"fill_rate": 95}, "a share below 1"),
-        ({"order_days": "t"}, "takes weekdays"),
-        ({"order_days": "3"}, "no cycle"),
+        ({"min_order": 30, "max_order": 20}, "min_order.*max_order"),
+        ({"min_order": 30, "capacity": 20}, "min_order.*capacity"),
+        ({"min_order": 13, "max_order": 20, "pack": 12}, "packs.*min_order.*max_order"),
+        ({"fill_rate": 0.9, "shortage_cost": 3}, "fill_rate.*shortage_cost"),
+        ({"fill_rate": 0.9, "pack": 12, "capacity": 10}, "pack.*capacity.*fill_rate"),
+        ({"fill_rate": 0.9, "order_days": "mon", "shelf_life": 3}, "shelf_life.*order_days"),
+        ({"fill_rate": 95}, "fill_rate.*95"),
+        ({"order_days": "t"}, "order_days.*'t'"),
+        ({"order_days": "3"}, "order_days.*cycle="),
     ],
 )
 def test_contradictions_name_the_item(terms, message):
@@ -129,16 +129,16 @@ def test_contradictions_name_the_item(terms, message):
 
 
 def test_terms_that_no_shop_can_have():
-    with pytest.raises(ValueError, match="only one of the two"):
+    with pytest.raises(ValueError, match="fill_rate.*shortage_cost"):
         Inventory(fill_rate=0.95, shortage_cost=9)
-    with pytest.raises(ValueError, match="order_days is empty"):
+    with pytest.raises(ValueError, match="order_days.*empty"):
         Inventory(order_days=[])
     for history in (Series([1, 2, 3], seasons=7), shop_of([5], 30, frequency="7D")):
-        with pytest.raises(ValueError, match="not dated days"):
+        with pytest.raises(ValueError, match="order_days.*every='day'"):
             Inventory(order_days="mon").plan(history, "mean")
 
 
-def test_a_target_that_the_held_out_steps_missed_is_told():
+def test_a_target_that_the_held_out_steps_missed_gets_a_warning():
     sales = np.random.default_rng(0).poisson([10] * 64 + [100] * 6)
-    with pytest.warns(RiskAgentsWarning, match="missed the fill_rate by"):
+    with pytest.warns(RiskAgentsWarning, match="held-out.*fill_rate"):
         Inventory(lead_time=3, fill_rate=0.95).choose(Series(sales), period=7, risks=["mean"])

@@ -1,4 +1,4 @@
-"""The advice is the rule that won, and it stands odd records."""
+"""The advice is the rule that won, and it is robust to odd records."""
 
 import math
 
@@ -28,7 +28,7 @@ def excess(age, life):
 
 
 @pytest.mark.parametrize("wild", [[400], [99_999], [9999, 9999]])
-def test_a_wild_lifetime_costs_next_to_nothing(wild):
+def test_an_outlying_lifetime_costs_next_to_nothing(wild):
     life = stats.weibull_min(3, scale=100)
     fleet = lifetimes(np.append(life.rvs(60, random_state=0), wild))
     for plan in (UPKEEP.plan(fleet), UPKEEP.choose(fleet, risks="mean").plan):
@@ -77,7 +77,7 @@ def test_no_claim_for_an_age_that_no_unit_reached():
     assert choice.plan.replacement_age > 35 and "cannot test" in choice.summary and "resamples" not in choice.summary
 
 
-def test_running_to_failure_has_its_own_figures():
+def test_running_to_failure_has_a_failure_in_every_life():
     for seed in range(8):
         choice = UPKEEP.choose(lifetimes(np.random.default_rng(seed).exponential(100, 30)), risks="mean")
         if choice.plan.replacement_age == math.inf:

@@ -51,13 +51,13 @@ def test_spaces_under_a_header_and_one_column(tmp_path):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ("a,1,0,0,0\nb,5,0,0,0\nb,4,0,0,0", "row 4, column 'age': in unit b, the age runs backwards"),
-        ("a,1,0,1,0\nb,5,0,0,0\na,4,0,0,0", "row 4, column 'failed': in unit a, rows follow a failure"),
-        ("a,,0,1,0", "in unit a, the age is missing"),
-        ("a,1,0,0,0\nb,1,0,,0", "in unit b, the last row does not say"),
-        ("a,1,0,0,2", "in unit a, the entry is negative, or later"),
-        ("a,1,0,0,0\na,2,0,0,1", "in unit a, the entry differs"),
-        (",1,0,0,0", "the unit's name is missing"),
+        ("a,1,0,0,0\nb,5,0,0,0\nb,4,0,0,0", "row 4, column 'age'.*unit b.*backwards"),
+        ("a,1,0,1,0\nb,5,0,0,0\na,4,0,0,0", "row 4, column 'failed'.*unit a"),
+        ("a,,0,1,0", "'age'.*unit a.*missing"),
+        ("a,1,0,0,0\nb,1,0,,0", "'failed'.*unit b"),
+        ("a,1,0,0,2", "'entry'.*unit a.*later"),
+        ("a,1,0,0,0\na,2,0,0,1", "'entry'.*unit a.*differs"),
+        (",1,0,0,0", "'unit'.*missing"),
     ],
 )
 def test_a_fault_names_its_unit(rows, message, tmp_path):
@@ -66,25 +66,25 @@ def test_a_fault_names_its_unit(rows, message, tmp_path):
 
 
 def test_what_cannot_be_read(tmp_path, monkeypatch):
-    with pytest.raises(ValueError, match="row 2: the row has 3 cells, not 4"):
+    with pytest.raises(ValueError, match="row 2.*3.*4"):
         read(tmp_path, "1 2 3 5\n1 4 5\n", by=1, age=2, readings=[3], failed=True)
-    with pytest.raises(ValueError, match="give every column by its number"):
+    with pytest.raises(ValueError, match="header.*number"):
         read(tmp_path, "1 2 3 5\n1 4 5 6\n", **NAMED)
     frame = {"unit": ["a", "a", "b"], "age": [1, 2, 3], "x": [1, 2, 3], "failed": [0, 1, 0]}
-    with pytest.raises(ValueError, match="name the units' column"):
+    with pytest.raises(ValueError, match="by="):
         Fleet.from_frame(frame, **NAMED | {"by": None})
-    with pytest.raises(ValueError, match="'failed' is named twice"):
+    with pytest.raises(ValueError, match="'failed'.*twice"):
         Fleet.from_frame(frame, **NAMED | {"readings": ["x", "failed"]})
-    with pytest.raises(ValueError, match=r"1 of 2 units failed after an inspection \(unit a\), and it takes 3"):
+    with pytest.raises(ValueError, match="1 of 2 units.*unit a.* 3"):
         Maintenance(1, 10).plan(Fleet.from_frame(frame, **NAMED))
     monkeypatch.setattr(reading, "MOST_FLEET_CELLS", 8)
-    with pytest.raises(ValueError, match="3 or more rows of 1 readings are too many"):
+    with pytest.raises(ValueError, match="3 .*rows.*limits"):
         Fleet.from_frame(frame, **NAMED)
 
 
 def test_rows_that_begin_late_need_an_entry():
     frame = pd.DataFrame({"unit": [1, 1, 2, 2], "age": [1, 2, 90, 91], "x": [True, None, False, True], "failed": 0})
-    with pytest.warns(RiskAgentsWarning, match="unit 2 begin late in life"):
+    with pytest.warns(RiskAgentsWarning, match="unit 2.*entry="):
         Fleet.from_frame(frame, **NAMED)
     fleet = Fleet.from_frame(frame.assign(entry=[0, 0, 90, None]).set_index("unit"), **NAMED, entry="entry")
     assert fleet._lives.entry.tolist() == [0, 90]

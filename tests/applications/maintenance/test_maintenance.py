@@ -98,11 +98,11 @@ def test_a_bathtub_gets_two_modes():
     assert sorted(fit_lifetimes(0 * ages, ages, ages > 0).shapes) == pytest.approx([0.6, 6], rel=0.1)
 
 
-def test_caution_replaces_younger_and_a_blind_measure_is_named():
+def test_caution_replaces_younger_and_a_measure_that_ignores_rare_failures_gets_a_warning():
     fleet = lifetimes(weibull(200))
     ages = [UPKEEP.plan(fleet, risk).replacement_age for risk in ("mean", "expectile:0.7", "cvar:0.9")]
     assert ages == sorted(set(ages), reverse=True)
-    with pytest.warns(RiskAgentsWarning, match="runs to failure, though replacing pays"):
+    with pytest.warns(RiskAgentsWarning, match="var:0.9.*failure"):
         UPKEEP.plan(fleet, "var:0.9")
 
 
@@ -141,7 +141,7 @@ def test_no_decision_depends_on_later_rows_or_on_other_units(kind):
             assert flags.tolist() == whole[unit][:rows].tolist() and now == flags[-1]
 
 
-def test_no_held_out_figure_comes_from_a_rule_that_saw_the_unit(monkeypatch):
+def test_no_held_out_estimate_comes_from_a_rule_that_saw_the_unit(monkeypatch):
     """Each unit is replayed once, and the rules of its fold stay as they are whatever becomes of its records."""
     frame, keywords = simulate(KINDS[0], 30, 0.3, 0)
     lives, costs = Fleet.from_frame(frame, **keywords)._lives, UPKEEP._costs
@@ -178,18 +178,18 @@ def test_a_replay_without_a_failure_still_allows_for_one():
 
 def test_what_the_records_cannot_show_is_said():
     lives = weibull(400)
-    with pytest.warns(RiskAgentsWarning, match="past the oldest age on record"):
+    with pytest.warns(RiskAgentsWarning, match="extrapolated"):
         result = UPKEEP.backtest(math.inf, lifetimes(lives.clip(0, 60), lives < 60))
     assert result.mean_interval[0] < 1000 / 89.3 < result.mean_interval[1]
-    with pytest.raises(ValueError, match="`plan` gives a rule from the fit alone"):
+    with pytest.raises(ValueError, match="held-out.*`plan`"):
         UPKEEP.choose(late := lifetimes(lives[lives > 70], entry=70))
     assert UPKEEP.plan(late).replacement_age < 70
     frame, keywords = simulate(KINDS[0], 30, 0, 0)
     plan = UPKEEP.plan(Fleet.from_frame(frame, **keywords))
-    for change, sign in ((pl.col("s0") * 100, "reading s0 lie far outside"), (pl.col("age") * 24, "ages' unit")):
+    for change, sign in ((pl.col("s0") * 100, "reading s0.*units"), (pl.col("age") * 24, "the age.*units")):
         with pytest.warns(RiskAgentsWarning, match=sign):
             plan.due(Fleet.from_frame(frame.with_columns(change), **keywords))
-    with pytest.raises(ValueError, match="readings s1, s2, s3, which the fleet lacks"):
+    with pytest.raises(ValueError, match="s1, s2, s3.*readings="):
         plan.due(Fleet.from_frame(frame, **keywords | {"readings": "s0"}))
 
 
@@ -245,7 +245,7 @@ def test_advise_lists_the_units_in_service(tmp_path):
         assert sign in ran.output + str(ran.exception)
 
 
-def test_fit_points_here(tmp_path):
+def test_fit_suggests_advise_maintenance(tmp_path):
     ages = np.tile(np.arange(5), 20)
     pl.DataFrame({"state": ages, "action": "run", "cost": ages == 4, "terminated": ages == 4}).cast(
         {"cost": int}

@@ -55,7 +55,7 @@ def test_agents_are_backtested_like_the_plan(tmp_path):
         assert own.backtest(agent, future).actions == expected.actions
     learner = ModelBasedAgent(risk, seed=0).learn(own.env(history(), regimes=2), 3_000_000)
     assert pond().backtest(learner, future).mean == pytest.approx(expected.mean, rel=0.05)
-    with pytest.raises(ValueError, match="Cannot tell which model"):
+    with pytest.raises(ValueError, match="set_env"):
         pond().backtest(load(tmp_path / "a"), future)
 
 
@@ -76,7 +76,7 @@ def test_the_choice_is_the_cross_validation_done_by_hand():
 
 def test_no_plan_depends_on_the_block_that_it_is_tested_on(monkeypatch):
     monkeypatch.setattr(system, "mismatch_of", lambda *_: None)  # the pond's grid is coarse for the changed blocks
-    warnings.filterwarnings("ignore", "The history has a")  # a mark would lose to the module's
+    warnings.filterwarnings("ignore", ".*(trend|shift)")  # the module's mark would override one on this test
 
     def plans(series):
         made.clear()
@@ -93,12 +93,12 @@ def test_no_plan_depends_on_the_block_that_it_is_tested_on(monkeypatch):
         assert [a == b for a, b in zip(before, after, strict=True)] == [each == block for each in range(4)]
 
 
-def test_no_value_follows_one_from_across_the_gap():
+def test_no_transition_spans_two_stretches():
     noise = system.history_noise([Series([1, 9, 1]), Series([2, 9, 9])], 2).by_condition
     assert (noise.values, noise.probs.tolist()) == ([9, 1, 9], [1, 0.5, 0.5])
 
 
-def test_a_slice_knows_nothing_of_the_rest_and_an_action_nothing_of_the_future():
+def test_a_choice_depends_only_on_its_slice_and_an_action_only_on_the_past():
     values = history().values.copy()
     values[100:] *= 3
     one, other = history(), Series(values, seasons=2)
@@ -110,9 +110,9 @@ def test_a_slice_knows_nothing_of_the_rest_and_an_action_nothing_of_the_future()
 def test_staying_neutral_and_too_few_periods():
     choice = System(lambda x, a, w: (0, a + w), actions=[0, 1], start=0).choose(history())
     assert (choice.risk, choice.regimes, choice.gain) == (Mean(), 1, 0) and "Stay risk-neutral" in str(choice)
-    with pytest.raises(ValueError, match="7 whole periods"):
+    with pytest.raises(ValueError, match=r"\b7 .*periods.* 8\b"):
         pond().choose(history(n=15), period=2)
-    with pytest.warns(RiskAgentsWarning, match="fewer than 8 cycles of 2 steps.*periods of 1"):
+    with pytest.warns(RiskAgentsWarning, match=r"8 cycles.* 1\b.*period="):
         short = pond().choose(history(n=15), regimes=1)
     assert short.table.equals(pond().choose(history(n=15), regimes=1, period=1).table)
 
@@ -135,17 +135,16 @@ def test_folsom():
 
 
 def test_advise_for_a_reservoir_or_a_file_of_ones_own(tmp_path):
-    pl.DataFrame({"water": history().values}).write_csv(path := tmp_path / "h.csv")
+    pl.DataFrame({"water": history(n=64).values}).write_csv(path := tmp_path / "h.csv")
     source = "from risk_agents import System\n"
     source += "def make(price=1): return System(lambda x, a, w: (0, price), actions=[0], start=0)"
     (tmp_path / "own.py").write_text(source)
-    assert (
-        advise(f"{tmp_path}/own.py:make", path, "--values", "water", "--period", 4, "-k", "price=2")["table"][0]["mean"]
-        == 8
-    )
+    result = advise(f"{tmp_path}/own.py:make", path, "--values", "water", "--period", 4, "-k", "price=2")
+    assert result["table"][0]["mean"] == 8
     (tmp_path / "rules.py").write_text("def timid(storage): return 0.5")
     rival = f"{tmp_path}/rules.py:timid"
-    result = advise("reservoir", path, "--values", "water", "--cycle", 2, "-k", "demand=[3,4]", "--rival", rival)
+    options = ["--values", "water", "--cycle", 2, "--risk", "mean", "-k", "demand=[3,4]", "--rival", rival]
+    result = advise("reservoir", path, *options)
     assert result["settings"]["demand"] == [3, 4] and result["best_rival"] in result["summary"].partition(". ")[0]
     assert [row["risk"] for row in result["table"] if row["rival"]] == ["full release", "hedging", "timid"]
 

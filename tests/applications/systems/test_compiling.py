@@ -13,7 +13,7 @@ import pytest
 from helpers import outcomes
 from risk_agents import Grid, RiskAgentsWarning, System
 from risk_agents.applications.systems import batch_stepping
-from risk_agents.applications.systems.compiling.snapshot import Snapshot
+from risk_agents.applications.systems.compiling import Snapshot
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")]
 NOISE = {0: 0.25, 1: 0.25, 3: 0.25, 70: 0.25}
@@ -32,7 +32,7 @@ def expression(rng, depth):
 
 
 @pytest.mark.parametrize("kinds", [(int, int), (float, int), (float, float)])
-def test_generated_arithmetic_gives_pythons_result_or_hands_back(kinds):
+def test_generated_arithmetic_gives_pythons_result_or_raises(kinds):
     rng = random.Random(str(kinds))
     expressions = [expression(rng, 1 + i % 3) for i in range(45)]
     lines = [f"    if which == {i}: return {text}" for i, text in enumerate(expressions)]
@@ -151,7 +151,7 @@ def test_what_fails_in_python_fails_compiled(python_batches, step, message):
 
 
 def test_a_state_that_grows_a_part_is_refused(python_batches):
-    with pytest.raises(ValueError, match="another shape"):
+    with pytest.raises(ValueError, match="shape.*start"):
         model(lambda x, a, w: ([0] * (2 + (w == 1)), 0), start=(0, 0))
 
 
@@ -185,10 +185,10 @@ def test_usual_steps_compile_and_follow_what_changes_around_them(python_batches,
         assert outcomes(system.model(NOISE)) == expected and not python_batches
 
 
-def test_a_slow_step_is_told_why(python_batches, monkeypatch):
+def test_a_warning_says_why_a_step_is_not_compiled(python_batches, monkeypatch):
     monkeypatch.setattr(batch_stepping, "_SLOW", 0)
     prices = {"fine": 2}
-    with pytest.warns(RiskAgentsWarning, match="runs in Python.*uses a dict"):
+    with pytest.warns(RiskAgentsWarning, match="Python.*dict"):
         assert model(lambda x, a, w: (0, prices["fine"]))[0][-1] == 2
 
 
@@ -206,7 +206,7 @@ def test_a_difference_in_few_calls_is_found_and_named(where):
 
     noise = dict.fromkeys(range(20), 1 / 20)
     system = System(step, actions=range(300), start=0, grid=Grid(0, 49, 1))
-    with pytest.warns(RiskAgentsWarning, match=r"-9.0\) in Python, but \(\d+, 1.0\) when compiled"):
+    with pytest.warns(RiskAgentsWarning, match=r"-9.0\).*Python.*\(\d+, 1.0\).*compiled"):
         assert system.plan(noise, "mean").average_risk == pytest.approx(-9 if is_anywhere else 1 - 10 / 50)
 
 

@@ -20,7 +20,7 @@ def merged(rows):
     found = collections.Counter()
     for s, a, y, p, c in rows:
         found[s, a, y, round(c, 9)] += p
-    return pytest.approx(dict(found))
+    return dict(found)
 
 
 @pytest.fixture(params=["python", "compiled"])
@@ -35,10 +35,8 @@ def test_the_built_in_inventory(either):
 
     probs = [0.1, 0.2, 0.3, 0.4]
     mdp = System(step, actions=range(5), start=0).model(dict(enumerate(probs)))
-    assert (
-        merged(outcomes(InventoryEnv(4, demand_probs=probs, cost_model="realized").mdp))
-        == merged(outcomes(mdp)).expected
-    )
+    built_in = InventoryEnv(4, demand_probs=probs, cost_model="realized").mdp
+    assert merged(outcomes(mdp)) == pytest.approx(merged(outcomes(built_in)))
 
 
 def test_backlogged_inventory_gives_the_known_s_and_s():
@@ -79,7 +77,7 @@ def test_labels_tuples_forbidden_actions_and_noise_that_depends_on_the_pair():
     system = System(step, actions=["run", "fix"], start=Pump("new", 0))
     plan = system.plan(lambda pump, action: {"hit": 0.5, "miss": 0.5}, Mean())
     assert (plan.average_risk, plan(("worn", 1)), plan(Pump("new", 0))) == (pytest.approx(1), "fix", "run")
-    with pytest.raises(ValueError, match="no advice"):
+    with pytest.raises(ValueError, match=r"\('worn', 0\)"):
         plan(("worn", 0))
 
 
@@ -101,7 +99,7 @@ def test_a_plan_is_the_models_optimum_and_tenths_add_up(either):
 
 def test_a_model_that_barely_moves():
     system = System(lambda x, a, w: (min(x + 0.1 * w, 9), x), actions=[0], start=0, grid=Grid(0, 9, 1))
-    with pytest.warns(RiskAgentsWarning, match="undoes 100%"):
+    with pytest.warns(RiskAgentsWarning, match="100%.*spacing"):
         system.model({1: 1})
 
 
@@ -111,29 +109,29 @@ def test_a_model_that_barely_moves():
         (
             lambda x, a, w: (0, 1 / (w - 1)),
             {0: 0.4, 1: 0.2, 2: 0.4},
-            "state 0, action 5, noise 1, step raised ZeroDivisionError",
+            "state 0, action 5, noise 1, .*ZeroDivisionError",
         ),
         (
             lambda x, a, w: (0, np.nan if w == 1 else 0),
             {0: 0.4, 1: 0.2, 2: 0.4},
-            "state 0, action 5, noise 1, step returned.*nan",
+            "state 0, action 5, noise 1, .*nan",
         ),
-        (lambda x, a, w: (np.nan, 0), {0: 1}, "noise 0, step returned.*nan"),
+        (lambda x, a, w: (np.nan, 0), {0: 1}, "noise 0, .*nan"),
         (lambda x, a, w: x, {0: 1}, r"not \(next state, cost\)"),
-        (lambda x, a, w: (x + a - w, 0), stats.poisson(5), "grow without end.*2,000,000"),
-        (lambda x, a, w: (0, np.inf), {0: 1}, "Every action has an infinite cost"),
+        (lambda x, a, w: (x + a - w, 0), stats.poisson(5), "2,000,000.*Grid"),
+        (lambda x, a, w: (0, np.inf), {0: 1}, "infinite cost.*state 0"),
         (lambda x, a, w: (0, 0), {0: 0.5}, "sum to 1"),
         (lambda x, a, w: (0, 0), [1, 2], r"Series\(values\)"),
-        (lambda x, a, w: (0, 0), Series([1, 2], seasons=3), "no values for season 2"),
+        (lambda x, a, w: (0, 0), Series([1, 2], seasons=3), "season 2"),
     ],
 )
 def test_bad_systems(either, step, noise, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises(TypeError if isinstance(noise, list) else ValueError, match=message):
         System(step, actions=[5], start=0).model(noise)
 
 
-def test_a_regime_that_nothing_followed():
-    with pytest.raises(ValueError, match="no data for season 0 in regime 2"):
+def test_a_regime_without_a_transition_is_refused():
+    with pytest.raises(ValueError, match="season 0.*regime 2"):
         System(lambda x, a, w: (0, 0), actions=[0], start=0).model(Series([1, 2, 3]), regimes=3)
 
 
@@ -149,7 +147,7 @@ def test_a_noise_function_may_fill_one_dict_again(size):
     system = System(lambda x, a, w: (min(a + w, size), x + w), actions=range(size), start=0)
     state, action, next_state, prob, _ = rows_of(system.model(refilled))
     assert prob == pytest.approx(abs((next_state > action) - (1 + (state + action) % 3) / 4))
-    with pytest.raises(ValueError, match="For state 2, action 1, the noise fails"):
+    with pytest.raises(ValueError, match="state 2, action 1.*noise"):
         system.model(lambda x, a: {0: 0.5, 1: 0.4 if (x, a) == (2, 1) else 0.5})
 
 

@@ -60,7 +60,7 @@ def test_every_kind_of_state_and_action_is_saved(tmp_path, states, actions):
     assert plan(states[0]) != plan(states[1]) and "UBSR" in loaded.risk
 
 
-def test_files_that_are_no_whole_plan(tmp_path):
+def test_damaged_and_foreign_files_are_refused(tmp_path):
     pond_plan()[2].save(path := tmp_path / "plan.zip")
     whole = path.read_bytes()
     with pytest.raises(TypeError, match="Cannot save"):

@@ -13,14 +13,14 @@ from risk_agents.applications.systems.reservoir import Reservoir
 
 def refusal(plan):
     """The true and the modelled cost, and the grid that the error names."""
-    with pytest.raises(ValueError, match="grid's rounding") as raised:
+    with pytest.raises(ValueError, match="rounding") as raised:
         plan()
     true, modelled, grid = re.search(r": (\S+) a step.*against (\S+) .*Grid\((.*)\)", str(raised.value)).groups()
     return float(true), float(modelled), Grid(*map(float, grid.split(",")))
 
 
 def battery(charge, move, price):
-    """It loses a tenth each way."""
+    """A battery that loses a tenth in charging and again in discharging."""
     bought = min(move, (4 - charge) / 0.9) if move > 0 else max(move, -0.9 * charge)
     return charge + (0.9 * bought if bought > 0 else bought / 0.9), bought * price
 
@@ -73,7 +73,7 @@ def test_where_no_grid_helps_the_step_can_round():
         system = System(lambda x, a, w: (settle(2**-0.5), x == 2**-0.5), actions=[0], start=0, grid=Grid(0, 1, 1))
         return system.plan({0: 1}, "mean")
 
-    with pytest.raises(ValueError, match="round it there"):
+    with pytest.raises(ValueError, match="min and max.*round"):
         planned(float)
     assert planned(round).average_risk == 0
 
@@ -115,12 +115,12 @@ def test_a_built_in_rule_that_wins_is_the_plan(tmp_path):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_step_for_the_points_alone_still_plans():
+def test_a_step_that_takes_only_grid_points_still_plans():
     system = System(lambda x, a, w: ((x + 0.9) % 3, (1, 2, 3, 4)[x]), actions=[0], start=0, grid=Grid(0, 3, 1))
     assert np.isfinite(system.plan({0: 1}, "mean").average_risk)
 
 
-def test_the_judge_rounds_as_the_model_does():
+def test_the_check_of_a_grid_rounds_to_the_nearest_point():
     grid = Grid(-1, 2.1, 0.3)
     for x in np.random.default_rng(0).uniform(-2, 3, 500):
         assert grid._nearest(x) == grid.points[np.abs(grid.points - x).argmin()]

@@ -67,11 +67,11 @@ def test_dicts_named_noise_and_a_frame_of_one_column():
     assert (plan.average_risk, plan({"age": 0, "level": 0.2})) == (pytest.approx(3), {"add": 1})
     assert list(plan._columns()) == ["level", "age", "action"]
     assert list(Series(pd.DataFrame({"sold": [1, 2]}))) == [1, 2]
-    with pytest.raises(ValueError, match="other keys than start"):
+    with pytest.raises(ValueError, match="years.*keys"):
         plan({"level": 0, "years": 0})
-    with pytest.raises(ValueError, match="differ only in their fields"):
+    with pytest.raises(ValueError, match="buy.*sell.*fields"):
         System(step, actions=[{"buy": 1}, {"sell": 1}], start=0)
-    with pytest.raises(ValueError, match="lists arrive as tuples"):
+    with pytest.raises(ValueError, match=r"list\(\)"):
         System(lambda x, a, w: (x[1:] + [a], 0), actions=[0], start=[0, 0]).model({0: 1})  # noqa: RUF005
 
 
@@ -80,13 +80,13 @@ def test_dicts_named_noise_and_a_frame_of_one_column():
     [lambda: random.random(), lambda: np.random.default_rng().random(), lambda n=itertools.count(): next(n)],  # noqa: B008
 )
 def test_a_step_that_does_not_repeat_itself_is_refused(draw):
-    with pytest.raises(ValueError, match=r"different results.*in the noise"):
+    with pytest.raises(ValueError, match="random numbers"):
         System(lambda x, a, w: (0, draw()), actions=[0], start=0).plan({0: 1}, "mean")
 
 
 def test_a_rare_draw_is_found_and_a_seeded_one_passes():
     rng = np.random.default_rng(0)
-    with pytest.raises(ValueError, match="different results"):
+    with pytest.raises(ValueError, match="action 7.*random numbers"):
         System(lambda x, a, w: (0, a == 7 and rng.random() < 0.01), actions=range(9), start=0).plan({0: 1}, "mean")
     seeded = System(lambda x, a, w: (0, random.Random(w).random()), actions=[0], start=0)
     assert seeded.plan({4: 1}, "mean").average_risk == pytest.approx(random.Random(4).random())
@@ -94,16 +94,16 @@ def test_a_rare_draw_is_found_and_a_seeded_one_passes():
 
 def test_a_season_that_the_series_lacks():
     system = System(lambda x, a, w, month: (0, month), actions=[0], start=0)
-    with pytest.warns(RiskAgentsWarning, match="asks for a season"):
+    with pytest.warns(RiskAgentsWarning, match="month.*season 0.*seasons="):
         system.plan({0: 1}, "mean")
-    with pytest.warns(RiskAgentsWarning, match="'month', but the series has 7 seasons"):
+    with pytest.warns(RiskAgentsWarning, match="month.*7 seasons"):
         system.backtest(lambda x: 0, Series([0] * 7, seasons=7))
     assert System(lambda x, a, w, month=3: (0, 1), actions=[0], start=0).plan({0: 1}, "mean")(0) == 0
 
 
 def test_too_much_work_is_refused_and_long_work_shows_progress(monkeypatch, caplog):
     system = System(lambda x, a, w: (x, w), actions=range(100), start=0, grid=Grid(0, 100_000, 1))
-    with pytest.raises(ValueError, match=r"about 10,000,100,000 calls.*coarser grid"):
+    with pytest.raises(ValueError, match="10,000,100,000.*grid"):
         system.plan(Series(range(1000)), "mean")
     monkeypatch.setattr(batch_stepping, "_QUIET_SECONDS", -1)
     System(lambda x, a, w: (x, w), actions=[0], start=0, grid=Grid(0, 9, 1)).model({0: 1})
@@ -121,12 +121,12 @@ def test_a_replay_takes_the_best_action_that_the_true_state_allows(actions, take
     system = System(step, actions=actions, start=13, grid=Grid(0, 15, 5))
     plan = system.plan({15: 1}, "mean")
     assert system.backtest(plan, Series([0, 0]), period=2).actions == taken
-    with pytest.raises(ValueError, match="action 15 in state 13, where it is not allowed"):
+    with pytest.raises(ValueError, match="action 15.*state 13"):
         system.backtest(lambda storage: 15, Series([0]), period=1)
 
 
 @pytest.mark.parametrize(("size", "unit"), [(10, 1), (3, 1), (7, 1e-6), (30, 12345.678)])
-def test_dust_is_no_new_state(size, unit):
+def test_round_off_makes_no_new_state(size, unit):
     def step(charge, move, price):
         return charge + move, move * price if -1e-9 * unit <= charge + move <= unit * (1 + 1e-9) else math.inf
 
@@ -138,7 +138,7 @@ def test_dust_is_no_new_state(size, unit):
     assert plan(sum([unit / size] * size) - unit, season=0) == unit / size
 
 
-def test_a_wheel_of_tenths_closes():
+def test_a_cycle_of_tenths_returns_to_its_start():
     assert len(System(lambda x, a, w: ((x + 0.3) % 0.7, 0), actions=[0], start=0.05).model({0: 1}).states) == 7
 
 
@@ -160,8 +160,8 @@ def test_scipys_distributions_keep_their_mean(law, mean):
 def test_both_tails_and_distributions_that_cannot_be_kept():
     system = System(lambda x, a, w: (0, abs(w)), actions=[0], start=0)
     assert system.plan(stats.t(2), "mean").average_risk == pytest.approx(math.sqrt(2), rel=1e-4)
-    with pytest.warns(RiskAgentsWarning, match="no finite mean"):
+    with pytest.warns(RiskAgentsWarning, match="finite mean"):
         system.plan(stats.cauchy(), "mean")
     for law in (stats.norm(0, -1), stats.poisson(-1), stats.norm([1, 2]), stats.poisson([1, 2])):
-        with pytest.raises(ValueError, match="invalid, or are arrays"):
+        with pytest.raises(ValueError, match="parameters"):
             system.plan(law, "mean")

@@ -9,11 +9,10 @@ import pytest
 from risk_agents import CVaR, Expectile, Mean, RiskAgentsWarning, Series, System, sweep
 from risk_agents._checks import collecting_warnings, warn
 from risk_agents.analysis.formatting import rounded
-from risk_agents.applications.backtests.backtest import Backtest
+from risk_agents.applications.backtests.backtest import Backtest, PeriodScorer
 from risk_agents.applications.backtests.choice import Choice
-from risk_agents.applications.backtests.diagnostics import warn_of_drift
 from risk_agents.applications.backtests.results import Planned, ValidationResults
-from risk_agents.applications.backtests.scoring import PeriodScorer
+from risk_agents.applications.systems.validation import warn_of_drift
 
 pytestmark = pytest.mark.filterwarnings("error::risk_agents.RiskAgentsWarning")
 DEMAND = Series(np.random.default_rng(0).gamma(9, 0.5, 96))
@@ -67,8 +66,12 @@ def test_a_win_a_tie_no_baseline_and_bad_baselines():
     assert win.beats_rivals and "beats the best baseline, zero" in first_sentence(win)
     assert tie.beats_rivals is False and "as well as any plan" in first_sentence(tie)
     assert (alone.best_rival, alone.beats_rivals) == (None, None)
-    for rivals, message in (([always(0)], "must be a dict"), ({"a": []}, "empty list"), ({"a": 3}, "The baseline 'a'")):
-        with pytest.raises((TypeError, ValueError), match=message):
+    for rivals, error, named in (
+        ([always(0)], TypeError, "rivals.*dict"),
+        ({"a": []}, ValueError, "'a'.*empty"),
+        ({"a": 3}, TypeError, "baseline 'a'"),
+    ):
+        with pytest.raises(error, match=named):
             choose(rivals)
 
 
@@ -115,11 +118,11 @@ def test_the_best_of_many_equals_is_no_sure_gain_but_a_real_one_is():
 def test_no_block_pays_for_an_empty_start():
     demand = Series([20] * 140)
     stock = shop(range(0, 50, 10))
-    with pytest.warns(RiskAgentsWarning, match="Every candidate costs nothing"):
+    with pytest.warns(RiskAgentsWarning, match="costs nothing"):
         assert stock.choose(demand, period=7, risks=["mean"], regimes=1).table["worst"][0] == 0
 
 
-def said(values):
+def drift_warnings(values):
     with collecting_warnings() as messages:
         warn_of_drift(Series(values, seasons=12), 12)
     return " ".join(messages)
@@ -128,11 +131,11 @@ def said(values):
 def test_trends_and_shifts_are_told_from_noise_and_droughts():
     rng, steps = np.random.default_rng(0), np.arange(360)
     seasonal = 1 + 0.8 * np.sin(steps * np.pi / 6)
-    assert "a trend" in said(rng.poisson(seasonal * (10 + steps / 30))) and "a trend" in said(steps)
-    assert "a shift near step 240" in said(rng.poisson(seasonal * np.where(steps < 240, 10, 14)))
+    assert "a trend" in drift_warnings(rng.poisson(seasonal * (10 + steps / 30))) and "a trend" in drift_warnings(steps)
+    assert "a shift near step 240" in drift_warnings(rng.poisson(seasonal * np.where(steps < 240, 10, 14)))
     droughts = (np.repeat(np.convolve(rng.gamma(2, 1, 32), np.ones(3), "valid"), 12) for _ in range(100))
-    assert sum(bool(said(rng.gamma(5, level * seasonal))) for level in droughts) <= 5
-    assert not said(np.ones(360)) and not said(1000 + steps / 100)
+    assert sum(bool(drift_warnings(rng.gamma(5, level * seasonal))) for level in droughts) <= 5
+    assert not drift_warnings(np.ones(360)) and not drift_warnings(1000 + steps / 100)
     with pytest.warns(RiskAgentsWarning, match="a trend"):
         guess().choose(Series(steps / 40), period=12, regimes=1, risks=["mean"])
 
@@ -150,5 +153,5 @@ def test_every_joblib_backend(backend):
     assert swept["average_risk"].to_list() == pytest.approx([1, 1])
 
 
-def test_figures_for_people():
+def test_numbers_are_rounded_for_people():
     assert [rounded(x) for x in (12345.678, 0.00123456, 2.5, 100.0, -0.0)] == ["12,346", "0.001235", "2.5", "100", "0"]
