@@ -30,7 +30,7 @@ _KINDS = (
     RiskMeasure,
     Loss,
 )
-_HOMES = (
+_MODULES = (
     "numpy.",
     "pathlib.",
     "gymnasium.spaces.",
@@ -42,7 +42,8 @@ _HOMES = (
     "risk_agents.neural.layers.",
     "risk_agents.neural.policies.",
 )
-_OTHERS = {
+# These are allowed by name.
+_NAMES = {
     "collections": ("OrderedDict", "deque"),
     "datetime": ("date", "datetime", "time", "timedelta", "timezone"),  # among a log's labels
     "decimal": ("Decimal",),
@@ -68,10 +69,10 @@ _OTHERS = {
 
 
 class NotAllowedError(pickle.UnpicklingError):
-    """Its message says what the pickle holds."""
+    """The pickle holds something that is not on the list. The message says what."""
 
 
-def _enum_member(kind: Any, name: str) -> Enum:
+def _enum_member(kind: object, name: str) -> Enum:
     """Stands for `getattr`, by which the first releases of Python 3.11 pickle the member of an enum."""
     if not (isinstance(kind, type) and issubclass(kind, Enum)):
         raise NotAllowedError("builtins.getattr")
@@ -79,16 +80,16 @@ def _enum_member(kind: Any, name: str) -> Enum:
 
 
 class _Unpickler(pickle._Unpickler):  # the one in C has no hook for BUILD
-    stack: list[Any]
+    stack: list[object]
 
-    def find_class(self, module: str, name: str) -> Any:
+    def find_class(self, module: str, name: str) -> object:
         module, name = current_name(module, name)
         if (module, name) == ("builtins", "getattr"):
             return _enum_member
-        if name in _OTHERS.get(module, ()):
+        if name in _NAMES.get(module, ()):
             return super().find_class(module, name)
         found = getattr(sys.modules.get(module), "__dict__", {}).get(name)  # an import would run code
-        if isinstance(found, type) and issubclass(found, _KINDS) and f"{found.__module__}.".startswith(_HOMES):
+        if isinstance(found, type) and issubclass(found, _KINDS) and f"{found.__module__}.".startswith(_MODULES):
             return found
         is_by_value = module.startswith("cloudpickle")
         raise NotAllowedError("the code of a function or a class" if is_by_value else f"{module}.{name}")

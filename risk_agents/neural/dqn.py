@@ -5,8 +5,11 @@ from statistics import fmean
 from typing import Any, Self
 
 import torch
+from numpy.typing import NDArray
 from stable_baselines3 import DQN
-from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, PyTorchObs, ReplayBufferSamples, Schedule
 from stable_baselines3.dqn.policies import DQNPolicy
 from torch.optim.swa_utils import AveragedModel
 
@@ -17,13 +20,12 @@ from risk_agents.logs.log import TransitionLog
 from risk_agents.neural.coding import as_observation
 from risk_agents.neural.common import FallingRate
 from risk_agents.neural.layers import LayerNormSiLU
-from risk_agents.neural.off_policy import descend
 from risk_agents.neural.offline import LearningFromLogs
-from risk_agents.neural.offline_networks import values_at
+from risk_agents.neural.offline_networks import BehaviourModel, values_at
 from risk_agents.neural.policies import Choice, DuelingPolicy
 from risk_agents.risk.base import RiskMeasure
 
-_AVERAGED = 0.1  # the last share of the learning
+_AVERAGED_SHARE = 0.1  # the last share of the learning, over which the weights are averaged
 
 
 class RiskDQN(LearningFromLogs, DQN):
@@ -48,7 +50,7 @@ class RiskDQN(LearningFromLogs, DQN):
         learning_starts: The random steps before learning; 1,000.
         batch_size: The transitions in a gradient step; 256.
         train_freq: The steps between rounds of learning; 8.
-        gradient_steps: In each round; by default one for each copy of the environment.
+        gradient_steps: In each round; by default one for each sub-environment.
         target_update_interval: The steps between copies to the target network; 96.
         exploration_final_eps: 0.4, since a risk also rests on the states that a good policy seldom meets.
         max_grad_norm: 100, since clipping discounts rare large costs.
@@ -70,7 +72,7 @@ class RiskDQN(LearningFromLogs, DQN):
         "gradient_steps": None, "target_update_interval": 96, "exploration_final_eps": 0.4, "max_grad_norm": 100.0,
     }  # fmt: skip
     _n_updates: int
-    _calls_at_train = 0
+    _calls_at_train = 0  # the steps that had been taken at the latest `train`
 
     def __init__(
         self,
@@ -97,11 +99,13 @@ class RiskDQN(LearningFromLogs, DQN):
         self.exploration_bonus = number("exploration_bonus", exploration_bonus, 0)
         if env is None:
             settings["_init_setup_model"] = False  # a log or a file will bring the spaces
-        settings |= self._parent_settings(
-            risk,
-            gamma,
-            truncation,
-            eval_fraction,
+        super().__init__(
+            policy,
+            env,
+            risk=risk,
+            gamma=gamma,
+            truncation=truncation,
+            eval_fraction=eval_fraction,
             learning_rate=learning_rate,
             learning_starts=learning_starts,
             batch_size=batch_size,
@@ -110,8 +114,8 @@ class RiskDQN(LearningFromLogs, DQN):
             target_update_interval=target_update_interval,
             exploration_final_eps=exploration_final_eps,
             max_grad_norm=max_grad_norm,
+            **settings,
         )
-        super().__init__(policy, env, **settings)
 
     def learn(self, total_timesteps: int | TransitionLog, *arguments: Any, **keywords: Any) -> Self:
         """Learn as in Stable-Baselines3, with the same further arguments, and return the agent.
@@ -128,7 +132,7 @@ class RiskDQN(LearningFromLogs, DQN):
             super().learn(total_timesteps, *arguments, **keywords)
             self._calls_at_train = self._n_calls
             return self
-        steps = self.num_timesteps
+        steps = self.num_timesteps  # which here counts only steps in an environment
         try:
             self._learn_from_log(total_timesteps, *arguments, **keywords)
         finally:
@@ -137,7 +141,7 @@ class RiskDQN(LearningFromLogs, DQN):
 
     def train(self, gradient_steps: int, batch_size: int = 256) -> None:
         """Take `gradient_steps` steps, each on `batch_size` replayed transitions."""
-        if self._run is None and self._calls_at_train == self._n_calls:
+        if self._learn_call is None and self._calls_at_train == self._n_calls:
             warn(
                 "With no new steps, train never copies the target network, and trusts actions that were never tried. "
                 "To learn from the buffer, call learn(TransitionLog.from_replay_buffer(agent.replay_buffer))."
@@ -147,58 +151,62 @@ class RiskDQN(LearningFromLogs, DQN):
         self._update_learning_rate(self.policy.optimizer)
         losses = []
         for _ in range(gradient_steps):
-            batch = self._replay(batch_size)
-            with torch.no_grad():
-                actions, _, penalties = self._choice(batch.next_observations)
-                ahead = self.q_net_target(batch.next_observations)
-                next_values = ahead.gather(1, actions) - penalties
-                if not self._per_episode and batch.dones.any():
-                    # As in Expected SARSA. It fades more slowly than the rate, so that the last steps cannot undo it.
-                    next_values.lerp_(ahead.mean(1, keepdim=True), self.target_epsilon * math.sqrt(self._share_left()))
-            bonuses = self._bonuses(batch.observations)[:, None]
+            batch = self._training_batch(batch_size)
+            next_values = self._next_values(batch)
+            bonuses = self._bonuses(batch.observations, self._warm_up_left())[:, None]
             losses.append(self._gradient_step(batch._replace(rewards=batch.rewards + bonuses), next_values))
-        self._record(loss=fmean(losses))
+        self._log_update(loss=fmean(losses))
         self._average_last_weights()
 
-    def _average_last_weights(self) -> None:
-        """A `learn` ends on their mean. At a constant rate the greedy policy churns, and the last one may be poor."""
-        if (run := self._run) is None or self._share_left() > _AVERAGED:
-            return
-        run.average = run.average or AveragedModel(self.q_net)
-        run.average.update_parameters(self.q_net)
-        if not self._share_left():
-            self.q_net.load_state_dict(run.average.module.state_dict())
+    @torch.no_grad()
+    def _next_values(self, batch: ReplayBufferSamples) -> torch.Tensor:
+        """V(x') by double Q-learning, less any penalty from a log."""
+        actions, _, penalties = self._choice(batch.next_observations)
+        next_q: torch.Tensor = self.q_net_target(batch.next_observations)
+        next_values = next_q.gather(1, actions) - penalties
+        if not self._per_episode and batch.dones.any():
+            # As in Expected SARSA. Epsilon fades more slowly than the rate, so that the last steps cannot undo it.
+            epsilon = self.target_epsilon * math.sqrt(self._share_left())
+            next_values.lerp_(next_q.mean(1, keepdim=True), epsilon)
+        return next_values
 
-    def _gradient_step(self, batch: Any, next_values: torch.Tensor) -> float:
-        """On replayed steps, or on a log's records."""
-        optimizer = self.policy.optimizer
-        targets = self._td_targets(batch, next_values)
-        loss = self._risk_loss(batch, self._action_values(batch), targets, optimizer.param_groups[0]["lr"])
+    def _gradient_step(self, batch: ReplayBufferSamples, next_values: torch.Tensor) -> float:
+        loss = self._train_critic(self.policy.optimizer, batch, next_values, self.max_grad_norm)
         self._n_updates += 1
-        return descend(optimizer, loss, self.max_grad_norm)
+        return loss
 
-    def _choice(self, observations: Any) -> Choice:
+    def _average_last_weights(self) -> None:
+        """End a `learn` on the mean of its last weights, since at a constant rate the greedy policy keeps changing."""
+        call = self._learn_call
+        if call is None or self._share_left() > _AVERAGED_SHARE:
+            return
+        call.averaged_network = call.averaged_network or AveragedModel(self.q_net)
+        call.averaged_network.update_parameters(self.q_net)
+        if not self._share_left():
+            self.q_net.load_state_dict(call.averaged_network.module.state_dict())
+
+    def _choice(self, observations: PyTorchObs) -> Choice:
         if isinstance(self.policy, DuelingPolicy):
             return self.policy.choice(observations)
-        values, actions = self.q_net(observations).max(1, keepdim=True)
+        values, actions = self.q_net(observations).max(1, keepdim=True)  # DQN's own policy, or the user's
         return Choice(actions, values, torch.zeros_like(values))
 
-    def _state_values(self, observations: Any) -> torch.Tensor:
+    def _state_values(self, observations: PyTorchObs) -> torch.Tensor:
         return self._choice(observations).values
 
-    def _action_values(self, batch: Any) -> torch.Tensor:
+    def _action_values(self, batch: ReplayBufferSamples) -> torch.Tensor:
         return values_at(self.q_net, batch.observations, batch.actions.long())
 
     @property
-    def _critic_extractor(self) -> Any:
+    def _critic_extractor(self) -> BaseFeaturesExtractor:
         return self.policy.q_net.features_extractor
 
     @property
-    def _support(self) -> Any:
-        """The model of a log, while the policy keeps to it."""
+    def _support(self) -> BehaviourModel | None:
+        """The behaviour model of a log, for as long as the policy is pessimistic by it."""
         return getattr(self.policy, "support", None)
 
-    def _setup_learn(self, *arguments: Any, **keywords: Any) -> Any:
+    def _setup_learn(self, *arguments: Any, **keywords: Any) -> tuple[int, BaseCallback]:
         if self._log_coding:
             raise ValueError("This agent took its spaces from a log. To go on in an environment, make it with that.")
         self._logged_risk = None
@@ -206,7 +214,8 @@ class RiskDQN(LearningFromLogs, DQN):
             self.policy.keep_as_baseline()
         return super()._setup_learn(*arguments, **keywords)
 
-    def _sample_action(self, learning_starts: int, *arguments: Any, **keywords: Any) -> tuple[Any, Any]:
+    def _sample_action(self, learning_starts: int, *arguments: Any, **keywords: Any) -> tuple[NDArray[Any], ...]:
+        """After a log, there are no random first steps."""
         return super()._sample_action(0 if self._support else learning_starts, *arguments, **keywords)
 
     def _on_step(self) -> None:
@@ -227,8 +236,8 @@ class RiskDQN(LearningFromLogs, DQN):
         """
         self._require_policy()
         if coding := self._log_coding:
-            positions, state = super().predict(coding.inputs(observation), state, episode_start, True)
-            return coding.labels(positions), state
+            positions, state = super().predict(coding.encode_states(observation), state, episode_start, True)
+            return coding.decode_actions(positions), state
         if self._support:
             observation = as_observation(self.observation_space, observation)
         return super().predict(observation, state, episode_start, deterministic)
@@ -237,19 +246,19 @@ class RiskDQN(LearningFromLogs, DQN):
     def held_out_risk(self) -> float:
         """After learning from a log: the policy's risk, by off-policy evaluation on held-out records.
 
-        It is per step, or with `gamma` per episode. Where the log supports no figure, it raises `ValueError`.
+        It is per step, or with `gamma` per episode. Where the log supports no estimate, it raises `ValueError`.
         """
-        self._require_log()
-        return self._figure
+        self._require_logged_risk()
+        return self._current_estimate()
 
     @property
     def logged_risk(self) -> float:
         """After learning from a log: the behaviour policy's risk, with its own randomness, in the same unit."""
-        return self._require_log()
+        return self._require_logged_risk()
 
-    def _require_log(self) -> float:
+    def _require_logged_risk(self) -> float:
         if self._logged_risk is None:
-            raise AttributeError("This figure comes from a log, and the agent's last learn was not from one.")
+            raise AttributeError("This estimate comes from a log, and the agent's last learn was not from one.")
         return self._logged_risk
 
 

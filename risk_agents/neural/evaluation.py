@@ -1,7 +1,11 @@
-"""A policy's risk from an evaluation rollout: fresh steps that it took without exploring."""
+"""The statistics of an evaluation rollout: a policy's risk from fresh steps that it took without exploring.
+
+Everything here is in the user's cost units. A TD error is cost + V(x') - V(x), with V(x') discounted per episode.
+"""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,118 +13,137 @@ from scipy import special
 from risk_agents._checks import collecting_warnings
 from risk_agents._types import Floats
 from risk_agents.mdp.model import MDP
-from risk_agents.neural.watcher import Step, joined
+from risk_agents.neural.steps import Step
 from risk_agents.planning.solving import solve_continuing
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import Mean, is_neutral
 
-LEAST_STEPS = BATCHES = 10
+N_BATCHES = 10  # for batch means
 _T_QUANTILE = 2.26  # 95%, for ten batches
-_AT_ONCE = 2048  # steps whose observations are held
-_TOLERANCE = 0.1
-_STEPS_PER_GROUP, _MOST_GROUPS = 200, 64
-_DISCOUNT = 0.999  # so that groups which never meet have values too
+_MAX_PENDING = 2048  # steps whose observations are held at once
+_RELATIVE_TOLERANCE = 0.1
+_STEPS_PER_GROUP, _MAX_GROUPS = 200, 64
+_GROUP_DISCOUNT = 0.999  # so that groups which never meet have values too
+
+
+class Estimate(NamedTuple):
+    value: float
+    margin: float  # half the width of a 95% interval
+    critic_value: float  # what the critic expects by itself
+    costs: Floats  # of the steps or episodes that it rests on
 
 
 class EvaluationRollout:
-    """`columns` gives three rows for a batch of steps, in the costs' unit: V(x), gamma V(x'), and the premium."""
+    """Collects the steps of the rollout, and keeps a few numbers for each in place of its observations.
 
-    def __init__(self, columns: Callable[[Step], Floats]) -> None:
-        self._columns = columns
-        self._waiting: list[Step] = []
+    For a batch of steps, `critic` returns V(x), the discounted V(x'), and the premium for risk.
+    """
+
+    def __init__(self, critic: Callable[[Step], tuple[Floats, Floats, Floats]]) -> None:
+        self._critic = critic
+        self._pending: list[Step] = []
         self._parts: list[Floats] = []
-        self.size, self.was_truncated, self.has_ends = 0, False, False
+        self.size = 0
+        self.was_truncated = self.has_ends = False
 
     def add(self, step: Step) -> None:
-        self._waiting.append(step)
-        self.size, self.was_truncated = (
-            self.size + len(step.cut),
-            self.was_truncated or bool(np.count_nonzero(step.cut)),
-        )
-        if len(self._waiting) * len(step.cut) >= _AT_ONCE:
+        self._pending.append(step)
+        self.size += len(step.done)
+        if len(self._pending) * len(step.done) >= _MAX_PENDING:
             self._flush()
 
-    def outcomes(self, risk: RiskMeasure) -> Floats:
-        """Two rows: the costs with their premiums, and cost + V(x') - V(x)."""
-        self._flush()
-        costs, before, after, *_ = np.hstack(self._parts)
-        return np.stack([costs, _corrected(risk, costs + after - before, before, after)])
+    def _flush(self) -> None:
+        steps = Step.concatenate(self._pending)
+        values, next_values, premiums = self._critic(steps)
+        self.was_truncated |= bool(steps.truncated.any())
+        self.has_ends |= bool(steps.ends.any())
+        self._parts.append(np.stack([premiums - steps.rewards, values, next_values, steps.episode_steps, steps.ends]))
+        self._pending = []
+
+    def _table(self) -> Floats:
+        """A column for each step. The rows are the cost with its premium, V(x), V(x'), `episode_steps` and `ends`."""
+        if self._pending:
+            self._flush()
+        return np.hstack(self._parts)
+
+    def costs_and_td_errors(self, risk: RiskMeasure) -> tuple[Floats, Floats]:
+        """Each step's cost and TD error, for `average_risk_of`. Both include the premium."""
+        costs, values, next_values, *_ = self._table()
+        return costs, _correct_td_errors(risk, costs + next_values - values, values, next_values)
 
     def episodes(self, risk: RiskMeasure, gamma: float, n_envs: int) -> tuple[Floats, Floats] | None:
-        """For each episode that began here, V(start) and its discounted cost, with the premium for risk.
+        """V(start) and the discounted cost, with premiums, of each episode that began here. None for under two.
 
         The discounted TD errors add up to that cost less V(start). The critic completes an unfinished episode, and is
         taken to be as far off there as at the starts.
         """
-        self._flush()
-        costs, before, after, ages, ends = np.hstack(self._parts).reshape(5, -1, n_envs).transpose(0, 2, 1)
-        is_fresh = ages <= np.arange(ages.shape[1])
-        errors, before, ages = (costs + after - before)[is_fresh], before[is_fresh], ages[is_fresh]
-        if len(firsts := np.flatnonzero(ages == 0)) < 2:
+        by_sub_environment = self._table().reshape(5, -1, n_envs).transpose(0, 2, 1)
+        began_here = by_sub_environment[3] <= np.arange(by_sub_environment.shape[2])
+        costs, values, next_values, episode_steps, ends = (row[began_here] for row in by_sub_environment)
+        firsts = np.flatnonzero(episode_steps == 0)
+        if len(firsts) < 2:
             return None
-        weights = gamma**ages
-        shares = weights / weights.sum()
-        errors += risk(errors, shares) - shares @ errors
-        sums, lasts = np.add.reduceat(weights * errors, firsts), np.append(firsts[1:], len(ages)) - 1
-        seen = 1 - gamma * weights[lasts] * (1 - ends[is_fresh][lasts])  # of each episode's weight
-        if seen.any():  # a ratio estimator, with the residuals that give its margin
-            offset = sums.sum() / seen.sum()
-            sums = offset + (sums - offset * seen) / seen.mean()
-        return before[firsts], before[firsts] + sums
+        lasts = np.append(firsts[1:], len(costs)) - 1
 
-    def errors(self) -> Floats:
-        """The TD errors, with their premiums."""
-        self._flush()
-        costs, before, after, *_ = np.hstack(self._parts)
-        return np.asarray(costs + after - before)
+        td_errors, discounts = costs + next_values - values, gamma**episode_steps
+        shares = discounts / discounts.sum()
+        td_errors += risk(td_errors, shares) - shares @ td_errors
+        sums = np.add.reduceat(discounts * td_errors, firsts)
+        observed = 1 - gamma * discounts[lasts] * (1 - ends[lasts])  # the share of each episode's discounted length
+        if observed.any():  # a ratio estimator, with the residuals that give its margin
+            offset = sums.sum() / observed.sum()
+            sums = offset + (sums - offset * observed) / observed.mean()
+        return values[firsts], values[firsts] + sums
 
-    def _flush(self) -> None:
-        if self._waiting:
-            steps = Step(*map(joined, zip(*self._waiting, strict=True)))
-            before, after, premiums = self._columns(steps)
-            self.has_ends |= bool(steps.ends.any())
-            self._parts.append(np.stack([premiums - steps.rewards, before, after, steps.ages, steps.ends]))
-            self._waiting = []
+    def critic_errors(self, risk: RiskMeasure, gamma: float) -> Floats:
+        """For each batch of steps, how far V(start) is off if the critic's TD errors are like these everywhere."""
+        costs, values, next_values, *_ = self._table()
+        discounted_length = (gamma ** np.arange(self.size)).sum()
+        batches = np.array_split(costs + next_values - values, N_BATCHES)
+        return np.asarray(discounted_length * np.array([risk(batch) for batch in batches]))
 
 
-def _corrected(risk: RiskMeasure, totals: Floats, before: Floats, after: Floats) -> Floats:
-    """`totals` with V corrected, so that states of low and high value have the same risk, as under the true V.
+def _correct_td_errors(risk: RiskMeasure, td_errors: Floats, values: Floats, next_values: Floats) -> Floats:
+    """The TD errors with V corrected, so that states of low and high value have the same risk, as under the true V.
 
-    The critic's errors would otherwise count as risk. States are aggregated by value, and that model solved.
+    The critic's errors would otherwise count as risk. The states are grouped by value, and that small model is solved.
     """
-    n = min(len(totals) // _STEPS_PER_GROUP, _MOST_GROUPS)
-    if n < 2 or is_neutral(risk):
-        return totals
-    edges = np.unique(np.quantile(before, np.arange(n) / n, method="lower"))
-    group, reached = (np.searchsorted(edges[1:], values, "right") for values in (before, after))
-    model = MDP.from_outcomes(group, np.zeros_like(group), reached, 1 / np.bincount(group)[group], totals)
-    with collecting_warnings():  # a correction needs no proof
-        correction = solve_continuing(model, risk, discount=_DISCOUNT).values
-    return np.asarray(totals + correction[reached] - correction[group])
+    n_groups = min(len(td_errors) // _STEPS_PER_GROUP, _MAX_GROUPS)
+    if n_groups < 2 or is_neutral(risk):
+        return td_errors
+    edges = np.unique(np.quantile(values, np.arange(n_groups) / n_groups, method="lower"))[1:]
+    group, next_group = np.searchsorted(edges, values, "right"), np.searchsorted(edges, next_values, "right")
+    model = MDP.from_outcomes(group, np.zeros_like(group), next_group, 1 / np.bincount(group)[group], td_errors)
+    with collecting_warnings():  # a rough correction serves too
+        correction = solve_continuing(model, risk, discount=_GROUP_DISCOUNT).values
+    return np.asarray(td_errors + correction[next_group] - correction[group])
 
 
-def estimate(risk: RiskMeasure, costs: Floats, totals: Floats) -> float:
-    """What the steps cost, and the premium for risk. Only the premium rests on the critic."""
-    return float(costs.mean() + (risk(totals) - Mean()(totals)))
+def average_risk_of(risk: RiskMeasure, costs: Floats, td_errors: Floats) -> float:
+    """The mean cost of the steps, plus a premium for risk. Only the premium rests on the critic."""
+    return float(costs.mean() + (risk(td_errors) - Mean()(td_errors)))
 
 
-def half_width(risk: RiskMeasure, outcomes: Floats) -> float:
-    """Of a 95% interval for the estimate, by batch means, since successive steps are correlated."""
-    estimates = [estimate(risk, *batch) for batch in np.array_split(outcomes, BATCHES, axis=1)]
-    return _T_QUANTILE * float(np.std(estimates, ddof=1)) / math.sqrt(BATCHES)
+def margin_of_average_risk(risk: RiskMeasure, costs: Floats, td_errors: Floats) -> float:
+    """Half the width of a 95% interval. It comes from batch means, since successive steps are correlated."""
+    batches = zip(np.array_split(costs, N_BATCHES), np.array_split(td_errors, N_BATCHES), strict=True)
+    estimates = [average_risk_of(risk, *batch) for batch in batches]
+    return _T_QUANTILE * float(np.std(estimates, ddof=1)) / math.sqrt(N_BATCHES)
 
 
-def half_width_of_mean(samples: Floats) -> float:
-    """Of a 95% interval, for independent samples."""
+def margin_of_mean(samples: Floats) -> float:
+    """Half the width of a 95% interval for the mean of independent samples."""
     return float(special.stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / math.sqrt(len(samples)))
 
 
-def tolerance(figure: float, costs: Floats) -> float:
-    """A figure near 0 is judged by the size of the costs."""
-    return _TOLERANCE * max(abs(figure), 0.2 * float(np.abs(costs).mean()))
+def tolerance(estimate: float, costs: Floats) -> float:
+    """The error that is worth a warning: a tenth of the estimate, or near 0 a share of the size of the costs."""
+    return _RELATIVE_TOLERANCE * max(abs(estimate), 0.2 * float(np.abs(costs).mean()))
 
 
-def imprecision(name: str, figure: float, margin: float, costs: Floats, source: str, remedy: str) -> dict[str, str]:
-    if margin <= tolerance(figure, costs):
+def check_precision(name: str, estimate: Estimate, source: str, remedy: str) -> dict[str, str]:
+    """A diagnostic if the margin is beyond the tolerance, and else an empty dict."""
+    value, margin, _, costs = estimate
+    if margin <= tolerance(value, costs):
         return {}
-    return {"noisy": f"{name} is rough: {figure:.4g}, give or take {margin:.2g}, from {source}. {remedy}"}
+    return {"noisy": f"{name} is rough: {value:.4g}, give or take {margin:.2g}, from {source}. {remedy}"}

@@ -1,14 +1,12 @@
 """PPO under a risk measure, with action masks."""
 
-from typing import Any
-
 from numpy.typing import ArrayLike
 from sb3_contrib import MaskablePPO
 
 from risk_agents._types import Bools, Label
 from risk_agents.interop.protocols import RecurrentState
-from risk_agents.neural.checks import require_finite
 from risk_agents.neural.ppo import OnPolicyRisk
+from risk_agents.neural.steps import require_finite
 
 
 class RiskMaskablePPO(OnPolicyRisk, MaskablePPO):
@@ -29,5 +27,5 @@ class RiskMaskablePPO(OnPolicyRisk, MaskablePPO):
     ) -> tuple[Label, RecurrentState | None]:
         """`(action, state)` within the `action_masks`, as in sb3-contrib: it explores unless `deterministic`."""
         require_finite("observation", observation)
-        answer: tuple[Any, Any] = self.policy.predict(observation, state, episode_start, deterministic, action_masks)
-        return answer
+        action, state = self.policy.predict(observation, state, episode_start, deterministic, action_masks)
+        return action, state

@@ -1,29 +1,32 @@
 """The policy of a model that has learned under `TotalRisk`, for the plain environment."""
 
 import pickle
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from gymnasium.spaces import flatdim
 
 from risk_agents._checks import integer
-from risk_agents._types import Floats, Ints
+from risk_agents._types import Floats, Ints, Label
 from risk_agents.interop.normalisers import FixedScaling, first_observation_normaliser
+from risk_agents.interop.protocols import Environment, RecurrentState
 from risk_agents.interop.views import stacked, unstacked
 from risk_agents.planning.policies import ask
 from risk_agents.sampling.policy_costs import policy_costs
 from risk_agents.storage.archive import Saved
-from risk_agents.totals.budgets import Budgets, budget_of
-from risk_agents.totals.observations import Augmenter
+from risk_agents.totals.budgets import Augmenter, Budgets, budget_of
 from risk_agents.totals.policy import TotalPolicy
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LearnedTotalPolicy(TotalPolicy):
     """What `TotalRisk.policy` returns. It acts through its `model`, so it changes if that learns on."""
 
-    model: Any
+    model: "BaseAlgorithm"
     threshold: float
     period: int | None
     scale: float
@@ -32,7 +35,9 @@ class LearnedTotalPolicy(TotalPolicy):
     _scaling: FixedScaling | None  # of a normaliser around the wrapper
     _is_learned = True  # so it takes batches, and the rewards as the environment gives them
 
-    def _predict(self, observation: Any, costs: Floats, steps: Ints, **options: Any) -> tuple[Any, Any]:
+    def _predict(
+        self, observation: Label, costs: Floats, steps: Ints, **options: Any
+    ) -> tuple[Label, RecurrentState | None]:
         augmenter, is_batch = self._augmenter, costs.ndim > 0
         plain = unstacked(augmenter.plain_space, observation, costs.size) if is_batch else [observation]
         shape = augmenter.plain_space.shape
@@ -44,19 +49,24 @@ class LearnedTotalPolicy(TotalPolicy):
         return ask(self.model, self._scaling(seen) if self._scaling else seen, **options)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the model's environment, and in types that the allow-list has."""
-        from risk_agents.neural.files import packed
+        """The state without the model's environment, and in types that the allow-list has."""
+        from risk_agents.neural.files import pack_model
 
-        spaces = self._augmenter.plain_space, self._augmenter.horizon
-        scaling = self._scaling and tuple(self._scaling)
-        return vars(self) | {"model": packed(self.model), "_augmenter": spaces, "_scaling": scaling}
+        return vars(self) | {
+            "model": pack_model(self.model),
+            "_augmenter": (self._augmenter.plain_space, self._augmenter.horizon),
+            "_scaling": tuple(self._scaling) if self._scaling else None,
+        }
 
     def __setstate__(self, state: dict[str, Any], trust: bool = True) -> None:
-        from risk_agents.neural.files import unpacked
+        from risk_agents.neural.files import unpack_model
 
-        scaling = state["_scaling"] and FixedScaling(*state["_scaling"])
-        parts = {"model": unpacked(*state["model"], trust=trust), "_augmenter": Augmenter(*state["_augmenter"])}
-        vars(self).update(state | parts | {"_scaling": scaling})
+        vars(self).update(
+            state,
+            model=unpack_model(*state["model"], trust=trust),
+            _augmenter=Augmenter(*state["_augmenter"]),
+            _scaling=FixedScaling(*state["_scaling"]) if state["_scaling"] else None,
+        )
 
     def _store(self, saved: Saved) -> None:
         saved.arrays["state"] = np.frombuffer(pickle.dumps(self.__getstate__()), np.uint8)
@@ -78,21 +88,32 @@ class LearnedTotalPolicy(TotalPolicy):
         return f"LearnedTotalPolicy({type(self.model).__name__}, threshold={self.threshold:.6g}, period={self.period})"
 
 
-def best_policy(budgets: Budgets, model: Any, env: Any, n: int, seed: int) -> LearnedTotalPolicy:
-    """The policy of the candidate threshold with the least risk in `env`."""
-    if not budgets.scale or model.get_env() is None:
-        raise ValueError(
-            "The model has not learned in this wrapper, or for too few episodes. Load a checkpoint with env= the "
-            "wrapper that it learned in. For another process, save the policy itself."
-        )
-    if flatdim(model.observation_space) != flatdim(budgets.augmenter.space):
-        raise ValueError(
-            "The model sees other observations than this wrapper gives. Put any wrapper that changes them, such as "
-            "VecFrameStack, inside TotalRisk."
-        )
-    scaling = FixedScaling.of(first_observation_normaliser(model.get_env()))
-    first = LearnedTotalPolicy(model, 0.0, budgets.period, budgets.scale, budgets.step_cost, budgets.augmenter, scaling)
-    policies = {f"threshold {each}": replace(first, threshold=each) for each in budgets.thresholds.candidates()}
-    most_steps = model.num_timesteps / len(policies)
-    found = policy_costs(env, policies, integer("n", n), budgets.period, integer("seed", seed, 0), most_steps)
-    return policies[min(found, key=lambda name: (budgets.risk(found[name].totals), found[name].totals.mean()))]
+class ThresholdSearch:
+    """What `TotalRisk` and its form for a `VecEnv` share: turning a model that has learned in them into a policy."""
+
+    _budgets: Budgets
+
+    def _policy_in(self, env: Environment, model: "BaseAlgorithm", n: int, seed: int) -> LearnedTotalPolicy:
+        """The policy with the candidate threshold that has the least risk in `env`. `RiskEvalCallback` also uses it."""
+        budgets = self._budgets
+        if not budgets.scale or model.get_env() is None:
+            raise ValueError(
+                "The model has not learned in this wrapper, or for too few episodes. Load a checkpoint with env= the "
+                "wrapper that it learned in. For another process, save the policy itself."
+            )
+        if flatdim(model.observation_space) != flatdim(budgets.augmenter.space):
+            raise ValueError(
+                "The model sees other observations than this wrapper gives. Put any wrapper that changes them, such as "
+                "VecFrameStack, inside TotalRisk."
+            )
+        scaling = FixedScaling.of(first_observation_normaliser(model.get_env()))
+        policies = {
+            f"threshold {threshold}": LearnedTotalPolicy(
+                model, threshold, budgets.period, budgets.scale, budgets.step_cost, budgets.augmenter, scaling
+            )
+            for threshold in budgets.sampler.candidates()
+        }
+        max_steps = model.num_timesteps / len(policies)
+        costs = policy_costs(env, policies, integer("n", n), budgets.period, integer("seed", seed, 0), max_steps)
+        best = min(costs, key=lambda name: (budgets.risk(costs[name].totals), costs[name].totals.mean()))
+        return policies[best]

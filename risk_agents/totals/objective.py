@@ -17,17 +17,18 @@ from risk_agents.risk.mean import is_neutral
 from risk_agents.risk.specs import as_measure
 
 NO_ENDS = "Pass a period, such as period=12 (--period 12), to aim at the totals of that many steps."
-_MOST_LOSS = 1e100  # so that sums and squares of a steep loss stay finite
+_MAX_LOSS = 1e100  # so that sums and squares of a steep loss stay finite
 
 
 def require_oce(risk: RiskMeasure | str) -> RiskMeasure:
+    """The measure, if it is an OCE with a single threshold."""
     risk = as_measure(risk)
     _terms(risk)
     return risk
 
 
 def _terms(risk: RiskMeasure) -> tuple[OCETerm, ...]:
-    """One loss, and perhaps the mean, which needs no threshold of its own."""
+    """The terms of the measure: one loss, and perhaps the mean, which needs no threshold of its own."""
     terms = (OCETerm(1.0, LossCode()),) if is_neutral(risk) else oce_terms(risk)
     if terms is None or any(term.loss != LossCode() for term in terms[1:]):
         raise ValueError(
@@ -44,10 +45,11 @@ def is_piecewise_linear(risk: RiskMeasure) -> bool:
 @kernel
 def _add_losses(term: OCETerm, budgets: Floats, losses: Floats) -> None:
     for i in range(len(budgets)):
-        losses[i] += min(term.weight * oce_loss(term, budgets[i]), _MOST_LOSS)
+        losses[i] += min(term.weight * oce_loss(term, budgets[i]), _MAX_LOSS)
 
 
 def loss_function(risk: RiskMeasure) -> Callable[[Floats], Floats]:
+    """The measure's loss, for an array of budgets of any shape."""
     return partial(_losses, _terms(risk))
 
 

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_agents._checks import floats
-from risk_agents._types import FilePath, Floats, Ints
+from risk_agents._types import FilePath, Floats, Ints, Label
 from risk_agents.interop.protocols import ActionMasks, RecurrentState
 from risk_agents.storage.archive import FileKind, Saved, reading
 
 _FILE = FileKind(
     "a", "policy for the risk of a total", 1, (), "An agent's file opens with risk_agents.load, or with its class."
 )
+# The subclasses import this module, so `load` finds them by name.
 _MODULES = {"PlannedTotalPolicy": "planning", "LearnedTotalPolicy": "learned"}
 
 
@@ -31,9 +32,9 @@ class TotalPolicy(ABC):
     _learned_on_scaled = False  # it takes raw observations
 
     def predict(
-        self, observation: Any, state: RecurrentState | None = None, episode_start: ArrayLike | None = None,
+        self, observation: Label, state: RecurrentState | None = None, episode_start: ArrayLike | None = None,
         deterministic: bool = True, action_masks: ActionMasks | None = None, *, cost_so_far: ArrayLike, step: ArrayLike,
-    ) -> tuple[Any, RecurrentState | None]:  # fmt: skip
+    ) -> tuple[Label, RecurrentState | None]:  # fmt: skip
         """`(action, state)`, as in Stable-Baselines3.
 
         Args:
@@ -58,8 +59,10 @@ class TotalPolicy(ABC):
         return self._predict(observation, costs, steps.astype(int), state=state, **options)
 
     @abstractmethod
-    def _predict(self, observation: Any, costs: Floats, steps: Ints, **options: Any) -> tuple[Any, Any]:
-        """For a batch if `costs` has an axis."""
+    def _predict(
+        self, observation: Label, costs: Floats, steps: Ints, **options: Any
+    ) -> tuple[Label, RecurrentState | None]:
+        """`predict` on checked arguments. The observation is a batch if `costs` has an axis."""
 
     @abstractmethod
     def _store(self, saved: Saved) -> None: ...

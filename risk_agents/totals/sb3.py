@@ -2,35 +2,41 @@
 
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.env_util import is_wrapped
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvObs, VecEnvStepReturn, VecEnvWrapper
 
 from risk_agents.interop.views import stacked, unstacked
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.totals.budgets import Budgets
-from risk_agents.totals.learned import LearnedTotalPolicy, best_policy
+from risk_agents.totals.learned import LearnedTotalPolicy, ThresholdSearch
 
 
 class _Monitor(Monitor):  # type: ignore[misc]
+    """A `Monitor` that passes Gymnasium's checks of an environment."""
+
     @property
-    def spec(self) -> Any:
-        """Without this wrapper, which Gymnasium could not make again."""
-        return self.env.spec
+    def spec(self) -> EnvSpec | None:
+        """The spec without this wrapper, which Gymnasium could not make again."""
+        spec: EnvSpec | None = self.env.spec
+        return spec
 
-    def step(self, action: Any) -> Any:
-        result = super().step(action)
-        result[4].get("episode", {}).pop("t", None)  # the time of day would fail Gymnasium's check for determinism
-        return result
+    def step(self, action: object) -> tuple[object, float, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = super().step(action)
+        info.get("episode", {}).pop("t", None)  # the elapsed time would fail the check for determinism
+        return observation, reward, terminated, truncated, info
 
 
-def monitored(env: Any) -> Any:
-    """Otherwise an algorithm would put its own Monitor outside `TotalRisk`, and log rewards that mean nothing."""
+def monitored(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
+    """Add a `Monitor` if there is none, or an algorithm would put one outside `TotalRisk` and log its rewards."""
     return env if is_wrapped(env, Monitor) else _Monitor(env)
 
 
-class VecTotalRisk(VecEnvWrapper):  # type: ignore[misc]
+class VecTotalRisk(ThresholdSearch, VecEnvWrapper):  # type: ignore[misc]
     """`TotalRisk` for a `VecEnv`. The sub-environments share one scale."""
 
     def __init__(
@@ -43,11 +49,12 @@ class VecTotalRisk(VecEnvWrapper):  # type: ignore[misc]
     def scale(self) -> float:
         return self._budgets.scale
 
-    def reset(self) -> Any:
+    def reset(self) -> VecEnvObs:
         self._budgets.reset(self.unwrapped._seeds[0])
         return self._augmented(self.venv.reset())
 
-    def step_wait(self) -> Any:
+    def step_wait(self) -> VecEnvStepReturn:
+        """As `TotalRisk.step`: a time limit terminates an episode, and with a period nothing terminates."""
         batch, rewards, dones, infos = self.venv.step_wait()
         budgets, dones = self._budgets, dones.astype(bool)
         paid = budgets.pay(np.asarray(rewards, float), dones)
@@ -62,15 +69,12 @@ class VecTotalRisk(VecEnvWrapper):  # type: ignore[misc]
                 budgets.start([i])
         return self._augmented(batch), paid.astype(np.float32), dones, infos
 
-    def _augmented(self, batch: Any) -> Any:
+    def _augmented(self, batch: VecEnvObs) -> VecEnvObs:
         plain = unstacked(self.venv.observation_space, batch, self.num_envs)
         return stacked(self.observation_space, self._budgets.observations(plain))
 
-    def policy(self, model: Any, n: int = 1000, seed: int = 0) -> LearnedTotalPolicy:
+    def policy(self, model: BaseAlgorithm, n: int = 1000, seed: int = 0) -> LearnedTotalPolicy:
         """As `TotalRisk.policy`."""
         policy = self._policy_in(self.venv, model, n, seed)
         self.reset()
         return policy
-
-    def _policy_in(self, env: Any, model: Any, n: int, seed: int) -> LearnedTotalPolicy:
-        return best_policy(self._budgets, model, env, n, seed)

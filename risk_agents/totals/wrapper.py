@@ -1,18 +1,22 @@
 """`TotalRisk`: an environment in which any algorithm that maximises the mean reward minimises the risk of a total."""
 
 import importlib.util
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 
+from risk_agents.interop.protocols import Environment
 from risk_agents.interop.spaces import scalar_reward
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.totals.budgets import Budgets
-from risk_agents.totals.learned import LearnedTotalPolicy, best_policy
+from risk_agents.totals.learned import LearnedTotalPolicy, ThresholdSearch
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
 
 
-class TotalRisk(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class TotalRisk(ThresholdSearch, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """An environment in which any Stable-Baselines3 algorithm learns to minimise the risk of a total.
 
     Each episode draws a threshold t. The observation also shows the cost so far less t, and the rewards add up to minus
@@ -29,7 +33,7 @@ class TotalRisk(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         ValueError: The measure is no OCE, the task has no ends and no `period`, or `env` holds a normaliser.
     """
 
-    def __new__(cls, env: Any = None, *arguments: Any, **keywords: Any) -> Any:
+    def __new__(cls, env: object = None, *arguments: Any, **keywords: Any) -> Any:
         if hasattr(env, "step_wait"):
             from risk_agents.totals.sb3 import VecTotalRisk
 
@@ -37,7 +41,7 @@ class TotalRisk(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         return super().__new__(cls)
 
     def __init__(
-        self, env: Any, risk: RiskMeasure | str, period: int | None = None, *, scale: float | None = None
+        self, env: Environment | str, risk: RiskMeasure | str, period: int | None = None, *, scale: float | None = None
     ) -> None:
         env = gym.make(env) if isinstance(env, str) else env
         if not isinstance(env, gym.Env):
@@ -52,7 +56,7 @@ class TotalRisk(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
             env = monitored(env)
         gym.Wrapper.__init__(self, env)
         self.observation_space = self._budgets.augmenter.space
-        self._goes_on = False  # whether the next reset falls within a period
+        self._period_continues = False  # whether the next reset falls within a period
 
     @property
     def scale(self) -> float:
@@ -62,9 +66,9 @@ class TotalRisk(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Begin an episode. A period goes on across a time limit, unless there is a `seed`."""
         observation, info = self.env.reset(seed=seed, options=options)
-        if seed is not None or not self._goes_on:
+        if seed is not None or not self._period_continues:
             self._budgets.reset(seed)
-        self._goes_on = False
+        self._period_continues = False
         return self._budgets.observations([observation])[0], info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -77,10 +81,10 @@ class TotalRisk(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         elif terminated:  # the task goes on from a fresh start
             observation, first_info = self.env.reset()
             terminated, truncated, info = False, False, info | first_info
-        self._goes_on = truncated and not terminated
+        self._period_continues = truncated and not terminated
         return self._budgets.observations([observation])[0], paid, terminated, truncated, info
 
-    def policy(self, model: Any, n: int = 1000, seed: int = 0) -> LearnedTotalPolicy:
+    def policy(self, model: "BaseAlgorithm", n: int = 1000, seed: int = 0) -> LearnedTotalPolicy:
         """The model's policy for the plain environment, with the best of several thresholds.
 
         They are played in the wrapped environment, for no more steps in all than the model has learned from.
@@ -96,6 +100,3 @@ class TotalRisk(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         policy = self._policy_in(self.env, model, n, seed)
         self.reset()  # so that the model can learn on
         return policy
-
-    def _policy_in(self, env: Any, model: Any, n: int, seed: int) -> LearnedTotalPolicy:
-        return best_policy(self._budgets, model, env, n, seed)
