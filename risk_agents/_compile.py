@@ -15,28 +15,34 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, types
+from numba.core.base import BaseContext
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, overload, register_jitable
+from numpy.typing import NDArray
 
 F = TypeVar("F", bound=Callable[..., Any])
+# What a Numba intrinsic returns: its signature, and the function that emits its machine code.
+Intrinsic = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, Signature, list[ir.Value]], ir.Value]]
 
 # Without Numba's runtime a kernel cannot allocate, and passing arrays costs no atomic counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "fastmath": False}
 # For each module with kernels, the files that its machine code is built from.
 _sources: dict[str, set[str]] = {}
-# The modules that run the kernel of whichever measure or update they are given, and where those stand.
+# These modules run the kernel of whichever measure or update they are given, so they depend on these files too.
 _DISPATCHERS = {"risk_agents.risk.base": "*.py", "risk_agents.agents.qtable.table": "../**/*.py"}
 
 
 @functools.cache
-def _announce() -> None:
+def _announce_compiling() -> None:
     message = "risk-agents: compiling numerical kernels; later runs load them from disk."
     logging.getLogger("risk_agents").warning(message)
 
 
-def _note_sources(function: Any) -> set[str]:
+def _source_files(function: Callable[..., object]) -> set[str]:
+    """The files that the machine code of the function's module is built from. The first call records them."""
     if function.__module__ not in _sources:
         files = {__file__, function.__code__.co_filename}
         for imported in function.__globals__.values():
@@ -48,19 +54,19 @@ def _note_sources(function: Any) -> set[str]:
 
 
 class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
-    """Damaged machine code would crash the process, so each entry carries a digest. Damage counts as absence."""
+    """Cache files with a digest, since damaged machine code would crash the process. A damaged entry is a miss."""
 
-    def _load_index(self) -> Any:
+    def _load_index(self) -> object:
         try:
             return super()._load_index()
         except Exception:
             return {}
 
-    def save(self, key: Any, data: Any) -> None:
+    def save(self, key: object, data: object) -> None:
         content = self._dump((key, self._source_stamp, data))
         super().save(key, (hashlib.sha256(content).digest(), content))
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: object) -> object:
         with suppress(Exception):
             digest, content = super().load(key)
             if hashlib.sha256(content).digest() == digest:
@@ -72,48 +78,43 @@ class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
 class _KernelCache(FunctionCache):  # type: ignore[misc]
     """Numba watches only a kernel's own file. This also watches the files of the kernels it calls."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function)
-        stats = [Path(file).stat() for file in sorted(_note_sources(function))]
+        stats = [Path(file).stat() for file in sorted(_source_files(function))]
         stamp = [(stat.st_mtime, stat.st_size) for stat in stats]
         self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
 
-    def save_overload(self, signature: Any, data: Any) -> None:
+    def save_overload(self, signature: Signature, data: object) -> None:
         with suppress(OSError):  # a full or read-only disk: compile again next time
             super().save_overload(signature, data)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: Signature, context: BaseContext) -> object:
         loaded = super().load_overload(signature, context)
         if loaded is None:
-            _announce()
+            _announce_compiling()
         return loaded
 
 
-def _interpreted(function: F) -> F:
-    """Under NUMBA_DISABLE_JIT. Compiled arithmetic overflows and divides by zero without a word."""
-    return np.errstate(all="ignore")(function)
-
-
-def native(in_python: F) -> Callable[[Any], F]:
-    """For a Numba intrinsic, with the function that stands in for it under NUMBA_DISABLE_JIT."""
+def native(in_python: F) -> Callable[[Callable[..., Intrinsic]], F]:
+    """Decorate a Numba intrinsic. Under NUMBA_DISABLE_JIT, the function `in_python` takes its place."""
     return lambda generator: in_python if numba.config.DISABLE_JIT else cast(F, intrinsic(generator))
 
 
 def kernel(function: F) -> F:
-    """A function that Python calls. Another kernel may too."""
+    """Compile a function that Python calls. Other kernels may call it too."""
     if numba.config.DISABLE_JIT:
-        return _interpreted(function)
+        return np.errstate(all="ignore")(function)  # compiled arithmetic overflows and divides by zero silently too
     dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # no folder to cache in: compile on every run
         dispatcher._cache = _KernelCache(function)
     return cast(F, dispatcher)
 
 
-def _within_kernels(**options: Any) -> Callable[[F], F]:
-    """Python runs such a function as it stands, since an entry for it would take as long to compile as the function."""
+def _within_kernels(**options: object) -> Callable[[F], F]:
+    """A decorator for the helpers of kernels. They get no entry for Python, which would double the compile time."""
 
     def decorate(function: F) -> F:
-        _note_sources(function)
+        _source_files(function)
         return cast(F, register_jitable(no_cfunc_wrapper=True, **_OPTIONS | options)(function))
 
     return decorate
@@ -127,8 +128,8 @@ inlined = _within_kernels(forceinline=True)
 vectorised = _within_kernels(fastmath={"reassoc", "nsz", "contract"}, forceinline=True)
 
 
-def with_arguments(function: Callable[..., None], *arguments: Any) -> Callable[[], None]:
-    """A call of a kernel to repeat. Numba would find the types of its named tuples each time, which is slow."""
+def with_arguments(function: Callable[..., None], *arguments: object) -> Callable[[], None]:
+    """Bind a kernel to its arguments, so that Numba need not find the types of its named tuples at every call."""
     if isinstance(function, numba.core.dispatcher.Dispatcher):
         function = function.compile(tuple(map(numba.typeof, arguments)))
     return functools.partial(function, *arguments)
@@ -137,26 +138,28 @@ def with_arguments(function: Callable[..., None], *arguments: Any) -> Callable[[
 def method_call(name: str) -> Callable[..., Any]:
     """A function that calls a named tuple's compiled method. Numba picks the method by type, as it compiles."""
 
-    def call(owner: Any, *arguments: Any) -> Any:
+    def call(owner: object, *arguments: object) -> object:
         return getattr(type(owner), name)(owner, *arguments)
 
     @overload(call, jit_options=_OPTIONS | {"forceinline": True, "no_cfunc_wrapper": True}, strict=False)  # type: ignore[untyped-decorator]
-    def compiled_call(owner: Any, *arguments: Any) -> Any:
+    def compiled_call(owner: types.BaseNamedTuple, *arguments: types.Type) -> Callable[..., object]:
         method = getattr(owner.instance_class, name)
         return lambda owner, *arguments: method(owner, *arguments)
 
     return call
 
 
-def _no_prefetch(array: Any, index: Any) -> None:
+def _no_prefetch(array: NDArray[np.generic], index: int | np.int64) -> None:
     pass
 
 
 @native(_no_prefetch)
-def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+def prefetch(typing_context: Context, array: types.Array, index: types.Integer) -> Intrinsic:
     """Start loading `array[index]` into the cache. An index out of range does no harm."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
         word = ir.IntType(32)

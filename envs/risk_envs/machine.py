@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from risk_agents.mdp import MDP, TabularEnv, as_distribution, integer, number, require_model_fits
-from risk_envs.building import decreasing, keeps_realized, model_rng, starting_at_zero
+from risk_envs.building import checked_cost_model, decreasing, model_rng, starting_at_zero
 
 
 class MachineReplacementEnv(TabularEnv):
@@ -41,7 +42,7 @@ class MachineReplacementEnv(TabularEnv):
         cost_model: str = "expected",
         render_mode: str | None = None,
     ) -> None:
-        keeps_realized(cost_model)
+        checked_cost_model(cost_model)
         if n_states is None:
             n_states = len(degradation) if degradation is not None and np.ndim(degradation) == 2 else 30
         n = integer("n_states", n_states, 2)
@@ -58,7 +59,8 @@ class MachineReplacementEnv(TabularEnv):
         super().__init__(mdp, start_probs=starting_at_zero(mdp), render_mode=render_mode)
 
 
-def _wear(n: int, degradation: Sequence[Any] | None, rng: np.random.Generator) -> list[Any]:
+def _wear(n: int, degradation: Sequence[Any] | None, rng: np.random.Generator) -> list[NDArray[Any]]:
+    """For each state, the probabilities of the next one if the machine is kept."""
     if degradation is None:
         return [np.concatenate([np.zeros(s), decreasing(rng, n - s)]) for s in range(n)]
     if np.ndim(degradation) == 1:

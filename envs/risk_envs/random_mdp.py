@@ -3,7 +3,7 @@
 import numpy as np
 
 from risk_agents.mdp import TabularEnv, integer, number, require_model_fits
-from risk_envs.building import keeps_realized, model_of_shocks, model_rng
+from risk_envs.building import checked_cost_model, model_of_shocks, model_rng
 
 
 class RandomMDPEnv(TabularEnv):
@@ -34,7 +34,7 @@ class RandomMDPEnv(TabularEnv):
         cost_model: str = "expected",
         render_mode: str | None = None,
     ) -> None:
-        keeps_realized(cost_model)
+        checked_cost_model(cost_model)
         n_states, n_actions = integer("n_states", n_states), integer("n_actions", n_actions)
         width = n_states if branching is None else integer("branching", branching)
         number("branching", width, 1, n_states)
@@ -43,7 +43,7 @@ class RandomMDPEnv(TabularEnv):
         probs = rng.uniform(size=(n_states, n_actions, width))
         probs /= probs.sum(axis=2, keepdims=True)
         costs = rng.normal(number("cost_mean", cost_mean), number("cost_std", cost_std, 0), (n_states, n_actions, 1))
-        # Sorted draws with repeats, spread out by their rank, are distinct.
+        # Adding its rank to each of the sorted draws makes them distinct.
         successors = np.sort(rng.integers(n_states - width + 1, size=probs.shape, dtype=np.int32), axis=2)
         successors += np.arange(width, dtype=np.int32)
         super().__init__(model_of_shocks(successors, costs, probs, "realized"), render_mode=render_mode)

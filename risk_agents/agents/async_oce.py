@@ -15,11 +15,13 @@ from risk_agents.risk.losses import LINEAR
 
 
 class OCERule(NamedTuple):
+    """The update that `AsyncOCEQLearning` states. It follows the dual form if it `reweights`."""
+
     terms: tuple[OCETerm, ...]
     steps: Floats
     counting: Counting
     reweights: bool
-    steepest: float  # divides the steps
+    steepest: float  # the loss's greatest slope, which divides the steps
 
     @inlined
     def update(self, table: QTable, state: int, action: int, target: float) -> None:
@@ -28,7 +30,9 @@ class OCERule(NamedTuple):
         earlier_scale = kept[0]
         kept[0] += step * (abs(td_error) - kept[0])
         # The slope's standard deviation is about the root of the steepest.
-        step, threshold_step, change = step / self.steepest, step / math.sqrt(self.steepest), 0.0
+        threshold_step = step / math.sqrt(self.steepest)
+        step = step / self.steepest
+        change = 0.0
         for k in range(len(self.terms)):
             term, offset = self.terms[k], kept[k + 1]
             excess = td_error - offset  # Z - t
@@ -42,7 +46,7 @@ class OCERule(NamedTuple):
                 most = max(excess, 0.0)
                 change += term.weight * (step * offset + min(step * oce_loss(term, excess), most))
                 kept[k + 1] += min(step * kept[0] * (slope - 1), most)
-        if self.reweights:  # the thresholds stay where they are
+        if self.reweights:  # they are stored as t - Q, and t must not move with Q
             for k in range(len(self.terms)):
                 kept[k + 1] -= change
         add_to_entry(table, state, action, change, self.counting)
@@ -70,10 +74,13 @@ class AsyncOCEQLearning(AsyncLearner):
 
     _name = "async-oce"
 
+    @property
+    def _n_thresholds(self) -> int:
+        return 1 + len(self._rule().terms)
+
     def _rule(self) -> OCERule:
         if (terms := oce_terms(self.risk)) is None:
             raise refusal(self.risk, type(self).__name__, "an OCE (CVaR, MeanCVaR, OCE, or a mixture with the mean)")
-        self._n_thresholds = 1 + len(terms)
-        reweights = self._tuned and all(term.loss.kind == LINEAR for term in terms)
+        reweights = self._has_default_steps and all(term.loss.kind == LINEAR for term in terms)
         steepest = sum(term.weight * term.loss.a for term in terms) if reweights else 1.0
         return OCERule(terms, self._steps, self._counting, reweights, float(steepest))

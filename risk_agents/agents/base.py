@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import gymnasium as gym
 import numpy as np
@@ -19,8 +19,7 @@ from risk_agents.interop.spaces import finite_spaces
 from risk_agents.labels.labels import Labels
 from risk_agents.logs.episodes import gamma_of_log
 from risk_agents.logs.log import TransitionLog
-from risk_agents.mdp.environments import steps_by_model
-from risk_agents.mdp.model import MDP, is_episodic
+from risk_agents.mdp.model import MDP, is_episodic, never_ends
 from risk_agents.planning.criterion import DEFAULT_GAMMA, checked_gamma, discount_in, gamma_of_env
 from risk_agents.planning.episodes import NEEDS_ENDS, OTHER_GAMMA
 from risk_agents.planning.greedy_policy import GreedyPolicy, Predictor
@@ -43,7 +42,7 @@ Jobs = dict[SourceKind, Callable[[Any, int | None], TrainingJob]]
 _CLASSES: dict[str, type["Agent"]] = {}
 _SETTINGS = ("seed", "default_action", "verbose", "tensorboard_log")
 _OWN_FUNCTIONS = ("risk", "loss", "spectrum", "step_size", "exploration")
-_ADVICE = {
+_ADVICE_BY_SOURCE = {
     SourceKind.LOG: "To learn from a log, use ModelBasedAgent, AsyncUBSRQLearning or AsyncOCEQLearning.",
     SourceKind.MODEL: "It learns from samples: wrap the model in risk_envs.TabularEnv, or use RVIPlanner.",
 }
@@ -100,24 +99,30 @@ class Agent(PipelineModel, ABC):
         self._domain = Domain(None if env is None or isinstance(env, MDP) else finite_spaces(env))
         self._progress, self._costs = Progress(), CostsSeen()
         self._diagnostics, self._predict_diagnostics = Diagnostics(), Diagnostics()
-        self._cached: tuple[int, Predictor] | None = None  # with the revision that it stands for
+        self._cached: tuple[int, Predictor] | None = None  # with the revision of the progress that it is for
 
     @abstractmethod
     def _jobs(self) -> Jobs:
-        """Each function checks its source and sets up the work, changing nothing if that fails."""
+        """For each kind of source that the agent takes, the function that sets up the work.
+
+        Such a function checks its source first, and changes nothing if that fails.
+        """
 
     @abstractmethod
-    def _compute_policy(self) -> GreedyPolicy | None: ...
+    def _compute_policy(self) -> GreedyPolicy | None:
+        """What has been learned; None if nothing has."""
 
     @abstractmethod
     def _settings(self) -> dict[str, Any]:
-        """The constructor's own keywords."""
+        """The keywords that the subclass's constructor adds, with their values."""
 
     @abstractmethod
-    def _store(self, saved: Saved) -> None: ...
+    def _store(self, saved: Saved) -> None:
+        """Add the subclass's state to a file that is being written."""
 
     @abstractmethod
-    def _restore(self, saved: Saved) -> None: ...
+    def _restore(self, saved: Saved) -> None:
+        """Take back what `_store` added."""
 
     def learn(
         self,
@@ -140,7 +145,8 @@ class Agent(PipelineModel, ABC):
             callback: A Stable-Baselines3 callback, a function of (locals, globals), or a list of them.
             progress_bar: Whether to show a progress bar.
             reset_num_timesteps: Whether `num_timesteps` starts from 0. Nothing else is reset.
-            log_interval: The logger is written at every such entry of `history`; with None, only at the end.
+            log_interval: The number of entries of `history` between two writes of the logger; None for only one, at
+                the end.
             tb_log_name: The name of the run, which callbacks receive.
 
         Raises:
@@ -151,12 +157,15 @@ class Agent(PipelineModel, ABC):
         given: object = env_or_log
         steps: Any = total_timesteps
         if isinstance(given, numbers.Real) and not isinstance(steps, numbers.Real):
-            given, steps, in_order = None, given, (callback if steps is None else steps, *in_order)
+            # Stable-Baselines3's form, learn(steps, callback, ...): each argument stands one place further left.
+            in_order = (callback if steps is None else steps, *in_order)
+            given, steps = None, given
         total = optional_integer("total_timesteps", steps)
         keywords: tuple[Any, ...] = callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar
         if len(in_order) > len(keywords):
             raise TypeError(f"learn takes at most {len(keywords)} arguments after the steps; got {len(in_order)}.")
         callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar = in_order + keywords[len(in_order) :]
+
         callbacks = Callbacks(callback)
         self._configure_logger(tb_log_name, reset_num_timesteps)
         job = self._start_job(self.env if given is None else given, total)
@@ -169,17 +178,18 @@ class Agent(PipelineModel, ABC):
         return self
 
     def _start_job(self, given: Any, total: int | None) -> TrainingJob:
+        """Check the source, settle the criterion, and set up the work of one `learn`."""
         jobs = self._jobs()
         source = Source.of(given, jobs)
         if source.kind not in jobs:
-            raise TypeError(f"{type(self).__name__} cannot use a {source.kind.value}. {_ADVICE[source.kind]}")
+            raise TypeError(f"{type(self).__name__} cannot use a {source.kind.value}. {_ADVICE_BY_SOURCE[source.kind]}")
         if self._progress.samples or self._domain.allowed is not None:
             self._domain.require_same_spaces(source)
         if total is not None and total < getattr(given, "num_envs", 1):
             raise ValueError(f"total_timesteps={total} is less than one step of {given.num_envs} environments.")
         self._follow_task(source)
-        is_built_in = source.kind is not SourceKind.MODEL and isinstance(given, gym.Env) and steps_by_model(given)
-        if self.gamma == 1 and is_built_in and not is_episodic(given.unwrapped.mdp):
+        is_sampled = source.kind is not SourceKind.MODEL and isinstance(given, gym.Env)
+        if self.gamma == 1 and is_sampled and never_ends(given):
             raise ValueError(f"{NEEDS_ENDS}, and this environment never terminates. {OTHER_GAMMA}")
         job = jobs[source.kind](given, total)
         self._domain, self._cached = self._domain.after(source, job.rollout), None
@@ -189,7 +199,7 @@ class Agent(PipelineModel, ABC):
 
     def _follow_task(self, source: Source) -> None:
         """Take the criterion that the source calls for, as far as that can be told before learning from it."""
-        if not self._progress.samples:  # nothing learned rests on it
+        if not self._progress.samples:  # nothing learned depends on the earlier criterion
             self._criterion = self._given_gamma
         if self._criterion is not None:
             return
@@ -201,12 +211,12 @@ class Agent(PipelineModel, ABC):
         else:
             found = gamma_of_env(source.data)
         if found == DEFAULT_GAMMA:
-            self._go_by_episode()
+            self._switch_to_episodes()
         else:
             self._criterion = found
 
-    def _go_by_episode(self) -> None:
-        """The task has turned out to terminate. The estimates so far were per step, and say nothing of an episode."""
+    def _switch_to_episodes(self) -> None:
+        """Take the episodic criterion, since the task terminates. The history of estimates per step is dropped."""
         self._criterion, self._cached = DEFAULT_GAMMA, None
         self._progress.history.clear()
 
@@ -255,23 +265,23 @@ class Agent(PipelineModel, ABC):
 
     @classmethod
     def load(cls, path: FilePath, env: Environment | MDP | None = None, **own_functions: Any) -> Self:
-        """As the function `risk_agents.load`, with its keywords. A file of another algorithm raises `ValueError`.
+        """Load an agent, as the function `risk_agents.load` does and with its keywords.
 
-        A subclass is made with the measure alone, and then given the saved settings and what was learned.
+        A file of another algorithm raises `ValueError`. A subclass of your own is constructed with the measure alone,
+        and then given the saved settings and what was learned.
         """
         if unknown := own_functions.keys() - _OWN_FUNCTIONS:
             raise TypeError(f"load takes no keyword {min(unknown)!r}; it takes {', '.join(_OWN_FUNCTIONS)}.")
-        functions = dict.fromkeys(_OWN_FUNCTIONS) | own_functions
         with reading(path) as saved:
             kind = _CLASSES[saved.fields["agent"]]
             if not (issubclass(kind, cls) or issubclass(cls, kind)):
                 raise ValueError(f"{path} holds a {kind.__name__}, not a {cls.__name__}; use risk_agents.load.")
-            settings = parts.get_settings(saved, {name: functions.pop(name) for name in ("step_size", "exploration")})
-            measure = get_measure(saved, functions)
-            agent: Any = kind.__new__(kind) if issubclass(kind, cls) else cls(measure)
+            settings = parts.get_settings(saved, own_functions)
+            measure = get_measure(saved, own_functions)
+            agent = kind.__new__(kind) if issubclass(kind, cls) else cls(measure)
             kind.__init__(agent, measure, env=env, **settings)
             agent._load_from(saved)
-        return cast(Self, agent)
+        return agent
 
     def _load_from(self, saved: Saved) -> None:
         self._domain, self._progress = parts.get_domain(saved, self._domain.spaces), parts.get_progress(saved)
@@ -279,7 +289,7 @@ class Agent(PipelineModel, ABC):
         self._costs = CostsSeen(**saved.fields["costs"])
         self._restore(saved)
         if (policy := parts.get_policy(saved)) is not None:
-            self._cache(policy)
+            self._cache_predictor(policy)
 
     @property
     def gamma(self) -> float | None:
@@ -295,13 +305,14 @@ class Agent(PipelineModel, ABC):
 
     @property
     def episode_risk(self) -> float:
-        """Its estimate of the least risk of an episode, from the start. A random start counts as risk."""
+        """The agent's estimate of the least risk of an episode, from the start. A random start counts as risk."""
         if self.gamma is None:
             raise ValueError(NO_EPISODE_RISK)
         return self._figure
 
     @property
     def _figure(self) -> float:
+        """The estimate of the risk, under whichever criterion the agent has."""
         if (estimate := self._greedy.figure) is None:
             raise NotLearnedError("The samples so far support no estimate of the risk; learn from more.")
         return estimate
@@ -342,7 +353,7 @@ class Agent(PipelineModel, ABC):
 
     @property
     def iterations(self) -> int:
-        """Over the agent's life: sweeps for an agent that sweeps, else samples."""
+        """The number of sweeps over the agent's life, or of samples for an agent that does not sweep."""
         return self._progress.iterations
 
     @property
@@ -351,28 +362,29 @@ class Agent(PipelineModel, ABC):
         return self._progress.timesteps
 
     @property
-    def observation_space(self) -> Any:
+    def observation_space(self) -> gym.Space[Any] | None:
         """The Gymnasium space; None for an agent that has only seen labels."""
-        return self._domain.spaces and self._domain.spaces.observations.to_gymnasium()
+        return self._domain.spaces.observations.to_gymnasium() if self._domain.spaces else None
 
     @property
-    def action_space(self) -> Any:
+    def action_space(self) -> gym.Space[Any] | None:
         """The Gymnasium space; None for an agent that has only seen labels."""
-        return self._domain.spaces and self._domain.spaces.actions.to_gymnasium()
+        return self._domain.spaces.actions.to_gymnasium() if self._domain.spaces else None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.risk})"
 
     @property
     def _predictor(self) -> Predictor:
+        """The predictor of the current policy. It is rebuilt after learning, or a change of `default_action`."""
         if self._cached is not None and self._cached[0] == self._progress.revision:
             predictor = self._cached[1]
-            return predictor if predictor.default is self.default_action else self._cache(predictor.greedy)
+            return predictor if predictor.default is self.default_action else self._cache_predictor(predictor.greedy)
         if (policy := self._compute_policy()) is None:
             raise self._not_learned()
-        return self._cache(policy)
+        return self._cache_predictor(policy)
 
-    def _cache(self, policy: GreedyPolicy) -> Predictor:
+    def _cache_predictor(self, policy: GreedyPolicy) -> Predictor:
         domain = self._domain
         on_guess = self._predict_diagnostics.report if domain.spaces and not domain.from_log else None
         predictor = Predictor(policy, domain.spaces, self.default_action, on_guess, domain.allowed, domain.binning)
@@ -390,9 +402,11 @@ class Agent(PipelineModel, ABC):
         return self._predictor.knows(state)
 
     def _epsilon(self) -> float:
+        """The chance of a random action in `predict(deterministic=False)`."""
         return 0.0
 
     def _running_estimate(self) -> float | None:
+        """The estimate for the history. A subclass may find it without building the policy."""
         return self._greedy.figure
 
 

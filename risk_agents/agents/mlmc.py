@@ -4,22 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from risk_agents._checks import is_paper, number, optional_integer
+from risk_agents._checks import is_paper, number
 from risk_agents._compile import inlined, kernel, uninterrupted
 from risk_agents._types import FilePath, Floats, Gamma, Ints, Label
-from risk_agents.agents.qtable.averaging import snapshot
-from risk_agents.agents.qtable.labelled import LabelledTable
+from risk_agents.agents.qtable.learner import LabelledTable
 from risk_agents.agents.qtable.steps import Counting, StepSize
 from risk_agents.agents.qtable.sweeping import SweepingLearner, next_values
-from risk_agents.agents.qtable.table import QTable, add_to_entry, step_size
+from risk_agents.agents.qtable.table import QTable, add_to_entry, snapshot, step_size
 from risk_agents.interop.protocols import Environment
-from risk_agents.planning.reference import Reference
+from risk_agents.planning.sweeps import Reference
 from risk_agents.risk.base import Kernel, RiskMeasure, risk_value
 from risk_agents.risk.expectile import ExtremeKernel
 from risk_agents.sampling.samplers import Halves, Sampler
 from risk_agents.storage.archive import Saved
 
-_MOST_OVERRUNS = 20
+_MOST_OVERRUNS = 20  # sweeps in a row that do not fit into the budget, before learning ends
 _MOST_LEVELS = 62
 
 
@@ -52,6 +51,7 @@ def _update(
     buffers: Floats,
     scratch: Floats,
 ) -> None:
+    """Make one sweep for each row of `levels`, which holds each pair's level. `chances` are those of the levels."""
     for sweep in range(len(levels)):
         next_values(table, f, gamma, values)
         for pair in range(len(pairs)):
@@ -125,63 +125,61 @@ class MLMCQLearning(SweepingLearner):
     ) -> None:
         super().__init__(
             risk,
+            n_iterations=n_iterations,
             env=env,
             seed=seed,
+            preset=preset,
+            step_size=step_size,
+            averaging=averaging,
+            reference=reference,
             default_action=default_action,
             gamma=gamma,
             verbose=verbose,
             tensorboard_log=tensorboard_log,
         )
-        self._configure(preset, step_size, averaging, reference)
-        self.n_iterations = optional_integer("n_iterations", n_iterations)
         usual = 0.6 if is_paper(preset) else 0.65
         self.r = usual if r is None else number("r", r, 0, 1, "()")
-        if isinstance(risk._kernel(), ExtremeKernel):
-            raise ValueError(
-                f"MLMCQLearning cannot learn the best or worst case, {risk}. Take 0 < tau < 1, or use RVIPlanner."
-            )
         self._level_rng = self._rng.spawn(1)[0]  # its own stream, so that batching changes no result
         self._overruns = 0  # sweeps in a row that did not fit into the budget
 
+    def _check_measure(self) -> None:
+        if isinstance(self.risk._kernel(), ExtremeKernel):
+            raise ValueError(
+                f"MLMCQLearning cannot learn the best or worst case, {self.risk}. Take 0 < tau < 1, or use RVIPlanner."
+            )
+
     def _samples_per_pair(self) -> float:
+        """The mean, 2r / (2r - 1). From r = 0.52 down, where that grows without bound, its value there."""
         return 2 * self.r / (2 * self.r - 1) if self.r > 0.52 else 26.0
 
     def _sweep(self, q: LabelledTable, sampler: Sampler, sweeps: int, budget: int) -> bool:
         sweeps = min(sweeps, max(budget // (8 * sampler.n_pairs), 1))
         levels = self._level_rng.geometric(self.r, (sweeps, sampler.n_pairs)) - 1
-        sizes = np.ldexp(2.0, np.minimum(levels, 2 * _MOST_LEVELS)).sum(axis=1)
+        sizes = np.ldexp(2.0, np.minimum(levels, 2 * _MOST_LEVELS)).sum(axis=1)  # 2^(level + 1) samples a pair
         levels = levels[self._fitting(sizes, budget)]
         if len(levels):
-            halves = 1 << levels
-            samples = sampler.draw_halves(self._rng, halves)
-            longest = int(np.diff(samples.first).max())
-            pairs = np.column_stack([sampler.pair_state, sampler.pair_action])
-            chances = self.r * (1 - self.r) ** np.arange(_MOST_LEVELS)
-            scratch = np.empty(len(q.states) + 1), np.empty((2, longest)), np.empty(self.risk._scratch(longest))
-            measure = self.risk._kernel()
-            with uninterrupted():
-                self._note_samples(q, sampler, samples.cost)
-                _update(
-                    q.table,
-                    q.f,
-                    self._kernel_gamma,
-                    measure,
-                    self._steps,
-                    self._counting,
-                    pairs,
-                    levels,
-                    chances,
-                    samples,
-                    *scratch,
-                )
-                self._progress.add(2 * int(halves.sum()), len(levels))
+            self._sweep_at_levels(q, sampler, levels)
         if self._overruns < _MOST_OVERRUNS:
             return True
         self._overruns = 0
         return False
 
+    def _sweep_at_levels(self, q: LabelledTable, sampler: Sampler, levels: Ints) -> None:
+        halves = 1 << levels
+        samples = sampler.draw_halves(self._rng, halves)
+        longest = int(np.diff(samples.first).max())
+        pairs = np.column_stack([sampler.pair_state, sampler.pair_action])
+        chances = self.r * (1 - self.r) ** np.arange(_MOST_LEVELS)
+        scratch = np.empty(len(q.states) + 1), np.empty((2, longest)), np.empty(self.risk._scratch(longest))
+        measure = self.risk._kernel()
+        with uninterrupted():
+            self._before_sweeps(q, sampler, samples.cost)  # which may change the discount and the steps
+            gamma, steps, counting = self._kernel_gamma, self._steps, self._counting
+            _update(q.table, q.f, gamma, measure, steps, counting, pairs, levels, chances, samples, *scratch)
+            self._progress.add(2 * int(halves.sum()), len(levels))
+
     def _fitting(self, sizes: Floats, budget: int) -> list[int]:
-        """The sweeps that fit into the budget, taken in turn."""
+        """The indices of the sweeps that fit into the budget, taken in turn. `sizes` are their numbers of samples."""
         fitting = []
         for sweep, size in enumerate(sizes.tolist()):
             if self._overruns == _MOST_OVERRUNS:

@@ -1,6 +1,7 @@
 """Certainty-equivalent control: count the transitions, then plan on the empirical model."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from risk_agents.logs.log import TransitionLog
 from risk_agents.logs.offline_plan import OfflinePlan
 from risk_agents.logs.store import CountStore
 from risk_agents.mdp.model import MDP
-from risk_agents.planning.episodes import NONE_ENDED, UnboundedError, too_harsh
+from risk_agents.planning.episodes import NONE_ENDED, UnboundedError, harsh_measure_warning
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.policies import PolicyLike
 from risk_agents.planning.solution import EpisodeSolution, Solution
@@ -91,15 +92,13 @@ class ModelBasedAgent(Agent):
             verbose=verbose,
             tensorboard_log=tensorboard_log,
         )
-        self._explorer, self._count_store = (
-            Explorer(exploration, mask_from_info),
-            CountStore(min_count, cost_model),
-        )
+        self._explorer = Explorer(exploration, mask_from_info)
+        self._count_store = CountStore(min_count, cost_model)
         self._new_steps: RunningCounts | None = None  # those that the store does not hold yet
         self._pessimism = _checked_pessimism(pessimism)
         self._plan: OfflinePlan | None = None
         self.caveats: list[str] = []
-        self._doubts: dict[str, str] = {}  # the signs that its logs are no Markov decision process
+        self._markov_warnings: dict[str, str] = {}  # the signs that its logs are no Markov decision process
 
     @property
     def mdp(self) -> MDP:
@@ -148,7 +147,7 @@ class ModelBasedAgent(Agent):
         """
         plan = self._offline_plan()
         held_out = plan.held_out if policy is None else plan.cross_validate(policy)
-        return self._unless_in_doubt(risk_interval(held_out, level, n_resamples))
+        return self._if_markov(risk_interval(held_out, level, n_resamples))
 
     def improvement_interval(
         self, policy: PolicyLike = "logged", level: float = 0.95, *, n_resamples: int = 200
@@ -167,17 +166,18 @@ class ModelBasedAgent(Agent):
             ValueError: The policy keeps needing an action that was never recorded.
         """
         plan = self._offline_plan()
-        return self._unless_in_doubt(gain_interval(plan.held_out, plan.cross_validate(policy), level, n_resamples))
+        return self._if_markov(gain_interval(plan.held_out, plan.cross_validate(policy), level, n_resamples))
 
-    def _unless_in_doubt(self, interval: tuple[float, float]) -> tuple[float, float]:
-        return (-math.inf, math.inf) if self._doubts else interval
+    def _if_markov(self, interval: tuple[float, float]) -> tuple[float, float]:
+        """The interval; or an infinite one, if the logs do not look like a Markov decision process."""
+        return (-math.inf, math.inf) if self._markov_warnings else interval
 
     def _jobs(self) -> Jobs:
         return {SourceKind.TRAJECTORY: self._trajectory_job, SourceKind.LOG: self._log_job}
 
-    def _trajectory_job(self, env: Any, total: int | None) -> TrainingJob:
-        rollout, history = self._explorer.rollout(env, self._rng, self._domain.allowed), self._progress.history
-        planned_at = -1
+    def _trajectory_job(self, env: Environment, total: int | None) -> TrainingJob:
+        rollout = self._explorer.rollout(env, self._rng, self._domain.allowed)
+        history, planned_at = self._progress.history, -1  # greedy exploration plans again at each entry of the history
 
         def budget() -> int:
             is_compiled = isinstance(rollout, CompiledRollout)
@@ -186,39 +186,42 @@ class ModelBasedAgent(Agent):
         def advance(n: int) -> bool:
             nonlocal planned_at
             if self._explorer.is_greedy and planned_at != len(history):
-                rollout.q, planned_at = self._q_over(rollout), len(history)
+                rollout.q, planned_at = self._exploration_q(rollout), len(history)
             batch = rollout.gather(n)
             with uninterrupted():
                 if self._criterion is None and batch.terminated.any():
-                    self._go_by_episode()
+                    self._switch_to_episodes()
                     job.total = budget()
-                self._new_steps, self._plan = self._new_steps or RunningCounts(), None
+                self._plan = None
+                self._new_steps = self._new_steps or RunningCounts()
                 self._new_steps.add(batch)
                 self._progress.add(batch.size)
             return True
 
-        def visits() -> Ints:
-            counts = self._learned_counts()
-            by_state = np.zeros(rollout.observations.size, np.int64)
-            by_state[rollout.observations.find_all(counts.states)] = counts.by_pair.sum(axis=1)
-            return by_state
-
-        def finish() -> None:
-            counts = self._learned_counts()
-            if self.gamma == 1 and not counts.records.terminated.any():
-                raise ValueError(NONE_ENDED)
-            caveats, others = self._caveats()
-            allowed = rollout.allowed[rollout.observations.find_all(counts.states)]
-            reached = np.ones(len(counts.states), bool)
-            n_states, is_directed = rollout.observations.size, self._explorer.counts is not None
-            # In an environment the caveats have one cause, and so share one warning.
-            thin = thin_exploration(counts.states, counts.by_pair, allowed, reached, n_states, is_directed)
-            thin = with_start(thin, rollout, visits())
-            self.caveats = [*self._diagnostics.report(thin | others), *caveats.values()]
-
-        step = with_restarts(advance, rollout, budget(), visits)
+        step = with_restarts(advance, rollout, budget(), partial(self._visits, rollout))
+        finish = partial(self._diagnose_trajectory, rollout)
         job = TrainingJob(budget(), step, rollout.most_at_once, finish, rollout, n_checkpoints=20)
         return job
+
+    def _visits(self, rollout: Rollout) -> Ints:
+        """The number of steps taken from each of the environment's states."""
+        counts = self._learned_counts()
+        by_state = np.zeros(rollout.observations.size, np.int64)
+        by_state[rollout.observations.find_all(counts.states)] = counts.by_pair.sum(axis=1)
+        return by_state
+
+    def _diagnose_trajectory(self, rollout: Rollout) -> None:
+        counts = self._learned_counts()
+        if self.gamma == 1 and not counts.records.terminated.any():
+            raise ValueError(NONE_ENDED)
+        of_thin_data, others = self._plan_warnings()
+        allowed = rollout.allowed[rollout.observations.find_all(counts.states)]
+        reached = np.ones(len(counts.states), bool)
+        n_states, is_directed = rollout.observations.size, self._explorer.counts is not None
+        # In an environment, thin data have one cause, too little exploration. So that warning stands for them all.
+        thin = thin_exploration(counts.states, counts.by_pair, allowed, reached, n_states, is_directed)
+        thin = with_start(thin, rollout, self._visits(rollout))
+        self.caveats = [*self._diagnostics.report(thin | others), *of_thin_data.values()]
 
     def _log_job(self, log: TransitionLog | TransitionCounts, total: int | None) -> TrainingJob:
         counted = log._count(total) if isinstance(log, TransitionLog) else log
@@ -232,35 +235,37 @@ class ModelBasedAgent(Agent):
             return False
 
         def finish() -> None:
-            caveats, others = self._caveats()
-            # What the policy makes of the ends is judged afresh, but a log's own rows are seen only once.
-            self._doubts.pop("ends", None)
-            self._doubts |= doubts_of(counts, counted.sample, self._greedy)
-            self.caveats = Diagnostics().report(self._doubts | caveats | others)  # another log's caveats are news
+            of_thin_data, others = self._plan_warnings()
+            # The warning about ends depends on the policy, so it is found anew. Those about earlier logs' rows remain.
+            self._markov_warnings.pop("ends", None)
+            self._markov_warnings |= doubts_of(counts, counted.sample, self._greedy)
+            # A fresh `Diagnostics`, so that each log gets its warnings, even if an earlier log had the same.
+            self.caveats = Diagnostics().report(self._markov_warnings | of_thin_data | others)
 
         return TrainingJob(counted.total, advance, counted.total, finish)
 
-    def _caveats(self) -> tuple[dict[str, str], dict[str, str]]:
-        """What the plan leaves out or rests on, and the diagnostics that are not about thin data."""
+    def _plan_warnings(self) -> tuple[dict[str, str], dict[str, str]]:
+        """The warnings about the plan, by key: those about thin data, and the others."""
         plan = self._offline_plan()
-        caveats = caveats_of(plan.estimate, plan.policy)
+        of_thin_data = caveats_of(plan.estimate, plan.policy)
+        others = {}
         if isinstance(plan.solution, Solution) and (message := start_caveat(plan.solution)):
-            return caveats, {"start": f"{message} In records this often means a state that was never seen to be left."}
-        if self.gamma is not None:
-            return caveats, too_harsh(plan.estimate.users_model(), self.risk, self.gamma, plan.optimal_policy)
-        return caveats, {}
+            others = {"start": f"{message} In records this often means a state that was never seen to be left."}
+        elif self.gamma is not None:
+            others = harsh_measure_warning(plan.estimate.users_model(), self.risk, self.gamma, plan.optimal_policy)
+        return of_thin_data, others
 
-    def _go_by_episode(self) -> None:
-        super()._go_by_episode()
+    def _switch_to_episodes(self) -> None:
+        super()._switch_to_episodes()
         self._plan = None
 
     def _all_counts(self) -> TransitionCounts | None:
+        """Move the new steps into the store, and return all its counts; None if there are none."""
         if self._new_steps is not None and self._domain.spaces:
             with uninterrupted():
                 if self._new_steps.holds_records:
-                    self._count_store.counts = self._new_steps.result_in(self._domain.spaces).plus(
-                        self._count_store.counts
-                    )
+                    new = self._new_steps.result_in(self._domain.spaces)
+                    self._count_store.counts = new.plus(self._count_store.counts)
                 self._new_steps = None
         return self._count_store.counts
 
@@ -270,11 +275,13 @@ class ModelBasedAgent(Agent):
         return counts
 
     def _plan_for(self, counts: TransitionCounts, from_log: bool) -> OfflinePlan:
-        by_default = None if from_log else 0.0
-        strength = by_default if isinstance(self._pessimism, str) else self._pessimism
+        """Plan on the counts. With pessimism on a log, plan again without the loops that look good only by luck."""
+        automatic = None if from_log else 0.0  # None leaves it to cross-validation
+        strength = automatic if isinstance(self._pessimism, str) else self._pessimism
         plan = OfflinePlan(self._count_store.estimate(counts, self.gamma), self.risk, strength, self.seed or 0)
-        while from_log and strength != 0 and (without := without_lucky_loops(plan.estimate, plan.optimal_policy)):
-            plan = OfflinePlan(without, self.risk, strength, self.seed or 0)
+        if from_log and strength != 0:
+            while pruned := without_lucky_loops(plan.estimate, plan.optimal_policy):
+                plan = OfflinePlan(pruned, self.risk, strength, self.seed or 0)
         return plan
 
     def _offline_plan(self) -> OfflinePlan:
@@ -288,16 +295,16 @@ class ModelBasedAgent(Agent):
         try:
             plan = self._offline_plan()
         except ThinDataError:
-            return _cheapest_step(counts)  # lets a callback evaluate early in training
+            return _myopic_policy(counts)  # lets a callback evaluate early in training
         advised = np.flatnonzero(plan.estimate.advised[plan.estimate.known])
         try:
-            figure = plan.figure
+            estimate = plan.figure
         except UnboundedError:  # early in training, too; `learn` raises it at the end
-            figure = None
-        return GreedyPolicy(plan.estimate.mdp.states.take(advised), counts.actions, plan.q_values[advised], figure)
+            estimate = None
+        return GreedyPolicy(plan.estimate.mdp.states.take(advised), counts.actions, plan.q_values[advised], estimate)
 
-    def _q_over(self, rollout: Rollout) -> Floats:
-        """What greedy exploration follows. Pairs that the plan does not cover come first."""
+    def _exploration_q(self, rollout: Rollout) -> Floats:
+        """The Q-table that greedy exploration follows. It prefers the pairs that the plan does not cover."""
         q = np.full(rollout.allowed.shape, -np.inf)
         if self._all_counts() is not None:
             cells = np.ix_(rollout.observations.find_all(self.states), rollout.actions.find_all(self.actions))
@@ -314,12 +321,12 @@ class ModelBasedAgent(Agent):
         self._all_counts()
         put_counts(saved, self._count_store)
         put_explorer(saved, self._explorer)
-        saved.fields.update(caveats=self.caveats, doubts=self._doubts)
+        saved.fields.update(caveats=self.caveats, doubts=self._markov_warnings)
 
     def _restore(self, saved: Saved) -> None:
         restore_counts(saved, self._count_store)
         restore_explorer(saved, self._explorer, self._domain.spaces)
-        self.caveats, self._doubts = saved.fields["caveats"], saved.fields.get("doubts", {})
+        self.caveats, self._markov_warnings = saved.fields["caveats"], saved.fields.get("doubts", {})
 
 
 def _checked_pessimism(pessimism: float | str) -> float | str:
@@ -328,7 +335,8 @@ def _checked_pessimism(pessimism: float | str) -> float | str:
     return pessimism if isinstance(pessimism, str) else number("pessimism", pessimism, 0, 1e100)
 
 
-def _cheapest_step(counts: TransitionCounts) -> GreedyPolicy:
+def _myopic_policy(counts: TransitionCounts) -> GreedyPolicy:
+    """The policy that takes the least mean cost of one step, for counts that are too thin to plan on."""
     totals = np.zeros(counts.by_pair.shape)
     np.add.at(totals, (counts.records.state, counts.records.action), counts.records.cost * counts.by_record)
     seen = np.flatnonzero(counts.by_pair.any(axis=1))

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import gymnasium as gym
+
 from risk_agents._checks import is_paper, number, one_of, optional_integer
 from risk_agents._types import FilePath, Gamma, Label
 from risk_agents.agents.base import Agent, Jobs
@@ -9,7 +11,7 @@ from risk_agents.interop.protocols import Environment
 from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import MDP, continuing
 from risk_agents.planning.criterion import checked_gamma, only_for_the_average
-from risk_agents.planning.episodes import solve_episodes, too_harsh
+from risk_agents.planning.episodes import harsh_measure_warning, solve_episodes
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.planning.methods import METHODS
 from risk_agents.planning.solution import EpisodeSolution, Solution
@@ -35,7 +37,7 @@ class RVIPlanner(Agent):
     Args:
         risk: Any measure.
         env: The environment or `MDP` that `learn` uses when it is given none.
-        seed: Taken as by every agent; planning does not depend on it.
+        seed: Accepted, as by every agent. Planning does not depend on it.
         preset: "paper" makes "rvi" the default method.
         default_action: What `predict` answers in a state that the model lacks.
         gamma: A discount in (0, 1] for the risk of an episode, or "average" for the average risk per step. By default
@@ -92,14 +94,15 @@ class RVIPlanner(Agent):
     def _jobs(self) -> Jobs:
         return {SourceKind.MODEL: self._planning_job}
 
-    def _go_by_episode(self) -> None:
+    def _switch_to_episodes(self) -> None:
         if self.reference is not None:
             raise only_for_the_average("reference")
-        super()._go_by_episode()
+        super()._switch_to_episodes()
         if self.discount is not None:
             self._criterion = checked_gamma(self.discount)
 
-    def _planning_job(self, source: Any, total: int | None) -> TrainingJob:
+    def _planning_job(self, source: gym.Env[Any, Any] | MDP, total: int | None) -> TrainingJob:
+        """Solve at once, and return a job with nothing left to do."""
         mdp = source if isinstance(source, MDP) else MDP.from_env(source, episodic=self.gamma is not None)
         solution: Solution | EpisodeSolution
         if self.gamma is None:
@@ -111,7 +114,7 @@ class RVIPlanner(Agent):
             solution = solve_episodes(mdp, self.risk, self.gamma, **self._settings())
             self._solved = GreedyPolicy(own_states(mdp.states), mdp.actions, solution.q_values, solution.episode_risk)
             self._progress.history = [(0, solution.iterations, solution.episode_risk)]
-            self._diagnostics.report(too_harsh(mdp, self.risk, self.gamma, solution.policy))
+            self._diagnostics.report(harsh_measure_warning(mdp, self.risk, self.gamma, solution.policy))
         self.bounds, self._solution, self._progress.iterations = solution.bounds, solution, solution.iterations
         return TrainingJob(0, advance=lambda n: False, most_at_once=1, finish=lambda: None)
 
@@ -119,11 +122,14 @@ class RVIPlanner(Agent):
         return self._solved
 
     def _settings(self) -> dict[str, Any]:
-        of_the_average = ("reference", "per_state", "discount") if self.gamma is None else ()
-        return {name: getattr(self, name) for name in ("method", "tol", "max_iter", *of_the_average)}
+        settings: dict[str, Any] = {"method": self.method, "tol": self.tol, "max_iter": self.max_iter}
+        if self.gamma is None:
+            settings.update(reference=self.reference, per_state=self.per_state, discount=self.discount)
+        return settings
 
     def _store(self, saved: Saved) -> None:
         saved.fields["bounds"] = self.bounds
 
     def _restore(self, saved: Saved) -> None:
-        self._solved, self.bounds = get_policy(saved), saved.fields["bounds"] and tuple(saved.fields["bounds"])
+        self._solved = get_policy(saved)
+        self.bounds = tuple(saved.fields["bounds"]) if saved.fields["bounds"] else None

@@ -1,4 +1,4 @@
-"""The finite model, its structure, and the ways to build one. `risk_envs` uses only what stands here."""
+"""The finite model, its structure, and the ways to build one. `risk_envs` imports only what is listed here."""
 
 from risk_agents._checks import integer, number, one_of
 from risk_agents._limits import require_model_fits

@@ -1,6 +1,6 @@
 """Outcome rows from dense arrays, pymdptoolbox's arrays and plain columns."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,27 +14,13 @@ from risk_agents.labels.values import is_missing
 from risk_agents.mdp.outcomes import FORBIDDING, Rows
 from risk_agents.risk.probabilities import as_probabilities
 
-Parts = tuple[Labels, Labels, Rows]
-Coded = tuple[Ints, list[Label]]
-
-
-def _with_empty_pairs(rows: Rows, allowed: Bools, infinite: Bools) -> Rows:
-    """Give an allowed pair without outcomes a row of probability 0: the sum check names it, unless it is `infinite`."""
-    missing = allowed.copy()
-    missing[rows.state, rows.action] = False
-    state, action = np.nonzero(missing)
-    filler: Any = (state, action, state, np.zeros(len(state)), np.where(infinite[missing], np.inf, 0.0))
-    return Rows._make(map(np.concatenate, zip(rows, filler, strict=True))) if len(state) else rows
-
-
-def _allowed(mask: ArrayLike | None, shape: tuple[int, ...]) -> Bools:
-    allowed = np.ones(shape) if mask is None else floats("mask", mask)
-    if allowed.shape != shape or not np.isin(allowed, (0, 1)).all():
-        raise ValueError(f"mask must hold booleans in the shape (S, A) = {shape}, got shape {allowed.shape}.")
-    return allowed.astype(bool)
+Parts = tuple[Labels, Labels, Rows]  # a model's states, actions and unchecked rows
+Coded = tuple[Ints, list[Label]]  # a column as codes, and the label of each code
+Matrix: TypeAlias = Floats | sparse.sparray
 
 
 def from_arrays(transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None) -> Parts:
+    """The parts for `MDP.from_arrays`."""
     if getattr(transitions, "ndim", 0) == 3:
         require_model_fits(*np.shape(transitions)[:2])
     p, c = floats("transitions", transitions), floats("costs", costs)
@@ -45,7 +31,7 @@ def from_arrays(transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None
     if c.shape not in (p.shape[:2], p.shape):
         raise ValueError(f"costs must have shape (S, A) = {p.shape[:2]} or (S, A, S) = {p.shape}, got {c.shape}.")
     require_model_fits(p.shape[0], p.shape[1], int(np.count_nonzero(p)))
-    allowed = _allowed(mask, p.shape[:2])
+    allowed = _allowed_pairs(mask, p.shape[:2])
     if mask is None and not np.allclose(p.sum(2), 1, atol=0.005) and np.allclose(p.sum(0), 1):
         raise ValueError("transitions sum to 1 over the first axis, not the last: the axes of (S, A, S) look swapped.")
     s, a, y = np.nonzero((p != 0) & allowed[:, :, None])
@@ -55,6 +41,7 @@ def from_arrays(transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None
 
 
 def from_toolbox(transitions: Any, rewards: Any, mask: ArrayLike | None) -> Parts:
+    """The parts for `MDP.from_toolbox`."""
     if sparse.issparse(transitions) or not len(transitions) or any(np.ndim(each) != 2 for each in transitions):
         raise ValueError("P must have shape (A, S, S): one matrix for each action.")
     require_model_fits(np.shape(transitions[0])[0], len(transitions))
@@ -65,18 +52,41 @@ def from_toolbox(transitions: Any, rewards: Any, mask: ArrayLike | None) -> Part
             f"P must have shape (A, S, S), got {(n_actions, *matrices[0].shape)}. "
             "If the axes are (S, A, S), use MDP.from_arrays."
         )
-    allowed = _allowed(mask, (n_states, n_actions))
+    allowed = _allowed_pairs(mask, (n_states, n_actions))
     tables = _rewards_by_action(rewards, n_states, n_actions)
-    pairs = enumerate(zip(matrices, tables, strict=True))
-    parts = [(m.row, np.full(m.nnz, a), m.col, m.data, 0.0 - _rewards_at(table, m)) for a, (m, table) in pairs]
-    rows = Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    by_action = []
+    for action, (matrix, table) in enumerate(zip(matrices, tables, strict=True)):
+        costs = 0.0 - _rewards_at(table, matrix)  # plain negation would give -0.0
+        by_action.append(Rows(matrix.row, np.full(matrix.nnz, action), matrix.col, matrix.data, costs))
+    rows = Rows.concatenate(by_action)
     worst = [table if table.ndim == 1 else table.min(axis=1).toarray().ravel() for table in tables]
     infinite = np.column_stack(worst) <= -FORBIDDING
     rows = _with_empty_pairs(rows.take(allowed[rows.state, rows.action]), allowed, infinite)
     return Labels(range(n_states)), Labels(range(n_actions)), rows
 
 
-def _matrix(name: str, given: Any) -> Any:
+def _allowed_pairs(mask: ArrayLike | None, shape: tuple[int, ...]) -> Bools:
+    allowed = np.ones(shape) if mask is None else floats("mask", mask)
+    if allowed.shape != shape or not np.isin(allowed, (0, 1)).all():
+        raise ValueError(f"mask must hold booleans in the shape (S, A) = {shape}, got shape {allowed.shape}.")
+    return allowed.astype(bool)
+
+
+def _with_empty_pairs(rows: Rows, allowed: Bools, infinite: Bools) -> Rows:
+    """Give each allowed pair without outcomes a row of probability 0, so that the check of the sums reports it.
+
+    Where the pair's cost is `infinite`, the row forbids the pair instead.
+    """
+    missing = allowed.copy()
+    missing[rows.state, rows.action] = False
+    if not missing.any():
+        return rows
+    state, action = np.nonzero(missing)
+    filler = Rows(state, action, state, np.zeros(len(state)), np.where(infinite[missing], np.inf, 0.0))
+    return Rows.concatenate([rows, filler])
+
+
+def _matrix(name: str, given: ArrayLike | sparse.sparray) -> Matrix:
     return given if sparse.issparse(given) else floats(name, given)
 
 
@@ -85,23 +95,24 @@ def _rewards_by_action(rewards: Any, n_states: int, n_actions: int) -> list[Any]
     table = rewards.toarray() if sparse.issparse(rewards) and rewards.shape[-1] <= n_actions else rewards
     if isinstance(table, np.matrix):  # whose rows stay two-dimensional
         table = np.asarray(table)
-    if np.isscalar(table) or sparse.issparse(table):
-        pass
-    elif np.ndim(table[0]) == 2:
+    has_rows = not np.isscalar(table) and not sparse.issparse(table)
+    if has_rows and np.ndim(table[0]) == 2:
         if len(table) == n_actions and all(np.shape(each) == (n_states, n_states) for each in table):
             return [sparse.csr_array(_matrix("R", each)) for each in table]
-    elif np.shape(table) in ((n_states,), (n_states, 1), (n_states, n_actions)):
+    elif has_rows and np.shape(table) in ((n_states,), (n_states, 1), (n_states, n_actions)):
         return list(np.broadcast_to(floats("R", table).reshape(n_states, -1), (n_states, n_actions)).T)
     raise ValueError(f"R must have shape (S,), (S, A) or (A, S, S) with S = {n_states} and A = {n_actions}.")
 
 
-def _rewards_at(table: Any, matrix: Any) -> Floats:
+def _rewards_at(table: Matrix, matrix: sparse.coo_array) -> Floats:
+    """The reward of each stored entry of one action's transition matrix."""
     if not matrix.nnz:
         return np.zeros(0)
     return np.asarray(table[matrix.row] if table.ndim == 1 else table[matrix.row, matrix.col], float).ravel()
 
 
 def from_columns(states: Any, actions: Any, next_states: Any, probs: ArrayLike, costs: ArrayLike) -> Parts:
+    """The parts for `MDP.from_outcomes`."""
     coded = {"states": factorise(states), "actions": factorise(actions), "next_states": factorise(next_states)}
     p, c = floats("probs", probs), floats("costs", costs)
     shapes = {name: codes.shape for name, (codes, _) in coded.items()} | {"probs": p.shape, "costs": c.shape}
@@ -114,12 +125,13 @@ def from_columns(states: Any, actions: Any, next_states: Any, probs: ArrayLike, 
 
 
 def from_coded(state: Coded, action: Coded, next_state: Coded, probs: Floats, costs: Floats) -> Parts:
+    """The parts from coded columns, whose labels may repeat."""
     # A row that cannot happen, or that forbids its action, must not bring in a state of its own.
     probs = as_probabilities("probs", probs)
     possible = np.zeros(len(next_state[1]), bool)
     possible[next_state[0][(probs != 0) & ~(costs >= FORBIDDING)]] = True
     states = Labels.sorted(state[1])
-    # One with no actions of its own may be a look-alike of one that has, as 0.1 + 0.2 is of 0.3.
+    # Next states are looked up before they are added, since one may differ from a state only by rounding.
     unknown = np.flatnonzero(possible & (states.find_all(next_state[1]) < 0))
     if unknown.size:
         states = Labels.sorted([*states, *(next_state[1][code] for code in unknown)])

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from risk_agents._types import Floats
+from risk_agents.interop.protocols import Environment
 from risk_agents.interop.restart_cost import RestartCost, has_restart_cost, restart_cost_of
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.interop.wrappers import keeps_dynamics, step_owner, wrappers_of
@@ -20,28 +21,35 @@ from risk_agents.mdp.structure import reachable, restricted
 _MOST_RESETS = 1000
 
 
-def steps_by_model(env: Any) -> bool:
+def steps_by_model(env: Environment) -> bool:
     """Whether the bare environment promises to draw every step from its `mdp` and `start_probs`."""
     owner = step_owner(env)
     return owner is not None and bool(vars(owner).get("_steps_by_model"))
 
 
-def _has_toy_text_table(bare: Any) -> bool:
-    """Whether `P[state][action]` lists (probability, next state, reward, terminated). Others use the name too."""
-    level = getattr(bare, "P", None)
-    for _ in range(3):
-        entries = level.values() if isinstance(level, Mapping) else level if isinstance(level, list | tuple) else ()
-        level = next((entry for entry in entries if isinstance(entry, Sized) and len(entry)), None)
-    if not isinstance(level, list | tuple) or len(level) != 4:
+def _has_toy_text_table(bare: object) -> bool:
+    """Whether `P[state][action]` lists (probability, next state, reward, terminated), and is not another `P`."""
+    outcome = _first_entry(_first_entry(_first_entry(getattr(bare, "P", None))))
+    if not isinstance(outcome, list | tuple) or len(outcome) != 4:
         return False
-    return isinstance(level[3], int | np.bool_ | np.integer) and level[3] in (0, 1)
+    terminated = outcome[3]
+    return isinstance(terminated, int | np.bool_ | np.integer) and terminated in (0, 1)
 
 
-def why_no_model(env: Any) -> str | None:
+def _first_entry(container: object) -> object:
+    """The first entry of a mapping or a list that is itself a container and not empty; else None."""
+    if isinstance(container, Mapping):
+        container = list(container.values())
+    if not isinstance(container, list | tuple):
+        return None
+    return next((entry for entry in container if isinstance(entry, Sized) and len(entry)), None)
+
+
+def why_no_model(env: object) -> str | None:
     """Why the environment's model cannot be read; None if it can."""
     if not isinstance(env, gym.Env):
         return f"{type(env).__name__} is not a single Gymnasium environment"
-    bare: Any = env.unwrapped
+    bare = env.unwrapped
     if not _has_toy_text_table(bare) and not hasattr(bare, "_steps_by_model"):
         return f"{type(bare).__name__} has no model (a TabularEnv's `mdp`, or a toy-text `P`)"
     for wrapper in wrappers_of(env):
@@ -58,18 +66,22 @@ def why_no_model(env: Any) -> str | None:
 
 
 def from_env(env: Any, rows_of: Callable[[Any], Rows], episodic: bool | None) -> tuple[Parts, Floats]:
-    """The parts, and the chance of starting in each state. `rows_of` reads the `mdp` of a `TabularEnv`."""
+    """The parts for `MDP.from_env`, and the chance of starting in each state.
+
+    `rows_of` reads the `mdp` of a `TabularEnv`. It is passed in, since the file that defines it imports this one.
+    """
     observations, actions = finite_spaces(env)
     if reason := why_no_model(env):
         raise ValueError(f"Cannot read a model from this environment: {reason}. Learn from its steps instead.")
     bare, states = env.unwrapped, observations.labels
-    end = len(states)
+    end = len(states)  # the position that a terminating step leads to
     if steps_by_model(env):
         rows, start = rows_of(bare.mdp), bare.start_probs
     else:
         rows, start = _toy_text_rows(bare.P, states, actions.labels), _start_probs(bare, states)
     pair = rows.state.astype(np.int64) * actions.size + rows.action
-    possible = (rows.prob > 0) & ~np.isin(pair, pair[(rows.prob > 0) & (rows.cost >= FORBIDDING)])
+    forbidden_pairs = pair[(rows.prob > 0) & (rows.cost >= FORBIDDING)]
+    possible = (rows.prob > 0) & ~np.isin(pair, forbidden_pairs)
     kept = reachable(end + 1, rows.state[possible], rows.next_state[possible], np.flatnonzero(start))
     if episodic is None:
         episodic = bool(kept[end]) and not has_restart_cost(env)
@@ -83,7 +95,8 @@ def from_env(env: Any, rows_of: Callable[[Any], Rows], episodic: bool | None) ->
     return (states.take(np.flatnonzero(kept)), actions.labels, restricted(rows, kept)), start[kept[:end]]
 
 
-def _start_probs(bare: Any, states: Labels) -> Floats:
+def _start_probs(bare: gym.Env[Any, Any], states: Labels) -> Floats:
+    """A toy-text environment's start distribution. Without one, seeded resets must all give the same state."""
     if hasattr(bare, "initial_state_distrib"):
         return np.asarray(bare.initial_state_distrib, float)
     probe = copy.deepcopy(bare)
@@ -96,13 +109,15 @@ def _start_probs(bare: Any, states: Labels) -> Floats:
 
 
 def _toy_text_rows(table: Any, states: Labels, actions: Labels) -> Rows:
-    """A step that terminates leads to the position past the last state."""
-    rows = [
-        (s, a, len(states) if terminated else states.index(following), float(prob), 0.0 - reward)
-        for s, state in enumerate(states)
-        if not isinstance(table, dict) or state in table
-        for a, action in enumerate(actions)
-        if not isinstance(table[state], dict) or action in table[state]
-        for prob, following, reward, terminated in table[state][action]
-    ]
+    """The rows of a toy-text table `P`. A step that terminates leads to the position past the last state."""
+    rows = []
+    for s, state in enumerate(states):
+        if isinstance(table, dict) and state not in table:
+            continue
+        for a, action in enumerate(actions):
+            if isinstance(table[state], dict) and action not in table[state]:
+                continue
+            for prob, next_state, reward, terminated in table[state][action]:
+                y = len(states) if terminated else states.index(next_state)
+                rows.append((s, a, y, float(prob), 0.0 - reward))
     return Rows(*map(np.array, zip(*rows, strict=True)))

@@ -1,7 +1,5 @@
 """Episodes in a model: the steps that end one lead to a free, absorbing state."""
 
-from typing import Any
-
 import numpy as np
 
 from risk_agents._types import Floats
@@ -10,7 +8,7 @@ from risk_agents.mdp.outcomes import Rows
 
 
 class _Added(str):
-    """A state of our own making, whatever the user's are called."""
+    """The label of a state that the package adds. Its type tells it from a user's state of the same name."""
 
 
 # These come after the user's states, in this order. Only a log's model has the second, whose one action draws a start.
@@ -18,32 +16,38 @@ END, START = _Added("(end)"), _Added("(start)")
 
 
 def n_own_states(states: Labels) -> int:
+    """The number of the user's states, without END and START."""
     return len(states) - sum(isinstance(label, _Added) for label in states[-2:])
 
 
 def own_states(states: Labels) -> Labels:
-    return states if (n := n_own_states(states)) == len(states) else Labels(states[:n])
+    """The user's states, without END and START."""
+    n = n_own_states(states)
+    return states if n == len(states) else Labels(states[:n])
 
 
 def with_end(states: Labels, rows: Rows) -> tuple[Labels, Rows]:
-    """For rows in which the position past the last state stands for the end."""
-    columns: Any = zip(rows, (len(states), 0, len(states), 1.0, 0.0), strict=True)
-    return Labels((*states, END)), Rows(*(np.append(column, last) for column, last in columns))
+    """Add the state END, which stays put at no cost. `rows` lead to it by the position past the last state."""
+    end = np.array([len(states)])
+    stays = Rows(end, np.array([0]), end, np.ones(1), np.zeros(1))
+    return Labels((*states, END)), Rows.concatenate([rows, stays])
 
 
 def restarting(rows: Rows, starts: Floats) -> Rows:
-    """With each step that ends an episode leading to a fresh start, and without the rows of the end itself."""
-    rows, firsts = rows.take(rows.state < len(starts)), np.flatnonzero(starts)
-    ends = rows.next_state == len(starts)
-    repeats = np.where(ends, len(firsts), 1)
-    rows, restarts = rows.take(np.repeat(np.arange(len(ends)), repeats)), np.repeat(ends, repeats)
-    rows.next_state[restarts] = np.tile(firsts, ends.sum())
+    """The rows without the end. A step that led there becomes one row for each possible start."""
+    end, start_states = len(starts), np.flatnonzero(starts)
+    rows = rows.take(rows.state < end)
+    ends = rows.next_state == end
+    repeats = np.where(ends, len(start_states), 1)
+    rows = rows.take(np.repeat(np.arange(len(ends)), repeats))
+    restarts = np.repeat(ends, repeats)
+    rows.next_state[restarts] = np.tile(start_states, ends.sum())
     rows.prob[restarts] *= starts[rows.next_state[restarts]]
     return rows
 
 
 def with_end_recognised(states: Labels, rows: Rows) -> tuple[Labels, Rows]:
-    """For a file, in which the end is only a name: a free, absorbing state called "(end)" is the end."""
+    """Make a file's state "(end)" the state END, and move it last, if it stays put at no cost."""
     end = states.find(END)
     own = rows.take(rows.state == end)
     if end < 0 or len(states) == 1 or (own.next_state != end).any() or own.cost.any():

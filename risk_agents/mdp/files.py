@@ -14,12 +14,18 @@ from risk_agents.tables.reading import read_table
 from risk_agents.tables.roles import Roles
 from risk_agents.tables.writing import write_table
 
-_COLUMNS = {"state": ["state", "idstatefrom"], "action": ["action", "idaction"], "cost": ["cost"], "reward": ["reward"]}
-_COLUMNS |= {"next_state": ["next_state", "idstateto"], "probability": ["probability", "prob"]}
+_COLUMNS = {
+    "state": ["state", "idstatefrom"],
+    "action": ["action", "idaction"],
+    "cost": ["cost"],
+    "reward": ["reward"],
+    "next_state": ["next_state", "idstateto"],
+    "probability": ["probability", "prob"],
+}
 
 
 def holds_model(path: FilePath, columns: ColumnNames | None, **options: Any) -> bool:
-    """Whether the table has probabilities, which a log has not."""
+    """Whether the table has a column of probabilities, which tells a model from a log."""
     chosen = {role: names for role, names in (columns or {}).items() if role in _COLUMNS}
     return next(read_table(path, Roles(_COLUMNS, chosen), **options)).has("probability")
 
@@ -46,7 +52,7 @@ def read_model(path: FilePath, columns: ColumnNames | None, **options: Any) -> t
 
 
 def _require_one_model(path: FilePath, rows: Rows, n_models: int) -> None:
-    """`idoutcome` may also just number a pair's outcomes; then the probabilities still sum to 1."""
+    """Raise if `idoutcome` numbers several models. If it only numbers a pair's outcomes, probabilities sum to 1."""
     pair = factorise(rows.state.astype(np.int64) * (rows.action.max() + 1) + rows.action)[0]
     if np.bincount(pair, rows.prob).max() > 1.5:
         raise ValueError(
@@ -56,6 +62,7 @@ def _require_one_model(path: FilePath, rows: Rows, n_models: int) -> None:
 
 
 def _joined(batches: list[Coded]) -> Coded:
+    """Join the batches of a column. A label that is in several batches gets several codes."""
     labels: list[Label] = []
     codes = []
     for batch_codes, batch_labels in batches:
@@ -65,6 +72,7 @@ def _joined(batches: list[Coded]) -> Coded:
 
 
 def write_model(path: FilePath, states: Labels, actions: Labels, rows: Rows) -> None:
+    """Write one row for each outcome, in the form that `read_model` takes."""
     labelled = {
         "state": (rows.state, states),
         "action": (rows.action, actions),

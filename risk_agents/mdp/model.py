@@ -37,6 +37,11 @@ class MDP:
         self._outcomes, self._starts = outcomes, _starts
 
     @classmethod
+    def _from_parts(cls, parts: arrays.Parts, starts: Floats | None = None) -> "MDP":
+        states, actions, rows = parts
+        return cls(states, actions, build_outcomes(states, actions, rows), starts)
+
+    @classmethod
     def from_arrays(cls, transitions: ArrayLike, costs: ArrayLike, mask: ArrayLike | None = None) -> "MDP":
         """From dense arrays. The labels are 0, 1, ...
 
@@ -45,7 +50,7 @@ class MDP:
             costs: (S, A), or (S, A, S) if they depend on the next state.
             mask: (S, A), True where the action is allowed.
         """
-        return cls(*_checked(*arrays.from_arrays(transitions, costs, mask)))
+        return cls._from_parts(arrays.from_arrays(transitions, costs, mask))
 
     @classmethod
     def from_outcomes(cls, states: Any, actions: Any, next_states: Any, probs: ArrayLike, costs: ArrayLike) -> "MDP":
@@ -58,7 +63,7 @@ class MDP:
             probs: Each row's probability, given its state and action.
             costs: Each row's cost.
         """
-        return cls(*_checked(*arrays.from_columns(states, actions, next_states, probs, costs)))
+        return cls._from_parts(arrays.from_columns(states, actions, next_states, probs, costs))
 
     @classmethod
     def from_toolbox(cls, P: Any, R: Any, mask: ArrayLike | None = None) -> "MDP":
@@ -69,7 +74,7 @@ class MDP:
             R: Rewards, of shape (S,), (S, A) or (A, S, S).
             mask: (S, A), True where the action is allowed.
         """
-        return cls(*_checked(*arrays.from_toolbox(P, R, mask)))
+        return cls._from_parts(arrays.from_toolbox(P, R, mask))
 
     @classmethod
     def from_env(cls, env: gym.Env[Any, Any], *, episodic: bool | None = None) -> "MDP":
@@ -85,7 +90,7 @@ class MDP:
             ValueError: The environment has no model, or a wrapper or subclass may change it.
         """
         parts, starts = environments.from_env(env, rows_of, episodic)
-        return cls(*_checked(*parts), starts)
+        return cls._from_parts(parts, starts)
 
     @classmethod
     def read(
@@ -139,15 +144,12 @@ class MDP:
         return f"MDP({len(self.states):,} states, {len(self.actions):,} actions, {len(self._outcomes.prob):,} outcomes)"
 
 
-def _checked(states: Labels, actions: Labels, rows: Rows) -> tuple[Labels, Labels, Outcomes]:
-    return states, actions, build_outcomes(states, actions, rows)
-
-
-# The package's own way into a model. These are functions, so that they are no part of the public class.
+# The rest of the package reads a model through these functions, which keeps them out of the public class.
 
 
 def from_rows(states: Labels, actions: Labels, rows: Rows) -> MDP:
-    return MDP(*_checked(states, actions, rows))
+    """A checked model from rows that give states and actions by position."""
+    return MDP._from_parts((states, actions, rows))
 
 
 def outcomes_of(mdp: MDP) -> Outcomes:
@@ -155,26 +157,33 @@ def outcomes_of(mdp: MDP) -> Outcomes:
 
 
 def rows_of(mdp: MDP) -> Rows:
+    """The model with one row for each outcome."""
     outcomes = mdp._outcomes
     pair = outcomes.pair_of_rows()
     return Rows(outcomes.state[pair], outcomes.action[pair], outcomes.next_state, outcomes.prob, outcomes.costs())
 
 
 def starts_of(mdp: MDP) -> Floats:
-    """By the user's states. Unless the model came from an environment, any is as likely but a free, absorbing one."""
+    """The chance of starting in each of the user's states.
+
+    Only a model from an environment knows it. In any other, all states are equally likely but the free, absorbing ones.
+    """
     if mdp._starts is not None:
         return mdp._starts
     rows, n = rows_of(mdp), n_own_states(mdp.states)
     goes_on = np.bincount(rows.state, (rows.next_state != rows.state) | (rows.cost != 0))[:n] > 0
-    return np.asarray(goes_on / goes_on.sum() if goes_on.any() else np.full(n, 1 / n))
+    if not goes_on.any():
+        return np.full(n, 1 / n)
+    return np.asarray(goes_on / goes_on.sum())
 
 
 def is_episodic(mdp: MDP) -> bool:
+    """Whether the model has the state END."""
     return n_own_states(mdp.states) < len(mdp.states)
 
 
 def never_ends(env: Any) -> bool:
-    """As far as it can be told without a step."""
+    """Whether the environment is known, without taking a step, never to terminate."""
     built_in = filter(environments.steps_by_model, sub_environments(env))
     return any(not is_episodic(each.unwrapped.mdp) for each in built_in)
 
@@ -184,11 +193,12 @@ def continuing(mdp: MDP) -> MDP:
     if not is_episodic(mdp):
         return mdp
     starts = starts_of(mdp)
-    return MDP(*_checked(own_states(mdp.states), mdp.actions, restarting(rows_of(mdp), starts)), starts)
+    rows = restarting(rows_of(mdp), starts)
+    return MDP._from_parts((own_states(mdp.states), mdp.actions, rows), starts)
 
 
 def cost_sizes_of(mdp: MDP) -> Floats:
-    """By pair: the largest absolute cost."""
+    """The largest absolute cost of each pair."""
     return mdp._cost_sizes
 
 
@@ -198,7 +208,7 @@ def alias_of(mdp: MDP) -> Alias:
 
 
 def pair_table(mdp: MDP, by_pair: Floats) -> Floats:
-    """(S, A), with infinity where the action is not allowed."""
+    """The values `by_pair` as an (S, A) table, with infinity where the action is not allowed."""
     table = np.full((len(mdp.states), len(mdp.actions)), np.inf)
     table[mdp._outcomes.state, mdp._outcomes.action] = by_pair
     return table
@@ -211,7 +221,7 @@ def require_mdp(mdp: object) -> MDP:
 
 
 def model_if_known(env: Any, episodic: bool | None = None) -> MDP | None:
-    """For scoring, which is a bonus: a model that cannot be read must not spoil a finished run."""
+    """The environment's model, or None if it cannot be read. It serves optional scores, which must not fail a run."""
     try:
         return MDP.from_env(env, episodic=episodic)
     except (ValueError, TypeError, LookupError):

@@ -1,7 +1,10 @@
-"""The model's storage, and the checks that every way of building one goes through."""
+"""The model's sparse storage, and the checks that every way of building one goes through.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+A pair is an allowed (state, action), and a row is one outcome of a pair: a next state, a probability and a cost.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,10 +30,11 @@ class Outcomes(NamedTuple):
     row_cost: Floats  # by row; empty if no cost depends on the outcome
 
     def pair_of_rows(self) -> Ints:
+        """The pair of each row."""
         return np.repeat(np.arange(len(self.state), dtype=np.int32), np.diff(self.first_row))
 
     def costs(self) -> Floats:
-        """By row."""
+        """The cost of each row."""
         return self.row_cost if self.row_cost.size else np.repeat(self.pair_cost, np.diff(self.first_row))
 
     def of_pair(self, state: int, action: int) -> tuple[Ints, Floats, Floats]:
@@ -46,35 +50,43 @@ class Outcomes(NamedTuple):
         return float(costs.min()), float(costs.max())
 
     def cost_sizes(self) -> Floats:
-        """By pair: the largest absolute cost."""
+        """The largest absolute cost of each pair."""
         if not self.row_cost.size:
             return np.abs(self.pair_cost)
         return np.maximum.reduceat(np.abs(self.row_cost), self.first_row[:-1])
 
     def reordered(self, order: Ints) -> "Outcomes":
-        """With state `order[i]` as state i."""
+        """The same model, with state `order[i]` as state i."""
         pairs, n_pairs = _runs(self.first_pair, order)
         first_row = np.concatenate([[0], np.cumsum(np.diff(self.first_row)[pairs])])
         position = np.argsort(order).astype(np.int32)
-        moved: list[Any] = [np.empty_like(column) for column in (self.next_state, self.prob, self.row_cost)]
-        for start in range(0, len(pairs), _PAIRS_AT_ONCE):  # an index of every row would outweigh the model
+        next_state = np.empty_like(self.next_state)
+        prob, row_cost = np.empty_like(self.prob), np.empty_like(self.row_cost)
+        for start in range(0, len(pairs), _PAIRS_AT_ONCE):  # an index of all rows would be larger than the model
             rows, _ = _runs(self.first_row, pairs[start : start + _PAIRS_AT_ONCE])
             span = slice(first_row[start], first_row[start] + len(rows))
-            moved[0][span], moved[1][span] = position[self.next_state[rows]], self.prob[rows]
+            next_state[span] = position[self.next_state[rows]]
+            prob[span] = self.prob[rows]
             if self.row_cost.size:
-                moved[2][span] = self.row_cost[rows]
+                row_cost[span] = self.row_cost[rows]
         first_pair = np.concatenate([[0], np.cumsum(n_pairs)]).astype(np.int32)
-        by_pair = position[self.state[pairs]], self.action[pairs], first_row
-        return Outcomes(first_pair, *by_pair, moved[0], moved[1], self.pair_cost[pairs], moved[2])
+        state, action = position[self.state[pairs]], self.action[pairs]
+        return Outcomes(first_pair, state, action, first_row, next_state, prob, self.pair_cost[pairs], row_cost)
 
     def only(self, pairs: Bools) -> "Outcomes":
-        """With these pairs alone. Every state must keep one."""
+        """The model with only these pairs. Every state must keep one."""
         kept = np.flatnonzero(pairs)
         rows, sizes = _runs(self.first_row, kept)
-        first_pair = np.append(0, np.cumsum(pairs))[self.first_pair].astype(np.int32)
-        by_pair = self.state[kept], self.action[kept], np.append(0, np.cumsum(sizes))
-        row_cost = self.row_cost[rows] if self.row_cost.size else self.row_cost
-        return Outcomes(first_pair, *by_pair, self.next_state[rows], self.prob[rows], self.pair_cost[kept], row_cost)
+        return Outcomes(
+            first_pair=np.append(0, np.cumsum(pairs))[self.first_pair].astype(np.int32),
+            state=self.state[kept],
+            action=self.action[kept],
+            first_row=np.append(0, np.cumsum(sizes)),
+            next_state=self.next_state[rows],
+            prob=self.prob[rows],
+            pair_cost=self.pair_cost[kept],
+            row_cost=self.row_cost[rows] if self.row_cost.size else self.row_cost,
+        )
 
     def least_pairs(self, by_pair: Floats) -> Ints:
         """For each state, the first of its pairs with the least entry."""
@@ -87,19 +99,20 @@ class Outcomes(NamedTuple):
         return self._replace(prob=weights / np.repeat(totals, np.diff(self.first_row)))
 
     def with_penalties(self, penalties: Floats) -> "Outcomes":
-        """With each pair's penalty added to its costs."""
+        """The model with each pair's penalty added to its costs."""
         if not self.row_cost.size:
             return self._replace(pair_cost=self.pair_cost + penalties)
         return self._replace(row_cost=self.row_cost + np.repeat(penalties, np.diff(self.first_row)))
 
     def td_errors(self, values: Floats) -> Floats:
-        """By row: cost + values(next), less its pair's mean."""
+        """For each row, cost + values(next state), less the mean of that over its pair."""
         firsts, sizes, costs = self.first_row[:-1], np.diff(self.first_row), self.costs()
-        # From each pair's first cost, so that a huge sure one leaves the values their digits.
+        # Each pair's first cost is taken off first, so that a huge constant cost does not round the values away.
         outcomes = costs - np.repeat(costs[firsts], sizes) + values[self.next_state]
         return np.asarray(outcomes - np.repeat(np.add.reduceat(self.prob * outcomes, firsts), sizes))
 
     def with_expected_costs(self) -> "Outcomes":
+        """The model in which every outcome of a pair has that pair's mean cost."""
         if not self.row_cost.size:
             return self
         expected = np.add.reduceat(self.prob * self.row_cost, self.first_row[:-1])
@@ -115,6 +128,10 @@ class Rows(NamedTuple):
     prob: Floats
     cost: Floats
 
+    @classmethod
+    def concatenate(cls, parts: Sequence["Rows"]) -> "Rows":
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+
     def take(self, which: Ints | Bools) -> "Rows":
         return Rows(*(column[which] for column in self))  # type: ignore[arg-type]
 
@@ -126,7 +143,7 @@ def _runs(first: Ints, which: Ints) -> tuple[Ints, Ints]:
 
 
 def run_starts(*keys: Ints | Floats) -> Ints:
-    """Where any of the sorted key columns changes."""
+    """The indices at which any of the sorted key columns changes, and 0."""
     changes = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
     return np.flatnonzero(np.concatenate([[len(keys[0]) > 0], changes]))
 
@@ -142,24 +159,30 @@ def build_outcomes(states: Labels, actions: Labels, rows: Rows, locate: Callable
         pair = f"state {states[rows.state[row]]!r}, action {actions[rows.action[row]]!r}"
         return ValueError(f"{locate(row)}: {pair} {problem}." if locate else f"The pair of {pair} {problem}.")
 
-    if not (sound := (rows.prob >= 0) & (rows.prob < np.inf)).all():
-        row = int(sound.argmin())
+    is_valid = (rows.prob >= 0) & (rows.prob < np.inf)
+    if not is_valid.all():
+        row = int(is_valid.argmin())
         raise fault(row, f"has the probability {rows.prob[row]}; it cannot be negative, NaN or infinite")
-    if not (sound := rows.cost > -np.inf).all():
-        row = int(sound.argmin())
+    is_valid = rows.cost > -np.inf
+    if not is_valid.all():
+        row = int(is_valid.argmin())
         raise fault(row, f"has the cost {rows.cost[row]}; a cost is finite, or +inf to forbid the action")
 
     key = rows.state.astype(np.int64) * len(actions) + rows.action
     if rows.cost.max() >= FORBIDDING:
-        kept = np.flatnonzero(~_forbidden(states, rows, key, locate))
-        return build_outcomes(states, actions, _finite(rows.take(kept)), locate and (lambda row: locate(kept[row])))
+        kept = np.flatnonzero(~_forbidden_rows(states, rows, key, locate))
+        allowed = rows.take(kept)
+        allowed.cost[allowed.cost >= FORBIDDING] = 0.0  # the infinite costs that remain have probability 0
+        return build_outcomes(states, actions, allowed, locate and (lambda row: locate(kept[row])))
+
     order = None if (key[1:] >= key[:-1]).all() else np.argsort(key, kind="stable")
     ordered = rows if order is None else rows.take(order)
     starts = run_starts(ordered.state, ordered.action)
     totals = np.add.reduceat(ordered.prob, starts)
     sizes = np.add.reduceat(ordered.prob > 0, starts, dtype=np.int64)
-    if not (sound := sums_to_one(totals, sizes)).all():
-        pair = int(sound.argmin())
+    is_valid = sums_to_one(totals, sizes)
+    if not is_valid.all():
+        pair = int(is_valid.argmin())
         row = int(starts[pair] if order is None else order[starts[pair]])
         raise fault(row, f"has probabilities that sum to {totals[pair]:.6g}, not 1")
 
@@ -167,17 +190,18 @@ def build_outcomes(states: Labels, actions: Labels, rows: Rows, locate: Callable
     if sizes.sum() < len(key):
         ordered = ordered.take(ordered.prob > 0)
     _require_actions(states, state, ordered.next_state)
-    first_row = np.concatenate([[0], np.cumsum(sizes)])
-    pair_cost = ordered.cost[first_row[:-1]].astype(float)
-    varies = bool((np.repeat(pair_cost, sizes) != ordered.cost).any())
     first_pair = np.searchsorted(state, np.arange(len(states) + 1)).astype(np.int32)
-    costs = (np.zeros(len(state)), ordered.cost.astype(float)) if varies else (pair_cost, np.empty(0))
+    first_row = np.concatenate([[0], np.cumsum(sizes)])
+    pair_cost, row_cost = ordered.cost[first_row[:-1]].astype(float), np.empty(0)
+    if (np.repeat(pair_cost, sizes) != ordered.cost).any():
+        pair_cost, row_cost = np.zeros(len(state)), ordered.cost.astype(float)
     prob = ordered.prob / np.repeat(totals, sizes)
-    return Outcomes(first_pair, state, action, first_row, ordered.next_state.astype(np.int32), prob, *costs)
+    next_state = ordered.next_state.astype(np.int32)
+    return Outcomes(first_pair, state, action, first_row, next_state, prob, pair_cost, row_cost)
 
 
-def _forbidden(states: Labels, rows: Rows, key: Ints, locate: Callable[[int], str] | None) -> Bools:
-    """The rows of the pairs that may cost infinitely much."""
+def _forbidden_rows(states: Labels, rows: Rows, key: Ints, locate: Callable[[int], str] | None) -> Bools:
+    """Which rows belong to a pair that can cost infinitely much. It raises if that leaves a state no action."""
     infinite = rows.cost >= FORBIDDING
     possible = np.isin(key, key[rows.prob > 0])  # a forbidden pair's probabilities are often all zero
     forbidden = np.isin(key, key[infinite & ((rows.prob > 0) | ~possible)])
@@ -190,11 +214,6 @@ def _forbidden(states: Labels, rows: Rows, key: Ints, locate: Callable[[int], st
             "cost forbids an action, and every state needs one that is allowed."
         )
     return forbidden
-
-
-def _finite(rows: Rows) -> Rows:
-    """What infinite costs remain have probability 0."""
-    return rows._replace(cost=np.where(rows.cost >= FORBIDDING, 0.0, rows.cost))
 
 
 def _require_actions(states: Labels, pair_state: Ints, next_state: Ints) -> None:

@@ -12,9 +12,12 @@ _BITS = 38  # probabilities are sampled to within 2^-38
 
 
 class Alias(NamedTuple):
-    """Several distributions side by side. A uniform slot keeps itself with `keep`, or yields `other`."""
+    """The alias tables of several distributions, side by side.
 
-    first: Ints
+    A draw picks a slot uniformly. It returns that slot with the probability `keep`, and otherwise the slot `other`.
+    """
+
+    first: Ints  # each distribution's first slot, and one past the end
     keep: Ints  # a probability in fixed point
     other: Ints
 
@@ -44,6 +47,7 @@ def _fill_alias(first: Ints, prob: Floats, keep: Floats, other: Ints, stack: Int
 
 
 def build_alias(first: Ints, prob: Floats) -> Alias:
+    """The tables for the distributions `prob[first[i] : first[i + 1]]`."""
     longest = int(np.diff(first).max())
     if longest >= 2 ** (63 - _BITS):
         raise ValueError(f"Cannot sample among {longest:,} outcomes of one pair.")
@@ -54,14 +58,14 @@ def build_alias(first: Ints, prob: Floats) -> Alias:
 
 @inlined
 def spread(uniform: float, size: int) -> tuple[int, int]:
-    """uniform * size as a whole part and a fixed-point rest. Integers keep a trajectory's chain of steps short."""
+    """Split uniform * size into its whole part and a fixed-point rest. Integer arithmetic has the lower latency."""
     scaled = int(uniform * 2.0**_BITS) * int(size)
     return scaled >> _BITS, scaled & (2**_BITS - 1)
 
 
 @inlined
 def draw(alias: Alias, group: int, uniform: float) -> int:
-    """An index into the group's part of the arrays."""
+    """Draw from the distribution numbered `group`, and return the index of the outcome's slot."""
     start = alias.first[np.uint32(group)]
     offset, rest = spread(uniform, alias.first[np.uint32(group + 1)] - start)
     slot = np.uint64(start + offset)
@@ -72,5 +76,6 @@ def draw(alias: Alias, group: int, uniform: float) -> int:
 
 @inlined
 def cost_of(outcomes: Outcomes, pair: int, row: int) -> float:
+    """The cost of one outcome of a pair."""
     cost: float = outcomes.row_cost[np.uint64(row)] if len(outcomes.row_cost) else outcomes.pair_cost[np.uint32(pair)]
     return cost

@@ -1,6 +1,4 @@
-"""Which states lead to which."""
-
-from typing import Any
+"""Graph searches on a model: which states can be reached, and which classes cannot be left."""
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +7,10 @@ from risk_agents._types import Bools, Ints
 from risk_agents.mdp.outcomes import Outcomes, Rows
 
 
-def _graph(n: int, sources: Ints, targets: Ints) -> Any:
-    graph = sparse.csr_array((np.ones(len(sources), bool), (sources, targets)), shape=(n, n))
+def graph_of(n: int, sources: Ints, targets: Ints) -> sparse.csr_array:
+    """The directed graph on n states with these edges, in the form that `scipy.sparse.csgraph` takes."""
+    edges = sources.astype(np.int32), targets.astype(np.int32)
+    graph = sparse.csr_array((np.ones(len(sources), bool), edges), shape=(n, n))
     graph.sum_duplicates()  # SciPy 1.13 keeps them, and its search for components then never ends
     return graph
 
@@ -19,7 +19,8 @@ def reachable(n: int, sources: Ints, targets: Ints, starts: Ints) -> Bools:
     """The states that the edges lead to from any of `starts`."""
     from scipy.sparse.csgraph import breadth_first_order
 
-    graph = _graph(n + 1, np.concatenate([sources, np.full(len(starts), n)]), np.concatenate([targets, starts]))
+    # One more state, n, leads to all the starts.
+    graph = graph_of(n + 1, np.concatenate([sources, np.full(len(starts), n)]), np.concatenate([targets, starts]))
     reached = np.zeros(n + 1, bool)
     reached[breadth_first_order(graph, n, return_predecessors=False)] = True
     return reached[:n]
@@ -29,7 +30,7 @@ def closed_classes(n: int, sources: Ints, targets: Ints) -> Ints:
     """For each state, a number for the class that it can never leave; -1 if it is transient."""
     from scipy.sparse.csgraph import connected_components
 
-    _, component = connected_components(_graph(n, sources, targets), connection="strong")
+    _, component = connected_components(graph_of(n, sources, targets), connection="strong")
     leaky = component[sources[component[sources] != component[targets]]]
     return np.where(np.isin(component, leaky), -1, component)
 

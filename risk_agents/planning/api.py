@@ -55,10 +55,10 @@ def solve(
         A `Solution`, or for the risk of an episode an `EpisodeSolution`. `discount` always gives a `Solution`.
 
     Raises:
-        ConvergenceError: The average depends on the starting state, without `per_state`; or `max_iter` is spent.
+        ConvergenceError: The average depends on the starting state, without `per_state`; or `max_iter` is reached.
     """
-    mdp, by_episode = _criterion(mdp, gamma, discount)
-    if by_episode is None:
+    mdp, episode_discount = _model_and_episode_discount(mdp, gamma, discount)
+    if episode_discount is None:
         return solve_continuing(
             mdp,
             risk,
@@ -71,7 +71,7 @@ def solve(
         )
     if reference is not None:
         raise only_for_the_average("reference")
-    return solve_episodes(mdp, risk, by_episode, method=method, tol=tol, max_iter=max_iter)
+    return solve_episodes(mdp, risk, episode_discount, method=method, tol=tol, max_iter=max_iter)
 
 
 def evaluate(
@@ -105,14 +105,17 @@ def evaluate(
         ValueError: The policy lacks a state, or picks an action that is not allowed.
         ConvergenceError: Its average depends on the starting state, without `per_state`.
     """
-    mdp, by_episode = _criterion(mdp, gamma, discount)
-    if by_episode is None:
+    mdp, episode_discount = _model_and_episode_discount(mdp, gamma, discount)
+    if episode_discount is None:
         return evaluate_continuing(mdp, risk, policy, per_state=per_state, discount=discount)
-    return evaluate_episodes(mdp, risk, policy, by_episode)
+    return evaluate_episodes(mdp, risk, policy, episode_discount)
 
 
-def _criterion(mdp: MDP, gamma: Gamma, discount: float | None) -> tuple[MDP, float | None]:
+def _model_and_episode_discount(mdp: MDP, gamma: Gamma, discount: float | None) -> tuple[MDP, float | None]:
+    """As `model_and_discount`. With a `discount`, the model is solved as it stands, so episodes get none."""
     if discount is not None and discount_in(checked_gamma(gamma)) is not None:
         raise ValueError("gamma is a discount already; leave `discount` out with gamma.")
-    mdp, by_episode = model_and_discount(mdp, gamma)
-    return mdp, by_episode if discount is None else None
+    mdp, episode_discount = model_and_discount(mdp, gamma)
+    if discount is not None:
+        return mdp, None
+    return mdp, episode_discount

@@ -2,12 +2,14 @@
 
 Everything is held as an advantage, risk(cost + v(next) - v(state)), which stays small and exact when the
 values themselves are huge. The least advantage of a state is (Tv - v)(state).
+
+Throughout the planner, a policy is an array `share`: for each pair, the probability that its state takes its action.
 """
 
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -35,7 +37,7 @@ class _Memory(NamedTuple):
 
 @inlined
 def _prefetch_rows(model: Outcomes, pair: int) -> None:
-    """Skipping pairs leaves gaps that the processor's own prefetching does not cross."""
+    """Load a pair's rows into the cache. Skipped pairs leave gaps that the processor's own prefetching stops at."""
     low = model.first_row[pair]
     for row in range(low, min(model.first_row[pair + 1], low + 64) + 7, 8):
         prefetch(model.prob, row)
@@ -51,8 +53,8 @@ def _prefetch_values(model: Outcomes, v: Floats, pair: int) -> None:
 
 
 @vectorised
-def _mean_gain(model: Outcomes, v: Floats, own: float, low: Any, high: Any) -> float:
-    """The mean needs one pass only, so it is worth not gathering the outcomes first."""
+def _mean_change(model: Outcomes, v: Floats, own: float, low: np.uint64, high: np.uint64) -> float:
+    """E[v(next)] - `own` over the rows from `low` to `high`. The mean needs no copy of the outcomes."""
     total = 0.0
     for row in range(low, high):
         total += model.prob[row] * (v[np.uint32(model.next_state[row])] - own)
@@ -89,7 +91,7 @@ def _backup(
         low, high = np.uint64(model.first_row[pair]), np.uint64(model.first_row[pair + np.uint32(1)])
         cost = model.pair_cost[pair]
         if is_plain_mean:
-            advantage = cost + _mean_gain(model, v, own, low, high)
+            advantage = cost + _mean_change(model, v, own, low, high)
         else:
             outcomes = scratch[0][: high - low]
             for row in range(low, high):
@@ -140,9 +142,8 @@ def _sweep_in_place(
                 v[state] += change
                 largest = max(largest, abs(change))
             if not loops:  # a lone state needs one backup, unless it can stay
-                for row in range(
-                    model.first_row[model.first_pair[state]], model.first_row[model.first_pair[state + 1]]
-                ):
+                low, high = model.first_row[model.first_pair[state]], model.first_row[model.first_pair[state + 1]]
+                for row in range(low, high):
                     loops |= model.next_state[row] == state
             if not loops or not largest > tol:
                 break
@@ -159,14 +160,18 @@ class Bellman:
         self.model = model = outcomes_of(mdp)
         self.kernel = risk._kernel()
         self.n_states = len(mdp.states)
-        # Of the pairs that decide Tv. One that cannot win adds no rounding, however much it costs.
+
+        # The largest cost of the pairs that decide Tv. A pair that cannot win adds no rounding, however much it costs.
         sizes = cost_sizes_of(mdp)
         self.cost_size = float(sizes.max() if share is None else sizes[share > 0].max())
         unavoidable = np.minimum.reduceat(sizes, model.first_pair[:-1]).max()
         self._has_outliers = share is None and self.cost_size / 100 > unavoidable
+
         self._memory = _Memory(np.zeros(len(model.state)), np.zeros(len(model.state)), model.first_pair[:-1].copy())
         self._last: Floats | None = None  # the values at which every advantage is exact or a lower bound
         self._longest = int(np.diff(model.first_row).max())
+
+        # Each thread sweeps a range of states with about the same number of rows.
         threads = max(1, min(numba.config.NUMBA_NUM_THREADS, len(model.prob) // _ROWS_PER_THREAD))
         splits = np.searchsorted(model.first_row[model.first_pair], np.arange(threads) * len(model.prob) // threads)
         self._edges = [*splits.tolist(), self.n_states]
@@ -205,11 +210,12 @@ class Bellman:
         return weights
 
     def linearised(self, v: Floats) -> tuple[Floats, Floats]:
-        """Without a discount, `advantages` and `reweighted` from one sweep."""
+        """`advantages` and `reweighted` from one sweep. It is only for an operator without a discount."""
         weights = self.reweighted(v)
         return self._memory.advantage, weights
 
     def sweep_in_place(self, v: Floats, states: Ints, first: Ints, gain: float, tol: float, most: int) -> None:
+        """Gauss-Seidel sweeps on `v`, over each group `states[first[i] : first[i + 1]]` in turn."""
         self._last = None
         share = NO_WEIGHTS if self.share is None else self.share
         _sweep_in_place(
@@ -236,42 +242,35 @@ class Bellman:
         """How far rounding may move an entry of Tv - v."""
         return 2 * EPSILON * (float(v.max() - v.min()) + self.cost_size)
 
-    def _measure_contenders(self) -> None:
+    def _update_cost_size(self) -> None:
+        """Where some costs are far above the rest, count only those of the pairs that won or nearly won."""
         if not self._has_outliers:
             return
-        sizes, (advantage, _, best) = cost_sizes_of(self.mdp), self._memory
+        sizes, advantage, best = cost_sizes_of(self.mdp), self._memory.advantage, self._memory.best
         self.cost_size = float(sizes[best].max())
         if self.model.row_cost.size:  # huge outcomes may cancel, and hide a winner in their rounding
             near = advantage - 2 * EPSILON * sizes < advantage[best][self.model.state]
             self.cost_size = float(sizes.max(where=near, initial=self.cost_size))
 
     def _residual_at_zero(self) -> Floats:
-        """The risk of a sure cost is that cost, so the usual first sweep reads no outcome."""
+        """Tv - v at v = 0, where no cost depends on the outcome: the risk of a sure cost is that cost."""
         costs = self.model.pair_cost
         least = np.minimum.reduceat(costs, self.model.first_pair[:-1])
         cheapest = np.flatnonzero(costs == least[self.model.state])[::-1]
-        self._memory.advantage[:], self._memory.best[self.model.state[cheapest]] = costs, cheapest
+        self._memory.advantage[:] = costs
+        self._memory.best[self.model.state[cheapest]] = cheapest  # reversed, so that the first of a tie is kept
         self._last = np.zeros(self.n_states)
-        self._measure_contenders()
+        self._update_cost_size()
         return least
 
     def _run(self, v: Floats, rise: Floats, share: Floats, weights: Floats) -> Floats:
-        residual, ahead = np.empty(self.n_states), v if self.discount == 1 else self.discount * v
+        """Sweep all states, and return Tv - v. The arguments are those of `_backup`."""
+        residual = np.empty(self.n_states)
+        ahead = v if self.discount == 1 else self.discount * v
 
         def sweep(start: int, stop: int) -> None:
-            _sweep(
-                self.model,
-                self.kernel,
-                self._memory,
-                ahead,
-                rise,
-                share,
-                weights,
-                self._scratch(),
-                residual,
-                start,
-                stop,
-            )
+            scratch = self._scratch()
+            _sweep(self.model, self.kernel, self._memory, ahead, rise, share, weights, scratch, residual, start, stop)
 
         _in_threads(sweep, self._edges)
         if self.discount < 1:
@@ -279,11 +278,12 @@ class Bellman:
         if not math.isfinite(residual.sum()):
             raise not_finite(f"The risk in state {self.mdp.states[np.isfinite(residual).argmin()]!r}")
         if not len(share):
-            self._measure_contenders()
+            self._update_cost_size()
         return residual
 
 
 def _in_threads(work: Callable[[int, int], None], edges: list[int]) -> None:
+    """Run `work(start, stop)` on each range between `edges`, the first of them in this thread."""
     # Python's threads, since Numba's own pool is not safe across forks or concurrent callers.
     if len(edges) == 2:
         work(*edges)

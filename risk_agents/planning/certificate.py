@@ -14,25 +14,27 @@ PRECISION = 1e-8
 
 
 class OutOfIterations(Exception):
-    """`max_iter` is spent."""
+    """`max_iter` is reached."""
 
 
 class Certificate:
     """Counts a method's sweeps, and keeps the values with the tightest bounds so far.
 
     Without a `tol`, it aims at `PRECISION` times the model's scale, if that is below 1. The first values must then
-    be zero: the spread of the states' cheapest steps is what measures the scale.
+    be zero: the span of the first residual, which is that of the states' cheapest steps, measures the scale.
     """
 
     def __init__(self, bellman: Bellman, tol: float | None, max_iter: int | None) -> None:
         self.bellman, self.given_tol, self.max_iter = bellman, tol, max_iter
-        self.spread: float | None = None
+        self.cost_span: float | None = None  # of the first residual
         self.history: list[float] = []
         self.values = self.residual = np.zeros(bellman.n_states)
         self.bounds = (-math.inf, math.inf)
         self.gap = math.inf  # of the latest values, which need not be the best
-        self.closed = self.is_spent = self.is_cut_short = False
-        self.may_split = False  # whether the caller takes each state's own average, and needs no diagnosis
+        self.closed = False
+        self.hit_max_iter = False
+        # A caller that takes each state's own average needs no diagnosis, so it stops once a single one is ruled out.
+        self.stop_if_multichain = self.stopped_as_multichain = False
 
     @property
     def width(self) -> float:
@@ -40,18 +42,19 @@ class Certificate:
 
     @property
     def tol(self) -> float:
+        """The width at which the bounds count as closed."""
         if self.given_tol is not None:
             return self.given_tol * ((1 - self.bellman.discount) or 1.0)
-        spread = self.spread or 0.0
-        # Rare costs leave an average far below the spread. It needs digits too, unless it is simply zero.
-        average = max(abs(self.bounds[0]), abs(self.bounds[1]), 1e-4 * spread)
+        cost_span = self.cost_span or 0.0
+        # Rare costs leave an average far below the span. It needs digits too, unless it is simply zero.
+        average = max(abs(self.bounds[0]), abs(self.bounds[1]), 1e-4 * cost_span)
         if self.bellman.discount < 1:  # the values' error is the residual's, summed over the horizon
-            return PRECISION * min(1.0, spread) * (1 - self.bellman.discount)
-        return PRECISION * min(1.0, spread, average)
+            return PRECISION * min(1.0, cost_span) * (1 - self.bellman.discount)
+        return PRECISION * min(1.0, cost_span, average)
 
-    def settle(self) -> bool:
+    def accept_if_tight(self) -> bool:
         """For bounds that close no further: accept them if they are tight in proportion to the costs."""
-        if self.given_tol is None and self.width <= PRECISION * (self.spread or 0.0):
+        if self.given_tol is None and self.width <= PRECISION * (self.cost_span or 0.0):
             self.closed = True
         return self.closed
 
@@ -67,8 +70,8 @@ class Certificate:
         self.count((low + high) / 2 if estimate is None else estimate)
         margin = self.bellman.rounding(v)
         self.gap = high - low
-        if self.spread is None:
-            self.spread = self.gap
+        if self.cost_span is None:
+            self.cost_span = self.gap
         at_floor = self.gap <= self.floor(v)
         if at_floor or self.gap + 2 * margin < self.width:
             self.values, self.residual, self.bounds = v, residual, (low - margin, high + margin)

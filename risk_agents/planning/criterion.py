@@ -3,10 +3,9 @@
 `gamma` overrides that. It is a discount, for the risk of an episode; "average"; or None, to follow the task.
 """
 
-from typing import Any
-
 from risk_agents._checks import number
 from risk_agents._types import Gamma
+from risk_agents.interop.protocols import Environment
 from risk_agents.interop.restart_cost import has_restart_cost
 from risk_agents.interop.wrappers import sub_environments
 from risk_agents.mdp.environments import steps_by_model
@@ -18,18 +17,23 @@ ASK_FOR_AVERAGE = 'gamma="average" (--gamma average)'
 
 
 def checked_gamma(gamma: Gamma) -> Gamma:
-    if isinstance(gamma, str) and gamma != AVERAGE:
+    if gamma is None or (isinstance(gamma, str) and gamma == AVERAGE):
+        return gamma
+    if isinstance(gamma, str):
         raise ValueError(f'gamma must be a discount in (0, 1] or "average", got {gamma!r}.')
-    return gamma if gamma is None or isinstance(gamma, str) else number("gamma", gamma, 0, 1, "(]")
+    return number("gamma", gamma, 0, 1, "(]")
 
 
 def discount_in(gamma: Gamma) -> float | None:
-    """None for the average, which also holds until a task has shown that it terminates."""
+    """The discount that `gamma` gives. It is None for the average, and while the criterion is undecided."""
     return None if isinstance(gamma, str) else gamma
 
 
-def gamma_of_env(env: Any) -> Gamma:
-    """As far as it can be told without a step. With None, the first termination makes it `DEFAULT_GAMMA`."""
+def gamma_of_env(env: Environment) -> Gamma:
+    """The criterion of an environment, as far as that is known without a step.
+
+    None means undecided: the average for now, and `DEFAULT_GAMMA` from the first termination on.
+    """
     if has_restart_cost(env):
         return AVERAGE
     for first in sub_environments(env)[:1]:
@@ -40,14 +44,18 @@ def gamma_of_env(env: Any) -> Gamma:
 
 
 def model_and_discount(mdp: MDP, gamma: Gamma) -> tuple[MDP, float | None]:
-    """The model to solve, and the discount of its episodes. With None for that, the model never ends."""
+    """The model to solve, and the discount of its episodes. For the average, that is None and the model never ends."""
     require_mdp(mdp)
-    if (gamma := checked_gamma(gamma)) == AVERAGE:
+    gamma = checked_gamma(gamma)
+    if gamma == AVERAGE:
         return continuing(mdp), None
-    return mdp, DEFAULT_GAMMA if gamma is None and is_episodic(mdp) else discount_in(gamma)
+    if gamma is None and is_episodic(mdp):
+        return mdp, DEFAULT_GAMMA
+    return mdp, discount_in(gamma)
 
 
 def only_for_the_average(setting: str) -> ValueError:
+    """The error for a setting that has no meaning for the risk of an episode."""
     return ValueError(
         f"{setting} is for the average risk per step, but the criterion here is the risk of an episode. Leave it out, "
         f"or pass {ASK_FOR_AVERAGE}."

@@ -12,7 +12,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +22,11 @@ from risk_agents._types import Floats, Ints
 from risk_agents.planning.chains import Chain
 from risk_agents.risk.base import EPSILON
 
-_DENSE_STATES, _DENSE_LEAK = 80, 1e-7  # at most, and at least
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
+    from threadpoolctl import ThreadpoolController
+
+_DENSE_STATES, _DENSE_LEAK = 80, 1e-7  # the most states and the least leak for a dense LU
 _LARGEST_BLOCK = 1500  # states, held as a dense square
 _FREE_WORK, _WORK_PER_ENTRY = 4_000_000, 500  # multiplications, past which the other methods are faster
 _KRYLOV_STEPS = 150
@@ -38,7 +42,7 @@ class _BlasLimit:
 
 
 @functools.cache
-def _blas() -> Any:
+def _blas() -> "ThreadpoolController":
     import scipy.sparse.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found)
     from threadpoolctl import ThreadpoolController
 
@@ -47,7 +51,7 @@ def _blas() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Our vectors are too short to gain from threads, and on a busy machine each call would wait for them."""
+    """Limit BLAS to one thread. Our vectors are too short to gain from more, and on a busy machine they would wait."""
     with _BlasLimit.lock:
         if not _BlasLimit.users:
             _BlasLimit.limiter = _blas().limit(limits=1)
@@ -78,6 +82,8 @@ def solver(chain: Chain, leak: Floats, failed: set[str] | None = None) -> Solve:
 
 
 class _System:
+    """One system, and the methods that solve it. A method returns None if the chain does not suit it."""
+
     def __init__(self, chain: Chain, leak: Floats) -> None:
         self._chain, self._leak = chain, leak
 
@@ -91,7 +97,8 @@ class _System:
     def by_elimination(self, right: Floats) -> Floats | None:
         chain, x = self._chain, np.empty(len(right))
         states, ends, _ = chain.components
-        if (size := max(ends[0], (ends[1:] - ends[:-1]).max(initial=0))) > _LARGEST_BLOCK:
+        size = max(ends[0], (ends[1:] - ends[:-1]).max(initial=0))  # of the largest component
+        if size > _LARGEST_BLOCK:
             return None
         scratch = np.empty((size + 2, size)), np.full(len(x) + size, -1)
         budget = _FREE_WORK + _WORK_PER_ENTRY * len(chain.probs)
@@ -99,7 +106,7 @@ class _System:
         return x if _eliminate(*moves, states, ends, self._leak, right, *scratch, budget, x) else None
 
     def by_krylov(self, right: Floats) -> Floats | None:
-        """With the constants deflated: the matrix maps them to the leak, which may be tiny."""
+        """BiCGSTAB, with the constant vectors deflated, since the matrix maps them to the leak, which may be tiny."""
         from scipy.sparse import linalg
 
         if _is_banded(self._chain):
@@ -118,14 +125,14 @@ class _System:
             return np.asarray(self._factors.solve(right))
 
     @functools.cached_property
-    def _parts(self) -> tuple[Any, Floats]:
-        """The moves to other states, and the diagonal. Staying put would only cost digits."""
+    def _parts(self) -> tuple[sparse.csr_array, Floats]:
+        """The moves to other states, and the diagonal. Moves that stay put would cancel, and only add rounding."""
         chain = self._chain
         moves = Chain(chain.first, chain.targets, chain.probs * (chain.sources != chain.targets)).matrix()
         return moves, self._leak + moves @ np.ones(len(chain))
 
     @functools.cached_property
-    def _factors(self) -> Any:
+    def _factors(self) -> "SuperLU":
         from scipy.sparse.linalg import splu
 
         moves, diagonal = self._parts
@@ -162,7 +169,8 @@ def _eliminate(
             for entry in range(first[state], first[state + 1]):
                 j = places[targets[entry]] - start
                 if j < 0:
-                    total, out = total + probs[entry] * x[targets[entry]], out + probs[entry]
+                    total += probs[entry] * x[targets[entry]]  # a component that is solved already
+                    out += probs[entry]
                 else:
                     row[j] += probs[entry]
                     low, high = min(low, j), max(high, j + 1)
@@ -171,7 +179,9 @@ def _eliminate(
                 if weight != 0:
                     for column in range(np.uint64(k + 1), np.uint64(reach[k])):
                         row[column] += weight * block[k, column]
-                    total, out, high = total + weight * value[k], out + weight * lost[k], max(high, reach[k])
+                    total += weight * value[k]
+                    out += weight * lost[k]
+                    high = max(high, reach[k])
                     budget -= reach[k] - k
             if budget < 0:
                 return False

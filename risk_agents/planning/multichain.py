@@ -27,13 +27,15 @@ from risk_agents.planning.newton import PolicyIteration
 from risk_agents.planning.sweeps import damped_iteration
 from risk_agents.risk.base import EPSILON
 
-_SCHEDULE = (1e-1, 1e-2, 1e-3, 1e-3, 1e-4, 1e-5, 1e-5, 1e-6, 1e-7, 1e-7, 1e-7)
+_SCHEDULE = (1e-1, 1e-2, 1e-3, 1e-3, 1e-4, 1e-5, 1e-5, 1e-6, 1e-7, 1e-7, 1e-7)  # each round's eps
 _ROUNDING = 16 * EPSILON
-_SETTLING = 1e3  # about what one round gains
+_SETTLING = 1e3  # about the factor by which one round shrinks the error
 _MOST_ROWS_SWEPT, _MOST_SWEEPS, _MOST_MOVES = 3e9, 100_000, 200
 
 
 class ByState(NamedTuple):
+    """Values, each state's average risk, and bounds on that."""
+
     values: Floats
     averages: Floats
     low: Floats
@@ -44,17 +46,17 @@ class ByState(NamedTuple):
         return float((self.high - self.low).max())
 
 
-def is_split(certificate: Certificate, v: Floats, residual: Floats) -> bool:
-    """Whether who can reach whom already rules out a single average. The last sweep must have been at `v`."""
+def is_multichain(certificate: Certificate, v: Floats, residual: Floats) -> bool:
+    """Whether reachability alone rules out a single average. The last sweep must have been at `v`."""
     bellman = certificate.bellman
     if bellman.chain(bellman.current_share(), bellman.model.prob).n_closed < 2:
         return False
-    found = _by_reach(bellman, v, residual)
-    return bool(found.low.max() - found.high.min() > max(certificate.tol, PRECISION * (certificate.spread or 0)))
+    found = _reachability_bounds(bellman, v, residual)
+    return bool(found.low.max() - found.high.min() > max(certificate.tol, PRECISION * (certificate.cost_span or 0)))
 
 
 def averages_by_state(certificate: Certificate, tol: float) -> ByState:
-    """`certificate` must be fresh. It only counts the steps."""
+    """Each state's average risk, with the narrowest bounds found. `certificate` is a fresh one, to count the steps."""
     bellman = certificate.bellman
     v, earlier = np.zeros((2, bellman.n_states))
     proofs, unsettled = [], []
@@ -63,7 +65,8 @@ def averages_by_state(certificate: Certificate, tol: float) -> ByState:
         if np.abs(residual - earlier).max() > _SETTLING * goal:  # a proof costs several rounds, so it waits
             unsettled.append(v)
         else:
-            proofs.append(found := _proved(bellman, v))
+            found = _proved_bounds(bellman, v)
+            proofs.append(found)
             if found is not None and found.width <= goal:
                 return found
         earlier = residual
@@ -71,14 +74,14 @@ def averages_by_state(certificate: Certificate, tol: float) -> ByState:
     if certificate.closed:
         v = certificate.values
     elif finished < len(_SCHEDULE):  # Newton steps can cycle under a measure that is neither convex nor concave
-        v = _swept(certificate, v)
-    last = [_proved(bellman, v), _by_reach(bellman, v, bellman.residual(v))]
-    proofs = [*last, *proofs, *(_proved(bellman, each) for each in unsettled)]
+        v = _sweep_until_steady(certificate, v)
+    last = [_proved_bounds(bellman, v), _reachability_bounds(bellman, v, bellman.residual(v))]
+    proofs = [*last, *proofs, *(_proved_bounds(bellman, each) for each in unsettled)]
     return min(filter(None, proofs), key=lambda each: each.width)
 
 
-def _swept(certificate: Certificate, v: Floats) -> Floats:
-    """Until Tv - v has stood still for as long as it took to get there."""
+def _sweep_until_steady(certificate: Certificate, v: Floats) -> Floats:
+    """Damped sweeps from `v`, until Tv - v has stood still for as long as it took to get there."""
     bellman, earlier = certificate.bellman, None
     most = int(min(_MOST_ROWS_SWEPT / len(bellman.model.prob), _MOST_SWEEPS))
     for n, (values, residual, estimate) in enumerate(itertools.islice(damped_iteration(bellman, v, 0.5), most), 1):
@@ -90,35 +93,38 @@ def _swept(certificate: Certificate, v: Floats) -> Floats:
     return values
 
 
-def _proved(bellman: Bellman, v: Floats) -> ByState | None:
+def _proved_bounds(bellman: Bellman, v: Floats) -> ByState | None:
+    """The bounds from the proof at the top of this file; None if it fails at `v`, or does not cover the measure."""
     if (curvature := bellman.risk._curvature) is None:
         return None
     residual = bellman.residual(v)
     share, margin, weights = bellman.current_share(), bellman.rounding(v), bellman.reweighted(v)
     weights[weights < _ROUNDING * bellman.model.prob] = 0.0  # as where a tail ends exactly between two outcomes
-    least, (u, below, above) = _harmonic(bellman.chain(share, weights), residual)
+    least, (u, below, above) = _harmonic_extension(bellman.chain(share, weights), residual)
     rest = residual - least
     noise = float(np.ptp(rest - u) + (above - below).max()) + margin
     at_zero, at_infinity = _Slopes(bellman, weights), _Slopes(bellman, None)
     try:
-        above = _outward(at_infinity if curvature > 0 else at_zero, above, 1, share, noise)
-        below = _outward(at_infinity if curvature < 0 else at_zero, below, -1, bellman.share, noise)
+        above = _move_outward(at_infinity if curvature > 0 else at_zero, above, 1, share, noise)
+        below = _move_outward(at_infinity if curvature < 0 else at_zero, below, -1, bellman.share, noise)
     except ValueError:  # a user's loss overflows so far out
         return None
     if above is None or below is None:
         return None
-    low, high = below + ((rest - below).min() - margin), above + ((rest - above).max() + margin)
-    return ByState(v, least + u + ((rest - u).min() + (rest - u).max()) / 2, least + low, least + high)
+    low = below + ((rest - below).min() - margin)
+    high = above + ((rest - above).max() + margin)
+    averages = least + u + ((rest - u).min() + (rest - u).max()) / 2
+    return ByState(v, averages, least + low, least + high)
 
 
 class _Slopes(NamedTuple):
-    """Of T(v + t u) - t u: at t = 0, where the outcomes have these `weights`, or with None at infinity."""
+    """The slopes in t of T(v + t u) - t u: at t = 0, where the outcomes have `weights`, or with None at infinity."""
 
     bellman: Bellman
     weights: Floats | None
 
     def __call__(self, u: Floats, changes: Floats) -> tuple[Floats, Floats]:
-        """Each pair's, and how far rounding may have moved it. `changes` are u's, by row."""
+        """Each pair's slope, and how far rounding may have moved it. `changes` is u(next) - u(state), by row."""
         starts = self.bellman.model.first_row[:-1]
         if self.weights is not None:
             terms = self.weights * changes
@@ -127,10 +133,11 @@ class _Slopes(NamedTuple):
         return self.bellman.advantages(far * u) / far, _ROUNDING * np.maximum.reduceat(np.abs(changes), starts)
 
 
-def _outward(slopes: _Slopes, u: Floats, sign: int, share: Floats | None, noise: float) -> Floats | None:
-    """`u`, moved up (`sign` 1) or down until no slope points that way: of the policy's pairs, or with None of any.
+def _move_outward(slopes: _Slopes, u: Floats, sign: int, share: Floats | None, noise: float) -> Floats | None:
+    """Move `u` up (`sign` 1) or down (-1) until no slope points that way.
 
-    Returns None where that takes more than mending `noise`.
+    The slopes are those of the policy `share`, or with None those of all pairs. It returns None if a slope exceeds
+    `noise`, since rounding does not explain that.
     """
     bellman, model = slopes.bellman, slopes.bellman.model
     starts, source = model.first_row[:-1], model.state[model.pair_of_rows()]
@@ -139,10 +146,16 @@ def _outward(slopes: _Slopes, u: Floats, sign: int, share: Floats | None, noise:
         changes = u[model.next_state] - u[source]
         slope, error = slopes(u, changes)
         most = np.maximum.reduceat(sign * changes, starts)
-        by_pair = np.minimum(sign * slope + error, most) * (1.0 if share is None else share)
-        excess = (np.maximum if share is None else np.add).reduceat(by_pair, model.first_pair[:-1])
-        if not 0 < excess.max() <= noise:
-            return u if excess.max() <= 0 else None
+        by_pair = np.minimum(sign * slope + error, most)
+        if share is None:
+            excess = np.maximum.reduceat(by_pair, model.first_pair[:-1])
+        else:
+            by_pair *= share
+            excess = np.add.reduceat(by_pair, model.first_pair[:-1])
+        if excess.max() <= 0:
+            return u
+        if not excess.max() <= noise:
+            return None
         furthest = np.maximum.reduceat(sign * u[model.next_state], model.first_row[model.first_pair[:-1]])
         u = np.where(excess > 0, sign * np.minimum(np.nextafter(sign * u + excess, np.inf), furthest), u)
         # States that can circle among each other for ever need the very same u, which steps would only approach.
@@ -152,7 +165,7 @@ def _outward(slopes: _Slopes, u: Floats, sign: int, share: Floats | None, noise:
     return None
 
 
-def _harmonic(chain: Chain, residual: Floats) -> tuple[float, Floats]:
+def _harmonic_extension(chain: Chain, residual: Floats) -> tuple[float, Floats]:
     """The residual's mean over each closed class of the chain, and elsewhere that of the class where one ends up.
 
     Returns the least of them, and three rows: each state's excess over that; and the same less, and plus, the rounding
@@ -162,7 +175,8 @@ def _harmonic(chain: Chain, residual: Floats) -> tuple[float, Floats]:
     closed, u, error = classes >= 0, np.zeros(len(residual)), np.zeros(len(residual))
     number, least = classes[closed], float(residual[closed].min())
     u[closed] = (np.bincount(number, residual[closed] - least) / np.bincount(number))[number]
-    low, high = chain.least_reachable(np.where(closed, u, np.inf)), -chain.least_reachable(np.where(closed, -u, np.inf))
+    low = chain.least_reachable(np.where(closed, u, np.inf))
+    high = -chain.least_reachable(np.where(closed, -u, np.inf))
     u, undecided = low, low < high
     if undecided.any():
         moves = chain.only(undecided[chain.sources] & (chain.sources != chain.targets))  # staying would cost digits
@@ -174,7 +188,7 @@ def _harmonic(chain: Chain, residual: Floats) -> tuple[float, Floats]:
     return least, np.clip([u, u - error, u + error], low, high)
 
 
-def _by_reach(bellman: Bellman, v: Floats, residual: Floats) -> ByState:
+def _reachability_bounds(bellman: Bellman, v: Floats, residual: Floats) -> ByState:
     """No state does better than the least Tv - v that it can reach, nor worse than the most that its policy does."""
     model, share, margin = bellman.model, bellman.current_share(), bellman.rounding(v)
     any_action = np.ones(len(share)) if bellman.share is None else share

@@ -1,7 +1,7 @@
-"""Keeping big-M costs (penalties), which only forbid something, from drowning the costs that matter.
+"""Big-M costs (penalties), which only forbid something, must not round away the costs that matter.
 
 The Bellman operator already ignores the size of a pair that cannot win. But a state with nothing but huge costs has
-a huge value, whose rounding widens the bounds. Such states are left out for a second, sharp solve.
+a huge value, whose rounding widens the bounds. Such states are left out for a second, more accurate solve.
 """
 
 import numpy as np
@@ -18,7 +18,8 @@ def typical_cost(bellman: Bellman) -> float:
     """The median size of the nonzero costs that the latest policy keeps paying; else the model's least."""
     model, share = bellman.model, bellman.current_share()
     recurrent = bellman.chain(share, model.prob).closed_classes() >= 0
-    paid = np.abs(model.costs()[((share > 0) & recurrent[model.state])[model.pair_of_rows()]])
+    is_taken = (share > 0) & recurrent[model.state]
+    paid = np.abs(model.costs()[is_taken[model.pair_of_rows()]])
     if paid.any():
         return float(np.quantile(paid[paid > 0], 0.5, method="lower"))
     sizes = cost_sizes_of(bellman.mdp)

@@ -34,13 +34,20 @@ PolicyLike: TypeAlias = (
 
 
 def policy_table(policy: Any, states: Labels, actions: Labels, allowed: Bools) -> Floats:
-    """(S, A) probabilities. The row of a state that a dict or an agent does not know is zero, if it has a choice."""
+    """(S, A) probabilities from any `PolicyLike`.
+
+    The row of a state that a dict or an agent does not know is zero, unless the state allows only one action.
+    """
     if isinstance(policy, Solution | EpisodeSolution):
         policy = policy.policy
     is_array = not (hasattr(policy, "predict") or isinstance(policy, Mapping) or callable(policy))
-    if (n := n_own_states(states)) < len(states) and not (is_array and np.shape(policy)[:1] == (len(states),)):
+    n_own = n_own_states(states)
+    if n_own < len(states) and not (is_array and np.shape(policy)[:1] == (len(states),)):
         # The end of an episode needs no choice.
-        return np.vstack([policy_table(policy, own_states(states), actions, allowed[:n]), allowed[n:]])
+        return np.vstack([policy_table(policy, own_states(states), actions, allowed[:n_own]), allowed[n_own:]])
+    if is_array:
+        return _from_array(policy, states, actions)
+
     if hasattr(policy, "predict"):
         chosen = _predicted(policy, states, actions, allowed)
     elif isinstance(policy, Mapping):
@@ -48,28 +55,14 @@ def policy_table(policy: Any, states: Labels, actions: Labels, allowed: Bools) -
         for state, action in policy.items():
             if (row := states.find(state)) >= 0:
                 chosen[row] = _position(action, states[row], actions)
-    elif callable(policy):
-        chosen = np.array([_position(policy(state), state, actions) for state in states])
     else:
-        array = floats("policy", policy) if np.ma.is_masked(policy) else np.asarray(policy)
-        if array.dtype.kind not in "iufb" or array.shape not in (allowed.shape, allowed.shape[:1]):
-            raise ValueError(
-                f"A policy is {len(states)} action positions, probabilities of shape {allowed.shape}, a dict "
-                f"{{state: action}}, or has predict(); got {type(policy).__name__} of shape {array.shape}."
-            )
-        if array.ndim == 2:
-            return _probabilities(as_probabilities("policy", array), states)
-        if not (valid := np.isin(array, np.arange(len(actions)))).all():
-            raise ValueError(
-                f"The policy gives {array[valid.argmin()]} for state {states[valid.argmin()]!r}, but action "
-                f"positions run from 0 to {len(actions) - 1}. For labels, pass a dict {{state: action}}."
-            )
-        chosen = array.astype(int)
-    chosen = np.where((chosen < 0) & (allowed.sum(axis=1) == 1), allowed.argmax(axis=1), chosen)
-    return np.asarray(chosen[:, None] == np.arange(len(actions)), float)
+        chosen = np.array([_position(policy(state), state, actions) for state in states])
+    has_no_choice = allowed.sum(axis=1) == 1
+    return _one_hot(np.where((chosen < 0) & has_no_choice, allowed.argmax(axis=1), chosen), len(actions))
 
 
 def require_complete(table: Floats, states: Labels, actions: Labels, allowed: Bools) -> None:
+    """Raise unless the policy takes allowed actions, and only those, in every state."""
     if (undefined := np.flatnonzero(table.sum(axis=1) == 0)).size:
         raise ValueError(f"The policy has no action for {named('state', states.take(undefined))}.")
     if (forbidden := np.argwhere((table > 0) & ~allowed)).size:
@@ -85,6 +78,30 @@ def _position(action: Label, state: Label, actions: Labels) -> int:
     return actions.index(action)
 
 
+def _one_hot(chosen: Ints, n_actions: int) -> Floats:
+    return np.asarray(chosen[:, None] == np.arange(n_actions), float)
+
+
+def _from_array(policy: ArrayLike, states: Labels, actions: Labels) -> Floats:
+    """The table of a policy that is given as action positions or as probabilities."""
+    array = floats("policy", policy) if np.ma.is_masked(policy) else np.asarray(policy)
+    shape = len(states), len(actions)
+    if array.dtype.kind not in "iufb" or array.shape not in (shape, shape[:1]):
+        raise ValueError(
+            f"A policy is {len(states)} action positions, probabilities of shape {shape}, a dict "
+            f"{{state: action}}, or has predict(); got {type(policy).__name__} of shape {array.shape}."
+        )
+    if array.ndim == 2:
+        return _probabilities(as_probabilities("policy", array), states)
+    valid = np.isin(array, np.arange(len(actions)))
+    if not valid.all():
+        raise ValueError(
+            f"The policy gives {array[valid.argmin()]} for state {states[valid.argmin()]!r}, but action "
+            f"positions run from 0 to {len(actions) - 1}. For labels, pass a dict {{state: action}}."
+        )
+    return _one_hot(array.astype(int), len(actions))
+
+
 def _probabilities(table: Floats, states: Labels) -> Floats:
     valid = (table >= 0).all(axis=1) & sums_to_one(table.sum(axis=1), np.count_nonzero(table, axis=1))
     if not valid.all():
@@ -93,20 +110,12 @@ def _probabilities(table: Floats, states: Labels) -> Floats:
     return np.asarray(table / table.sum(axis=1, keepdims=True))
 
 
-def _aligned(space: FiniteSpace, labels: Labels) -> Ints:
-    """Each label's position in the space. A `TabularEnv` numbers its labels, whatever they are."""
-    positions = space.find_all(labels)
-    if positions.min() < 0 and space == FiniteSpace("discrete", 0, len(labels)):
-        return np.arange(len(labels))
-    return positions
-
-
 def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> Ints:
-    """Action positions; -1 in the states that an agent from a log has no advice for."""
+    """The action positions that a model's `predict` gives; -1 in the states that it has no advice for."""
     knows = getattr(model, "_knows", lambda state: True)
     chosen = np.full(len(states), -1)
     has_spaces = all(getattr(model, name, None) is not None for name in ("observation_space", "action_space"))
-    if not has_spaces or getattr(model, "_log_coding", None):  # then it speaks in labels
+    if not has_spaces or getattr(model, "_log_coding", None):  # it takes and gives labels
         for row, state in enumerate(states):
             if knows(state):
                 chosen[row] = _position(ask(model, state, deterministic=True)[0], state, actions)
@@ -115,22 +124,22 @@ def _predicted(model: Any, states: Labels, actions: Labels, allowed: Bools) -> I
         asked, observations = np.ones(len(states), bool), as_values(model.observation_space, states, "state")
     else:
         space = FiniteSpace.of(model.observation_space)
-        rows = _covered(space, states, "state")
+        rows = _positions_in(space, states, "state")
         asked = np.array([knows(state) for state in space.labels_at(rows)])
         observations = space.values(rows[asked])
     if is_network(model):  # one that learned under a normaliser has never seen a raw observation
         observations = scaled(first_observation_normaliser(getattr(model, "env", None)), observations)
-    chosen[asked] = _picks(model, observations, actions, allowed[asked])
+    chosen[asked] = _predict_batch(model, observations, actions, allowed[asked])
     return chosen
 
 
-def _picks(model: Any, observations: Any, actions: Labels, allowed: Bools) -> Ints:
-    """Positions in `actions`, or -1 for one that they lack. A continuous action counts as the nearest allowed."""
+def _predict_batch(model: Any, observations: Any, actions: Labels, allowed: Bools) -> Ints:
+    """Positions in `actions`, or -1 for one that they lack. A continuous action counts as the nearest allowed one."""
     if isinstance(model.action_space, Box) and any(map(is_continuous, (model.observation_space, model.action_space))):
         return nearest_actions(model.action_space, ask(model, observations, deterministic=True)[0], actions, allowed)
     moves = FiniteSpace.of(model.action_space, "action")
-    columns = _covered(moves, actions, "action")
-    options: dict[str, Any] = {}
+    columns = _positions_in(moves, actions, "action")
+    options: dict[str, Bools] = {}
     if "action_masks" in keywords_of(model) and not hasattr(model, "_knows") and not allowed.all():
         flags = np.zeros((len(allowed), moves.size), bool)
         flags[:, columns] = allowed
@@ -141,32 +150,39 @@ def _picks(model: Any, observations: Any, actions: Labels, allowed: Bools) -> In
     return np.asarray(position[moves.positions(picked).ravel()])
 
 
-def _covered(space: FiniteSpace, labels: Labels, role: str) -> Ints:
-    if (positions := _aligned(space, labels)).min() < 0:
-        raise ValueError(f"The policy's spaces do not cover {named(role, labels)}: it has {space.to_gymnasium()}.")
-    return positions
+def _positions_in(space: FiniteSpace, labels: Labels, role: str) -> Ints:
+    """Each label's position in the policy's space. A `TabularEnv` numbers its labels, whatever they are."""
+    positions = space.find_all(labels)
+    if positions.min() >= 0:
+        return positions
+    if space == FiniteSpace("discrete", 0, len(labels)):
+        return np.arange(len(labels))
+    raise ValueError(f"The policy's spaces do not cover {named(role, labels)}: it has {space.to_gymnasium()}.")
 
 
-def is_network(policy: Any) -> bool:
-    """Whether it is one of Stable-Baselines3's that takes the environment's own observations, in batches."""
+def is_network(policy: object) -> bool:
+    """Whether it is a Stable-Baselines3 model that takes the environment's own observations, in batches."""
     is_theirs = any(kind.__module__.startswith("stable_baselines3") for kind in type(policy).__mro__)
     return is_theirs and not getattr(policy, "_log_coding", None)
 
 
 @functools.lru_cache(maxsize=64)
-def _keywords(predict: Any, n_leading: int) -> frozenset[str]:
+def _keywords(predict: Callable[..., object], n_leading: int) -> frozenset[str]:
     parameters = list(inspect.signature(predict).parameters.values())
-    has_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
-    return frozenset([each.name for each in parameters[n_leading:]] + ["deterministic"] * has_any)
+    names = {each.name for each in parameters[n_leading:]}
+    if any(each.kind is each.VAR_KEYWORD for each in parameters):
+        names.add("deterministic")
+    return frozenset(names)
 
 
-def keywords_of(model: Any) -> frozenset[str]:
-    """Those of its `predict`. The first parameter is the observation, even if it is called `state`."""
-    is_method = inspect.ismethod(model.predict)
-    return _keywords(model.predict.__func__ if is_method else model.predict, 1 + is_method)
+def keywords_of(model: SupportsPredict) -> frozenset[str]:
+    """The keywords that `model.predict` takes after the observation, which may itself be called `state`."""
+    if inspect.ismethod(model.predict):
+        return _keywords(model.predict.__func__, 2)  # the function, so that the cache keeps no model alive
+    return _keywords(model.predict, 1)
 
 
-def ask(model: Any, observation: Any, **offered: Any) -> tuple[Any, Any]:
+def ask(model: Any, observation: object, **offered: object) -> tuple[Any, Any]:
     """The action and the recurrent state from a `predict`, which gets as many of the keywords as it takes."""
     keywords = keywords_of(model)
     answer = model.predict(observation, **{name: value for name, value in offered.items() if name in keywords})

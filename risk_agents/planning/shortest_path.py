@@ -27,7 +27,7 @@ _MOST_NEWTON_STEPS = 60
 
 
 class Point(NamedTuple):
-    """Values and a policy, with one sweep there."""
+    """Values and a policy, with the results of one sweep at those values."""
 
     parts: Floats  # (2, S): the values, and what rounding took from them
     share: Floats  # by pair
@@ -42,28 +42,31 @@ class Point(NamedTuple):
 
 
 class ShortestPath:
-    """For one model and measure. `steps` counts the linear solves."""
+    """Policy iteration at gamma = 1, for one model and measure. `steps` counts the linear solves."""
 
     def __init__(self, mdp: MDP, risk: RiskMeasure) -> None:
-        self.mdp, self.risk, self.model, self.steps = mdp, risk, outcomes_of(mdp), 0
-        self._costs, self._pair = self.model.costs(), self.model.pair_of_rows()
-        self._source, sizes = self.model.state[self._pair], np.abs(self._costs)
+        self.mdp, self.risk, self.model = mdp, risk, outcomes_of(mdp)
+        self.steps = 0
+        self._costs = self.model.costs()
+        self._source = self.model.state[self.model.pair_of_rows()]  # by row
+        sizes = np.abs(self._costs)
         self._least_cost = float(sizes.min(where=sizes > 0, initial=sizes.max() or 1.0))
         self._failed_methods: set[str] = set()
 
     def solve(self, start: Floats, share: Floats | None = None) -> Point:
-        """From values near the answer: the optimum, or the values of the policy with this `share` of each pair."""
+        """The optimum, or the values of the policy `share`, from values `start` that are near the answer."""
+        improves = share is None
         point = self._point(np.stack([start, np.zeros(len(start))]), np.empty(0), 0)
-        point = point._replace(
-            share=self.share_of(self.model.least_pairs(point.advantages)) if share is None else share
-        )
+        if share is None:
+            share = self.share_of(self.model.least_pairs(point.advantages))
+        point = point._replace(share=share)
         for leak in _LEAKS:
-            point = self._settle(point, leak, 0, improves=share is None)
+            point = self._policy_iteration(point, leak, 0, improves)
         return point
 
     def bound(self, point: Point, side: int, improves: bool) -> Floats:
-        """By state, from above (`side` 1) or below (-1): on the policy's values, or if it `improves`, on any's."""
-        tolled = self._settle(self._point(point.parts, point.share, 2 * side), _LEAK, 2 * side, improves)
+        """An upper (`side` 1) or lower (-1) bound on the policy's values, or if it `improves`, on the optimal ones."""
+        tolled = self._policy_iteration(self._point(point.parts, point.share, 2 * side), _LEAK, 2 * side, improves)
         if not tolled.is_settled:
             return np.full(len(point.values), side * np.inf)
         return np.asarray(np.nextafter(tolled.values + 2 * side * self._leaked(tolled), side * np.inf))
@@ -78,17 +81,22 @@ class ShortestPath:
         return chain.reaches(is_caught | (self._leaked(point) > 1e-3 * np.maximum(sizes, self._least_cost)))
 
     def values(self, point: Point) -> Floats:
-        """With the free loops, and what only leads to them, at exactly 0."""
+        """The values, with those of the free loops, and of states that lead only to them, at exactly 0."""
         return np.where(np.abs(point.values) > _ROUNDING * 16 * self._least_cost, point.values, 0.0)
 
     def pairs_that_reach(self, point: Point, states: Bools) -> Bools:
+        """For each pair, whether the measure gives weight to an outcome in `states`."""
         return np.asarray(self._by_pair(point.weights * states[self.model.next_state]) > 0)
 
     def share_of(self, pairs: Ints) -> Floats:
+        """The policy that takes these pairs, one in each state."""
         return np.bincount(pairs, minlength=len(self.model.state)).astype(float)
 
-    def _settle(self, point: Point, leak: float, toll: float, improves: bool) -> Point:
-        """Policy iteration. An action must beat its state's value, since the best so far may have far more noise."""
+    def _policy_iteration(self, point: Point, leak: float, toll: float, improves: bool) -> Point:
+        """Evaluate the policy, and if it `improves`, switch to better actions until there are none.
+
+        An action is compared with its state's value, since the best action so far may have far more noise.
+        """
         tried = set()
         while (policy := point.share.tobytes()) not in tried:
             tried.add(policy)
@@ -114,10 +122,11 @@ class ShortestPath:
         return point._replace(is_settled=False)
 
     def _errors(self, point: Point, leak: float) -> Floats:
+        """Each pair's residual in the equation Tv - v = leak * v."""
         return point.advantages - leak * point.values[self.model.state]
 
     def _point(self, parts: Floats, share: Floats, toll: float) -> Point:
-        """The values go into the costs as a potential, so that the sweep sees differences alone."""
+        """Sweep at the values `parts`. They go into the costs as a potential, so the sweep sees only differences."""
         model, mdp = self.model, self.mdp
         rises = parts[:, model.next_state] - parts[:, self._source]
         errors = _ROUNDING * (np.abs(self._costs) + np.abs(rises[0]))
@@ -141,11 +150,12 @@ class ShortestPath:
         return np.abs(self._solve(point, _LEAK, _LEAK * np.abs(point.values))[0])
 
     def _solve(self, point: Point, leak: float, right: Floats) -> tuple[Floats, Floats]:
-        """The solution as a sum, since a huge first term has no digits left for the differences between states.
+        """Solve the policy's linear system, as a sum of two terms, since one huge term would lose differences.
 
         A closed class is singular under so small a leak. So one of its states is pinned, and its level is found first.
         """
-        chain, self.steps = self._chain(point), self.steps + 1
+        self.steps += 1
+        chain = self._chain(point)
         classes = chain.closed_classes()
         closed, leaks = np.flatnonzero(classes >= 0), np.full(len(right), leak)
         pins = closed[np.unique(classes[closed], return_index=True)[1]]
@@ -171,6 +181,7 @@ class ShortestPath:
 
 
 def _add(parts: Floats, step: Floats) -> Floats:
+    """Add a step to values that are held as the sum of two floats."""
     total, lost = _two_sum(parts[0], step)
     return np.stack(_two_sum(total, lost + parts[1]))
 

@@ -1,10 +1,10 @@
-"""What planning returns, or raises."""
+"""What planning returns or raises, and the warning about an answer that is not proved."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from risk_agents._checks import warn
 from risk_agents._types import Floats, Ints
 
 NO_AVERAGE_RISK = (
@@ -85,7 +85,7 @@ class EpisodeSolution:
 
     @property
     def average_risk(self) -> float:
-        """Raises `ValueError`, since the figure is per episode."""
+        """Raises `ValueError`, since this risk is per episode."""
         raise ValueError(NO_AVERAGE_RISK)
 
     def __repr__(self) -> str:
@@ -104,5 +104,10 @@ class ConvergenceError(ValueError, RuntimeError):
         super().__init__(message)
         self.bounds = bounds
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (str(self), self.bounds)
+
+
+def warn_unproved(subject: str, low: float, high: float, advice: str) -> None:
+    """Warn that the bounds on an answer are too wide to prove it, under any criterion."""
+    warn(f"{subject} is only proved to lie between {low:.8g} and {high:.8g}, so the answer is unproved. {advice}")

@@ -7,7 +7,7 @@ import numpy as np
 from risk_agents._checks import collecting_warnings
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.mdp.episodes import n_own_states
-from risk_agents.mdp.model import MDP, pair_table
+from risk_agents.mdp.model import MDP, outcomes_of, pair_table
 from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.planning.shortest_path import Point, ShortestPath
 from risk_agents.planning.solution import ConvergenceError
@@ -15,12 +15,12 @@ from risk_agents.planning.solving import evaluate_shares, favouring, solve_conti
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.mean import Mean, is_neutral
 
-_PROPOSING = 1 - 1e-6
-_TIED = 1e-12  # of a value
+_NEARLY_ONE = 1 - 1e-6  # the discount that proposes starting values
+_TIED = 1e-12  # the fraction of a value within which actions tie
 
 
 class Undiscounted(NamedTuple):
-    """By state, the end too."""
+    """The solution at gamma = 1. Its arrays go by state, and include the end."""
 
     values: Floats  # finite also where `is_unbounded`, and there huge
     is_unbounded: Bools
@@ -28,13 +28,16 @@ class Undiscounted(NamedTuple):
     q_values: Floats
     iterations: int
     optimum: Point
-    taken: Point  # the same, with its ties broken
+    taken: Point  # the optimum, with its ties broken
 
 
 def solve_undiscounted(
     path: ShortestPath, share: Floats | None = None, start: Floats | None = None, **options: Any
 ) -> Undiscounted:
-    """The optimum, or the policy with this `share` of each pair. The `options` of `solve` find a missing `start`."""
+    """The optimum, or the values of the policy `share`.
+
+    Without values to `start` from, a discounted solve finds some, with the `options` of `solve`.
+    """
     model, sweeps = path.model, 0
     if start is None:
         start, sweeps = _proposal(path.mdp, path.risk, share, **options)
@@ -56,9 +59,9 @@ def _proposal(mdp: MDP, risk: RiskMeasure, share: Floats | None, **options: Any)
     with collecting_warnings():
         try:
             if share is None:
-                found = solve_continuing(mdp, risk, discount=_PROPOSING, **options)
+                found = solve_continuing(mdp, risk, discount=_NEARLY_ONE, **options)
             else:
-                found = evaluate_shares(mdp, risk, share, discount=_PROPOSING)
+                found = evaluate_shares(mdp, risk, share, discount=_NEARLY_ONE)
         except ConvergenceError:
             if options.get("max_iter"):
                 raise
@@ -67,25 +70,22 @@ def _proposal(mdp: MDP, risk: RiskMeasure, share: Floats | None, **options: Any)
 
 
 def _with_ties_broken(path: ShortestPath, optimum: Point) -> Point:
-    """Of the actions that tie, those with the least mean total; and of those, the quickest to end.
+    """Of the actions that tie, take those with the least mean total; and of those, the quickest to end.
 
     Without a discount, tied actions can add up to a loop that is worse than any of them. So the result is evaluated,
     and a state in which it is worse keeps the optimum's action.
     """
-    pairs = np.flatnonzero(_ties(path, optimum))
+    is_tied = _ties(path, optimum)
+    pairs = np.flatnonzero(is_tied)
     if len(pairs) == len(optimum.values):
         return optimum
-    states, actions, model = path.mdp.states, path.mdp.actions, path.model.only(_ties(path, optimum))
+    tied = MDP(path.mdp.states, path.mdp.actions, path.model.only(is_tied))
     if not is_neutral(path.risk):
-        neutral = ShortestPath(MDP(states, actions, model), Mean())
+        neutral = ShortestPath(tied, Mean())
         is_tied = _ties(neutral, neutral.solve(optimum.values))
-        pairs, model = pairs[is_tied], model.only(is_tied)
-    goes_on = np.add.reduceat(model.next_state != model.state[model.pair_of_rows()], model.first_row[:-1]) > 0
-    is_end = np.bincount(model.state, goes_on) == 0
-    timed = MDP(states, actions, model._replace(pair_cost=1.0 - is_end[model.state], row_cost=np.empty(0)))
-    with collecting_warnings():
-        quickest = solve_continuing(timed, Mean(), discount=_PROPOSING).policy
-    share = path.share_of(pairs[model.action == quickest[model.state]])
+        pairs, tied = pairs[is_tied], MDP(tied.states, tied.actions, neutral.model.only(is_tied))
+
+    share = path.share_of(pairs[_quickest_pairs(tied)])
     while (share != optimum.share).any():
         found = path.solve(optimum.values, share)
         is_worse = path.values(found) > path.values(optimum) + 100 * _TIED * np.abs(optimum.values)
@@ -96,6 +96,19 @@ def _with_ties_broken(path: ShortestPath, optimum: Point) -> Point:
     return optimum
 
 
+def _quickest_pairs(mdp: MDP) -> Bools:
+    """The pairs of the policy that takes the fewest steps, on average, to a state that cannot be left."""
+    model = outcomes_of(mdp)
+    moves_on = np.add.reduceat(model.next_state != model.state[model.pair_of_rows()], model.first_row[:-1]) > 0
+    is_end = np.bincount(model.state, moves_on) == 0
+    step_costs = np.where(is_end[model.state], 0.0, 1.0)
+    timed = MDP(mdp.states, mdp.actions, model._replace(pair_cost=step_costs, row_cost=np.empty(0)))
+    with collecting_warnings():
+        policy = solve_continuing(timed, Mean(), discount=_NEARLY_ONE).policy
+    return np.asarray(model.action == policy[model.state])
+
+
 def _ties(path: ShortestPath, point: Point) -> Bools:
+    """For each pair, whether it is as good as the policy's own, up to rounding."""
     slack = 4 * point.noise + _TIED * np.abs(point.values)[path.model.state]
     return np.asarray((point.advantages <= slack) | (point.share > 0))

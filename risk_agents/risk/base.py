@@ -13,7 +13,7 @@ kernel, whatever its parameters.
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numba import literal_unroll
@@ -22,13 +22,12 @@ from numpy.typing import ArrayLike
 from risk_agents._checks import floats, number
 from risk_agents._compile import compiled, inlined, kernel, method_call
 from risk_agents._types import Floats
-from risk_agents.risk.losses import LossCode
+from risk_agents.risk.losses import Loss, LossCode
 from risk_agents.risk.probabilities import as_distribution
-from risk_agents.risk.user_functions import not_finite
-from risk_agents.risk.user_measures import user_kernel
+from risk_agents.risk.user_functions import not_finite, user_kernel
 
-Kernel: TypeAlias = Any
-Result: TypeAlias = tuple[float, float]
+Kernel: TypeAlias = tuple[object, ...]
+Result: TypeAlias = tuple[float, float]  # the risk, and the next hint
 NO_WEIGHTS = np.empty(0)
 EPSILON = float(np.finfo(float).eps)
 
@@ -43,9 +42,9 @@ class RiskMeasure:
     """
 
     # The names for `parse_risk`, each with the loss that takes the parameters, or None if the measure does.
-    _specs: ClassVar[dict[str, Any]] = {}
+    _specs: ClassVar[dict[str, type[Loss] | None]] = {}
 
-    def __new__(cls, *_arguments: Any, **_keywords: Any) -> Self:
+    def __new__(cls, *_arguments: object, **_keywords: object) -> Self:
         if all(getattr(cls, name) is getattr(RiskMeasure, name) for name in ("compute", "__call__", "_kernel")):
             raise TypeError(f"{cls.__name__} needs a method compute(self, values, probs).")
         return super().__new__(cls)
@@ -63,23 +62,28 @@ class RiskMeasure:
         return self(values, probs)
 
     def _kernel(self) -> Kernel:
+        """The measure for compiled code. Unless a subclass has its own, it calls back into `compute`."""
         if "_callback" not in vars(self):
+            # Some subclasses are frozen dataclasses.
             object.__setattr__(self, "_callback", user_kernel(self.compute, type(self).__name__))
-        return vars(self)["_callback"][0]
+        measure: Kernel = vars(self)["_callback"][0]
+        return measure
 
     def _scratch(self, n: int) -> int:
+        """The size of the scratch array that the kernel needs for n outcomes."""
         return 2 * n + 2
 
     @property
     def _curvature(self) -> int | None:
-        """1 if the measure is known to be convex, -1 if concave, 0 if both."""
+        """1 if the measure is known to be convex, -1 if concave, 0 if both, and None if neither is known."""
         return None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_callback"}
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in self.__getstate__().items())})"
+        parameters = ", ".join(f"{name}={value!r}" for name, value in self.__getstate__().items())
+        return f"{type(self).__name__}({parameters})"
 
     def __mul__(self, weight: float) -> "Mixture":
         return Mixture(((1.0, self),)) * weight
@@ -103,13 +107,16 @@ class RiskMeasure:
         Raises:
             ValueError: A value is missing or infinite, or `probs` is no distribution.
         """
-        return self._apply(values, probs)[0]
+        return self._risk_and_weights(values, probs)[0]
 
     def reweight(self, values: ArrayLike, probs: ArrayLike | None = None) -> Floats:
-        """The risk-adjusted probability of each value: the risk's gradient in `values`. The arguments are a call's."""
-        return self._apply(values, probs)[1]
+        """The risk-adjusted probability of each value, which is the gradient of the risk in `values`.
 
-    def _apply(self, values: ArrayLike, probs: ArrayLike | None) -> tuple[float, Floats]:
+        The arguments are those of a call of the measure.
+        """
+        return self._risk_and_weights(values, probs)[1]
+
+    def _risk_and_weights(self, values: ArrayLike, probs: ArrayLike | None) -> tuple[float, Floats]:
         v = floats("values", values).copy()
         if v.ndim != 1 or not v.size:
             raise ValueError(f"values must be a non-empty list of numbers, got shape {v.shape}.")
@@ -146,9 +153,11 @@ class Mixture(RiskMeasure):
         return self if other == 0 else NotImplemented  # for `sum`
 
     def _kernel(self) -> Kernel:
-        if abs((total := sum(weight for weight, _ in self.terms)) - 1) > 1e-9:
+        total = sum(weight for weight, _ in self.terms)
+        if abs(total - 1) > 1e-9:
             raise ValueError(f"The weights of {self} must sum to 1, but the sum is {total:.10g}.")
-        shares, parts = zip(*((weight / total, risk._kernel()) for weight, risk in self.terms if weight), strict=True)
+        shares = tuple(weight / total for weight, _ in self.terms if weight)
+        parts = tuple(risk._kernel() for weight, risk in self.terms if weight)
         return MixtureKernel(shares, parts)
 
     def _scratch(self, n: int) -> int:
@@ -157,7 +166,9 @@ class Mixture(RiskMeasure):
     @property
     def _curvature(self) -> int | None:
         signs = {risk._curvature for _, risk in self.terms} - {0}
-        return None if len(signs) > 1 else next(iter(signs), 0)
+        if len(signs) > 1:
+            return None
+        return signs.pop() if signs else 0
 
     def __repr__(self) -> str:
         return " + ".join(f"{weight:g} * {risk}" for weight, risk in self.terms)
@@ -169,7 +180,7 @@ class MixtureKernel(NamedTuple):
 
     @kernel
     def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
-        """There is one hint, and the last part has it."""
+        """The weighted sum of the parts' risks. A pair stores only one hint, which goes to the last part."""
         own, spare, parts = scratch[: len(weights)], scratch[len(v) :], self.parts
         total, given, k = 0.0, hint, 0
         weights[:] = 0.0
@@ -183,11 +194,12 @@ class MixtureKernel(NamedTuple):
 
 
 def require_measure(risk: object) -> RiskMeasure:
+    """Return `risk` if it is a usable measure, and raise otherwise."""
     if not isinstance(risk, RiskMeasure):
         hint = f"parse_risk({risk!r})" if isinstance(risk, str) else "Mean() or Expectile(0.9)"
         raise TypeError(f"risk must be a risk measure such as {hint}, got {risk!r}.")
     if isinstance(risk, Mixture) or type(risk)._kernel is RiskMeasure._kernel:
-        risk._kernel()  # its faults show now, not in the midst of learning
+        risk._kernel()  # checks the weights or the user's `compute` before any learning starts
     return risk
 
 
@@ -199,6 +211,7 @@ def risk_value(measure: Kernel, v: Floats, p: Floats, weights: Floats, scratch: 
 
 @inlined
 def support(v: Floats, p: Floats) -> tuple[float, float]:
+    """The least and the greatest outcome that has a positive probability."""
     low, high = math.inf, -math.inf
     for i in range(len(v)):
         if p[i] > 0:
@@ -208,7 +221,7 @@ def support(v: Floats, p: Floats) -> tuple[float, float]:
 
 @compiled
 def normalise(weights: Floats, p: Floats) -> None:
-    """Scale to sum 1. Where a loss is flat or vertical, any distribution is as good as `p`."""
+    """Scale `weights` to sum to 1. If their sum is 0 or infinite, as under a flat or vertical loss, copy `p`."""
     total = 0.0
     for i in range(len(weights)):
         total += weights[i]
@@ -218,6 +231,7 @@ def normalise(weights: Floats, p: Floats) -> None:
 
 @inlined
 def mass_at(value: float, v: Floats, p: Floats) -> float:
+    """The probability that the outcome equals `value`."""
     total = 0.0
     for i in range(len(v)):
         total += p[i] if v[i] == value else 0.0
@@ -226,7 +240,7 @@ def mass_at(value: float, v: Floats, p: Floats) -> float:
 
 @compiled
 def weigh_ties(value: float, v: Floats, p: Floats, weights: Floats) -> None:
-    """For a risk that is one of the outcomes."""
+    """Put all the weight on the outcomes that equal `value`, in proportion to their probabilities."""
     for i in range(len(weights)):
         weights[i] = p[i] if v[i] == value else 0.0
     normalise(weights, p)
@@ -234,7 +248,7 @@ def weigh_ties(value: float, v: Floats, p: Floats, weights: Floats) -> None:
 
 @compiled
 def argsort(v: Floats, order: Floats) -> None:
-    """Shell sort: NumPy's sort allocates, and rows are mostly short."""
+    """Fill `order` with the indices that sort `v`. It is a Shell sort, since NumPy's allocates and rows are short."""
     for i in range(len(v)):
         order[i] = i
     gap = 1

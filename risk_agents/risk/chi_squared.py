@@ -40,22 +40,25 @@ class ChiSquaredKernel(NamedTuple):
         if low == top or (1 + self.radius) * mass_at(top, v, p) >= 1:
             weigh_ties(top, v, p, weights)
             return top, 0.0
-        spread, floor, value, dropped = top - low, -math.inf, 0.0, -1.0
-        for i in range(len(v)):
-            scratch[i] = (v[i] - top) / spread if p[i] > 0 else 0.0
+        span, floor, value, dropped = top - low, -math.inf, 0.0, -1.0
+        for i in range(len(v)):  # scaled to [-1, 0], so that squares cannot overflow
+            scratch[i] = (v[i] - top) / span if p[i] > 0 else 0.0
         for _ in range(len(v) + 1):
             mass = outside = mean = variance = 0.0
             for i in range(len(v)):
                 kept = scratch[i] > floor
-                mass, outside, mean = mass + p[i] * kept, outside + p[i] * (not kept), mean + p[i] * kept * scratch[i]
+                mass += p[i] * kept
+                outside += p[i] * (not kept)
+                mean += p[i] * kept * scratch[i]
             room = self.radius * mass - outside
             if outside == dropped or room <= 0:
                 break
             mean, dropped = mean / mass, outside
             for i in range(len(v)):
                 variance += p[i] / mass * (scratch[i] > floor) * (scratch[i] - mean) ** 2
-            value, floor = mean + math.sqrt(variance * room), max(floor, mean - math.sqrt(variance / room))
+            value = mean + math.sqrt(variance * room)
+            floor = max(floor, mean - math.sqrt(variance / room))
         for i in range(len(weights)):
             weights[i] = p[i] * max(scratch[i] - floor, 0.0)
         normalise(weights, p)
-        return top + spread * value, 0.0
+        return top + span * value, 0.0

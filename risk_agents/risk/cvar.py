@@ -55,6 +55,7 @@ class MeanCVaR(RiskMeasure):
 
 
 def mean_cvar_kernel(eta: float, tail: float) -> Kernel:
+    """The kernel of eta times the mean plus 1 - eta times the mean of the worst `tail` of outcomes."""
     return MeanKernel() if eta == 1 or tail == 1 else MeanCVaRKernel(float(eta), float(tail))
 
 
@@ -64,11 +65,14 @@ class MeanCVaRKernel(NamedTuple):
 
     @vectorised
     def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
-        """eta E[v] + (1 - eta) (q + E[(v - q)+] / tail), where outcome k is moved to the quantile q."""
+        """eta E[v] + (1 - eta) (q + E[(v - q)+] / tail), where q is the quantile at 1 - tail.
+
+        The search moves the index k until v[k] is that quantile. The hint is k + 1, so that 0 means none.
+        """
         eta, tail, k = self.eta, self.tail, int(hint) - 1
         low, high = -math.inf, math.inf
         attempt = 0
-        if k < 0:  # cold: a small tail's quantile is near the top
+        if k < 0:  # without a hint, start at the largest outcome, since a small tail's quantile is near it
             k, top = 0, v[0]
             for i in range(1, len(v)):
                 k, top = (i, v[i]) if v[i] > top else (k, top)
@@ -107,6 +111,7 @@ class MeanCVaRKernel(NamedTuple):
 
 @inlined
 def _nearest_between(v: Floats, low: float, high: float, target: float) -> int:
+    """The index of the outcome in (low, high) that is nearest to `target`, or -1 if there is none."""
     nearest, distance = -1, math.inf
     for i in range(len(v)):
         gap = abs(v[i] - target) if (v[i] > low) & (v[i] < high) else math.inf

@@ -48,13 +48,13 @@ class EntropicKernel(NamedTuple):
         beta = self.beta
         low, high = support(v, p)
         top = high if beta > 0 else low
-        gentle = abs(beta) * (high - low) < 1.0  # log(exp()) would lose the digits that matter
+        is_narrow = abs(beta) * (high - low) < 1.0  # then log(exp(x)) would lose digits that log1p(expm1(x)) keeps
         total = 0.0
         for i in range(len(v)):
             x = min(beta * (v[i] - top), 0.0)
-            term = p[i] * (math.expm1(x) if gentle else math.exp(x))
+            term = p[i] * (math.expm1(x) if is_narrow else math.exp(x))
             total += term
             if len(weights):
-                weights[i] = term + p[i] if gentle else term
+                weights[i] = term + p[i] if is_narrow else term
         normalise(weights, p)
-        return top + (math.log1p(total) if gentle else math.log(total)) / beta, 0.0
+        return top + (math.log1p(total) if is_narrow else math.log(total)) / beta, 0.0

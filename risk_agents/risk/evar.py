@@ -40,31 +40,36 @@ class EVaRKernel(NamedTuple):
         if low == top or math.log(mass_at(top, v, p)) + self.radius >= 0:
             weigh_ties(top, v, p, weights)
             return top, hint
-        spread, below, above, is_last = top - low, 0.0, math.inf, False
-        per_spread = 1.0 / max(spread, 1e-300)
-        b = hint if hint > 0 else 4 * math.sqrt(self.radius)  # in units of 1 / spread
+        span, below, above, is_last = top - low, 0.0, math.inf, False
+        per_span = 1.0 / max(span, 1e-300)
+        b = hint if hint > 0 else 4 * math.sqrt(self.radius)  # in units of 1 / span
         for _ in range(200):
             total = less_one = first = second = 0.0
             for i in range(len(v)):
-                x = min((v[i] - top) * per_spread, 0.0)
+                x = min((v[i] - top) * per_span, 0.0)
                 if b < 0.5:
                     rise = math.expm1(b * x)
                     scratch[i] = p[i] * (rise + 1.0)
                 else:
                     tilt = math.exp(b * x)
-                    rise, scratch[i] = tilt - 1.0, p[i] * tilt
-                total, less_one = total + scratch[i], less_one + p[i] * rise
-                first, second = first + scratch[i] * x, second + scratch[i] * x * x
-            mean, log_total = first / total, math.log1p(less_one) if total > 0.5 else math.log(total)
-            excess, slope = b * mean - log_total - self.radius, b * (second / total - mean * mean)
-            value = top + spread * (log_total + self.radius) / b
+                    rise = tilt - 1.0
+                    scratch[i] = p[i] * tilt
+                total += scratch[i]
+                less_one += p[i] * rise  # total - 1, without cancellation
+                first += scratch[i] * x
+                second += scratch[i] * x * x
+            mean = first / total
+            log_total = math.log1p(less_one) if total > 0.5 else math.log(total)
+            excess = b * mean - log_total - self.radius  # the tilt's relative entropy, beyond the radius
+            slope = b * (second / total - mean * mean)  # the derivative of that in b
+            value = top + span * (log_total + self.radius) / b
             if len(weights) == 0 and abs(excess) * max(b, 1.0) < 1e-5 * b * slope:  # a parabola is exact to rounding
-                return min(value - 0.5 * spread * excess * excess / (b * b * slope), top), b - excess / slope
+                return min(value - 0.5 * span * excess * excess / (b * b * slope), top), b - excess / slope
             is_near = excess * excess <= EPSILON * b * b * slope  # the value's error is of second order
             # Between two nearly tied tops the slope is all rounding, and a further step could make b negative.
             if is_last or (is_near and (len(weights) == 0 or 2 * abs(excess) >= b * slope)):
                 break
-            if is_near:  # that of the weights is not, so they need one more step
+            if is_near:  # the weights' error is of first order, so they need one more step
                 b, is_last = b - excess / slope, True
                 continue
             below, above = (below, b) if excess > 0 else (b, above)

@@ -39,6 +39,7 @@ class Expectile(RiskMeasure):
 
 
 def expectile_kernel(tau: float) -> Kernel:
+    """The kernel of an expectile. The best case, the mean and the worst case have faster ones of their own."""
     if tau in (0, 1):
         return ExtremeKernel(bool(tau))
     return MeanKernel() if tau == 0.5 else ExpectileKernel(float(tau))

@@ -1,4 +1,4 @@
-"""Telling measures apart by their values, since a file cannot hold a user's function. Saved files hold these lists."""
+"""A measure's values on fixed examples. A saved file cannot hold a user's function, so these identify it."""
 
 import math
 from collections.abc import Sequence
@@ -11,12 +11,12 @@ _CHANCES = [*(k / 101 for k in range(1, 101)), *(chance for k in range(3, 10) fo
 
 
 def fingerprint(risk: RiskMeasure) -> list[float]:
-    """The values at three scales, which is all that format 1 has."""
+    """The risk of one distribution at three scales. Files of format 1 have only this."""
     return [risk([scale * value for value in _VALUES], _PROBS) for scale in (0.1, 1.0, 10.0)]
 
 
 def wide_fingerprint(risk: RiskMeasure) -> list[float | None]:
-    """Per unit of cost, at scales from 1e-12 to 1e15 and at chances from 1e-9 up; None where the measure fails."""
+    """The risk per unit of cost, at scales from 1e-12 to 1e15 and chances from 1e-9 up; None where it fails."""
     by_scale = [_relative_risk(risk, scale, _VALUES, _PROBS) for scale in SCALES]
     return by_scale + [_relative_risk(risk, 1.0, (0.0, 1.0), (1 - chance, chance)) for chance in _CHANCES]
 
@@ -29,6 +29,7 @@ def _relative_risk(risk: RiskMeasure, scale: float, values: Sequence[float], pro
 
 
 def same_wide_fingerprint(risk: RiskMeasure, stored: Sequence[float | None]) -> bool:
+    """Whether the measure has the stored values, wherever both are defined."""
     # Two spellings of one function, such as exp(x) - 1 and expm1(x), differ by rounding at the smallest scales.
     slacks = [1e-6 + 1e-14 / scale for scale in SCALES] + [1e-7] * len(_CHANCES)
     return all(

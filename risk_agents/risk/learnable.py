@@ -1,4 +1,4 @@
-"""The two families of measures that can be learned from one sample at a time, as their losses."""
+"""The measures that can be learned from one sample at a time, shortfall risks and OCEs, written as their losses."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from risk_agents.risk.base import Mixture, RiskMeasure
 from risk_agents.risk.losses import EXPONENTIAL, LINEAR, LossCode, loss_at
 from risk_agents.risk.measures import OCE, CVaR, Entropic, Mean, MeanCVaR
 
-ANY_MEASURE = "MLMCQLearning (mlmc), ModelBasedAgent (model-based) and RVIPlanner (rvi)"
+_AGENTS_FOR_ANY_MEASURE = "MLMCQLearning (mlmc), ModelBasedAgent (model-based) and RVIPlanner (rvi)"
 
 
 class OCETerm(NamedTuple):
@@ -34,20 +34,31 @@ def oce_slope(term: OCETerm, x: float, unit: float) -> float:
 
 def oce_terms(risk: RiskMeasure) -> tuple[OCETerm, ...] | None:
     """The measure as a weighted sum of OCEs, each with its own threshold; None if it is no such sum."""
-    parts = [(weight, each) for weight, each in risk.terms if weight] if isinstance(risk, Mixture) else [(1.0, risk)]
-    terms = [_as_term(float(weight), each) for weight, each in parts]
-    found = [term for term in terms if term is not None]
-    if len(found) < len(terms):
-        return None
+    parts = risk.terms if isinstance(risk, Mixture) else ((1.0, risk),)
+    terms = []
+    for weight, part in parts:
+        if not weight:
+            continue
+        if (term := _as_term(float(weight), part)) is None:
+            return None
+        terms.append(term)
     risk._kernel()  # checks a mixture's weights
-    curved = [term for term in found if not (term.loss.kind == LINEAR and 1 in (term.loss.a, term.loss.b))]
-    if not curved:
+
+    averse = [term for term in terms if not _is_mean(term.loss)]
+    if not averse:
         return (OCETerm(1.0, LossCode()),)
-    if len(curved) == 1 and curved[0].loss.kind == LINEAR:  # the mean folds into a straight-sided loss
-        w, loss, _ = curved[0]
+    if len(averse) == 1 and averse[0].loss.kind == LINEAR:  # the mean folds into a piecewise linear loss
+        w, loss, _ = averse[0]
         return (OCETerm(1.0, LossCode(LINEAR, 1 - w + w * loss.a, 1 - w + w * loss.b)),)
-    mean = 1 - sum(term.weight for term in curved)
-    return (*curved, OCETerm(mean, LossCode())) if len(curved) < len(found) else tuple(curved)
+    if len(averse) == len(terms):
+        return tuple(averse)
+    mean_weight = 1 - sum(term.weight for term in averse)
+    return (*averse, OCETerm(mean_weight, LossCode()))
+
+
+def _is_mean(loss: LossCode) -> bool:
+    """Whether the OCE of this loss is the mean, as it is when one side has slope 1."""
+    return loss.kind == LINEAR and 1 in (loss.a, loss.b)
 
 
 def _as_term(weight: float, risk: RiskMeasure) -> OCETerm | None:
@@ -66,7 +77,7 @@ def _as_term(weight: float, risk: RiskMeasure) -> OCETerm | None:
 
 
 def learnable_loss(risk: RiskMeasure, learner: str) -> LossCode:
-    """The loss of a shortfall risk."""
+    """The loss of a shortfall risk. It raises, in the name of `learner`, for a measure that cannot be learned so."""
     loss = risk._shortfall_loss()
     if loss is None:
         raise refusal(risk, learner, "a shortfall risk (Mean, Expectile, Entropic or UBSR)")
@@ -79,10 +90,10 @@ def learnable_loss(risk: RiskMeasure, learner: str) -> LossCode:
 
 
 def refusal(risk: RiskMeasure, learner: str, needs: str) -> ValueError:
-    """Names the agents that do take the measure."""
+    """The error for a measure that `learner` cannot take. It names the agents that can."""
     others = ""
     if risk._shortfall_loss() is not None:
         others = "AsyncUBSRQLearning (async-ubsr) and SyncUBSRQLearning (sync-ubsr) take this one, and "
     elif oce_terms(risk) is not None:
         others = "AsyncOCEQLearning (async-oce) and the neural agents take this one, and "
-    return ValueError(f"{learner} needs {needs}, not {risk}. {others}{ANY_MEASURE} take any measure.")
+    return ValueError(f"{learner} needs {needs}, not {risk}. {others}{_AGENTS_FOR_ANY_MEASURE} take any measure.")

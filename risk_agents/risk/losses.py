@@ -17,7 +17,11 @@ LINEAR, EXPONENTIAL, SOFT_QUANTILE, POLYNOMIAL, USER = range(5)
 
 
 class LossCode(NamedTuple):
-    """A loss as data for the kernels."""
+    """A loss as data for the kernels. The default is l(x) = x.
+
+    `a` to `d` are the parameters of the loss's class, in order; for EXPONENTIAL, `a` is beta. A USER loss has the
+    `address` of a C function instead.
+    """
 
     kind: int = LINEAR
     a: float = 1.0
@@ -49,13 +53,13 @@ def loss_at(loss: LossCode, x: float) -> float:
 
 @kernel
 def loss_value(loss: LossCode, x: float) -> float:
-    """`loss_at`, for Python."""
+    """l(x), as a kernel that Python can call."""
     return loss_at(loss, x)
 
 
 @vectorised
 def _expected_root(above: float, below: float, v: Floats, p: Floats, m: float) -> float:
-    """The paper's polynomial loss. Square roots are many times faster than powers."""
+    """`expected_loss` for the paper's polynomial loss, with square roots, which are many times faster than powers."""
     total = 0.0
     for i in range(len(v)):
         total += p[i] * (above if v[i] > m else -below) * math.sqrt(abs(v[i] - m))
@@ -64,9 +68,10 @@ def _expected_root(above: float, below: float, v: Floats, p: Floats, m: float) -
 
 @compiled
 def expected_loss(loss: LossCode, v: Floats, p: Floats, m: float) -> float:
-    total = 0.0
+    """E[l(v - m)]."""
     if loss.kind == POLYNOMIAL and loss.c == loss.d == 0.5:
         return _expected_root(loss.a, loss.b, v, p, m)
+    total = 0.0
     for i in range(len(v)):
         if p[i] > 0:
             total += p[i] * loss_at(loss, v[i] - m)
@@ -161,9 +166,11 @@ class UserLoss(Loss):
         self.probed = np.array([saturating(function, x) for x in PROBES])
         if np.isnan(self.probed).any():
             raise ValueError(f"The loss gives NaN at {PROBES[np.isnan(self.probed).argmax()]}.")
-        if abs(at_zero := self.probed[PROBES.index(0.0)]) > 1e-12:
+        at_zero = self.probed[PROBES.index(0.0)]
+        if abs(at_zero) > 1e-12:
             raise ValueError(f"A loss must be 0 at 0, but this one gives {at_zero:g}; subtract that.")
-        if (falls := self.probed[1:] < self.probed[:-1]).any():
+        falls = self.probed[1:] < self.probed[:-1]
+        if falls.any():
             at = int(falls.argmax())
             raise ValueError(f"A loss must be non-decreasing; this one falls from {PROBES[at]} to {PROBES[at + 1]}.")
         self._c_function: tuple[int, object] | None = None
@@ -173,7 +180,7 @@ class UserLoss(Loss):
             self._c_function = to_c_function(self.function)
         return LossCode(USER, address=self._c_function[0])
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return UserLoss, (self.function,)  # an address means nothing in another process
 
     def __eq__(self, other: object) -> bool:

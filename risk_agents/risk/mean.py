@@ -35,5 +35,5 @@ class MeanKernel(NamedTuple):
 
 
 def is_neutral(risk: RiskMeasure) -> bool:
-    """Whether it is the mean, under whichever name."""
+    """Whether the measure is the mean, as `Expectile(0.5)` and `CVaR(0)` also are."""
     return isinstance(risk._kernel(), MeanKernel)

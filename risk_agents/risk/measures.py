@@ -12,5 +12,17 @@ from risk_agents.risk.shortfall import UBSR
 from risk_agents.risk.spectral import Spectral
 from risk_agents.risk.var import VaR
 
-__all__ = ["OCE", "UBSR", "CVaR", "Entropic", "Expectile", "Mean", "MeanCVaR", "Spectral"]
-__all__ += ["ChiSquared", "EVaR", "MeanSemideviation", "VaR"]
+__all__ = [
+    "OCE",
+    "UBSR",
+    "CVaR",
+    "Entropic",
+    "Expectile",
+    "Mean",
+    "MeanCVaR",
+    "Spectral",
+    "ChiSquared",
+    "EVaR",
+    "MeanSemideviation",
+    "VaR",
+]

@@ -64,50 +64,52 @@ class OCEKernel(NamedTuple):
         loss = self.loss
         low, high = support(v, p)
         if loss_at(loss, low - high) == low - high or loss_at(loss, high - low) == high - low:
-            # A loss that is straight on one side gives the mean, at an end that a search would only creep up on.
+            # A loss with slope 1 on one side gives the mean. Its minimum lies at an end, which a search nears slowly.
             mean: Result = risk_of(MeanKernel(), v, p, weights, scratch, hint)
             return mean
         h = 1e-7 * min(high - low, 1.0) + 16 * EPSILON * max(abs(low), abs(high))
-        left, value = _by_parabolas(loss, v, p, low, high, hint)
+        m, value = _by_parabolas(loss, v, p, low, high, hint)
         if math.isnan(value):
-            left, value = _by_golden_section(loss, v, p, low, high)
+            m, value = _by_golden_section(loss, v, p, low, high)
             value = high if value > high else value  # a steep loss overflows a little below the top
         if len(weights):
             # At a kink, mix the slopes on its two sides so that the weights sum to 1.
-            lower = (expected_loss(loss, v, p, left + h) - expected_loss(loss, v, p, left + 2 * h)) / h
-            upper = (expected_loss(loss, v, p, left - 2 * h) - expected_loss(loss, v, p, left - h)) / h
+            lower = (expected_loss(loss, v, p, m + h) - expected_loss(loss, v, p, m + 2 * h)) / h
+            upper = (expected_loss(loss, v, p, m - 2 * h) - expected_loss(loss, v, p, m - h)) / h
             mix = min(max((1.0 - lower) / (upper - lower), 0.0), 1.0) if upper > lower else 0.5
             for i in range(len(v)):
-                x = v[i] - left
+                x = v[i] - m
                 rise = (1.0 - mix) * (loss_at(loss, x - h) - loss_at(loss, x - 2 * h))
                 rise += mix * (loss_at(loss, x + 2 * h) - loss_at(loss, x + h))
                 weights[i] = p[i] * max(rise, 0.0) if p[i] > 0 else 0.0
             normalise(weights, p)
-        return value, left
+        return value, m
 
 
 @compiled
 def _by_parabolas(loss: LossCode, v: Floats, p: Floats, low: float, high: float, m: float) -> Result:
-    """Newton steps, which take a few evaluations where l is smooth. NaN where it is not."""
+    """The best m and its value, by Newton steps from `m`. They are few if l is smooth; otherwise the value is NaN."""
     h, resolution = 2e-5 * (high - low), 8 * EPSILON * max(abs(low), abs(high))
     m = m if low < m < high else 0.5 * (low + high)
     here = m + expected_loss(loss, v, p, m)
     for _ in range(8):
-        above, below = m + h + expected_loss(loss, v, p, m + h), m - h + expected_loss(loss, v, p, m - h)
+        above = m + h + expected_loss(loss, v, p, m + h)
+        below = m - h + expected_loss(loss, v, p, m - h)
         bend = (above - here) + (below - here)
         if not 100 * resolution < bend < math.inf:
             break
         step = 0.5 * h * (below - above) / bend
-        promised, m = here - 0.5 * bend * (step / h) ** 2, min(max(m + step, low), high)
+        predicted = here - 0.5 * bend * (step / h) ** 2
+        m = min(max(m + step, low), high)
         here = m + expected_loss(loss, v, p, m)
-        if abs(step) <= h and abs(here - promised) <= resolution and bend < 1e-3 * h:
+        if abs(step) <= h and abs(here - predicted) <= resolution and bend < 1e-3 * h:
             return m, here
     return m, math.nan
 
 
 @compiled
 def _by_golden_section(loss: LossCode, v: Floats, p: Floats, low: float, high: float) -> Result:
-    """For any convex l, kinks and all."""
+    """The best m and its value, by golden-section search. It works for any convex l, also one with kinks."""
     left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
     at_left, at_right = left + expected_loss(loss, v, p, left), right + expected_loss(loss, v, p, right)
     for _ in range(80):

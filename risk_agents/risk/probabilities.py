@@ -10,13 +10,13 @@ _ROUNDING = 2e-7  # what 1 - p - q can leave below zero, in single precision too
 
 
 def as_probabilities(name: str, probs: ArrayLike) -> Floats:
-    """As floats, with rounding error below zero read as 0."""
+    """The probabilities as floats. A rounding error below zero becomes 0."""
     p = floats(name, probs)
     return p if p.min(initial=0.0) >= 0 else np.where((p < 0) & (p > -_ROUNDING), 0.0, p)
 
 
 def sums_to_one(totals: ArrayLike, n_terms: ArrayLike) -> Bools:
-    """Allow for terms rounded to three decimals, but never for more than half a percent."""
+    """Whether each total is 1. It allows for terms rounded to three decimals, but never for over half a percent."""
     slack = np.minimum(0.0005 * np.asarray(n_terms), 0.005) + 1e-12
     return np.asarray(np.abs(np.asarray(totals) - 1) <= slack)
 

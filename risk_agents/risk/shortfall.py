@@ -26,8 +26,11 @@ class UBSR(RiskMeasure):
         ValueError: The loss falls somewhere, is not 0 at 0, or is never positive.
     """
 
-    _specs = {"soft-quantile": losses.SoftQuantile, "polynomial": losses.PolynomialMixed}
-    _specs["piecewise-linear"] = losses.PiecewiseLinear
+    _specs = {
+        "soft-quantile": losses.SoftQuantile,
+        "polynomial": losses.PolynomialMixed,
+        "piecewise-linear": losses.PiecewiseLinear,
+    }
     loss: Loss
 
     def __init__(self, loss: Callable[[float], float]) -> None:
@@ -59,9 +62,9 @@ class ShortfallKernel(NamedTuple):
         """The least m with E[l(v - m)] <= 0: secant steps from the last root, with bisection to bound the work."""
         loss = self.loss
         low, high = support(v, p)
-        spread, resolution = high - low, 2 * EPSILON * max(abs(low), abs(high))
+        span, resolution = high - low, 2 * EPSILON * max(abs(low), abs(high))
         m = hint if low < hint < high else 0.5 * (low + high)
-        before, at_before, width = math.nan, math.nan, spread
+        before, at_before, width = math.nan, math.nan, span
         for attempt in range(400):
             if high - low <= resolution:
                 break
@@ -69,16 +72,19 @@ class ShortfallKernel(NamedTuple):
             if math.isnan(at_m):
                 return math.nan, 0.0
             low, high = (m, high) if at_m > 0 else (low, m)
-            step = at_m * (m - before) / (at_before - at_m) if attempt else math.copysign(1e-4 * spread, at_m)
+            step = at_m * (m - before) / (at_before - at_m) if attempt else math.copysign(1e-4 * span, at_m)
             if abs(step) < 0.9 * resolution:  # far enough to land beyond the root, and so close the bracket
                 step = 0.9 * resolution if at_m > 0 else -0.9 * resolution
             before, at_before, m = m, at_m, m + step
-            if not low < m < high or (attempt >= 8 and attempt % 2 and high - low > 0.5 * width):
+            # After the first few steps, every two must halve the bracket.
+            is_slow = attempt >= 8 and attempt % 2 == 1 and high - low > 0.5 * width
+            if is_slow or not low < m < high:
                 m = 0.5 * (low + high)
-            width = high - low if attempt % 2 else width
+            if attempt % 2 == 1:
+                width = high - low
         for i in range(len(weights)):
             x = v[i] - high
-            h = 1e-6 * abs(x) + 1e-9 * min(spread, 1.0)
+            h = 1e-6 * abs(x) + 1e-9 * min(span, 1.0)
             weights[i] = p[i] * (loss_at(loss, x + h) - loss_at(loss, x - h)) / h if p[i] > 0 else 0.0
         normalise(weights, p)
         return high, high

@@ -3,14 +3,13 @@
 import re
 from collections.abc import Iterable
 from dataclasses import fields
-from typing import Any
 
 from risk_agents._checks import one_of
 from risk_agents.risk import measures
 from risk_agents.risk.base import Mixture, RiskMeasure, require_measure
 
-# name: (the measure, the loss that takes the parameters in its place)
 _MEASURES = [getattr(measures, name) for name in measures.__all__]
+# By name: the measure's class, and the class of the loss that takes the parameters, or None if the measure does.
 _SPECS = {name: (measure, loss) for measure in _MEASURES for name, loss in measure._specs.items()}
 
 
@@ -20,6 +19,7 @@ def _parameters(name: str) -> list[str]:
 
 
 def _form(name: str) -> str:
+    """How a spec is written, such as `mean-cvar:ETA,ALPHA`."""
     return f"{name}:{','.join(_parameters(name)).upper()}".rstrip(":")
 
 
@@ -39,13 +39,15 @@ def parse_risk(spec: str) -> RiskMeasure:
     if not isinstance(spec, str):
         raise TypeError(f"A risk spec is text such as 'expectile:0.9', got {spec!r}.")
     if "*" in spec:
-        return require_measure(sum(map(_term, re.split(r"(?<!\d[eE])\+", spec)), Mixture(())))
+        terms = re.split(r"(?<!\d[eE])\+", spec)  # at each plus that is not part of an exponent
+        return require_measure(sum(map(_parse_term, terms), Mixture(())))
     head, _, tail = spec.partition(":")
     name = one_of("risk measure", head.strip().lower().replace("_", "-"), _SPECS)
     measure, loss = _SPECS[name]
     names = _parameters(name)
+    numbers = tail.split(",") if tail.strip() else []
     try:
-        parameters = dict(zip(names, map(float, tail.split(",") if tail.strip() else []), strict=True))
+        parameters = dict(zip(names, map(float, numbers), strict=True))
     except ValueError:
         form = f"{_form(name)}, with numbers such as 0.9" if names else name
         raise ValueError(f"Cannot read the risk {spec!r}; write it as {form}.") from None
@@ -53,7 +55,7 @@ def parse_risk(spec: str) -> RiskMeasure:
     return risk
 
 
-def _term(text: str) -> Mixture:
+def _parse_term(text: str) -> Mixture:
     weight, _, spec = text.partition("*")
     try:
         share = float(weight)
@@ -65,10 +67,11 @@ def _term(text: str) -> Mixture:
 def spec_of(risk: RiskMeasure) -> str | None:
     """The spec that parses back to `risk`; None if the measure holds a user's function."""
     if isinstance(risk, Mixture):
-        specs = [spec_of(each) for _, each in risk.terms]
-        weights = [repr(weight) for weight, _ in risk.terms]
-        return None if None in specs else "+".join(map("{}*{}".format, weights, specs))
-    holder: Any = getattr(risk, "loss", risk)
+        terms = [(weight, spec_of(part)) for weight, part in risk.terms]
+        if any(spec is None for _, spec in terms):
+            return None
+        return "+".join(f"{weight!r}*{spec}" for weight, spec in terms)
+    holder = getattr(risk, "loss", risk)
     for name, (measure, loss) in _SPECS.items():
         if type(risk) is measure and type(holder) is (loss or measure):
             numbers = (repr(float(getattr(holder, each))).removesuffix(".0") for each in _parameters(name))
@@ -77,6 +80,7 @@ def spec_of(risk: RiskMeasure) -> str | None:
 
 
 def name_of(risk: RiskMeasure) -> str:
+    """The measure's spec, or its `repr` if it has none."""
     return spec_of(risk) or repr(risk)
 
 
@@ -85,5 +89,6 @@ def as_measure(risk: RiskMeasure | str) -> RiskMeasure:
 
 
 def distinct_measures(risks: Iterable[RiskMeasure | str]) -> list[RiskMeasure]:
+    """The measures, parsed where they are specs, in order and without repeats."""
     measures = list(map(as_measure, risks))
     return [risk for i, risk in enumerate(measures) if risk not in measures[:i]]  # a user's may not be hashable

@@ -90,7 +90,10 @@ def _integral(table: Floats, level: float) -> float:
 
 
 def _tabulate(spectrum: Callable[[float], float]) -> Floats:
-    """One row a cell: its left end, its width, and the integral's coefficients in the cell's own [0, 1]."""
+    """The spectrum's integral as a table of polynomials, on cells that are halved until each polynomial fits.
+
+    A row holds a cell's left end, its width, and the coefficients for a variable that runs from 0 to 1 over the cell.
+    """
     cells: list[list[float]] = []
     total = 0.0
     pending = [(left / 256, 1 / 256) for left in reversed(range(256))]
@@ -116,7 +119,8 @@ def _tabulate(spectrum: Callable[[float], float]) -> Floats:
 def _heights(spectrum: Callable[[float], float], levels: Floats) -> Floats:
     # The ends stay out: a spectrum may be unbounded there.
     heights = np.array([float(spectrum(u)) for u in np.clip(levels, 1e-300, 1 - 2.0**-53).tolist()])
-    if (bad := ~(np.isfinite(heights) & (heights >= 0))).any():
-        at = bad.argmax()
+    is_valid = np.isfinite(heights) & (heights >= 0)
+    if not is_valid.all():
+        at = is_valid.argmin()
         raise ValueError(f"A spectrum must be finite and non-negative; at {levels[at]:.4g} it is {heights[at]:g}.")
     return heights

@@ -34,7 +34,7 @@ class VaRKernel(NamedTuple):
 
     @compiled
     def risk(self, v: Floats, p: Floats, weights: Floats, scratch: Floats, hint: float) -> Result:
-        """From the top down, until more than `tail` lies at or above the outcome."""
+        """Go down from the largest outcome, until more than `tail` of the probability lies at or above it."""
         argsort(v, scratch)
         above = value = 0.0
         for rank in range(len(v) - 1, -1, -1):

@@ -4,19 +4,23 @@ import datetime
 from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from types import ModuleType
+from typing import Any, cast
 
 import numpy as np
 
+from risk_agents._types import Label
 from risk_agents.labels.values import is_interval, plain
 
 
-def to_json(value: Any) -> Any:
+def to_json(value: Label) -> object:
+    """The `default` of `json.dumps`."""
     kind, content = _described(value)
     return content if kind is None else {"label": kind, "value": content}
 
 
-def _described(value: Any) -> tuple[str | None, Any]:
+def _described(value: Label) -> tuple[str | None, object]:
+    """The label's kind, or None if JSON has a type for it, and its content in JSON's types."""
     if isinstance(value, np.datetime64 | np.timedelta64):
         return type(value).__name__, int(value.astype(f"{value.dtype.kind}8[ns]").astype(np.int64))
     if isinstance(value, np.generic | np.ndarray):
@@ -26,8 +30,10 @@ def _described(value: Any) -> tuple[str | None, Any]:
             return kind.__name__, value.isoformat()
     if isinstance(value, datetime.timedelta):
         return "timedelta", [value.days, value.seconds, value.microseconds]
-    if isinstance(value, Decimal | Fraction):
-        return "decimal" if isinstance(value, Decimal) else "fraction", str(value)
+    if isinstance(value, Decimal):
+        return "decimal", str(value)
+    if isinstance(value, Fraction):
+        return "fraction", str(value)
     if isinstance(value, bytes):
         return "bytes", value.hex()
     if is_interval(value):
@@ -37,21 +43,24 @@ def _described(value: Any) -> tuple[str | None, Any]:
     raise TypeError(f"Cannot save {value!r}: labels must be numbers, text, times, intervals, or tuples of them.")
 
 
-def _pandas() -> Any:
+def _pandas() -> ModuleType:
     try:
         import pandas
     except ImportError:
         raise ImportError("This agent's labels are pandas intervals or periods; install pandas to load it.") from None
-    return pandas
+    return cast(ModuleType, pandas)
 
 
-def _interval(left: Any, right: Any, closed: str) -> Any:
+def _interval(left: object, right: object, closed: str) -> object:
     pandas = _pandas()
-    kind = {datetime.datetime: pandas.Timestamp, datetime.timedelta: pandas.Timedelta}.get(type(left), lambda end: end)
-    return pandas.Interval(kind(left), kind(right), closed)
+    if isinstance(left, datetime.datetime):
+        left, right = pandas.Timestamp(left), pandas.Timestamp(right)
+    elif isinstance(left, datetime.timedelta):
+        left, right = pandas.Timedelta(left), pandas.Timedelta(right)
+    return pandas.Interval(left, right, closed)
 
 
-_READERS: dict[str, Callable[[Any], Any]] = {
+_READERS: dict[str, Callable[[Any], object]] = {
     "datetime64": lambda value: plain(np.datetime64(value, "ns")),
     "timedelta64": lambda value: plain(np.timedelta64(value, "ns")),
     "datetime": datetime.datetime.fromisoformat,
@@ -66,5 +75,6 @@ _READERS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def from_json(fields: dict[str, Any]) -> Any:
+def from_json(fields: dict[str, Any]) -> object:
+    """The `object_hook` of `json.loads`."""
     return _READERS[fields["label"]](fields["value"]) if fields.keys() == {"label", "value"} else fields

@@ -1,5 +1,6 @@
 """A risk measure in a saved file: its spec, or for a user's function enough values to recognise it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,12 @@ from risk_agents.risk.measures import OCE, UBSR, Spectral
 from risk_agents.risk.specs import name_of, parse_risk, spec_of
 from risk_agents.storage.archive import Saved
 
-_OWN_MEASURES: dict[str, Any] = {"UBSR": (UBSR, "loss"), "OCE": (OCE, "loss"), "Spectral": (Spectral, "spectrum")}
+# The measures that hold a user's function, each with the keyword of `load` that passes it again.
+_OWN_MEASURES: dict[str, tuple[Callable[[Callable[[float], float]], RiskMeasure], str]] = {
+    "UBSR": (UBSR, "loss"),
+    "OCE": (OCE, "loss"),
+    "Spectral": (Spectral, "spectrum"),
+}
 
 
 def put_measure(saved: Saved, risk: RiskMeasure) -> None:
@@ -20,12 +26,14 @@ def put_measure(saved: Saved, risk: RiskMeasure) -> None:
 
 
 def get_measure(saved: Saved, given: dict[str, Any]) -> RiskMeasure:
-    """`given` may hold the user's `risk`, `loss` or `spectrum`."""
+    """The saved measure. `given` may hold the user's `risk`, `loss` or `spectrum`, which must give the saved values."""
     stored, risk = saved.fields["risk"], given.get("risk")
     if risk is None and stored["spec"] is not None:
         return parse_risk(stored["spec"])
     if risk is None:
-        measure, part = _OWN_MEASURES.get(stored["class"], (None, "risk"))
+        if stored["class"] not in _OWN_MEASURES:
+            raise saved.lacks_code("risk")
+        measure, part = _OWN_MEASURES[stored["class"]]
         if given.get(part) is None:
             raise saved.lacks_code(part)
         risk = measure(given[part])
@@ -38,9 +46,10 @@ def get_measure(saved: Saved, given: dict[str, Any]) -> RiskMeasure:
 
 
 def spec_and_name(risk: RiskMeasure | str) -> dict[str, str | None]:
-    """For a plan, which never evaluates its measure again. One of the user's own keeps only its name."""
+    """A measure as a plan stores it. A plan never evaluates it again, so a user's own keeps only its name."""
     return {"name": risk, "spec": None} if isinstance(risk, str) else {"name": name_of(risk), "spec": spec_of(risk)}
 
 
 def measure_or_name(stored: dict[str, str]) -> RiskMeasure | str:
+    """The measure that `spec_and_name` stored, or its name if it has no spec."""
     return parse_risk(stored["spec"]) if stored["spec"] else stored["name"]

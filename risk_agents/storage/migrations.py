@@ -1,4 +1,4 @@
-"""From each earlier format to the next. Files of every format stay in tests/stored."""
+"""The steps that bring an agent's file from each format to the next. Files of every format stay in tests/stored."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 def _from_format_1(fields: dict[str, Any], arrays: dict[str, Any]) -> None:
     fields["costs"], fields["risk"]["wide_values"] = {}, None
     arrays["table.best_only"] = np.array([False])
-    if fields["settings"].get("tol") == 1e-8:  # the default then
+    if fields["settings"].get("tol") == 1e-8:  # the default of format 1
         fields["settings"]["tol"] = None
     spaces = list(fields["spaces"] or ())
     while spaces:
@@ -31,7 +31,7 @@ def _from_format_3(fields: dict[str, Any], arrays: dict[str, Any]) -> None:
 
 
 def _from_format_4(fields: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """No gamma meant the average, whatever the task."""
+    """Up to format 4, an agent without gamma learned the average risk, whatever the task."""
     fields["settings"]["gamma"] = fields["settings"].get("gamma") or "average"
     fields["costs"].pop("episodic", None)
 

@@ -1,4 +1,4 @@
-"""The parts that agents are made of, each with its way into a saved file and out again."""
+"""How each part of an agent is written into a saved file (`put_`), and read back (`get_`, `restore_`)."""
 
 from dataclasses import asdict
 from typing import Any
@@ -24,7 +24,8 @@ def put_settings(saved: Saved, settings: dict[str, Any]) -> None:
     saved.fields["settings"] = {key: _encoded(key, value) for key, value in settings.items()}
 
 
-def _encoded(key: str, value: Any) -> Any:
+def _encoded(key: str, value: object) -> object:
+    """A setting in JSON's types. A user's function leaves only a mark, so that `load` asks for it."""
     if key in ("reference", "default_action"):
         return plain(value)
     if isinstance(value, EpsilonGreedy):
@@ -34,7 +35,7 @@ def _encoded(key: str, value: Any) -> Any:
 
 
 def get_settings(saved: Saved, given: dict[str, Any]) -> dict[str, Any]:
-    """What the user has `given` again takes the place of what is stored."""
+    """The constructor's keywords. A value in `given` takes the place of the stored one."""
     settings = {}
     for key, value in saved.fields["settings"].items():
         if given.get(key) is not None:
@@ -66,6 +67,7 @@ def put_domain(saved: Saved, domain: Domain) -> None:
 
 
 def get_domain(saved: Saved, env_spaces: Spaces | None) -> Domain:
+    """The spaces, masks and bins that the agent learned on. `env_spaces`, if given, must agree with them."""
     if not saved.fields["spaces"]:
         binning = _binning(saved.fields.get("binning"))
         return Domain(None if binning else env_spaces, None, saved.fields["from_log"], binning)
@@ -80,10 +82,11 @@ def get_domain(saved: Saved, env_spaces: Spaces | None) -> Domain:
 def _binning(stored: dict[str, Any] | None) -> Binning | None:
     if stored is None:
         return None
-    state, action = (
-        tuple(each and Bins.of(each["column"], each["edges"]) for each in stored[role]) for role in ("state", "action")
-    )
-    return Binning(state, action)
+
+    def bins_of(role: str) -> tuple[Bins | None, ...]:
+        return tuple(Bins.of(each["column"], each["edges"]) if each else None for each in stored[role])
+
+    return Binning(bins_of("state"), bins_of("action"))
 
 
 def put_policy(saved: Saved, policy: GreedyPolicy) -> None:
@@ -94,6 +97,7 @@ def put_policy(saved: Saved, policy: GreedyPolicy) -> None:
 
 
 def get_policy(saved: Saved) -> GreedyPolicy | None:
+    """The saved greedy policy; None if the agent had learned nothing."""
     if not saved.fields.get("answer"):
         return None
     states, actions = saved.labels("answer")

@@ -19,7 +19,7 @@ from risk_agents import (
     losses,
 )
 from risk_agents.agents.mlmc import multilevel_estimate
-from risk_agents.agents.qtable.steps import paper_step, step_at, tabulate_steps
+from risk_agents.agents.qtable.steps import built_in_steps, paper_step, step_at
 from risk_agents.mdp.model import outcomes_of
 from risk_envs import TabularEnv
 
@@ -134,7 +134,7 @@ def test_the_multilevel_estimate_is_unbiased_where_the_plain_one_is_not():
 
 
 def test_the_step_table_follows_the_schedule_far_out():
-    steps = tabulate_steps(paper_step)
+    steps = built_in_steps(paper_step)
     for n in (0, 7, 65_535, 65_536, 65_537, 1_234_567, 10**11 + 3):
         assert numba.njit(step_at)(steps, n) == pytest.approx((n + 1) ** (-2 / 3), rel=1e-7)
 

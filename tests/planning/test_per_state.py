@@ -29,7 +29,7 @@ from risk_agents import (
 )
 from risk_agents.mdp.model import outcomes_of
 from risk_agents.planning.bellman import Bellman
-from risk_agents.planning.components import components_of
+from risk_agents.planning.gauss_seidel import components_of
 from risk_agents.planning.linear import one_blas_thread
 
 STORM = ["rabin", "resource_gathering", "csma", "zeroconf", "wlan", "consensus", "cs_nfail", "investor", "pacman"]
@@ -156,7 +156,7 @@ def test_storms_benchmarks(name):
     assert solution.proved
 
 
-@pytest.mark.filterwarnings("ignore:The states' average risks are estimates")
+@pytest.mark.filterwarnings("ignore:.*unproved")
 @pytest.mark.parametrize("name", ["cliff", "inventory1", "inventory2", "machine", "population", "riverswim", "ruin"])
 def test_every_public_model_gets_an_answer_under_every_measure(name):
     mdp = MDP.read(shared(f"models/{name}.csv"))

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,9 @@ from risk_agents._compile import kernel, uninterrupted, with_arguments
 from risk_agents._limits import require_table_fits
 from risk_agents._types import FilePath, Floats, Gamma, Label
 from risk_agents.agents.base import Jobs
-from risk_agents.agents.qtable.averaging import count_update, is_drifting
-from risk_agents.agents.qtable.labelled import LabelledTable
-from risk_agents.agents.qtable.learner import QLearner
-from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, StepSize, long_step, tabulate_steps
-from risk_agents.agents.qtable.table import QTable, apply_update, td_target
+from risk_agents.agents.qtable.learner import LabelledTable, QLearner
+from risk_agents.agents.qtable.steps import BY_VISITS, KESTEN, StepSize, built_in_steps, long_step
+from risk_agents.agents.qtable.table import QTable, UpdateRule, apply_update, count_update, is_drifting, td_target
 from risk_agents.interop.protocols import Environment
 from risk_agents.interop.restart_cost import has_restart_cost
 from risk_agents.labels.bins import binned
@@ -33,7 +32,7 @@ from risk_agents.mdp.model import outcomes_of, starts_of
 from risk_agents.mdp.outcomes import FORBIDDING
 from risk_agents.planning.criterion import AVERAGE
 from risk_agents.planning.greedy_policy import GreedyPolicy
-from risk_agents.planning.reference import Reference
+from risk_agents.planning.sweeps import Reference
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.compiled_env import CompiledEnv, known_mask, take_step
 from risk_agents.sampling.exploration import Exploration
@@ -50,7 +49,8 @@ from risk_agents.training.sources import SourceKind
 
 
 @kernel
-def _update_from(table: QTable, f: Reference, gamma: float, rule: Any, batch: Transitions) -> None:
+def _update_from(table: QTable, f: Reference, gamma: float, rule: UpdateRule, batch: Transitions) -> None:
+    """Update the table from each transition of the batch, in order."""
     for i in range(len(batch.cost)):
         target = td_target(table, f, gamma, batch.cost[i], batch.next_state[i])
         apply_update(rule, table, batch.state[i], batch.action[i], target)
@@ -59,8 +59,9 @@ def _update_from(table: QTable, f: Reference, gamma: float, rule: Any, batch: Tr
 
 @kernel
 def _step_and_update(
-    table: QTable, f: Reference, gamma: float, rule: Any, compiled_env: CompiledEnv, draws: Floats
+    table: QTable, f: Reference, gamma: float, rule: UpdateRule, compiled_env: CompiledEnv, draws: Floats
 ) -> tuple[int, int, float, int]:
+    """Take a step and update the table, for each row of uniform `draws`. Return the last transition."""
     step = (0, 0, 0.0, 0)
     for i in range(len(draws)):
         step = take_step(compiled_env, table.q, draws[i, 0], draws[i, 1])
@@ -70,8 +71,10 @@ def _step_and_update(
 
 
 class AsyncLearner(QLearner):
-    _is_between_episodes = True  # for `update`
-    _unadvised = Labels()  # the states in which a log's model does as logged
+    """The base of the asynchronous Q-learners. A subclass gives `_rule`; `AsyncUBSRQLearning` has the arguments."""
+
+    _is_between_episodes = True  # whether the next call of `update` starts an episode
+    _unadvised = Labels()  # the states of a log that have too few records for advice
 
     def __init__(
         self,
@@ -102,7 +105,7 @@ class AsyncLearner(QLearner):
             tensorboard_log=tensorboard_log,
         )
         self._configure(preset, step_size, averaging, reference)
-        self._rule()
+        self._rule()  # raises for a measure that the learner cannot take
         self._explorer = Explorer(exploration, mask_from_info)
         self._count_store = CountStore(1 if min_count is None and is_paper(preset) else min_count, cost_model)
         self.bellman_residual: float | None = None
@@ -133,18 +136,21 @@ class AsyncLearner(QLearner):
             if not allowed[s].any():
                 raise ValueError(f"An infinite cost forbids {action!r}, but state {state!r} has no other action yet.")
             q.table.forbid([s], allowed)
-            self._progress.add(0)
-        elif q.table.q[s, a] == np.inf:
+            self._progress.add(0)  # no sample, but the policy has changed
+            return
+        if q.table.q[s, a] == np.inf:
             raise ValueError(f"Action {action!r} is not allowed in state {state!r}.")
-        else:
-            if terminated and self._criterion is None and self.env is not None and has_restart_cost(self.env):
-                self._criterion = AVERAGE
-            flags, self._is_between_episodes = flags_of(self._is_between_episodes, bool(terminated)), bool(terminated)
-            step = Transitions.of([s], [a], [cost], [y], [flags])
-            self._learn_from(q, self._rule(), step, 1)
-            self._note_moves(q, step)
+
+        if terminated and self._criterion is None and self.env is not None and has_restart_cost(self.env):
+            self._criterion = AVERAGE
+        flags = flags_of(self._is_between_episodes, bool(terminated))
+        self._is_between_episodes = bool(terminated)
+        step = Transitions.of([s], [a], [cost], [y], [flags])
+        self._learn_from(q, self._rule(), step, 1)
+        self._record_free_loops(q, step)
 
     def _table_with(self, state: Label, action: Label, next_state: Label) -> LabelledTable:
+        """The table for `update`. Without an environment's spaces, it grows to hold these labels."""
         q, spaces = self._q, self._domain.spaces
         if spaces and not self._domain.from_log:
             return q or self._fit_table(spaces.observations.labels, spaces.actions.labels, known_mask(self.env, spaces))
@@ -163,34 +169,39 @@ class AsyncLearner(QLearner):
         return self._fit_table(states, actions, allowed)
 
     @abstractmethod
-    def _rule(self) -> Any:
-        """A named tuple with `steps`, `counting` and a compiled `update(table, state, action, target)`."""
+    def _rule(self) -> UpdateRule:
+        """The update for the measure, with the current steps. It raises for a measure that the learner cannot take."""
 
-    def _learn_from(self, q: LabelledTable, rule: Any, batch: Transitions, samples: int) -> None:
+    def _learn_from(self, q: LabelledTable, rule: UpdateRule, batch: Transitions, samples: int) -> None:
+        """Update the table from a batch, and count `samples` for it."""
         with uninterrupted():
-            self._note_costs(q.table, batch.cost)
+            self._record_costs(q.table, batch.cost)
             if self._criterion != AVERAGE and np.count_nonzero(batch.flags):
                 np.add.at(q.table.starts, batch.state, batch.starts)
                 batch = batch.ending_in(len(q.states))
                 if batch.terminated.any():
                     first = batch.terminated.argmax()
-                    self._note_end(q, int(q.table.visits[batch.state[first], batch.action[first]]))
+                    self._record_termination(q, int(q.table.visits[batch.state[first], batch.action[first]]))
             _update_from(q.table, q.f, self._kernel_gamma, rule, batch)
             self._progress.add(samples)
 
-    def _note_moves(self, q: LabelledTable, batch: Transitions) -> None:
+    def _record_free_loops(self, q: LabelledTable, batch: Transitions) -> None:
         if self.gamma == 1:
             self._loops.add(batch.ending_in(len(q.states)), len(q.states))
             self._deflate(q.table)
 
-    def _learn_from_rollout(self, q: LabelledTable, rule: Any, rollout: Rollout, batch: Transitions) -> None:
+    def _learn_from_rollout(self, q: LabelledTable, rule: UpdateRule, rollout: Rollout, batch: Transitions) -> None:
+        """Forbid the actions that the rollout has found masked, and learn from the rest of its batch."""
         if rollout.newly_masked:
             q.table.forbid(sorted(set(rollout.newly_masked)), rollout.allowed)
             rollout.newly_masked.clear()
         self._learn_from(q, rule, rollout.allowed_of(batch), batch.size)
 
     def _step_learner(self, q: LabelledTable, rollout: Rollout) -> OnStep:
-        """For a greedy rollout, whose next choice rests on this step. A step that shows nothing new skips NumPy."""
+        """The function that learns from each single step, for a greedy rollout, whose next action depends on it.
+
+        A step with no new extreme cost, mask or kind of end takes a fast path, which builds no arrays.
+        """
         table, costs, progress, end = q.table, self._costs, self._progress, len(q.states)
         row = Transitions.empty(1)
         update: Callable[[], None] | None = None
@@ -221,62 +232,62 @@ class AsyncLearner(QLearner):
             raise ValueError("cost_model='expected' needs a log to average over; collect one, or use ModelBasedAgent.")
         rollout, rule = self._explorer.rollout(env, self._rng, self._domain.allowed), self._rule()
         q = self._fit_table(rollout.observations.labels, rollout.actions.labels, rollout.allowed)
-        table, compiled = q.table, isinstance(rollout, CompiledRollout)
-        n_pairs = int(rollout.allowed.sum())
-        rollout.q, table.adapts[0] = table.q, self._counting == KESTEN
-        if compiled:
-            self._note_costs(table, outcomes_of(env.unwrapped.mdp).costs())
+        table, n_pairs = q.table, int(rollout.allowed.sum())
+        rollout.q = table.q
+        table.adapts[0] = self._counting == KESTEN
+        is_compiled = isinstance(rollout, CompiledRollout)
+        if is_compiled:
+            self._record_costs(table, outcomes_of(env.unwrapped.mdp).costs())
             table.starts[:] = env.unwrapped.start_probs
         elif self._explorer.is_greedy:
             rollout.on_step = self._step_learner(q, rollout)
-        self.bellman_residual, self.caveats, self._unadvised, latest = None, [], Labels(), LatestSteps()
+        self.bellman_residual, self.caveats, self._unadvised = None, [], Labels()
+        latest = LatestSteps()
 
         def budget() -> int:
-            return total or default_budget(n_pairs, compiled, self.gamma)
+            return total or default_budget(n_pairs, is_compiled, self.gamma)
 
         def advance(n: int) -> bool:
             nonlocal rule
             if isinstance(rollout, CompiledRollout):
                 with uninterrupted():
                     draws = self._rng.random((n, 2))
-                    rollout.note_step(
-                        *_step_and_update(table, q.f, self._kernel_gamma, rule, rollout.compiled_env, draws)
-                    )
+                    last_step = _step_and_update(table, q.f, self._kernel_gamma, rule, rollout.compiled_env, draws)
+                    rollout.note_step(*last_step)
                     self._progress.add(n)
                 return True
             batch = rollout.gather(n)
             usable = rollout.allowed_of(batch)
-            if rollout.on_step:
-                self._note_costs(table, usable.cost)
+            if rollout.on_step:  # which has learned from the batch already
+                self._record_costs(table, usable.cost)
             else:
                 self._learn_from_rollout(q, rule, rollout, batch)
-            self._note_moves(q, usable)
+            self._record_free_loops(q, usable)
             if self._steps is not rule.steps:  # the first episode has ended
                 rule = self._rule()
             job.total = budget()
             latest.add(usable)
             return True
 
-        def finish() -> None:
-            is_directed, seen = self._explorer.counts is not None, self._greedy.seen
-            thin = diagnostics.thin_exploration(
-                q.states, table.visits, table.allowed(), seen, len(q.states), is_directed
-            )
-            thin = with_start(thin, rollout, table.visits.sum(axis=1))
-            # Long ways update each entry seldom, so the estimate can rest far from its limit.
-            drift = diagnostics.DRIFTING if is_directed and is_drifting(table) else {}
-
-            def episode_model() -> EpisodeModel:
-                return EpisodeModel.of_records(latest.records(), table.starts, len(q.actions))
-
-            # A short call that goes on from a long one says little of the answer.
-            says_enough = latest.size >= min(self._progress.samples / 2, MOST_KEPT)
-            found = self._common_diagnostics(episode_model if says_enough else None)
-            self.caveats = self._diagnostics.report(thin | drift | found)
-
         step = with_restarts(advance, rollout, budget(), lambda: table.visits.sum(axis=1))
+        finish = partial(self._diagnose_trajectory, q, rollout, latest)
         job = TrainingJob(budget(), step, rollout.most_at_once, finish, rollout)
         return job
+
+    def _diagnose_trajectory(self, q: LabelledTable, rollout: Rollout, latest: LatestSteps) -> None:
+        table, is_directed, seen = q.table, self._explorer.counts is not None, self._greedy.seen
+        thin = diagnostics.thin_exploration(q.states, table.visits, table.allowed(), seen, len(q.states), is_directed)
+        thin = with_start(thin, rollout, table.visits.sum(axis=1))
+        # Directed exploration takes long paths and updates each entry seldom, so the estimate may be far off.
+        drift = diagnostics.DRIFTING if is_directed and is_drifting(table) else {}
+
+        def episode_model() -> EpisodeModel:
+            return EpisodeModel.of_records(latest.records(), table.starts, len(q.actions))
+
+        # The steps of a short call are too few to check what a long one before it has learned.
+        has_enough_steps = latest.size >= min(self._progress.samples / 2, MOST_KEPT)
+        found = self._common_diagnostics(episode_model if has_enough_steps else None)
+        self.caveats = self._diagnostics.report(thin | drift | found)
 
     def _log_job(self, log: TransitionLog, total: int | None) -> TrainingJob:
         counted, rule = log._count(), self._rule()
@@ -288,17 +299,18 @@ class AsyncLearner(QLearner):
         q = self._fit_table(states, mdp.actions, mdp.mask[: len(states)])
         q.table.starts[:] = starts_of(mdp)
         if self.gamma is not None and counts.records.terminated.any():
-            self._note_end(q, tries=0)
+            self._record_termination(q, tries=0)
         self._count_store.keep(counted, counts)
         self._unadvised = model.counts.states.take(np.flatnonzero(model.as_logged))
-        self._note_costs(q.table, outcomes_of(mdp).costs())
+        self._record_costs(q.table, outcomes_of(mdp).costs())
         if self.gamma == 1:
             self._loops.add(replay.rows, len(states))
-        if self._tuned:
-            rule = rule._replace(steps=tabulate_steps(long_step), counting=BY_VISITS)
+        if self._has_default_steps:
+            rule = rule._replace(steps=built_in_steps(long_step), counting=BY_VISITS)
             q.table.adapts[0] = False
 
-        def over_the_model() -> GreedyPolicy:
+        def full_policy() -> GreedyPolicy:
+            """The greedy policy over all the model's states, also those that get no advice."""
             greedy = QLearner._compute_policy(self)
             assert greedy is not None
             return greedy
@@ -307,11 +319,13 @@ class AsyncLearner(QLearner):
             self._learn_from(q, rule, replay.next(n), n)
             self._deflate(q.table)
             if total is None and replay.is_due():
-                return replay.residual(greedy := over_the_model()) > replay.tolerance(greedy) / 4
+                greedy = full_policy()
+                return replay.residual(greedy) > replay.tolerance(greedy) / 4
             return True
 
         def finish() -> None:
-            self.bellman_residual = replay.residual(greedy := over_the_model())
+            greedy = full_policy()
+            self.bellman_residual = replay.residual(greedy)
             found = caveats_of(model, np.pad(greedy.policy, (0, len(model.mdp.states) - len(states))))
             found |= doubts_of(counts, counted.sample, self._greedy)
             found |= optimism_warning(OfflinePlan(model, self.risk, 0.0, self.seed or 0))
@@ -326,7 +340,9 @@ class AsyncLearner(QLearner):
         return TrainingJob(total or replay.most, advance, 1 << 16, finish, n_checkpoints=100 if total else 2000)
 
     def _compute_policy(self) -> GreedyPolicy | None:
-        if (greedy := super()._compute_policy()) is None or not self._unadvised:
+        """The greedy policy, without the states that get no advice."""
+        greedy = super()._compute_policy()
+        if greedy is None or not self._unadvised:
             return greedy
         rows = np.flatnonzero(self._unadvised.find_all(greedy.states) < 0)
         tried = None if greedy.tried is None else greedy.tried[rows]

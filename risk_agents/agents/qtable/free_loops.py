@@ -5,13 +5,11 @@ worth less than that or its best way out. Raising the entries to this floor is t
 Kretinsky and Weininger (2018).
 """
 
-from typing import Any
-
 import numpy as np
-from scipy import sparse
 
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.mdp.outcomes import Rows
+from risk_agents.mdp.structure import graph_of
 from risk_agents.planning.solving import favouring
 from risk_agents.sampling.transitions import Transitions
 
@@ -19,33 +17,34 @@ _OUT = -1  # in place of the next state of a step that has a cost, or ends the e
 
 
 class FreeLoops:
-    """`moves` has the distinct rows of state, action and next state."""
+    """The steps seen so far, and their free loops. `moves` has the distinct rows of state, action and next state."""
 
     def __init__(self, moves: Ints | None = None) -> None:
         self._moves: set[tuple[int, ...]] = set() if moves is None else set(map(tuple, moves.tolist()))
-        self._found: tuple[int, Ints, Ints] | None = None  # with the number of moves that it stands for
+        self._found: tuple[int, Ints, Ints] | None = None  # the number of moves, and `_end_components` of them
 
     @property
     def moves(self) -> Ints:
         return np.array(sorted(self._moves), np.int64).reshape(-1, 3)
 
     def add(self, steps: Transitions | Rows, n_states: int) -> None:
-        """The position past the last state stands for the end."""
+        """Record steps, in which the position past the last state stands for the end."""
         reached = np.where((steps.cost == 0) & (steps.next_state < n_states), steps.next_state, _OUT)
         self._moves.update(zip(steps.state.tolist(), steps.action.tolist(), reached.tolist(), strict=True))
 
     def renumbered(self, states: Ints, actions: Ints) -> "FreeLoops":
-        """-1 marks a label that is gone."""
+        """The loops for a table with other labels, from each one's new position, or -1 if it is gone."""
         state, action, reached = self.moves.T
         moves = np.column_stack([states[state], actions[action], np.append(states, _OUT)[reached]])
         return FreeLoops(moves[(moves[:, :2] >= 0).all(axis=1)])
 
     def deflate(self, q: Floats, tried: Bools) -> None:
+        """Raise the entries of Q that stay in a loop to that loop's floor, in place."""
         state, action, _, floors, _ = self._floors(q, tried)
         q[state, action] = np.maximum(q[state, action], floors[state])
 
-    def leaving(self, q: Floats, tried: Bools) -> Floats:
-        """The deflated Q. Where its greedy policy would stay in a loop for no gain, it heads for the best way out."""
+    def with_ways_out(self, q: Floats, tried: Bools) -> Floats:
+        """Deflate Q, and break its ties so that the greedy policy heads for a loop's best way out, if that pays."""
         self.deflate(q, tried)
         state, action, reached, floors, exits = self._floors(q, tried)
         if not len(state):
@@ -66,7 +65,7 @@ class FreeLoops:
         return favouring(q, np.where(is_caught & np.isfinite(steps), way_out, q.argmin(axis=1)), None)
 
     def _floors(self, q: Floats, tried: Bools) -> tuple[Ints, Ints, Ints, Floats, Floats]:
-        """The moves that stay in a loop; each state's floor; and Q with the ways out alone."""
+        """The three columns of the moves that stay in a loop; each state's floor; and Q with only the ways out."""
         if self._found is None or self._found[0] != len(self._moves) or len(self._found[2]) != len(q):
             self._found = len(self._moves), *_end_components(self.moves, q.shape)
         _, staying, loop = self._found
@@ -79,7 +78,7 @@ class FreeLoops:
 
 
 def _end_components(moves: Ints, shape: tuple[int, ...]) -> tuple[Ints, Ints]:
-    """The moves of the pairs that can stay in one for ever, and a number by state that the states of one share."""
+    """The moves of the pairs that can stay in an end component for ever, and the number of each state's component."""
     from scipy.sparse.csgraph import connected_components
 
     loop = np.zeros(shape[0], np.int32)
@@ -88,7 +87,7 @@ def _end_components(moves: Ints, shape: tuple[int, ...]) -> tuple[Ints, Ints]:
         strays, leaves = (reached == _OUT) | (loop[state] != loop[reached]), np.zeros(shape, bool)
         leaves[state[strays], action[strays]] = True
         moves = moves[~leaves[state, action]]
-        loop = connected_components(_graph(moves[:, 0], moves[:, 2], shape[0]), connection="strong")[1]
+        loop = connected_components(graph_of(shape[0], moves[:, 0], moves[:, 2]), connection="strong")[1]
         if (loop[moves[:, 0]] == loop[moves[:, 2]]).all():
             return moves, loop
 
@@ -97,9 +96,5 @@ def _steps_to(targets: Bools, state: Ints, reached: Ints) -> Floats:
     """The fewest of these moves from each state to any target."""
     from scipy.sparse.csgraph import dijkstra
 
-    backward = _graph(reached, state, len(targets))
+    backward = graph_of(len(targets), reached, state)
     return np.asarray(dijkstra(backward, indices=np.flatnonzero(targets), unweighted=True, min_only=True))
-
-
-def _graph(sources: Ints, targets: Ints, n: int) -> Any:
-    return sparse.csr_array((np.ones(len(sources)), (sources.astype(np.int32), targets.astype(np.int32))), (n, n))

@@ -6,15 +6,16 @@ from typing import Any, Self
 
 from risk_agents._checks import optional_integer
 from risk_agents._compile import inlined
-from risk_agents._types import Floats
+from risk_agents._types import FilePath, Floats, Gamma, Label
 from risk_agents.agents.base import Jobs
-from risk_agents.agents.qtable.labelled import LabelledTable
-from risk_agents.agents.qtable.learner import QLearner
+from risk_agents.agents.qtable.learner import LabelledTable, QLearner
+from risk_agents.agents.qtable.steps import StepSize
 from risk_agents.agents.qtable.table import QTable, td_target
 from risk_agents.interop.protocols import Environment
 from risk_agents.logs.log import TransitionLog
 from risk_agents.mdp.model import MDP
-from risk_agents.planning.reference import Reference
+from risk_agents.planning.sweeps import Reference
+from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.generative import sampler_of
 from risk_agents.sampling.samplers import ModelSampler, Sampler, SimulatorSampler
 from risk_agents.training.callbacks import Callback
@@ -28,29 +29,65 @@ _UNLIMITED = 2**62
 
 @inlined
 def next_values(table: QTable, f: Reference, gamma: float, values: Floats) -> None:
-    """What a target adds to the cost, for every next state and the end, frozen for one sweep."""
+    """Fill `values` with what a target adds to the cost, for every next state and the end. One sweep uses them."""
     for state in range(len(values) - 1):
         values[state] = td_target(table, f, gamma, 0.0, state)
     values[-1] = 0.0
 
 
 class SweepingLearner(QLearner):
-    n_iterations: int | None
-    _fewest_per_pair: int
+    """The base of the synchronous Q-learners. `SyncUBSRQLearning` describes the arguments."""
+
+    _fewest_per_pair: int  # the samples that a sweep takes at least, for each pair
+
+    def __init__(
+        self,
+        risk: RiskMeasure,
+        *,
+        n_iterations: int | None = None,
+        env: Environment | None = None,
+        seed: int | None = None,
+        preset: str | None = None,
+        step_size: StepSize | None = None,
+        averaging: bool | None = None,
+        reference: Label = None,
+        default_action: Label = None,
+        gamma: Gamma = None,
+        verbose: int = 0,
+        tensorboard_log: FilePath | None = None,
+    ) -> None:
+        super().__init__(
+            risk,
+            env=env,
+            seed=seed,
+            default_action=default_action,
+            gamma=gamma,
+            verbose=verbose,
+            tensorboard_log=tensorboard_log,
+        )
+        self._configure(preset, step_size, averaging, reference)
+        self.n_iterations = optional_integer("n_iterations", n_iterations)
+        self._check_measure()
+
+    @abstractmethod
+    def _check_measure(self) -> None:
+        """Raise if the algorithm cannot learn `self.risk`."""
 
     @abstractmethod
     def _sweep(self, q: LabelledTable, sampler: Sampler, sweeps: int, budget: int) -> bool:
         """Make up to `sweeps` sweeps within `budget` samples, and count both. False once no more will fit."""
 
-    def _note_samples(self, q: LabelledTable, sampler: Sampler, costs: Floats) -> None:
+    def _before_sweeps(self, q: LabelledTable, sampler: Sampler, costs: Floats) -> None:
+        """Record what the new samples show, a termination or a penalty, before learning from them."""
         if sampler.has_terminated:
             if self._criterion is None:
                 q.table.starts[:] = sampler.starts()
-            self._note_end(q, tries=self.iterations)
+            self._record_termination(q, tries=self.iterations)
         if not sampler.known_costs.size:
-            self._note_costs(q.table, costs)
+            self._record_costs(q.table, costs)
 
     def _samples_per_pair(self) -> float:
+        """The samples that a sweep takes on average, for each pair."""
         return self._fewest_per_pair
 
     def learn(
@@ -75,40 +112,51 @@ class SweepingLearner(QLearner):
         """
         usual = self.n_iterations
         self.n_iterations = optional_integer("n_iterations", n_iterations) or usual
-        options: dict[str, Any] = {"callback": callback, "progress_bar": progress_bar, "log_interval": log_interval}
-        options.update(reset_num_timesteps=reset_num_timesteps, tb_log_name=tb_log_name)
         try:
-            return super().learn(env_or_log, total_timesteps, *in_order, **options)
+            return super().learn(
+                env_or_log,
+                total_timesteps,
+                *in_order,
+                callback=callback,
+                progress_bar=progress_bar,
+                reset_num_timesteps=reset_num_timesteps,
+                log_interval=log_interval,
+                tb_log_name=tb_log_name,
+            )
         finally:
             self.n_iterations = usual
 
     def _jobs(self) -> Jobs:
         return {SourceKind.SIMULATOR: self._sweeping_job}
 
-    def _sweeping_job(self, env: Any, total: int | None) -> TrainingJob:
+    def _sweeping_job(self, env: Environment, total: int | None) -> TrainingJob:
         sampler = sampler_of(env, episodic=None if self._criterion is None else self.gamma is not None)
         progress, n_sweeps = self._progress, self.n_iterations
+        per_sweep = round(self._samples_per_pair() * sampler.n_pairs)
 
         def budget() -> int:
+            """The most samples. The default grows if the task turns out to have episodes."""
             usual = default_budget(sampler.n_pairs, isinstance(sampler, ModelSampler), self.gamma)
             return total or (_UNLIMITED if n_sweeps else usual)
 
         def length() -> int:
+            """The length of the job, in the unit of `done`."""
             return n_sweeps * per_sweep if n_sweeps else budget()
 
-        if budget() < (fewest := self._fewest_per_pair * sampler.n_pairs):
+        fewest = self._fewest_per_pair * sampler.n_pairs
+        if budget() < fewest:
             raise ValueError(f"One sweep takes at least {fewest:,} samples; raise total_timesteps from {budget():,}.")
         q = self._fit_table(sampler.states, sampler.actions, sampler.allowed)
         sampler.restart(self._rng)
         if self.gamma is not None:
             q.table.starts[:] = sampler.starts()
-        self._note_costs(q.table, sampler.known_costs)
+        self._record_costs(q.table, sampler.known_costs)
         if self.gamma == 1 and not isinstance(sampler, SimulatorSampler):
             self._loops.add(EpisodeModel.of_env(env).rows, len(q.states))
-        per_sweep = round(self._samples_per_pair() * sampler.n_pairs)
         start, first_sweep, fits = progress.samples, progress.iterations, True
 
         def done() -> int:
+            """The samples taken. If the sweeps are given, each counts as an average one."""
             return (progress.iterations - first_sweep) * per_sweep if n_sweeps else progress.samples - start
 
         def advance(wanted: int) -> bool:
@@ -139,7 +187,8 @@ class SweepingLearner(QLearner):
         return super()._settings() | {"n_iterations": self.n_iterations}
 
 
-def _episode_model(env: Any, sampler: Sampler) -> EpisodeModel:
+def _episode_model(env: Environment, sampler: Sampler) -> EpisodeModel:
+    """The model to check a policy on: the environment's own, or for a simulator that of its latest samples."""
     if not isinstance(sampler, SimulatorSampler):
         return EpisodeModel.of_env(env)
     return EpisodeModel.of_records(sampler.latest(), sampler.starts(), len(sampler.actions))
