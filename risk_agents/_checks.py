@@ -17,7 +17,7 @@ from risk_agents._types import Floats
 
 
 class RiskAgentsWarning(UserWarning):
-    """An answer came back, but with a caveat that the user should read."""
+    """A result was returned, but there is a reason to doubt it that the user should read."""
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
@@ -36,7 +36,7 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 @contextmanager
 def warning_once() -> Iterator[None]:
-    """For work that repeats its steps: each distinct warning is given once, at the end."""
+    """Hold back the warnings of a block that repeats its steps, and give each distinct one once at its end."""
     with collecting_warnings() as messages:
         yield
     for message in messages:
@@ -57,20 +57,22 @@ def warn(message: str) -> None:
 
 
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> float:
-    """A finite float between `low` and `high`; `ends` holds the interval's two brackets."""
+    """Return `value` as a finite float between `low` and `high`. `ends` holds the interval's two brackets."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}.")
     x = float(value)
     if not math.isfinite(x):
         raise ValueError(f"{name} must be a finite number, got {x}.")
-    if not low <= x <= high or (x == low and ends[0] == "(") or (x == high and ends[1] == ")"):
+    is_above = x > low if ends[0] == "(" else x >= low
+    is_below = x < high if ends[1] == ")" else x <= high
+    if not (is_above and is_below):
         closing = ")" if high == math.inf else ends[1]
         raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{closing}, got {value}.")
     return x
 
 
 def integer(name: str, value: object, least: int = 1) -> int:
-    """A whole number of at least `least`. Floats such as 1e6 pass."""
+    """Return `value` as a whole number of at least `least`. Floats such as 1e6 pass."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         whole = int(value)
     else:
@@ -88,11 +90,12 @@ def optional_integer(name: str, value: object, least: int = 1) -> int | None:
 
 
 def is_paper(preset: str | None) -> bool:
+    """Check the keyword `preset`, and return whether it asks for the paper's algorithm."""
     return one_of("preset", "default" if preset is None else preset, ("default", "paper")) == "paper"
 
 
 def floats(name: str, values: Any) -> Floats:
-    """An array of floats, which may share memory with `values`. A masked entry becomes NaN: it is missing."""
+    """Return an array of floats, which may share memory with `values`. A masked entry is missing, so it becomes NaN."""
     if isinstance(values, list | tuple) and np.ma.MaskedArray in set(map(type, values)):
         values = np.ma.asarray(values)
     if getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M", "c"):
@@ -103,7 +106,7 @@ def floats(name: str, values: Any) -> Floats:
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
-    """One of `choices`; the error suggests the nearest."""
+    """Return `value` if it is one of `choices`. Otherwise the error suggests the nearest choice."""
     if isinstance(value, str) and value in choices:
         return value
     near = difflib.get_close_matches(str(value), list(choices), n=1)

@@ -1,4 +1,4 @@
-"""Care with files: a failed write leaves the old one whole, and a small zip cannot claim all memory."""
+"""Safe file handling: a failed write leaves the old file whole, and a small zip cannot claim all memory."""
 
 import os
 import shutil
@@ -13,18 +13,20 @@ from risk_agents._types import FilePath
 
 
 def with_default_suffix(path: FilePath, suffix: str) -> Path:
-    """As in Stable-Baselines3, a name without a suffix gets this one. A stream such as /dev/null keeps its name."""
+    """Add `suffix` to a name that has none, as Stable-Baselines3 does. A stream such as /dev/null keeps its name."""
     return Path(path) if Path(path).suffix or _is_stream(Path(path)) else Path(f"{path}{suffix}")
 
 
 def require_writable(path: Path) -> None:
-    """Refuse what an ordinary write would. Moving a draft into place would pass over a read-only file."""
+    """Raise where an ordinary write would. Moving a draft into place would otherwise replace a read-only file."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; give a file name.")
     if path.exists():
         if not os.access(path, os.W_OK):
             raise PermissionError(f"{path} is read-only; change its permissions, or write to another file.")
-    elif not _takes_new_files(folder := next(filter(Path.exists, path.resolve().parents))):
+        return
+    folder = next(parent for parent in path.resolve().parents if parent.exists())
+    if not _takes_new_files(folder):
         raise PermissionError(f"{path} cannot be written, since {folder} is no folder that you may write to.")
 
 
@@ -35,7 +37,8 @@ def replacing(path: FilePath) -> Iterator[Path]:
     The draft is moved into place, in one step. Where that would change more than the contents, as for a pipe or a
     colleague's file, it is copied there instead.
     """
-    require_writable(given := Path(path))
+    given = Path(path)
+    require_writable(given)
     target, is_new = given.resolve(), not given.exists()
     if is_new:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -56,7 +59,7 @@ def replacing(path: FilePath) -> Iterator[Path]:
 
 
 def _is_stream(path: Path) -> bool:
-    """A device or a pipe; or the file that the shell sends our output to, which /dev/stdout then leads to."""
+    """Whether `path` is a device, a pipe, or the file that the shell redirects this process's output to."""
     if not path.is_file():
         return path.exists() and not path.is_dir()
     return any(each.exists() and each.samefile(path) for each in (Path("/dev/stdout"), Path("/dev/stderr")))
@@ -67,7 +70,10 @@ def _takes_new_files(folder: Path) -> bool:
 
 
 def _copy_permissions(target: Path, draft: Path) -> bool:
-    """Whether the system allows it. The owner and group come first, so that the mode never admits another group."""
+    """Give the draft the target's owner and permissions, and return whether the system allowed that.
+
+    The owner and group come first, so that the mode never admits another group.
+    """
     old, new = target.stat(), draft.stat()
     try:
         if (old.st_uid, old.st_gid) != (new.st_uid, new.st_gid):
@@ -82,7 +88,7 @@ def _copy_permissions(target: Path, draft: Path) -> bool:
 
 
 def require_plausible_size(member: zipfile.ZipInfo, most: int) -> None:
-    """For JSON or XML, which no honest writer shrinks a hundredfold."""
+    """Refuse a JSON or XML member that unpacks to over `most` bytes, or to over 100 times its packed size and 16 MB."""
     limit = min(most, max(100 * member.compress_size, 16_000_000))
     if member.file_size > limit:
         raise ValueError(f"{member.filename} unpacks to {member.file_size:,} bytes, past its limit of {limit:,}")

@@ -1,4 +1,4 @@
-"""The sizes that are refused by name, before any memory is taken."""
+"""The limits on sizes. They are checked before any memory is taken, and the error names the limit."""
 
 import math
 
@@ -8,7 +8,8 @@ MOST_OUTCOMES = 500_000_000
 MOST_SYSTEM_STATES = 2_000_000
 MOST_STEP_CALLS = 2_000_000_000  # for one model of a system
 MOST_PANEL_CELLS = 100_000_000  # items times steps
-MOST_FLEET_CELLS, MOST_FLEET_READINGS = 20_000_000, 200  # rows times readings; and readings
+MOST_FLEET_CELLS = 20_000_000  # rows times readings
+MOST_FLEET_READINGS = 200
 MOST_READINGS = 100_000_000  # in a log from spaces that cannot be listed
 MOST_SAMPLES = 500_000_000  # held in memory at once
 

@@ -16,6 +16,7 @@ _HEAD = '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewpo
 
 
 def write_page(path: FilePath, title: str, parts: Sequence[str]) -> None:
+    """Write a page with the package's style sheet. `parts` are pieces of HTML."""
     style = resources.files("risk_agents").joinpath("report.css").read_text()
     top = f"{_HEAD}<title>{escape(title)}</title><style>{style}</style><body>{tag('h1', title)}"
     with replacing(path) as draft:
@@ -23,6 +24,7 @@ def write_page(path: FilePath, title: str, parts: Sequence[str]) -> None:
 
 
 def tag(name: str, text: object, style: str = "") -> str:
+    """Return an HTML element around the escaped text. `style` names a class of the style sheet."""
     attribute = f' class="{style}"' if style else ""
     return f"<{name}{attribute}>{escape(str(text))}</{name}>"
 
@@ -33,7 +35,7 @@ def table(
     best: Collection[tuple[int, int]] = (),
     most: int = _MOST_ROWS,
 ) -> str:
-    """The cells at the (row, column) in `best` stand out."""
+    """Return an HTML table of the first `most` rows. The cells whose (row, column) is in `best` stand out."""
     lines = ["".join(tag("th", cell) for cell in header)]
     for i, row in enumerate(rows[:most]):
         lines.append("".join(tag("td", cell, "best" if (i, j) in best else "") for j, cell in enumerate(row)))
@@ -42,5 +44,6 @@ def table(
 
 
 def image(figure: Figure, description: str) -> str:
+    """Return an HTML image that holds the figure itself."""
     data = base64.b64encode(as_svg(figure)).decode()
     return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}">'

@@ -2,13 +2,13 @@
 
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 T = TypeVar("T")
 
 
 def in_parallel(calls: Sequence[Callable[[], T]], n_jobs: int | None) -> Iterator[tuple[int, T]]:
-    """Each call's number with its result, as soon as the backend gives it."""
+    """Yield each call's index with its result, as soon as the backend gives it."""
     import cloudpickle
     import joblib
 
@@ -21,7 +21,7 @@ def in_parallel(calls: Sequence[Callable[[], T]], n_jobs: int | None) -> Iterato
     return results
 
 
-def _numbered(number: int, call: Callable[[], Any]) -> tuple[int, Any]:
+def _numbered(number: int, call: Callable[[], T]) -> tuple[int, T]:
     return number, call()
 
 

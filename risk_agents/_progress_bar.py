@@ -6,13 +6,15 @@ from contextlib import contextmanager
 
 
 def title_if(title: str, is_wanted: bool | None) -> str | None:
-    """By default a bar is shown only on a terminal."""
-    return title if (sys.stderr.isatty() if is_wanted is None else is_wanted) else None
+    """Return the title if a bar should be shown, and else None. By default one is shown only on a terminal."""
+    if is_wanted is None:
+        is_wanted = sys.stderr.isatty()
+    return title if is_wanted else None
 
 
 @contextmanager
 def progress_bar(title: str | None, total: int) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes how much is done. Without a title, nothing is shown."""
+    """Yield a function to call with how much of `total` is done. Without a title, nothing is shown."""
     if title is None:
         yield lambda done: None
         return

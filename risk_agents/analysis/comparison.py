@@ -1,4 +1,4 @@
-"""What caution costs, and what it buys."""
+"""`compare`: each measure's optimal policy on a known model, evaluated under all the measures."""
 
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -7,11 +7,12 @@ import numpy as np
 
 from risk_agents._checks import collecting_warnings, integer, number, warn
 from risk_agents._types import FilePath, Gamma
+from risk_agents.analysis.distributions import MOST_PERIOD
 from risk_agents.analysis.frontier import TAUS
 from risk_agents.analysis.scores import EpisodeScores, PolicyScores
-from risk_agents.analysis.totals import MOST_PERIOD
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.criterion import model_and_discount, only_for_the_average
+from risk_agents.planning.episodes import bounded_risk, solve_episodes
 from risk_agents.planning.solution import NO_AVERAGE_RISK
 from risk_agents.planning.solving import evaluate_continuing, solve_continuing, start_caveat
 from risk_agents.risk.base import RiskMeasure
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 
 class _Reported:
+    """What both kinds of comparison offer. It stands apart from their scores, which the report imports."""
+
     def write_report(
         self: Any,
         path: FilePath,
@@ -89,7 +92,7 @@ class EpisodeComparison(EpisodeScores, _Reported):
 
     @property
     def average_risks(self) -> NoReturn:
-        """Raises `ValueError`, since the figures are per episode."""
+        """Raises `ValueError`, since the risks are per episode."""
         raise ValueError(NO_AVERAGE_RISK.replace("_risk", "_risks"))
 
     def table(self) -> "pl.DataFrame":
@@ -125,13 +128,26 @@ def compare(
         raise TypeError("risks must be a list, such as [Mean(), Expectile(0.9)].")
     measures = tuple(distinct_measures(risks))
     levels = tuple(number("tau", tau, 0, 1) for tau in taus)
-    period = None if period is None else int(number("period", integer("period", period), 1, MOST_PERIOD))
+    if period is not None:
+        period = int(number("period", integer("period", period), 1, MOST_PERIOD))
     if not measures:
         raise ValueError("There is nothing to compare: risks is empty.")
     if discount is not None:
         if period is not None:
             raise only_for_the_average("A period (--period)")
-        return EpisodeComparison.of(mdp, measures, discount)
+        return _compare_episodes(mdp, measures, discount)
+    return _compare_averages(mdp, measures, levels, period)
+
+
+def _compare_episodes(mdp: MDP, measures: tuple[RiskMeasure, ...], gamma: float) -> EpisodeComparison:
+    solutions = tuple(solve_episodes(mdp, risk, gamma) for risk in measures)
+    risks = [[bounded_risk(mdp, risk, solution, gamma) for risk in measures] for solution in solutions]
+    return EpisodeComparison(mdp, measures, solutions, risks, gamma)
+
+
+def _compare_averages(
+    mdp: MDP, measures: tuple[RiskMeasure, ...], taus: tuple[float, ...], period: int | None
+) -> Comparison:
     with collecting_warnings() as unproved:
         solutions = [solve_continuing(mdp, risk, per_state=True) for risk in measures]
     with collecting_warnings():
@@ -142,9 +158,13 @@ def compare(
             ]
             for i, own in enumerate(solutions)
         ]
-    scores = np.array([[each.average_risk for each in row] for row in scored])
-    unsettled = np.array([[each.depends_on_start for each in row] for row in scored])
-    caveats = map(start_caveat, solutions, (f"Under {name_of(risk)}, the average risk" for risk in measures))
-    if message := " ".join(filter(None, caveats)) or next(iter(unproved), None):
+    risks = np.array([[each.average_risk for each in row] for row in scored])
+    depends_on_start = np.array([[each.depends_on_start for each in row] for row in scored])
+    # One warning is enough: that an optimum depends on the start, or else the first that the solver gave.
+    start_warnings = [
+        start_caveat(solution, f"Under {name_of(risk)}, the average risk")
+        for risk, solution in zip(measures, solutions, strict=True)
+    ]
+    if message := " ".join(filter(None, start_warnings)) or next(iter(unproved), None):
         warn(message)
-    return Comparison(mdp, measures, tuple(solutions), scores, unsettled, levels, period)
+    return Comparison(mdp, measures, tuple(solutions), risks, depends_on_start, taus, period)

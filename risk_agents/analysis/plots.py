@@ -1,4 +1,4 @@
-"""The figures of learning and of comparisons."""
+"""The plots of learning curves and of comparisons."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
@@ -13,7 +14,7 @@ from risk_agents._checks import one_of
 from risk_agents._figures import COLOURS, action_colours, legend, legend_columns, literal, panels
 from risk_agents._files import replacing
 from risk_agents._types import FilePath, Floats
-from risk_agents.analysis.long_run import LongRun
+from risk_agents.analysis.distributions import LongRun
 from risk_agents.analysis.scores import EpisodeScores, PolicyScores
 from risk_agents.labels.labels import Labels
 from risk_agents.mdp.episodes import own_states
@@ -23,6 +24,7 @@ _MOST_BARS = 100
 
 
 def image_format(path: FilePath) -> str:
+    """Return the format that the path's suffix names, or raise if it names none."""
     return one_of("image type", Path(path).suffix.lower(), (".png", ".svg", ".pdf", ".jpg", ".jpeg"))[1:]
 
 
@@ -31,7 +33,7 @@ def save(figure: Figure, path: FilePath) -> None:
         figure.savefig(draft, format=image_format(path), dpi=150)
 
 
-def _state_axis(panel: Any, states: Labels) -> None:
+def _state_axis(panel: Axes, states: Labels) -> None:
     wordy = max(len(str(state)) for state in states[:1000]) > 5
     panel.xaxis.set_major_locator(MaxNLocator(12, integer=True))
     panel.xaxis.set_major_formatter(lambda x, _: literal(states[int(x)], 14) if 0 <= x < len(states) else "")
@@ -39,9 +41,11 @@ def _state_axis(panel: Any, states: Labels) -> None:
     panel.set(xlabel="state", xlim=(-0.5, len(states) - 0.5))
 
 
-def learning_curve(history: Any, levels: Mapping[str, float], title: str, unit: str) -> Figure:
+def learning_curve(history: np.ndarray[Any, Any], levels: Mapping[str, float], title: str, unit: str) -> Figure:
+    """Plot the estimate against the history's field `unit`, with a dashed line at each of the `levels`."""
     figure, (panel,) = panels(1, 7, 3.8)
-    marker, field = "." if len(history) < 30 else "", history.dtype.names[-1]
+    marker = "." if len(history) < 30 else ""
+    field = history.dtype.names[-1]
     label = "average risk per step" if field == "average_risk" else "risk of an episode"
     panel.plot(history[unit], history[field], color=COLOURS[0], marker=marker, label="estimate")
     for (name, level), colour in zip(levels.items(), COLOURS[1:], strict=False):
@@ -54,6 +58,7 @@ def learning_curve(history: Any, levels: Mapping[str, float], title: str, unit: 
 
 
 def policies(comparison: PolicyScores | EpisodeScores, words: Sequence[str]) -> Figure:
+    """Plot each policy as a strip over the states, coloured by action."""
     grid = np.array([solution.policy for solution in comparison.solutions])
     used = np.unique(grid)
     figure, (panel,) = panels(1, 9, 1.3 + 0.42 * len(grid))
@@ -66,6 +71,7 @@ def policies(comparison: PolicyScores | EpisodeScores, words: Sequence[str]) -> 
 
 
 def cost_tails(comparison: PolicyScores) -> Figure:
+    """Plot, for each policy, the long-run share of steps that cost at least a given amount."""
     figure, (panel,) = panels(1, 9, 3.4)
     for i, (name, run) in enumerate(zip(comparison.names, comparison._long_runs, strict=True)):
         at_least = np.cumsum(run.real_costs[::-1])[::-1]
@@ -83,12 +89,13 @@ def cost_tails(comparison: PolicyScores) -> Figure:
 
 
 def bad_episodes(totals: Mapping[str, Floats], share: float, unit: str) -> Figure:
-    """Each policy's costs in falling order: all of them, and the tail up close."""
-    columns = legend_columns(list(totals))
-    figure, (whole, tail) = panels(2, 9, 3.3 + 0.3 * math.ceil(len(totals) / columns))
+    """Plot each policy's totals in falling order: all of them, and the worst `share` up close."""
+    legend_rows = math.ceil(len(totals) / legend_columns(list(totals)))
+    figure, (whole, tail) = panels(2, 9, 3.3 + 0.3 * legend_rows)
     curves = []
     for i, costs in enumerate(totals.values()):
-        style = {"color": COLOURS[(i ^ 1 if i < 2 else i) % len(COLOURS)], "baseline": None, "linewidth": 1.6}
+        colour = 1 - i if i < 2 else i % len(COLOURS)  # the first policy is the baseline, and gets the warning colour
+        style = {"color": COLOURS[colour], "baseline": None, "linewidth": 1.6}
         style["linestyle"] = ("-", "--", "-.")[i // len(COLOURS) % 3]
         falling, edges = np.sort(costs)[::-1], np.linspace(0, 1, len(costs) + 1)
         curves.append(whole.stairs(falling, edges, **style))
@@ -101,20 +108,21 @@ def bad_episodes(totals: Mapping[str, Floats], share: float, unit: str) -> Figur
     for panel in (whole, tail):
         panel.set_xlabel(f"{unit}s, from the worst")
         panel.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{100 * x:g}%"))
-    legend(figure, curves, list(totals), loc="outside upper right", ncols=columns)
+    legend(figure, curves, list(totals), loc="outside upper right")
     return figure
 
 
 def occupancy(states: Labels, run: LongRun) -> Figure:
+    """Plot the share of time in each state, under the real and the reweighted probabilities."""
     figure, (panel,) = panels(1, 9, 2.7)
-    visited = np.flatnonzero(np.maximum(run.real, run.guarded) > 1e-3 / len(states))
+    visited = np.flatnonzero(np.maximum(run.real, run.reweighted) > 1e-3 / len(states))
     low, high = max(visited[0] - 2, 0), min(visited[-1] + 3, len(states))
-    width = -(-(high - low) // _MOST_BARS)
+    width = math.ceil((high - low) / _MOST_BARS)
     starts = np.arange(low, high, width)
     edges = np.append(starts, high) - 0.5
     panel.stairs(np.add.reduceat(run.real[:high], starts), edges, fill=True, color=COLOURS[0], alpha=0.45, label="real")
-    guarded = np.add.reduceat(run.guarded[:high], starts)
-    panel.stairs(guarded, edges, color=COLOURS[1], linewidth=2, label="guarded against")
+    reweighted = np.add.reduceat(run.reweighted[:high], starts)
+    panel.stairs(reweighted, edges, color=COLOURS[1], linewidth=2, label="guarded against")
     panel.set_ylabel(f"share of time, per {width} states" if width > 1 else "share of time")
     panel.yaxis.set_major_formatter(PercentFormatter(1))
     _state_axis(panel, states)
@@ -124,6 +132,7 @@ def occupancy(states: Labels, run: LongRun) -> Figure:
 
 
 def frontier(comparison: PolicyScores) -> Figure:
+    """Plot the risk against the expectile's level, and beside it what caution saves and what it costs."""
     points = comparison.frontier
     figure, (levels, trade) = panels(2, 9, 3.4)
     tau, risk, mean, neutral = np.array([(p.tau, p.average_risk, p.mean_cost, p.neutral_risk) for p in points]).T

@@ -1,4 +1,4 @@
-"""A comparison as one HTML page with nothing to fetch."""
+"""The result of `compare` as one self-contained HTML page. Each function yields the HTML of one section."""
 
 from collections.abc import Iterable, Sequence
 
@@ -7,7 +7,7 @@ import numpy as np
 from risk_agents._pages import image, table, tag, write_page
 from risk_agents._types import FilePath
 from risk_agents.analysis import plots
-from risk_agents.analysis.formatting import action_words, changes, figure, score_rows, total_rows
+from risk_agents.analysis.formatting import action_words, format_risk, policy_changes, score_rows, total_rows
 from risk_agents.analysis.scores import EpisodeScores, PolicyScores
 from risk_agents.labels.labels import summarise
 from risk_agents.mdp.episodes import own_states
@@ -29,9 +29,9 @@ def write_report(
         unit, long_run = f"episode, with gamma {comparison.gamma:g}", []
     else:
         unit, notes = "step", (*notes, *comparison.notes)
-        long_run = [*_costs(comparison), *_guarded(comparison), *_frontier(comparison, words)]
+        long_run = [*_costs(comparison), *_reweighting(comparison), *_frontier(comparison, words)]
     size = f"{len(own_states(mdp.states)):,} states, {len(mdp.actions):,} actions."
-    parts = [tag("p", f"{size} Figures are cost per {unit}; lower is better.", "quiet")]
+    parts = [tag("p", f"{size} Risks are costs per {unit}; lower is better.", "quiet")]
     parts += [tag("p", note, "note") for note in notes]
     write_page(path, title, [*parts, *_scores(comparison), *_policies(comparison, words), *long_run])
 
@@ -39,9 +39,8 @@ def write_report(
 def _scores(comparison: PolicyScores | EpisodeScores) -> Iterable[str]:
     yield tag("h2", "Each policy under each measure")
     yield tag("p", "A row is the policy that is optimal under one measure; a column is the measure that judges it.")
-    yield table(
-        ["policy for", *comparison.names], score_rows(comparison), {(i, i + 1) for i in range(len(comparison.risks))}
-    )
+    diagonal = {(i, i + 1) for i in range(len(comparison.risks))}
+    yield table(["policy for", *comparison.names], score_rows(comparison), best=diagonal)
     if rows := total_rows(comparison):
         period = comparison.period if isinstance(comparison, PolicyScores) else None
         span = f"{period:,} steps, once a policy has run for long" if period else "an episode, with no discount"
@@ -67,14 +66,14 @@ def _costs(comparison: PolicyScores) -> Iterable[str]:
     yield tag("h2", "Long-run cost distributions")
     yield tag("p", "How often a single step costs how much, once a policy has run for long.")
     yield image(plots.cost_tails(comparison), "The tail of each policy's cost distribution")
-    rows = [
-        [name, *(f"{x:.4g}" for x in (run.costs @ run.real_costs, *map(run.cost_quantile, (0.5, 0.95, 0.99, 0.999))))]
-        for name, run in zip(comparison.names, comparison._long_runs, strict=True)
-    ]
+    rows = []
+    for name, run in zip(comparison.names, comparison._long_runs, strict=True):
+        mean, quantiles = run.costs @ run.real_costs, map(run.cost_quantile, (0.5, 0.95, 0.99, 0.999))
+        rows.append([name, *(f"{x:.4g}" for x in (mean, *quantiles))])
     yield table(["policy for", "mean", "median", "95%", "99%", "99.9%"], rows)
 
 
-def _guarded(comparison: PolicyScores) -> Iterable[str]:
+def _reweighting(comparison: PolicyScores) -> Iterable[str]:
     states = comparison.mdp.states
     yield tag("h2", "What the agent guards against")
     yield tag(
@@ -84,13 +83,13 @@ def _guarded(comparison: PolicyScores) -> Iterable[str]:
     )
     for name, run in zip(comparison.names, comparison._long_runs, strict=True):
         yield tag("h3", name)
-        extra = run.guarded - run.real
+        extra = run.reweighted - run.real
         if np.abs(extra).sum() < 1e-6:
             yield tag("p", "No difference: it plans for the time in each state as it really is.")
             continue
         yield image(plots.occupancy(states, run), f"Real and reweighted time in each state under {name}")
         top = [i for i in np.argsort(-extra)[:5] if extra[i] > 1e-6]
-        rows = [[states[i], f"{run.real[i]:.2%}", f"{run.guarded[i]:.2%}"] for i in top]
+        rows = [[states[i], f"{run.real[i]:.2%}", f"{run.reweighted[i]:.2%}"] for i in top]
         yield table(["most overweighted state", "real", "guarded against"], rows)
 
 
@@ -104,8 +103,8 @@ def _frontier(comparison: PolicyScores, words: Sequence[str]) -> Iterable[str]:
         return
     yield image(plots.frontier(comparison), "Average risk and mean cost against tau")
     rows = [
-        [f"{p.tau:.3f}", what, figure(p.average_risk), figure(p.mean_cost)]
-        for p, what in changes(comparison.mdp.states, words, points)
+        [f"{p.tau:.3f}", what, format_risk(p.average_risk), format_risk(p.mean_cost)]
+        for p, what in policy_changes(comparison.mdp.states, words, points)
     ]
     header = ["from tau", "the policy changes to", "average risk", "mean cost"]
     yield table(header, rows) if rows else tag("p", "One policy is optimal throughout.")

@@ -38,6 +38,7 @@ def _shared_options(
 
 
 def main() -> None:
+    """Run the command. An error in the user's input ends it with one line, and no traceback."""
     try:
         app(prog_name="risk-agents")
     except (ValueError, TypeError, OSError, ImportError, MemoryError, gym.error.Error) as error:

@@ -1,5 +1,6 @@
-"""`risk-agents fit`."""
+"""`risk-agents fit`, which learns from a log and reports the policy's cross-validated risk beside the log's own."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +11,6 @@ from risk_agents._checks import collecting_warnings, one_of
 from risk_agents._types import Gamma
 from risk_agents.agents.model_based import ModelBasedAgent
 from risk_agents.cli import fit_neural, options
-from risk_agents.cli.held_out import add_held_out
 from risk_agents.cli.output import Output, output, write_out
 from risk_agents.cli.targets import check_targets, saved_as
 from risk_agents.logs.counts import TransitionCounts
@@ -20,6 +20,7 @@ from risk_agents.risk.specs import name_of, parse_risk
 from risk_agents.training.pipeline import figure_name
 
 _AGENTS = ("model-based", "async-ubsr", "async-oce", "dqn")
+_MOST_EDGES = 21  # of a column's bins, in the text
 _PESSIMISM_HELP = "The penalty on thinly logged actions: auto (the default), or a number; 0 for none."
 _FOR_FLEETS = "If these are records of machines that ran to failure, take `risk-agents advise maintenance`."
 
@@ -55,32 +56,36 @@ def fit(
             unused["--cost-model"] = None if cost_model == "realized" else cost_model
             network = fit_neural.make_agent(measure, seed, out, unused, gamma)
             check_targets([saved_as(out)], log, costs)
-            whole: Any = read_log(log, column, bins, costs, False, gamma, **reading)
+            whole: Any = read_log(log, column, bins, costs, gamma, only_counts=False, **reading)
             result.add("read", whole._account, "Read")
             return fit_neural.fit(network, whole, steps, out, result, discount_in(gamma))
         if agent_name != "model-based" and pessimism is not None:
             raise ValueError("--pessimism is for the model-based agent; an asynchronous one seeks the plain optimum.")
-        agent = options.make_agent(agent_name, measure, preset=preset, pessimism=_strength(pessimism), **settings)
+        strength = options.number_or_word(pessimism)
+        agent: Any = options.make_agent(agent_name, measure, preset=preset, pessimism=strength, **settings)
         check_targets([saved_as(out)], log, costs)
-        streams = isinstance(agent, ModelBasedAgent) and steps is None
-        records: Any = read_log(log, column, bins, costs, streams, gamma, **reading)
-        result.add("read", records.account if streams else records._account, "Read")
-        counted = agent.learn(records, steps)
+        only_counts = isinstance(agent, ModelBasedAgent) and steps is None
+        records: Any = read_log(log, column, bins, costs, gamma, only_counts=only_counts, **reading)
+        result.add("read", records.account if only_counts else records._account, "Read")
+        model_based = agent.learn(records, steps)
         if not isinstance(agent, ModelBasedAgent):
-            with collecting_warnings():  # the same as the agent has given
+            # A Q-learner seeks the optimum of the log's model, so that optimum is cross-validated in its place.
+            with collecting_warnings():  # they repeat the agent's own
                 settings["min_count"] = agent._count_store.min_count
-                counted = options.make_agent("model-based", measure, pessimism=0, **settings).learn(records)
+                model_based = options.make_agent("model-based", measure, pessimism=0, **settings).learn(records)
         result.add_measure(name_of(measure), agent.gamma)
-        add_held_out(result, counted)
+        _add_held_out(result, model_based)
         result.add_risk(agent._figure, agent.gamma, "(in-sample)")
         if isinstance(agent, ModelBasedAgent):
             _add_pessimism(result, agent)
         else:
             result.add("bellman_residual", agent.bellman_residual, "Bellman residual", f"{agent.bellman_residual:.2g}")
-            result.add(f"exact_{figure_name(agent.gamma)}", counted._figure, "Exact for this log")
-        _add_coverage(result, counted)
+            result.add(f"exact_{figure_name(agent.gamma)}", model_based._figure, "Exact for this log")
+        _add_coverage(result, model_based)
         for name, edges in agent.bins.items():
-            shown = ", ".join(f"{edge:.4g}" for edge in edges[:21]) + ", ..." * (len(edges) > 21)
+            shown = ", ".join(f"{edge:.4g}" for edge in edges[:_MOST_EDGES])
+            if len(edges) > _MOST_EDGES:
+                shown += ", ..."
             result.lines.append(f"Bins of {name}, named by their midpoints: {shown}")
         result.add("bins", agent.bins)
         result.add_greedy_policy(agent._greedy)
@@ -94,30 +99,25 @@ def read_log(
     column: list[str] | None,
     bins: list[str] | None,
     costs: Path | None,
-    streams: bool,
     gamma: Gamma,
+    *,
+    only_counts: bool,
     **reading: Any,
 ) -> TransitionCounts | TransitionLog:
+    """Read a log as the options say. With `only_counts`, its records are counted without being held in memory."""
     from risk_agents.logs.files import count_file, read_costs
 
     columns = options.columns_of(column)
     cost = read_costs(costs, columns, **reading | {"sheet": None}) if costs else None
     reading["bins"] = options.keywords_of(bins, "--bins")
     try:
-        if streams:
+        if only_counts:
             return count_file(log, columns, cost, finds_starts=discount_in(gamma) is not None, **reading)
         return TransitionLog.read(log, columns=columns, cost=cost, **reading)
     except ValueError as error:
         if not re.search("has no (state|action) column", str(error)):
             raise
         raise ValueError(f"{error} {_FOR_FLEETS}") from None
-
-
-def _strength(pessimism: str | None) -> float | str | None:
-    try:
-        return pessimism and float(pessimism)
-    except ValueError:
-        return pessimism  # "auto", or for the agent to refuse
 
 
 def _add_pessimism(result: Output, agent: ModelBasedAgent) -> None:
@@ -135,3 +135,35 @@ def _add_coverage(result: Output, agent: ModelBasedAgent) -> None:
     text = "{records:,} records; advice for {states_with_advice:,} of {states:,} states; "
     text += "{pairs_seen:,} of {pairs:,} pairs seen, {pairs_used:,} used"
     result.add("coverage", coverage, "Coverage", text.format(**coverage))
+
+
+def _add_held_out(result: Output, agent: ModelBasedAgent) -> None:
+    """Add the cross-validated risks of the policy and of the logged behaviour, and whether a gain is shown."""
+    plan, interval = agent._offline_plan(), agent.confidence_interval()
+    logged = plan.cross_validate("logged")
+    gain = logged.figure - agent.held_out_risk
+    low, high = agent.improvement_interval()
+    result.add("held_out_risk", agent.held_out_risk, "Held-out risk", with_interval(agent.held_out_risk, *interval))
+    result.add("confidence_interval", interval_field(*interval))
+    result.add("logged_held_out_risk", logged.figure, "Logged behaviour", f"{logged.figure:.5g}")
+    result.add(f"logged_{figure_name(agent.gamma)}", logged.policy.figure)
+    result.add("improvement", gain, "Improvement on it", with_interval(gain, low, high))
+    result.add("improvement_interval", interval_field(low, high))
+    result.add("gain_shown", low > 0)
+    if logged is plan.held_out:
+        result.lines.append("The policy is what the log already does: keep what you do.")
+    elif high < 0:
+        result.lines.append("The logged behaviour does better than this policy: keep what you do.")
+    elif low <= 0:
+        result.lines.append("No gain over the logged behaviour can be shown from these records: keep what you do.")
+
+
+def with_interval(value: float, low: float, high: float) -> str:
+    """Return an estimate and its interval as text."""
+    reach = f"95% interval {low:.5g} to {high:.5g}" if math.isfinite(low) else "no sound interval"
+    return f"{value:.5g} ({reach})"
+
+
+def interval_field(low: float, high: float) -> list[float | None]:
+    """Return an interval for JSON, which has no infinity."""
+    return [low, high] if math.isfinite(low) else [None, None]

@@ -1,9 +1,8 @@
-"""Options that several commands share, and what they name."""
+"""The options that several commands share, and the functions that turn their text into values."""
 
 import ast
 import json
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,8 +12,11 @@ from typer import Option
 import risk_envs  # noqa: F401  (registers the risk/... ids)
 from risk_agents._checks import one_of
 from risk_agents.agents import AGENTS
+from risk_agents.agents.base import Agent
+from risk_agents.interop.protocols import SingleEnv
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.planning.criterion import checked_gamma
+from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import SPEC_FORMS
 from risk_agents.tables import SUFFIXES
 
@@ -45,6 +47,7 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 
 def _assignments(given: Iterable[str] | None, option: str) -> Iterable[tuple[str, str]]:
+    """Yield the name and the value's text of each NAME=VALUE."""
     for text in given or ():
         name, equals, value = text.partition("=")
         if not (name.strip() and equals):
@@ -53,6 +56,7 @@ def _assignments(given: Iterable[str] | None, option: str) -> Iterable[tuple[str
 
 
 def _value(text: str) -> Any:
+    """Read text as JSON or as a Python literal. Anything else stays text."""
     for parse in (json.loads, ast.literal_eval):
         try:
             return parse(text)
@@ -61,11 +65,16 @@ def _value(text: str) -> Any:
     return text
 
 
+def number_or_word(given: str | None) -> float | str | None:
+    """Read an option that takes a number or a word such as "auto". Whoever uses it checks the word."""
+    try:
+        return None if given is None else float(given)
+    except ValueError:
+        return given
+
+
 def gamma_of(given: str | None) -> float | str | None:
-    gamma: float | str | None = given
-    with suppress(ValueError):  # "average", or for `checked_gamma` to refuse
-        gamma = None if given is None else float(given)
-    return checked_gamma(gamma)
+    return checked_gamma(number_or_word(given))
 
 
 def columns_of(given: list[str] | None) -> dict[str, list[str]]:
@@ -87,7 +96,7 @@ def keywords_of(given: list[str] | None, option: str) -> dict[str, Any]:
     return {key: _value(text) for key, text in _assignments(given, option)}
 
 
-def make_env(name: str, keywords: list[str] | None) -> Any:
+def make_env(name: str, keywords: list[str] | None) -> SingleEnv:
     settings = keywords_of(keywords, "--env-kwarg")
     try:
         return gym.make(name, **settings)
@@ -100,15 +109,17 @@ def make_env(name: str, keywords: list[str] | None) -> Any:
         raise ValueError(f"{name} does not accept {settings}: {error!r}.") from None
 
 
-def make_agent(name: str, risk: Any, **settings: Any) -> Any:
+def make_agent(name: str, risk: RiskMeasure, **settings: Any) -> Agent:
+    """Make a tabular agent. A setting of None keeps the agent's default."""
     given = {key: value for key, value in settings.items() if value is not None}
     if name == "model-based" and "preset" in given:
         raise ValueError("--preset is for the paper's algorithms, which the model-based agent is not one of.")
     return AGENTS[one_of("agent", name, AGENTS)](risk, **given)
 
 
-def action_names(env: Any) -> list[str] | None:
-    """Someone else's environment may use the attribute for something else."""
+def action_names(env: SingleEnv) -> list[str] | None:
+    """Return the environment's `action_names` if they fit its actions. Others may use that name for something else."""
     names = getattr(env.unwrapped, "action_names", None)
-    fits = isinstance(names, list | tuple) and len(names) == finite_spaces(env)[1].size
-    return list(map(str, names)) if names and fits and env.action_space == env.unwrapped.action_space else None
+    if not isinstance(names, list | tuple) or len(names) != finite_spaces(env).actions.size:
+        return None
+    return list(map(str, names)) if env.action_space == env.unwrapped.action_space else None

@@ -36,5 +36,4 @@ def show(
         result.add_greedy_policy(greedy)
         result.warnings += saved.fields.get("caveats", [])
         if out:
-            export_policy(greedy, out)
-            result.add("out", str(out), "Policy written to")
+            export_policy(greedy, out, result)

@@ -8,10 +8,11 @@ from typer import Argument, Option
 
 from risk_agents._types import Floats
 from risk_agents.agents.rvi import RVIPlanner
-from risk_agents.analysis.formatting import figure, policy_lines
+from risk_agents.analysis.formatting import format_risk, policy_lines
 from risk_agents.cli import options
 from risk_agents.cli.output import Output, output, write_out
 from risk_agents.cli.targets import check_targets, saved_as
+from risk_agents.interop.protocols import SingleEnv
 from risk_agents.labels.labels import Labels, factorise
 from risk_agents.mdp.model import MDP
 from risk_agents.planning.criterion import discount_in
@@ -58,15 +59,14 @@ def solve(
         check_targets([saved_as(out)], source, keywords=keywords)
         if options.is_file(source, keywords):
             columns = options.columns_of(column)
-            task = MDP.read(source, columns=columns, encoding=encoding, decimal=decimal, sheet=sheet)
+            task: MDP | SingleEnv = MDP.read(source, columns=columns, encoding=encoding, decimal=decimal, sheet=sheet)
             remark = f"({options.EVEN_START})"
         else:
             task = options.make_env(source, keywords)
             names = options.action_names(task)
         if is_total:
-            _solve_total(
-                result, task if isinstance(task, MDP) else MDP.from_env(task), measure, period, names, remark, out
-            )
+            mdp = task if isinstance(task, MDP) else MDP.from_env(task)
+            _solve_total(result, mdp, measure, period, names, remark, out)
             return
         planner = RVIPlanner(measure, method=method, tol=tol, per_state=per_state, discount=discount, gamma=gamma)
         planner.learn(task)
@@ -104,8 +104,8 @@ def _solve_total(
     result.add("total_risk", policy.risk, "Risk of the total")
     result.add("mean", policy.mean, "Mean total")
     result.add("threshold", policy.threshold, "Threshold")
-    firsts = [policy.actions.index(policy.predict(state, cost_so_far=0, step=0)[0]) for state in policy.states]
-    result.add_policy(policy.states, policy.actions, np.array(firsts), names)
+    first_actions = [policy.actions.index(policy.predict(state, cost_so_far=0, step=0)[0]) for state in policy.states]
+    result.add_policy(policy.states, policy.actions, np.array(first_actions), names)
     result.lines.append("That is the first step. Later actions also depend on the cost so far; --out saves them all.")
     if out is not None:
         policy.save(out)
@@ -135,5 +135,6 @@ def _add_states(result: Output, states: Labels, solution: Solution, discounted: 
 
 
 def _add_by_state(result: Output, title: str, states: Labels, values: Floats) -> None:
-    codes, words = factorise(list(map(figure, values)))
-    result.lines += [title, *(f"  {line}" for line in policy_lines(states, words, codes, "figures"))]
+    """Add a value for each state as text, with equal ones grouped as in a policy."""
+    codes, words = factorise(list(map(format_risk, values)))
+    result.lines += [title, *(f"  {line}" for line in policy_lines(states, words, codes, "values"))]

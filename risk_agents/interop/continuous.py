@@ -5,18 +5,21 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from risk_agents._types import Bools, Ints, Label
+from risk_agents.interop.protocols import Space
 
 
-def is_continuous(space: Any) -> bool:
+def is_continuous(space: Space) -> bool:
+    """Whether the space is, or has a part that is, a `Box` of real numbers or one without bounds."""
     if isinstance(space, spaces.Dict):
         return any(map(is_continuous, space.values()))
     return isinstance(space, spaces.Box) and (space.dtype.kind == "f" or not space.is_bounded())
 
 
 def as_values(space: Any, labels: Sequence[Label], role: str) -> Any:
-    """A batch of the space's values. The parts of a `Dict` go by sorted key."""
+    """Return a model's labels as a batch of the space's values. The parts of a `Dict` go by sorted key."""
     if isinstance(space, spaces.Dict) and all(isinstance(each, tuple) and len(each) == len(space) for each in labels):
         parts = zip(sorted(space.spaces), zip(*labels, strict=True), strict=True)
         return {key: as_values(space[key], column, role) for key, column in parts}
@@ -29,8 +32,8 @@ def as_values(space: Any, labels: Sequence[Label], role: str) -> Any:
         ) from None
 
 
-def nearest_actions(space: Any, picked: Any, actions: Sequence[Label], allowed: Bools) -> Ints:
-    """For each state, the position of the allowed action that is nearest to the one picked there."""
+def nearest_actions(space: Space, picked: ArrayLike, actions: Sequence[Label], allowed: Bools) -> Ints:
+    """Return, for each state, the position of the allowed action that is nearest to the one `picked` there."""
     points = as_values(space, actions, "action").reshape(len(actions), -1)
     picked = np.reshape(picked, (len(allowed), -1))
     distances = np.stack([np.square(picked - point).sum(axis=1) for point in points], axis=1)

@@ -1,4 +1,4 @@
-"""Action masks, in the forms of sb3-contrib and of Gymnasium's `sample`, as one flag for each joint action."""
+"""Reading action masks, in the forms of sb3-contrib and of Gymnasium's `sample`, as one flag for each joint action."""
 
 import functools
 import pickle
@@ -12,15 +12,19 @@ from gymnasium.vector.utils import iterate
 
 from risk_agents._checks import warn
 from risk_agents._types import Bools
+from risk_agents.interop.protocols import ActionMasks, Environment, SingleEnv, Space
 from risk_agents.interop.spaces import FiniteSpace
-from risk_agents.interop.wrappers import has_attribute, n_sub_environments, sub_environments, wrappers_of
+from risk_agents.interop.wrappers import has_attribute, n_sub_environments, sub_environments, wrapped_by, wrappers_of
 from risk_agents.labels.values import plain
 
-_BE_CLEAR = "Give a tuple with one mask for each part, or a set of the allowed actions."
+_UNAMBIGUOUS_FORMS = "Give a tuple with one mask for each part, or a set of the allowed actions."
 
 
 def joint_masks(actions: FiniteSpace, masks: Any) -> Bools:
-    """One flag an action along the last axis. Flags that fit the parts side by side are read so."""
+    """Return a mask, or a batch of them, with one flag for each joint action along the last axis.
+
+    Flags whose number fits the parts side by side, as in sb3-contrib, are read that way.
+    """
     if isinstance(masks, Set):
         positions = actions.find_all(list(map(plain, masks)))
         if (positions < 0).any():
@@ -41,12 +45,12 @@ def joint_masks(actions: FiniteSpace, masks: Any) -> Bools:
     raise ValueError(f"An action mask needs {actions.size} flags, one for each action; got shape {given.shape}.")
 
 
-def _is_flat(mask: Any) -> bool:
+def _is_flat(mask: object) -> bool:
     return isinstance(mask, np.ndarray) or (isinstance(mask, list | tuple) and all(map(np.isscalar, mask)))
 
 
 def _by_part(actions: FiniteSpace, masks: Any) -> list[Bools] | None:
-    """From a tuple or dict with one mask for each part; None for any other form."""
+    """Return each part's flags from a tuple or dict with one mask for each part. Any other form gives None."""
     if isinstance(masks, Mapping) and actions.kind == "dict" and set(masks) == set(actions.keys):
         pieces = [masks[key] for key in actions.keys]
     elif isinstance(masks, list | tuple) or np.ndim(masks) == 2:
@@ -65,12 +69,13 @@ def _by_part(actions: FiniteSpace, masks: Any) -> list[Bools] | None:
 
 
 def _joined(actions: FiniteSpace, parts: Sequence[Bools]) -> Bools:
+    """Return a flag for each joint action, which is allowed if each of its parts is."""
     digits = np.unravel_index(np.arange(actions.size), [part.size for part in actions.parts])
     return functools.reduce(np.logical_and, (part[..., digit] for part, digit in zip(parts, digits, strict=True)))
 
 
 def side_by_side(actions: FiniteSpace, flags: Bools) -> Bools:
-    """Joint flags in sb3-contrib's form: for each part in turn, the values that some allowed action has."""
+    """Return joint flags in sb3-contrib's form: for each part in turn, the values that some allowed action has."""
     if not actions.parts:
         return flags
     grid = flags.reshape(*flags.shape[:-1], *(part.size for part in actions.parts))
@@ -79,7 +84,11 @@ def side_by_side(actions: FiniteSpace, flags: Bools) -> Bools:
 
 
 class MaskReader:
-    """Reads one source's masks. For `MultiDiscrete([2, 2])` four flags could be by part or by joint action."""
+    """Reads one source's masks, all in the same way.
+
+    For `MultiDiscrete([2, 2])`, four flags could be by part or by joint action. The first mask that tells the two
+    readings apart decides for all later ones.
+    """
 
     def __init__(self, actions: FiniteSpace) -> None:
         self.actions = actions
@@ -95,40 +104,45 @@ class MaskReader:
             return by_part
         if not by_part.any(axis=-1).all():
             if self._by_joint_action is False:
-                raise ValueError(f"Earlier action masks were read part by part, but {masks} cannot be. {_BE_CLEAR}")
+                raise ValueError(
+                    f"Earlier action masks were read part by part, but {masks} cannot be. {_UNAMBIGUOUS_FORMS}"
+                )
             self._by_joint_action = True
         elif self._by_joint_action is None:
             self._by_joint_action = False
             warn(
                 f"An action mask of {self.actions.size} flags for {self.actions.to_gymnasium()} can be read two "
-                f"ways. It is read part by part, as in sb3-contrib, not as one flag for each joint action. {_BE_CLEAR}"
+                "ways. It is read part by part, as in sb3-contrib, not as one flag for each joint action. "
+                + _UNAMBIGUOUS_FORMS
             )
         return by_action if self._by_joint_action else by_part
 
 
 class ActionMap(NamedTuple):
-    """A wrapper that stands between the agent's actions and those that a mask speaks of."""
+    """A wrapper that changes the agent's actions before they reach the environment that gives the mask."""
 
     name: str
-    inner_space: Any
+    inner_space: Space
     translate: Callable[[Any], Any] | None  # None if the wrapper does not say how
 
 
-def _action_maps(env: Any, from_info: bool) -> list[ActionMap]:
+def _action_maps(env: SingleEnv, from_info: bool) -> list[ActionMap]:
+    """Return the wrappers that change actions between the agent and the mask's source, from the outermost in."""
     maps = []
     for wrapper in wrappers_of(env):
         if not from_info and hasattr(wrapper, "action_masks"):
             break
-        # A sticky action is the same action, late.
-        translates = isinstance(wrapper, gym.ActionWrapper) and not isinstance(wrapper, gym.wrappers.StickyAction)
-        if translates or wrapper.action_space != wrapper.env.action_space:
-            translate = wrapper.action if translates else None
-            maps.append(ActionMap(type(wrapper).__name__, wrapper.env.action_space, translate))
+        name, inner_space = type(wrapper).__name__, wrapped_by(wrapper).action_space
+        # StickyAction repeats earlier actions, but does not change what an action means.
+        if isinstance(wrapper, gym.ActionWrapper) and not isinstance(wrapper, gym.wrappers.StickyAction):
+            maps.append(ActionMap(name, inner_space, wrapper.action))
+        elif wrapper.action_space != inner_space:
+            maps.append(ActionMap(name, inner_space, None))
     return maps
 
 
-class WrappedMaskReader(MaskReader):
-    """Carries a mask from under action wrappers out to the agent's actions."""
+class _WrappedMaskReader(MaskReader):
+    """Translates a mask from under action wrappers into one for the agent's actions."""
 
     def __init__(self, actions: FiniteSpace, maps: Sequence[ActionMap]) -> None:
         super().__init__(actions)
@@ -138,18 +152,18 @@ class WrappedMaskReader(MaskReader):
         except TypeError:  # a continuous space has no masks, so they are for the wrapper's actions
             self._maps = ()
 
-    def __call__(self, masks: Any) -> Bools:
+    def __call__(self, masks: ActionMasks) -> Bools:
+        if not self._maps:
+            return super().__call__(masks)
         try:
-            inner = self._inner(masks) if self._maps else None
-        except ValueError:
-            inner = None  # a wrapper has rewritten it
-        if inner is None:
+            inner = self._inner(masks)
+        except ValueError:  # it does not fit the inner actions, so a wrapper has translated it already
             return super().__call__(masks)
         if inner.all():
             return np.ones(self.actions.size, bool)
         return np.array([self._allows(inner, self.actions.value(position)) for position in range(self.actions.size)])
 
-    def _allows(self, inner: Bools, action: Any) -> bool:
+    def _allows(self, inner: Bools, action: object) -> bool:
         for each in self._maps:
             if each.translate is None:
                 raise ValueError(
@@ -163,10 +177,10 @@ class WrappedMaskReader(MaskReader):
             return False
 
 
-def _vector_action_map(wrapper: Any, index: int) -> ActionMap:
-    """What a vector wrapper makes of one copy's action."""
+def _vector_action_map(wrapper: VectorActionWrapper, index: int) -> ActionMap:
+    """Return how a wrapper around a vector translates the action of the sub-environment at `index`."""
 
-    def translate(action: Any) -> Any:
+    def translate(action: object) -> object:
         space = FiniteSpace.of(wrapper.single_action_space, "action")
         batch = wrapper.actions(space.values(np.full(wrapper.num_envs, space.positions(action))))
         return list(iterate(wrapper.env.action_space, batch))[index]
@@ -175,11 +189,11 @@ def _vector_action_map(wrapper: Any, index: int) -> ActionMap:
 
 
 class _RemoteMaskReader(MaskReader):
-    """In another process, it cannot be seen whether the mask comes from above or below the action wrapper."""
+    """For sub-environments in other processes, where it cannot be seen on which side of a wrapper the mask arises."""
 
     _warned = False
 
-    def __call__(self, masks: Any) -> Bools:
+    def __call__(self, masks: ActionMasks) -> Bools:
         if isinstance(masks, np.ndarray | list) and np.all(masks):
             return np.ones(self.actions.size, bool)
         flags = super().__call__(masks)
@@ -192,8 +206,8 @@ class _RemoteMaskReader(MaskReader):
         return flags
 
 
-def mask_readers(env: Any, actions: FiniteSpace, from_info: bool) -> list[MaskReader]:
-    """One for each sub-environment."""
+def mask_readers(env: Environment, actions: FiniteSpace, from_info: bool) -> list[MaskReader]:
+    """Return a reader for each sub-environment's masks."""
     outer = [each for each in wrappers_of(env) if isinstance(each, VectorActionWrapper)]
     maps = [[_vector_action_map(each, i) for each in outer] for i in range(n_sub_environments(env))]
     if inner := sub_environments(env):
@@ -201,22 +215,22 @@ def mask_readers(env: Any, actions: FiniteSpace, from_info: bool) -> list[MaskRe
     elif has_attribute(env, "action"):
         return [_RemoteMaskReader(actions)] * len(maps)
     plain_reader = MaskReader(actions)
-    return [WrappedMaskReader(actions, each) if each else plain_reader for each in maps]
+    return [_WrappedMaskReader(actions, each) if each else plain_reader for each in maps]
 
 
-def mask_key(mask: Any) -> bytes:
-    """To recognise a mask that has been read before."""
+def mask_key(mask: ActionMasks | None) -> bytes:
+    """Return a hashable key, by which a mask that has been read before is recognised."""
     return mask.tobytes() if type(mask) is np.ndarray else pickle.dumps(mask)
 
 
-def mask_in(info: Mapping[str, Any]) -> Any:
+def mask_in(info: Mapping[str, ActionMasks]) -> ActionMasks:
     if "action_mask" not in info:
         raise ValueError("mask_from_info=True, but the environment's info has no 'action_mask'.")
     return info["action_mask"]
 
 
-def mask_getter(env: Any, from_info: bool) -> Callable[[Mapping[str, Any]], Any] | None:
-    """For a single environment, a function from the latest info to the current mask; None without masks."""
+def mask_getter(env: SingleEnv, from_info: bool) -> Callable[[Mapping[str, Any]], ActionMasks] | None:
+    """Return a function from the latest info to the current mask, or None if the environment has no masks."""
     if from_info:
         return mask_in
     if not env.has_wrapper_attr("action_masks"):

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorObservationWrapper
 
 from risk_agents._checks import warn
+from risk_agents._types import Floats
+from risk_agents.interop.protocols import Environment, Space
 from risk_agents.interop.spaces import spaces_of
 from risk_agents.interop.wrappers import (
     call_each,
@@ -19,36 +21,46 @@ from risk_agents.interop.wrappers import (
     replaced,
     set_each,
     sub_environments,
+    vector_wrappers_of,
     wrapped_by,
     wrappers_of,
 )
 
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecNormalize
+
+Normaliser: TypeAlias = (
+    "VecNormalize | gym.wrappers.NormalizeObservation[Any, Any, Any] | gym.wrappers.vector.NormalizeObservation"
+)
 _OBSERVATION_NORMALISERS = gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeObservation
 _REWARD_NORMALISERS = gym.wrappers.NormalizeReward, gym.wrappers.vector.NormalizeReward
-_SCALING = ("norm_obs", "obs_rms", "norm_obs_keys", "clip_obs", "epsilon")  # of a VecNormalize
+_STATISTICS = ("obs_rms", "return_rms")  # the attributes in which Gymnasium's two keep theirs
+_SCALING = ("norm_obs", "obs_rms", "norm_obs_keys", "clip_obs", "epsilon")  # what a VecNormalize scales observations by
 
 
-def normaliser_of(env: Any) -> Any:
-    """Stable-Baselines3's VecNormalize, or None."""
+def vec_normalize_of(env: Environment) -> "VecNormalize | None":
+    """Return the `VecNormalize` among the wrappers, or None."""
     return next((each for each in wrappers_of(env) if hasattr(type(each), "get_original_reward")), None)
 
 
-def reward_scale(normaliser: Any) -> float:
-    """What a VecNormalize, if any, divides the rewards by."""
-    is_scaling = normaliser is not None and normaliser.norm_reward
-    return math.sqrt(normaliser.ret_rms.var + normaliser.epsilon) if is_scaling else 1.0
+def reward_scale(normaliser: "VecNormalize | None") -> float:
+    """Return what a `VecNormalize` divides the rewards by: 1 without one, or if it leaves them alone."""
+    if normaliser is None or not normaliser.norm_reward:
+        return 1.0
+    return math.sqrt(normaliser.ret_rms.var + normaliser.epsilon)
 
 
-def unnormalised(normaliser: Any, rewards: Any) -> Any:
-    """The latest step's rewards in the user's units: unclipped, and with what wrappers around the normaliser added."""
+def unnormalised(normaliser: "VecNormalize | None", rewards: Floats) -> Floats:
+    """Return the latest step's rewards in the user's units: unclipped, and with what outer wrappers have added."""
     if normaliser is None or not normaliser.norm_reward:
         return rewards
-    inner = normaliser.get_original_reward()
-    return inner + (rewards - normaliser.normalize_reward(inner)) * reward_scale(normaliser)
+    original: Floats = normaliser.get_original_reward()
+    added: Floats = rewards - normaliser.normalize_reward(original)
+    return original + added * reward_scale(normaliser)
 
 
-def warn_of_normalised_rewards(env: Any) -> None:
-    """Unlike Stable-Baselines3's VecNormalize, Gymnasium's wrapper keeps no original to learn from."""
+def warn_of_normalised_rewards(env: Environment) -> None:
+    """Warn of Gymnasium's `NormalizeReward`, which unlike `VecNormalize` keeps no original reward to learn from."""
     if any(isinstance(each, _REWARD_NORMALISERS) for each in layers_of(env)):
         warn(
             "NormalizeReward rescales the rewards as it goes, so the average risk is not in your units and the drift "
@@ -56,23 +68,26 @@ def warn_of_normalised_rewards(env: Any) -> None:
         )
 
 
-def has_normaliser(env: Any) -> bool:
-    """Of observations or of rewards, at any depth."""
-    layers = layers_of(env)
-    kinds = (*_OBSERVATION_NORMALISERS, *_REWARD_NORMALISERS)
-    is_remote = not sub_environments(env) and any(has_attribute(env, name) for name in ("obs_rms", "return_rms"))
-    return is_remote or normaliser_of(env) is not None or any(isinstance(each, kinds) for each in layers)
+def _remote_statistics(env: Environment) -> list[str]:
+    """Return the names of the running statistics that sub-environments in other processes have."""
+    return [] if sub_environments(env) else [name for name in _STATISTICS if has_attribute(env, name)]
+
+
+def has_normaliser(env: Environment) -> bool:
+    """Whether any wrapper, at any depth, normalises the observations or the rewards."""
+    if _remote_statistics(env) or vec_normalize_of(env) is not None:
+        return True
+    return any(isinstance(each, _OBSERVATION_NORMALISERS + _REWARD_NORMALISERS) for each in layers_of(env))
 
 
 class Frozen:
-    """Within `with`, no normaliser updates its statistics. They are looked up once, so it can wrap every step."""
+    """A context in which no normaliser updates its statistics. It finds them once, so it is cheap to enter often."""
 
-    def __init__(self, env: Any) -> None:
-        self._env, self._normaliser = env, normaliser_of(env)
+    def __init__(self, env: Environment) -> None:
+        self._env, self._normaliser = env, vec_normalize_of(env)
         self._running = [layer for layer in layers_of(env) if "_update_running_mean" in vars(layer)]
-        # In another process, the flag can be set only on the outermost wrapper that has one.
-        names = () if sub_environments(env) else ("obs_rms", "return_rms")
-        self._remote = [name for name in names if has_attribute(env, name)]
+        # In another process, that flag can be set only on the outermost wrapper, so the statistics are swapped instead.
+        self._remote = _remote_statistics(env)
 
     def __enter__(self) -> None:
         with ExitStack() as stack:
@@ -91,40 +106,42 @@ class Frozen:
 
 
 class _FixedMoments(NamedTuple):
-    """Stands in for Gymnasium's RunningMeanStd."""
+    """Stands in for Gymnasium's `RunningMeanStd`, and ignores updates."""
 
-    mean: Any
-    var: Any
+    mean: Floats
+    var: Floats
 
-    def update(self, values: Any) -> None:
+    def update(self, values: object) -> None:
         pass
 
 
-def observation_normalisers(env: Any) -> list[Any]:
-    """For each sub-environment, the wrapper that scales its observations. Empty without one.
+def observation_normalisers(env: Environment) -> list[Normaliser]:
+    """Return the wrapper that scales each sub-environment's observations, or an empty list if there is none.
 
-    Gymnasium's counts only where it has the last word. Under another observation wrapper it is part of the task.
+    Gymnasium's counts only if no wrapper around it changes the observations again. Otherwise it is part of the task.
     """
-    if (normaliser := normaliser_of(env)) is not None and normaliser.norm_obs:
-        return [normaliser] * n_sub_environments(env)
-    outer = [] if isinstance(env, gym.Env) else list(wrappers_of(env))
-    stacks = [[*outer, *wrappers_of(each)] for each in sub_environments(env)] or [outer] * env.num_envs
-    lasts = [next(filter(_changes_observations, layers), None) for layers in stacks]
-    return lasts if all(isinstance(each, _OBSERVATION_NORMALISERS) for each in lasts) else []
+    size, normaliser = n_sub_environments(env), vec_normalize_of(env)
+    if normaliser is not None and normaliser.norm_obs:
+        return [normaliser] * size
+    outer = vector_wrappers_of(env)
+    stacks = [[*outer, *wrappers_of(each)] for each in sub_environments(env)] or [outer] * size
+    outermost = [next(filter(_changes_observations, layers), None) for layers in stacks]
+    found = [each for each in outermost if isinstance(each, _OBSERVATION_NORMALISERS)]
+    return found if len(found) == len(stacks) else []
 
 
-def first_observation_normaliser(env: Any) -> Any:
-    """None if there is none, or no environment."""
+def first_observation_normaliser(env: Environment | None) -> "Normaliser | None":
+    """Return the first sub-environment's observation normaliser, or None without one or without an environment."""
     return None if env is None else next(iter(observation_normalisers(env)), None)
 
 
-def _changes_observations(layer: Any) -> bool:
+def _changes_observations(layer: Environment) -> bool:
     is_declared = isinstance(layer, gym.ObservationWrapper | VectorObservationWrapper)
     return is_declared or bool(layer.observation_space != wrapped_by(layer).observation_space)
 
 
-def scaled(normaliser: Any, observations: Any) -> Any:
-    """One observation or a batch, by the statistics as they stand. Without a normaliser, it stays as it is."""
+def scaled(normaliser: "Normaliser | None", observations: Any) -> Any:
+    """Scale one observation or a batch, without updating the statistics. Without a normaliser, nothing changes."""
     if normaliser is None:
         return observations
     if not isinstance(normaliser, _OBSERVATION_NORMALISERS):
@@ -134,13 +151,13 @@ def scaled(normaliser: Any, observations: Any) -> Any:
 
 
 class FixedScaling(NamedTuple):
-    """A normaliser's present statistics, without its environment."""
+    """A snapshot of a normaliser's statistics, which scales observations without its environment."""
 
-    moments: dict[str | None, tuple[Any, Any]]  # the mean and standard deviation, by key of a `Dict` or under None
+    moments: dict[str | None, tuple[Floats, Floats]]  # mean and standard deviation, by a `Dict`'s key or under None
     clip: float
 
     @classmethod
-    def of(cls, normaliser: Any) -> "FixedScaling | None":
+    def of(cls, normaliser: "Normaliser | None") -> "FixedScaling | None":
         if normaliser is None:
             return None
         by_key = normaliser.obs_rms if isinstance(normaliser.obs_rms, dict) else {None: normaliser.obs_rms}
@@ -156,24 +173,24 @@ class FixedScaling(NamedTuple):
         return np.clip((observations - mean) / deviation, -self.clip, self.clip).astype(np.float32)
 
 
-def raw_space(env: Any) -> Any:
-    """That of one sub-environment's observations before any normaliser."""
+def raw_space(env: Environment) -> Space:
+    """Return the space of one sub-environment's observations before any normaliser."""
     normalisers = observation_normalisers(env)
     return spaces_of(wrapped_by(normalisers[0]) if normalisers else env)[0]
 
 
 @contextmanager
-def scaling_as(env: Any, wanted: list[Any]) -> Iterator[list[Any]]:
-    """Make `env` scale its observations as the `wanted` normalisers do, or else give them raw.
+def scaling_as(env: Environment, wanted: list[Normaliser]) -> Iterator[list[Normaliser]]:
+    """Within the block, `env` scales its observations as the `wanted` normalisers do, or else gives them raw.
 
-    It yields those that the caller has yet to apply. A VecNormalize does the scaling itself, since wrappers around it
-    may stack the frames. It leaves the rewards alone meanwhile.
+    It yields the normalisers that the caller has yet to apply. A `VecNormalize` does the scaling itself, since wrappers
+    around it may stack the frames. It leaves the rewards alone meanwhile.
     """
     with ExitStack() as stack:
         for each in set(observation_normalisers(env)):
             if isinstance(each, _OBSERVATION_NORMALISERS):
-                stack.enter_context(replaced(each, observation=_as_it_is, observations=_as_it_is))
-        if (own := normaliser_of(env)) is not None:
+                stack.enter_context(replaced(each, observation=_unchanged, observations=_unchanged))
+        if (own := vec_normalize_of(env)) is not None:
             settings = {name: vars(own).get(name) for name in ("returns", "old_obs", "old_reward")}  # to be put back
             settings |= {"norm_obs": False, "norm_reward": False}
             if wanted and not isinstance(wanted[0], _OBSERVATION_NORMALISERS):
@@ -183,5 +200,5 @@ def scaling_as(env: Any, wanted: list[Any]) -> Iterator[list[Any]]:
         yield wanted
 
 
-def _as_it_is(observations: Any) -> Any:
+def _unchanged(observations: object) -> object:
     return observations

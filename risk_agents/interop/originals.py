@@ -7,11 +7,12 @@ normalise rewards are undone wherever they stand, and a `RestartCost` always cou
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 
+from risk_agents.interop.protocols import Environment, SingleEnv
 from risk_agents.interop.restart_cost import RestartCost
 from risk_agents.interop.spaces import scalar_reward
 from risk_agents.interop.views import EnvView, Step, unstacked
@@ -20,14 +21,18 @@ from risk_agents.interop.wrappers import (
     has_attribute,
     replaced,
     sub_environments,
+    vector_wrappers_of,
     wrapped_by,
     wrappers_of,
 )
 
-# By name, which is all that another process tells of its wrappers.
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecNormalize
+
+# Wrappers are listed by name, since that is all that can be learned of those in another process.
 _DISTORTING = {"ClipReward", "ClipRewardEnv", "NormalizeReward"}
 _MONITORS = {"Monitor", "VecMonitor", "RecordEpisodeStatistics"}
-_FAITHFUL = _MONITORS | {"TimeLimit", "RestartCost", "SeededEpisodes", "VecNormalize"}
+_KEEP_REWARDS = _MONITORS | {"TimeLimit", "RestartCost", "SeededEpisodes", "VecNormalize"}
 _UNREACHABLE = (
     "A wrapper changes the rewards, and the true ones cannot be read in another process. Pass one environment alone, a "
     "DummyVecEnv or a SyncVectorEnv."
@@ -37,7 +42,7 @@ _UNREACHABLE = (
 class RewardTap(gym.Wrapper[Any, Any, Any, Any]):
     """Adds up the rewards that pass. A wrapper around it may take several steps for one, or step in its `reset`."""
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: SingleEnv) -> None:
         super().__init__(env)
         self._sums = [0.0]  # one more after each reset
 
@@ -51,46 +56,53 @@ class RewardTap(gym.Wrapper[Any, Any, Any, Any]):
         return result
 
     def take(self, is_reset: bool) -> float:
-        """The sum since the last call. `is_reset` says that the next episode has begun since the step."""
+        """Return the sum since the last call. `is_reset` says that the next episode has begun since the step."""
         following = self._sums.pop() if is_reset and len(self._sums) > 1 else 0.0
         total, self._sums = self._sums[-1], [following]
         return total
 
 
 def _true_depth(names: list[str]) -> int | None:
-    """Of wrappers from the outermost in, the one that takes the true reward. None if that reaches the agent."""
+    """Return the index of the wrapper that receives the true reward, among `names` from the outermost in.
+
+    It is None if the true reward reaches the agent unchanged.
+    """
     distorting = [depth for depth, name in enumerate(names) if name in _DISTORTING]
     monitors = [depth for depth, name in enumerate(names) if name in _MONITORS]
     depth = max(distorting[-1:] + monitors[:1], default=-1)
-    return None if _FAITHFUL.issuperset(names[: depth + 1]) else depth
+    return None if _KEEP_REWARDS.issuperset(names[: depth + 1]) else depth
 
 
 @contextmanager
 def true_rewards(view: EnvView) -> Iterator[None]:
-    """The view's steps have them meanwhile."""
+    """Within the block, the view's steps have the true rewards."""
     env = view.env
-    outer = [] if isinstance(env, gym.Env) else list(wrappers_of(env))
+    outer = vector_wrappers_of(env)
     stacks = [list(wrappers_of(each)) for each in sub_environments(env)]
-    names = [type(each).__name__ for each in (*outer, *next(iter(stacks), ()))]
-    if not stacks and has_attribute(env, "class_name"):
+    names = [type(each).__name__ for each in outer]
+    if stacks:
+        names += [type(each).__name__ for each in stacks[0]]
+    elif has_attribute(env, "class_name"):  # wrappers in other processes, which print as <Outer<Inner<Env>>>
         names += re.findall(r"<(\w+)", call_each(env, "__str__")[0])
-    with ExitStack() as stack:
-        if (depth := _true_depth(names)) is None:
-            pass
-        elif depth < len(outer):
-            stack.enter_context(_rewards_of_vector(view, wrapped_by(outer[depth])))
-        elif stacks:
-            stack.enter_context(_rewards_under(view, [layers[: depth - len(outer) + 1] for layers in stacks]))
-        else:
-            stack.enter_context(_rewards_of_vector(view, env.unwrapped))
-            _require_true_rewards(view, names[len(outer) : depth + 1])
+    depth = _true_depth(names)
+    if depth is None:
         yield
+    elif depth < len(outer):
+        with _rewards_of_vector(view, wrapped_by(outer[depth])):
+            yield
+    elif stacks:
+        with _rewards_under(view, [layers[: depth - len(outer) + 1] for layers in stacks]):
+            yield
+    else:
+        with _rewards_of_vector(view, env.unwrapped):
+            _require_true_rewards(view, names[len(outer) : depth + 1])
+            yield
 
 
 @contextmanager
-def _rewards_under(view: EnvView, stacks: list[list[Any]]) -> Iterator[None]:
-    """Those that enter each sub-environment's stack of wrappers."""
-    taps = [RewardTap(layers[-1].env) for layers in stacks]
+def _rewards_under(view: EnvView, stacks: list[list[Environment]]) -> Iterator[None]:
+    """Give the view's steps the rewards that enter each sub-environment's stack of wrappers, less any restart cost."""
+    taps = [RewardTap(wrapped_by(layers[-1])) for layers in stacks]
     charges = [sum(each.cost for each in layers if isinstance(each, RestartCost)) for layers in stacks]
 
     def correct(step: Step) -> Step:
@@ -107,11 +119,13 @@ def _rewards_under(view: EnvView, stacks: list[list[Any]]) -> Iterator[None]:
 
 
 @contextmanager
-def _rewards_of_vector(view: EnvView, vector: Any) -> Iterator[None]:
+def _rewards_of_vector(view: EnvView, vector: Environment) -> Iterator[None]:
+    """Give the view's steps the rewards that `vector` returns, whatever the wrappers around it make of them."""
     name = "step" if isinstance(vector, gym.vector.VectorEnv) else "step_wait"
-    method, rewards = getattr(vector, name), list[float]()
+    method = getattr(vector, name)
+    rewards: list[float] = []
 
-    def watched(*arguments: Any) -> Any:
+    def watched(*arguments: object) -> object:
         result = method(*arguments)
         rewards[:] = np.ravel(result[1]).tolist()
         return result
@@ -122,10 +136,13 @@ def _rewards_of_vector(view: EnvView, vector: Any) -> Iterator[None]:
 
 
 def _require_true_rewards(view: EnvView, names: list[str]) -> None:
-    """For these wrappers in other processes. One that does not say what it does is judged by the Monitor's totals."""
+    """Raise if these wrappers, which run in other processes, change the rewards.
+
+    Where a name does not tell, each episode's total is checked against the Monitor's.
+    """
     if any("Reward" in name for name in names):
         raise ValueError(_UNREACHABLE)
-    if _FAITHFUL.issuperset(names):
+    if _KEEP_REWARDS.issuperset(names):
         return
     totals, sizes = np.zeros(view.size), np.zeros(view.size)
 
@@ -144,12 +161,15 @@ def _require_true_rewards(view: EnvView, names: list[str]) -> None:
 
 
 @contextmanager
-def raw_observations(view: EnvView, normaliser: Any) -> Iterator[None]:
-    """The view's steps have those that enter this VecNormalize meanwhile. It keeps no original of an episode's last."""
+def raw_observations(view: EnvView, normaliser: "VecNormalize") -> Iterator[None]:
+    """Within the block, the view's steps have the observations that enter this `VecNormalize`.
+
+    They are read from the vector under it, since it keeps no original of an episode's last observation.
+    """
     inner, step_wait = normaliser.venv, normaliser.venv.step_wait
     raw: dict[str, Any] = {}
 
-    def watched() -> Any:
+    def watched() -> object:
         result = batch, _, dones, infos = step_wait()
         current = unstacked(inner.observation_space, batch, view.size)
         raw["observations"] = unstacked(inner.observation_space, normaliser.old_obs, view.size)

@@ -6,11 +6,32 @@ from typing import Any, Protocol, TypeAlias
 import gymnasium as gym
 from numpy.typing import ArrayLike, NDArray
 
+# Gymnasium's generic classes, for any type of observation and action.
+Space: TypeAlias = gym.Space[Any]
+SingleEnv: TypeAlias = gym.Env[Any, Any]
+VectorEnv: TypeAlias = gym.vector.VectorEnv[Any, Any, Any]
+
 
 class SB3VecEnv(Protocol):
-    """Stable-Baselines3's `VecEnv`."""
+    """The part of Stable-Baselines3's `VecEnv` that this package uses on any environment."""
+
+    @property
+    def num_envs(self) -> int: ...
+
+    @property
+    def observation_space(self) -> Space: ...
+
+    @property
+    def action_space(self) -> Space: ...
+
+    @property
+    def unwrapped(self) -> Any: ...
 
     def step_wait(self) -> object: ...
+
+    def has_attr(self, attr_name: str) -> bool: ...
+
+    def env_method(self, method_name: str, *arguments: Any, **keywords: Any) -> list[Any]: ...
 
 
 class DataFrame(Protocol):
@@ -20,6 +41,6 @@ class DataFrame(Protocol):
     def columns(self) -> object: ...
 
 
-Environment: TypeAlias = gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | SB3VecEnv
+Environment: TypeAlias = SingleEnv | VectorEnv | SB3VecEnv
 RecurrentState: TypeAlias = tuple[NDArray[Any], ...]
 ActionMasks: TypeAlias = ArrayLike | Set[Any] | Mapping[str, Any] | Sequence[Any]

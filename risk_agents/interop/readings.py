@@ -9,34 +9,38 @@ from gymnasium import spaces
 
 from risk_agents._limits import MOST_READINGS
 from risk_agents._types import Floats, Ints, Label
+from risk_agents.interop.protocols import Space
 from risk_agents.interop.spaces import FiniteSpace, table_spaces
 from risk_agents.labels.labels import Labels
 
 
-def _parts(space: Any) -> dict[Any, Any]:
-    """A `Dict`'s go by sorted key."""
+def _parts(space: Space) -> dict[Any, Space]:
+    """Return the parts of a `Dict` by sorted key, or of a `Tuple` by index. A space of numbers has none."""
     if isinstance(space, spaces.Dict):
         return {key: space[key] for key in sorted(space.spaces)}
     if isinstance(space, spaces.Tuple):
         return dict(enumerate(space))
-    if space.shape is None or space.dtype.kind not in "biuf":
+    if space.shape is None or np.dtype(space.dtype).kind not in "biuf":
         raise TypeError(f"The values of {space} are no fixed number of readings. Wrap it with TransformObservation.")
     return {}
 
 
-def n_readings(space: Any) -> int:
-    return sum(map(n_readings, parts.values())) if (parts := _parts(space)) else math.prod(space.shape)
+def n_readings(space: Space) -> int:
+    """Return how many numbers one value of the space has."""
+    if parts := _parts(space):
+        return sum(map(n_readings, parts.values()))
+    return math.prod(space.shape or ())
 
 
-def as_readings(space: Any, values: Any) -> Floats:
-    """A row for one value, or for each of a batch."""
+def as_readings(space: Space, values: Any) -> Floats:
+    """Return a row of numbers for one value, or for each value of a batch."""
     if parts := _parts(space):
         return np.hstack([as_readings(part, values[key]) for key, part in parts.items()])
     return np.asarray(values).reshape(-1, n_readings(space))
 
 
 def from_readings(space: Any, rows: Floats) -> Any:
-    """The inverse of `as_readings`: a batch, or one value for one row that stands alone."""
+    """The inverse of `as_readings`. A 2-d array gives a batch, and a 1-d array gives one value."""
     if parts := _parts(space):
         pieces = np.split(rows, np.cumsum([n_readings(part) for part in parts.values()])[:-1], axis=-1)
         by_key = {key: from_readings(parts[key], piece) for key, piece in zip(parts, pieces, strict=True)}
@@ -46,9 +50,12 @@ def from_readings(space: Any, rows: Floats) -> Any:
 
 
 class SeenValues:
-    """Stands in for a `FiniteSpace`, by numbering values as they come. A label is the one reading, or a flat tuple."""
+    """Stands in for a `FiniteSpace` where the values cannot be listed, by numbering them as they are seen.
 
-    def __init__(self, space: Any) -> None:
+    A value's label is its one reading, or a flat tuple of its readings.
+    """
+
+    def __init__(self, space: Space) -> None:
         self.space, self._width = space, n_readings(space)
         self._labels: list[Label] = []
         self._positions: dict[Label, int] = {}
@@ -75,17 +82,18 @@ class SeenValues:
     def labels(self) -> Labels:
         return Labels(self._labels)
 
-    def to_gymnasium(self) -> Any:
+    def to_gymnasium(self) -> Space:
         return self.space
 
 
 Numbered = FiniteSpace | SeenValues
 
 
-def numbered_spaces(observations: Any, actions: Any) -> tuple[Numbered, Numbered]:
-    """Those of a table where one fits."""
+def numbered_spaces(observations: Space, actions: Space) -> tuple[Numbered, Numbered]:
+    """Return the spaces as `FiniteSpace`s if a table fits them. Otherwise values are numbered as they are seen."""
     try:
         return table_spaces(observations, actions)
     except (TypeError, ValueError):
-        is_plain = isinstance(actions, spaces.Discrete)
-        return SeenValues(observations), FiniteSpace.of(actions) if is_plain else SeenValues(actions)
+        if isinstance(actions, spaces.Discrete):
+            return SeenValues(observations), FiniteSpace.of(actions)
+        return SeenValues(observations), SeenValues(actions)

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import NDArray
 
 from risk_agents._limits import MOST_PAIRS, require_table_fits
 from risk_agents._types import Ints, Label
+from risk_agents.interop.protocols import Space
 from risk_agents.labels.labels import Labels
 
 _NEURAL = "risk_agents.neural.RiskDQN (--agent dqn), RiskPPO (--agent ppo) or RiskSAC (--agent sac)"
@@ -19,9 +21,10 @@ _NEURAL = "risk_agents.neural.RiskDQN (--agent dqn), RiskPPO (--agent ppo) or Ri
 
 @dataclass(frozen=True)
 class FiniteSpace:
-    """A label is an integer for `Discrete`, and a tuple of the parts for any other space.
+    """A finite Gymnasium space, whose elements have three forms.
 
-    A `Dict`'s parts go in the order of its sorted keys.
+    A value is what an environment takes or gives. A position is its number, from 0. A label is its hashable name: an
+    integer for `Discrete`, and a tuple of the parts for any other space. A `Dict`'s parts go by sorted key.
     """
 
     kind: str  # "discrete", "array", "tuple" or "dict"
@@ -36,7 +39,7 @@ class FiniteSpace:
     box: bool = field(default=False, compare=False)
 
     @classmethod
-    def of(cls, space: Any, role: str = "observation") -> "FiniteSpace":
+    def of(cls, space: Space, role: str = "observation") -> "FiniteSpace":
         if isinstance(space, spaces.Discrete):
             return cls("discrete", int(space.start), int(space.n), dtype=str(space.dtype))
         if isinstance(space, spaces.MultiBinary):
@@ -58,8 +61,9 @@ class FiniteSpace:
         )
 
     @classmethod
-    def _of_array(cls, space: Any, role: str, low: Any, high: Any) -> "FiniteSpace":
-        if (digits := np.log10(high.astype(float) - low + 1).sum()) > 100:  # an image: not even worth describing
+    def _of_array(cls, space: Space, role: str, low: NDArray[Any], high: NDArray[Any]) -> "FiniteSpace":
+        digits = np.log10(high.astype(float) - low + 1).sum()
+        if digits > 100:  # such as an image, whose parts would take long even to list
             raise ValueError(
                 f"The {role} space has about 10^{digits:.0f} values, too many for a table: the limit is "
                 f"{MOST_PAIRS:,} pairs of state and action. Use {_NEURAL}."
@@ -74,7 +78,7 @@ class FiniteSpace:
         parts = tuple(map(cls.from_dict, fields["parts"]))
         return replace(cls(**fields), parts=parts, keys=tuple(fields["keys"]), shape=tuple(fields["shape"]))
 
-    def to_gymnasium(self) -> spaces.Space[Any]:
+    def to_gymnasium(self) -> Space:
         if self.box:
             return spaces.Box(self.values(0), self.values(self.size - 1), dtype=np.dtype(self.dtype).type)
         if self.kind == "discrete":
@@ -110,6 +114,7 @@ class FiniteSpace:
         return tuple(reversed(parts))
 
     def labels_at(self, positions: Ints) -> Labels:
+        """`labels.take(positions)`, without listing a large space."""
         if len(positions) > self.size // 20:
             return self.labels.take(positions)
         return Labels(map(self.label, positions.tolist()))
@@ -133,7 +138,7 @@ class FiniteSpace:
         return position
 
     def positions(self, value: Any) -> Ints:
-        """The positions of one value (a 0-d array), or of a batch as vector environments stack them."""
+        """Return the position of one value as a 0-d array, or the positions of a batch as vectors stack it."""
         if self.kind == "discrete":
             given = np.asarray(value)
             if given.dtype.kind not in "iubf":
@@ -159,15 +164,15 @@ class FiniteSpace:
         return tuple(pieces) if self.kind == "tuple" else dict(zip(self.keys, pieces, strict=True))
 
     def value(self, position: int) -> Any:
-        """One value, with Python's integers where the space allows them."""
+        """Return one value, with Python's integers where the space allows them."""
         return self.label(position) if self.labels_are_values else self.values(position)
 
     def value_finder(self) -> Callable[[int], Any]:
-        """`value`, fast enough to call at every step."""
+        """Return a function like `value` that is fast enough to call at every step."""
         return self.labels.__getitem__ if self.labels_are_values else self.value
 
     def position_finder(self) -> Callable[[Any], int]:
-        """`positions` for one value at a time, fast enough to call at every step."""
+        """Return a function from one value to its position that is fast enough to call at every step."""
         known: dict[Label, int] = {}
 
         def find(value: Any) -> int:
@@ -191,6 +196,7 @@ class FiniteSpace:
         return tuple(map(value.get, self.keys)) if isinstance(value, Mapping) else tuple(np.ravel(value).tolist())
 
     def _pieces(self, value: Any) -> list[Any]:
+        """Split a value, or a batch of them, into one piece for each part."""
         if isinstance(value, list) and value and isinstance(value[0], tuple | Mapping) and self.kind != "array":
             return [list(column) for column in zip(*map(self._pieces, value), strict=True)]  # a list of values
         if self.kind == "dict" and isinstance(value, Mapping):
@@ -208,11 +214,13 @@ class FiniteSpace:
             raise self._outside(value)
         return list(value)
 
-    def _outside(self, value: Any) -> ValueError:
+    def _outside(self, value: object) -> ValueError:
         return ValueError(f"{value!r} is outside the space {self.to_gymnasium()}.")
 
 
 class Spaces(NamedTuple):
+    """An environment's two spaces, where both are finite."""
+
     observations: FiniteSpace
     actions: FiniteSpace
 
@@ -224,14 +232,15 @@ class Spaces(NamedTuple):
         return f"{self.observations.to_gymnasium()} with {self.actions.to_gymnasium()}"
 
 
-def table_spaces(observation_space: Any, action_space: Any) -> Spaces:
+def table_spaces(observation_space: Space, action_space: Space) -> Spaces:
+    """Return both as `FiniteSpace`s. Raises `TypeError` unless they are finite, and `ValueError` if too large."""
     finite = Spaces(FiniteSpace.of(observation_space), FiniteSpace.of(action_space, "action"))
     require_table_fits(*finite.shape)
     return finite
 
 
-def spaces_of(env: Any) -> tuple[Any, Any]:
-    """The observation and action spaces of one copy of an environment, vectorised or not."""
+def spaces_of(env: object) -> tuple[Space, Space]:
+    """Return the observation and action spaces of an environment, or of one sub-environment of a vector."""
     if not (hasattr(env, "observation_space") and hasattr(env, "step")):
         hint = f"; make one with gymnasium.make({env!r})" if isinstance(env, str) else ""
         raise TypeError(f"Expected a Gymnasium environment, got {type(env).__name__}{hint}.")
@@ -239,12 +248,12 @@ def spaces_of(env: Any) -> tuple[Any, Any]:
     return getattr(env, f"{prefix}observation_space"), getattr(env, f"{prefix}action_space")
 
 
-def finite_spaces(env: Any) -> Spaces:
+def finite_spaces(env: object) -> Spaces:
     return table_spaces(*spaces_of(env))
 
 
-def scalar_reward(reward: Any) -> float:
-    """As a float at once, since an environment may refill the same array at its next step."""
+def scalar_reward(reward: object) -> float:
+    """Return a reward as a plain number, since an environment may refill the same array at its next step."""
     if isinstance(reward, float | int):
         return reward
     values = np.asarray(reward)

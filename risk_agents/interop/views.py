@@ -4,21 +4,24 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space, iterate
+from numpy.typing import ArrayLike
 
 from risk_agents.interop.masks import MaskReader, mask_getter, mask_in, mask_key, mask_readers
-from risk_agents.interop.normalisers import normaliser_of, unnormalised
+from risk_agents.interop.normalisers import unnormalised, vec_normalize_of
+from risk_agents.interop.protocols import Environment, SingleEnv, Space
 from risk_agents.interop.spaces import FiniteSpace, scalar_reward, spaces_of
 from risk_agents.interop.wrappers import call_each, has_attribute, n_sub_environments
 
 Infos = Sequence[Mapping[str, Any]]
-_MOST_MASKS = 10_000  # that are remembered
+T = TypeVar("T")
+_MOST_MASKS = 10_000  # distinct masks whose allowed actions are cached
 
 
 class Step(NamedTuple):
@@ -36,10 +39,12 @@ class Step(NamedTuple):
 
 
 class EnvView(ABC):
-    """Each episode gets one reset. The lists have an entry for each sub-environment, and are replaced, never changed.
+    """Steps any kind of environment through lists that have an entry for each sub-environment.
+
+    Each episode gets exactly one reset. The lists are replaced, never changed, so a caller may keep them.
 
     Attributes:
-        observations: Those to act on.
+        observations: The observations to act on.
         starts: Whether each is the first of an episode.
         ended: Whether the sub-environment awaits its reset. It then takes no action, and its observation is stale.
         corrections: Functions that each step passes through, to undo what wrappers have done to it.
@@ -48,10 +53,11 @@ class EnvView(ABC):
     observations: list[Any]
     starts: list[bool]
     ended: list[bool]
-    _infos: Infos  # that came with the observations
+    _infos: Infos  # those that came with the observations
 
-    def __init__(self, env: Any, mask_from_info: bool | None) -> None:
-        self.env, self.size = env, n_sub_environments(env)
+    def __init__(self, env: Environment, mask_from_info: bool | None) -> None:
+        self.env: Any = env  # each subclass steps its own kind
+        self.size = n_sub_environments(env)
         self.observation_space, self.action_space = spaces_of(env)
         self.corrections: list[Callable[[Step], Step]] = []
         self.has_mask_method = not mask_from_info and has_attribute(env, "action_masks")
@@ -60,8 +66,8 @@ class EnvView(ABC):
         self._allowed: dict[tuple[int, bytes], list[int]] = {}
 
     @abstractmethod
-    def reset(self, seed: Any) -> None:
-        """Sub-environment i gets the seed + i."""
+    def reset(self, seed: int) -> None:
+        """Reset all sub-environments. Number i gets the seed `seed + i`."""
 
     @abstractmethod
     def _step(self, actions: list[Any]) -> Step: ...
@@ -70,17 +76,19 @@ class EnvView(ABC):
         """Reset the sub-environments whose episode has ended, unless the vector does that by itself."""
 
     def step(self, actions: list[Any]) -> Step:
+        """Take one action in each sub-environment. The action of one that awaits its reset is ignored."""
         step, self._masks = self._step(actions), None
         for correct in self.corrections:
             step = correct(step)
         return step
 
     def start_from(self, observations: list[Any], starts: list[bool], infos: Infos) -> None:
+        """Go on from these observations, with no sub-environment awaiting a reset."""
         self.observations, self.starts, self._infos = observations, starts, infos
         self.ended, self._masks = [False] * self.size, None
 
     def mask(self, index: int) -> Any:
-        """A sub-environment's action mask as it gives it, or None."""
+        """Return a sub-environment's action mask in the form that it gives it, or None."""
         if self.has_mask_method:
             if self._masks is None:
                 self._masks = self._call_mask_method()
@@ -90,10 +98,11 @@ class EnvView(ABC):
         return mask_in(self._infos[index]) if self._mask_from_info else None
 
     def allowed(self, index: int) -> list[int] | None:
-        """The positions of the actions that its mask allows, or None."""
+        """Return the positions of the actions that a sub-environment's mask allows, or None without a mask."""
         if (mask := self.mask(index)) is None:
             return None
-        if (key := (index, mask_key(mask))) not in self._allowed:
+        key = index, mask_key(mask)
+        if key not in self._allowed:
             if len(self._allowed) == _MOST_MASKS:
                 self._allowed.clear()
             self._allowed[key] = np.flatnonzero(self.mask_readers[index](mask)).tolist()
@@ -107,14 +116,23 @@ class EnvView(ABC):
         return call_each(self.env, "action_masks")
 
 
-def view_of(env: Any, mask_from_info: bool | None = None) -> EnvView:
-    """Masks come from `action_masks()`, or with `mask_from_info` from the info. With None, from whichever has them."""
-    kind = _SingleView if isinstance(env, gym.Env) else GymnasiumView if isinstance(env, VectorEnv) else SB3View
-    return kind(env, mask_from_info)
+def view_of(env: Environment, mask_from_info: bool | None = None) -> EnvView:
+    """Return the view for this kind of environment.
+
+    Masks come from the info if `mask_from_info` is True, from `action_masks()` if it is False, and from whichever has
+    them if it is None.
+    """
+    if isinstance(env, gym.Env):
+        return _SingleView(env, mask_from_info)
+    if isinstance(env, VectorEnv):
+        return GymnasiumView(env, mask_from_info)
+    return SB3View(env, mask_from_info)
 
 
 class _SingleView(EnvView):
-    def __init__(self, env: Any, mask_from_info: bool | None) -> None:
+    """One Gymnasium environment."""
+
+    def __init__(self, env: SingleEnv, mask_from_info: bool | None) -> None:
         super().__init__(env, mask_from_info)
         self._get_mask: Any = mask_getter(env, from_info=False)
 
@@ -140,14 +158,16 @@ class _SingleView(EnvView):
 
 
 class GymnasiumView(EnvView):
-    def __init__(self, env: Any, mask_from_info: bool | None) -> None:
+    """A Gymnasium vector in any autoreset mode."""
+
+    def __init__(self, env: Environment, mask_from_info: bool | None) -> None:
         super().__init__(env, mask_from_info)
         # The attribute comes first, since vector environments of one class can share their metadata.
-        mode = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode", "NextStep")
+        mode = getattr(env.unwrapped, "autoreset_mode", None) or self.env.metadata.get("autoreset_mode", "NextStep")
         self._mode = AutoresetMode(mode)
         self._actions: list[Any] = [None] * self.size
 
-    def reset(self, seed: Any) -> None:
+    def reset(self, seed: int | list[int] | None) -> None:
         batch, info = self.env.reset(seed=seed)
         self.start_from(unstacked(self.observation_space, batch, self.size), [True] * self.size, self._listed(info))
 
@@ -156,16 +176,20 @@ class GymnasiumView(EnvView):
             self.reset_ended_now()
 
     def reset_ended_now(self) -> None:
-        """In any mode. Not every vector can reset a part of its sub-environments."""
+        """Reset the ended sub-environments whatever the autoreset mode. Not every vector supports a partial reset."""
         if any(self.ended):
             batch, info = self.env.reset(options={"reset_mask": np.array(self.ended)})
-            fresh, ended = unstacked(self.observation_space, batch, self.size), self.ended
-            infos = _where(ended, self._listed(info), self._infos)
-            self.start_from(_where(ended, fresh, self.observations), _where(ended, ended, self.starts), infos)
+            fresh = unstacked(self.observation_space, batch, self.size)
+            self.start_from(
+                observations=_where(self.ended, fresh, self.observations),
+                starts=_where(self.ended, [True] * self.size, self.starts),
+                infos=_where(self.ended, self._listed(info), self._infos),
+            )
 
     def _step(self, actions: list[Any]) -> Step:
         resetting, before, starts = self.ended, self.observations, self.starts
-        actions = self._actions = _where(resetting, self._actions, actions)  # the vector needs one, and ignores it
+        # The vector needs an action even for a sub-environment that it only resets, so that one repeats its last.
+        actions = self._actions = _where(resetting, self._actions, actions)
         batch, rewards, terminated, truncated, info = self.env.step(stacked(self.action_space, actions))
         reached = current = unstacked(self.observation_space, batch, self.size)
         done = np.logical_or(terminated, truncated).tolist()
@@ -181,18 +205,18 @@ class GymnasiumView(EnvView):
         ends = np.asarray(terminated, bool).tolist(), np.asarray(truncated, bool).tolist()
         return Step(taken, starts, before, actions, _flat_rewards(rewards, self.size), reached, *ends, infos)
 
-    def _listed(self, info: Any) -> Infos:
+    def _listed(self, info: dict[str, Any] | list[dict[str, Any]]) -> Infos:
         return info if isinstance(info, list | tuple) else _InfoList(info, self.size)
 
 
 class SB3View(EnvView):
-    """`latest` is what the `VecEnv` has last returned from a step."""
+    """A Stable-Baselines3 `VecEnv`. `latest` is what its last `step` returned."""
 
     latest: tuple[Any, Any, Any, Any]
 
-    def __init__(self, env: Any, mask_from_info: bool | None) -> None:
+    def __init__(self, env: Environment, mask_from_info: bool | None) -> None:
         super().__init__(env, mask_from_info)
-        self._normaliser = normaliser_of(env)
+        self._normaliser = vec_normalize_of(env)
 
     def reset(self, seed: int) -> None:
         self.env.seed(seed)
@@ -202,7 +226,8 @@ class SB3View(EnvView):
     def _step(self, actions: list[Any]) -> Step:
         before, starts = self.observations, self.starts
         batch, rewards, dones, infos = self.latest = self.env.step(stacked(self.action_space, actions))
-        rewards = _flat_rewards(unnormalised(self._normaliser, rewards), self.size)  # a drifting scale counts as risk
+        # Normalising is undone, since a drifting scale would count as risk.
+        rewards = _flat_rewards(unnormalised(self._normaliser, rewards), self.size)
         current, done = unstacked(self.observation_space, batch, self.size), np.asarray(dones, bool).tolist()
         self.start_from(current, done, _where(done, self.env.unwrapped.reset_infos, infos))
         truncated = [over and bool(info.get("TimeLimit.truncated")) for over, info in zip(done, infos, strict=True)]
@@ -211,8 +236,8 @@ class SB3View(EnvView):
         return Step(range(self.size), starts, before, actions, rewards, reached, terminated, truncated, infos)
 
 
-def stacked(space: Any, values: Sequence[Any]) -> Any:
-    """A batch of the values. Unlike Gymnasium's, it does not cast them to the space's type."""
+def stacked(space: Space, values: Sequence[Any]) -> Any:
+    """Return the values as one batch. Unlike Gymnasium's `concatenate`, it does not cast them to the space's type."""
     if isinstance(space, spaces.Dict):
         return {key: stacked(part, [each[key] for each in values]) for key, part in space.items()}
     if isinstance(space, spaces.Tuple):
@@ -220,8 +245,8 @@ def stacked(space: Any, values: Sequence[Any]) -> Any:
     return tuple(values) if space.shape is None else np.array(values)
 
 
-def unstacked(space: Any, batch: Any, size: int) -> list[Any]:
-    """The values of a batch, as copies, since a vector may refill its arrays."""
+def unstacked(space: Space, batch: Any, size: int) -> list[Any]:
+    """Return the values of a batch. They are copied, since a vector may refill its arrays."""
     if isinstance(space, spaces.Discrete):
         return list(np.ravel(batch).tolist())
     if isinstance(space, spaces.Dict):
@@ -232,11 +257,11 @@ def unstacked(space: Any, batch: Any, size: int) -> list[Any]:
     return list(iterate(batch_space(space, size), batch) if space.shape is None else np.asarray(batch).copy())
 
 
-def _where(flags: Sequence[bool], chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+def _where(flags: Sequence[bool], chosen: Sequence[T], others: Sequence[T]) -> list[T]:
     return [chosen[i] if flag else others[i] for i, flag in enumerate(flags)]
 
 
-def _flat_rewards(rewards: Any, size: int) -> list[float]:
+def _flat_rewards(rewards: ArrayLike, size: int) -> list[float]:
     values = np.asarray(rewards, float)
     if values.size != size:
         raise ValueError(f"A reward must be one number, but {size} environments gave shape {values.shape}.")
@@ -244,9 +269,9 @@ def _flat_rewards(rewards: Any, size: int) -> list[float]:
 
 
 class _InfoList(Sequence[Mapping[str, Any]]):
-    """Gymnasium's dict of arrays as a list of dicts, split only when someone looks."""
+    """Gymnasium's dict of arrays as a list of dicts, each of which is built only when it is read."""
 
-    def __init__(self, info: dict[Any, Any], size: int) -> None:
+    def __init__(self, info: dict[str, Any], size: int) -> None:
         self._info, self._size = info, size
 
     def __len__(self) -> int:

@@ -1,4 +1,4 @@
-"""The layers of an environment: its wrappers and sub-environments, and which of them a shortcut may look through."""
+"""Looking through an environment's layers: its wrappers, and the sub-environments of a vector."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,7 +6,10 @@ from typing import Any
 
 import gymnasium as gym
 
-# By name, since Stable-Baselines3 is not imported. A subclass may change anything, so it does not match.
+from risk_agents.interop.protocols import Environment, SingleEnv
+
+# Wrappers that change no step, so that the model under them may be sampled in their place. They are listed by name,
+# since Stable-Baselines3 is not imported. A subclass may change anything, so it does not match.
 _INERT = {f"gymnasium.{name}" for name in ("OrderEnforcing", "PassiveEnvChecker", "TimeLimit")}
 _INERT |= {f"risk_agents.{name}" for name in ("GenerativeModel", "RewardTap", "SeededEpisodes")}
 # These leave the dynamics alone too, but need to see every step.
@@ -14,40 +17,44 @@ _RECORDERS = ("HumanRendering", "RecordEpisodeStatistics", "RecordVideo", "Rende
 _RECORDING = {f"gymnasium.{name}" for name in _RECORDERS} | {"stable_baselines3.Monitor"}
 
 
-def wrapped_by(env: Any) -> Any:
-    """The environment under a wrapper; None if this is no wrapper."""
+def wrapped_by(env: object) -> Any:
+    """Return the environment directly under a wrapper, or None if `env` is no wrapper."""
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         return env.env
     return vars(env).get("venv") if hasattr(env, "step_wait") else None
 
 
-def wrappers_of(env: Any) -> Iterator[Any]:
-    """From the outermost in."""
+def wrappers_of(env: Environment) -> Iterator[Environment]:
+    """Yield the wrappers from the outermost in. Those of a vector's sub-environments are not among them."""
     while (inner := wrapped_by(env)) is not None:
         yield env
         env = inner
 
 
-def is_vectorised(env: Any) -> bool:
+def is_vectorised(env: object) -> bool:
     return isinstance(env, gym.vector.VectorEnv) or hasattr(env, "step_wait")
 
 
-def n_sub_environments(env: Any) -> int:
+def n_sub_environments(env: Environment) -> int:
     return 1 if isinstance(env, gym.Env) else int(env.num_envs)
 
 
-def sub_environments(env: Any) -> list[Any]:
-    """Those that can be reached in this process. A single environment is its own."""
+def sub_environments(env: Environment) -> list[Any]:
+    """Return the sub-environments that run in this process. A single environment is its own sub-environment."""
     return [env] if isinstance(env, gym.Env) else list(getattr(env.unwrapped, "envs", ()))
 
 
-def layers_of(env: Any) -> list[Any]:
-    """The wrappers of a vector and of its sub-environments in this process."""
-    inner = [] if isinstance(env, gym.Env) else sub_environments(env)
-    return [layer for each in (env, *inner) for layer in wrappers_of(each)]
+def vector_wrappers_of(env: Environment) -> list[Environment]:
+    """Return the wrappers around a vector, from the outermost in. A single environment has none."""
+    return [] if isinstance(env, gym.Env) else list(wrappers_of(env))
 
 
-def has_attribute(env: Any, name: str) -> bool:
+def layers_of(env: Environment) -> list[Environment]:
+    """Return all wrappers in this process: those around a vector, and then those of each sub-environment."""
+    return vector_wrappers_of(env) + [layer for each in sub_environments(env) for layer in wrappers_of(each)]
+
+
+def has_attribute(env: Environment, name: str) -> bool:
     """Whether the environment has it under any of its wrappers; in a vector, whether every sub-environment has."""
     if isinstance(env, gym.vector.VectorEnv):
         bare: Any = env.unwrapped
@@ -55,16 +62,18 @@ def has_attribute(env: Any, name: str) -> bool:
     return bool(env.has_wrapper_attr(name) if isinstance(env, gym.Env) else env.has_attr(name))
 
 
-def call_each(env: Any, method: str, *arguments: Any) -> list[Any]:
-    """The method's answer in each sub-environment, also in other processes."""
+def call_each(env: Environment, method: str, *arguments: object) -> list[Any]:
+    """Call a method of each sub-environment, also in other processes, and return the results."""
     if isinstance(env, gym.Env):
         return [env.get_wrapper_attr(method)(*arguments)]
-    bare: Any = env.unwrapped
-    return list((bare.call if isinstance(env, gym.vector.VectorEnv) else env.env_method)(method, *arguments))
+    if isinstance(env, gym.vector.VectorEnv):
+        bare: Any = env.unwrapped  # only the sync and async vectors have `call`
+        return list(bare.call(method, *arguments))
+    return list(env.env_method(method, *arguments))
 
 
 def set_each(vector: Any, name: str, values: list[Any]) -> None:
-    """An attribute of each sub-environment, on the wrapper that has it."""
+    """Set an attribute in each sub-environment, on the wrapper that has it."""
     if isinstance(vector, gym.vector.VectorEnv):
         bare: Any = vector.unwrapped
         bare.set_attr(name, values)
@@ -74,8 +83,8 @@ def set_each(vector: Any, name: str, values: list[Any]) -> None:
 
 
 @contextmanager
-def replaced(owner: Any, **attributes: Any) -> Iterator[None]:
-    """Give an object these attributes for a while."""
+def replaced(owner: object, **attributes: object) -> Iterator[None]:
+    """Give an object these attributes for the length of the block."""
     before = {name: vars(owner)[name] for name in attributes if name in vars(owner)}
     vars(owner).update(attributes)
     try:
@@ -91,15 +100,17 @@ def _name(wrapper: object) -> str:
 
 
 def is_inert(wrapper: object) -> bool:
+    """Whether the wrapper neither changes the steps nor needs to see them."""
     return _name(wrapper) in _INERT
 
 
 def keeps_dynamics(wrapper: object) -> bool:
+    """Whether the wrapper leaves the steps as they are. It may record them."""
     return _name(wrapper) in _INERT | _RECORDING
 
 
-def time_limit(env: Any) -> int:
-    """The steps after which an episode is truncated; 0 for never. For a vector, the most of any sub-environment."""
+def time_limit(env: Environment) -> int:
+    """Return the steps after which an episode is truncated, or 0 for never. A vector has its longest limit."""
     if is_vectorised(env):  # whose wrappers may be in other processes
         name = "_max_episode_steps"
         return int(max(call_each(env, "get_wrapper_attr", name))) if has_attribute(env, name) else 0
@@ -107,8 +118,8 @@ def time_limit(env: Any) -> int:
     return int(min(limits, default=0))
 
 
-def step_owner(env: Any) -> type | None:
-    """The class whose `step`, `reset` and masks the bare environment runs; None if they come from several."""
+def step_owner(env: SingleEnv) -> type | None:
+    """Return the class that defines the unwrapped environment's `step`, `reset` and masks, or None if several do."""
     bare = env.unwrapped
     methods = {name for name in ("step", "reset", "action_masks") if hasattr(bare, name)}
     if methods & vars(bare).keys():

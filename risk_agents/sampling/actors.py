@@ -1,7 +1,11 @@
-"""One view of a policy in any form: a function from the view of an environment to each sub-environment's action."""
+"""Any form of policy as an `Actor`: a function that gives the next action of each sub-environment in a view.
+
+The agents and the policies for a total stand in later layers, so they are recognised by their attributes.
+"""
 
 import copy
 import functools
+import inspect
 import math
 import os
 import reprlib
@@ -11,38 +15,52 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
-from risk_agents._types import Floats
+from risk_agents._types import Bools, Floats, Label
 from risk_agents.interop.masks import MaskReader, mask_key, side_by_side
-from risk_agents.interop.normalisers import observation_normalisers, raw_space, scaled
+from risk_agents.interop.normalisers import Normaliser, observation_normalisers, raw_space, scaled
+from risk_agents.interop.protocols import Environment
 from risk_agents.interop.readings import from_readings
 from risk_agents.interop.spaces import FiniteSpace, table_spaces
-from risk_agents.interop.views import EnvView, stacked
+from risk_agents.interop.views import EnvView, Step, stacked
 from risk_agents.interop.wrappers import has_attribute, n_sub_environments, sub_environments
 from risk_agents.mdp.environments import steps_by_model, why_no_model
 from risk_agents.mdp.episodes import own_states
 from risk_agents.mdp.model import MDP
-from risk_agents.planning.policies import ask, is_network, keywords_of, policy_table
+from risk_agents.planning.policies import PolicyLike, ask, is_network, keywords_of, policy_table
 from risk_agents.planning.solution import EpisodeSolution, Solution
-from risk_agents.sampling.cost_so_far import SoFar, so_far_for
 
-Actor = Callable[[], list[Any]]  # None for a sub-environment that awaits its reset
-Choose = Callable[[int], Any]  # from a sub-environment's index to its action
-_MOST_LISTED = 100_000  # joint actions; of more, a random one is drawn part by part
+Actor = Callable[[], list[Any]]  # the action is None for a sub-environment that awaits its reset
+Choose = Callable[[int], object]  # from a sub-environment's index to its action
+# From a sub-environment's index, or a list of indices, to the keywords `cost_so_far` and `step` for a policy.
+SoFar = Callable[[int | list[int]], dict[str, ArrayLike]]
+_MOST_LISTED = 100_000  # with more joint actions, a random one is drawn part by part
 
 
-def learned_under(policy: Any, env: Any) -> list[Any]:
-    """For each sub-environment, the normaliser whose observations the policy expects. Empty for raw ones.
+def _is_tabular_agent(policy: object) -> bool:
+    return hasattr(policy, "_knows")
+
+
+def _is_learned_total_policy(policy: object) -> bool:
+    return hasattr(policy, "_is_learned")
+
+
+def expected_normalisers(policy: PolicyLike | None, env: Environment) -> list[Normaliser]:
+    """Return, for each sub-environment, the normaliser whose observations the policy expects. Empty means raw ones.
 
     A function, and a model that does not know what it learned on, get the observations as `env` gives them.
     """
-    given, is_model = observation_normalisers(env), hasattr(policy, "predict")
-    if hasattr(policy, "_knows") or not (is_model or callable(policy)):  # a table
+    is_table = not (hasattr(policy, "predict") or callable(policy))
+    if is_table or _is_tabular_agent(policy):
         return []
-    if is_network(policy) and getattr(policy, "env", None) is not None:
-        own = observation_normalisers(policy.env)
-        is_out_of_reach = not own and has_attribute(policy.env, "obs_rms")
-        return given if is_out_of_reach or own == given else own[:1] * n_sub_environments(env)
+    given, training_env = observation_normalisers(env), getattr(policy, "env", None)
+    if is_network(policy) and training_env is not None:
+        own = observation_normalisers(training_env)
+        is_in_other_process = not own and has_attribute(training_env, "obs_rms")
+        if is_in_other_process or own == given:
+            return given
+        return own[:1] * n_sub_environments(env)
     was_scaled = getattr(policy, "_learned_on_scaled", None)
     if was_scaled and not given and not has_attribute(env, "obs_rms"):
         raise ValueError(
@@ -53,57 +71,62 @@ def learned_under(policy: Any, env: Any) -> list[Any]:
 
 
 def actor_of(
-    policy: Any,
+    policy: PolicyLike | None,
     view: EnvView,
-    normalisers: list[Any],
+    normalisers: list[Normaliser],
     rng: np.random.Generator,
     deterministic: bool,
     period: int | None = None,
 ) -> Actor:
-    """`normalisers` scale the view's observations for the policy, one for each sub-environment.
+    """Return the actor that plays `policy` in `view`. Without a policy, it takes uniformly random actions.
 
-    A policy that takes the cost so far gets it by its own `period`, or if it names none, by this one.
+    `normalisers` scale the view's observations for the policy, one for each sub-environment. A policy that takes the
+    cost so far gets it by its own `period`, or by this one if it has none.
     """
-
-    def seen(index: int) -> Any:
-        return scaled(normalisers[index], view.observations[index]) if normalisers else view.observations[index]
-
-    checked = _action_checker(view.action_space)
     if isinstance(policy, str | os.PathLike | type):
         raise TypeError(f"{policy!r} is no policy. Load or make the agent first.")
-    if hasattr(policy, "_for_model") and any(map(steps_by_model, sub_environments(view.env))):
-        policy = policy._for_model(sub_environments(view.env)[0].unwrapped.mdp)
-    if is_network(policy) or hasattr(policy, "_is_learned"):
-        return _in_batches(policy, view, seen, checked, deterministic, so_far_for(policy, view, period))
-    if hasattr(policy, "predict"):
-        predict = _one_at_a_time(policy, view, seen, deterministic, so_far_for(policy, view, period))
-        return for_each(view, lambda index: checked(predict(index)))
-    if callable(policy):
-        so_far = so_far_for(policy, view, period)
-        return for_each(view, lambda index: checked(policy(seen(index), **so_far(index))))
-    return for_each(view, _uniform(view, rng) if policy is None else _looking_up(policy, view, rng))
+    if policy is None:
+        return for_each(view, _uniform_choice(view, rng))
+    envs = sub_environments(view.env)
+    if hasattr(policy, "_for_model") and any(map(steps_by_model, envs)):
+        policy = policy._for_model(envs[0].unwrapped.mdp)
+    if not (hasattr(policy, "predict") or callable(policy)):
+        return for_each(view, _table_choice(policy, view, rng))
+
+    def observe(index: int) -> object:
+        return scaled(normalisers[index], view.observations[index]) if normalisers else view.observations[index]
+
+    checked, so_far = _action_checker(view.action_space), _track_cost_so_far(policy, view, period)
+    if is_network(policy) or _is_learned_total_policy(policy):
+        return _batch_actor(policy, view, observe, checked, deterministic, so_far)
+    if callable(policy) and not hasattr(policy, "predict"):
+        return for_each(view, lambda index: checked(policy(observe(index), **so_far(index))))
+    predict = _predicted_choice(policy, view, observe, deterministic, so_far)
+    return for_each(view, lambda index: checked(predict(index)))
 
 
 def for_each(view: EnvView, choose: Choose) -> Actor:
+    """Return the actor that calls `choose` for each sub-environment that does not await its reset."""
     if view.size == 1:
         return lambda: [None if view.ended[0] else choose(0)]
     return lambda: [None if ended else choose(index) for index, ended in enumerate(view.ended)]
 
 
-def not_allowed(action: Any, state: Any) -> ValueError:
+def not_allowed(action: object, state: Label) -> ValueError:
     return ValueError(f"The policy picks action {action!r} in state {state!r}, where it is not allowed.")
 
 
 def _uniform_draws(rng: np.random.Generator) -> Iterator[float]:
-    """Drawn in blocks, which is several times as fast."""
+    """Yield draws from [0, 1). Making them in blocks is several times as fast."""
     while True:
         yield from rng.random(256).tolist()
 
 
 def _action_checker(space: Any) -> Callable[[Any], Any]:
-    """Many an environment would take -1 or 0.7 for some discrete action, and say nothing.
+    """Return a function that gives an action the shape and type of the space, or raises if it is no action.
 
-    A `Box` gets its shape and type, but 2.9 in a `Box` of integers passes as it is, as it does in learning.
+    Many environments would silently take -1 or 0.7 for some discrete action. A value such as 2.9 in a `Box` of integers
+    passes unchanged, as it does in learning.
     """
     discrete = range(int(space.start), int(space.start + space.n)) if isinstance(space, spaces.Discrete) else None
 
@@ -124,12 +147,18 @@ def _action_checker(space: Any) -> Callable[[Any], Any]:
     return checked
 
 
-def _in_batches(
-    model: Any, view: EnvView, seen: Choose, checked: Callable[[Any], Any], deterministic: bool, so_far: SoFar
+def _batch_actor(
+    model: object,
+    view: EnvView,
+    observe: Callable[[int], object],
+    checked: Callable[[object], object],
+    deterministic: bool,
+    so_far: SoFar,
 ) -> Actor:
+    """Return an actor that calls `model.predict` once for all sub-environments."""
     takes_masks, state = "action_masks" in keywords_of(model), None
 
-    def act() -> list[Any]:
+    def act() -> list[object]:
         nonlocal state
         if all(view.ended):
             return [None] * view.size
@@ -138,7 +167,7 @@ def _in_batches(
         masks = [_flat_mask(view, index) for index in rows] if takes_masks else [None]
         actions, state = ask(
             model,
-            stacked(view.observation_space, list(map(seen, rows))),
+            stacked(view.observation_space, list(map(observe, rows))),
             state=state,
             episode_start=np.array(view.starts),
             deterministic=deterministic,
@@ -150,51 +179,60 @@ def _in_batches(
     return act
 
 
-def _one_at_a_time(model: Any, view: EnvView, seen: Choose, deterministic: bool, so_far: SoFar) -> Choose:
-    is_tabular, states = hasattr(model, "_knows"), [None] * view.size
-    # A mask that a tabular agent was not told to read would make a better policy of it than it is.
-    is_unread = hasattr(model, "_explorer") and not (view.has_mask_method or model._explorer.mask_from_info)
-    takes_masks = "action_masks" in keywords_of(model) and not is_unread
-    known: dict[tuple[int, bytes], Any] = {}
+def _predicted_choice(
+    model: Any, view: EnvView, observe: Callable[[int], object], deterministic: bool, so_far: SoFar
+) -> Choose:
+    """Return a choice that calls `model.predict` for one sub-environment at a time."""
+    is_tabular = _is_tabular_agent(model)
+    mask_of = _joint_mask if is_tabular else _flat_mask
+    # A tabular agent that learned without the masks in the info would look better than it is if it got them here.
+    ignores_masks = hasattr(model, "_explorer") and not (view.has_mask_method or model._explorer.mask_from_info)
+    takes_masks = "action_masks" in keywords_of(model) and not ignores_masks
+    states = [None] * view.size
+    cache: dict[tuple[int, bytes], object] = {}
 
-    def predict(index: int) -> Any:
+    def predict(index: int) -> object:
         starts = view.starts[index]
         action, states[index] = ask(
             model,
-            seen(index),
+            observe(index),
             state=None if starts else states[index],
             episode_start=np.array([starts]),
             deterministic=deterministic,
-            action_masks=(_joint_mask if is_tabular else _flat_mask)(view, index) if takes_masks else None,
+            action_masks=mask_of(view, index) if takes_masks else None,
             **so_far(index),
         )
         return action
 
-    def remembered(index: int) -> Any:
+    def cached_predict(index: int) -> object:
         key = int(view.observations[index]), mask_key(view.mask(index))
-        if key not in known:
-            known[key] = predict(index)
-        return known[key]
+        if key not in cache:
+            cache[key] = predict(index)
+        return cache[key]
 
-    # Our own `predict` is a table, and asking it takes several times as long as a step of a built-in task.
+    # Our own `predict` reads a table, and calling it takes several times as long as a step of a built-in task.
     is_table = deterministic and is_tabular and model.predict.__module__.startswith("risk_agents.")
-    return remembered if is_table and isinstance(view.observation_space, spaces.Discrete) else predict
+    return cached_predict if is_table and isinstance(view.observation_space, spaces.Discrete) else predict
 
 
-def _flat_mask(view: EnvView, index: int) -> Any:
-    """In sb3-contrib's form."""
+def _flat_mask(view: EnvView, index: int) -> object:
+    """Return a sub-environment's mask in sb3-contrib's form, or None."""
     if (mask := view.mask(index)) is None or isinstance(view.action_space, spaces.Box):
         return mask
     reader = view.mask_readers[index]
     n_flags = sum(part.size for part in reader.actions.parts) or reader.actions.size
     if type(reader) is MaskReader and isinstance(mask, np.ndarray | list) and len(mask) == n_flags:
-        return mask  # whose joint actions may be too many to list
+        return mask  # it has that form already, and its joint actions may be too many to list
     return side_by_side(reader.actions, reader(mask).ravel())
 
 
-def _joint_mask(view: EnvView, index: int) -> Any:
-    """For our tabular agents, which can be told the joint actions. None if all are allowed."""
-    if (allowed := view.allowed(index)) is None or len(allowed) == (actions := view.mask_readers[index].actions).size:
+def _joint_mask(view: EnvView, index: int) -> set[Label] | Bools | None:
+    """Return a sub-environment's mask by joint action, as our tabular agents take it, or None if all are allowed."""
+    allowed = view.allowed(index)
+    if allowed is None:
+        return None
+    actions = view.mask_readers[index].actions
+    if len(allowed) == actions.size:
         return None
     if actions.parts:
         return set(map(actions.label, allowed))
@@ -203,16 +241,17 @@ def _joint_mask(view: EnvView, index: int) -> Any:
     return flags
 
 
-def _uniform(view: EnvView, rng: np.random.Generator) -> Choose:
+def _uniform_choice(view: EnvView, rng: np.random.Generator) -> Choose:
+    """Return a uniformly random choice among the allowed actions."""
     try:
         actions = FiniteSpace.of(view.action_space, "action")
     except (TypeError, ValueError):
         actions = None
     if actions is None or actions.size > _MOST_LISTED:
-        return _sampling(view, rng)
+        return _sampled_choice(view, rng)
     value, draws = actions.value_finder(), _uniform_draws(rng)
 
-    def choose(index: int) -> Any:
+    def choose(index: int) -> object:
         allowed = view.allowed(index)
         if allowed is None:
             return value(int(next(draws) * actions.size))
@@ -223,11 +262,12 @@ def _uniform(view: EnvView, rng: np.random.Generator) -> Choose:
     return choose
 
 
-def _sampling(view: EnvView, rng: np.random.Generator) -> Choose:
+def _sampled_choice(view: EnvView, rng: np.random.Generator) -> Choose:
+    """Return a random choice from a space that is too large to list. Under a mask, each part is drawn by itself."""
     space = copy.deepcopy(view.action_space)
     space.seed(int(rng.integers(2**31)))
 
-    def choose(index: int) -> Any:
+    def choose(index: int) -> object:
         if isinstance(space, spaces.Box) or view.mask(index) is None:
             return space.sample()
         actions, flags = view.mask_readers[index].actions, np.asarray(_flat_mask(view, index), bool)
@@ -239,21 +279,22 @@ def _sampling(view: EnvView, rng: np.random.Generator) -> Choose:
     return choose
 
 
-def _looking_up(table: Any, view: EnvView, rng: np.random.Generator) -> Choose:
-    """For a dict, an array or a `Solution`."""
+def _table_choice(table: PolicyLike, view: EnvView, rng: np.random.Generator) -> Choose:
+    """Return the choice of a dict, an array or a `Solution`."""
     try:
         states, actions = table_spaces(raw_space(view.env), view.action_space)
     except (TypeError, ValueError):
         raise TypeError(
             "No table fits these spaces, so the policy must be a function, have `predict`, or be None."
         ) from None
-    first = next(iter(sub_environments(view.env)), None)  # whose model says which states a `Solution` is for
-    levels = np.cumsum(_table_over_space(table, first, states, actions), axis=1)
+    first = next(iter(sub_environments(view.env)), None)  # its model says which states a `Solution` is for
+    cumulative = np.cumsum(_table_over_space(table, first, states, actions), axis=1)
     find, value, draws = states.position_finder(), actions.value_finder(), _uniform_draws(rng)
-    row_of = functools.lru_cache(_MOST_LISTED)(lambda state: levels[state].tolist())
+    row_of = functools.lru_cache(_MOST_LISTED)(lambda state: cumulative[state].tolist())
 
-    def choose(index: int) -> Any:
-        row = row_of(state := find(view.observations[index]))
+    def choose(index: int) -> object:
+        state = find(view.observations[index])
+        row = row_of(state)
         if not row[-1]:
             raise ValueError(f"The policy has no action for state {states.label(state)!r}.")
         return value(bisect_right(row, next(draws) * row[-1]))
@@ -262,15 +303,61 @@ def _looking_up(table: Any, view: EnvView, rng: np.random.Generator) -> Choose:
 
 
 def _table_over_space(policy: Any, env: Any, observations: FiniteSpace, actions: FiniteSpace) -> Floats:
-    """An array may cover the whole space, or the reachable states of the environment's model."""
+    """Return the policy's probabilities for every state and action of the spaces.
+
+    An array may cover the whole observation space, or only the reachable states of the environment's model.
+    """
     states = observations.labels
     given = policy.policy if isinstance(policy, Solution | EpisodeSolution) else policy
     if not isinstance(given, Mapping) and np.shape(given)[:1] != (len(states),) and why_no_model(env) is None:
-        ended = MDP.from_env(env, episodic=True).states
-        states = own_states(ended)
-        if np.shape(given)[:1] == (len(ended),):
+        with_end = MDP.from_env(env, episodic=True).states
+        states = own_states(with_end)
+        if np.shape(given)[:1] == (len(with_end),):
             given = np.asarray(given)[:-1]
     table = np.zeros((observations.size, actions.size))
     allowed = np.ones((len(states), actions.size), bool)
     table[observations.labels.find_all(states)] = policy_table(given, states, actions.labels, allowed)
     return table
+
+
+def _track_cost_so_far(policy: object, view: EnvView, period: int | None) -> SoFar:
+    """Count the cost and the steps since the start of the episode or period, if the policy takes them."""
+    names = _so_far_keywords(policy)
+    if not names:
+        return lambda _: {}
+    period = getattr(policy, "period", period)
+    costs, steps = np.zeros(view.size), np.zeros(view.size, int)
+
+    def count(step: Step) -> Step:
+        for i in step.taken:
+            costs[i] -= step.rewards[i]
+            steps[i] += 1
+            if steps[i] == period:
+                costs[i] = steps[i] = 0
+        return step
+
+    def keywords(which: int | list[int]) -> dict[str, ArrayLike]:
+        if not period:
+            costs[view.starts] = steps[view.starts] = 0
+        return {name: each[which] for name, each in (("cost_so_far", costs), ("step", steps)) if name in names}
+
+    if _is_learned_total_policy(policy):  # it gets the rewards that it learned on, before any correction
+        view.corrections.insert(0, count)
+    else:
+        view.corrections.append(count)
+    return keywords
+
+
+def _so_far_keywords(policy: Any) -> set[str]:
+    """Return which of `cost_so_far` and `step` the policy takes.
+
+    A `step` with a default may mean something else, such as a size, so it counts only beside `cost_so_far`.
+    """
+    try:
+        parameters = list(inspect.signature(getattr(policy, "predict", policy)).parameters.values())[1:]
+    except (TypeError, ValueError):  # a built-in function
+        return set()
+    taken = [each for each in parameters if each.name in ("cost_so_far", "step")]
+    if any(each.name == "cost_so_far" or each.default is each.empty for each in taken):
+        return {each.name for each in taken}
+    return set()

@@ -15,15 +15,17 @@ from risk_agents.mdp.sampling import Alias, build_alias, cost_of, draw, spread
 from risk_agents.sampling.exploration import UNIFORM, EpsilonGreedy, epsilon_at
 from risk_agents.sampling.transitions import STARTS, Transitions
 
-STATE, ELAPSED, STEPS = range(3)
+STATE, ELAPSED, STEPS = range(3)  # the entries of a cursor
 
 
 def new_cursor() -> Ints:
-    """Where a trajectory stands: its state (-1 before a start), the episode's steps, and all steps."""
+    """Return the cursor of a new trajectory: its state (-1 before a start), the episode's steps, and all its steps."""
     return np.array([-1, 0, 0], np.int64)
 
 
 class CompiledEnv(NamedTuple):
+    """A built-in environment as arrays for the kernels, with epsilon's schedule and the trajectory's cursor."""
+
     model: Outcomes
     outcomes: Alias
     starts: Alias
@@ -32,14 +34,15 @@ class CompiledEnv(NamedTuple):
     cursor: Ints
 
     @staticmethod
-    def fits(env: Any, exploration: Any) -> bool:
-        """Whether sampling the model is the same as stepping the environment."""
-        plain = hasattr(env, "unwrapped") and hasattr(env.unwrapped, "mdp") and all(map(is_inert, wrappers_of(env)))
-        never_ends = plain and steps_by_model(env) and not is_episodic(env.unwrapped.mdp)
-        return never_ends and isinstance(exploration, EpsilonGreedy)
+    def fits(env: Any, exploration: object) -> bool:
+        """Whether sampling the model is the same as stepping the environment with this exploration."""
+        if not (isinstance(exploration, EpsilonGreedy) and hasattr(env, "unwrapped") and hasattr(env.unwrapped, "mdp")):
+            return False
+        return all(map(is_inert, wrappers_of(env))) and steps_by_model(env) and not is_episodic(env.unwrapped.mdp)
 
     @classmethod
-    def through(cls, env: Any, exploration: EpsilonGreedy, cursor: Ints) -> "CompiledEnv":
+    def of(cls, env: Any, exploration: EpsilonGreedy, cursor: Ints) -> "CompiledEnv":
+        """The trajectory goes on from `cursor`, which is updated in place."""
         mdp, start = env.unwrapped.mdp, np.array(env.unwrapped.start_probs, float)
         starts = build_alias(np.array([0, len(start)], np.int64), start)
         horizon = time_limit(env)
@@ -49,7 +52,7 @@ class CompiledEnv(NamedTuple):
 
 
 def known_mask(env: Any, spaces: Spaces) -> Bools:
-    """A built-in environment tells all its masks at once."""
+    """Return the allowed pairs as far as they are known without a step. Only a built-in environment tells them."""
     return np.asarray(env.unwrapped.mdp.mask) if CompiledEnv.fits(env, UNIFORM) else np.ones(spaces.shape, bool)
 
 
@@ -68,7 +71,7 @@ def take_step(compiled_env: CompiledEnv, q: Floats, uniform: float, noise: float
     count = model.first_pair[np.uint32(state + 1)] - first
     epsilon = epsilon_at(compiled_env.schedule, cursor[STEPS])
     if epsilon == 1:
-        pair = first + spread(uniform, count)[0]  # spares the usual case a division
+        pair = first + spread(uniform, count)[0]  # the usual case, which needs no division
     elif uniform < epsilon:
         pair = first + min(int(uniform / epsilon * count), count - 1)
     else:
@@ -94,6 +97,7 @@ def _take_steps(compiled_env: CompiledEnv, q: Floats, draws: Floats, out: Transi
 
 
 def take_steps(compiled_env: CompiledEnv, rng: np.random.Generator, q: Floats, n: int) -> Transitions:
+    """Return the next `n` transitions. A greedy action minimises `q`."""
     out = Transitions.empty(n)
     _take_steps(compiled_env, q, rng.random((n, 2)), out)
     return out

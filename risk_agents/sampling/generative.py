@@ -9,13 +9,14 @@ import numpy as np
 from risk_agents._checks import integer
 from risk_agents._limits import require_samples_fit
 from risk_agents._types import Floats, Label
+from risk_agents.interop.protocols import Environment, SingleEnv
 from risk_agents.interop.restart_cost import RestartCost
 from risk_agents.interop.spaces import finite_spaces
 from risk_agents.interop.wrappers import keeps_dynamics, wrappers_of
 from risk_agents.labels.labels import summarise
 from risk_agents.mdp.environments import why_no_model
 from risk_agents.mdp.model import MDP
-from risk_agents.sampling.samplers import ModelSampler, Sampler, SimulatorSampler
+from risk_agents.sampling.samplers import ModelSampler, Sampler, SetState, SimulatorSampler
 
 
 class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -33,7 +34,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
     """
 
     def __init__(
-        self, env: gym.Env[Any, Any], set_state: Callable[[Any, Any], object] | None = None, *, seed: int | None = None
+        self, env: SingleEnv, set_state: Callable[[Any, Any], object] | None = None, *, seed: int | None = None
     ) -> None:
         self._sampler, self._set_state = _new_sampler(env, set_state, episodic=False), set_state
         gym.utils.RecordConstructorArgs.__init__(self, set_state=set_state, seed=seed, _disable_deepcopy=True)
@@ -67,27 +68,24 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruct
         return sampler.states.take(drawn.next_state).to_array(), drawn.cost
 
     def _seed_samples(self, seed: int | None) -> None:
-        self._sample_rng = np.random.default_rng(seed).spawn(1)[0]  # apart from an episode with the same seed
+        self._sample_rng = np.random.default_rng(seed).spawn(1)[0]  # independent of an episode with this seed
         self._sampler.restart(self._sample_rng)
 
 
-def sampler_of(env: Any, episodic: bool | None) -> Sampler:
-    """The sampler of the `GenerativeModel` in `env`, or a new one. `episodic` is as in `MDP.from_env`."""
-    set_state, is_as_wrapped = None, episodic is False
+def sampler_of(env: Environment, episodic: bool | None) -> Sampler:
+    """Return the sampler of the `GenerativeModel` in `env`, or a new one. `episodic` is as in `MDP.from_env`."""
+    can_reuse = episodic is False  # the wrapper's own sampler restarts after a termination, and at no cost
     for wrapper in wrappers_of(env):
         if isinstance(wrapper, GenerativeModel):
-            if is_as_wrapped:
-                return wrapper._sampler
-            set_state = wrapper._set_state
-            break
+            return wrapper._sampler if can_reuse else _new_sampler(env, wrapper._set_state, episodic)
         if type(wrapper) is RestartCost:
-            is_as_wrapped = False
+            can_reuse = False
         elif not keeps_dynamics(wrapper):
             break
-    return _new_sampler(env, set_state, episodic)
+    return _new_sampler(env, None, episodic)
 
 
-def _new_sampler(env: Any, set_state: Callable[[Any, Any], object] | None, episodic: bool | None) -> Sampler:
+def _new_sampler(env: Environment, set_state: SetState | None, episodic: bool | None) -> Sampler:
     finite_spaces(env)
     if not isinstance(env, gym.Env):
         raise TypeError(f"A generative model wraps a single environment, not a {type(env).__name__}.")

@@ -14,17 +14,26 @@ import numpy as np
 from risk_agents._types import Bools, Floats, Ints
 from risk_agents.interop.masks import MaskReader, mask_getter, mask_key, mask_readers
 from risk_agents.interop.normalisers import observation_normalisers, warn_of_normalised_rewards
+from risk_agents.interop.protocols import ActionMasks, Environment
 from risk_agents.interop.spaces import finite_spaces, scalar_reward
 from risk_agents.interop.views import Step, view_of
 from risk_agents.mdp.outcomes import FORBIDDING
-from risk_agents.sampling.actors import actor_of, for_each, learned_under, not_allowed
+from risk_agents.sampling.actors import actor_of, expected_normalisers, for_each, not_allowed
 from risk_agents.sampling.compiled_env import STATE, STEPS, CompiledEnv, take_steps
-from risk_agents.sampling.directed import DirectedPolicy, MoveCounts
-from risk_agents.sampling.exploration import UNIFORM, Chooser, EpsilonGreedy, epsilon_chooser
+from risk_agents.sampling.exploration import (
+    UNIFORM,
+    Chooser,
+    DirectedPolicy,
+    EpsilonGreedy,
+    Exploration,
+    MoveCounts,
+    epsilon_chooser,
+)
 from risk_agents.sampling.playing import play
 from risk_agents.sampling.transitions import STARTS, TERMINATED, Transitions, flags_of
 
-OnStep = Callable[[int, int, float, int, int], None]  # state, action, cost, next state and flags
+_Row = tuple[int, int, float, int, int]  # state, action, cost, next state and flags
+OnStep = Callable[[int, int, float, int, int], None]  # takes the entries of a row
 
 
 class Rollout(ABC):
@@ -32,12 +41,13 @@ class Rollout(ABC):
 
     n_envs = 1
     episodic = False  # whether an episode has ended
-    starts: Ints  # the states that it began in
+    starts: Ints  # the states in which the rollout began
     most_at_once = 2048  # keeps the progress bar moving
-    on_step: OnStep | None = None  # a stepped rollout tells it of each transition, before the next choice
+    on_step: OnStep | None = None  # a stepped rollout calls it with each transition, before the next choice
 
-    def __init__(self, env: Any, rng: np.random.Generator, cursor: Ints) -> None:
-        self.env, self.rng, self.cursor = env, rng, cursor
+    def __init__(self, env: Environment, rng: np.random.Generator, cursor: Ints) -> None:
+        self.env: Any = env  # each subclass takes its own kind
+        self.rng, self.cursor = rng, cursor
         self.observations, self.actions = finite_spaces(env)
         self.allowed: Bools = np.ones((self.observations.size, self.actions.size), bool)
         self.newly_masked: list[int] = []  # states whose row of `allowed` has changed
@@ -47,21 +57,27 @@ class Rollout(ABC):
 
     @abstractmethod
     def gather(self, n: int) -> Transitions:
-        """At most `n` transitions, in whole steps of all copies."""
+        """Return at most `n` more transitions, in whole steps of all sub-environments."""
 
     @abstractmethod
     def restart(self) -> None:
-        """Reset every copy. As after a truncation, that is no transition."""
+        """Reset every sub-environment. As after a truncation, the reset is no transition."""
 
     def allowed_of(self, batch: Transitions) -> Transitions:
+        """Return the transitions whose pair has not turned out to be forbidden."""
         is_allowed = self.allowed[batch.state, batch.action]
         return batch if is_allowed.all() else batch.take(is_allowed)
 
-    def step_locals(self) -> dict[str, Any]:
-        """The latest step, under the names that Stable-Baselines3's callbacks look for."""
+    def step_locals(self) -> dict[str, object]:
+        """Return the latest step, under the names that Stable-Baselines3's callbacks look for."""
         actions, rewards, positions, dones, infos = self.last
-        spaced = {"actions": self.actions.values(actions), "new_obs": self.observations.values(positions)}
-        return {**spaced, "rewards": np.asarray(rewards), "dones": np.asarray(dones), "infos": infos}
+        return {
+            "actions": self.actions.values(actions),
+            "new_obs": self.observations.values(positions),
+            "rewards": np.asarray(rewards),
+            "dones": np.asarray(dones),
+            "infos": infos,
+        }
 
 
 class CompiledRollout(Rollout):
@@ -69,10 +85,10 @@ class CompiledRollout(Rollout):
 
     most_at_once = 1 << 16
 
-    def __init__(self, env: Any, rng: np.random.Generator, cursor: Ints, exploration: EpsilonGreedy) -> None:
+    def __init__(self, env: Environment, rng: np.random.Generator, cursor: Ints, exploration: EpsilonGreedy) -> None:
         super().__init__(env, rng, cursor)
-        self.compiled_env = CompiledEnv.through(env, exploration, cursor)
-        self.allowed, self.starts = env.unwrapped.mdp.mask, np.flatnonzero(env.unwrapped.start_probs)
+        self.compiled_env = CompiledEnv.of(env, exploration, cursor)
+        self.allowed, self.starts = self.env.unwrapped.mdp.mask, np.flatnonzero(self.env.unwrapped.start_probs)
 
     def restart(self) -> None:
         self.cursor[STATE] = -1
@@ -83,13 +99,19 @@ class CompiledRollout(Rollout):
         return transitions
 
     def note_step(self, state: int, action: int, cost: float, next_state: int) -> None:
+        """Keep the latest step for the callbacks."""
         self.last = [action], [-cost], [next_state], [self.cursor[STATE] < 0], [{}]
 
 
 class _SteppedRollout(Rollout):
-    """`exploration` is an `EpsilonGreedy`, a behaviour policy, or the `MoveCounts` that direct it."""
+    """Calls the environment's own `step`, and learns its masks on the way.
 
-    def __init__(self, env: Any, rng: np.random.Generator, cursor: Ints, exploration: Any) -> None:
+    `exploration` is an `EpsilonGreedy`, a behaviour policy, or the `MoveCounts` of directed exploration.
+    """
+
+    def __init__(
+        self, env: Environment, rng: np.random.Generator, cursor: Ints, exploration: Exploration | MoveCounts
+    ) -> None:
         super().__init__(env, rng, cursor)
         self._choose: Chooser | None = None  # uniform
         self._counts = exploration if isinstance(exploration, MoveCounts) else None
@@ -99,7 +121,7 @@ class _SteppedRollout(Rollout):
             self._choose = epsilon_chooser(exploration, lambda state: self.q[state])
         self._find, self._value = self.observations.position_finder(), self.actions.value_finder()
         self._every_action = list(range(self.actions.size))
-        self._options: dict[int, list[int]] = {}
+        self._options: dict[int, list[int]] = {}  # the allowed actions of the states that forbid some
         self._masks: dict[int, tuple[bytes, Bools]] = {}  # as given, and as flags
         warn_of_normalised_rewards(env)
 
@@ -117,7 +139,8 @@ class _SteppedRollout(Rollout):
         if "episode" in info:
             self.episodes.append(info["episode"])
 
-    def _note_mask(self, state: int, mask: Any, read: MaskReader) -> None:
+    def _note_mask(self, state: int, mask: ActionMasks, read: MaskReader) -> None:
+        """Restrict a state's actions by its mask, which must be the same at every visit."""
         raw, known = mask_key(mask), self._masks.get(state)
         if known is not None and known[0] == raw:
             return
@@ -139,7 +162,7 @@ class _SteppedRollout(Rollout):
         self.newly_masked.append(state)
 
     def _forbid(self, state: int, action: int, cost: float) -> None:
-        """For a cost that is not finite."""
+        """Forbid the pair whose cost was +inf. Any other cost that is not finite is an error."""
         if not cost > 0:
             raise ValueError(
                 f"The environment gave the reward {-cost} for action {self.actions.label(action)!r} in state "
@@ -149,7 +172,7 @@ class _SteppedRollout(Rollout):
         self._restrict(state, self.allowed[state] & others, "A reward of -inf for each action")
 
     def _note_step(self, state: int, action: int, cost: float, next_state: int, flags: int) -> None:
-        """All that the next choice may rest on."""
+        """Pass a transition to everything that the next choice depends on."""
         if not abs(cost) < FORBIDDING:
             self._forbid(state, action, cost)
         if self._counts is not None:
@@ -159,13 +182,18 @@ class _SteppedRollout(Rollout):
 
 
 class SingleRollout(_SteppedRollout):
-    """One environment under the agent's own exploration. Such a step takes a microsecond, so this is `play` inlined."""
+    """One environment under the agent's own exploration. A step may take a microsecond, so `play` is inlined here."""
 
     def __init__(
-        self, env: Any, rng: np.random.Generator, cursor: Ints, exploration: Any, mask_from_info: bool
+        self,
+        env: Environment,
+        rng: np.random.Generator,
+        cursor: Ints,
+        exploration: Exploration | MoveCounts,
+        mask_from_info: bool,
     ) -> None:
         super().__init__(env, rng, cursor, exploration)
-        self._get_mask = mask_getter(env, mask_from_info)
+        self._get_mask = mask_getter(self.env, mask_from_info)
         self._read_mask = mask_readers(env, self.actions, mask_from_info)[0]
         self._state, self._flags = self._reset(self._seed()), STARTS
         self.starts = np.array([self._state])
@@ -186,7 +214,7 @@ class SingleRollout(_SteppedRollout):
         options, every_action, clock = self._options.get, self._every_action, int(self.cursor[STEPS])
         value = self._value
         state, flags = self._state, self._flags
-        flat: list[Any] = []
+        flat: list[float] = []  # five numbers a step
         for uniform in self.rng.random(n).tolist():
             allowed = options(state, every_action)
             if choose is None:
@@ -198,18 +226,18 @@ class SingleRollout(_SteppedRollout):
                 reward = scalar_reward(reward)
             if terminated:
                 reached = self._reset()
+                flags |= TERMINATED
             else:
                 reached = find(observation)
                 if get_mask:
                     self._note_mask(reached, get_mask(info), self._read_mask)
-            if terminated:
-                flags |= TERMINATED
             flat += (state, action, reward, reached, flags)
             if choose is not None or not abs(reward) < FORBIDDING:
                 self._note_step(state, action, 0.0 - reward, reached, flags)
             state, flags = reached, 0
             if terminated or truncated:
-                state, flags = reached if terminated else self._reset(), STARTS
+                state = reached if terminated else self._reset()
+                flags = STARTS
                 self._note_end(info)
         self._state, self._flags = state, flags
         self.last = [action], [reward], [state], [terminated or truncated], [info]
@@ -219,10 +247,15 @@ class SingleRollout(_SteppedRollout):
 
 
 class PlayedRollout(_SteppedRollout):
-    """For a vector of environments, or a behaviour policy."""
+    """A vector of environments, or a behaviour policy. Both go through `play`."""
 
     def __init__(
-        self, env: Any, rng: np.random.Generator, cursor: Ints, exploration: Any, mask_from_info: bool
+        self,
+        env: Environment,
+        rng: np.random.Generator,
+        cursor: Ints,
+        exploration: Exploration | MoveCounts,
+        mask_from_info: bool,
     ) -> None:
         super().__init__(env, rng, cursor, exploration)
         if observation_normalisers(env):
@@ -230,13 +263,14 @@ class PlayedRollout(_SteppedRollout):
         view = self._view = view_of(env, mask_from_info)
         self.n_envs, self._find_action = view.size, self.actions.position_finder()
         self._states = [0] * view.size
-        self._awaiting: dict[int, tuple[Any, ...]] = {}  # terminated steps, until the start that they lead to is known
+        # By sub-environment, a terminated step's state, action, cost and flags, until the start that follows is known.
+        self._awaiting: dict[int, tuple[int, int, float, int]] = {}
         self.restart()
         self.starts = np.array(self._states)
         if isinstance(exploration, EpsilonGreedy | MoveCounts):
             self._steps = play(view, for_each(view, self._explore))
         else:
-            behaviour = actor_of(exploration, view, learned_under(exploration, env), rng, deterministic=False)
+            behaviour = actor_of(exploration, view, expected_normalisers(exploration, env), rng, deterministic=False)
             self._steps = play(view, lambda: self._within_masks(behaviour()))
 
     def restart(self) -> None:
@@ -245,51 +279,53 @@ class PlayedRollout(_SteppedRollout):
         self._note_states()
 
     def gather(self, n: int) -> Transitions:
-        rows: list[tuple[Any, ...]] = []
+        rows: list[_Row] = []
         for _ in range(n // self.n_envs):
-            before = len(rows)
-            step = self._step(rows)
-            for state, action, cost, flags, next_state in rows[before:]:
-                self._note_step(state, action, cost, next_state, flags)
-            self.cursor[STEPS] += len(rows) - before
+            step, completed = self._step()
+            for row in completed:
+                self._note_step(*row)
+            self.cursor[STEPS] += len(completed)
+            rows += completed
         actions, done = list(map(self._find_action, step.actions)), np.logical_or(step.terminated, step.truncated)
         self.last = actions, step.rewards, list(self._states), done, step.infos
-        state, action, cost, flags, next_state = zip(*rows, strict=True) if rows else ((),) * 5
-        return Transitions.of(state, action, cost, next_state, flags)
+        return Transitions.of(*zip(*rows, strict=True)) if rows else Transitions.empty()
 
-    def _explore(self, index: int) -> Any:
+    def _explore(self, index: int) -> object:
         state, uniform = self._states[index], self.rng.random()
         allowed = self._options.get(state, self._every_action)
         if self._choose is None:
             return self._value(allowed[int(uniform * len(allowed))])
         return self._value(self._choose(state, allowed, uniform, int(self.cursor[STEPS])))
 
-    def _within_masks(self, actions: list[Any]) -> list[Any]:
+    def _within_masks(self, actions: list[object]) -> list[object]:
         for state, action, ended in zip(self._states, actions, self._view.ended, strict=True):
             if not ended and not self.allowed[state, self._find_action(action)]:
                 raise not_allowed(action, self.observations.label(state))
         return actions
 
-    def _step(self, rows: list[tuple[Any, ...]]) -> Step:
-        """Adds the transitions that it completes: state, action, cost, flags and next state."""
+    def _step(self) -> tuple[Step, list[_Row]]:
+        """Step all sub-environments, and return the step with the transitions that it completes."""
         states, step = list(self._states), next(self._steps)
         self._view.reset_ended()
         self._note_states()
+        rows = []
         for i in step.taken:
+            action, cost = self._find_action(step.actions[i]), 0.0 - step.rewards[i]
             flags = flags_of(step.starts[i], step.terminated[i])
-            row = states[i], self._find_action(step.actions[i]), 0.0 - step.rewards[i], flags
             if step.terminated[i]:
-                self._awaiting[i] = row
+                self._awaiting[i] = states[i], action, cost, flags
             else:
-                rows.append((*row, self._find(step.next_observations[i])))
+                rows.append((states[i], action, cost, self._find(step.next_observations[i]), flags))
             if step.terminated[i] or step.truncated[i]:
                 self._note_end(step.infos[i])
         for i in list(self._awaiting):
             if self._view.starts[i]:
-                rows.append((*self._awaiting.pop(i), self._states[i]))
-        return step
+                state, action, cost, flags = self._awaiting.pop(i)
+                rows.append((state, action, cost, self._states[i], flags))
+        return step, rows
 
     def _note_states(self) -> None:
+        """Read the current state and mask of each sub-environment that does not await its reset."""
         view = self._view
         for i in range(view.size):
             if not view.ended[i]:

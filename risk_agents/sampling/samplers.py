@@ -12,9 +12,10 @@ import gymnasium as gym
 import numpy as np
 
 from risk_agents._compile import kernel, uninterrupted
-from risk_agents._types import Bools, Floats, Ints
+from risk_agents._types import Bools, Floats, Ints, Label
 from risk_agents.interop.masks import mask_getter, mask_readers
 from risk_agents.interop.normalisers import warn_of_normalised_rewards
+from risk_agents.interop.protocols import SingleEnv
 from risk_agents.interop.spaces import finite_spaces, scalar_reward
 from risk_agents.interop.wrappers import keeps_dynamics
 from risk_agents.labels.labels import Labels
@@ -24,9 +25,10 @@ from risk_agents.mdp.outcomes import FORBIDDING, Outcomes
 from risk_agents.mdp.sampling import Alias, cost_of, draw
 from risk_agents.sampling.transitions import TERMINATED, Transitions
 
-_LISTED_PER_ROW = 4  # up to so many samples an outcome are listed; more are counted
-_START_DRAWS = 1000
-_MOST_KEPT = 200_000
+SetState = Callable[[Any, Label], object]  # puts the user's unwrapped environment in a state
+_LISTED_PER_ROW = 4  # up to so many samples for each outcome are listed one by one; more are counted by outcome
+_START_DRAWS = 1000  # resets from which a simulator's start distribution is estimated
+_MOST_KEPT = 200_000  # latest samples of a simulator
 
 
 class Halves(NamedTuple):
@@ -40,11 +42,11 @@ class Halves(NamedTuple):
 
 
 class Sampler(ABC):
-    """Pairs are numbered in the order of `np.nonzero(allowed)`."""
+    """Draws outcomes of any allowed pair. The pairs are numbered in the order of `np.nonzero(allowed)`."""
 
     most_at_once: int
     has_terminated = False  # whether a step can lead to the end of an episode, as far as is known
-    known_costs: Floats = np.zeros(0)  # those that can be told without sampling
+    known_costs: Floats = np.zeros(0)  # the costs that are known without sampling
 
     def __init__(self, states: Labels, actions: Labels, allowed: Bools) -> None:
         self.states, self.actions, self.allowed = states, actions, allowed
@@ -52,19 +54,19 @@ class Sampler(ABC):
         self.n_pairs = len(self.pair_state)
 
     def restart(self, rng: np.random.Generator) -> None:  # noqa: B027
-        """Make what follows depend on `rng` alone."""
+        """Make the samples that follow depend on `rng` alone."""
 
     @abstractmethod
     def starts(self) -> Floats:
-        """Weights by state."""
+        """Return the start distribution, as a weight for each state."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, pairs: Ints) -> Transitions:
-        """One sample for each entry of `pairs`."""
+        """Draw one sample for each entry of `pairs`."""
 
     @abstractmethod
     def draw_halves(self, rng: np.random.Generator, half_sizes: Ints) -> Halves:
-        """For a (sweeps, pairs) array, twice that many samples of each pair in each sweep."""
+        """For a (sweeps, pairs) array of sizes, draw twice that many samples of each pair in each sweep."""
 
 
 @kernel
@@ -99,7 +101,7 @@ def _draw_halves(model: Outcomes, alias: Alias, rng: np.random.Generator, half_s
 
 
 class ModelSampler(Sampler):
-    """In an episodic model, a step that terminates leads to the position past the last state."""
+    """Samples a model in compiled code. In an episodic one, a termination leads to the position past the last state."""
 
     most_at_once = 1 << 16
 
@@ -108,7 +110,7 @@ class ModelSampler(Sampler):
         super().__init__(states, mdp.actions, mdp.mask[: len(states)])
         self._mdp, outcomes = mdp, outcomes_of(mdp)
         self.has_terminated = bool((outcomes.next_state[: outcomes.first_row[self.n_pairs]] == len(states)).any())
-        self.known_costs = outcomes_of(mdp).row_cost if outcomes_of(mdp).row_cost.size else outcomes_of(mdp).pair_cost
+        self.known_costs = outcomes.row_cost if outcomes.row_cost.size else outcomes.pair_cost
 
     def starts(self) -> Floats:
         return starts_of(self._mdp)
@@ -117,7 +119,7 @@ class ModelSampler(Sampler):
         return self.pick(rng.random(len(pairs)), pairs)
 
     def pick(self, uniforms: Floats, pairs: Ints) -> Transitions:
-        """The outcomes that these points of [0, 1) stand for."""
+        """Return the outcome of each pair that its point of [0, 1) stands for."""
         out = Transitions.empty(len(pairs))
         _draw(outcomes_of(self._mdp), alias_of(self._mdp), uniforms, pairs, out)
         return out
@@ -134,35 +136,38 @@ class ModelSampler(Sampler):
 
 
 class SimulatorSampler(Sampler):
-    """Steps a private copy of the environment, wrappers and all. `by_episode` makes ends as in a `ModelSampler`."""
+    """Samples by stepping a private copy of the environment, with its wrappers.
+
+    With `by_episode`, a termination leads to the position past the last state. Otherwise it leads to a fresh start.
+    """
 
     most_at_once = 2048
 
-    def __init__(self, env: Any, set_state: Callable[[Any, Any], object], by_episode: bool = False) -> None:
+    def __init__(self, env: SingleEnv, set_state: SetState, by_episode: bool) -> None:
         self._by_episode = by_episode
         self._latest: deque[tuple[int, int, float, int, int]] = deque(maxlen=_MOST_KEPT)
-        self._observations, self._moves = finite_spaces(env)
+        self._state_space, self._action_space = finite_spaces(env)
         while isinstance(env, gym.Wrapper) and keeps_dynamics(env):
             env = env.env  # these may hold open files, and must not count samples as steps
         try:
             self._env = copy.deepcopy(env)
         except Exception as error:
             raise ValueError(f"Cannot resample this simulator: it cannot be copied ({error}).") from error
-        self._set_state, self._find = set_state, self._observations.position_finder()
+        self._set_state, self._find = set_state, self._state_space.position_finder()
         self._env.reset(seed=0)
-        self._require_state_to_move()
-        allowed = np.ones((self._observations.size, self._moves.size), bool)
+        self._require_set_state_to_work()
+        allowed = np.ones((self._state_space.size, self._action_space.size), bool)
         warn_of_normalised_rewards(env)
         if get_mask := mask_getter(self._env, from_info=False):
-            read_mask = mask_readers(self._env, self._moves, from_info=False)[0]
+            read_mask = mask_readers(self._env, self._action_space, from_info=False)[0]
             for state in range(len(allowed)):
-                self._place(state)
+                self._move_to(state)
                 allowed[state] = read_mask(get_mask({}))
             if not (usable := allowed.any(axis=1)).all():
                 raise ValueError(
-                    f"The action mask allows nothing in state {self._observations.labels[usable.argmin()]!r}."
+                    f"The action mask allows nothing in state {self._state_space.labels[usable.argmin()]!r}."
                 )
-        super().__init__(self._observations.labels, self._moves.labels, allowed)
+        super().__init__(self._state_space.labels, self._action_space.labels, allowed)
 
     def restart(self, rng: np.random.Generator) -> None:
         self._env.reset(seed=int(rng.integers(2**31)))
@@ -189,16 +194,17 @@ class SimulatorSampler(Sampler):
         return np.bincount(states, minlength=len(self.states)).astype(float)
 
     def latest(self, n: int = _MOST_KEPT) -> Transitions:
-        """Up to `n` of the latest samples, with the flag of those that terminated."""
+        """Return up to `n` of the latest samples, with the flag of those that terminated."""
         return Transitions.of(*zip(*itertools.islice(reversed(self._latest), n), strict=True))
 
-    def _place(self, state: int) -> None:
-        self._set_state(self._env.unwrapped, self._observations.value(state))
+    def _move_to(self, state: int) -> None:
+        self._set_state(self._env.unwrapped, self._state_space.value(state))
 
     def _sample(self, pair: int) -> tuple[int, float]:
+        """Return the next state and the cost of one step from the pair."""
         state, action = int(self.pair_state[pair]), int(self.pair_action[pair])
-        self._place(state)
-        observation, reward, terminated, truncated, _ = self._env.step(self._moves.value(action))
+        self._move_to(state)
+        observation, reward, terminated, truncated, _ = self._env.step(self._action_space.value(action))
         reward = scalar_reward(reward)
         if not abs(reward) < FORBIDDING:
             raise ValueError(
@@ -215,17 +221,19 @@ class SimulatorSampler(Sampler):
         if terminated or truncated:
             start = self._find(self._env.reset()[0])
             if terminated:
-                reached, self.has_terminated = len(self.states) if self._by_episode else start, self._by_episode
-        self._latest.append((state, action, 0.0 - float(reward), reached, TERMINATED if terminated else 0))
-        return reached, 0.0 - float(reward)
+                reached = len(self.states) if self._by_episode else start
+                self.has_terminated = self._by_episode
+        cost = 0.0 - float(reward)
+        self._latest.append((state, action, cost, reached, TERMINATED if terminated else 0))
+        return reached, cost
 
-    def _require_state_to_move(self) -> None:
+    def _require_set_state_to_work(self) -> None:
         snapshots = set()
-        for state in (0, self._observations.size - 1):
-            self._place(state)
+        for state in (0, self._state_space.size - 1):
+            self._move_to(state)
             try:
                 snapshots.add(pickle.dumps(vars(self._env.unwrapped)))
             except Exception:
                 return  # it cannot be compared, so it is trusted
-        if len(snapshots) < min(2, self._observations.size):
+        if len(snapshots) < min(2, self._state_space.size):
             raise ValueError("set_state does not change the environment that it is given as its first argument.")

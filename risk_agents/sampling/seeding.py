@@ -9,7 +9,7 @@ import numpy as np
 
 
 def seed_globals(seed: int) -> None:
-    """NumPy's, Python's, and torch's if the user has loaded it."""
+    """Seed the global generators of NumPy and Python, and that of torch if the user has loaded it."""
     np.random.seed(seed)  # noqa: NPY002
     random.seed(seed)
     if torch := sys.modules.get("torch"):
@@ -18,15 +18,15 @@ def seed_globals(seed: int) -> None:
 
 @contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
-    """Afterwards they are as they were found."""
+    """Seed the global generators for the length of the block, and then put back their states."""
     torch = sys.modules.get("torch")
-    numpys, pythons = np.random.get_state(legacy=False), random.getstate()  # noqa: NPY002
-    torchs = torch and torch.get_rng_state()
+    numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()  # noqa: NPY002
+    torch_state = torch.get_rng_state() if torch else None
     seed_globals(seed)
     try:
         yield
     finally:
-        np.random.set_state(numpys)  # noqa: NPY002
-        random.setstate(pythons)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+        random.setstate(python_state)
         if torch:
-            torch.set_rng_state(torchs)
+            torch.set_rng_state(torch_state)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from risk_agents._types import Bools, Floats, Ints
 
@@ -17,11 +18,13 @@ class Transitions(NamedTuple):
     action: Ints
     cost: Floats
     next_state: Ints
-    flags: Ints = None  # type: ignore[assignment]  # which older pickles lack
+    flags: Ints = None  # type: ignore[assignment]  # pickles of early releases lack it
 
     @classmethod
-    def of(cls, state: Any, action: Any, cost: Any, next_state: Any, flags: Any = None) -> "Transitions":
-        """With the one set of types that the kernels are compiled for."""
+    def of(
+        cls, state: ArrayLike, action: ArrayLike, cost: ArrayLike, next_state: ArrayLike, flags: ArrayLike | None = None
+    ) -> "Transitions":
+        """Convert the columns to the one set of types that the kernels are compiled for."""
         s, a, y = (np.require(column, np.int32, ["C", "W"]) for column in (state, action, next_state))
         flags = np.zeros(len(s), np.int8) if flags is None else np.require(flags, np.int8, ["C", "W"])
         return cls(s, a, np.require(cost, float, ["C", "W"]), y, flags)
@@ -46,18 +49,19 @@ class Transitions(NamedTuple):
     def terminated(self) -> Bools:
         return np.asarray(self.flags & TERMINATED > 0)
 
-    def take(self, which: Any) -> "Transitions":
+    def take(self, which: Ints | Bools | slice) -> "Transitions":
         return Transitions.of(*(column[which] for column in self))
 
     def renumbered(self, states: Ints, actions: Ints) -> "Transitions":
+        """Return the transitions with each position replaced by its entry in `states` or `actions`."""
         return Transitions.of(states[self.state], actions[self.action], self.cost, states[self.next_state], self.flags)
 
     def ending_in(self, end: int) -> "Transitions":
-        """With the terminated steps leading to the position `end`, in place of a start."""
+        """Return the transitions with the terminated ones leading to the position `end`, in place of a start."""
         return self._replace(next_state=np.where(self.terminated, np.int32(end), self.next_state))
 
     def among_seen_states(self) -> tuple[Ints, "Transitions"]:
-        """The states that occur, and the transitions with positions among those."""
+        """Return the states that occur, and the transitions with their positions among those."""
         occurs = np.zeros(max(self.state.max(initial=0), self.next_state.max(initial=0)) + 1, bool)
         occurs[self.state] = occurs[self.next_state] = True
         seen = np.flatnonzero(occurs)
@@ -67,11 +71,15 @@ class Transitions(NamedTuple):
 
 
 def flags_of(starts: Any, terminated: Any) -> Any:
+    """Return the flags of one step from two booleans, or those of many steps from two arrays."""
     return STARTS * starts + TERMINATED * terminated
 
 
 def restarts(terminated_rows: Ints, start_rows: Ints, start_states: Ints) -> Ints:
-    """The state after each terminated row: the next start in the log, or else the first starts in turn."""
+    """Return the state after each terminated row: the next start in the log.
+
+    The rows after the last start take the log's first starts in turn.
+    """
     following = np.searchsorted(start_rows, terminated_rows, "right")
     late = following == len(start_rows)
     following[late] = np.arange(late.sum()) % len(start_rows)
@@ -79,7 +87,7 @@ def restarts(terminated_rows: Ints, start_rows: Ints, start_states: Ints) -> Int
 
 
 def restarted(steps: Transitions) -> Transitions:
-    """For steps in order: each terminated one is made to lead to the next start."""
+    """Make each terminated step lead to the next start, in place. The steps must be in order."""
     ends, starts = np.flatnonzero(steps.terminated), np.flatnonzero(steps.starts)
     if len(ends):
         if not len(starts):

@@ -1,4 +1,4 @@
-"""A model of a task's episodes, from whatever an agent has at hand, on which to check what it has learned."""
+"""A model of a task's episodes, built from an environment or from an agent's latest steps, to check its policy on."""
 
 from collections import deque
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 
 from risk_agents._checks import collecting_warnings
 from risk_agents._types import Bools, Floats, Ints
+from risk_agents.interop.protocols import SingleEnv
 from risk_agents.labels.labels import Labels
 from risk_agents.mdp.episodes import with_end
 from risk_agents.mdp.model import MDP, rows_of, starts_of
@@ -15,13 +16,13 @@ from risk_agents.planning.episodes import bounded_risk, never_ends_from
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.sampling.transitions import Transitions
 
-MOST_KEPT = 500_000
+MOST_KEPT = 500_000  # latest steps
 
 
 class EpisodeModel(NamedTuple):
-    """Outcomes whose `prob` is any weight. The position past the last state stands for the end.
+    """The outcomes of a task with episodes. `rows.prob` holds weights, and the position past the last state is the end.
 
-    A policy is an action for each state. Where that has no outcomes, random actions stand in.
+    A policy is an action for each state. Where that action has no outcomes, the state's other actions stand in for it.
     """
 
     rows: Rows
@@ -29,7 +30,7 @@ class EpisodeModel(NamedTuple):
     n_actions: int
 
     @classmethod
-    def of_env(cls, env: Any) -> "EpisodeModel":
+    def of_env(cls, env: SingleEnv) -> "EpisodeModel":
         mdp = MDP.from_env(env, episodic=True)
         rows = rows_of(mdp)
         return cls(rows.take(rows.state < len(mdp.states) - 1), starts_of(mdp), len(mdp.actions))
@@ -41,49 +42,52 @@ class EpisodeModel(NamedTuple):
         return cls(rows.take(rows.cost < FORBIDDING), starts, n_actions)
 
     def episode_risk(self, policy: Ints, risk: RiskMeasure, gamma: float) -> float:
-        """Infinite where it has no bound."""
-        with collecting_warnings():  # a check needs no proof
+        """Return the policy's risk of an episode, which is infinite where it has no bound."""
+        with collecting_warnings():  # an unproved value is good enough for a check
             found = bounded_risk(self._chain(policy), risk, np.zeros(len(policy), int), gamma)
         return np.inf if found is None else found
 
     def never_ends(self, policy: Ints) -> bool:
+        """Whether the policy can get stuck where no episode ends."""
         return bool(never_ends_from(self._chain(policy), np.zeros(len(policy), int)).any())
 
     def as_mdp(self, states: Labels, unsure: Bools) -> MDP:
-        """An `unsure` pair counts as a free way to the end, so that thin data cannot make the task look hopeless."""
+        """Return the model. An `unsure` pair ends the episode for free, so that thin data cannot look hopeless."""
         return self._mdp(states, self.rows.take(~unsure[self.rows.state, self.rows.action]), unsure)
 
     def _chain(self, policy: Ints) -> MDP:
+        """Return the policy's Markov chain, as a model with one action."""
         rows = self.rows._replace(action=np.zeros_like(self.rows.action), prob=self._probs(policy))
         return self._mdp(Labels(range(len(policy))), rows.take(rows.prob > 0), np.zeros((len(policy), 1), bool))
 
     def _mdp(self, states: Labels, rows: Rows, ending: Bools) -> MDP:
-        """The `ending` pairs lead to the end, and so does a state without rows."""
+        """Build a model in which the `ending` pairs, and the states without rows, lead to the end at no cost."""
         n, ending = len(states), ending.copy()
         ending[np.bincount(rows.state, minlength=n) == 0, 0] = True
         state, action = np.nonzero(ending)
-        rows = rows._replace(prob=_shares(rows, self.n_actions))
-        ends = state, action, np.full_like(state, n), np.ones(len(state)), np.zeros(len(state))
+        rows = rows._replace(prob=_probs_by_pair(rows, self.n_actions))
+        ends = Rows(state, action, np.full_like(state, n), np.ones(len(state)), np.zeros(len(state)))
         columns: Any = zip(rows, ends, strict=True)
-        (states, rows), actions = with_end(states, Rows(*map(np.concatenate, columns))), Labels(range(ending.shape[1]))
+        states, rows = with_end(states, Rows(*map(np.concatenate, columns)))
+        actions = Labels(range(ending.shape[1]))
         return MDP(states, actions, build_outcomes(states, actions, rows), self.starts)
 
     def _probs(self, policy: Ints) -> Floats:
-        """By row, given its state."""
-        rows, prob = self.rows, _shares(self.rows, self.n_actions)
+        """Return each row's probability under the policy, given its state."""
+        rows, prob = self.rows, _probs_by_pair(self.rows, self.n_actions)
         chosen = prob * (rows.action == policy[rows.state])
         usual = prob / np.bincount(rows.state, prob)[rows.state]
         return np.asarray(np.where(np.bincount(rows.state, chosen)[rows.state] > 0, chosen, usual))
 
 
-def _shares(rows: Rows, n_actions: int) -> Floats:
-    """By row, given its pair."""
+def _probs_by_pair(rows: Rows, n_actions: int) -> Floats:
+    """Return each row's probability, given its state and action."""
     pair = rows.state.astype(np.int64) * n_actions + rows.action
     return np.asarray(rows.prob / np.bincount(pair, rows.prob)[pair])
 
 
 class LatestSteps:
-    """For a learner that keeps no counts."""
+    """Keeps at least the latest `MOST_KEPT` transitions, for a learner that keeps no counts."""
 
     def __init__(self) -> None:
         self._merged: deque[Transitions] = deque()

@@ -13,6 +13,7 @@ from risk_agents.interop.wrappers import is_vectorised, layers_of, sub_environme
 from risk_agents.mdp.model import MDP, is_episodic, never_ends
 from risk_agents.planning.criterion import AVERAGE, checked_gamma, discount_in, model_and_discount
 from risk_agents.planning.episodes import bounded_risk
+from risk_agents.planning.policies import PolicyLike
 from risk_agents.planning.solution import NO_AVERAGE_RISK, NO_EPISODE_RISK
 from risk_agents.planning.solving import worst_start_risk
 from risk_agents.risk.base import RiskMeasure, require_measure
@@ -65,6 +66,7 @@ class RiskEvalCallback:
         self.n_eval_episodes = integer("n_eval_episodes", n_eval_episodes)
         self.eval_freq = integer("eval_freq", eval_freq)
         self.best_model_save_path = best_model_save_path
+        # Played totals have no discount. On a model, None stands until the first score settles the criterion.
         self._gamma = checked_gamma(gamma) if isinstance(mdp, MDP) else 1.0
         self.evaluations: list[tuple[int, float]] = []
         self.n_calls = 0
@@ -104,7 +106,7 @@ class RiskEvalCallback:
         self.model = run_locals["self"]
         return self.on_step()
 
-    def _ignore(self, *arguments: Any, **keywords: Any) -> None:
+    def _ignore(self, *arguments: object, **keywords: object) -> None:
         """A hook of Stable-Baselines3's protocol that this callback does not need."""
 
     on_training_start = on_rollout_start = update_locals = on_rollout_end = on_training_end = _ignore
@@ -115,33 +117,35 @@ class RiskEvalCallback:
         return getattr(self.model, "gamma", None) if is_episodic(self.mdp) else None
 
     def _score(self) -> None:
-        is_exact, kept = isinstance(self.mdp, MDP), {"best_model.zip": self.model}
-        if is_exact:
+        to_save = {"best_model.zip": self.model}
+        if isinstance(self.mdp, MDP):
             risk = self._exact_risk()
+            name = figure_name(discount_in(self._gamma))
         else:
             risk, policy = self._played_risk()
+            name = "total_risk"
             if policy is not self.model:
-                kept["best_policy.zip"] = policy
+                to_save["best_policy.zip"] = policy
         is_best = risk < self._best
         self.evaluations.append((self.model.num_timesteps, risk))
-        if (logger := self.model.logger) is not None:
-            logger.record(f"eval/{figure_name(discount_in(self._gamma)) if is_exact else 'total_risk'}", risk)
+        if self.model.logger is not None:
+            self.model.logger.record(f"eval/{name}", risk)
         if is_best and self.best_model_save_path is not None:
-            for name, each in kept.items():
-                each.save(Path(self.best_model_save_path) / name)
+            for file_name, each in to_save.items():
+                each.save(Path(self.best_model_save_path) / file_name)
 
     def _exact_risk(self) -> float:
         mdp, gamma = model_and_discount(self.mdp, self._gamma or self._agents_gamma())
-        self._gamma = gamma or AVERAGE  # for good, so that all scores can be compared
+        self._gamma = gamma or AVERAGE  # it stays fixed, so that all scores can be compared
         if gamma is None:
             return worst_start_risk(mdp, self.risk, self.model)
         bounded = bounded_risk(mdp, self.risk, self.model, gamma)
         return math.inf if bounded is None else bounded
 
-    def _played_risk(self) -> tuple[float, Any]:
-        """And the policy that played."""
+    def _played_risk(self) -> tuple[float, PolicyLike]:
+        """Return the risk of the played totals, and the policy that played them."""
         policy, n, training = self.model, self.n_eval_episodes, self.model.get_env()
-        if training is not None and _bare(training) & _bare(self.mdp):
+        if training is not None and _unwrapped_ids(training) & _unwrapped_ids(self.mdp):
             raise ValueError(
                 "Playing would disturb the episodes that the agent learns from; pass a second environment."
             )
@@ -161,9 +165,9 @@ class RiskEvalCallback:
 
 
 def _total_risk_in(env: Any) -> Any:
-    """The `TotalRisk` among its wrappers, or None."""
+    """Return the `TotalRisk` among the wrappers, or None. It stands in a later layer, so its method identifies it."""
     return next((each for each in layers_of(env) if hasattr(type(each), "_policy_in")), None)
 
 
-def _bare(env: Any) -> set[int]:
+def _unwrapped_ids(env: Environment) -> set[int]:
     return {id(each.unwrapped) for each in (env, *sub_environments(env))}

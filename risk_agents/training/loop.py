@@ -14,9 +14,16 @@ from risk_agents.training.progress import Progress
 
 @dataclass
 class TrainingJob:
-    """`advance(n)` learns from about `n` more samples, adds them to the `Progress`, and says whether to go on.
+    """What an agent sets up for one call of `learn`.
 
-    It may raise `total`: the default budget grows once the task turns out to have episodes.
+    Attributes:
+        total: The budget. `advance` may raise it, since the default grows once the task turns out to have episodes.
+        advance: Learns from about `n` more samples, adds them to the `Progress`, and returns whether to go on.
+        most_at_once: The largest `n` to ask for.
+        finish: Runs the diagnostics after the last batch.
+        rollout: The rollout, if the agent steps through an environment.
+        n_checkpoints: The number of entries that the history gets.
+        done: Returns how much of `total` is spent, if that is not the number of samples taken.
     """
 
     total: int
@@ -24,19 +31,24 @@ class TrainingJob:
     most_at_once: int
     finish: Callable[[], None]
     rollout: Rollout | None = None
-    n_checkpoints: int = 100  # entries in the history
-    done: Callable[[], int] | None = None  # how much of `total`, if that is not the samples taken
+    n_checkpoints: int = 100
+    done: Callable[[], int] | None = None
 
     @property
     def spacing(self) -> int:
-        """Between checkpoints."""
+        """The samples between two checkpoints."""
         return max(math.ceil(self.total / self.n_checkpoints), 1)
 
 
 def default_budget(n_pairs: int, compiled: bool, gamma: float | None) -> int:
-    """Samples in compiled code cost a few hundredths of those from Python. With gamma, errors add up more."""
+    """Return the samples to take if the user names no number.
+
+    It is larger in compiled code, where a sample takes a few hundredths of the time, and with a discount, where errors
+    add up more.
+    """
     per_pair, fewest, most = (40_000, 4_000_000, 100_000_000) if compiled else (500, 200_000, 2_000_000)
-    return min(max(per_pair * n_pairs, fewest) * (1 if gamma is None else 5), most)
+    budget = max(per_pair * n_pairs, fewest)
+    return min(budget if gamma is None else 5 * budget, most)
 
 
 def train(
@@ -48,6 +60,7 @@ def train(
     log_interval: int | None,
     bar_title: str | None,
 ) -> None:
+    """Advance the job batch by batch. Between batches, serve the callbacks, the history and the logger."""
     n_envs = job.rollout.n_envs if job.rollout else 1
     start, checkpoint, n_checkpoints = progress.samples, job.spacing, 0
     count_done = job.done or (lambda: progress.samples - start)
@@ -58,7 +71,7 @@ def train(
             wanted = min(checkpoint - done, job.total - done, job.most_at_once, max(done, 4))
             before = progress.samples
             going = job.advance(n_envs if callbacks else max(wanted, n_envs))
-            if callbacks and not _call_back(job, progress, callbacks, progress.samples - before):
+            if callbacks and not _run_callbacks(job, progress, callbacks, progress.samples - before):
                 going = False
             done = count_done()
             show(done / job.total)
@@ -73,8 +86,11 @@ def train(
     dump_logs()
 
 
-def _call_back(job: TrainingJob, progress: Progress, callbacks: Callbacks, n_samples: int) -> bool:
-    """`save_freq` and `eval_freq` count calls, so there is one for each step, even when a sweep takes many."""
+def _run_callbacks(job: TrainingJob, progress: Progress, callbacks: Callbacks, n_samples: int) -> bool:
+    """Call the callbacks for the latest batch, and return whether to go on.
+
+    `save_freq` and `eval_freq` count calls, so each sample of a sweep gets a call of its own.
+    """
     if job.rollout:
         return callbacks.step(job.rollout.step_locals())
     step_locals = {"dones": np.zeros(1, bool), "infos": [{}]}

@@ -14,16 +14,17 @@ from risk_agents.sampling.rollouts import Rollout
 
 
 def _sb3(module: str) -> Any:
-    """A module of Stable-Baselines3 if the user has loaded it. Importing it here would load torch."""
+    """Return a module of Stable-Baselines3 if the user has loaded it, and else None. Importing it would load torch."""
     return sys.modules.get(f"stable_baselines3.common.{module}")
 
 
 def figure_name(gamma: float | None) -> str:
+    """Return the name of the estimate under this criterion, as attributes, logs and JSON have it."""
     return "average_risk" if gamma is None else "episode_risk"
 
 
 class _PrintingLogger:
-    """For `verbose`, where Stable-Baselines3 is not installed."""
+    """Stands in for Stable-Baselines3's logger under `verbose`, where that is not installed."""
 
     def record(self, key: str, value: float, exclude: str | None = None) -> None:
         print(f"{key}: {value:g}", end="  ")
@@ -33,17 +34,19 @@ class _PrintingLogger:
 
 
 class PipelineModel:
+    """The part of an agent that makes it look like a Stable-Baselines3 model: its environment and its logger."""
+
     env: Any
     verbose: int
     tensorboard_log: str | None
     _has_own_logger = False
     _logger: Any = None
-    _vec_view: tuple[Any, Any] | None = None  # an environment, and its `VecEnv`
+    _vec_view: tuple[object, object] | None = None  # an environment, and its `VecEnv`
     _is_learning = False
     _episodes: Sequence[Mapping[str, Any]] = ()
 
     def _configure_logger(self, tb_log_name: str, reset_num_timesteps: bool) -> None:
-        """As Stable-Baselines3 does at each `learn`, unless the user has set one."""
+        """Make a logger as Stable-Baselines3 does at each `learn`, unless the user has set one."""
         if self._has_own_logger or not (self.verbose or self.tensorboard_log):
             return
         if importlib.util.find_spec("stable_baselines3"):
@@ -70,7 +73,8 @@ class PipelineModel:
     def get_env(self) -> Any:
         """The environment; as a `VecEnv` when Stable-Baselines3 is in use, since its tools expect one."""
         needs_view = isinstance(self.env, gym.Env | gym.vector.VectorEnv) or self._is_learning
-        if not _sb3("vec_env") or not needs_view or isinstance(self.env, _sb3("vec_env").VecEnv):
+        vec_env = _sb3("vec_env")
+        if vec_env is None or not needs_view or isinstance(self.env, vec_env.VecEnv):
             return self.env
         if self._vec_view is None or self._vec_view[0] is not self.env:
             from risk_agents.interop.vec_views import as_vec_env
@@ -80,7 +84,8 @@ class PipelineModel:
 
     def get_vec_normalize_env(self) -> Any:
         """The `VecNormalize` around the environment, or None."""
-        return _sb3("vec_env") and _sb3("vec_env").unwrap_vec_normalize(self.env)
+        vec_env = _sb3("vec_env")
+        return None if vec_env is None else vec_env.unwrap_vec_normalize(self.env)
 
     def set_logger(self, logger: Any) -> None:
         """Write to this Stable-Baselines3 `logger` while learning."""
@@ -105,10 +110,6 @@ class PipelineModel:
         self._logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
         self._logger.dump(self.num_timesteps)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {
-            "_logger": None,
-            "_has_own_logger": False,
-            "_vec_view": None,
-            "_is_learning": False,
-        }  # these hold open files
+    def __getstate__(self) -> dict[str, object]:
+        # The logger and the `VecEnv` may hold open files.
+        return vars(self) | {"_logger": None, "_has_own_logger": False, "_vec_view": None, "_is_learning": False}

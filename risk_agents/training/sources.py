@@ -16,7 +16,7 @@ from risk_agents.sampling.rollouts import Rollout
 
 
 class SourceKind(Enum):
-    """An environment can serve as any of the first three."""
+    """How an agent uses what it learns from. An environment can serve as any of the first three."""
 
     TRAJECTORY = "trajectory"  # stepped, from wherever it stands
     SIMULATOR = "simulator"  # sampled at any state and action
@@ -25,14 +25,16 @@ class SourceKind(Enum):
 
 
 class Source(NamedTuple):
+    """What `learn` was given, with its kind and, where it has them, its spaces and bins."""
+
     kind: SourceKind
     data: Any
     spaces: Spaces | None
     binning: Binning | None = None
 
     @classmethod
-    def of(cls, given: Any, wanted: Collection[SourceKind]) -> "Source":
-        """An environment serves as the first kind that is `wanted`."""
+    def of(cls, given: object, wanted: Collection[SourceKind]) -> "Source":
+        """Recognise what `learn` was given. An environment serves as the first kind that is `wanted`."""
         if given is None:
             raise ValueError("There is nothing to learn from: call learn(env), or build the agent with env=.")
         if isinstance(given, TransitionLog):
@@ -61,12 +63,14 @@ class Domain:
             raise ValueError(
                 f"This agent has learned on {self.spaces}; the new source has {source.spaces}. Use a new agent."
             )
-        if not self.binning.matches(source.binning) if self.binning else source.binning:
+        has_same_bins = self.binning.matches(source.binning) if self.binning else not source.binning
+        if not has_same_bins:
             raise ValueError(
                 "This log is binned otherwise than what the agent has learned from; read it with bins=agent.bins."
             )
 
     def after(self, source: Source, rollout: Rollout | None) -> "Domain":
+        """Return what the agent knows once it learns from `source`."""
         from_log, spaces = source.kind is SourceKind.LOG, source.spaces
         if from_log and spaces is None and source.binning is None and self._covers(source.data):
             spaces = self.spaces
@@ -75,9 +79,11 @@ class Domain:
         return Domain(spaces, self.allowed if spaces else None, from_log, source.binning)
 
     def _covers(self, log: TransitionLog | TransitionCounts) -> bool:
-        labels = (
-            (log.states, log.actions) if isinstance(log, TransitionCounts) else (log._state_labels, log._action_labels)
-        )
+        """Whether all states and actions of a log lie in the known spaces."""
         if self.spaces is None:
             return False
+        if isinstance(log, TransitionCounts):
+            labels = log.states, log.actions
+        else:
+            labels = log._state_labels, log._action_labels
         return all((space.find_all(each) >= 0).all() for each, space in zip(labels, self.spaces, strict=True))

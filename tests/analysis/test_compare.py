@@ -30,15 +30,15 @@ def test_long_run_shares():
     (run,), (solution,) = compared._long_runs, compared.solutions
     np.testing.assert_allclose(run.real, np.linalg.matrix_power(p[range(5), solution.policy], 200)[0], atol=1e-10)
     # A coherent risk is the mean cost under its reweighted probabilities.
-    assert run.costs @ run.guarded_costs == pytest.approx(solution.average_risk, abs=1e-7)
+    assert run.costs @ run.reweighted_costs == pytest.approx(solution.average_risk, abs=1e-7)
 
 
-def test_a_measure_that_sees_only_the_worst_state_is_called_out():
+def test_a_measure_that_sees_only_the_worst_state_gets_a_note():
     mdp = MDP.from_outcomes(
         ["ok", "ok", "bad", "bad"], [0] * 4, ["ok", "bad"] * 2, [0.9, 0.1, 0.5, 0.5], [1, 1, 50, 50]
     )
     (note,) = compare(mdp, [Mean(), CVaR(0.2), CVaR(0.6)]).notes
-    assert re.match(r"cvar:0.6 .* 50, is only the worst state's cost.*state bad", note)
+    assert re.match(r"cvar:0.6 .* 50\b.*state bad", note)
 
 
 def test_the_report_is_self_contained_and_escapes_labels(tmp_path):
@@ -80,4 +80,4 @@ def test_totals_over_a_period_and_a_policy_that_only_does_harm():
     assert long.table()["total_tail"].to_list() == pytest.approx(
         [CVaR(0.9)(10 * np.arange(101), binomial), 300], rel=0.01
     )
-    assert not short.notes and "expectile:0.9 is worse than the risk-neutral one in both" in long.notes[0]
+    assert not short.notes and re.search(r"expectile:0.9 is worse.*300 against 100", long.notes[0])

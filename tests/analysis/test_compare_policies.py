@@ -1,4 +1,5 @@
 import math
+import re
 
 import gymnasium as gym
 import numpy as np
@@ -7,6 +8,7 @@ from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from scipy import signal, stats
 
+from helpers import TAXI
 from risk_agents import MDP, Mean, RVIPlanner, compare_policies, solve
 from risk_agents.analysis.bootstrap import UNBOUNDED, difference_intervals
 
@@ -53,19 +55,19 @@ def vector(kind, make=Job):
     return SyncVectorEnv([make] * 7, autoreset_mode=kind)
 
 
-def test_the_figures_match_the_closed_form():
+def test_the_estimates_match_the_closed_form():
     result = compare_policies(Job(ends=1), BOTH, n=2000)
     bold, insured = result.table
     assert list(bold) == ["policy", "mean", "tail", "worst", *INTERVALS]
     assert (bold["worst"], bold["tail"]) == (10, pytest.approx(np.sort(result.totals["bold"])[-200:].mean()))
     for key, truth in zip(INTERVALS, (1 - 0.5, 1 - 5), strict=True):
         assert bold[key] is None and insured[key][0] < truth < insured[key][1] < truth + abs(truth) / 2
-    assert "Against bold, insured paid off" in str(result) and "The price is that it costs 0." in str(result)
+    assert re.search(r"insured paid off.* 0\.\d+ more on average", result.summary)
     assert "bold is riskier" in str(compare_policies(Job(ends=1), dict(reversed(BOTH.items()))))
 
 
 @pytest.mark.parametrize("kind", [*AutoresetMode, "VecEnv"])
-def test_copies_play_the_same_episodes_as_one_environment_in_any_order(kind):
+def test_sub_environments_play_the_same_episodes_as_one_environment_in_any_order(kind):
     policies = BOTH | {"recurrent": Counter(), "by kind": lambda observation: observation["kind"]}
     alone = compare_policies(Job(), policies, n=30, seed=3).totals
     together = compare_policies(vector(kind), dict(reversed(policies.items())), n=30, seed=3).totals
@@ -80,7 +82,7 @@ def test_a_period_has_its_steps_across_the_ends_of_episodes(kind):
 
 
 @pytest.mark.parametrize("kind", [None, AutoresetMode.NEXT_STEP, "VecEnv"])
-def test_no_end_is_an_error_whose_remedies_work(kind):
+def test_an_endless_episode_is_an_error_whose_remedies_work(kind):
     def env(make):
         return vector(kind, make) if kind else make()
 
@@ -100,7 +102,7 @@ def test_masks_reach_a_policy_that_takes_them(kind):
             return np.flatnonzero(action_masks)[-1]
 
     def make():
-        return gym.make("Taxi-v4", max_episode_steps=20)
+        return gym.make(TAXI, max_episode_steps=20)
 
     totals = compare_policies(vector(kind, make) if kind else make(), {"masked": LastAllowed()}, n=10).totals
     assert totals["masked"].tolist() == [20] * 10  # a forbidden pick-up or drop-off costs 10
@@ -114,8 +116,8 @@ def test_every_form_of_a_policy_plays_alike():
     result = compare_policies("FrozenLake-v1", {"a": agent, "b": solution, "c": table, "d": table.get}, n=40)
     assert all(row[key] == (0, 0) for row in result.table[1:] for key in INTERVALS)
     assert result.table[0]["mean"] < -0.5 and "cost the same in every episode" in result.summary
-    copies = vector(AutoresetMode.NEXT_STEP, lambda: gym.make("FrozenLake-v1"))
-    assert np.array_equal(compare_policies(copies, {"b": solution}, n=40).totals["b"], result.totals["b"])
+    lakes = vector(AutoresetMode.NEXT_STEP, lambda: gym.make("FrozenLake-v1"))
+    assert np.array_equal(compare_policies(lakes, {"b": solution}, n=40).totals["b"], result.totals["b"])
     randoms = {"a": lambda _: env.action_space.sample(), "b": lambda _: env.action_space.sample(), "c": None}
     totals = compare_policies(env, randoms, n=300).totals
     assert np.array_equal(totals["a"], totals["b"]) and totals["c"].mean() > -0.1
@@ -181,21 +183,21 @@ def test_the_report_is_one_page(tmp_path, names):
 
 
 @pytest.mark.parametrize(
-    ("given", "words"),
+    ("given", "error", "named"),
     [
-        ({"policies": [BOTH["bold"]]}, "must be a dict"),
-        ({"policies": {}}, "empty"),
-        ({"policies": {"odd": lambda _: -1}}, "'odd': -1 is no action"),
-        ({"policies": {"odd": lambda _: None}}, "None is no action"),
-        ({"policies": {"odd": "agent.zip"}}, "Load or make"),
-        ({"env": "Pendulum-v1", "policies": {"odd": lambda _: [0, 0]}}, "is no action of Box"),
-        ({"env": Job}, "must be an environment"),
-        ({"env": Job(accident=math.nan)}, "reward was nan"),
-        ({"n": 0}, "n must be"),
-        ({"period": 0}, "period must be"),
-        ({"tail": 10}, "tail must lie"),
+        ({"policies": [BOTH["bold"]]}, TypeError, "^policies .*list"),
+        ({"policies": {}}, ValueError, "policies.* empty"),
+        ({"policies": {"odd": lambda _: -1}}, ValueError, "'odd': -1 .*Discrete"),
+        ({"policies": {"odd": lambda _: None}}, ValueError, "'odd': None .*Discrete"),
+        ({"policies": {"odd": "agent.zip"}}, TypeError, "'odd': 'agent.zip'"),
+        ({"env": "Pendulum-v1", "policies": {"odd": lambda _: [0, 0]}}, ValueError, r"'odd': .0, 0. .*Box"),
+        ({"env": Job}, TypeError, "^env "),
+        ({"env": Job(accident=math.nan)}, ValueError, "reward.* nan"),
+        ({"n": 0}, ValueError, "^n "),
+        ({"period": 0}, ValueError, "^period "),
+        ({"tail": 10}, ValueError, "^tail "),
     ],
 )
-def test_bad_input(given, words):
-    with pytest.raises((TypeError, ValueError), match=words):
+def test_bad_input(given, error, named):
+    with pytest.raises(error, match=named):
         compare_policies(**{"env": Job(), "policies": BOTH} | given)

@@ -27,7 +27,7 @@ SHORT_AND_LONG = {"short": lambda _: 0, "long": lambda _: 1}
 
 
 class Task(gym.Env):
-    """Only the first step costs. Action 1 makes the episode two free steps longer, which use up luck too."""
+    """Only the first step costs. Action 1 makes the episode two free steps longer, which use up random draws too."""
 
     observation_space, action_space = gym.spaces.Discrete(1), gym.spaces.Discrete(2)
 
@@ -54,7 +54,7 @@ DRAWS = {
 
 @pytest.mark.parametrize("vector", VECTORS)
 @pytest.mark.parametrize("draw", DRAWS)
-def test_all_chance_is_common_and_follows_the_seed(draw, vector):
+def test_every_source_of_randomness_is_common_to_the_policies_and_follows_the_seed(draw, vector):
     def gambler(_):
         return int(np.random.random() + random.random() + torch.rand(1).item() < 9)  # noqa: NPY002
 
@@ -111,7 +111,7 @@ class Seeded(Task):
 
 
 @pytest.mark.parametrize("hide", [locked, lambda draw: AsyncVectorEnv([partial(Seeded, draw)] * 2)])
-def test_where_the_days_cannot_be_put_back_it_raises_and_the_remedy_works(hide):
+def test_an_environment_that_cannot_be_restored_raises_and_the_remedy_works(hide):
     with pytest.raises(ValueError, match=r"same episodes.*np_random"):
         compare_policies(env := hide(lambda env: env.day), SHORT_AND_LONG, n=10)
     env.close()
@@ -120,13 +120,13 @@ def test_where_the_days_cannot_be_put_back_it_raises_and_the_remedy_works(hide):
     assert totals["short"].tolist() == totals["long"].tolist() and len(set(totals["long"])) > 5
 
 
-def test_a_rule_never_beats_itself():
+def test_two_equal_rules_that_meet_different_rewards_are_an_error():
     outside = iter(range(1000))
     with pytest.raises(ValueError, match="same episodes"):
         compare_policies(Task(lambda env: next(outside)), {"rule": lambda _: 0, "twin": lambda _: 0}, n=10)
 
 
-def test_lost_lives_are_no_episodes():
+def test_episodic_life_env_is_refused():
     env = Task(lambda env: 1)
     env.was_real_done = True
     with pytest.raises(ValueError, match="terminal_on_life_loss=False"):

@@ -6,7 +6,7 @@ from dask.distributed import Client, LocalCluster
 
 from helpers import corridor
 from risk_agents import MDP, UBSR, AsyncUBSRQLearning, Expectile, RiskAgentsWarning, evaluate, sweep
-from risk_agents.analysis import runs
+from risk_agents.analysis import sweep as sweep_module
 
 pytestmark = pytest.mark.slow
 
@@ -14,8 +14,13 @@ ENV = "risk/RandomMDP-v0"
 GRID = (["async-ubsr", "sync-ubsr"], {"risk": ["mean", Expectile(0.9)], "total_timesteps": 2000}, 2)
 
 
-def test_a_row_is_what_the_agent_gives(random_env):
-    table = sweep(ENV, *GRID)
+@pytest.fixture(scope="module")
+def table():
+    """The sweep of `GRID`, in this process and without a cache."""
+    return sweep(ENV, *GRID)
+
+
+def test_a_row_is_what_the_agent_gives(table, random_env):
     row = table.filter(agent="AsyncUBSRQLearning", risk="expectile:0.9", seed=1).row(0, named=True)
     agent = AsyncUBSRQLearning(Expectile(0.9), seed=1).learn(random_env, 2000)
     assert (table.height, row["average_risk"], row["timesteps"]) == (8, agent.average_risk, 2000)
@@ -23,17 +28,16 @@ def test_a_row_is_what_the_agent_gives(random_env):
     assert row["curve_average_risk"] == agent.history.average_risk.tolist()
 
 
-def test_workers_and_a_dask_cluster_change_nothing():
-    alone = sweep(ENV, *GRID)
-    assert sweep(ENV, *GRID, n_jobs=2).equals(alone)
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+def test_workers_and_a_dask_cluster_change_nothing(table):
+    assert sweep(ENV, *GRID, n_jobs=2).equals(table)
+    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster) as client, joblib.parallel_config("dask"):
-        assert sweep(ENV, *GRID).equals(alone)
+        assert sweep(ENV, *GRID).equals(table)
         assert any(client.run(lambda: "risk_agents" in __import__("sys").modules).values())
 
 
-def test_a_killed_sweep_resumes(tmp_path, monkeypatch):
-    measure, done = runs._measured, []
+def test_a_killed_sweep_resumes(table, tmp_path, monkeypatch):
+    measure, done = sweep_module._train_and_score, []
 
     def dying(run, env):
         done.append(run)
@@ -41,12 +45,12 @@ def test_a_killed_sweep_resumes(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return measure(run, env)
 
-    monkeypatch.setattr(runs, "_measured", dying)
+    monkeypatch.setattr(sweep_module, "_train_and_score", dying)
     with pytest.raises(KeyboardInterrupt):
         sweep(ENV, *GRID, cache=tmp_path)
     resumed = sweep(ENV, *GRID, cache=tmp_path)
     assert len(done) == 4 + 5
-    assert resumed.equals(sweep(ENV, *GRID))
+    assert resumed.equals(table)
 
 
 def test_the_cache_tells_environments_and_functions_apart(tmp_path):
@@ -68,7 +72,7 @@ def test_the_cache_tells_environments_and_functions_apart(tmp_path):
 
 
 def test_a_failed_run_is_reported_and_loses_no_other():
-    with pytest.warns(RiskAgentsWarning, match="1 of 2 runs failed"):
+    with pytest.warns(RiskAgentsWarning, match=r"1 of 2 .*`error`"):
         table = sweep(ENV, ["async-ubsr", "mlmc"], {"risk": "cvar:0.5", "total_timesteps": 2000}, 1)
     assert "shortfall" in table["error"][0]
     assert table["average_risk"].is_null().to_list() == [True, False]

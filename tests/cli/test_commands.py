@@ -42,7 +42,7 @@ def test_solve_matches_the_reference(run):
         assert result["average_risk"] == pytest.approx(float(row["average_risk"]), abs=1e-6)
 
 
-def test_solve_reads_at_a_glance_and_takes_keywords(run):
+def test_solve_prints_runs_of_states_and_takes_keywords(run):
     assert "states 0-17: keep\n  states 18-29: replace" in run("solve", MACHINE, "--risk", "mean")
     result = run("solve", "FrozenLake-v1", "--risk", "mean", "-k", "is_slippery=false", "--gamma=average", "--json")
     assert result["average_risk"] == pytest.approx(-1 / 6)
@@ -114,18 +114,18 @@ def test_compare_takes_every_kind_of_source(run, tmp_path):
     [
         (["solve", "missing.csv", "--risk", "mean"], "missing.csv: No such file"),
         (["solve", "risk/Inventry-v0", "--risk", "mean"], "risk/Inventory-v0"),
-        (["solve", MACHINE, "--risk", "expectile:2"], "tau must lie"),
+        (["solve", MACHINE, "--risk", "expectile:2"], "tau"),
         (["solve", MACHINE, "--risk", "mean", "-k", "colour=red"], "colour"),
         (["solve", MACHINE, "--risk", "mean", "-k", "colour"], "NAME=VALUE"),
         (["solve", "FrozenLake-v1", "--risk", "mean", "-k", "map_name=9x9"], "9x9"),
         (["train", "CartPole-v1", "--risk", "mean"], "DiscretizeObservation"),
         (["train", MACHINE, "--risk", "cvar:0.9", "--agent", "async-ubsr"], "mlmc"),
-        (["train", MACHINE, "--risk", "mean", "--agent", "a2c"], "Unknown agent"),
-        (["train", MACHINE, "--risk", "mean", "--plot", "curve.doc"], "image type"),
+        (["train", MACHINE, "--risk", "mean", "--agent", "a2c"], "agent 'a2c'"),
+        (["train", MACHINE, "--risk", "mean", "--plot", "curve.doc"], "'.doc'"),
         (["fit", PUMPS[0], "--risk", "mean"], "--column state=NAME"),
         (["fit", *PUMPS, "--risk", "mean", "--out", PUMPS[0]], "is an input"),
-        (["fit", *PUMPS, "--risk", "mean", "--pessimism", "much"], "'auto' or a number"),
-        (["fit", *PUMPS, "--risk", "mean", "--pessimism", "1", "--agent", "async-ubsr"], "model-based agent"),
+        (["fit", *PUMPS, "--risk", "mean", "--pessimism", "much"], "'much'"),
+        (["fit", *PUMPS, "--risk", "mean", "--pessimism", "1", "--agent", "async-ubsr"], "--pessimism"),
         (["show", PUMPS[0]], "not a saved agent"),
     ],
 )
@@ -221,8 +221,8 @@ def test_train_goes_by_period_if_its_policy_never_finishes(run):
     assert (result["test_run"]["period"], result["test_run"]["mean"]) == (100, 100)
 
 
-def test_a_failed_test_run_spoils_nothing(run, monkeypatch):
-    monkeypatch.setattr("risk_agents.cli.train_scores.policy_costs", lambda *_: 1 / 0)
+def test_a_failed_test_run_is_a_warning_and_the_agent_is_saved(run, monkeypatch):
+    monkeypatch.setattr("risk_agents.cli.train.policy_costs", lambda *_: 1 / 0)
     out = run("train", MACHINE, "--risk", "mean", "--agent", "rvi", "--out", "a.zip")
     assert "Agent saved as" in out and "left out: ZeroDivisionError" in out
 

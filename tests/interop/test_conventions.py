@@ -57,9 +57,9 @@ def test_vec_normalize_changes_nothing(outer):
 
 
 def test_normalisers_that_cannot_be_undone():
-    with pytest.warns(RiskAgentsWarning) as said:  # so short a run draws others too
+    with pytest.warns(RiskAgentsWarning) as caught:  # so short a run gives other warnings too
         AsyncUBSRQLearning(Mean(), seed=0).learn(gym.wrappers.NormalizeReward(corridor()), 10)
-    assert "NormalizeReward" in str(said[0].message)
+    assert "NormalizeReward" in str(caught[0].message)
     with pytest.raises(ValueError, match="norm_obs=False"):
         AsyncUBSRQLearning(Mean()).learn(VecNormalize(DummyVecEnv([lambda: Dials(Box(0, 3, (1,), np.int64))])), 10)
 
@@ -76,7 +76,7 @@ class Refilled(Dials):
 
 def test_reward_arrays():
     assert {(a, c) for _, a, c, _ in records(TransitionLog.collect(Refilled(), 50, seed=0))} == {(0, 10), (1, 0)}
-    with pytest.raises(ValueError, match="one number"):
+    with pytest.raises(ValueError, match=r"reward.*TransformReward"):
         TransitionLog.collect(Refilled(2), 50)
 
 
@@ -147,7 +147,7 @@ def test_every_form_of_mask(kind, space, mask, allowed):
 
 
 def test_a_mask_that_can_be_read_two_ways_warns_once():
-    with pytest.warns(RiskAgentsWarning, match="two ways") as caught:
+    with pytest.warns(RiskAgentsWarning, match=r"mask.*MultiDiscrete\(\[2 2\]\)") as caught:
         assert taken(Masked(MultiDiscrete([2, 2]), [True, True, True, False])) == {(0, 0), (1, 0)}
     assert len(caught) == 1
 
@@ -167,7 +167,7 @@ def test_masks_under_other_wrappers():
     inner = SyncVectorEnv([lambda: Masked(Discrete(4), [1, 1, 0, 0])] * 2)
     assert taken(vector.TransformAction(inner, lambda actions: 3 - actions)) == {2, 3}
     assert taken(Coarse(Masked(Discrete(4), [1] * 4))) == {0, 1}
-    with pytest.raises(ValueError, match="Coarse changes the actions"):
+    with pytest.raises(ValueError, match=r"Coarse.*action_masks"):
         taken(Coarse(Masked(Discrete(4), [1, 1, 0, 0])))
     flipped = TransformAction(masked_env(), lambda a: 2 - a, None)
     sampled = GenerativeModel(flipped, lambda env, state: setattr(env, "state", state))
@@ -205,6 +205,6 @@ def test_callbacks_work_without_an_environment():
 def test_an_unrelated_attribute_p_is_no_model(attribute):
     env = Dials(Discrete(2))
     env.P = attribute
-    with pytest.raises(ValueError, match="has no model"):
+    with pytest.raises(ValueError, match="no model"):
         MDP.from_env(env)
     assert sweep(env, "async-ubsr", {"risk": "mean", "total_timesteps": 500}, seeds=1)["error"][0] is None

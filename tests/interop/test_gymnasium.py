@@ -64,9 +64,9 @@ def test_composite_actions_and_their_masks():
 def test_blackjack_and_a_discretised_box():
     agent = AsyncUBSRQLearning(Mean(), seed=0).learn(gym.make("Blackjack-v1"), 20_000)
     assert (len(agent.states), agent.predict((20, 10, 0))[0]) == (704, 0)
-    with pytest.warns(RiskAgentsWarning, match="learned nothing of"):
+    with pytest.warns(RiskAgentsWarning, match=r"\(0, 0, 0\)"):
         agent.predict((0, 0, 0))
-    with pytest.raises(ValueError, match="outside the space"):
+    with pytest.raises(ValueError, match=r"^40 .*Discrete\(32\)"):
         agent.predict((40, 0, 0))
     car = gym.wrappers.DiscretizeObservation(gym.make("MountainCar-v0"), bins=4, multidiscrete=True)
     assert AsyncUBSRQLearning(Mean(), seed=0).learn(car, 500).predict(car.reset(seed=0)[0])[0] in car.action_space
@@ -121,7 +121,7 @@ def test_a_mask_that_is_no_function_of_the_state_is_refused():
     env = Dials(Discrete(1))
     flips = iter([[1, 1], [1, 0]] * 10)
     env.action_masks = lambda: next(flips)
-    with pytest.raises(ValueError, match="has changed"):
+    with pytest.raises(ValueError, match="mask of state 0"):
         AsyncUBSRQLearning(Mean()).learn(env, 10)
 
 

@@ -17,9 +17,9 @@ def test_charges_termination_and_not_truncation(limit, last):
 
 
 def test_bad_arguments_are_named():
-    with pytest.raises(TypeError, match="wrap each copy"):
+    with pytest.raises(TypeError, match=r"VectorEnv.*wrapper_class=RestartCost"):
         RestartCost(gym.make_vec("CartPole-v1", 2), 1)
-    with pytest.raises(ValueError, match="cost must be a finite"):
+    with pytest.raises(ValueError, match=r"^cost .*nan"):
         RestartCost(gym.make("CartPole-v1"), float("nan"))
 
 

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.evaluation import evaluate_policy as evaluate_masked
+from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common import callbacks
 from stable_baselines3.common.env_util import make_vec_env
@@ -35,7 +36,9 @@ def test_evaluate_policy():
     agent = AsyncUBSRQLearning(Mean(), env=Monitor(corridor()), seed=0).learn(total_timesteps=2000)
     assert evaluate_policy(agent, agent.get_env(), n_eval_episodes=3) == (3, 0)
     masked = AsyncUBSRQLearning(Mean(), seed=0).learn(masked_env(), 2000)
-    assert evaluate_masked(masked, Monitor(masked_env()), n_eval_episodes=2)[0] < 0
+    assert evaluate_masked(masked, Monitor(masked_env()), 2, return_episode_rewards=True)[1] == [7, 7]
+    only_staying = ActionMasker(corridor(), lambda _: np.array([True, False]))
+    assert evaluate_masked(agent, Monitor(only_staying), n_eval_episodes=2) == (-5, 0)
 
 
 @pytest.mark.filterwarnings("error:Training and eval env")

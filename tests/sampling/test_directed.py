@@ -31,9 +31,9 @@ def test_finds_the_far_end_of_riverswim(spec):
 
 @pytest.mark.filterwarnings("ignore:The estimate has not settled")
 @pytest.mark.parametrize("learner", STEPPERS)
-@pytest.mark.parametrize("copies", [1, 3])
-def test_opens_a_lock_with_masks(learner, copies):
-    env = lock() if copies == 1 else gym.vector.SyncVectorEnv([lock] * copies)
+@pytest.mark.parametrize("n_envs", [1, 3])
+def test_opens_a_lock_with_masks(learner, n_envs):
+    env = lock() if n_envs == 1 else gym.vector.SyncVectorEnv([lock] * n_envs)
     agent = learner(Mean(), exploration="directed", seed=0).learn(env, 12_000)
     assert agent.policy.tolist() == [s % 3 for s in range(15)]
     if learner is ModelBasedAgent:  # the Q-learner's estimate lags far behind its policy here
@@ -42,19 +42,19 @@ def test_opens_a_lock_with_masks(learner, copies):
 
 @pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")
 @pytest.mark.parametrize("stages", [10, 16, 25])
-def test_far_stages_are_not_starved(stages):
+def test_far_stages_get_their_share_of_the_steps(stages):
     assert finds_the_last_stage(stages, seed=0)
 
 
 def test_only_a_lagging_estimate_draws_a_warning():
-    with pytest.warns(UserWarning, match="still drift"):
+    with pytest.warns(UserWarning, match="drift"):
         lagging = AsyncUBSRQLearning(Mean(), exploration="directed", seed=0).learn(lock(), 6000)
     arrived = AsyncUBSRQLearning(Mean(), exploration="directed", seed=0).learn(lock(4), 12_000)
     assert lagging.average_risk > -0.9
     assert (arrived.average_risk, arrived.caveats) == (pytest.approx(-1, abs=0.01), [])
 
 
-def test_long_ways_leave_steps_for_the_estimate():
+def test_the_estimate_converges_although_each_try_needs_a_long_walk():
     agent = AsyncUBSRQLearning(Mean(), exploration="directed", seed=0).learn(lock(8), 12_000)
     assert agent.average_risk == pytest.approx(-1, abs=0.02)
 
@@ -77,8 +77,9 @@ def test_goes_on_after_saving_as_it_would_have(learner, tmp_path):
     np.testing.assert_array_equal(twin.q_values, agent.q_values)
 
 
-def test_the_warning_of_thin_exploration_names_it():
+def test_the_warning_of_thin_exploration_suggests_directed_unless_it_is_in_use():
     with pytest.warns(UserWarning, match='exploration="directed"'):
         ModelBasedAgent(Mean(), seed=0).learn(lock(), 2000)
-    with pytest.warns(UserWarning, match="Learn for longer, or use"):
+    with pytest.warns(UserWarning, match="Exploration") as caught:
         ModelBasedAgent(Mean(), exploration="directed", seed=0).learn(lock(), 200)
+    assert not any("directed" in str(each.message) for each in caught)

@@ -58,11 +58,11 @@ def test_a_reward_wrapper_is_refused_by_name_or_honoured(learner):
 
 
 def test_bad_input(inventory):
-    with pytest.raises(ValueError, match=r"Cannot resample.*set_state"):
+    with pytest.raises(ValueError, match=r"GenerativeModel\(env, set_state="):
         MLMCQLearning(Mean()).learn(corridor())
-    with pytest.raises(ValueError, match="does not change"):
+    with pytest.raises(ValueError, match=r"^set_state "):
         GenerativeModel(corridor(), lambda env, state: None)
     with pytest.raises(ValueError, match="state 10"):
         GenerativeModel(inventory).sample(10, 0)
-    with pytest.raises(ValueError, match="not allowed"):
+    with pytest.raises(ValueError, match=r"-1 .*state 0"):
         GenerativeModel(inventory).sample(0, -1)

@@ -61,13 +61,13 @@ class Repeat(gym.Wrapper):
         return result if result[2] or result[3] else self.env.step(action)
 
 
-def settled(normaliser):
+def with_statistics(normaliser):
     normaliser.obs_rms.mean, normaliser.obs_rms.var = np.full(2, 500.0), np.full(2, 60.0**2)
     return normaliser
 
 
-def lively(kind, env, policy="MlpPolicy"):
-    """With actions that depend on the observations, as after learning."""
+def responsive_model(kind, env, policy="MlpPolicy"):
+    """Return an untrained model whose actions depend on the observations, as they would after learning."""
     model = kind(policy, env, seed=0)
     with torch.no_grad():
         model.policy.action_net.weight *= 300
@@ -84,20 +84,20 @@ WRAPPERS = {
     "signs": ClipRewardEnv,
     "own": Squash,
     "repeated": Repeat,
-    "normalised": lambda env: wrappers.NormalizeReward(settled(wrappers.NormalizeObservation(env))),
+    "normalised": lambda env: wrappers.NormalizeReward(with_statistics(wrappers.NormalizeObservation(env))),
     "stacked": lambda env: wrappers.FrameStackObservation(env, 2),
     "dict": lambda env: wrappers.TransformObservation(env, lambda x: {"x": x}, spaces.Dict(x=env.observation_space)),
 }
 VEC_WRAPPERS = {
     "none": same,
-    "normalised": lambda env: settled(VecNormalize(env)),
-    "stacked": lambda env: VecFrameStack(settled(VecNormalize(env)), 2),
+    "normalised": lambda env: with_statistics(VecNormalize(env)),
+    "stacked": lambda env: VecFrameStack(with_statistics(VecNormalize(env)), 2),
     "monitored": lambda env: VecNormalize(VecMonitor(env), norm_obs=False),
 }
 
 
 def theirs(model, env, n, evaluate=evaluate_policy):
-    """With the normalisers frozen, which `evaluate_policy` leaves to its caller."""
+    """Return the sorted costs by `evaluate_policy`, which leaves it to its caller to freeze the normalisers."""
     if model.get_vec_normalize_env():
         model.get_vec_normalize_env().training = False
     for each in env.unwrapped.envs:
@@ -123,7 +123,7 @@ def rewound(env):
 )
 def test_the_usual_wrappers_give_what_evaluate_policy_gives(wrapper, vec_wrapper):
     env = VEC_WRAPPERS[vec_wrapper](DummyVecEnv([lambda: WRAPPERS[wrapper](Monitor(Boiler()))] * 3))
-    model = lively(PPO, env, "MultiInputPolicy" if wrapper == "dict" else "MlpPolicy")
+    model = responsive_model(PPO, env, "MultiInputPolicy" if wrapper == "dict" else "MlpPolicy")
     found = ours(model, env, 12)
     assert found == pytest.approx(theirs(model, rewound(env), 12), rel=1e-5) and len(set(found)) > 3
 
@@ -144,8 +144,8 @@ def test_every_vector_and_kind_of_model_gives_what_evaluate_policy_gives(vector,
         return wrappers.ClipReward(Monitor(Boiler(actions)), -1, 1)
 
     size = 3 if vector else 1
-    own = settled(VecNormalize(DummyVecEnv([make] * size)))
-    model = lively(kind, own, "MlpLstmPolicy" if kind is RecurrentPPO else "MlpPolicy")
+    own = with_statistics(VecNormalize(DummyVecEnv([make] * size)))
+    model = responsive_model(kind, own, "MlpLstmPolicy" if kind is RecurrentPPO else "MlpPolicy")
     expected = theirs(model, own, 12, evaluate_masked if kind is MaskablePPO else evaluate_policy)
     env = SyncVectorEnv([make] * 3, autoreset_mode=vector) if vector else make()
     assert ours(model, env, 12) == pytest.approx(expected, rel=1e-5)
@@ -159,13 +159,13 @@ def test_every_vector_and_kind_of_model_gives_what_evaluate_policy_gives(vector,
 @pytest.mark.parametrize("vector", [partial(SubprocVecEnv, start_method="fork"), AsyncVectorEnv])
 def test_in_other_processes(vector):
     own = DummyVecEnv([lambda: Monitor(Boiler())] * 2)
-    model = lively(PPO, own)
+    model = responsive_model(PPO, own)
     env = vector([lambda: Monitor(Boiler())] * 2)
     assert ours(model, env, 8) == pytest.approx(theirs(model, own, 8), rel=1e-5)
     env.close()
     for wrapper in (WRAPPERS["clipped"], Squash):
         env = vector([lambda wrapper=wrapper: wrapper(Monitor(Boiler()))] * 2)
-        with pytest.raises(ValueError, match=r"true ones.*DummyVecEnv"):
+        with pytest.raises(ValueError, match=r"rewards.*DummyVecEnv"):
             simulate(env, model, 40)
         env.close()
 
@@ -185,11 +185,11 @@ def test_clipping_is_undone_without_a_monitor_and_a_restart_cost_counts():
 
 
 NORMALISED = {
-    "VecNormalize": lambda: settled(VecNormalize(DummyVecEnv([Boiler]), clip_obs=0.1)),
-    "stacked": lambda: VecFrameStack(settled(VecNormalize(DummyVecEnv([Boiler]))), 2),
-    "single": lambda: settled(wrappers.NormalizeObservation(Boiler())),
-    "inside": lambda: DummyVecEnv([lambda: settled(wrappers.NormalizeObservation(Boiler()))]),
-    "vector": lambda: settled(wrappers.vector.NormalizeObservation(SyncVectorEnv([Boiler]))),
+    "VecNormalize": lambda: with_statistics(VecNormalize(DummyVecEnv([Boiler]), clip_obs=0.1)),
+    "stacked": lambda: VecFrameStack(with_statistics(VecNormalize(DummyVecEnv([Boiler]))), 2),
+    "single": lambda: with_statistics(wrappers.NormalizeObservation(Boiler())),
+    "inside": lambda: DummyVecEnv([lambda: with_statistics(wrappers.NormalizeObservation(Boiler()))]),
+    "vector": lambda: with_statistics(wrappers.vector.NormalizeObservation(SyncVectorEnv([Boiler]))),
 }
 
 
@@ -210,7 +210,7 @@ def test_a_log_has_raw_observations_while_a_function_sees_scaled_ones(name):
 @pytest.mark.parametrize("played", ["raw", "VecNormalize", "single", "inside", "vector"])
 def test_a_model_gets_the_inputs_that_it_learned_on(learned, played):
     makers = NORMALISED | {"raw": Boiler}
-    model = lively(PPO, makers[learned]())
+    model = responsive_model(PPO, makers[learned]())
     scale = {
         "raw": same,
         "single": lambda x: (x - 500) / 60,
@@ -230,7 +230,7 @@ def test_our_agents_remember_what_they_learned_on(tmp_path):
     assert ours(offline, NORMALISED["VecNormalize"](), 5) == pytest.approx(ours(offline, Boiler(), 5))
     env = NORMALISED["VecNormalize"]()
     RiskMaskablePPO("MlpPolicy", env, n_steps=32, batch_size=32, seed=0).learn(64).save(tmp_path / "agent")
-    with pytest.raises(ValueError, match="without its normaliser"):
+    with pytest.raises(ValueError, match=r"env=VecNormalize\.load"):
         simulate(Boiler(), RiskMaskablePPO.load(tmp_path / "agent"), 5)
     assert len(simulate(Boiler(), RiskMaskablePPO.load(tmp_path / "agent", env=env), 5)) == 5
 
