@@ -32,7 +32,7 @@ from risk_agents.storage.measures import get_measure, put_measure
 from risk_agents.training.callbacks import Callback, Callbacks
 from risk_agents.training.diagnostics import CostsSeen, Diagnostics
 from risk_agents.training.loop import TrainingJob, train
-from risk_agents.training.pipeline import PipelineModel, figure_name
+from risk_agents.training.pipeline import PipelineModel, estimate_name
 from risk_agents.training.progress import Progress
 from risk_agents.training.sources import Domain, Source, SourceKind
 
@@ -301,19 +301,19 @@ class Agent(PipelineModel, ABC):
         """The agent's estimate of the least average risk, in cost per step. With a `gamma`, it raises `ValueError`."""
         if self.gamma is not None:
             raise ValueError(NO_AVERAGE_RISK)
-        return self._figure
+        return self._estimate
 
     @property
     def episode_risk(self) -> float:
         """The agent's estimate of the least risk of an episode, from the start. A random start counts as risk."""
         if self.gamma is None:
             raise ValueError(NO_EPISODE_RISK)
-        return self._figure
+        return self._estimate
 
     @property
-    def _figure(self) -> float:
+    def _estimate(self) -> float:
         """The estimate of the risk, under whichever criterion the agent has."""
-        if (estimate := self._greedy.figure) is None:
+        if (estimate := self._greedy.estimate) is None:
             raise NotLearnedError("The samples so far support no estimate of the risk; learn from more.")
         return estimate
 
@@ -348,7 +348,7 @@ class Agent(PipelineModel, ABC):
 
         With `gamma`, the last is `episode_risk`.
         """
-        fields = [("timesteps", np.int64), ("iterations", np.int64), (figure_name(self.gamma), float)]
+        fields = [("timesteps", np.int64), ("iterations", np.int64), (estimate_name(self.gamma), float)]
         return np.array(self._progress.history, fields).view(np.recarray)
 
     @property
@@ -407,7 +407,7 @@ class Agent(PipelineModel, ABC):
 
     def _running_estimate(self) -> float | None:
         """The estimate for the history. A subclass may find it without building the policy."""
-        return self._greedy.figure
+        return self._greedy.estimate
 
 
 def load(

@@ -11,9 +11,9 @@ from risk_agents._compile import uninterrupted
 from risk_agents._types import FilePath, Floats, Gamma, Ints, Label
 from risk_agents.agents.base import Agent, Jobs
 from risk_agents.interop.protocols import Environment
+from risk_agents.logs.assumptions import violated_assumptions
 from risk_agents.logs.caveats import caveats_of
 from risk_agents.logs.counts import RunningCounts, TransitionCounts
-from risk_agents.logs.doubts import doubts_of
 from risk_agents.logs.empirical_model import ThinDataError, without_lucky_loops
 from risk_agents.logs.evaluation import evaluate_on_log
 from risk_agents.logs.intervals import gain_interval, risk_interval
@@ -106,12 +106,12 @@ class ModelBasedAgent(Agent):
 
         A state with too few records for advice has one action, under the name of its usual one, which does as logged.
         """
-        return self._offline_plan().estimate.users_model()
+        return self._offline_plan().empirical.users_model()
 
     @property
     def held_out_risk(self) -> float:
         """The policy's cross-validated risk, per episode with `gamma`. The in-sample estimate is optimistic."""
-        return self._offline_plan().held_out.figure
+        return self._offline_plan().held_out.estimate
 
     def evaluate(self, policy: PolicyLike = "logged") -> Solution | EpisodeSolution:
         """Off-policy evaluation: a policy's risk on the empirical model.
@@ -126,7 +126,7 @@ class ModelBasedAgent(Agent):
         Raises:
             ValueError: The policy keeps needing an action that was never recorded.
         """
-        return evaluate_on_log(self._offline_plan().estimate, self.risk, policy)[0]
+        return evaluate_on_log(self._offline_plan().empirical, self.risk, policy)[0]
 
     def confidence_interval(
         self, level: float = 0.95, *, policy: PolicyLike | None = None, n_resamples: int = 200
@@ -238,7 +238,7 @@ class ModelBasedAgent(Agent):
             of_thin_data, others = self._plan_warnings()
             # The warning about ends depends on the policy, so it is found anew. Those about earlier logs' rows remain.
             self._markov_warnings.pop("ends", None)
-            self._markov_warnings |= doubts_of(counts, counted.sample, self._greedy)
+            self._markov_warnings |= violated_assumptions(counts, counted.sample, self._greedy)
             # A fresh `Diagnostics`, so that each log gets its warnings, even if an earlier log had the same.
             self.caveats = Diagnostics().report(self._markov_warnings | of_thin_data | others)
 
@@ -247,12 +247,12 @@ class ModelBasedAgent(Agent):
     def _plan_warnings(self) -> tuple[dict[str, str], dict[str, str]]:
         """The warnings about the plan, by key: those about thin data, and the others."""
         plan = self._offline_plan()
-        of_thin_data = caveats_of(plan.estimate, plan.policy)
+        of_thin_data = caveats_of(plan.empirical, plan.policy)
         others = {}
         if isinstance(plan.solution, Solution) and (message := start_caveat(plan.solution)):
             others = {"start": f"{message} In records this often means a state that was never seen to be left."}
         elif self.gamma is not None:
-            others = harsh_measure_warning(plan.estimate.users_model(), self.risk, self.gamma, plan.optimal_policy)
+            others = harsh_measure_warning(plan.empirical.users_model(), self.risk, self.gamma, plan.optimal_policy)
         return of_thin_data, others
 
     def _switch_to_episodes(self) -> None:
@@ -278,9 +278,9 @@ class ModelBasedAgent(Agent):
         """Plan on the counts. With pessimism on a log, plan again without the loops that look good only by luck."""
         automatic = None if from_log else 0.0  # None leaves it to cross-validation
         strength = automatic if isinstance(self._pessimism, str) else self._pessimism
-        plan = OfflinePlan(self._count_store.estimate(counts, self.gamma), self.risk, strength, self.seed or 0)
+        plan = OfflinePlan(self._count_store.model_of(counts, self.gamma), self.risk, strength, self.seed or 0)
         if from_log and strength != 0:
-            while pruned := without_lucky_loops(plan.estimate, plan.optimal_policy):
+            while pruned := without_lucky_loops(plan.empirical, plan.optimal_policy):
                 plan = OfflinePlan(pruned, self.risk, strength, self.seed or 0)
         return plan
 
@@ -296,12 +296,12 @@ class ModelBasedAgent(Agent):
             plan = self._offline_plan()
         except ThinDataError:
             return _myopic_policy(counts)  # lets a callback evaluate early in training
-        advised = np.flatnonzero(plan.estimate.advised[plan.estimate.known])
+        advised = np.flatnonzero(plan.empirical.advised[plan.empirical.known])
         try:
-            estimate = plan.figure
+            estimate = plan.estimate
         except UnboundedError:  # early in training, too; `learn` raises it at the end
             estimate = None
-        return GreedyPolicy(plan.estimate.mdp.states.take(advised), counts.actions, plan.q_values[advised], estimate)
+        return GreedyPolicy(plan.empirical.mdp.states.take(advised), counts.actions, plan.q_values[advised], estimate)
 
     def _exploration_q(self, rollout: Rollout) -> Floats:
         """The Q-table that greedy exploration follows. It prefers the pairs that the plan does not cover."""

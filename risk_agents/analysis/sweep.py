@@ -31,7 +31,7 @@ from risk_agents.planning.solving import solve_from_any_start, worst_start_risk
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.fingerprints import wide_fingerprint
 from risk_agents.risk.specs import as_measure, name_of, spec_of
-from risk_agents.training.pipeline import figure_name
+from risk_agents.training.pipeline import estimate_name
 
 if TYPE_CHECKING:
     import polars as pl
@@ -139,7 +139,7 @@ def _train_and_score(run: _Run, env: Environment) -> _Result:
     risk, total = setting.pop("risk"), setting.pop("total_timesteps", None)
     agent = run.agent(risk, seed=run.seed, **setting).learn(env, total)
     gamma = agent.gamma
-    name = figure_name(gamma)
+    name = estimate_name(gamma)
     result = {name: getattr(agent, name), "timesteps": agent.num_timesteps, "iterations": agent.iterations}
     result |= {f"curve_{field}": agent.history[field].tolist() for field in ("timesteps", "iterations", name)}
     mdp = model_if_known(env, episodic=gamma is not None)

@@ -120,7 +120,7 @@ def _add_held_out(result: Output, agents: list[ModelBasedAgent]) -> list[str]:
     sentences, rows = ["The table's risks are in-sample, and so optimistic."], []
     for agent in agents:
         plan, interval = agent._offline_plan(), agent.confidence_interval()
-        logged = plan.cross_validate("logged").figure
+        logged = plan.cross_validate("logged").estimate
         sentences.append(
             f"On held-out records, the policy for {name_of(agent.risk)} has "
             f"{with_interval(agent.held_out_risk, *interval)}, and the logged behaviour {logged:.5g}."

@@ -17,7 +17,7 @@ from risk_agents.logs.counts import TransitionCounts
 from risk_agents.logs.log import TransitionLog
 from risk_agents.planning.criterion import discount_in
 from risk_agents.risk.specs import name_of, parse_risk
-from risk_agents.training.pipeline import figure_name
+from risk_agents.training.pipeline import estimate_name
 
 _AGENTS = ("model-based", "async-ubsr", "async-oce", "dqn")
 _MOST_EDGES = 21  # of a column's bins, in the text
@@ -75,12 +75,12 @@ def fit(
                 model_based = options.make_agent("model-based", measure, pessimism=0, **settings).learn(records)
         result.add_measure(name_of(measure), agent.gamma)
         _add_held_out(result, model_based)
-        result.add_risk(agent._figure, agent.gamma, "(in-sample)")
+        result.add_risk(agent._estimate, agent.gamma, "(in-sample)")
         if isinstance(agent, ModelBasedAgent):
             _add_pessimism(result, agent)
         else:
             result.add("bellman_residual", agent.bellman_residual, "Bellman residual", f"{agent.bellman_residual:.2g}")
-            result.add(f"exact_{figure_name(agent.gamma)}", model_based._figure, "Exact for this log")
+            result.add(f"exact_{estimate_name(agent.gamma)}", model_based._estimate, "Exact for this log")
         _add_coverage(result, model_based)
         for name, edges in agent.bins.items():
             shown = ", ".join(f"{edge:.4g}" for edge in edges[:_MOST_EDGES])
@@ -127,7 +127,7 @@ def _add_pessimism(result: Output, agent: ModelBasedAgent) -> None:
 
 
 def _add_coverage(result: Output, agent: ModelBasedAgent) -> None:
-    model = agent._offline_plan().estimate
+    model = agent._offline_plan().empirical
     visits, known, used = (each[model.is_own] for each in (model.counts.by_pair, model.advised, model.used))
     coverage = {"records": int(visits.sum()), "states": len(visits), "states_with_advice": int(known.sum())}
     coverage |= {"pairs": visits.size, "pairs_seen": int((visits > 0).sum()), "pairs_used": int(used[known].sum())}
@@ -141,12 +141,12 @@ def _add_held_out(result: Output, agent: ModelBasedAgent) -> None:
     """Add the cross-validated risks of the policy and of the logged behaviour, and whether a gain is shown."""
     plan, interval = agent._offline_plan(), agent.confidence_interval()
     logged = plan.cross_validate("logged")
-    gain = logged.figure - agent.held_out_risk
+    gain = logged.estimate - agent.held_out_risk
     low, high = agent.improvement_interval()
     result.add("held_out_risk", agent.held_out_risk, "Held-out risk", with_interval(agent.held_out_risk, *interval))
     result.add("confidence_interval", interval_field(*interval))
-    result.add("logged_held_out_risk", logged.figure, "Logged behaviour", f"{logged.figure:.5g}")
-    result.add(f"logged_{figure_name(agent.gamma)}", logged.policy.figure)
+    result.add("logged_held_out_risk", logged.estimate, "Logged behaviour", f"{logged.estimate:.5g}")
+    result.add(f"logged_{estimate_name(agent.gamma)}", logged.policy.estimate)
     result.add("improvement", gain, "Improvement on it", with_interval(gain, low, high))
     result.add("improvement_interval", interval_field(low, high))
     result.add("gain_shown", low > 0)

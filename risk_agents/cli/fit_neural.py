@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from risk_agents._types import Gamma
+from risk_agents._types import Gamma, Label
 from risk_agents.cli import train_neural
 from risk_agents.cli.output import Output
 from risk_agents.logs.log import TransitionLog
 from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.specs import name_of
-from risk_agents.training.pipeline import figure_name
+from risk_agents.training.pipeline import estimate_name
 
 if TYPE_CHECKING:
     from risk_agents.neural import RiskDQN
@@ -36,13 +36,13 @@ def fit(
     """Learn from the log, and add the estimates and a summary of the advice to `result`."""
     settings = {} if steps is None else {"gradient_steps": steps}
     agent.learn(log, progress_bar=sys.stderr.isatty(), **settings)
-    estimate = None if agent._no_figure else agent.held_out_risk  # a warning has said why there is none
+    estimate = None if agent._why_no_estimate else agent.held_out_risk  # a warning has said why there is none
     gain = None if estimate is None else agent.logged_risk - estimate
     shown = "unknown" if estimate is None else None
     result.add_measure(name_of(agent.risk), gamma)
     result.add("held_out_risk", estimate, "Held-out risk", shown)
-    result.add(figure_name(gamma), estimate)
-    result.add(f"logged_{figure_name(gamma)}", agent.logged_risk, "Logged behaviour")
+    result.add(estimate_name(gamma), estimate)
+    result.add(f"logged_{estimate_name(gamma)}", agent.logged_risk, "Logged behaviour")
     result.add("improvement", gain, "Improvement on it", shown)
     if gain is not None and gain > 0:
         result.lines.append("These estimates have no interval, so try the policy on a small scale first.")
@@ -51,7 +51,8 @@ def fit(
 
     advised = agent.predict(log.states)[0]
     changed = sum(ours != theirs for ours, theirs in zip(advised, log.actions, strict=True)) / len(log)
-    shares = ", ".join(f"{action} in {count / len(log):.0%}" for action, count in Counter(advised).most_common(8))
+    counts: Counter[Label] = Counter(advised)
+    shares = ", ".join(f"{action} in {count / len(log):.0%}" for action, count in counts.most_common(8))
     result.add("changed_share", changed, "Advice", f"{shares} of {len(log):,} records; it differs in {changed:.0%}")
     if out:
         result.add("out", str(train_neural.save(agent, out)), "Agent saved as")

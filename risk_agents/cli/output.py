@@ -17,7 +17,7 @@ from risk_agents.labels.labels import Labels, named
 from risk_agents.planning.greedy_policy import GreedyPolicy
 from risk_agents.storage.archive import zip_path
 from risk_agents.tables import SUFFIXES
-from risk_agents.training.pipeline import figure_name
+from risk_agents.training.pipeline import estimate_name
 
 
 class Output:
@@ -38,7 +38,7 @@ class Output:
     def add_risk(self, value: float | None, gamma: float | None, remark: str = "") -> None:
         """Add a risk under the name of its criterion."""
         text = "not known yet" if value is None else f"{format_risk(value)} {remark}".rstrip()
-        self.add(figure_name(gamma), value, "Average risk" if gamma is None else "Episode risk", text)
+        self.add(estimate_name(gamma), value, "Average risk" if gamma is None else "Episode risk", text)
 
     def add_measure(self, name: str, gamma: float | None) -> None:
         self.add("risk", name, "Risk measure")

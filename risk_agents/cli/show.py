@@ -30,7 +30,7 @@ def show(
         result.add("agent", name, "Agent", f"{name}, {saved.fields['samples']:,} samples")
         gamma = discount_in(saved.fields["settings"]["gamma"])
         result.add_measure(saved.fields["risk"]["name"], gamma)
-        result.add_risk(greedy.figure, gamma, "(in-sample)" if saved.fields["from_log"] else "")
+        result.add_risk(greedy.estimate, gamma, "(in-sample)" if saved.fields["from_log"] else "")
         binning = get_domain(saved, None).binning
         result.add("bins", binning.edges if binning else {}, "Edges of the bins" if binning else None)
         result.add_greedy_policy(greedy)

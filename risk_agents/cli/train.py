@@ -30,7 +30,7 @@ from risk_agents.risk.base import RiskMeasure
 from risk_agents.risk.measures import Mean
 from risk_agents.risk.specs import name_of, parse_risk
 from risk_agents.sampling.policy_costs import EndlessError, policy_costs
-from risk_agents.training.pipeline import figure_name
+from risk_agents.training.pipeline import estimate_name
 
 _NAMES = [*AGENTS, *train_neural.DEFAULT_STEPS]
 _AGENT_HELP = f"{', '.join(_NAMES)}. By default async-ubsr, async-oce or model-based: the first that takes the measure."
@@ -96,7 +96,7 @@ def train(
             interrupted = True
             warn("Learning was interrupted; this is the result so far.")
         gamma = discount_in(agent._criterion)  # which the task may have settled
-        criterion = figure_name(gamma)
+        criterion = estimate_name(gamma)
         result.add("agent", agent_name, "Agent", f"{agent_name}, {agent.num_timesteps:,} samples")
         result.add("timesteps", agent.num_timesteps)
         result.add_measure(name_of(agent.risk), gamma)

@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from risk_agents.interop.protocols import Environment, SingleEnv
+from risk_agents.interop.protocols import Environment
 
 # Wrappers that change no step, so that the model under them may be sampled in their place. They are listed by name,
 # since Stable-Baselines3 is not imported. A subclass may change anything, so it does not match.
@@ -118,7 +118,7 @@ def time_limit(env: Environment) -> int:
     return int(min(limits, default=0))
 
 
-def step_owner(env: SingleEnv) -> type | None:
+def step_owner(env: Environment) -> type | None:
     """Return the class that defines the unwrapped environment's `step`, `reset` and masks, or None if several do."""
     bare = env.unwrapped
     methods = {name for name in ("step", "reset", "action_masks") if hasattr(bare, name)}

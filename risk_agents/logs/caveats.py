@@ -39,7 +39,7 @@ def _states_without_advice(empirical: EmpiricalModel) -> dict[str, str]:
     if empirical.as_logged.any():
         notes["as logged"] = (
             f"No advice for {counts.name_states(empirical.as_logged)}, where no usable action has "
-            f"{empirical.min_count} records. The figures assume that you go on there as logged."
+            f"{empirical.min_count} records. The estimates assume that you go on there as logged."
         )
     return notes
 

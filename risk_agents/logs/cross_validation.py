@@ -26,7 +26,7 @@ def pseudo_value(policy: EvaluatedPolicy, folds: Folds, fold: int, unseen: Colle
     then be absorbing. It needs nothing of a measure but its value.
     """
     weights, others = folds.without(unseen), folds.without([*unseen, fold])
-    whole = policy.reweighted(weights) if unseen else policy.figure
+    whole = policy.reweighted(weights) if unseen else policy.estimate
     faded = policy.reweighted(others + _FADED_WEIGHT * (weights - others))
     if math.isinf(whole) or math.isinf(faded):  # at gamma = 1, these records show no bound
         return math.inf
@@ -44,7 +44,7 @@ class CrossValidation:
         self._deviations: dict[int, Floats] = {}
 
     @cached_property
-    def figure(self) -> float:
+    def estimate(self) -> float:
         """The mean of the folds' pseudo-values, within the range that a risk can have."""
         scores = [pseudo_value(policy, self._folds, fold) for fold, policy in enumerate(self._by_fold)]
         return float(np.clip(np.mean(scores), *self.policy.criterion.limits(self.policy.empirical.mdp)))
@@ -52,12 +52,12 @@ class CrossValidation:
     @property
     def optimism(self) -> float:
         """How much lower the in-sample estimate is."""
-        return max(self.figure - self.policy.figure, 0.0)
+        return max(self.estimate - self.policy.estimate, 0.0)
 
     @property
     def selection_error(self) -> float:
         """The jackknife standard error that comes from which policy is selected, each rated on all records."""
-        risks = np.array([policy.figure for policy in self._by_fold])
+        risks = np.array([policy.estimate for policy in self._by_fold])
         if np.isinf(risks).any():
             return math.inf
         return math.sqrt(1 - 1 / N_FOLDS) * math.hypot(*(risks - risks.mean()))
@@ -67,6 +67,6 @@ class CrossValidation:
         if n_resamples not in self._deviations:
             draws = ((self._by_fold[fold], weights) for fold, weights in self._folds.resamples(n_resamples))
             self._deviations[n_resamples] = np.array(
-                [each.reweighted(weights) - each.figure for each, weights in draws]
+                [each.reweighted(weights) - each.estimate for each, weights in draws]
             )
         return self._deviations[n_resamples]

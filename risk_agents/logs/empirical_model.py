@@ -254,11 +254,11 @@ def _drop_dead_ends(counts: TransitionCounts, used: Bools) -> None:
     margin = np.zeros(used.shape, np.int64)
     np.add.at(margin, (moves.state, moves.action), weights)
     first = np.searchsorted(moves.next_state, np.arange(len(used) + 1))
-    _spread_unknown(used, used.sum(axis=1), margin, first, moves, weights, np.empty(len(used), np.int64))
+    _propagate_unknown(used, used.sum(axis=1), margin, first, moves, weights, np.empty(len(used), np.int64))
 
 
 @kernel
-def _spread_unknown(
+def _propagate_unknown(
     used: Bools, n_used: Ints, margin: Ints, first: Ints, moves: Transitions, weights: Ints, queue: Ints
 ) -> None:
     """The search behind `_drop_dead_ends`. `moves` are sorted by their next state.

@@ -109,7 +109,7 @@ class EvaluatedPolicy:
     tol: float
 
     @property
-    def figure(self) -> float:
+    def estimate(self) -> float:
         """The in-sample estimate of its risk."""
         return self._solved[0]
 
@@ -226,9 +226,8 @@ def _policy_over_log(empirical: EmpiricalModel, policy: PolicyLike) -> Floats:
         return logged
     rows, given = visits.any(axis=1), getattr(policy, "policy", policy)
     if not (hasattr(policy, "predict") or hasattr(policy, "keys") or callable(policy)):
-        is_by_advice = np.asarray(given).shape[:1] == (
-            empirical.advised.sum(),
-        )  # an array may cover the advised states, or all known
+        # An array may cover the advised states, or all known ones.
+        is_by_advice = np.asarray(given).shape[:1] == (empirical.advised.sum(),)
         rows = empirical.known & ~(empirical.as_logged & is_by_advice)
     table = np.zeros(visits.shape)
     table[rows] = policy_table(

@@ -24,9 +24,9 @@ def risk_interval(held_out: CrossValidation, level: float, n_resamples: int) -> 
     if not _allows_interval(policy.criterion.risk):
         return -math.inf, math.inf
     error = _standard_error(held_out.deviations(int(n_resamples)), held_out.selection_error)
-    rise = policy.with_pseudo_observations(policy.table > 0) - policy.figure
+    rise = policy.with_pseudo_observations(policy.table > 0) - policy.estimate
     down, up = max(z * error, held_out.optimism), z * math.hypot(error, rise / _UNSEEN_ERRORS)
-    return _around(held_out.figure, down, up)
+    return _around(held_out.estimate, down, up)
 
 
 def gain_interval(
@@ -41,11 +41,11 @@ def gain_interval(
     error = _standard_error(
         baseline.deviations(int(n_resamples)) - plan.deviations(int(n_resamples)), plan.selection_error
     )
-    in_sample_gain, planned = theirs.figure - ours.figure, ours.table > 0
+    in_sample_gain, planned = theirs.estimate - ours.estimate, ours.table > 0
     fall = in_sample_gain - (theirs.with_pseudo_observations(planned) - ours.with_pseudo_observations(planned))
-    rise = theirs.with_pseudo_observations(~planned) - theirs.figure
+    rise = theirs.with_pseudo_observations(~planned) - theirs.estimate
     down, up = (z * math.hypot(error, max(move, 0.0) / _UNSEEN_ERRORS) for move in (fall, rise))
-    gain = baseline.figure - plan.figure
+    gain = baseline.estimate - plan.estimate
     return _around(gain, down, max(up, plan.optimism))
 
 

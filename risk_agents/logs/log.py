@@ -18,8 +18,8 @@ from risk_agents.interop.restart_cost import has_restart_cost
 from risk_agents.interop.spaces import FiniteSpace, Spaces
 from risk_agents.labels.bins import Binning, BinSpecs
 from risk_agents.labels.labels import Labels
+from risk_agents.logs.assumptions import Successions
 from risk_agents.logs.counts import TransitionCounts
-from risk_agents.logs.doubts import Successions
 from risk_agents.planning.policies import PolicyLike
 from risk_agents.sampling.recording import record
 from risk_agents.sampling.transitions import Transitions

@@ -43,11 +43,11 @@ class OfflinePlan:
     `strength` is that of the pessimism. With None, cross-validation picks it.
     """
 
-    def __init__(self, estimate: EmpiricalModel, risk: RiskMeasure, strength: float | None, seed: int) -> None:
-        self.estimate, self._risk, self._folds = estimate, risk, Folds(estimate.counts, seed)
+    def __init__(self, empirical: EmpiricalModel, risk: RiskMeasure, strength: float | None, seed: int) -> None:
+        self.empirical, self._risk, self._folds = empirical, risk, Folds(empirical.counts, seed)
         self._strengths = _STRENGTHS if strength is None else (strength,)
-        self._criterion = Criterion(risk, estimate.gamma)
-        self._optimum = self._criterion.optimum(estimate.model())
+        self._criterion = Criterion(risk, empirical.gamma)
+        self._optimum = self._criterion.optimum(empirical.model())
         self._plans: dict[HeldOut, list[EvaluatedPolicy]] = {}
         self._policies: dict[bytes, EvaluatedPolicy] = {}
 
@@ -58,15 +58,15 @@ class OfflinePlan:
     @cached_property
     def solution(self) -> Solution | EpisodeSolution:
         """The policy's risk on the empirical model."""
-        if (gamma := self.estimate.gamma) is not None:
-            return evaluate_episodes(self.estimate.users_model(), self._risk, self.policy[:-1], gamma)
+        if (gamma := self.empirical.gamma) is not None:
+            return evaluate_episodes(self.empirical.users_model(), self._risk, self.policy[:-1], gamma)
         if isinstance(self._optimum, Solution) and not self.n_changed:
             return self._optimum
         with collecting_warnings():
-            return evaluate_continuing(self.estimate.model(), self._risk, self.policy, per_state=True)
+            return evaluate_continuing(self.empirical.model(), self._risk, self.policy, per_state=True)
 
     @property
-    def figure(self) -> float:
+    def estimate(self) -> float:
         """The in-sample estimate of the policy's risk."""
         return self.solution.average_risk if isinstance(self.solution, Solution) else self.solution.episode_risk
 
@@ -90,7 +90,7 @@ class OfflinePlan:
         if not self.strength:
             return self._optimum
         penalties = self.strength * self._unit_penalties(_ALL_RECORDS, self._optimum.values)
-        return self._criterion.optimum(_penalised(self.estimate.model(), penalties))
+        return self._criterion.optimum(_penalised(self.empirical.model(), penalties))
 
     @property
     def n_changed(self) -> int:
@@ -109,7 +109,7 @@ class OfflinePlan:
 
         The plan's own policy is recognised in any form and gets `held_out`, since it was fitted to these records.
         """
-        given, advised = evaluate_on_log(self.estimate, self._risk, policy)[1], self.estimate.advised
+        given, advised = evaluate_on_log(self.empirical, self._risk, policy)[1], self.empirical.advised
         is_own = np.array_equal(given.table[advised], self._evaluated(self.policy).table[advised])
         return self.held_out if is_own else CrossValidation(self._folds, given)
 
@@ -127,7 +127,7 @@ class OfflinePlan:
     def _plans_without(self, without: HeldOut) -> list[EvaluatedPolicy]:
         """Plan without these folds, once for each strength."""
         if without not in self._plans:
-            model = self.estimate.model(self._folds.without(without))
+            model = self.empirical.model(self._folds.without(without))
             policy, values = self._criterion.plan_near(model, self._optimum.values, self._tol)
             penalties, plans = self._unit_penalties(without, values), []
             for strength in self._strengths:
@@ -141,42 +141,42 @@ class OfflinePlan:
     def _unit_penalties(self, without: HeldOut, values: Floats) -> Floats:
         """The penalties at strength 1. They use the logged costs, whose noise averaged costs would hide."""
         weights = self._folds.without(without)
-        model = replace(self.estimate, expected_costs=False).model(weights)
+        model = replace(self.empirical, expected_costs=False).model(weights)
         return _penalties_at_strength_1(
-            model, self._risk, self._criterion.discounted(values), self.estimate.pair_counts(weights)
+            model, self._risk, self._criterion.discounted(values), self.empirical.pair_counts(weights)
         )
 
     def _evaluated(self, policy: Ints) -> EvaluatedPolicy:
         """The policy with the behaviour policy in all other states, so that leaving out a dear state is no gain."""
         if (key := policy.tobytes()) not in self._policies:
-            known, wide = self.estimate.known, self._widened
+            known, wide = self.empirical.known, self._widened
             table, start = np.full(wide.used.shape, np.nan), np.full(len(known), self._optimum.values.mean())
             table[known], start[known] = policy[:, None] == np.arange(len(wide.mdp.actions)), self._optimum.values
-            table[self.estimate.as_logged] = np.nan
+            table[self.empirical.as_logged] = np.nan
             self._policies[key] = EvaluatedPolicy(wide, self._criterion, table[wide.used], start[wide.known], self._tol)
         return self._policies[key]
 
     @cached_property
     def _widened(self) -> EmpiricalModel:
-        return widened(self.estimate)
+        return widened(self.empirical)
 
     @cached_property
     def _tol(self) -> float:
-        return self._criterion.tolerance(self.estimate.mdp, self._optimum)
+        return self._criterion.tolerance(self.empirical.mdp, self._optimum)
 
 
 def optimism_warning(optimum: OfflinePlan) -> dict[str, str]:
     """A message if cross-validation takes away over a quarter of the unpenalised optimum's in-sample gain."""
     with collecting_warnings():
         held_out, logged = optimum.held_out, optimum.cross_validate("logged")
-    gain = logged.policy.figure - held_out.policy.figure
+    gain = logged.policy.estimate - held_out.policy.estimate
     if logged is held_out or held_out.optimism <= gain / 4 + 100 * held_out.policy.tol:
         return {}
     name = name_of(held_out.policy.criterion.risk)
     return {
         "optimism": f"The in-sample estimate is optimistic under {name}: the risk is "
-        f"{held_out.policy.figure:.4g} in-sample, but {held_out.figure:.4g} by cross-validation, where "
-        f"the logged behaviour has {logged.figure:.4g}. ModelBasedAgent, the default of `fit`, is pessimistic "
+        f"{held_out.policy.estimate:.4g} in-sample, but {held_out.estimate:.4g} by cross-validation, where "
+        f"the logged behaviour has {logged.estimate:.4g}. ModelBasedAgent, the default of `fit`, is pessimistic "
         "where records are few."
     }
 

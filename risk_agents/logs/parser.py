@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from risk_agents._types import Floats, Ints, Label
 from risk_agents.labels.bins import Binning, BinSpecs
 from risk_agents.labels.labels import Labels, Numbering, factorise, warn_of_similar_spellings
+from risk_agents.logs.assumptions import Successions
 from risk_agents.logs.binning import fit_bins
 from risk_agents.logs.columns import WRITTEN_FLAGS, LogTables
-from risk_agents.logs.doubts import Successions
 from risk_agents.logs.ordering import find_time, time_order, time_places
 from risk_agents.logs.sample import LogSample
 from risk_agents.sampling.transitions import Transitions, flags_of, restarts

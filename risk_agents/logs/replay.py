@@ -67,7 +67,7 @@ class LogReplay:
             return self._episode_residual(greedy, self._gamma)
         advantages = pair_table(self._bellman.mdp, self._bellman.advantages(greedy.q_values.min(axis=1)))
         taken = advantages[np.arange(len(advantages)), greedy.policy]
-        average = greedy.figure or 0.0
+        average = greedy.estimate or 0.0
         return float(max(taken.max() - average, average - advantages.min(), 0.0))
 
     def _episode_residual(self, greedy: GreedyPolicy, gamma: float) -> float:
@@ -75,7 +75,7 @@ class LogReplay:
         mdp, risk = self._bellman.mdp, self._bellman.risk
         with collecting_warnings():
             both = solve_episodes(mdp, risk, gamma).episode_risk, bounded_risk(mdp, risk, greedy.policy, gamma)
-        return max(np.inf if each is None else abs(each - (greedy.figure or 0.0)) for each in both)
+        return max(np.inf if each is None else abs(each - (greedy.estimate or 0.0)) for each in both)
 
     def tolerance(self, greedy: GreedyPolicy) -> float:
         """The residual to accept, in proportion to the costs that the policy pays. Others may be of any size."""
@@ -85,4 +85,4 @@ class LogReplay:
             sizes = np.abs(self.rows.cost)
             return _TOLERANCE * float(sizes[sizes > 0].min(initial=sizes.max()))
         deviation = np.average(np.abs(costs - np.average(costs, weights=counts)), weights=counts)
-        return _TOLERANCE * float(max(abs(greedy.figure or 0.0), deviation))
+        return _TOLERANCE * float(max(abs(greedy.estimate or 0.0), deviation))

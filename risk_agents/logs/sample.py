@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from risk_agents._types import Floats, Ints
 from risk_agents.labels.labels import Labels, Numbering
-from risk_agents.logs.doubts import Successions
+from risk_agents.logs.assumptions import Successions
 from risk_agents.logs.ordering import is_monotonic, time_places
 from risk_agents.tables.dates.timeline import DAY, Timeline
 from risk_agents.tables.dates.times import read_times

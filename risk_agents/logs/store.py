@@ -1,8 +1,8 @@
 """An agent's transition counts, over all its calls of `learn`."""
 
 from risk_agents._checks import one_of, optional_integer
+from risk_agents.logs.assumptions import require_equal_steps
 from risk_agents.logs.counts import TransitionCounts
-from risk_agents.logs.doubts import require_equal_steps
 from risk_agents.logs.empirical_model import EmpiricalModel, fit_model
 from risk_agents.logs.episodes import by_episode, require_episodes
 
@@ -34,7 +34,7 @@ class CountStore:
         """Store the result of `with_log`, once the agent has accepted it."""
         self.counts, self.fingerprints = counts, sorted({*self.fingerprints, log.fingerprint()})
 
-    def estimate(self, counts: TransitionCounts, gamma: float | None) -> EmpiricalModel:
+    def model_of(self, counts: TransitionCounts, gamma: float | None) -> EmpiricalModel:
         """The empirical model of these counts, for the criterion."""
         counts = counts.unflagged if gamma is None else by_episode(counts)
         return fit_model(counts, self.min_count, self.cost_model == "expected", gamma)

@@ -3,11 +3,11 @@
 from functools import cached_property
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
 from risk_agents._types import Bools, ColumnNames, FilePath, Floats
+from risk_agents.interop.protocols import Environment
 from risk_agents.interop.wrappers import sub_environments
 from risk_agents.labels.labels import Labels
 from risk_agents.mdp import arrays, environments
@@ -77,7 +77,7 @@ class MDP:
         return cls._from_parts(arrays.from_toolbox(P, R, mask))
 
     @classmethod
-    def from_env(cls, env: gym.Env[Any, Any], *, episodic: bool | None = None) -> "MDP":
+    def from_env(cls, env: Environment, *, episodic: bool | None = None) -> "MDP":
         """An environment's model, over the states reachable from a start.
 
         Args:

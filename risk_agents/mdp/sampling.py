@@ -57,7 +57,7 @@ def build_alias(first: Ints, prob: Floats) -> Alias:
 
 
 @inlined
-def spread(uniform: float, size: int) -> tuple[int, int]:
+def split_uniform(uniform: float, size: int) -> tuple[int, int]:
     """Split uniform * size into its whole part and a fixed-point rest. Integer arithmetic has the lower latency."""
     scaled = int(uniform * 2.0**_BITS) * int(size)
     return scaled >> _BITS, scaled & (2**_BITS - 1)
@@ -67,7 +67,7 @@ def spread(uniform: float, size: int) -> tuple[int, int]:
 def draw(alias: Alias, group: int, uniform: float) -> int:
     """Draw from the distribution numbered `group`, and return the index of the outcome's slot."""
     start = alias.first[np.uint32(group)]
-    offset, rest = spread(uniform, alias.first[np.uint32(group + 1)] - start)
+    offset, rest = split_uniform(uniform, alias.first[np.uint32(group + 1)] - start)
     slot = np.uint64(start + offset)
     other = alias.other[slot]
     # Arithmetic, since a branch here would be mispredicted half the time.

@@ -1,4 +1,4 @@
-"""The third base class of the agents: their settings, their default networks, `predict`, `export` and their files."""
+"""What all neural agents share: their settings, their default networks, `predict`, `export` and their files."""
 
 import copy
 from io import BufferedIOBase
@@ -205,7 +205,7 @@ class RiskAlgorithm(RiskEstimator):
         keywords = files.missing_attributes(saved) | keywords
         agent: Self = super().load(path, env, device, saved, *arguments, _is_loading=True, **keywords)
         for name in ("_is_loading", *files.FORMER_ATTRIBUTES):
-            vars(agent).pop(name, None)
+            agent.__dict__.pop(name, None)
 
         _require_subset(policy_kwargs, agent.policy_kwargs)
         if risk is not None:

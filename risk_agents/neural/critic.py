@@ -1,4 +1,4 @@
-"""The first base class of the agents: a critic under a risk measure, with its units and its premium for risk."""
+"""The neural agents' critic under a risk measure, with its units and its premium for risk."""
 
 import math
 from collections.abc import Iterator

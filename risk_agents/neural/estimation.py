@@ -1,4 +1,4 @@
-"""The second base class of the agents: `learn`, and the estimate of the policy's risk.
+"""The neural agents' `learn`, and the estimate of the policy's risk that it ends with.
 
 A call of `learn` goes through these stages:
 
@@ -33,7 +33,7 @@ from risk_agents.planning.solution import NO_AVERAGE_RISK, NO_EPISODE_RISK
 from risk_agents.sampling.actors import actor_of
 from risk_agents.sampling.playing import play
 from risk_agents.training.diagnostics import Diagnostics
-from risk_agents.training.pipeline import figure_name
+from risk_agents.training.pipeline import estimate_name
 
 _CRITIC_TOLERANCE = 0.05  # in standard deviations of the cost
 _REFRESH_EVERY = 5  # updates between the critic's estimates of an episode, each of which takes a forward pass
@@ -60,7 +60,7 @@ class RiskEstimator(RiskCritic):
     _learned_on_scaled: bool | None = None  # whether a normaliser scaled the observations; None if that is not known
     _estimate: float | None = None  # from an evaluation since the last update
     _outdated_by: str | None = None  # the change that has made the estimate stale
-    _no_figure: str | None = None  # why a log supports no estimate
+    _why_no_estimate: str | None = None  # why a log supports no estimate
     _starts: VecEnvObs | None = None  # the first observations of the latest episodes
     _start_risk: float | None = None  # the risk of the critic's values of those
     _start_risk_at = 0  # the update that it is from
@@ -110,11 +110,11 @@ class RiskEstimator(RiskCritic):
     @property
     def _estimate_name(self) -> str:
         """The name of the one of those two properties that applies."""
-        return figure_name(self.gamma if self._per_episode else None)
+        return estimate_name(self.gamma if self._per_episode else None)
 
     def _current_estimate(self) -> float:
-        if self._no_figure:
-            raise ValueError(self._no_figure)
+        if self._why_no_estimate:
+            raise ValueError(self._why_no_estimate)
         estimate = self._running_estimate() if self._estimate is None else self._estimate
         if not self._n_updates or estimate is None:
             raise ValueError("The agent has learned nothing yet, so it has no estimate. Call learn, with more steps.")
@@ -142,7 +142,7 @@ class RiskEstimator(RiskCritic):
 
     def _after_update(self) -> None:
         """Discard the evaluation of the earlier policy, and log the critic's estimate."""
-        self._estimate = self._outdated_by = self._no_figure = None
+        self._estimate = self._outdated_by = self._why_no_estimate = None
         if self._start_risk is None or self._n_updates >= self._start_risk_at + _REFRESH_EVERY:
             self._update_start_risk()
         if (estimate := self._running_estimate()) is not None:

@@ -8,7 +8,7 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import IO, Any, cast
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
@@ -36,13 +36,13 @@ _FOR_PREDICTING = {
 
 
 @contextmanager
-def writing_atomically(path: File, suffix: str = "") -> Iterator[io.BufferedIOBase]:
+def writing_atomically(path: File, suffix: str = "") -> Iterator[IO[bytes]]:
     """Open a file that replaces `path` only once it is whole. A name without a suffix gets this one."""
     if isinstance(path, str | os.PathLike):
         with replacing(with_default_suffix(path, suffix)) as draft, draft.open("wb") as file:
             yield file
     else:
-        yield path
+        yield cast(IO[bytes], path)
 
 
 def saved_attributes(path: File, custom_objects: dict[str, Any], trust: bool) -> dict[str, Any]:

@@ -19,7 +19,7 @@ import torch
 from stable_baselines3.common.torch_layers import create_mlp
 from stable_baselines3.common.utils import update_learning_rate
 
-from risk_agents._compile import kernel
+from risk_agents._compile import inlined, kernel
 from risk_agents._types import Floats
 from risk_agents.neural.layers import LayerNormSiLU, PlainSiLU
 from risk_agents.risk.base import RiskMeasure
@@ -57,13 +57,17 @@ def _shortfall_gradients(loss: LossCode, td_errors: Floats, std: float) -> tuple
     return gradients, bool(np.abs(gradients).max() == _MAX_GRADIENT)
 
 
+@inlined
+def _typical_size(loss: LossCode, std: float) -> float:
+    if loss.kind == EXPONENTIAL:
+        return min(abs(loss.a) * std, 1.0)
+    return max(loss_at(loss, std), -loss_at(loss, -std))  # its size at one standard deviation
+
+
 @kernel
 def _fill_gradients(loss: LossCode, td_errors: Floats, std: float, out: Floats) -> None:
     """The loss is applied in the user's units, and divided by its typical size, which leaves the risk as it is."""
-    if loss.kind == EXPONENTIAL:
-        typical = min(abs(loss.a) * std, 1.0)
-    else:  # its size at one standard deviation
-        typical = max(loss_at(loss, std), -loss_at(loss, -std))
+    typical = _typical_size(loss, std)
     if not 0 < typical < math.inf:
         typical = std
     for i in range(len(out)):

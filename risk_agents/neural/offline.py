@@ -18,14 +18,15 @@ from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.type_aliases import MaybeCallback, PyTorchObs, ReplayBufferSamples
 from stable_baselines3.common.utils import configure_logger, polyak_update, update_learning_rate
+from stable_baselines3.dqn.policies import DQNPolicy
 
 from risk_agents import _progress_bar
 from risk_agents._checks import integer, warn
 from risk_agents._types import Floats
 from risk_agents.interop.vec_views import as_vec_env
 from risk_agents.interop.wrappers import replaced
+from risk_agents.logs.assumptions import require_equal_steps
 from risk_agents.logs.binning import stray_readings
-from risk_agents.logs.doubts import require_equal_steps
 from risk_agents.logs.episodes import gamma_of_log
 from risk_agents.logs.log import TransitionLog
 from risk_agents.neural import offline_evaluation
@@ -114,7 +115,9 @@ class LearningFromLogs(OffPolicyRisk):
         if self._log_coding:
             readings, actions = self._log_coding.encode_log(*labels)
         else:
-            readings, actions = encode_log_for_spaces(*labels, self.observation_space, self.action_space.n)
+            assert isinstance(self.action_space, spaces.Discrete)
+            n_actions = int(self.action_space.n)
+            readings, actions = encode_log_for_spaces(*labels, self.observation_space, n_actions)
         return OfflineBuffer.of(log._records, readings, actions, self)
 
     def _take_spaces_from(self, log: TransitionLog) -> None:
@@ -140,7 +143,7 @@ class LearningFromLogs(OffPolicyRisk):
         for batch in training.batches():
             self._update_scaling(batch.observations, batch.rewards)
         self._learned_on_scaled = training.normaliser is not None
-        self._estimate = self._outdated_by = self._logged_risk = self._no_figure = None
+        self._estimate = self._outdated_by = self._logged_risk = self._why_no_estimate = None
         self.exploration_rate = 0.0
 
     def _fit_classifiers(self, training: OfflineBuffer, forbidden: OfflineBuffer, max_steps: int) -> None:
@@ -201,7 +204,7 @@ class LearningFromLogs(OffPolicyRisk):
 
     def _dump_values(self, **values: float | None) -> None:
         """Write these values to the logger, with the average risk if there is one."""
-        if not (self._per_episode or self._no_figure):
+        if not (self._per_episode or self._why_no_estimate):
             values[self._estimate_name] = self._current_estimate()
         for name, value in values.items():
             if value is not None:
@@ -241,17 +244,22 @@ class LearningFromLogs(OffPolicyRisk):
             estimate, problems = offline_evaluation.evaluate(critic, in_sample, records, training)
             self._estimate = self._start_risk = estimate
         except offline_evaluation.NoEstimateError as error:
-            self._no_figure, problems = str(error), {"occupancy": str(error)}
+            self._why_no_estimate, problems = str(error), {"occupancy": str(error)}
         self._dump_values(held_out_risk=self._estimate, logged_risk=self._logged_risk)
         return problems
+
+    def _copy_networks(self) -> None:
+        """Stop sharing the networks with the agent that this one is a shallow copy of."""
+        self.policy: DQNPolicy = copy.deepcopy(self.policy)
+        self._thresholds = copy.deepcopy(self._thresholds)
+        self._create_aliases()
 
     def _refit_critic(
         self, policy: ActionFunction, records: OfflineBuffer, n_steps: int, on_step: Callable[[], None]
     ) -> FittedCritic:
         """Fitted Q evaluation: a copy of the agent learns the values of `policy` from these records."""
         twin = copy.copy(self)
-        twin.policy, twin._thresholds = copy.deepcopy((self.policy, self._thresholds))
-        twin._create_aliases()
+        twin._copy_networks()
 
         def next_values_of(batch: ReplayBufferSamples) -> torch.Tensor:
             return values_at(twin.q_net_target, batch.next_observations, policy(batch.next_observations))

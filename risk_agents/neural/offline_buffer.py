@@ -85,7 +85,7 @@ class OfflineBuffer:
         return (self.batch(slice(start, start + _BATCH_SIZE)) for start in range(0, len(self), _BATCH_SIZE))
 
     def batch(self, rows: slice | Ints) -> ReplayBufferSamples:
-        state, action, cost, next_state, flags = (column[rows] for column in self.steps)
+        state, action, cost, next_state, flags = self.steps.take(rows)
         return ReplayBufferSamples(
             observations=self._observations(state),
             actions=torch.as_tensor(action[:, None], device=self.device).long(),

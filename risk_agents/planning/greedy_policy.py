@@ -24,7 +24,7 @@ class GreedyPolicy:
     states: Labels
     actions: Labels
     q_values: Floats
-    figure: float | None  # the estimate of the average risk, or of an episode's; None while the data support none
+    estimate: float | None  # of the average risk, or of an episode's; None while the data support none
     tried: Bools | None = None  # by pair; None if the table holds only what has been learned
 
     @cached_property

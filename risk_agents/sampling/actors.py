@@ -148,7 +148,7 @@ def _action_checker(space: Any) -> Callable[[Any], Any]:
 
 
 def _batch_actor(
-    model: object,
+    model: Any,
     view: EnvView,
     observe: Callable[[int], object],
     checked: Callable[[object], object],

@@ -11,7 +11,7 @@ from risk_agents.interop.wrappers import is_inert, time_limit, wrappers_of
 from risk_agents.mdp.environments import steps_by_model
 from risk_agents.mdp.model import alias_of, is_episodic, outcomes_of
 from risk_agents.mdp.outcomes import Outcomes
-from risk_agents.mdp.sampling import Alias, build_alias, cost_of, draw, spread
+from risk_agents.mdp.sampling import Alias, build_alias, cost_of, draw, split_uniform
 from risk_agents.sampling.exploration import UNIFORM, EpsilonGreedy, epsilon_at
 from risk_agents.sampling.transitions import STARTS, Transitions
 
@@ -71,7 +71,7 @@ def take_step(compiled_env: CompiledEnv, q: Floats, uniform: float, noise: float
     count = model.first_pair[np.uint32(state + 1)] - first
     epsilon = epsilon_at(compiled_env.schedule, cursor[STEPS])
     if epsilon == 1:
-        pair = first + spread(uniform, count)[0]  # the usual case, which needs no division
+        pair = first + split_uniform(uniform, count)[0]  # the usual case, which needs no division
     elif uniform < epsilon:
         pair = first + min(int(uniform / epsilon * count), count - 1)
     else:

@@ -27,6 +27,7 @@ FORMER_PATHS = {
     "inventory.models:Terms": "storage.pickles:Discarded",
     "inventory.planner:Policy": "storage.pickles:Discarded",
     "inventory.settings:Settings": "storage.pickles:Fields",
+    "logs.doubts": "logs.assumptions",
     "neural.networks": "neural.policies",
     "neural.networks:SmoothReLU": "neural.layers:LayerNormSiLU",
     "neural.networks:StandardDictExtractor": "neural.layers:StandardDictExtractor",

@@ -90,7 +90,7 @@ def _binning(stored: dict[str, Any] | None) -> Binning | None:
 
 
 def put_policy(saved: Saved, policy: GreedyPolicy) -> None:
-    saved.fields["answer"] = {"states": policy.states, "actions": policy.actions, "average_risk": policy.figure}
+    saved.fields["answer"] = {"states": policy.states, "actions": policy.actions, "average_risk": policy.estimate}
     saved.arrays["answer.q_values"] = policy.q_values
     if policy.tried is not None:
         saved.arrays["answer.tried"] = policy.tried

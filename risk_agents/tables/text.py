@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, BinaryIO
 
 from xopen import xopen
 
@@ -29,15 +29,11 @@ def magic_of(path: Path) -> bytes:
 @contextmanager
 def unpacked(path: Path) -> Iterator[Path]:
     """Yield the file itself, or for a compressed one a temporary copy of its table, with that table's suffix."""
-    with ExitStack() as stack:
-        # A browser may unpack a download and leave its suffix. Given a file without a name, xopen goes by the content.
-        descriptor = stack.enter_context(path.open("rb")).fileno()
-        file = stack.enter_context(open(descriptor, "rb", closefd=False))
+    # A browser may unpack a download and leave its suffix. Given a file without a name, xopen goes by the content.
+    with path.open("rb") as named, open(named.fileno(), "rb", closefd=False) as file, ExitStack() as stack:
         member = _table_in_zip(path) if magic_of(path) == ZIP else None
         try:
-            stream: IO[bytes] = stack.enter_context(
-                zipfile.ZipFile(file).open(member) if member else xopen(file, "rb", threads=0)
-            )
+            stream = stack.enter_context(_decompressing(file, member))
             table = path
             if stream is not file:
                 folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -46,6 +42,10 @@ def unpacked(path: Path) -> Iterator[Path]:
         except Exception as error:  # each decompressor has its own type of error
             raise ValueError(f"{path} is compressed, and cannot be unpacked: {error}.") from None
         yield table
+
+
+def _decompressing(file: BinaryIO, member: str | None) -> IO[bytes]:
+    return zipfile.ZipFile(file).open(member) if member else xopen(file, "rb", threads=0)
 
 
 def _inner_suffix(path: Path, member: str | None) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from risk_agents._checks import collecting_warnings
 from risk_agents._types import Bools, Floats, Ints
-from risk_agents.interop.protocols import SingleEnv
+from risk_agents.interop.protocols import Environment
 from risk_agents.labels.labels import Labels
 from risk_agents.mdp.episodes import with_end
 from risk_agents.mdp.model import MDP, rows_of, starts_of
@@ -30,7 +30,7 @@ class EpisodeModel(NamedTuple):
     n_actions: int
 
     @classmethod
-    def of_env(cls, env: SingleEnv) -> "EpisodeModel":
+    def of_env(cls, env: Environment) -> "EpisodeModel":
         mdp = MDP.from_env(env, episodic=True)
         rows = rows_of(mdp)
         return cls(rows.take(rows.state < len(mdp.states) - 1), starts_of(mdp), len(mdp.actions))

@@ -18,7 +18,7 @@ from risk_agents.planning.solution import NO_AVERAGE_RISK, NO_EPISODE_RISK
 from risk_agents.planning.solving import worst_start_risk
 from risk_agents.risk.base import RiskMeasure, require_measure
 from risk_agents.sampling.policy_costs import EndlessError, policy_costs
-from risk_agents.training.pipeline import figure_name
+from risk_agents.training.pipeline import estimate_name
 
 
 class RiskEvalCallback:
@@ -120,7 +120,7 @@ class RiskEvalCallback:
         to_save = {"best_model.zip": self.model}
         if isinstance(self.mdp, MDP):
             risk = self._exact_risk()
-            name = figure_name(discount_in(self._gamma))
+            name = estimate_name(discount_in(self._gamma))
         else:
             risk, policy = self._played_risk()
             name = "total_risk"

@@ -18,7 +18,7 @@ def _sb3(module: str) -> Any:
     return sys.modules.get(f"stable_baselines3.common.{module}")
 
 
-def figure_name(gamma: float | None) -> str:
+def estimate_name(gamma: float | None) -> str:
     """Return the name of the estimate under this criterion, as attributes, logs and JSON have it."""
     return "average_risk" if gamma is None else "episode_risk"
 
@@ -103,7 +103,7 @@ class PipelineModel:
         if self._logger is None:
             return
         if (estimate := self._running_estimate()) is not None:
-            self._logger.record(f"train/{figure_name(self.gamma)}", estimate)
+            self._logger.record(f"train/{estimate_name(self.gamma)}", estimate)
         if self._episodes:
             self._logger.record("rollout/ep_rew_mean", float(np.mean([each["r"] for each in self._episodes])))
             self._logger.record("rollout/ep_len_mean", float(np.mean([each["l"] for each in self._episodes])))

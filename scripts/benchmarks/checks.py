@@ -22,7 +22,7 @@ from risk_agents.applications.systems.reservoir import Reservoir
 _CHECKS = (
     "risk_agents.applications.systems.system.mismatch_of",
     "risk_agents.applications.systems.building.ModelBuilder.judge",
-    "risk_agents.agents.model_based.doubts_of",
+    "risk_agents.agents.model_based.violated_assumptions",
 )
 _SIGNS = ("grid's rounding", "runs in Python", "no gain is claimed")
 

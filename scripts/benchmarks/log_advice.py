@@ -27,7 +27,7 @@ def mark_one_log(case: Case, seed: int) -> dict[str, float]:
         marks |= {"optimum": solve(mdp, case.risk, per_state=True).average_risk}
         marks["low"], marks["high"] = agent.confidence_interval()
         marks["gain_low"], marks["gain_high"] = agent.improvement_interval()
-        marks["estimated_gain"] = agent._offline_plan().cross_validate("logged").figure - agent.held_out_risk
+        marks["estimated_gain"] = agent._offline_plan().cross_validate("logged").estimate - agent.held_out_risk
         return marks
 
 

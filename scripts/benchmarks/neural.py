@@ -26,7 +26,7 @@ def scored(task: Task, learn: Callable[[], Any]) -> str:
         agent = learn()
     truth = task.true_risk(agent.predict(task.readings(), deterministic=True)[0])
     star = "*" * any(each.category is RiskAgentsWarning for each in said)
-    error = "no figure" if agent._no_figure else f"{(agent.average_risk - truth) / abs(truth):+.0%}"
+    error = "no estimate" if agent._why_no_estimate else f"{(agent.average_risk - truth) / abs(truth):+.0%}"
     logged = f", logged {task.excess(agent.logged_risk):.0%}" if hasattr(agent, "logged_risk") else ""
     return f"{task.excess(truth):.1%} ({error}{star}{logged})"
 

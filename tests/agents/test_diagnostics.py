@@ -87,7 +87,7 @@ def test_thin_exploration_is_said_once_after_any_budget(learner):
         TabularEnv(MDP.read(shared("models/riverswim.csv")), start_probs=np.eye(20)[0]),
         learner(Mean(), seed=0),
     )
-    with pytest.warns(RiskAgentsWarning, match="barely reached") as caught:
+    with pytest.warns(RiskAgentsWarning, match="Exploration") as caught:
         agent.learn(river, 200_000).learn(river, 1000)
     assert len(caught) == 1 and "barely reached" in agent.caveats[0]
 

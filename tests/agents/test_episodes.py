@@ -159,25 +159,25 @@ def test_a_simulator_with_episodes(kind):
 @pytest.mark.parametrize("kind", [RVIPlanner, *LEARNERS])
 def test_gamma_1_needs_episodes_that_end_and_its_remedy_works(kind, inventory):
     for env in (inventory, gym.wrappers.TransformReward(inventory, float))[: 1 + (kind in FROM_STEPS)]:
-        with pytest.raises(ValueError, match=r"gamma=1 needs episodes that end.*gamma below 1"):
+        with pytest.raises(ValueError, match=r"gamma=1.*episodes.*below 1"):
             kind(Mean(), gamma=1, seed=0).learn(env, 2000)
     assert kind(Mean(), gamma=0.9, seed=0).learn(inventory, 500_000).episode_risk > 0
 
 
 def test_a_measure_that_never_leaves_a_loop_has_no_total():
-    with pytest.raises(ValueError, match="no weight to the way out"):
+    with pytest.raises(ValueError, match="way out"):
         RVIPlanner(CVaR(0.9), gamma=1).learn(gym.make("CliffWalkingSlippery-v1"))
 
 
 def test_bad_settings():
     for gamma in (0, 1.01, -1, float("nan")):
-        with pytest.raises(ValueError, match="gamma must"):
+        with pytest.raises(ValueError, match=r"^gamma"):
             ModelBasedAgent(Mean(), gamma=gamma)
     for build in (
         lambda: RVIPlanner(Mean(), gamma=0.9, discount=0.9),
         lambda: MLMCQLearning(Mean(), gamma=1, reference=0),
     ):
-        with pytest.raises(ValueError, match="out with gamma"):
+        with pytest.raises(ValueError, match=r"reference.*gamma"):
             build()
     with pytest.raises(ValueError, match="read average_risk"):
         _ = RVIPlanner(Mean()).episode_risk

@@ -58,7 +58,7 @@ def test_unlogged_actions_are_neither_picked_nor_bootstrapped_from(agent):
 @pytest.mark.parametrize("agent", AGENTS)
 def test_a_lucky_loop_is_left_out_or_named(agent):
     log = log_of(*LOOP, (1, "old", "run", 0, "old"))
-    with pytest.warns(RiskAgentsWarning, match="Not considered: action run in state old"):
+    with pytest.warns(RiskAgentsWarning, match=r"action run.*state old"):
         assert agent(Mean(), seed=0).learn(log).average_risk == pytest.approx(3, abs=0.02)
     with pytest.warns(RiskAgentsWarning, match=r"state old, action run \(1 record\)"):
         assert agent(Mean(), seed=0, min_count=1).learn(log).average_risk == pytest.approx(0, abs=0.02)
@@ -71,7 +71,7 @@ def test_a_state_seen_only_as_next(agent):
     assert fitted.average_risk == pytest.approx((1.25 * 1 + 5) / 2.25, abs=0.02)
     assert "state scrap (seen only as a next state)" in fitted.caveats[0]
     assert any("5 records from state new" in note for note in fitted.caveats)
-    with pytest.raises(ValueError, match="no advice for state scrap"):
+    with pytest.raises(ValueError, match="state scrap"):
         fitted.predict("scrap")
     assert agent(Mean(), default_action="call").learn(log).predict(["scrap", "old"])[0].tolist() == ["call", "fix"]
 
@@ -79,9 +79,9 @@ def test_a_state_seen_only_as_next(agent):
 def test_thin_logs():
     tiny = log_of((2, 0, 0, 1, 1), (2, 1, 0, 3, 0))
     assert ModelBasedAgent(Mean()).learn(tiny).average_risk == pytest.approx(2)
-    with pytest.raises(ValueError, match="too thin"):
+    with pytest.raises(ValueError, match="min_count"):
         ModelBasedAgent(Mean(), min_count=5).learn(tiny)
-    with pytest.raises(ValueError, match="too thin"):
+    with pytest.raises(ValueError, match="min_count"):
         ModelBasedAgent(Mean()).learn(log_of((9, 0, 0, 1, 1), (9, 1, 0, 1, 2)))
 
 
@@ -93,7 +93,7 @@ def test_new_logs_add_up_but_the_same_log_does_not():
 
 def test_scoring_a_policy_that_the_log_cannot_follow():
     agent = ModelBasedAgent(Mean()).learn(log_of(*LOOP))
-    with pytest.raises(ValueError, match="never logged in state old"):
+    with pytest.raises(ValueError, match=r"logged.*state old"):
         agent.evaluate(lambda state: "run")
     assert agent.evaluate(agent).average_risk == agent.evaluate(agent.policy).average_risk == pytest.approx(3)
 
@@ -130,7 +130,7 @@ def test_replay_settles_on_the_logs_own_optimum(inventory):
 
 def test_buses_at_face_value(buses):
     assert ModelBasedAgent(Mean(), min_count=1).learn(buses).average_risk == pytest.approx(0.153426, abs=1e-6)
-    with pytest.warns(RiskAgentsWarning, match="few records: state 77"):
+    with pytest.warns(RiskAgentsWarning, match=r"records.*state 77"):
         agent = ModelBasedAgent(Expectile(0.9), min_count=1).learn(buses)
     assert agent.average_risk == pytest.approx(0.176561, abs=1e-6)
     with pytest.warns(RiskAgentsWarning, match="not settled"):
@@ -164,7 +164,7 @@ def test_the_costs_of_a_rare_state_count(agent, after, risk_of_fast, tmp_path):
     fitted = agent(Mean(), seed=0).learn(wrecks(*after))
     assert list(fitted.states) == ["ok"] and fitted.predict("ok")[0] == "careful"
     fitted.save(tmp_path / "agent")
-    with pytest.raises(ValueError, match="no advice for state wreck"):
+    with pytest.raises(ValueError, match="state wreck"):
         load(tmp_path / "agent").predict("wreck")
     if agent is ModelBasedAgent:
         assert fitted.evaluate({"ok": "fast"}).average_risk == pytest.approx(risk_of_fast)

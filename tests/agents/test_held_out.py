@@ -138,7 +138,7 @@ def test_bad_pessimism(pessimism):
 
 
 def test_no_fold_shapes_the_policy_that_it_judges():
-    estimate = ModelBasedAgent(Mean()).learn(crew(0, Mean(), n=600)[2])._offline_plan().estimate
+    estimate = ModelBasedAgent(Mean()).learn(crew(0, Mean(), n=600)[2])._offline_plan().empirical
     plan, other = (OfflinePlan(estimate, Mean(), None, 0) for _ in range(2))
     folds, costs = plan._folds._by_fold, estimate.counts.records.cost
     dear = folds[0] * np.where(costs > 8, 50, 1)  # as if fold 0 had seen little but bad steps
@@ -175,9 +175,9 @@ def test_the_last_rows_of_a_log_are_no_trap():
 def test_a_state_whose_one_way_out_is_held_out_is_no_trap(seed):
     log = TransitionLog.read(shared("bus_engines/transitions.csv"), cost=bus_cost)
     agent = ModelBasedAgent(Mean(), seed=seed).learn(log)
-    # The policy reaches state 77, which one record leaves. It is held fixed, so that no selection adds to the figure.
+    # The policy reaches state 77, which one record leaves. It is held fixed, so that no selection adds to the estimate.
     plan = agent._offline_plan()
-    assert CrossValidation(plan._folds, plan.held_out.policy).figure == pytest.approx(agent.average_risk, rel=0.01)
+    assert CrossValidation(plan._folds, plan.held_out.policy).estimate == pytest.approx(agent.average_risk, rel=0.01)
 
 
 def test_an_outcome_that_a_pair_never_had_widens_the_upper_side():
@@ -204,7 +204,7 @@ def test_a_measure_that_jumps_gets_no_interval(risk):
     agent = ModelBasedAgent(risk).learn(one_state(a=np.arange(50), b=np.arange(50) + 100))
     assert 0 < agent.held_out_risk < 100
     for interval in (agent.confidence_interval, agent.improvement_interval):
-        with pytest.warns(RiskAgentsWarning, match="No sound interval"):
+        with pytest.warns(RiskAgentsWarning, match=r"interval.*var:"):
             assert interval() == (-math.inf, math.inf)
 
 
@@ -227,7 +227,7 @@ def test_units_change_nothing():
     assert 1e4 * (np.array(other.confidence_interval()) + 1) == pytest.approx(agent.confidence_interval(), rel=1e-4)
 
 
-def test_episodes_in_bins_give_the_same_figures_streamed_held_and_loaded(tmp_path):
+def test_episodes_in_bins_give_the_same_estimates_streamed_held_and_loaded(tmp_path):
     rng, lines, wear = np.random.default_rng(0), ["state,action,cost,terminated"], 0.0
     for _ in range(3000):
         scrap = rng.random() < 0.1 or wear > 9
@@ -238,14 +238,14 @@ def test_episodes_in_bins_give_the_same_figures_streamed_held_and_loaded(tmp_pat
     logs = TransitionLog.read(path, bins=bins), count_file(path, None, None, bins)
     agents = [ModelBasedAgent(CVaR(0.5), seed=4, gamma="average").learn(log) for log in logs]
     agents[0].save(tmp_path / "a")
-    figures = [(each.held_out_risk, *each.improvement_interval()) for each in (*agents, load(tmp_path / "a"))]
-    assert figures[0] == figures[1] == figures[2]
-    assert figures[0][1] > 0
+    estimates = [(each.held_out_risk, *each.improvement_interval()) for each in (*agents, load(tmp_path / "a"))]
+    assert estimates[0] == estimates[1] == estimates[2]
+    assert estimates[0][1] > 0
 
 
 def test_the_asynchronous_agent_says_when_the_in_sample_estimate_is_optimistic():
     risk = Expectile(0.9)
-    with pytest.warns(RiskAgentsWarning, match="in-sample estimate is optimistic"):
+    with pytest.warns(RiskAgentsWarning, match=r"in-sample.*cross-validation"):
         AsyncUBSRQLearning(risk, seed=0).learn(crew(0, risk)[2])
     with warnings.catch_warnings(action="error"):
         AsyncUBSRQLearning(risk, seed=0).learn(crew(0, risk, skill=0, n=100_000)[2])

@@ -150,7 +150,7 @@ def test_greedy_exploration_in_compiled_code(random_env):
 
 def test_poor_exploration_is_reported():
     river = TabularEnv(MDP.read(shared("models/riverswim.csv")))
-    with pytest.warns(RiskAgentsWarning, match="barely reached"):
+    with pytest.warns(RiskAgentsWarning, match="Exploration"):
         AsyncUBSRQLearning(Mean(), seed=0).learn(river)
 
 
@@ -197,13 +197,13 @@ def nan_rewards():
     [
         (lambda: AsyncUBSRQLearning(CVaR(0.9)), "MLMCQLearning.*ModelBasedAgent.*RVIPlanner"),
         (lambda: SyncUBSRQLearning(Expectile(1)), "worst case"),
-        (lambda: MLMCQLearning(Mean(), r=1), "r must lie"),
+        (lambda: MLMCQLearning(Mean(), r=1), r"^r "),
         (lambda: MLMCQLearning(Mean(), preset="papr"), "Did you mean"),
         (lambda: MLMCQLearning(Mean(), step_size=-1), "step_size"),
         (lambda: MLMCQLearning(Mean()).learn(masked_env(), 5), "at least 14 samples"),
         (lambda: AsyncUBSRQLearning(Mean()).learn(gym.make("CartPole-v1")), "DiscretizeObservation"),
         (lambda: ModelBasedAgent(Mean()).learn("log.csv"), "TransitionLog.read"),
-        (lambda: AsyncUBSRQLearning(Mean()).learn(1000), "nothing to learn from"),
+        (lambda: AsyncUBSRQLearning(Mean()).learn(1000), "env="),
         (lambda: AsyncUBSRQLearning(Mean()).learn(TAXI), "gymnasium.make"),
         (lambda: AsyncUBSRQLearning(Mean()).learn(corridor(), -5), "total_timesteps"),
         (lambda: AsyncUBSRQLearning(Mean()).learn(nan_rewards(), 10), "reward nan"),

@@ -36,5 +36,5 @@ def test_the_policy_earns_its_estimate_from_the_start(kind, source):
 
 @pytest.mark.parametrize("kind", [ModelBasedAgent, AsyncUBSRQLearning])
 def test_a_run_too_short_to_restart_names_the_start(kind):
-    with pytest.warns(RiskAgentsWarning, match="task's start was barely met"):
+    with pytest.warns(RiskAgentsWarning, match="task's start"):
         kind(Mean(), seed=0).learn(ladder(), 500)

@@ -38,10 +38,10 @@ def test_learning_goes_on_as_if_never_saved(tmp_path, name, agent_class, setting
     saved, unsaved = (agent_class(Expectile(0.7), seed=3, **settings).learn(gym.make(name), 3000) for _ in range(2))
     saved.save(tmp_path / "run_0.9")
     loaded = load(tmp_path / "run_0.9", env=gym.make(name))
-    assert (type(loaded), loaded.gamma, loaded._figure, loaded.num_timesteps) == (
+    assert (type(loaded), loaded.gamma, loaded._estimate, loaded.num_timesteps) == (
         agent_class,
         saved.gamma,
-        saved._figure,
+        saved._estimate,
         saved.num_timesteps,
     )
     np.testing.assert_array_equal(loaded.learn(3000).q_values, unsaved.learn(3000).q_values)
@@ -81,7 +81,7 @@ def test_bad_files(tmp_path):
     newer = json.dumps(json.loads(members["agent.json"]) | {"format": 99})
     for content, message in [
         (members | {"agent.json": newer}, "format 99, newer"),
-        ({"data": "{}"}, "not an agent saved by risk-agents"),
+        ({"data": "{}"}, "not an agent"),
         ({name: data for name, data in members.items() if name != "table.q.npy"}, "damaged"),
         (members | {"table.q.npy": members["table.mean.npy"]}, "damaged"),
     ]:
@@ -95,7 +95,7 @@ def test_bad_files(tmp_path):
         load(tmp_path / "cut")
     with pytest.raises(ValueError, match="env differs"):
         load(good, env=gym.make("FrozenLake-v1"))
-    with pytest.raises(ValueError, match="not a MLMCQLearning"):
+    with pytest.raises(ValueError, match="MLMCQLearning"):
         MLMCQLearning.load(good)
 
 

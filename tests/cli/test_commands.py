@@ -1,4 +1,5 @@
 import csv
+import importlib
 import json
 import sys
 
@@ -222,7 +223,7 @@ def test_train_goes_by_period_if_its_policy_never_finishes(run):
 
 
 def test_a_failed_test_run_is_a_warning_and_the_agent_is_saved(run, monkeypatch):
-    monkeypatch.setattr("risk_agents.cli.train.policy_costs", lambda *_: 1 / 0)
+    monkeypatch.setattr(importlib.import_module("risk_agents.cli.train"), "policy_costs", lambda *_: 1 / 0)
     out = run("train", MACHINE, "--risk", "mean", "--agent", "rvi", "--out", "a.zip")
     assert "Agent saved as" in out and "left out: ZeroDivisionError" in out
 

@@ -64,7 +64,7 @@ def test_composite_actions_and_their_masks():
 def test_blackjack_and_a_discretised_box():
     agent = AsyncUBSRQLearning(Mean(), seed=0).learn(gym.make("Blackjack-v1"), 20_000)
     assert (len(agent.states), agent.predict((20, 10, 0))[0]) == (704, 0)
-    with pytest.warns(RiskAgentsWarning, match=r"\(0, 0, 0\)"):
+    with pytest.warns(RiskAgentsWarning, match="first allowed action"):
         agent.predict((0, 0, 0))
     with pytest.raises(ValueError, match=r"^40 .*Discrete\(32\)"):
         agent.predict((40, 0, 0))

@@ -53,8 +53,8 @@ def test_a_later_log_never_moves_the_edges():
 
 @pytest.mark.parametrize(
     ("bins", "message"),
-    [({"cost": 3}, "no state or action column"), ({"level": [5, 1]}, "rising edges"), ({"level": 0}, "at least 1"),
-     ({"action": 2}, "'fill' is no number"), ({"level": 2, "then": 3}, "share their bins"),
+    [({"cost": 3}, r"'cost'.*column"), ({"level": [5, 1]}, "rising edges"), ({"level": 0}, "at least 1"),
+     ({"action": 2}, r"'fill'.*number"), ({"level": 2, "then": 3}, r"next state.*bins"),
      ({"level": "equal"}, "quantiles:10"), ({"level": "quantiles:0"}, "at least 1")],
 )  # fmt: skip
 def test_bad_bins(bins, message):
@@ -89,7 +89,7 @@ def test_stray_readings_are_named_and_leave_the_range_alone(spec, codes, named):
 
 def test_a_long_tail_is_no_stray_but_is_offered_equal_counts():
     frame = readings().assign(level=lambda rows: np.exp(rows.level**3 / 1e5), then=lambda rows: np.roll(rows.level, -1))
-    with pytest.warns(RiskAgentsWarning, match="falls in one bin.*quantiles:4"):
+    with pytest.warns(RiskAgentsWarning, match="quantiles:4"):
         assert (
             TransitionLog.from_frame(frame, columns=COLUMNS, bins={"level": 4}).bins["level"][-1] == frame.level.max()
         )

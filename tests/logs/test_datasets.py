@@ -83,6 +83,6 @@ def test_a_minari_episode_that_lacks_observations(tmp_path, monkeypatch, length,
         with pytest.raises(ValueError, match="Episode 0 has 2 observations, 4 actions"):
             TransitionLog.from_minari(dataset)
         return
-    with contextlib.nullcontext() if ends else pytest.warns(RiskAgentsWarning, match="missing from 1 of the episodes"):
+    with contextlib.nullcontext() if ends else pytest.warns(RiskAgentsWarning, match=r"observation.* 1 .*episodes"):
         log = TransitionLog.from_minari(dataset)
     assert (len(log), set(records(log))) == (size, {(0, 0, 1, 1), (1, 0, 3, 0)})

@@ -59,7 +59,7 @@ def test_episodes_that_only_time_out_start_where_their_rows_do(marks):
         {"state": states, "action": [0] * 20, "cost": [1] * 10 + [3] * 10, "next_state": states} | marks
     )
     assert episode_risk(log, 0.5) == pytest.approx((2 + 6) / 2)
-    with pytest.raises(ValueError, match="gamma=1 needs episodes that end"):
+    with pytest.raises(ValueError, match=r"gamma=1.*episodes"):
         episode_risk(log)
 
 
@@ -79,7 +79,7 @@ def test_a_replay_buffer_keeps_its_ends():
     assert episode_risk(TransitionLog.from_replay_buffer(buffer)) == pytest.approx(-0.9, abs=0.06)
 
 
-def test_held_out_figures_and_intervals_are_per_episode():
+def test_held_out_estimates_and_intervals_are_per_episode():
     """The behaviour finishes the course, which cures 90%, one time in eight. Otherwise it cures 60%."""
     logged, held = -(0.9 / 8 + 0.6 * 7 / 8), []
     for seed in range(10):

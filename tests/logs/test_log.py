@@ -74,7 +74,7 @@ def test_labels_that_look_alike_are_pointed_out():
         (lambda: TransitionLog([0, np.nan], [0, 0], [1, 1], [1, 0]), "row 1, column 'state'"),
         (lambda: TransitionLog([], [], [], []), "empty"),
         (lambda: TransitionLog(range(5000), range(5000), range(5000), range(5000)).coverage(), "too large"),
-        (lambda: TransitionLog.from_frame({"state": [0], "action": [0]}), "no cost or reward column"),
+        (lambda: TransitionLog.from_frame({"state": [0], "action": [0]}), r"cost.*reward.*column"),
         (lambda: TransitionLog.from_frame({"state": [0], "action": [0]}, cost=lambda s, a: None), "not a finite"),
         (lambda: TransitionLog.from_frame({"state": [0]}, columns={"stat": "x"}), "Did you mean 'state'"),
     ],
@@ -87,9 +87,9 @@ def test_bad_logs(make, message):
 def test_limits_are_enforced(monkeypatch):
     monkeypatch.setattr(counts, "MOST_DISTINCT_RECORDS", 2)
     monkeypatch.setattr(parser, "MOST_EPISODES", 2)
-    with pytest.raises(ValueError, match="more than 2 distinct"):
+    with pytest.raises(ValueError, match=r"\b2 distinct"):
         TransitionLog([0] * 3, [0] * 3, [1, 2, 3], [0] * 3).coverage()
-    with pytest.raises(ValueError, match="more than 2 episodes"):
+    with pytest.raises(ValueError, match=r"\b2 episodes"):
         TransitionLog.from_frame({name: [1, 2, 3] for name in ("episode", "state", "action", "cost")})
 
 

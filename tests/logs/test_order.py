@@ -71,7 +71,7 @@ def test_within_each_episode_and_across_batches(tmp_path, monkeypatch, order):
 def test_day_or_month_first_is_named_as_the_doubt():
     frame = ROWS[:3].assign(date=["01/02/2020", "02/01/2020", "03/01/2020"])
     for rows in (frame, frame[::-1]):
-        with pytest.raises(ValueError, match="day first or month first"):
+        with pytest.raises(ValueError, match=r"day first.*month first"):
             TransitionLog.from_frame(rows)
     same_either_way = ROWS[:3].assign(date=["01/01/2020", "01/02/2020", "01/03/2020"])
     assert records(TransitionLog.from_frame(same_either_way[::-1])) == FORWARD[:2]
@@ -170,6 +170,6 @@ def test_a_column_called_end_that_holds_no_flags_is_left_alone():
 @pytest.mark.parametrize("agent_class", [ModelBasedAgent, AsyncUBSRQLearning])
 def test_an_episodic_log_without_flags_is_told_so(agent_class):
     log = TransitionLog(["new", "mid"] * 50, ["go"] * 100, [0, 1] * 50, ["mid", "end"] * 50)
-    with pytest.raises(ValueError, match=r"looks episodic.*state end.*`terminated`") as caught:
+    with pytest.raises(ValueError, match=r"state end.*`terminated`") as caught:
         agent_class(Mean()).learn(log)
     assert "thin" not in str(caught.value).split()

@@ -253,7 +253,7 @@ def test_with_gamma_and_the_mean_her_serves(kind):
     env = BitFlippingEnv(3, continuous=kind is RiskSAC, max_steps=3)
     settings = {"replay_buffer_class": HerReplayBuffer, "learning_starts": 30, "batch_size": 16, "buffer_size": 500}
     assert kind("MultiInputPolicy", env, gamma=0.9, seed=0, **settings).learn(80)._n_updates > 0
-    with pytest.raises(ValueError, match="need gamma and the mean"):
+    with pytest.raises(ValueError, match=r"n_steps.*gamma"):
         kind("MultiInputPolicy", env, risk="cvar:0.5", gamma=0.9, **settings)
 
 
@@ -282,7 +282,7 @@ def test_a_trained_parent_is_a_start(kind, risk, tmp_path):
     assert not torch.equal(weights(ours.learn(320, reset_num_timesteps=False)), weights(parent))
     twin = kind.load(saved(ours))
     assert np.array_equal(actions(twin), actions(ours)) and twin.episode_risk == ours.episode_risk
-    with pytest.raises(ValueError, match="Make a new agent"):
+    with pytest.raises(ValueError, match="gamma="):
         kind.load(tmp_path / "parent", gamma="average")
     if risk == "mean":
         assert np.array_equal(actions(PARENTS[kind].load(saved(ours))), actions(ours))

@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from risk_agents import Expectile, RestartCost, RiskAgentsWarning, TransitionLog
 from risk_agents.neural import RiskDQN, RiskMaskablePPO, RiskPPO, RiskSAC
 from risk_agents.neural.evaluation import EvaluationRollout
-from risk_agents.neural.watcher import Step
+from risk_agents.neural.steps import Step
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")]
 
@@ -118,7 +118,7 @@ def test_a_task_that_never_restarts_has_an_estimate_too():
 
 
 def test_the_estimate_counts_a_random_start_and_each_step_as_risk():
-    """Two copies. An episode starts in a state worth 0 or 8, which it pays, and then takes a gamble of 0 or 4."""
+    """In each of two environments, an episode pays its start, 0 or 8, and then takes a gamble of 0 or 4."""
     risk, gamma = Expectile(0.75), 0.5
     gamble = risk([0, 4])
 
@@ -136,7 +136,7 @@ def test_the_estimate_counts_a_random_start_and_each_step_as_risk():
     assert risk(starts) == pytest.approx(risk([0, 8]) + gamma * gamble)
 
 
-def test_copies_dicts_and_vec_normalize_leave_it_in_cost_units():
+def test_vectors_dicts_and_vec_normalize_leave_it_in_cost_units():
     def make():
         return gym.wrappers.TransformObservation(
             Clinic(), lambda x: {"day": x}, gym.spaces.Dict({"day": Clinic.observation_space})
@@ -147,7 +147,7 @@ def test_copies_dicts_and_vec_normalize_leave_it_in_cost_units():
     assert agent.learn(2000).episode_risk == pytest.approx(-9 * 0.9**2, rel=0.05)
 
 
-def test_from_a_log_the_figures_are_per_episode():
+def test_from_a_log_the_estimates_are_per_episode():
     log = TransitionLog.collect(Clinic(), 1000, seed=0)
     agent = quick(RiskDQN, None, risk=Expectile(0.75), gamma=0.9).learn(log, gradient_steps=300)
     rushed = (log.costs == -6).sum() / (log.costs < 0).sum()
@@ -157,9 +157,9 @@ def test_from_a_log_the_figures_are_per_episode():
 
 
 def test_gamma_of_one_needs_ends():
-    with pytest.raises(ValueError, match="needs episodes that end"):
+    with pytest.raises(ValueError, match=r"gamma=1.*episodes"):
         quick(RiskDQN, gym.wrappers.TimeLimit(Rent(), 5), gamma=1).learn(150)
-    with pytest.raises(ValueError, match="needs episodes that end"):
+    with pytest.raises(ValueError, match=r"gamma=1.*episodes"):
         quick(RiskDQN, None, gamma=1).learn(TransitionLog.collect(Rent(), 200, seed=0))
     paid_to_stay = gym.wrappers.TransformReward(Toll(), lambda reward: reward + 1.5)
     assert "ended none" in said_by(quick(RiskPPO, gym.wrappers.TimeLimit(paid_to_stay, 10), gamma=1).learn, 1000)
@@ -175,12 +175,12 @@ def test_a_saved_agent_keeps_its_criterion():
         _ = reloaded(average).episode_risk
     for agent, gamma in ((average, 1.0), (average, 0.9), (episodic, "average")):
         for keywords in ({"gamma": gamma}, {"custom_objects": {"gamma": gamma}}):
-            with pytest.raises(ValueError, match="Make a new agent"):
+            with pytest.raises(ValueError, match="gamma="):
                 reloaded(agent, **keywords)
-    with pytest.warns(RiskAgentsWarning, match=r"from before gamma=0\.9"):
+    with pytest.warns(RiskAgentsWarning, match=r"gamma=0\.9"):
         _ = reloaded(episodic, gamma=0.9).episode_risk
     average.gamma = 0.9
-    with pytest.raises(ValueError, match="Make a new agent"):
+    with pytest.raises(ValueError, match="gamma="):
         average.learn(128)
 
 

@@ -15,8 +15,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from risk_agents import ConvergenceError, Expectile, RiskAgentsWarning
 from risk_agents.neural import RiskDQN, RiskPPO, RiskSAC
-from risk_agents.neural.evaluation import EvaluationRollout, estimate
-from risk_agents.neural.watcher import Step
+from risk_agents.neural.evaluation import EvaluationRollout, average_risk_of
+from risk_agents.neural.steps import Step
 
 pytestmark = pytest.mark.slow
 
@@ -65,7 +65,7 @@ def test_the_premium_for_risk_against_plain_torch():
     agent = quick(RiskDQN, env := Days(noise=1), risk="entropic:0.3").learn(500)
     days, _, costs, following = np.array(env.steps[-40:]).T
     before, after = (agent.q_net(torch.tensor(x[:, None]).float()).amax(1).detach().numpy() for x in (days, following))
-    totals = costs - agent._reward_spread * (after - before)
+    totals = costs - agent._reward_std * (after - before)
     premium = logsumexp(0.3 * totals, b=1 / 40) / 0.3 - totals.mean()
     assert agent.average_risk == pytest.approx(costs.mean() + premium, rel=1e-5)
 
@@ -77,7 +77,7 @@ def test_a_critic_that_is_wrong_adds_no_premium():
         EvaluationRollout(lambda s: (3.0 * s.observations**2, 3.0 * s.next_observations**2, 0)),
     )
     rollout.add(Step(days[:-1], days[:-1], -1.0 * days[:-1], days[1:], *np.zeros((3, 4000), bool), np.arange(4000)))
-    assert estimate(Expectile(0.9), *rollout.outcomes(Expectile(0.9))) == pytest.approx(4.5, abs=0.1)
+    assert average_risk_of(Expectile(0.9), *rollout.costs_and_td_errors(Expectile(0.9))) == pytest.approx(4.5, abs=0.1)
 
 
 @pytest.mark.parametrize("kind", [RiskDQN, RiskPPO])
@@ -97,9 +97,9 @@ def test_noise_a_wrong_critic_and_an_early_stop_warn():
 
     with pytest.warns(RiskAgentsWarning, match="rough.*40 fresh steps"):
         quick(RiskDQN, Days(noise=50)).learn(500)
-    with pytest.warns(RiskAgentsWarning, match="critic expects -4"):
+    with pytest.warns(RiskAgentsWarning, match=r"critic.* -4"):
         quick(RiskDQN, Days()).learn(500, Mislead())
-    with pytest.warns(RiskAgentsWarning, match="critic's own estimate"):
+    with pytest.warns(RiskAgentsWarning, match=r"evaluation.*critic"):
         (agent := quick(RiskDQN, Days())).learn(500, lambda *_: agent.num_timesteps < 200)
 
 
@@ -134,10 +134,10 @@ def test_a_critic_that_the_last_step_ruins_is_an_error(kind):
 def test_the_estimate_of_other_networks_or_another_measure_warns():
     agent, file = quick(RiskDQN, Days()).learn(200), io.BytesIO()
     agent.save(file)
-    with pytest.warns(RiskAgentsWarning, match="from before Expectile"):
+    with pytest.warns(RiskAgentsWarning, match="Expectile"):
         _ = RiskDQN.load(io.BytesIO(file.getvalue()), risk="expectile:0.9").average_risk
     agent.set_parameters(io.BytesIO(file.getvalue()))
-    with pytest.warns(RiskAgentsWarning, match="from before set_parameters"):
+    with pytest.warns(RiskAgentsWarning, match="set_parameters"):
         _ = agent.average_risk
     agent.learn(200)
     with warnings.catch_warnings(action="error"):

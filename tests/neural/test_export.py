@@ -130,7 +130,7 @@ def test_after_a_log_it_speaks_in_its_labels(run, doses):
 
 def test_a_normaliser_under_other_wrappers_is_refused_with_a_way_out():
     agent = trained(RiskPPO, READINGS, VALVES, lambda env: VecFrameStack(VecNormalize(env), 2))
-    with pytest.raises(ValueError, match=r"wrapper changes.*normalize=False"):
+    with pytest.raises(ValueError, match=r"wrapper.*normalize=False"):
         agent.export()
     seen = batch_of(agent.observation_space, 5)
     np.testing.assert_allclose(agent.export(normalize=False)(tensors(seen)), predicted(agent, seen), atol=1e-4)

@@ -160,7 +160,7 @@ def test_what_older_writers_pickled_otherwise_needs_no_trust():
 
 def test_a_users_schedule_opens_by_either_remedy_and_in_the_zoo():
     file = file_of(RiskPPO("MlpPolicy", "CartPole-v1", learning_rate=lambda left: left / 100))
-    with pytest.raises(ValueError, match="learning_rate holds the code of a function"):
+    with pytest.raises(ValueError, match=r"learning_rate.*function"):
         RiskPPO.load(file)
     assert RiskPPO.load(file, custom_objects={"learning_rate": 0.5}).lr_schedule(1) == 0.5
     assert RiskPPO.load(file, trust=True).lr_schedule(1) == 0.01

@@ -143,7 +143,7 @@ def test_the_parts_of_dqn_load_alone(tmp_path):
     twin = RiskDQN.load(tmp_path / "agent", policy_kwargs={"net_arch": [16]})
     for network in (type(agent.q_net).load(tmp_path / "q_net"), twin.q_net, *(each.q_net for each in policies)):
         torch.testing.assert_close(network(seen), agent.q_net(seen), atol=1e-4, rtol=1e-4)
-    with pytest.raises(ValueError, match="saved with"):
+    with pytest.raises(ValueError, match="policy_kwargs"):
         RiskDQN.load(tmp_path / "agent", policy_kwargs={"net_arch": [8]})
 
 
@@ -195,7 +195,7 @@ def test_the_bonus_favours_rare_states_in_the_first_half_of_the_first_learn(kind
     agent, seen = kind("MlpPolicy", "FrozenLake-v1", exploration_bonus=2, batch_size=32, seed=0, **short), []
     states = torch.tensor([0] * 9 + [1])
     for _ in range(2):
-        agent.learn(320, lambda *_: not seen.append(agent._bonuses(states)))
+        agent.learn(320, lambda *_: not seen.append(agent._bonuses(states, agent._warm_up_left())))
     # Standardised, the two states' one-hot codes lie 1/3 and 3 from their mean, in each of two columns.
     np.testing.assert_allclose(seen[0], 2 * (np.array([1 / 3] * 9 + [3]) / 0.6 - 1), rtol=0.01)
     assert not any(each.any() for each in seen[200:])

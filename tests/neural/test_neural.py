@@ -76,7 +76,7 @@ def test_one_gradient_step_against_plain_torch(kind, spec, integral):
     else:
         critic, trained = twin.critic, agent.critic
         q, v = torch.cat(critic(x, a), 1), torch.minimum(*twin.critic_target(y, twin.actor(y, deterministic=True)))
-    spread, mean = agent._reward_spread, agent._reward_mean
+    spread, mean = agent._reward_std, agent._reward_mean
     f = 0.95 * agent._level + 0.05 * v.mean()
     integral(mean - batch.rewards + spread * (q - (v - f).detach()), spread).mean().backward()
 
@@ -101,8 +101,8 @@ def test_dqn_insures_only_when_cautious(spec, best):
 @pytest.mark.parametrize(("excess", "reported"), [(0.04, 0), (0.5, 0.5)])
 def test_only_a_small_error_is_cut_off_at_the_least_cost(excess, reported):
     agent = RiskDQN("MlpPolicy", Insurance(), **QUICK).learn(240)
-    agent._estimate, agent._level = None, excess - agent._reward_mean / agent._reward_spread
-    assert agent.average_risk == pytest.approx(-reported * agent._reward_spread)
+    agent._estimate, agent._level = None, excess - agent._reward_mean / agent._reward_std
+    assert agent.average_risk == pytest.approx(-reported * agent._reward_std)
 
 
 @SHORT
@@ -119,7 +119,7 @@ def test_dqn_keeps_away_from_a_brink_that_perfect_play_would_survive():
             return np.float32([self.place]), -10.0 * (self.place == 2), self.place == 2, False, {}
 
     agent = RiskDQN("MlpPolicy", Brink(), train_freq=4, gamma="average", **QUICK).learn(2000)
-    stay, go = agent._reward_spread * agent.q_net(torch.zeros(1, 1))[0].detach()
+    stay, go = agent._reward_std * agent.q_net(torch.zeros(1, 1))[0].detach()
     assert stay - go == pytest.approx(5, abs=1)  # under any chance of a slip, the brink is half of the way to a fall
 
 
@@ -188,7 +188,7 @@ def test_saving(kind, tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"gamma": 1.5}, "gamma must"),
+        ({"gamma": 1.5}, r"^gamma"),
         ({"risk": 0.5 * Expectile(0.9) + 0.5 * CVaR(0.5)}, "shortfall risk.*MLMCQLearning"),
         ({"risk": "expectile:1"}, "worst case"),
         ({"n_steps": 3}, "single steps"),
@@ -200,7 +200,7 @@ def test_refused_settings(kind, settings, message):
 
 
 def test_refused_inputs():
-    with pytest.raises(ValueError, match="counts from 0"):
+    with pytest.raises(ValueError, match="start="):
         RiskDQN("MlpPolicy", Insurance(gym.spaces.Discrete(2, start=-1)))
     agent = RiskDQN("MlpPolicy", Insurance(unit=np.nan))
     with pytest.raises(ValueError, match="finite reward"):

@@ -9,7 +9,7 @@ import torch
 
 from risk_agents import OCE, CVaR, Entropic, Expectile, Mean, MeanCVaR, TransitionLog
 from risk_agents.neural import RiskDQN, RiskMaskablePPO, RiskPPO, RiskSAC
-from risk_agents.neural.thresholds import Thresholds
+from risk_agents.neural.losses import Thresholds
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")]
 

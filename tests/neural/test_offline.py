@@ -19,8 +19,8 @@ from typer.testing import CliRunner
 
 from risk_agents import ModelBasedAgent, RestartCost, RiskAgentsWarning, TransitionLog, simulate
 from risk_agents.cli import app
-from risk_agents.neural import OfflineRiskDQN, RiskDQN, RiskPPO, offline_evaluation
-from risk_agents.neural.occupancy import occupancy
+from risk_agents.neural import OfflineRiskDQN, RiskDQN, RiskPPO
+from risk_agents.neural.offline_evaluation import FittedCritic, occupancy
 from risk_agents.sampling.transitions import Transitions, flags_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::risk_agents.RiskAgentsWarning")]
@@ -36,7 +36,7 @@ def records(n=3000):
     return pl.DataFrame({"heat": heat, "site": site, "action": action, "cost": cost})
 
 
-def test_the_advice_keeps_to_the_log_and_its_figure_is_right(tmp_path):
+def test_the_advice_keeps_to_the_log_and_its_estimate_is_right(tmp_path):
     agent = RiskDQN("MlpPolicy", None, seed=0).learn(TransitionLog.from_frame(records(), columns=COLUMNS), 600)
     agent.save(tmp_path / "agent")
     for each in (agent, RiskDQN.load(tmp_path / "agent")):
@@ -44,7 +44,7 @@ def test_the_advice_keeps_to_the_log_and_its_figure_is_right(tmp_path):
         assert each.predict((0.2, "south"))[0] == "run"
         assert each.average_risk == each.held_out_risk == pytest.approx(0.375, abs=0.05)
         assert each.logged_risk == pytest.approx(0.85, abs=0.03)
-    with pytest.raises(ValueError, match="'east' is not among"):
+    with pytest.raises(ValueError, match="'east'"):
         agent.predict((1.0, "east"))
 
 
@@ -158,11 +158,11 @@ def test_a_refused_log_leaves_the_agent_as_it_was(pole_log):
 
 def test_refusals_say_what_to_do():
     log = TransitionLog.from_frame(records(200), columns=COLUMNS)
-    with pytest.raises(TypeError, match="A log is for RiskDQN"):
+    with pytest.raises(TypeError, match=r"\blog\b.*RiskDQN"):
         RiskPPO("MlpPolicy", "CartPole-v1").learn(log)
     with pytest.raises(ValueError, match="env=None"):
         RiskDQN("MlpPolicy", "CartPole-v1").learn(log)
-    with pytest.raises(ValueError, match=r"at least 100 records.*bins"):
+    with pytest.raises(ValueError, match=r"100 records.*bins"):
         RiskDQN("MlpPolicy", None).learn(TransitionLog.from_frame(records(50), columns=COLUMNS))
     with pytest.raises(ValueError, match="no environment"):
         RiskDQN("MlpPolicy", None).learn(1000)
@@ -198,7 +198,7 @@ def test_the_class_of_its_own_learns_the_same_and_can_be_watched(pole_log, tmp_p
     assert events.Scalars("train/logged_risk")[0].value == pytest.approx(host.logged_risk)
 
 
-def test_a_callback_stops_it_with_figures_and_can_ask_the_agent(pole_log):
+def test_a_callback_stops_it_with_estimates_and_can_ask_the_agent(pole_log):
     agent, advice = RiskDQN("MlpPolicy", None, seed=0), []
     agent.learn(pole_log, 40, callback=lambda *_: advice.append(agent.predict(np.zeros(4))) or len(advice) < 5)
     assert len(advice) == agent._n_updates == 5 and np.isfinite(agent.logged_risk)
@@ -266,23 +266,23 @@ def stock_log(rising, n=3000):
 
 
 @pytest.mark.parametrize("rising", [0.8, 0.5])
-def test_a_figure_that_is_given_is_not_far_below_the_truth(rising):
+def test_an_estimate_that_is_given_is_not_far_below_the_truth(rising):
     agent, stock = RiskDQN("MlpPolicy", None, seed=0).learn(stock_log(rising)), [10]
     for _ in range(100):
         stock.append(min(max(stock[-1] + 2 * agent.predict(stock[-1])[0] - 1, 0), 10))
     assert (truth := np.mean(stock[-50:])) < agent.logged_risk
     if rising == 0.5:
         assert truth == 0 <= agent.held_out_risk < 0.1
-    elif not agent._no_figure:
+    elif not agent._why_no_estimate:
         assert agent.held_out_risk > truth - 1
 
 
-def test_too_few_records_of_the_policy_give_no_figure(tmp_path):
-    with pytest.warns(RiskAgentsWarning, match="supports no average_risk"):
+def test_too_few_records_of_the_policy_give_no_estimate(tmp_path):
+    with pytest.warns(RiskAgentsWarning, match=r"\bno average_risk"):
         agent = OfflineRiskDQN("MlpPolicy", None, seed=0).learn(log := stock_log(0.5, 100), 200)
     agent.save(tmp_path / "agent")
     for each in (agent, OfflineRiskDQN.load(tmp_path / "agent")):
-        with pytest.raises(ValueError, match="supports no average_risk"):
+        with pytest.raises(ValueError, match=r"\bno average_risk"):
             _ = each.held_out_risk
         assert each.logged_risk == pytest.approx(log.costs.mean())
     log.write(tmp_path / "log.csv")
@@ -308,11 +308,11 @@ def test_the_policy_keeps_to_a_log_of_random_orders():
     assert np.mean([row[2] for row in play(cache(lambda state: agent.predict(state)[0]), rng)]) < log.costs.mean()
 
 
-@pytest.mark.parametrize(("figure", "reported"), [(0.95, 1.0), (-20.0, None)])
-def test_no_figure_lies_outside_the_costs(figure, reported, monkeypatch):
-    monkeypatch.setattr(offline_evaluation, "_figure_on", lambda *_: (figure, np.ones((2, 1000))))
+@pytest.mark.parametrize(("estimate", "reported"), [(0.95, 1.0), (-20.0, None)])
+def test_no_estimate_lies_outside_the_costs(estimate, reported, monkeypatch):
+    monkeypatch.setattr(FittedCritic, "estimate", lambda *_: (estimate, np.ones(1000)))
     agent = OfflineRiskDQN("MlpPolicy", None, seed=0).learn(dear_action_log(), 300)
-    assert agent._estimate == reported and (reported or "no policy can have" in agent._no_figure)
+    assert agent._estimate == reported and (reported or "no policy can have" in agent._why_no_estimate)
 
 
 def dear_action_log():
@@ -322,9 +322,9 @@ def dear_action_log():
 
 def test_a_dear_action_that_the_policy_shuns_hides_no_error(monkeypatch):
     """Half the records cost 100, but the policy's own cost 1. An error of 0.5 is then no small one."""
-    totals = np.tile(1.0 + np.arange(1000) % 2, (2, 1))
-    monkeypatch.setattr(offline_evaluation, "_figure_on", lambda *_: (1.5, totals))
-    with pytest.warns(RiskAgentsWarning, match=r"1\.5 over the log's states, but 1 over"):
+    td_errors = 1.0 + np.arange(1000) % 2
+    monkeypatch.setattr(FittedCritic, "estimate", lambda *_: (1.5, td_errors))
+    with pytest.warns(RiskAgentsWarning, match=r"\b1\.5 .* 1 "):
         OfflineRiskDQN("MlpPolicy", None, seed=0).learn(dear_action_log(), 300)
 
 

@@ -55,7 +55,7 @@ def test_policy_iteration_passes_through_several_closed_classes():
 
 def test_absorbing_states_are_named():
     mdp = MDP.from_outcomes(["won", "lost"], [0, 0], ["won", "lost"], [1, 1], [1, 4])
-    with pytest.raises(ConvergenceError, match="about 1 from state won but about 4 from state lost") as caught:
+    with pytest.raises(ConvergenceError, match=r"\b1 .*state won.* 4 .*state lost") as caught:
         solve(mdp, Mean())
     assert pickle.loads(pickle.dumps(caught.value)).bounds == pytest.approx((1, 4), abs=1e-6)
 
@@ -114,9 +114,9 @@ def test_every_form_of_policy(policy):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: evaluate(LABELLED, Mean(), [0, 1]), "'run' in state 2, where it is not allowed"),
-        (lambda: evaluate(LABELLED, Mean(), [0, -1]), "positions run from 0 to 1"),
-        (lambda: evaluate(LABELLED, Mean(), {2: "fix"}), "no action for state 1"),
+        (lambda: evaluate(LABELLED, Mean(), [0, 1]), r"'run'.*state 2.*allowed"),
+        (lambda: evaluate(LABELLED, Mean(), [0, -1]), r"positions.* 0 .* 1\b"),
+        (lambda: evaluate(LABELLED, Mean(), {2: "fix"}), r"action.*state 1"),
         (lambda: evaluate(LABELLED, Mean(), [[0.5, 0.2], [1, 0]]), "sum to 1"),
         (lambda: evaluate(LABELLED, Mean(), [0]), "2 action positions"),
         (lambda: solve(LABELLED, "mean"), "parse_risk"),

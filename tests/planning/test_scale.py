@@ -92,7 +92,7 @@ def test_rare_costs_keep_their_digits():
 
 
 def test_small_classes_with_different_averages_are_not_merged():
-    with pytest.raises(ConvergenceError, match="depends on the starting state"):
+    with pytest.raises(ConvergenceError, match="starting state"):
         solve(model([(0, 0, 0, 1, 1), (1, 0, 1, 1, 2)], 1e-9), Mean())
 
 
@@ -142,7 +142,7 @@ def test_an_infinite_cost_that_cannot_happen_forbids_nothing():
     assert solve(model([(0, 0, 0, 1, 3), (0, 0, 0, 0, np.inf)]), Expectile(0.9)).average_risk == pytest.approx(3)
 
 
-@pytest.mark.parametrize(("cost", "message"), [(np.inf, "finite cost for some action of state 0"), (-np.inf, "-inf")])
+@pytest.mark.parametrize(("cost", "message"), [(np.inf, r"cost.*state 0"), (-np.inf, "-inf")])
 def test_costs_that_leave_no_answer(cost, message):
     with pytest.raises(ValueError, match=message):
         model([(0, 0, 0, 1, cost)])

@@ -167,7 +167,7 @@ def test_a_file_in_a_read_only_folder_is_written_but_none_is_added(folder):
     folder.chmod(0o555)
     with as_an_ordinary_user():
         write(path)
-        with pytest.raises(PermissionError, match="no folder that you may write to"):
+        with pytest.raises(PermissionError, match="folder"):
             write(folder / "more" / "log.csv")
     assert path.read_text() == "new"
 

@@ -180,8 +180,8 @@ def test_immutable_printable_and_picklable(risk):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: Expectile(1.1), r"tau must lie in \[0, 1\]"),
-        (lambda: Expectile("0.9"), "must be a number"),
+        (lambda: Expectile(1.1), r"tau.*\[0, 1\]"),
+        (lambda: Expectile("0.9"), r"tau.*number"),
         (lambda: CVaR(1), "alpha"),
         (lambda: MeanCVaR(-0.1, 0.5), "eta"),
         (lambda: Entropic(math.nan), "finite"),

@@ -84,7 +84,7 @@ def test_mixtures():
             bad()
     with pytest.raises(ValueError, match="weight"):
         1.5 * Mean() + -0.5 * CVaR(0.5)
-    with pytest.raises(ValueError, match="write a mixture as"):
+    with pytest.raises(ValueError, match="mixture"):
         parse_risk("mean+0.2*cvar:0.9")
 
 

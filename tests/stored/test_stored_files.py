@@ -135,7 +135,7 @@ def test_a_log_of_0_1_keeps_its_spaces_but_knows_no_episodes():
     agent = ra.ModelBasedAgent(ra.Mean(), exploration=exploration).learn(log)
     assert (exploration, agent.action_space) == (ra.EpsilonGreedy(1, 0.5, 10), corridor().action_space)
     assert agent.average_risk == pytest.approx(-1)
-    with pytest.raises(ValueError, match="read or collect it again"):
+    with pytest.raises(ValueError, match=r"pickle.*0\.3"):
         ra.ModelBasedAgent(ra.Mean(), gamma=0.9).learn(log)
 
 

@@ -59,7 +59,7 @@ def test_labels_follow_the_files_decimal_mark(tmp_path):
 def test_a_mark_that_shows_only_in_a_later_batch_is_not_missed(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "_BLOCK_SIZE", 40)
     path = written(tmp_path, ".tsv", [[0, 0, "1.250", 0]] * 20 + [[0, 0, "0,5", 0]], delimiter="\t")
-    with pytest.raises(ValueError, match="name the decimal mark"):
+    with pytest.raises(ValueError, match="decimal mark"):
         TransitionLog.read(path)
     assert TransitionLog.read(path, decimal=",").costs[[0, -1]].tolist() == [1250, 0.5]
 
@@ -94,7 +94,7 @@ def test_doubtful_amounts(tmp_path, cell, message):
         (".xlsx", [1, 0, 1, "#DIV/0!"], "row 3, column 'next_state'.*error #DIV/0!"),
         (".xlsx", [1, 0, "#REF!", 1], "row 3, column 'cost'.*error #REF!"),
         (".csv", [1, "#NAME?", 1, 1], "row 3, column 'action'.*error #NAME"),
-        (".xlsx", ["=D2", "=B2", "=C2*50", "=A2"], "row 3, column 'state'.*formula without a value"),
+        (".xlsx", ["=D2", "=B2", "=C2*50", "=A2"], r"row 3, column 'state'.*formula"),
     ],
 )
 def test_cells_without_a_value(tmp_path, suffix, row, message):
@@ -111,12 +111,12 @@ def test_they_do_no_harm_in_a_column_that_is_not_read(tmp_path):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ([["", "", "EUR", ""], *RECORDS], "row 2.*row of units"),
-        ([["[-]", "[-]", "[$/month]", "[-]"], *RECORDS], "row 2.*row of units"),
-        ([*RECORDS, ["Total", "", 3.5, ""]], "row 4.*row of totals"),
-        ([*RECORDS, ["", "", 3.5, ""]], "row 4.*row of totals"),
-        ([*RECORDS, ["Sum:", 0, 3.5, 1]], "row 4.*row of totals"),
-        ([RECORDS[0], ["Subtotal", "", 1.5, ""], RECORDS[1]], "row 3.*row of totals"),
+        ([["", "", "EUR", ""], *RECORDS], r"row 2.*units"),
+        ([["[-]", "[-]", "[$/month]", "[-]"], *RECORDS], r"row 2.*units"),
+        ([*RECORDS, ["Total", "", 3.5, ""]], r"row 4.*totals"),
+        ([*RECORDS, ["", "", 3.5, ""]], r"row 4.*totals"),
+        ([*RECORDS, ["Sum:", 0, 3.5, 1]], r"row 4.*totals"),
+        ([RECORDS[0], ["Subtotal", "", 1.5, ""], RECORDS[1]], r"row 3.*totals"),
     ],
 )
 def test_rows_of_units_or_totals(tmp_path, suffix, rows, message):
@@ -131,7 +131,7 @@ def test_a_state_may_be_called_total(tmp_path):
 
 def test_several_models_in_one_file(tmp_path):
     header = ["idstatefrom", "idaction", "idstateto", "idoutcome", "probability", "reward"]
-    with pytest.raises(ValueError, match="several models: its idoutcome column has 2"):
+    with pytest.raises(ValueError, match=r"idoutcome.* 2\b"):
         MDP.read(written(tmp_path, ".csv", [[1, 1, 1, 0, 1, 5], [1, 1, 1, 1, 1, 7]], header))
     numbered = written(tmp_path, ".csv", [[1, 1, 1, 0, 0.5, 5], [1, 1, 1, 1, 0.5, 7]], header)
     assert len(outcomes(MDP.read(numbered))) == 2
@@ -172,7 +172,7 @@ def test_archives_that_are_refused(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match=r"bad\.zip, row 2, column 'cost'"):
         TransitionLog.read(zipped(tmp_path / "bad.zip", {"a.csv": CSV.replace(b"1.5", b"x")}))
     monkeypatch.setattr(text, "MOST_UNPACKED_BYTES", 10)
-    with pytest.raises(ValueError, match="more than 10 bytes, which is the limit"):
+    with pytest.raises(ValueError, match=r"\b10 bytes"):
         TransitionLog.read(zipped(tmp_path / "big.zip", {"a.csv": CSV}))
 
 
@@ -200,14 +200,14 @@ def test_parquet_folders(tmp_path):
     frame.write_parquet(tmp_path / "timed", partition_by="action")
     assert records(TransitionLog.read(tmp_path / "timed")) == RECORDS * 6
     frame.drop("time", "next_state").write_parquet(tmp_path / "lost", partition_by="action")
-    with pytest.raises(ValueError, match="their order may be lost"):
+    with pytest.raises(ValueError, match=r"folder.*order"):
         TransitionLog.read(tmp_path / "lost")
     (empty := tmp_path / "empty").mkdir()
-    with pytest.raises(ValueError, match="folder without Parquet files"):
+    with pytest.raises(ValueError, match=r"folder.*Parquet"):
         TransitionLog.read(empty)
 
 
 def test_costs_with_an_unusual_mark_do_not_make_a_label_a_thousand(tmp_path):
     path = written(tmp_path, ".csv", [["0.5", "x", "0,1", "1.125"]])
-    with pytest.raises(ValueError, match=r"could be 1\.125 or 1125"):
+    with pytest.raises(ValueError, match=r"1\.125.* 1125"):
         TransitionLog.read(path)

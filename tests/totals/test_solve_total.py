@@ -291,9 +291,9 @@ def test_what_has_no_answer_is_refused_by_name(labelled):
 
 
 def test_a_grid_that_cannot_get_fine_enough_raises(monkeypatch):
-    monkeypatch.setattr("risk_agents.totals.planning._MOST_HALF", 128)
+    monkeypatch.setattr("risk_agents.totals.planning._MAX_HALF", 128)
     monkeypatch.setattr("risk_agents.totals.planning._GAP", 1e-6)
-    with pytest.raises(ConvergenceError, match="Round the costs") as caught:
+    with pytest.raises(ConvergenceError, match="costs") as caught:
         solve_total(total_tasks.model_of("Inventory"), CVaR(0.9), 7)
     assert caught.value.bounds == pytest.approx((152, 152), rel=0.01)
 

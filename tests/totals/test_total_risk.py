@@ -19,7 +19,7 @@ from benchmarks import total_tasks
 from helpers import masked_env
 from risk_agents import CVaR, Entropic, Expectile, RiskEvalCallback, TotalPolicy, TotalRisk, compare_policies, simulate
 from risk_agents.neural import RiskPPO
-from risk_agents.totals.thresholds import Thresholds
+from risk_agents.totals.budgets import ThresholdSampler
 
 RISK = CVaR(0.9)
 IMAGE = spaces.Box(0, 255, (36, 36, 3), np.uint8)
@@ -119,11 +119,11 @@ def test_an_episodes_rewards_add_up_to_the_loss_of_its_total():
 
 
 def test_a_policy_that_overspends_every_budget_does_not_raise_the_lowest_threshold():
-    thresholds, rng = Thresholds(RISK, None), np.random.default_rng(0)
+    thresholds, rng = ThresholdSampler(RISK, None), np.random.default_rng(0)
     for total in rng.normal(20, 2, 200):
-        thresholds.note(total)
+        thresholds.add_total(total)
     for _ in range(3000):
-        thresholds.note(thresholds.draw(rng) + 5)
+        thresholds.add_total(thresholds.draw(rng) + 5)
     assert min(thresholds.draw(rng) for _ in range(1000)) < 21
     assert thresholds.candidates()[0] < 17  # which leaves no budget
 

@@ -21,8 +21,8 @@ from risk_agents.interop.restart_cost import has_restart_cost
 from risk_agents.labels.bins import binned
 from risk_agents.labels.labels import Labels
 from risk_agents.labels.values import is_missing, plain
+from risk_agents.logs.assumptions import violated_assumptions
 from risk_agents.logs.caveats import caveats_of
-from risk_agents.logs.doubts import doubts_of
 from risk_agents.logs.log import TransitionLog
 from risk_agents.logs.offline_plan import OfflinePlan, optimism_warning
 from risk_agents.logs.replay import LogReplay
@@ -292,7 +292,7 @@ class AsyncLearner(QLearner):
     def _log_job(self, log: TransitionLog, total: int | None) -> TrainingJob:
         counted, rule = log._count(), self._rule()
         counts = self._count_store.with_log(counted, self.gamma)
-        model = self._count_store.estimate(counts, self.gamma)
+        model = self._count_store.model_of(counts, self.gamma)
         mdp = model.users_model()
         replay = LogReplay(log, model, self.risk, self._rng, in_order=is_paper(self.preset))
         states = own_states(mdp.states)
@@ -327,12 +327,12 @@ class AsyncLearner(QLearner):
             greedy = full_policy()
             self.bellman_residual = replay.residual(greedy)
             found = caveats_of(model, np.pad(greedy.policy, (0, len(model.mdp.states) - len(states))))
-            found |= doubts_of(counts, counted.sample, self._greedy)
+            found |= violated_assumptions(counts, counted.sample, self._greedy)
             found |= optimism_warning(OfflinePlan(model, self.risk, 0.0, self.seed or 0))
-            found |= diagnostics.unsettled(self._figure, [], self._costs, self.gamma is None)
+            found |= diagnostics.unsettled(self._estimate, [], self._costs, self.gamma is None)
             if self.bellman_residual > replay.tolerance(greedy):
                 found["unsettled"] = (
-                    f"The estimate {self._figure:.4g} has not settled: its Bellman residual on the log is "
+                    f"The estimate {self._estimate:.4g} has not settled: its Bellman residual on the log is "
                     f"{self.bellman_residual:.3g}. Learn for longer, or use ModelBasedAgent, which is exact."
                 )
             self.caveats = self._diagnostics.report(found)

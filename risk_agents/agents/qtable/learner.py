@@ -185,7 +185,7 @@ class QLearner(Agent):
         """The warnings, by key, of any Q-learner. `episode_model` builds a model to check the policy on."""
         if self.gamma == 1 and not self._has_terminated:
             raise ValueError(NONE_ENDED)
-        found = unsettled(self._figure, self._progress.later_half(), self._costs, self.gamma is None)
+        found = unsettled(self._estimate, self._progress.later_half(), self._costs, self.gamma is None)
         if self.gamma is not None and episode_model and self._has_terminated:
             found |= self._diagnose_on_model(episode_model(), self.gamma)
         return found
@@ -197,7 +197,7 @@ class QLearner(Agent):
         """
         assert self._q is not None
         on_model = model.episode_risk(self.policy, self.risk, gamma)
-        found = biased(self._figure, on_model, self._costs)
+        found = biased(self._estimate, on_model, self._costs)
         if math.isinf(on_model) or model.never_ends(self.policy):
             table = self._q.table
             mdp = model.as_mdp(self._q.states, table.allowed() & (table.visits < FEW_VISITS))

@@ -75,7 +75,7 @@ def unusual_sales(panel: Panel) -> Bools:
 def peaks(demand: Floats, restart: Ints) -> Floats:
     """Each item's greatest demand before each step, and after the last.
 
-    An item's only sale has nothing of its own to compare with. It counts as 0 if it is far above all other items' sales.
+    An item's only sale has nothing of its own to compare with. It counts as 0 if it is far above all other sales.
     """
     out = np.zeros((len(demand) + 1, demand.shape[1]))
     _set_peaks(demand, restart, np.zeros((2, demand.shape[1])), out)

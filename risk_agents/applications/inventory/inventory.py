@@ -222,7 +222,7 @@ class Inventory:
         diagnostics.warn_of_items_never_ordered(panel, settings)
         diagnostics.warn_of_unusual_sales(panel)
         if settings.fill_rate.any():
-            shortfalls = PlanOrders(planner, measure, settings).shortfalls(plan._forecast)
+            shortfalls = PlanOrders(planner, measure, settings).shortfalls(plan._demand_forecast)
             diagnostics.warn_of_shortfalls(panel, settings, shortfalls)
         return plan
 

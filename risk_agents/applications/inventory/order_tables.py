@@ -36,7 +36,7 @@ def todays_orders(plan: InventoryPlan, stock: Floats, arriving: Floats, kept: Bo
         "date": _labelled([today] * len(rows)),
         "stock": _tidy_amounts(stock.sum(axis=1)[rows]),
         "open_orders": _tidy_amounts(arriving.sum(axis=1)[rows].round(9)),
-        "forecast": np.nan_to_num(plan._forecast.demands.sum(axis=1))[rows].round(2),
+        "forecast": np.nan_to_num(plan._demand_forecast.demands.sum(axis=1))[rows].round(2),
         "note": _labelled([notes[row] for row in rows.tolist()]),
     }
     return names | {f"{name}_today" if name in names else name: column for name, column in columns.items()}
@@ -49,7 +49,7 @@ def _labelled(values: list[Label]) -> tuple[Ints, Labels]:
 
 def _notes(plan: InventoryPlan, stock: Floats) -> list[str]:
     """For each item, what may explain an unexpected order."""
-    panel, forecast = plan._history, plan._forecast
+    panel, forecast = plan._history, plan._demand_forecast
     ended = has_ended(panel)[-1]
     notes: list[list[str]] = [[] for _ in ended]
     for note, which in (

@@ -47,7 +47,7 @@ class InventoryPlan:
         _measure: int,
         _history: Panel,
         _settings: Callable[[Panel], Settings],
-        _forecast: DemandForecast | None = None,
+        _demand_forecast: DemandForecast | None = None,
         _shared: dict[str, Any] | None = None,
         _safety: Floats | None = None,
     ) -> None:
@@ -57,8 +57,8 @@ class InventoryPlan:
         self.risk = _planner.risks[_measure]
         self._shared = _shared  # the shop's settings, unless a table has others by item
         self._safety = _safety  # by item of its own history, if it is the base-stock baseline
-        if _forecast is not None:
-            self._forecast = _forecast
+        if _demand_forecast is not None:
+            self._demand_forecast = _demand_forecast
 
     def orders(self, history: Panel | Series, stock: Amounts, arriving: Amounts | None = None) -> Floats:
         """Today's order for each item, in the order of `history.items`.
@@ -80,7 +80,7 @@ class InventoryPlan:
         shelves, own = shelves_of(stock, arriving, panel, settings), self._history
         if not len(panel):
             return np.zeros(len(items_of(panel)))
-        forecast = self._forecast if panel is own else RollingForecast(panel, settings).at(len(panel))
+        forecast = self._demand_forecast if panel is own else RollingForecast(panel, settings).at(len(panel))
         if (data_of(panel).forecast is None, panel.seasons) != (data_of(own).forecast is None, own.seasons):
             warn("This history differs from the plan's own in its cycle or forecast column, so the plan may not fit.")
         warn_of_short_forecasts(panel, settings.lead_time + forecast.cover)
@@ -95,7 +95,9 @@ class InventoryPlan:
 
         The base-stock baseline has no model, so there it is the held-out mean cost of a step.
         """
-        return PlanOrders(self._planner, self._measure, self._settings(self._history)).average_risk(self._forecast)
+        return PlanOrders(self._planner, self._measure, self._settings(self._history)).average_risk(
+            self._demand_forecast
+        )
 
     def save(self, path: FilePath) -> None:
         """Save the plan with its history and settings, in a file that holds no code and that every later release opens.
@@ -139,7 +141,7 @@ class InventoryPlan:
         return plan
 
     @cached_property
-    def _forecast(self) -> DemandForecast:
+    def _demand_forecast(self) -> DemandForecast:
         """The forecast for the step after the plan's own history."""
         return RollingForecast(self._history, self._settings(self._history)).at(len(self._history))
 

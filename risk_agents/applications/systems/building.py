@@ -23,7 +23,7 @@ from risk_agents.mdp.outcomes import Outcomes
 
 _MOST_STEPS_AWAY = 20_000
 _CALLS_PER_BATCH = 100_000
-_POLICY_STATES, _POLICY_CALLS = 1000, 4000  # the most that `judge` checks
+_POLICY_STATES, _POLICY_CALLS = 1000, 4000  # the most that `check_compiled_calls` checks
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ class ModelBuilder:
         moved, undone, rounded = rounding
         return self._model(index.rows[:done].copy(), bool(rounded), float(undone / (moved or 1)))
 
-    def judge(self, model: SystemModel, policy: Ints) -> None:
+    def check_compiled_calls(self, model: SystemModel, policy: Ints) -> None:
         """Check the compiled calls that this policy rests on in Python, or a sample if there are many.
 
         Raises `Miscompiled` if one differs.

@@ -285,7 +285,7 @@ class System:
         def build_and_solve(builder: ModelBuilder) -> tuple[SystemModel, Solution]:
             model = builder.build(self._start)
             solution = solve_from_any_start(model.mdp, risk)
-            builder.judge(model, solution.policy)
+            builder.check_compiled_calls(model, solution.policy)
             return model, solution
 
         return self._with_builder(noise, build_and_solve, by_cost=not is_neutral(risk))

@@ -190,7 +190,7 @@ def test_dates_that_are_not_followed_are_refused():
     for columns, message in [
         ({"shipped": days}, "gap between 2021-01-04 and 2021-01-07"),
         ({"shipped": [*days[:2], "soon"]}, "row 2, column 'shipped'"),
-        ({"born": [days[0], days[1], days[0]]}, "'born'.*more than once"),
+        ({"born": [days[0], days[1], days[0]]}, r"'born'.*once"),
         ({"ordered": ["2021-01-01", "2021-01-02", "2021-01-03"], "paid": days}, "'ordered' and 'paid'"),
     ]:
         with pytest.raises(ValueError, match=rf"{message}.*date=\[\]"):

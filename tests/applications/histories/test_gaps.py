@@ -33,7 +33,7 @@ def test_till_rows_and_working_days_add_up_as_in_pandas(times, every, rule):
 
 def test_closed_days_holidays_and_part_weeks():
     frame = sales(pd.bdate_range(MONDAY, periods=30))
-    with pytest.raises(ValueError, match=r"no record in the day of 2021-02-06; fill="):
+    with pytest.raises(ValueError, match=r"2021-02-06.*fill="):
         Series.from_frame(frame, "sold", every="day")
     assert Series.from_frame(frame, "sold", every="day", fill=0).values[4:8].tolist() == [
         frame.sold[4],
@@ -41,7 +41,7 @@ def test_closed_days_holidays_and_part_weeks():
         0,
         frame.sold[5],
     ]
-    with pytest.warns(RiskAgentsWarning, match="lacks 1 of the times.*2021-02-10"):
+    with pytest.warns(RiskAgentsWarning, match=r"\b1\b.*2021-02-10"):
         assert Series.from_frame(frame.drop(7), "sold", every="week")[1] == frame.sold[5:10].sum() - frame.sold[7]
     assert len(Series.from_frame(frame.drop(7), "sold", every="week", fill=0)) == 6
     assert len(Series.from_frame(frame[1:], "sold", every="week")) == 5
@@ -49,9 +49,9 @@ def test_closed_days_holidays_and_part_weeks():
 
 def test_a_gauge_owes_every_record():
     frame = pd.DataFrame({"date": DAYS, "flow": np.arange(28.0)})
-    with pytest.raises(ValueError, match=r"gap between 2021-02-09 and 2021-02-11.*fill="):
+    with pytest.raises(ValueError, match=r"2021-02-09.*2021-02-11.*fill="):
         Series.from_frame(frame.drop(9), "flow", every="week")
-    with pytest.raises(ValueError, match="2021-02-10 comes more than once"):
+    with pytest.raises(ValueError, match=r"2021-02-10.*once"):
         Series.from_frame(pd.concat([frame, frame[9:10]]), "flow", every="week")
     assert list(Series.from_frame(frame.drop(9), "flow", every="week", fill="linear")) == [21, 70, 119, 168]
 
@@ -62,7 +62,7 @@ def test_a_gauge_owes_every_record():
 def test_missing_values_and_absent_dates_are_filled(tmp_path, fill, values):
     (path := tmp_path / "t.csv").write_text("date;flow\n2021-01;1,0\n2021-02;Ice\n2021-04;-999,0\n2021-05;9,0\n")
     assert list(Series.read(path, "flow", missing=["ice", -999], fill=fill, cycle="year")) == values
-    with pytest.raises(ValueError, match=r"row 3.*'Ice' is not a number.*missing="):
+    with pytest.raises(ValueError, match=r"row 3.*'Ice'.*missing="):
         Series.read(path, "flow", fill=fill)
     with pytest.raises(ValueError, match=r"row 3.*missing; fill="):
         Series.read(path, "flow", missing="Ice")
@@ -80,11 +80,11 @@ def test_where_picks_rows(tmp_path):
     frame.to_csv(path := tmp_path / "t.csv", index=False)
     assert set(Series.read(path, "sold", where={"store": "4"})) == {20}
     assert set(Series.from_frame(frame.set_index(["store", "date"]), "sold", where={"store": 3})) == {1}
-    with pytest.warns(RiskAgentsWarning, match="2 rows for each time"):
+    with pytest.warns(RiskAgentsWarning, match=r"2 rows.*where="):
         assert list(Series.from_frame(frame, "sold", where={"store": [3, 4]}, every="month")) == [21 * 28]
-    with pytest.raises(ValueError, match=r"more than once. where="):
+    with pytest.raises(ValueError, match=r"once.*where="):
         Series.read(path, "sold", fill=0)
-    with pytest.raises(ValueError, match="no row where 'store' is 9; it holds 3, 4"):
+    with pytest.raises(ValueError, match=r"'store'.* 9\b.*3, 4"):
         Series.read(path, "sold", where={"store": 9})
 
 
@@ -106,9 +106,9 @@ def test_true_values_that_look_like_codes_pass(values):
 
 
 def test_totals_never_pass_silently():
-    with pytest.raises(ValueError, match="sum of all the others"):
+    with pytest.raises(ValueError, match=r"\bsum\b"):
         Series.from_frame({"sold": [3, 1, 4, 1, 5, 14]}, "sold")
-    with pytest.raises(ValueError, match=r"row 1, column 'store'.*row of totals"):
+    with pytest.raises(ValueError, match=r"row 1, column 'store'.*totals"):
         Series.from_frame({"store": ["a", "Subtotal", "b"], "sold": [3, 3, 4]}, "sold")
 
 

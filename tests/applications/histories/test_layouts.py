@@ -30,7 +30,7 @@ both = pytest.mark.parametrize("read", [as_series, as_panel])
 
 @both
 def test_gaps_and_repeats_mean_the_same(read):
-    with pytest.raises(ValueError, match="2024-04-15 comes more than once"):
+    with pytest.raises(ValueError, match=r"2024-04-15.*once"):
         read(shop(DAYS.append(DAYS[-7:])), "sold", every="week")
     frame = shop(sold=np.arange(224) // 2)
     weeks = list(np.arange(112).reshape(-1, 7).sum(axis=1))
@@ -44,7 +44,7 @@ def test_gaps_and_repeats_mean_the_same(read):
 
 
 def test_an_items_absent_rows_are_named():
-    with pytest.warns(RiskAgentsWarning, match="lacks 1 rows.*'a' on 2024-01-06.*fill=0"):
+    with pytest.warns(RiskAgentsWarning, match=r"lacks 1 rows.*'a' on 2024-01-06.*fill=0"):
         assert as_panel(shop().drop(10), "sold", every="week")[0] == 120
 
 
@@ -71,7 +71,7 @@ def test_a_change_of_resolution(read, is_coarse_first):
     frame["sold"] = times.repeat(2).hour
     assert list(read(frame, "sold", every="hour", how="mean", cycle="day")) == list(range(24)) * 21
     assert read(frame, "sold", every="day").values.sum() == frame.sold.sum() / 2
-    with pytest.raises(ValueError, match=r"resolution changes on 2025-08-11.*every="):
+    with pytest.raises(ValueError, match=r"2025-08-11.*every="):
         read(frame, "sold", fill=0)
     with pytest.raises(ValueError, match="gap"):
         read(frame.drop([40, 41]), "sold", every="hour", how="mean")
@@ -216,9 +216,9 @@ def test_a_history_prints_what_was_read():
     assert "leaves out: 111" in str(series)
 
 
-def test_doubts_about_an_item_are_named():
+def test_a_warning_about_an_item_names_it():
     for column, value, message in (
-        ("item", "A", "'A' and 'a' count as different items"),
+        ("item", "A", "'A' and 'a'"),
         ("sold", None, "first week of item a"),
     ):
         frame = shop()

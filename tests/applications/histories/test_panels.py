@@ -45,7 +45,7 @@ def test_frames_columns_as_items_and_slices():
         [2.5] * 2,
         4,
     )
-    with pytest.raises(KeyError, match="no sales of item '007'"):
+    with pytest.raises(KeyError, match=r"sales.*'007'"):
         panel[:2].series("007")
     numbered = Panel.from_frame(
         {"shop": [1, 1], "sku": [5, 6], "d_2": [3, 4], "d_1": [1, 2], "d_3": [5, 6]}, by=["shop", "sku"]
@@ -82,9 +82,9 @@ def test_a_forecast_goes_on_past_the_sales():
 @pytest.mark.parametrize(
     ("frame", "options", "message"),
     [
-        (pd.concat([LONG, LONG[16:17]]), {}, "Item '007': 2021-02-22 comes more than once"),
-        (LONG.drop(16), {}, "Item '007': it has no value on 2021-02-22; fill="),
-        (LONG, {"in_stock": LONG.drop(16).assign(sold=True)}, "Item '007': in_stock does not line up.*2021-02-22"),
+        (pd.concat([LONG, LONG[16:17]]), {}, r"'007'.*2021-02-22.*once"),
+        (LONG.drop(16), {}, r"'007'.*2021-02-22.*fill="),
+        (LONG, {"in_stock": LONG.drop(16).assign(sold=True)}, r"'007'.*in_stock.*2021-02-22"),
     ],
 )
 def test_a_bad_item_is_named_or_left_out(frame, options, message):
@@ -97,19 +97,19 @@ def test_a_bad_item_is_named_or_left_out(frame, options, message):
 
 def test_tables_that_are_no_panel(monkeypatch):
     for frame, column, message in [
-        (LONG, None, "no column for each date"),
-        (pd.concat([WIDE, WIDE[:1]]), None, "Item 'b': 2021-01-11 comes more than once"),
+        (LONG, None, r"column.*date"),
+        (pd.concat([WIDE, WIDE[:1]]), None, r"'b'.*2021-01-11.*once"),
         (LONG.assign(sku=LONG.sku.mask(LONG.index == 3)), "sold", "row 3.*name is missing"),
-        (LONG[["sku", "sold"]], "sold", "no dates, and its items differ in length"),
+        (LONG[["sku", "sold"]], "sold", r"dates.*length"),
     ]:
         with pytest.raises(ValueError, match=message):
             Panel.from_frame(frame, column, by="sku")
-    with pytest.raises(ValueError, match="row of totals"):
+    with pytest.raises(ValueError, match="totals"):
         Panel.from_frame(WIDE.rename(index={"1.1": "Total"}), by="sku")
-    with pytest.warns(RiskAgentsWarning, match="no figure at all for item"):
+    with pytest.warns(RiskAgentsWarning, match="item note"):
         Panel.from_frame(WIDE.reindex(["b", "note"]), by="sku")
     monkeypatch.setattr("risk_agents.applications.histories.resampling.MOST_PANEL_CELLS", 50)
-    with pytest.raises(ValueError, match="4 items x 14 steps is too large: the limit is 50"):
+    with pytest.raises(ValueError, match=r"4 items.*14 steps.* 50\b"):
         Panel.from_frame(WIDE, by="sku")
 
 

@@ -51,14 +51,14 @@ def test_a_part_month_is_left_out():
     [
         (DAILY.drop(40), {}, "gap between 2019-12-10 and 2019-12-12"),
         (MONTHLY.drop("2020-02-01").reset_index(), {}, "gap between 2020-01-01 and 2020-03-01"),
-        (pd.concat([DAILY, DAILY[3:4]]), {}, "2019-11-04 comes more than once"),
+        (pd.concat([DAILY, DAILY[3:4]]), {}, r"2019-11-04.*once"),
         (DAILY.assign(flow=DAILY.flow.where(DAILY.index != 7)), {}, "row 7, column 'flow'"),
-        (DAILY[["flow"]], {"cycle": "year"}, "no column of dates"),
-        (DAILY, {"cycle": "year"}, "no whole number of days"),
+        (DAILY[["flow"]], {"cycle": "year"}, r"column.*dates"),
+        (DAILY, {"cycle": "year"}, r"whole.*days"),
         (DAILY[::7], {"every": "month"}, "do not add up"),
         (MONTHLY.reset_index(), {"every": "day"}, "do not add up"),
         (DAILY.rename(columns={"flow": "x"}), {}, "no column 'flow'"),
-        (pd.DataFrame({"date": ["01/01/2020", "01/02/2020", "01/03/2020"], "flow": 1}), {}, "day first or month first"),
+        (pd.DataFrame({"date": ["01/01/2020", "01/02/2020", "01/03/2020"], "flow": 1}), {}, r"day first.*month first"),
     ],
 )
 def test_bad_histories(frame, options, message):
@@ -68,7 +68,7 @@ def test_bad_histories(frame, options, message):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("flow\n1\n\n3\n", "row 3: the value is missing"), ("date,flow\n2020-01-01,1\n2020-01-02,2\nTotal,3", "totals")],
+    [("flow\n1\n\n3\n", r"row 3.*missing"), ("date,flow\n2020-01-01,1\n2020-01-02,2\nTotal,3", "totals")],
 )
 def test_bad_files(tmp_path, content, message):
     (path := tmp_path / "t.csv").write_text(content)

@@ -66,13 +66,13 @@ def test_stock_goes_by_name_wherever_it_has_names(stock):
 
 def test_negative_unused_and_repeated_stock():
     plan = Inventory().plan(PANEL, "mean")
-    with pytest.warns(RiskAgentsWarning, match="item 101.*negative"):
+    with pytest.warns(RiskAgentsWarning, match=r"item 101.*negative"):
         assert plan.orders(PANEL, [0, -2, 0]).tolist() == plan.orders(PANEL, 0).tolist()
     with pytest.warns(RiskAgentsWarning, match="'reserved'"):
         plan.orders(PANEL, STOCK.assign(reserved=2))
-    with pytest.raises(ValueError, match="row.*item 101"):
+    with pytest.raises(ValueError, match=r"row.*item 101"):
         plan.orders(PANEL, pd.Series(1, [101, 102, 103, 101]))
-    with pytest.raises(ValueError, match="twice.*arriving"):
+    with pytest.raises(ValueError, match=r"twice.*arriving"):
         plan.orders(PANEL, STOCK.assign(on_order=2), arriving=[1, 1, 1])
 
 
@@ -87,7 +87,7 @@ def test_open_orders_without_a_date(name):
 
 def test_a_total_beside_ages():
     plan = Inventory(shelf_life=3).plan(PANEL, "mean")
-    with pytest.warns(RiskAgentsWarning, match="item 103.*fresh"):
+    with pytest.warns(RiskAgentsWarning, match=r"item 103.*fresh"):
         orders = plan.orders(PANEL, STOCK.assign(stock_1_left=[3, 0, 50]))
     assert orders.tolist() == plan.orders(PANEL, [[50, 0, 20], [3, 0, 0], [0, 0, 0]]).tolist()
     with pytest.raises(ValueError, match=r"Item 102.*total\.$"):

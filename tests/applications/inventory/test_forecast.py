@@ -68,7 +68,7 @@ def test_an_unusual_sale_is_named_and_changes_no_order(day, amount):
         plan = shop.plan(spoiled := panel_of(sales), "mean")
     assert plan.orders(spoiled, 5) == pytest.approx(shop.plan(clean, "mean").orders(clean, 5), abs=1)
     if day > 200:
-        with pytest.warns(RiskAgentsWarning, match="Unusual sales.*item1"):
+        with pytest.warns(RiskAgentsWarning, match=r"Unusual sales.*item1"):
             shop.plan(spoiled[:200], "mean").orders(spoiled, 5)
 
 
@@ -182,7 +182,7 @@ def test_one_absent_last_row_is_no_end_but_two_are():
     sales = np.random.default_rng(0).poisson(20, (60, 3)).astype(float)
     plan = Inventory().plan(panel := panel_of(sales), "mean")
     usual, sales[-1, 1], sales[-2:, 2] = plan.orders(panel, 0), np.nan, np.nan
-    with pytest.warns(RiskAgentsWarning, match="item2.*fill=0"):
+    with pytest.warns(RiskAgentsWarning, match=r"item2.*fill=0"):
         assert plan.orders(panel_of(sales), 0) == pytest.approx([*usual[:2], 0], abs=2)
 
 

@@ -165,7 +165,7 @@ def test_a_good_forecast_column_pays_and_a_short_one_gets_a_warning():
     assert orders[[0, 2]].max() < 15 < 40 < orders[[1, 3]].min()
     useless = shop.choose(panel_of(sales, forecast=0 * rates), risks=["mean"])
     assert useless.table["mean"][0] < 1.2 * plain.table["mean"][0]
-    with pytest.warns(RiskAgentsWarning, match="forecast.*lead time"):
+    with pytest.warns(RiskAgentsWarning, match=r"forecast.*lead time"):
         informed.plan.orders(panel_of(sales[:141], forecast=rates[:141]), 0)
 
 
@@ -183,7 +183,7 @@ def test_settings_by_item():
     items = pd.DataFrame({"item": [3, 2, 1, 0], "lead_time": [9, 0, None, 0], "Shortage cost": [9, 99, 9, 1]})
     orders = Inventory(lead_time=0, items=items).plan(panel, "mean").orders(panel, [0, 0, 0, 200])
     assert orders[:3] == pytest.approx([20, 26, 31], abs=1) and 0 < orders[3] < 20  # the quantiles 0.5, 0.9 and 0.99
-    with pytest.warns(RiskAgentsWarning, match="row.*item 0"):
+    with pytest.warns(RiskAgentsWarning, match=r"row.*item 0"):
         Inventory(items=items[:3]).plan(panel, "mean")
     with pytest.warns(RiskAgentsWarning, match="never orders item 0"):
         assert Inventory(unit_cost=2, items=items).plan(panel, "mean").orders(panel, 0)[0] == 0
@@ -215,7 +215,7 @@ def test_bad_amounts_and_policies():
         plan.orders(Series([5, 6]), 0)
     with pytest.raises(ValueError, match="lead times"):
         Inventory().backtest(plan, panel)
-    with pytest.raises(ValueError, match="baseline 'own'.*-1"):
+    with pytest.raises(ValueError, match=r"baseline 'own'.*-1"):
         shop.choose(panel, risks=["mean"], rivals={"own": lambda *_: -1})
 
 

@@ -60,14 +60,14 @@ def test_a_minimum_order_is_planned_for():
     panel, shop = shop_of([2, 5, 10, 20] * 3), Inventory(lead_time=2, min_order=30)
     ours = shop.backtest(shop.plan(panel[:150], "mean"), panel, since=150)
     assert min(x for x in np.ravel(ours.actions) if x) == 30
-    with pytest.warns(RiskAgentsWarning, match="order_days.*min_order"):
+    with pytest.warns(RiskAgentsWarning, match=r"order_days.*min_order"):
         clipped = shop.backtest(Inventory(lead_time=2).plan(panel[:150], "mean"), panel, since=150)
     assert ours.mean < 0.97 * clipped.mean
 
 
 def test_the_baseline_and_a_users_rule_keep_the_terms():
     shop, panel = Inventory(order_days=["tue"], min_order=90), shop_of([10, 30], 140)
-    with pytest.warns(RiskAgentsWarning, match="order_days.*min_order"):
+    with pytest.warns(RiskAgentsWarning, match=r"order_days.*min_order"):
         choice = shop.choose(panel, risks=["mean"], rivals={"daily": lambda *_: 20})
     for each in choice._results.baselines:
         orders = np.array(each.held_out.actions)
@@ -129,16 +129,16 @@ def test_contradictions_name_the_item(terms, message):
 
 
 def test_terms_that_no_shop_can_have():
-    with pytest.raises(ValueError, match="fill_rate.*shortage_cost"):
+    with pytest.raises(ValueError, match=r"fill_rate.*shortage_cost"):
         Inventory(fill_rate=0.95, shortage_cost=9)
-    with pytest.raises(ValueError, match="order_days.*empty"):
+    with pytest.raises(ValueError, match=r"order_days.*empty"):
         Inventory(order_days=[])
     for history in (Series([1, 2, 3], seasons=7), shop_of([5], 30, frequency="7D")):
-        with pytest.raises(ValueError, match="order_days.*every='day'"):
+        with pytest.raises(ValueError, match=r"order_days.*every='day'"):
             Inventory(order_days="mon").plan(history, "mean")
 
 
 def test_a_target_that_the_held_out_steps_missed_gets_a_warning():
     sales = np.random.default_rng(0).poisson([10] * 64 + [100] * 6)
-    with pytest.warns(RiskAgentsWarning, match="held-out.*fill_rate"):
+    with pytest.warns(RiskAgentsWarning, match=r"held-out.*fill_rate"):
         Inventory(lead_time=3, fill_rate=0.95).choose(Series(sales), period=7, risks=["mean"])

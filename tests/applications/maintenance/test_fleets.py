@@ -66,25 +66,25 @@ def test_a_fault_names_its_unit(rows, message, tmp_path):
 
 
 def test_what_cannot_be_read(tmp_path, monkeypatch):
-    with pytest.raises(ValueError, match="row 2.*3.*4"):
+    with pytest.raises(ValueError, match=r"row 2.*3.*4"):
         read(tmp_path, "1 2 3 5\n1 4 5\n", by=1, age=2, readings=[3], failed=True)
-    with pytest.raises(ValueError, match="header.*number"):
+    with pytest.raises(ValueError, match=r"header.*number"):
         read(tmp_path, "1 2 3 5\n1 4 5 6\n", **NAMED)
     frame = {"unit": ["a", "a", "b"], "age": [1, 2, 3], "x": [1, 2, 3], "failed": [0, 1, 0]}
     with pytest.raises(ValueError, match="by="):
         Fleet.from_frame(frame, **NAMED | {"by": None})
-    with pytest.raises(ValueError, match="'failed'.*twice"):
+    with pytest.raises(ValueError, match=r"'failed'.*twice"):
         Fleet.from_frame(frame, **NAMED | {"readings": ["x", "failed"]})
-    with pytest.raises(ValueError, match="1 of 2 units.*unit a.* 3"):
+    with pytest.raises(ValueError, match=r"1 of 2 units.*unit a.* 3"):
         Maintenance(1, 10).plan(Fleet.from_frame(frame, **NAMED))
     monkeypatch.setattr(reading, "MOST_FLEET_CELLS", 8)
-    with pytest.raises(ValueError, match="3 .*rows.*limits"):
+    with pytest.raises(ValueError, match=r"3 .*rows.*limits"):
         Fleet.from_frame(frame, **NAMED)
 
 
 def test_rows_that_begin_late_need_an_entry():
     frame = pd.DataFrame({"unit": [1, 1, 2, 2], "age": [1, 2, 90, 91], "x": [True, None, False, True], "failed": 0})
-    with pytest.warns(RiskAgentsWarning, match="unit 2.*entry="):
+    with pytest.warns(RiskAgentsWarning, match=r"unit 2.*entry="):
         Fleet.from_frame(frame, **NAMED)
     fleet = Fleet.from_frame(frame.assign(entry=[0, 0, 90, None]).set_index("unit"), **NAMED, entry="entry")
     assert fleet._lives.entry.tolist() == [0, 90]

@@ -102,7 +102,7 @@ def test_caution_replaces_younger_and_a_measure_that_ignores_rare_failures_gets_
     fleet = lifetimes(weibull(200))
     ages = [UPKEEP.plan(fleet, risk).replacement_age for risk in ("mean", "expectile:0.7", "cvar:0.9")]
     assert ages == sorted(set(ages), reverse=True)
-    with pytest.warns(RiskAgentsWarning, match="var:0.9.*failure"):
+    with pytest.warns(RiskAgentsWarning, match=r"var:0.9.*failure"):
         UPKEEP.plan(fleet, "var:0.9")
 
 
@@ -181,7 +181,7 @@ def test_what_the_records_cannot_show_is_said():
     with pytest.warns(RiskAgentsWarning, match="extrapolated"):
         result = UPKEEP.backtest(math.inf, lifetimes(lives.clip(0, 60), lives < 60))
     assert result.mean_interval[0] < 1000 / 89.3 < result.mean_interval[1]
-    with pytest.raises(ValueError, match="held-out.*`plan`"):
+    with pytest.raises(ValueError, match=r"held-out.*`plan`"):
         UPKEEP.choose(late := lifetimes(lives[lives > 70], entry=70))
     assert UPKEEP.plan(late).replacement_age < 70
     frame, keywords = simulate(KINDS[0], 30, 0, 0)
@@ -189,7 +189,7 @@ def test_what_the_records_cannot_show_is_said():
     for change, sign in ((pl.col("s0") * 100, "reading s0.*units"), (pl.col("age") * 24, "the age.*units")):
         with pytest.warns(RiskAgentsWarning, match=sign):
             plan.due(Fleet.from_frame(frame.with_columns(change), **keywords))
-    with pytest.raises(ValueError, match="s1, s2, s3.*readings="):
+    with pytest.raises(ValueError, match=r"s1, s2, s3.*readings="):
         plan.due(Fleet.from_frame(frame, **keywords | {"readings": "s0"}))
 
 

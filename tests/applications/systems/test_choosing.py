@@ -135,7 +135,7 @@ def test_folsom():
 
 
 def test_advise_for_a_reservoir_or_a_file_of_ones_own(tmp_path):
-    pl.DataFrame({"water": history(n=64).values}).write_csv(path := tmp_path / "h.csv")
+    pl.DataFrame({"water": history().values}).write_csv(path := tmp_path / "h.csv")
     source = "from risk_agents import System\n"
     source += "def make(price=1): return System(lambda x, a, w: (0, price), actions=[0], start=0)"
     (tmp_path / "own.py").write_text(source)
@@ -143,7 +143,7 @@ def test_advise_for_a_reservoir_or_a_file_of_ones_own(tmp_path):
     assert result["table"][0]["mean"] == 8
     (tmp_path / "rules.py").write_text("def timid(storage): return 0.5")
     rival = f"{tmp_path}/rules.py:timid"
-    options = ["--values", "water", "--cycle", 2, "--risk", "mean", "-k", "demand=[3,4]", "--rival", rival]
+    options = ["--values", "water", "--cycle", 2, "-k", "demand=[3,4]", "--rival", rival]
     result = advise("reservoir", path, *options)
     assert result["settings"]["demand"] == [3, 4] and result["best_rival"] in result["summary"].partition(". ")[0]
     assert [row["risk"] for row in result["table"] if row["rival"]] == ["full release", "hedging", "timid"]

@@ -151,7 +151,7 @@ def test_what_fails_in_python_fails_compiled(python_batches, step, message):
 
 
 def test_a_state_that_grows_a_part_is_refused(python_batches):
-    with pytest.raises(ValueError, match="shape.*start"):
+    with pytest.raises(ValueError, match=r"shape.*start"):
         model(lambda x, a, w: ([0] * (2 + (w == 1)), 0), start=(0, 0))
 
 
@@ -188,7 +188,7 @@ def test_usual_steps_compile_and_follow_what_changes_around_them(python_batches,
 def test_a_warning_says_why_a_step_is_not_compiled(python_batches, monkeypatch):
     monkeypatch.setattr(batch_stepping, "_SLOW", 0)
     prices = {"fine": 2}
-    with pytest.warns(RiskAgentsWarning, match="Python.*dict"):
+    with pytest.warns(RiskAgentsWarning, match=r"Python.*dict"):
         assert model(lambda x, a, w: (0, prices["fine"]))[0][-1] == 2
 
 

@@ -99,7 +99,7 @@ def test_a_plan_is_the_models_optimum_and_tenths_add_up(either):
 
 def test_a_model_that_barely_moves():
     system = System(lambda x, a, w: (min(x + 0.1 * w, 9), x), actions=[0], start=0, grid=Grid(0, 9, 1))
-    with pytest.warns(RiskAgentsWarning, match="100%.*spacing"):
+    with pytest.warns(RiskAgentsWarning, match=r"100%.*spacing"):
         system.model({1: 1})
 
 
@@ -131,7 +131,7 @@ def test_bad_systems(either, step, noise, message):
 
 
 def test_a_regime_without_a_transition_is_refused():
-    with pytest.raises(ValueError, match="season 0.*regime 2"):
+    with pytest.raises(ValueError, match=r"season 0.*regime 2"):
         System(lambda x, a, w: (0, 0), actions=[0], start=0).model(Series([1, 2, 3]), regimes=3)
 
 
@@ -147,7 +147,7 @@ def test_a_noise_function_may_fill_one_dict_again(size):
     system = System(lambda x, a, w: (min(a + w, size), x + w), actions=range(size), start=0)
     state, action, next_state, prob, _ = rows_of(system.model(refilled))
     assert prob == pytest.approx(abs((next_state > action) - (1 + (state + action) % 3) / 4))
-    with pytest.raises(ValueError, match="state 2, action 1.*noise"):
+    with pytest.raises(ValueError, match=r"state 2, action 1.*noise"):
         system.model(lambda x, a: {0: 0.5, 1: 0.4 if (x, a) == (2, 1) else 0.5})
 
 

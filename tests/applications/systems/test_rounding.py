@@ -73,7 +73,7 @@ def test_where_no_grid_helps_the_step_can_round():
         system = System(lambda x, a, w: (settle(2**-0.5), x == 2**-0.5), actions=[0], start=0, grid=Grid(0, 1, 1))
         return system.plan({0: 1}, "mean")
 
-    with pytest.raises(ValueError, match="min and max.*round"):
+    with pytest.raises(ValueError, match=r"min and max.*round"):
         planned(float)
     assert planned(round).average_risk == 0
 

@@ -67,9 +67,9 @@ def test_dicts_named_noise_and_a_frame_of_one_column():
     assert (plan.average_risk, plan({"age": 0, "level": 0.2})) == (pytest.approx(3), {"add": 1})
     assert list(plan._columns()) == ["level", "age", "action"]
     assert list(Series(pd.DataFrame({"sold": [1, 2]}))) == [1, 2]
-    with pytest.raises(ValueError, match="years.*keys"):
+    with pytest.raises(ValueError, match=r"years.*keys"):
         plan({"level": 0, "years": 0})
-    with pytest.raises(ValueError, match="buy.*sell.*fields"):
+    with pytest.raises(ValueError, match=r"buy.*sell.*fields"):
         System(step, actions=[{"buy": 1}, {"sell": 1}], start=0)
     with pytest.raises(ValueError, match=r"list\(\)"):
         System(lambda x, a, w: (x[1:] + [a], 0), actions=[0], start=[0, 0]).model({0: 1})  # noqa: RUF005
@@ -86,7 +86,7 @@ def test_a_step_that_does_not_repeat_itself_is_refused(draw):
 
 def test_a_rare_draw_is_found_and_a_seeded_one_passes():
     rng = np.random.default_rng(0)
-    with pytest.raises(ValueError, match="action 7.*random numbers"):
+    with pytest.raises(ValueError, match=r"action 7.*random numbers"):
         System(lambda x, a, w: (0, a == 7 and rng.random() < 0.01), actions=range(9), start=0).plan({0: 1}, "mean")
     seeded = System(lambda x, a, w: (0, random.Random(w).random()), actions=[0], start=0)
     assert seeded.plan({4: 1}, "mean").average_risk == pytest.approx(random.Random(4).random())
@@ -94,16 +94,16 @@ def test_a_rare_draw_is_found_and_a_seeded_one_passes():
 
 def test_a_season_that_the_series_lacks():
     system = System(lambda x, a, w, month: (0, month), actions=[0], start=0)
-    with pytest.warns(RiskAgentsWarning, match="month.*season 0.*seasons="):
+    with pytest.warns(RiskAgentsWarning, match=r"month.*season 0.*seasons="):
         system.plan({0: 1}, "mean")
-    with pytest.warns(RiskAgentsWarning, match="month.*7 seasons"):
+    with pytest.warns(RiskAgentsWarning, match=r"month.*7 seasons"):
         system.backtest(lambda x: 0, Series([0] * 7, seasons=7))
     assert System(lambda x, a, w, month=3: (0, 1), actions=[0], start=0).plan({0: 1}, "mean")(0) == 0
 
 
 def test_too_much_work_is_refused_and_long_work_shows_progress(monkeypatch, caplog):
     system = System(lambda x, a, w: (x, w), actions=range(100), start=0, grid=Grid(0, 100_000, 1))
-    with pytest.raises(ValueError, match="10,000,100,000.*grid"):
+    with pytest.raises(ValueError, match=r"10,000,100,000.*grid"):
         system.plan(Series(range(1000)), "mean")
     monkeypatch.setattr(batch_stepping, "_QUIET_SECONDS", -1)
     System(lambda x, a, w: (x, w), actions=[0], start=0, grid=Grid(0, 9, 1)).model({0: 1})
@@ -121,7 +121,7 @@ def test_a_replay_takes_the_best_action_that_the_true_state_allows(actions, take
     system = System(step, actions=actions, start=13, grid=Grid(0, 15, 5))
     plan = system.plan({15: 1}, "mean")
     assert system.backtest(plan, Series([0, 0]), period=2).actions == taken
-    with pytest.raises(ValueError, match="action 15.*state 13"):
+    with pytest.raises(ValueError, match=r"action 15.*state 13"):
         system.backtest(lambda storage: 15, Series([0]), period=1)
 
 

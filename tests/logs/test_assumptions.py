@@ -74,16 +74,16 @@ def test_sorted_rows_show_no_memory(column):
     assert np.isfinite(ModelBasedAgent(Mean(), seed=0).learn(log).improvement_interval()).all()
 
 
-@pytest.mark.parametrize(("loop", "figure"), [([(9, 9)] * 7, 1), ([(9, 10), (10, 9)] * 8, 1), ([(9, 9)] * 300, 0)])
-def test_a_few_lucky_records_in_a_loop_do_not_set_the_figure(loop, figure):
+@pytest.mark.parametrize(("loop", "estimate"), [([(9, 9)] * 7, 1), ([(9, 10), (10, 9)] * 8, 1), ([(9, 9)] * 300, 0)])
+def test_a_few_lucky_records_in_a_loop_do_not_set_the_estimate(loop, estimate):
     rng = np.random.default_rng(0)
     states = rng.integers(5, size=10_001).tolist()
     rows = list(zip(states, rng.integers(2, size=10_000), rng.choice([0.0, 2.0], 10_000), states[1:], strict=False))
     rows += [(0, 0, 1.0, 9), (9, 0, 1.0, 0)] * 6 + [(state, 1, 0.0, reached) for state, reached in loop]
     with warnings.catch_warnings(action="ignore"):
         agent = ModelBasedAgent(Mean(), seed=0).learn(TransitionLog(*map(list, zip(*rows, strict=True))))
-    assert agent.held_out_risk == pytest.approx(figure, abs=0.06)
-    assert any("cheap loop" in each for each in agent.caveats) == bool(figure)
+    assert agent.held_out_risk == pytest.approx(estimate, abs=0.06)
+    assert any("cheap loop" in each for each in agent.caveats) == bool(estimate)
 
 
 def test_a_log_prints_what_was_read():

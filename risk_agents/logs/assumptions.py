@@ -31,7 +31,7 @@ class Successions(NamedTuple):
     unit: str  # of the waits, for messages
 
 
-def doubts_of(counts: TransitionCounts, sample: Successions | None, greedy: GreedyPolicy) -> dict[str, str]:
+def violated_assumptions(counts: TransitionCounts, sample: Successions | None, greedy: GreedyPolicy) -> dict[str, str]:
     """A message for each assumption that the log visibly violates, by a key for its cause."""
     return _ends_never_taken(counts, greedy) | (_markov_violation(sample, greedy) if sample else {})
 
@@ -45,10 +45,11 @@ def _ends_never_taken(counts: TransitionCounts, greedy: GreedyPolicy) -> dict[st
     taken = counts.actions.find_all(greedy.actions.take(np.unique(greedy.policy)))
     if ends.sum() < FEW_RECORDS or not always_ends.all() or np.isin(ending_actions, taken).any():
         return {}
+    actions = named("action", counts.actions.take(ending_actions))
     return {
-        "ends": f"All {ends.sum():,.0f} episodes end with {named('action', counts.actions.take(ending_actions))}, which the "
-        "policy never takes, so it would go on for ever, as nothing in the log did. If these are machines that ran to "
-        "failure, Fleet and Maintenance (`risk-agents advise maintenance`) take such records as they are. Otherwise "
+        "ends": f"All {ends.sum():,.0f} episodes end with {actions}, which the policy never takes, so it would go on "
+        "for ever, as nothing in the log did. If these are machines that ran to failure, Fleet and Maintenance "
+        "(`risk-agents advise maintenance`) take such records as they are. Otherwise "
         f"give those rows the action that was in force, and add rows for planned stops. {_NO_GAIN}"
     }
 
@@ -98,7 +99,7 @@ def require_equal_steps(sample: Successions | None) -> None:
     if long.mean() > _LEAST_RATIO * short.mean() and long.mean() - short.mean() > _SIGNIFICANT * error:
         raise ValueError(
             f"The times show steps of unequal length: the next row comes {short.mean():.3g}{sample.unit} after action "
-            f"{sample.actions[extremes[0]]!r}, but {long.mean():.3g} after {sample.actions[extremes[1]]!r}. An average by "
-            "row would favour short steps, so log one row for each equal step of time. If the cost by row is what you "
-            "want, read the rows oldest first with columns={'time': []} (--column time=)."
+            f"{sample.actions[extremes[0]]!r}, but {long.mean():.3g} after {sample.actions[extremes[1]]!r}. An "
+            "average by row would favour short steps, so log one row for each equal step of time. If the cost by row "
+            "is what you want, read the rows oldest first with columns={'time': []} (--column time=)."
         )
