@@ -21,7 +21,7 @@ from risk_agents.applications.systems.reservoir import Reservoir
 
 _CHECKS = (
     "risk_agents.applications.systems.system.mismatch_of",
-    "risk_agents.applications.systems.building.ModelBuilder.judge",
+    "risk_agents.applications.systems.building.ModelBuilder.check_compiled_calls",
     "risk_agents.agents.model_based.violated_assumptions",
 )
 _SIGNS = ("grid's rounding", "runs in Python", "no gain is claimed")
@@ -30,7 +30,7 @@ _SIGNS = ("grid's rounding", "runs in Python", "no gain is claimed")
 def _unchecked(work: Callable[[], Any]) -> None:
     with ExitStack() as stack:
         for name in _CHECKS:
-            stack.enter_context(mock.patch(name, return_value={} if "doubts" in name else None))
+            stack.enter_context(mock.patch(name, return_value={} if "assumptions" in name else None))
         work()
 
 

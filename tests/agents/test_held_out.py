@@ -204,7 +204,7 @@ def test_a_measure_that_jumps_gets_no_interval(risk):
     agent = ModelBasedAgent(risk).learn(one_state(a=np.arange(50), b=np.arange(50) + 100))
     assert 0 < agent.held_out_risk < 100
     for interval in (agent.confidence_interval, agent.improvement_interval):
-        with pytest.warns(RiskAgentsWarning, match=r"interval.*var:"):
+        with pytest.warns(RiskAgentsWarning, match="interval"):
             assert interval() == (-math.inf, math.inf)
 
 

@@ -278,6 +278,7 @@ def test_an_estimate_that_is_given_is_not_far_below_the_truth(rising):
 
 
 def test_too_few_records_of_the_policy_give_no_estimate(tmp_path):
+    """The test above tries the remedy, a longer log of the same kind."""
     with pytest.warns(RiskAgentsWarning, match=r"\bno average_risk"):
         agent = OfflineRiskDQN("MlpPolicy", None, seed=0).learn(log := stock_log(0.5, 100), 200)
     agent.save(tmp_path / "agent")
@@ -289,7 +290,6 @@ def test_too_few_records_of_the_policy_give_no_estimate(tmp_path):
     flags = ["--risk=mean", "--agent=dqn", "--steps=200", "--json"]
     result = json.loads(CliRunner().invoke(app, ["fit", str(tmp_path / "log.csv"), *flags]).stdout)
     assert result["held_out_risk"] is result["improvement"] is None
-    assert OfflineRiskDQN("MlpPolicy", None, seed=0).learn(stock_log(0.5)).held_out_risk < 0.5  # the remedy
 
 
 def test_the_policy_keeps_to_a_log_of_random_orders():

@@ -274,7 +274,7 @@ def test_under_the_wrapper_the_callback_keeps_a_policy_for_the_plain_environment
 @pytest.mark.slow
 def test_it_learns_in_other_processes_and_the_policy_runs_in_another(tmp_path):
     env = TotalRisk(make_vec_env("FrozenLake-v1", 2, vec_env_cls=SubprocVecEnv), RISK)
-    policy = env.policy(PPO("MlpPolicy", env, n_steps=256, seed=0).learn(512))
+    policy = env.policy(PPO("MlpPolicy", env, n_steps=256, seed=0).learn(512), n=20)
     env.close()
     policy.save(tmp_path / "policy")
     code = "from risk_agents import TotalPolicy; policy = TotalPolicy.load('policy')\n"

@@ -123,7 +123,6 @@ class PeriodScorer(Generic[B]):
         self.tail = number("tail", tail, 0, 1, "(]")
         self.weight = number("weight", weight, 0, 1)
         self.period = period
-        self._out_of_bag: dict[B, Floats] = {}
 
     def mean_cvar(self, totals: Floats) -> Floats:
         """The score of periods' costs, along the last axis."""
@@ -137,10 +136,11 @@ class PeriodScorer(Generic[B]):
         return self.mean_cvar(held_out.totals[drawn])
 
     def out_of_bag(self, held_out: B, pessimistic: bool) -> Floats:
-        if held_out not in self._out_of_bag:
-            _, left_out = _resamples(len(held_out.totals))
-            self._out_of_bag[held_out] = np.array([self.mean_cvar(held_out.totals[periods]) for periods in left_out])
-        return self._out_of_bag[held_out]
+        drawn, groups = _resamples(len(held_out.totals))
+        scores = np.empty(len(drawn))
+        for resamples, left_out in groups:
+            scores[resamples] = self.mean_cvar(held_out.totals[left_out])
+        return scores
 
     def margin(self, held_out: B, std: float) -> float:
         """Uses Student's t, because there may be few blocks."""
@@ -201,13 +201,17 @@ class PeriodScorer(Generic[B]):
 
 
 @lru_cache(1)
-def _resamples(n_periods: int) -> tuple[Ints, list[Ints]]:
-    """The periods that each resample draws, and those that it leaves out. One that leaves none out is dropped."""
-    drawn: list[Ints] = []
-    left_out: list[Ints] = []
-    for periods in block_bootstrap(n_periods):
-        others = np.flatnonzero(np.bincount(periods, minlength=n_periods) == 0)
-        if len(others):
-            drawn.append(periods)
-            left_out.append(others)
-    return np.array(drawn, np.int32), left_out
+def _resamples(n_periods: int) -> tuple[Ints, list[tuple[Ints, Ints]]]:
+    """The periods that each resample draws, and those that it leaves out. One that leaves none out is dropped.
+
+    The latter are grouped by their number, so that a group is one array: (its resamples, a row of periods for each).
+    """
+    drawn = np.array(list(block_bootstrap(n_periods)), np.int32)
+    is_left_out = np.ones(drawn.shape, bool)
+    np.put_along_axis(is_left_out, drawn, False, axis=1)
+    drawn, is_left_out = drawn[is_left_out.any(axis=1)], is_left_out[is_left_out.any(axis=1)]
+    sizes, groups = is_left_out.sum(axis=1), []
+    for size in np.unique(sizes):
+        resamples = np.flatnonzero(sizes == size)
+        groups.append((resamples, np.nonzero(is_left_out[resamples])[1].reshape(-1, size)))
+    return drawn, groups
