@@ -31,9 +31,8 @@ from risk_agents.storage.archive import Saved, reading
 from risk_agents.storage.measures import get_measure, put_measure
 from risk_agents.training.callbacks import Callback, Callbacks
 from risk_agents.training.diagnostics import CostsSeen, Diagnostics
-from risk_agents.training.loop import TrainingJob, train
+from risk_agents.training.loop import Progress, TrainingJob, train
 from risk_agents.training.pipeline import PipelineModel, estimate_name
-from risk_agents.training.progress import Progress
 from risk_agents.training.sources import Domain, Source, SourceKind
 
 # For each kind of source that an agent takes: (the source, the most samples or None) -> the job.

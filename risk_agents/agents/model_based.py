@@ -14,9 +14,9 @@ from risk_agents.interop.protocols import Environment
 from risk_agents.logs.assumptions import violated_assumptions
 from risk_agents.logs.caveats import caveats_of
 from risk_agents.logs.counts import RunningCounts, TransitionCounts
+from risk_agents.logs.cross_validation import gain_interval, risk_interval
 from risk_agents.logs.empirical_model import ThinDataError, without_lucky_loops
 from risk_agents.logs.evaluation import evaluate_on_log
-from risk_agents.logs.intervals import gain_interval, risk_interval
 from risk_agents.logs.log import TransitionLog
 from risk_agents.logs.offline_plan import OfflinePlan
 from risk_agents.logs.store import CountStore

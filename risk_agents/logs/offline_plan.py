@@ -14,10 +14,9 @@ import numpy as np
 
 from risk_agents._checks import collecting_warnings
 from risk_agents._types import Floats, Ints
-from risk_agents.logs.cross_validation import CrossValidation, pseudo_value
+from risk_agents.logs.cross_validation import N_FOLDS, CrossValidation, Folds, pseudo_value
 from risk_agents.logs.empirical_model import DEFAULT_MIN_COUNT, EmpiricalModel, widened
 from risk_agents.logs.evaluation import Criterion, EvaluatedPolicy, evaluate_on_log
-from risk_agents.logs.folds import N_FOLDS, Folds
 from risk_agents.mdp.episodes import n_own_states
 from risk_agents.mdp.model import MDP, outcomes_of
 from risk_agents.mdp.outcomes import FORBIDDING, Outcomes

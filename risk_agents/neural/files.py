@@ -22,7 +22,11 @@ from risk_agents.sampling.seeding import seeded_globals
 File = FilePath | io.BufferedIOBase
 
 # An agent's file holds its attributes by name. If you rename one, add its former name here.
-FORMER_ATTRIBUTES = {"_as_parent": "_began_as_parent", "_reward_spread": "_reward_std"}
+FORMER_ATTRIBUTES = {
+    "_as_parent": "_began_as_parent",
+    "_reward_spread": "_reward_std",
+    "_no_figure": "_why_no_estimate",
+}
 
 _LIBRARIES = "stable_baselines3.", "sb3_contrib."
 _ALGORITHMS = *_LIBRARIES, "risk_agents.neural."

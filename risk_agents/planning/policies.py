@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from risk_agents._checks import floats
 from risk_agents._types import Bools, Floats, Ints, Label
-from risk_agents.interop.continuous import as_values, is_continuous, nearest_actions
 from risk_agents.interop.masks import side_by_side
 from risk_agents.interop.normalisers import first_observation_normaliser, scaled
+from risk_agents.interop.readings import as_values, is_continuous, nearest_actions
 from risk_agents.interop.spaces import FiniteSpace
 from risk_agents.labels.labels import Labels, named, summarise
 from risk_agents.mdp.episodes import n_own_states, own_states

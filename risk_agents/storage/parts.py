@@ -16,7 +16,7 @@ from risk_agents.sampling.exploration import EpsilonGreedy
 from risk_agents.sampling.explorer import Explorer
 from risk_agents.sampling.transitions import Transitions
 from risk_agents.storage.archive import Saved
-from risk_agents.training.progress import Progress
+from risk_agents.training.loop import Progress
 from risk_agents.training.sources import Domain
 
 

@@ -26,9 +26,8 @@ from risk_agents import (
     parse_risk,
     solve,
 )
-from risk_agents.logs.cross_validation import CrossValidation
+from risk_agents.logs.cross_validation import CrossValidation, Folds
 from risk_agents.logs.files import count_file
-from risk_agents.logs.folds import Folds
 from risk_agents.logs.offline_plan import OfflinePlan
 from risk_agents.mdp.model import outcomes_of
 

@@ -210,7 +210,8 @@ def _resamples(n_periods: int) -> tuple[Ints, list[tuple[Ints, Ints]]]:
     is_left_out = np.ones(drawn.shape, bool)
     np.put_along_axis(is_left_out, drawn, False, axis=1)
     drawn, is_left_out = drawn[is_left_out.any(axis=1)], is_left_out[is_left_out.any(axis=1)]
-    sizes, groups = is_left_out.sum(axis=1), []
+    sizes = is_left_out.sum(axis=1)
+    groups: list[tuple[Ints, Ints]] = []
     for size in np.unique(sizes):
         resamples = np.flatnonzero(sizes == size)
         groups.append((resamples, np.nonzero(is_left_out[resamples])[1].reshape(-1, size)))
