@@ -64,8 +64,11 @@ def advise(
             one_of("table type", out.suffix.lower(), SUFFIXES)
         of_any_table: dict[str, Any] = {"where": _picks(where or []), "missing": missing}
         of_any_table |= {"encoding": encoding, "decimal": decimal, "sheet": sheet}
-        of_a_history: dict[str, Any] = {"date": date or None, "every": every, "how": how, "fill": _number_or_text(fill)}
-        of_a_history |= {"cycle": int(cycle) if cycle and cycle.isdigit() else cycle}
+        of_a_history: dict[str, Any] = {"date": date or None, "every": every, "how": how}
+        of_a_history |= {
+            "fill": options.number_or_word(fill),
+            "cycle": int(cycle) if cycle and cycle.isdigit() else cycle,
+        }
         settings = options.keywords_of(keywords, "-k")
         by = [name for each in by or () for name in each.split(",")]
         shop = ShopOptions(by, in_stock, forecast, items, stock, skip_bad)
@@ -148,7 +151,7 @@ def _add_choice(choice: Choice[Any], result: Output) -> None:
     for line, row in zip(lines, rows, strict=True):
         mark = "baseline" if row["rival"] else ""
         line.append("<- chosen" if row["chosen"] else mark)
-    result.lines += [f"Held-out figures for a {scorer.period}:", *aligned([[*header, ""], *lines])]
+    result.lines += [f"Held-out costs for a {scorer.period}:", *aligned([[*header, ""], *lines])]
 
 
 def _picks(conditions: list[str]) -> dict[str, list[str]]:
@@ -160,10 +163,3 @@ def _picks(conditions: list[str]) -> dict[str, list[str]]:
             raise ValueError(f"--where takes COLUMN=VALUE, got {condition!r}.")
         picks.setdefault(name, []).append(value)
     return picks
-
-
-def _number_or_text(text: str | None) -> float | str | None:
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text

@@ -24,8 +24,8 @@ File = FilePath | io.BufferedIOBase
 # An agent's file holds its attributes by name. If you rename one, add its former name here.
 FORMER_ATTRIBUTES = {
     "_as_parent": "_began_as_parent",
-    "_reward_spread": "_reward_std",
     "_no_figure": "_why_no_estimate",
+    "_reward_spread": "_reward_std",
 }
 
 _LIBRARIES = "stable_baselines3.", "sb3_contrib."
