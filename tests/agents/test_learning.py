@@ -243,3 +243,18 @@ def test_nothing_of_a_larger_environment_reaches_a_smaller_one(random_env, wrap)
     agent = AsyncUBSRQLearning(Mean(), seed=0).learn(gym.make("risk/RandomMDP-v0", n_states=500, branching=3), 500)
     agent.learn(TransitionLog(["x"] * 9, ["a"] * 9, [1] * 9, ["x"] * 9), 100).learn(wrap(random_env), 5000)
     assert agent._q.table.visits.shape == (10, 5) and agent._q.table.visits.sum() == 5000
+
+
+def test_a_model_based_agent_acts_before_its_steps_make_a_model():
+    agent, actions = ModelBasedAgent(Mean(), seed=0), []
+
+    def ask_once(*_):
+        actions.append(agent.predict(0)[0])
+        with pytest.raises(ValueError, match="estimate"):
+            _ = agent.average_risk
+        raise KeyboardInterrupt
+
+    one_way = MDP.from_outcomes([0, 1], ["go", "go"], [1, 1], [1, 1], [2, 3])
+    with pytest.raises(KeyboardInterrupt):
+        agent.learn(TabularEnv(one_way, start_probs=[1, 0]), 100, callback=ask_once)
+    assert actions == [0]

@@ -160,3 +160,14 @@ def test_a_charge_outside_vec_normalize_counts(norm_reward):
 
     env = VecNormalize(make_vec_env(corridor), norm_obs=False, norm_reward=norm_reward, clip_reward=np.inf)
     assert learned(Charge(env)) == pytest.approx(learned(make_vec_env(corridor)) + 0.5, abs=1e-4)
+
+
+def test_get_env_shows_a_gymnasium_vector_as_a_vec_env():
+    vector = gym.make_vec("FrozenLake-v1", 2, vectorization_mode="sync", is_slippery=False)
+    env = AsyncUBSRQLearning(Mean(), env=vector).get_env()
+    assert env.reset().tolist() == [0, 0]
+    assert env.step(np.array([1, 2]))[0].tolist() == [4, 1]  # down, and right
+    env.set_attr("s", 14, indices=1)
+    assert env.get_attr("s") == [4, 14] and not env.has_attr("storage")
+    observations, rewards, dones, infos = env.step(np.array([0, 2]))
+    assert (observations[1], rewards[1], dones[1], infos[1]["terminal_observation"]) == (0, 1, True, 15)

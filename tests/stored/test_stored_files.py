@@ -124,7 +124,7 @@ def test_an_agent_from_before_pessimism_stays_without_it(tmp_path, release, acti
     assert (agent.predict(0)[0], agent.average_risk) == (action, pytest.approx(risk))
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0"])
 def test_a_measure_equals_a_new_one(release):
     measures = {spec: each for spec, each in stored(f"{release}/measures.pickle").items() if "own" not in spec}
     assert len(measures) >= 8 and measures == {spec: ra.parse_risk(spec) for spec in measures}
@@ -139,7 +139,7 @@ def test_a_log_of_0_1_keeps_its_spaces_but_knows_no_episodes():
         ra.ModelBasedAgent(ra.Mean(), gamma=0.9).learn(log)
 
 
-@pytest.mark.parametrize("release", ["0.2.0", "0.3.0", "0.4.0"])
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0", "0.4.0", "0.5.0"])
 def test_a_pickled_plan_is_replayed_written_and_saved(release, tmp_path):
     plan, series = stored(f"{release}/plans.pickle")["pond"], stored(f"{release}/series.pickle")["dated"]
     pond = ra.System(pond_step, actions=pond_releases, start=5, grid=ra.Grid(0, 10, 1))

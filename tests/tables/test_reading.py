@@ -264,3 +264,13 @@ def test_a_stray_byte_is_put_to_its_row(tmp_path):
     (path := tmp_path / "t.csv").write_bytes("state,action,cost\né,a,1\n".encode() + "é,a,1\n".encode("cp1252"))
     with pytest.raises(ValueError, match=r"row 3.*encoding="):
         TransitionLog.read(path)
+
+
+def test_a_field_of_json_lines_may_change_its_spelling(tmp_path):
+    first = '{"state": 0, "action": "run", "cost": 1, "next_state": 1}\n'
+    (path := tmp_path / "log.jsonl").write_text(first + '{"State": 1, "Action": "fix", "Cost": 5, "Next State": 0}\n')
+    log = TransitionLog.read(path)
+    assert (list(log.states), list(log.costs), list(log.next_states)) == ([0, 1], [1, 5], [1, 0])
+    path.write_text(first + '{"state": 1, "action": "fix", "cost": 5, "Cost": 6, "next_state": 0}\n')
+    with pytest.raises(ValueError, match="cost, Cost"):
+        TransitionLog.read(path)
