@@ -61,6 +61,7 @@ def test_the_spread_is_near_the_papers(random_env, learner, spread):
     assert np.mean(estimates) == pytest.approx(solve(MDP.from_env(random_env), risk).average_risk, abs=spread)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [Mean(), Expectile(0.8)], ids=str)
 def test_taxi(risk):
     env = gym.make(TAXI)

@@ -1,6 +1,7 @@
 """RiskDQN and RiskSAC. Long runs are in scripts/accuracy.py."""
 
 import copy
+import importlib
 import json
 
 import gymnasium as gym
@@ -232,7 +233,8 @@ def test_a_loss_too_steep_to_learn_warns():
         ("sac", RiskSAC, "Pendulum-v1"),
     ],
 )
-def test_the_command(name, kind, env, tmp_path):
+def test_the_command(name, kind, env, tmp_path, monkeypatch):
+    monkeypatch.setattr(importlib.import_module("risk_agents.cli.train"), "_TEST_STEPS", 1000)
     files = ["--out", str(tmp_path / "agent"), "--plot", str(tmp_path / "curve.png")]
     run = CliRunner().invoke(app, ["train", env, "--risk=mean", "--agent", name, "--steps=1100", "--json", *files])
     result = json.loads(run.stdout)
