@@ -31,13 +31,13 @@ def scored(task: Task, learn: Callable[[], Any]) -> str:
     return f"{task.excess(truth):.1%} ({error}{star}{logged})"
 
 
-def online_run(kind: str, copies: int, steps: int, name: str, seed: int, risk: str | None = None) -> str:
+def online_run(kind: str, n_envs: int, steps: int, name: str, seed: int, risk: str | None = None) -> str:
     from stable_baselines3.common.env_util import make_vec_env
 
     from risk_agents import neural
 
     task = TASKS[name].under(risk)
-    env = make_vec_env(partial(TaskEnv, task), copies)
+    env = make_vec_env(partial(TaskEnv, task), n_envs)
     return scored(task, partial(getattr(neural, kind)("MlpPolicy", env, risk=task.risk, seed=seed).learn, steps))
 
 
@@ -52,7 +52,7 @@ def dqn(seeds: int) -> None:
 
 
 def ppo(seeds: int) -> None:
-    on_the_suite("`RiskPPO`, 16 copies", partial(online_run, "RiskPPO", 16, 500_000), seeds)
+    on_the_suite("`RiskPPO`, 16 environments", partial(online_run, "RiskPPO", 16, 500_000), seeds)
 
 
 def log_of_the_rule(task: Task, seed: int, slips: float = 0.1) -> TransitionLog:
@@ -125,7 +125,7 @@ def dqn_oce(seeds: int) -> None:
 
 
 def ppo_oce(seeds: int) -> None:
-    under_oces("`RiskPPO`, 16 copies", partial(online_run, "RiskPPO", 16, 500_000), seeds)
+    under_oces("`RiskPPO`, 16 environments", partial(online_run, "RiskPPO", 16, 500_000), seeds)
 
 
 def newsvendor_run(risk: str, steps: int, seed: int) -> str:
@@ -147,13 +147,13 @@ def newsvendor(seeds: int) -> None:
         print_runs(f"`{spec}` | {best:.3f} | {neutral:.3f}", partial(newsvendor_run, spec, steps), seeds)
 
 
-def return_run(kind: str, make: Callable[[], Any], copies: int, steps: int, seed: int) -> str:
+def return_run(kind: str, make: Callable[[], Any], n_envs: int, steps: int, seed: int) -> str:
     from stable_baselines3.common.env_util import make_vec_env
 
     from risk_agents import neural
 
     with warnings.catch_warnings(action="ignore"):
-        agent = getattr(neural, kind)("MlpPolicy", make_vec_env(make, copies), seed=seed).learn(steps)
+        agent = getattr(neural, kind)("MlpPolicy", make_vec_env(make, n_envs), seed=seed).learn(steps)
     return f"{tasks.episode_means(agent, make(), 20)[0]:.0f}"
 
 
@@ -195,9 +195,9 @@ def neural_episodes(seeds: int) -> None:
 def supply_chains(seeds: int) -> None:
     """Needs the package gym-invmgmt."""
     header("Task", "Return, by seed")
-    for name, kind, copies, steps in (("Serial-v0", "RiskSAC", 1, 20_000), ("MultiEchelon-v0", "RiskPPO", 16, 500_000)):
+    for name, kind, n_envs, steps in (("Serial-v0", "RiskSAC", 1, 20_000), ("MultiEchelon-v0", "RiskPPO", 16, 500_000)):
         print_runs(
-            f"{name}, {kind}", partial(return_run, kind, partial(tasks.supply_chain, name), copies, steps), seeds
+            f"{name}, {kind}", partial(return_run, kind, partial(tasks.supply_chain, name), n_envs, steps), seeds
         )
     for name in ("Serial-v0", "MultiEchelon-v0"):
         env = tasks.supply_chain(name)

@@ -27,7 +27,7 @@ class Script(NamedTuple):
     task: str
     steps: int
     settings: dict[str, Any]
-    copies: int = 1
+    n_envs: int = 1
     normalised: bool = False
 
 
@@ -94,7 +94,7 @@ def trained(script: Script, ours: bool, seed: int, **changes: Any) -> Any:
 
     from risk_agents import neural
 
-    env = make_vec_env(partial(make, script.task), script.copies)
+    env = make_vec_env(partial(make, script.task), script.n_envs)
     env = VecNormalize(env) if script.normalised else env
     kind = getattr(neural, f"Risk{script.parent}") if ours else getattr(stable_baselines3, script.parent)
     return kind("MlpPolicy", env, seed=seed, **script.settings | changes).learn(script.steps)
@@ -159,7 +159,7 @@ def drawn_settings(seeds: int) -> None:
 
 def with_our_defaults(script: Script) -> Script:
     """Without gamma, and with the sub-environments that the manual advises."""
-    return script._replace(settings={}, copies=16 if script.parent == "PPO" else 1, normalised=False)
+    return script._replace(settings={}, n_envs=16 if script.parent == "PPO" else 1, normalised=False)
 
 
 def without_gamma(seeds: int) -> None:
