@@ -102,8 +102,8 @@ def is_monotonic(times: NDArray[Any], episode: Ints) -> bool:
 
 
 def _mostly_falls(times: NDArray[Any]) -> bool:
-    n_falls, n_rises = (times[1:] < times[:-1]).sum(), (times[1:] > times[:-1]).sum()
-    return bool(n_falls > max(4 * n_rises, 2))
+    n_falls, n_rises = int((times[1:] < times[:-1]).sum()), int((times[1:] > times[:-1]).sum())
+    return n_falls > max(4 * n_rises, 2)
 
 
 def _unnamed_time(table: Table, place: int, problem: str) -> ValueError:
