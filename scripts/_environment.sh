@@ -34,5 +34,6 @@ prepare() {
 
 run_tests() {
     # One process for each core, so torch and BLAS get no threads of their own.
-    OMP_NUM_THREADS=1 python -m pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal "$@"
+    # Many tests start Python anew, so its bytecode is cached even where the environment turns that off.
+    OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= python -m pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal "$@"
 }

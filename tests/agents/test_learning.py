@@ -61,11 +61,21 @@ def test_the_spread_is_near_the_papers(random_env, learner, spread):
     assert np.mean(estimates) == pytest.approx(solve(MDP.from_env(random_env), risk).average_risk, abs=spread)
 
 
+class QuickTaxi(gym.Wrapper):
+    """Taxi's own moves, without the time that it spends on drawing a certain outcome and on its masks."""
+
+    def step(self, action):
+        taxi = self.unwrapped
+        ((_, taxi.s, reward, terminated),) = taxi.P[taxi.s][action]
+        return taxi.s, reward, terminated, False, {}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("risk", [Mean(), Expectile(0.8)], ids=str)
 def test_taxi(risk):
     env = gym.make(TAXI)
-    agent = AsyncUBSRQLearning(risk, seed=0).learn(env, 1_500_000)
+    quick = gym.wrappers.TimeLimit(QuickTaxi(env.unwrapped), env.spec.max_episode_steps)
+    agent = AsyncUBSRQLearning(risk, seed=0).learn(quick, 1_500_000)
     costs = simulate(env, agent, 20_000, seed=1).costs
     assert -costs.sum() / (costs == -20).sum() > 7
 

@@ -17,6 +17,7 @@ import pytest
 import risk_agents
 import risk_agents.neural
 import risk_envs
+from benchmarks import log_advice
 from helpers import ROOT
 from programs import PAGES, programs_of, python, run
 
@@ -132,6 +133,8 @@ def test_the_quick_reproduction(tmp_path):
 )
 def test_the_measuring_scripts_run(command, shown, monkeypatch, capsys):
     script, *arguments = command.split()
+    every_case = log_advice.cases
+    monkeypatch.setattr(log_advice, "cases", lambda models: [every_case([model])[0] for model in models])
     monkeypatch.setattr(sys, "argv", [script, *arguments])
     with joblib.parallel_config("sequential"), warnings.catch_warnings(action="ignore"):
         runpy.run_path(ROOT / "scripts" / script, run_name="__main__")

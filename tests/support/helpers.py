@@ -1,17 +1,19 @@
 """Models, environments and plain reference code that several test files use."""
 
 import json
-import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from scipy import optimize
+from typer.testing import CliRunner
 
 import risk_envs
 from risk_agents import MDP
+from risk_agents.cli import app
 from risk_agents.mdp.model import rows_of
 
 ROOT = Path(__file__).parents[2]
@@ -149,8 +151,8 @@ def pond_releases(storage):
 
 
 def advise(*arguments):
-    """The command's JSON, from a fresh process."""
-    command = [sys.executable, "-m", "risk_agents", "advise", *map(str, arguments), "--json"]
-    ran = subprocess.run(command, capture_output=True, text=True)
-    assert ran.returncode == 0, ran.stderr
+    """The command's JSON. tests/project/test_manual.py also runs it in a fresh process."""
+    with mock.patch.object(sys, "path", list(sys.path)):  # which a user's own system extends
+        ran = CliRunner().invoke(app, ["advise", *map(str, arguments), "--json"], catch_exceptions=False)
+    assert ran.exit_code == 0, ran.output
     return json.loads(ran.stdout)
