@@ -110,8 +110,8 @@ def episode_totals(mdp: MDP, policy: Ints) -> Totals | None:
     # Here the end is a state from which a free step leads to a fresh start.
     rows, starts, end = rows_of(mdp), np.append(starts_of(mdp), 0), len(mdp.states) - 1
     firsts = np.flatnonzero(starts)
-    restarts = np.broadcast_arrays(end, 0, firsts, starts[firsts], 0.0)
-    rows = Rows(*map(np.concatenate, zip(rows.take(rows.state < end), restarts, strict=True)))  # type: ignore[arg-type]
+    restarts = Rows._make(np.broadcast_arrays(end, 0, firsts, starts[firsts], 0.0))
+    rows = Rows.concatenate([rows.take(rows.state < end), restarts])
     restarting = from_rows(Labels(range(end + 1)), mdp.actions, rows)
     steps = _simulator(restarting, np.append(policy, 0), starts, horizon=0)(_STEPS)
     lasts = np.flatnonzero(steps.state == end)

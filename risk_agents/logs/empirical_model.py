@@ -11,7 +11,6 @@ counts as staying put, and also bears what the log went on to pay there, beyond 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from risk_agents._compile import kernel
 from risk_agents._types import Bools, Floats, Ints
@@ -19,7 +18,7 @@ from risk_agents.labels.labels import Labels
 from risk_agents.logs.counts import TransitionCounts
 from risk_agents.mdp.model import MDP, from_rows, outcomes_of, pair_table, rows_of
 from risk_agents.mdp.outcomes import FORBIDDING, Rows, build_outcomes, run_starts
-from risk_agents.mdp.structure import closed_classes, reachable
+from risk_agents.mdp.structure import closed_classes, graph_of, reachable
 from risk_agents.sampling.transitions import Transitions
 
 DEFAULT_MIN_COUNT = 5
@@ -186,8 +185,7 @@ def _surcharges(counts: TransitionCounts, known: Bools, gamma: float | None) -> 
         return np.zeros(n)
     excess = weights * (costs - np.average(costs[~is_inside], weights=weights[~is_inside]))
     moves = records.take(is_inside & ~known[records.next_state])
-    links = sparse.csr_array((np.ones(moves.size), (moves.state, moves.next_state)), (n, n))
-    group = connected_components(links, directed=False)[1]
+    group = connected_components(graph_of(n, moves.state, moves.next_state), directed=False)[1]
     entries = np.bincount(group[records.next_state], counts.by_record * ~is_inside, n)
     return np.asarray((np.bincount(group[records.state], excess * is_inside, n) / np.maximum(entries, 1))[group])
 

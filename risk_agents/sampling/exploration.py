@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -190,8 +190,7 @@ def _shortest_paths(rows: Rows, is_goal: Bools, n_actions: int) -> dict[int, int
     """
     goals = np.flatnonzero(is_goal)
     stays = Rows(goals, np.zeros_like(goals), goals, np.ones(len(goals)), -np.ones(len(goals)))
-    columns: Any = zip(rows.take(~is_goal[rows.state]), stays, strict=True)
-    joined = Rows(*(np.concatenate(column) for column in columns))
+    joined = Rows.concatenate([rows.take(~is_goal[rows.state]), stays])
     mdp = from_rows(Labels(range(len(is_goal))), Labels(range(n_actions)), joined)
     with collecting_warnings():  # an unproved optimum is good enough for a path
         plan = solve_continuing(mdp, Mean(), discount=_DISCOUNT)

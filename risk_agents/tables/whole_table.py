@@ -16,7 +16,7 @@ from risk_agents.labels.values import plain
 from risk_agents.tables.dates.times import TIME_NAMES
 from risk_agents.tables.reading import read_table
 from risk_agents.tables.roles import Roles
-from risk_agents.tables.stray_rows import refuse_labelled_totals, refuse_unlabelled_total
+from risk_agents.tables.stray_rows import refuse_labelled_totals
 from risk_agents.tables.table import Table, join_batches
 
 Names = str | Sequence[str]
@@ -125,26 +125,18 @@ class WholeTable:
             yield batch
 
     @property
-    def first(self) -> Table:
-        return self.table
-
-    @property
-    def tables(self) -> list[Table]:
-        return [self.table]
-
-    @property
     def rows(self) -> Ints:
         """Each row's number, as the user counts."""
         return self.table.rows
+
+    def place_of(self, name: str) -> int:
+        return self.table.place_of(name)
 
     def error(self, index: int, place: int, problem: str) -> ValueError:
         return self.table.error(index, place, problem)
 
     def column(self, place: int) -> pl.Series:
         return self.table.series(place)
-
-    def refuse_unlabelled_total(self, values: Floats, place: int) -> None:
-        refuse_unlabelled_total(self.table, values, place)
 
     def numbers(self, place: int, missing: Missing) -> Floats:
         """Read a column as numbers, with NaN for each empty cell and for the `missing` codes."""

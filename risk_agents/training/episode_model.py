@@ -1,7 +1,7 @@
 """A model of a task's episodes, built from an environment or from an agent's latest steps, to check its policy on."""
 
 from collections import deque
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -67,8 +67,7 @@ class EpisodeModel(NamedTuple):
         state, action = np.nonzero(ending)
         rows = rows._replace(prob=_probs_by_pair(rows, self.n_actions))
         ends = Rows(state, action, np.full_like(state, n), np.ones(len(state)), np.zeros(len(state)))
-        columns: Any = zip(rows, ends, strict=True)
-        states, rows = with_end(states, Rows(*map(np.concatenate, columns)))
+        states, rows = with_end(states, Rows.concatenate([rows, ends]))
         actions = Labels(range(ending.shape[1]))
         return MDP(states, actions, build_outcomes(states, actions, rows), self.starts)
 

@@ -209,7 +209,8 @@ def _resamples(n_periods: int) -> tuple[Ints, list[tuple[Ints, Ints]]]:
     drawn = np.array(list(block_bootstrap(n_periods)), np.int32)
     is_left_out = np.ones(drawn.shape, bool)
     np.put_along_axis(is_left_out, drawn, False, axis=1)
-    drawn, is_left_out = drawn[is_left_out.any(axis=1)], is_left_out[is_left_out.any(axis=1)]
+    leaves_some_out = is_left_out.any(axis=1)
+    drawn, is_left_out = drawn[leaves_some_out], is_left_out[leaves_some_out]
     sizes = is_left_out.sum(axis=1)
     groups: list[tuple[Ints, Ints]] = []
     for size in np.unique(sizes):

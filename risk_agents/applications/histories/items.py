@@ -20,7 +20,7 @@ _WHOLE = re.compile(r"(0|-?[1-9]\d*)(?:\.0)?")
 
 def item_codes(records: WholeTable, by: Sequence[str], noun: str = "item") -> tuple[Ints, Labels]:
     """Each row's position among the items, and the items in the order in which they first appear."""
-    places = list(map(records.table.place_of, by))
+    places = list(map(records.place_of, by))
     numbering = Numbering()
     item = numbering.numbers(*combine([_names(records.table, place) for place in places]))
     if (nameless := item < 0).any():

@@ -167,7 +167,7 @@ def _names_a_column(in_stock: object, records: WholeTable) -> bool:
 
 def _stock_flags_from_column(name: str, cells: Cells, resampling: Resampling, steps: Timeline) -> Floats:
     """By step and item: 0 if the item was out of stock at any time in the step."""
-    flags = np.tile(cells.records.flags(cells.records.table.place_of(name)), len(cells.places))
+    flags = np.tile(cells.records.flags(cells.records.place_of(name)), len(cells.places))
     step = step_of(cells.times, steps, resampling.every)[cells.time]
     return resampling.aggregate(cells.item, step, flags, (len(steps), len(cells.items)), "min")
 
@@ -187,7 +187,7 @@ def _stock_flags_from_table(
 def _cells_of_flags(records: WholeTable, by: list[str], items: Labels) -> Cells:
     """Recognise the layout. A long table needs one column of flags, or one among them with "stock" in its name."""
     if not by:
-        return Cells.long(records, [], [records.table.place_of(str(item)) for item in items])
+        return Cells.long(records, [], [records.place_of(str(item)) for item in items])
     if places := date_columns(records):
         return Cells.wide(records, by, places)
     flags = [place for place in records.other_places if records.table.holds_flags(place)]
@@ -201,7 +201,7 @@ def _read_forecast(name: str, cells: Cells, resampling: Resampling, steps: Timel
     """The user's forecast, by step and item."""
     if len(cells.places) > 1:
         raise ValueError("forecast is a column, so it needs a long table with one column of sales.")
-    values = cells.records.numbers(cells.records.table.place_of(name), missing)
+    values = cells.records.numbers(cells.records.place_of(name), missing)
     step = step_of(cells.times, steps, resampling.every)[cells.time]
     forecast = resampling.aggregate(cells.item, step, values, (len(steps), len(cells.items)))
     return np.maximum(forecast, 0)  # forecasting tools give slightly negative values for slow items

@@ -85,7 +85,7 @@ def _account(records: WholeTable, known: Collection[str]) -> str:
 
 def _holds_numbers(records: WholeTable, place: int) -> bool:
     try:
-        return not np.isnan(records.tables[0].numbers_or_gaps(place, [])).all()
+        return not np.isnan(records.table.numbers_or_gaps(place, [])).all()
     except (TypeError, ValueError):
         return False
 
@@ -144,7 +144,8 @@ def _checked_cell(records: WholeTable, name: str, cell: object, panel: Panel, ce
 def _texts(records: WholeTable, place: int, rows: Ints) -> list[Any]:
     """A column's text for each item; None for one that has no row or an empty cell."""
     records.used.add(place)
-    cells = [names[code] for codes, names in (table.names_at(place) for table in records.tables) for code in codes]
+    codes, names = records.table.names_at(place)
+    cells = [names[code] for code in codes]
     return [
         None if row < 0 or str(cells[row]).lower() in {*MISSING_MARKS, "()"} else cells[row] for row in rows.tolist()
     ]

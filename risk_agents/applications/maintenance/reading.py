@@ -17,6 +17,7 @@ from risk_agents.applications.maintenance.lives import Column, Lives
 from risk_agents.labels.labels import Labels, named, spelled_alike
 from risk_agents.tables.roles import header_key
 from risk_agents.tables.spelling import TYPED
+from risk_agents.tables.stray_rows import refuse_unlabelled_total
 from risk_agents.tables.whole_table import Missing, Where, WholeTable, listed
 
 Columns = Column | Iterable[Column] | None
@@ -65,14 +66,14 @@ def read_fleet(
         if options is None or " has no column " not in str(error):
             raise
         raise ValueError(f"{error} If a text file has no header, give every column by its number, from 1.") from None
-    places = [*table.first.places("item"), *table.value_places]
+    places = [*table.item_places, *table.value_places]
     if twice := [place for place in places if places.count(place) > 1]:
         raise ValueError(f"Column {table.header[twice[0]]!r} is named twice; give each column one role.")
 
     rows = _Rows(table, unit_columns)
     ages, values = rows.ages(str(age)), [rows.reading(name, missing) for name in reading_columns]
     if not unit_columns:
-        table.refuse_unlabelled_total(ages[:, None], table.first.place_of(str(age)))
+        refuse_unlabelled_total(table.table, ages[:, None], table.place_of(str(age)))
     if len(ages) == len(rows.units):
         _refuse_counts(table)
     has_failed = np.full(len(rows.units), bool(failed)) if flag is None else rows.failures(str(flag))
@@ -137,18 +138,18 @@ class _Rows:
         if is_bad.any():
             units = self.units.take(np.unique(self.unit[is_bad]))
             whose = f"in {named('unit', units, 3)}, " if self._by else ""
-            raise self._table.error(self._order[is_bad.argmax()], self._table.first.place_of(column), whose + problem)
+            raise self._table.error(self._order[is_bad.argmax()], self._table.place_of(column), whose + problem)
 
     def numbers(self, column: str, missing: Missing = None) -> Floats:
-        return np.asarray(self._table.numbers(self._table.first.place_of(column), missing)[self._order])
+        return np.asarray(self._table.numbers(self._table.place_of(column), missing)[self._order])
 
     def reading(self, column: str, missing: Missing) -> Floats:
         """A column of numbers, or of an alarm that is true or false."""
         try:
             return self._table.without_codes(self.numbers(column, missing), missing)
         except ValueError:
-            place = self._table.first.place_of(column)
-            if not self._table.first.holds_flags(place):
+            place = self._table.place_of(column)
+            if not self._table.table.holds_flags(place):
                 raise
             return np.asarray(self._table.flags(place)[self._order])
 
@@ -161,7 +162,7 @@ class _Rows:
 
     def failures(self, column: str) -> Bools:
         """Whether each unit failed. An empty cell means no, but is an error in a last row if other cells say no."""
-        place = self._table.first.place_of(column)
+        place = self._table.place_of(column)
         marks = {str(cell).strip().lower() for cell in self._table.column(place).unique()}
         words = _OUTCOMES | ({"f": True} if marks & {"s", "c", "r"} else {})  # beside those, F is "failed", not "false"
         flags = self._table.flags(place, words)[self._order]
@@ -174,12 +175,12 @@ class _Rows:
 
     def removals(self, failed: str | None) -> Bools:
         """Whether each unit's last row marks it as removed, by a flag such as `removed` or by its status."""
-        table, first = self._table, self._table.first
+        table = self._table
         found = np.zeros(len(self.unit), bool)
-        statuses = [first.place_of(failed)] if failed else []
+        statuses = [table.place_of(failed)] if failed else []
         for place in sorted({*table.other_places, *statuses}):
             name = header_key(table.header[place]).removeprefix("is")
-            if name in (*_REMOVED, "inservice") and place not in statuses and first.holds_flags(place):
+            if name in (*_REMOVED, "inservice") and place not in statuses and table.table.holds_flags(place):
                 found |= table.flags(place, {"x": True}) == (name != "inservice")
             elif name == "status" or place in statuses:
                 words = table.column(place).cast(pl.String).str.strip_chars().str.to_lowercase()

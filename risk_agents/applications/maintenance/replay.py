@@ -118,9 +118,8 @@ def _resamples(n: int) -> Iterator[Floats]:
 
 def _interval(low: Floats, high: Floats, estimate: float) -> tuple[float, float]:
     """A percentile interval from separate draws for each end, widened if need be to hold the estimate."""
-    return min(float(np.quantile(low, INTERVAL_QUANTILES[0])), estimate), max(
-        float(np.quantile(high, INTERVAL_QUANTILES[1])), estimate
-    )
+    lower, upper = float(np.quantile(low, INTERVAL_QUANTILES[0])), float(np.quantile(high, INTERVAL_QUANTILES[1]))
+    return min(lower, estimate), max(upper, estimate)
 
 
 class MaintenanceBacktest:

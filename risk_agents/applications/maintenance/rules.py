@@ -168,9 +168,8 @@ def _index_chain(lives: Lives, fit: IndexFit, moves: Ints, interval: float) -> _
     sizes = np.bincount(bins[rows])
     n = len(sizes)
 
-    counts = (
-        np.eye(n, k=1) / 2
-    )  # half a move onward, so that a bin that no unit was seen to leave does not last for ever
+    # Half a move onward, so that a bin that no unit was seen to leave does not last for ever.
+    counts = np.eye(n, k=1) / 2
     np.add.at(counts, (bins[moves], bins[moves + 1]), 1)
     np.fill_diagonal(counts, 0)
     # Uniformisation: a bin is left at its own rate, however often it is inspected.

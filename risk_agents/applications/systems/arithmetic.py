@@ -107,10 +107,8 @@ def _sum(values: Iterable[float]) -> float:
 
 
 _add, _multiply = _exact(operator.add, operator.add), _exact(operator.mul, operator.mul)
-_subtract, _raise_to_power = (
-    _exact(operator.sub, operator.sub),
-    _stand_in(lambda a, b: _power if _are_numbers(a, b) else None),
-)
+_subtract = _exact(operator.sub, operator.sub)
+_raise_to_power = _stand_in(lambda a, b: _power if _are_numbers(a, b) else None)
 _divide, _floor_divide, _remainder = map(_division, (operator.truediv, operator.floordiv, operator.mod))
 _ALIKE_OPERATORS = "lt", "le", "gt", "ge", "eq", "ne", "not_", "contains", "and_", "or_", "xor", "iand", "ior", "ixor"
 _ALIKE_FUNCTIONS = min, max, abs, len, bool, float, range, enumerate, zip, math.isinf, math.isfinite

@@ -103,9 +103,8 @@ class Plan:
             "regimes": conditions.regimes,
         }
         bands = conditions.bands.astype(np.int64)
-        Saved(path, fields, {"states": state_map.rows, "q": self._q, "edges": conditions.edges, "bands": bands}).write(
-            _FILE
-        )
+        arrays = {"states": state_map.rows, "q": self._q, "edges": conditions.edges, "bands": bands}
+        Saved(path, fields, arrays).write(_FILE)
 
     @classmethod
     def load(cls, path: FilePath, actions: Callable[[Any], Iterable[Any]] | None = None) -> "Plan":

@@ -95,6 +95,5 @@ class Hedging:
     trigger: float
 
     def __call__(self, storage: float) -> float:
-        return round(
-            max(0.5, min(1, self.low + (1 - self.low) * storage / self.trigger)), 2
-        )  # so that its table has few actions
+        share = max(0.5, min(1, self.low + (1 - self.low) * storage / self.trigger))
+        return round(share, 2)  # so that its table has few actions
